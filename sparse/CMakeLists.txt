@@ -1,0 +1,7 @@
+add_subdirectory(base)
+add_subdirectory(cli)
+add_subdirectory(disk)
+add_subdirectory(net)
+add_subdirectory(transfer)
+add_subdirectory(protocol)
+add_subdirectory(app)

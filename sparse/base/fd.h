@@ -1,0 +1,30 @@
+#pragma once
+
+#include <unistd.h>
+
+#include <utility>
+
+namespace drover {
+
+// Owns a descriptor. Closing reports nothing, so durability comes from an explicit sync.
+class Fd {
+ public:
+  Fd() = default;
+  explicit Fd(int raw) noexcept : raw_{raw} {}
+  Fd(Fd&& from) noexcept : raw_{std::exchange(from.raw_, -1)} {}
+  Fd& operator=(Fd from) noexcept {
+    std::swap(raw_, from.raw_);
+    return *this;
+  }
+  ~Fd() {
+    if (raw_ >= 0) ::close(raw_);
+  }
+
+  int get() const noexcept { return raw_; }
+  explicit operator bool() const noexcept { return raw_ >= 0; }
+
+ private:
+  int raw_ = -1;
+};
+
+}  // namespace drover

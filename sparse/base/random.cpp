@@ -1,0 +1,22 @@
+#include "sparse/base/random.h"
+
+#include <unistd.h>
+
+#include "sparse/base/result.h"
+
+namespace drover {
+
+std::uint64_t random_number() {
+  std::uint64_t number = 0;
+  CHECK(::getentropy(&number, sizeof number) == 0);
+  return number;
+}
+
+std::string random_uuid() {
+  const std::uint64_t high = random_number();
+  const std::uint64_t low = random_number();
+  return fmt::format("{:08x}-{:04x}-4{:03x}-{:04x}-{:012x}", high >> 32, high >> 16 & 0xffff, high & 0xfff,
+                     (low >> 48 & 0x3fff) | 0x8000, low & 0xffff'ffff'ffff);
+}
+
+}  // namespace drover

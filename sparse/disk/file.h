@@ -1,0 +1,52 @@
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "sparse/base/bytes.h"
+#include "sparse/base/range.h"
+#include "sparse/base/result.h"
+
+namespace drover {
+
+struct FileInfo {
+  std::uint64_t size = 0;
+  std::uint64_t allocated_bytes = 0;
+  bool is_device = false;
+  // Changes whenever the content may have. Empty for a device, where nothing tells.
+  std::string version;
+};
+
+// Space that was reserved but never written reads as zeros. Longhorn counts it as data.
+enum class Reserved : std::uint8_t { kIsHole, kIsData };
+
+// A regular file or a block device. Every call is safe from any thread, and errors name the file.
+class File {
+ public:
+  virtual ~File() = default;
+
+  virtual const std::string& path() const = 0;
+  virtual Result<FileInfo> info() = 0;
+
+  // Fills all of `into`; what lies past the end reads as zeros.
+  virtual Result<void> read(std::uint64_t offset, MutableBytes into) = 0;
+  virtual Result<void> write(std::uint64_t offset, Bytes data) = 0;
+
+  // Makes `range` read as zeros, and frees its space where the filesystem can.
+  virtual Result<void> punch(Range range) = 0;
+  // Allocates `range` without changing what it reads as. Does nothing where the filesystem cannot.
+  virtual Result<void> reserve(Range range) = 0;
+  virtual Result<void> resize(std::uint64_t size) = 0;
+
+  // On success, the content and length as of this call survive power loss. The name needs sync_directory.
+  virtual Result<void> sync() = 0;
+
+  // The first `limit` allocated ranges in `within`, in order. Fewer than `limit` means there are no more.
+  virtual Result<std::vector<Range>> allocated(Range within, std::size_t limit, Reserved reserved) = 0;
+
+  // A descriptor opened for direct I/O, or -1. Only IoQueue uses it.
+  virtual int direct_descriptor() { return -1; }
+};
+
+}  // namespace drover

@@ -1,0 +1,183 @@
+#include "sparse/disk/posix_file.h"
+
+#include <fcntl.h>
+#include <linux/fiemap.h>
+#include <linux/fs.h>
+#include <sys/ioctl.h>
+#include <sys/stat.h>
+
+#include <cerrno>
+#include <mutex>
+
+#include "sparse/base/fd.h"
+
+namespace drover {
+namespace {
+
+off_t as_offset(std::uint64_t value) { return static_cast<off_t>(value); }
+
+class PosixFile final : public File {
+ public:
+  PosixFile(std::string path, Fd fd, int access, bool is_device)
+      : path_{std::move(path)}, fd_{std::move(fd)}, access_{access}, is_device_{is_device} {}
+
+  const std::string& path() const override { return path_; }
+
+  Result<FileInfo> info() override {
+    if (is_device_) {
+      std::uint64_t size = 0;
+      if (::ioctl(fd_.get(), BLKGETSIZE64, &size) != 0) return failed("measure");
+      return FileInfo{.size = size, .allocated_bytes = size, .is_device = true};
+    }
+    struct stat status{};
+    if (::fstat(fd_.get(), &status) != 0) return failed("stat");
+    return FileInfo{.size = static_cast<std::uint64_t>(status.st_size),
+                    .allocated_bytes = static_cast<std::uint64_t>(status.st_blocks) * 512,
+                    .version = fmt::format("{}-{}-{}-{}.{}", status.st_dev, status.st_ino, status.st_size,
+                                           status.st_ctim.tv_sec, status.st_ctim.tv_nsec)};
+  }
+
+  Result<void> read(std::uint64_t offset, MutableBytes into) override {
+    while (!into.empty()) {
+      const ssize_t count =
+          TEMP_FAILURE_RETRY(::pread(fd_.get(), into.data(), into.size(), as_offset(offset)));
+      if (count < 0) return failed("read");
+      if (count == 0) break;
+      into = into.subspan(count);
+      offset += count;
+    }
+    fill_with_zeros(into);
+    return {};
+  }
+
+  Result<void> write(std::uint64_t offset, Bytes data) override {
+    while (!data.empty()) {
+      const ssize_t count =
+          TEMP_FAILURE_RETRY(::pwrite(fd_.get(), data.data(), data.size(), as_offset(offset)));
+      if (count <= 0) return fail_errno(count < 0 ? errno : ENOSPC, "write {}", path_);
+      data = data.subspan(count);
+      offset += count;
+    }
+    return {};
+  }
+
+  Result<void> punch(Range range) override {
+    if (range.empty() || allocate(FALLOC_FL_PUNCH_HOLE, range)) return {};
+    if (errno != EOPNOTSUPP && errno != EINVAL) return failed("punch a hole in");
+    if (is_device_ && allocate(FALLOC_FL_ZERO_RANGE, range)) return {};
+    return write_zeros(range.clipped_to({0, TRY(info()).size}));
+  }
+
+  Result<void> reserve(Range range) override {
+    if (is_device_ || range.empty() || allocate(0, range) || errno == EOPNOTSUPP) return {};
+    return failed("allocate space for");
+  }
+
+  Result<void> resize(std::uint64_t size) override {
+    if (TEMP_FAILURE_RETRY(::ftruncate(fd_.get(), as_offset(size))) == 0) return {};
+    return fail_errno(errno, "set the length of {} to {}", path_, size);
+  }
+
+  Result<void> sync() override {
+    if (::fdatasync(fd_.get()) != 0) return failed("sync");
+    return {};
+  }
+
+  Result<std::vector<Range>> allocated(Range within, std::size_t limit, Reserved reserved) override {
+    if (within.empty()) return std::vector<Range>{};
+    if (is_device_) return std::vector{within};
+    if (reserved == Reserved::kIsData) {
+      auto mapped = allocated_by_fiemap(within, limit);
+      if (mapped || mapped.error().code() != ErrorCode::kUnsupported) return mapped;
+    }
+    return allocated_by_seeking(within, limit);
+  }
+
+  // Opened on first use, since most files never need it, and through /proc, since the name may have moved.
+  int direct_descriptor() override {
+    std::call_once(direct_opened_, [this] {
+      const std::string self = fmt::format("/proc/self/fd/{}", fd_.get());
+      direct_ = Fd{::open(self.c_str(), access_ | O_DIRECT | O_CLOEXEC)};
+    });
+    return direct_.get();
+  }
+
+ private:
+  Error failed(std::string_view action) const { return fail_errno(errno, "{} {}", action, path_); }
+
+  bool allocate(int mode, Range range) {
+    return TEMP_FAILURE_RETRY(::fallocate(fd_.get(), mode | FALLOC_FL_KEEP_SIZE, as_offset(range.begin),
+                                          as_offset(range.length()))) == 0;
+  }
+
+  Result<void> write_zeros(Range range) {
+    const std::vector<std::byte> zeros(std::min(range.length(), kMiB));
+    for (; !range.empty(); range.begin += zeros.size()) {
+      TRY(write(range.begin, Bytes{zeros}.first(std::min<std::size_t>(zeros.size(), range.length()))));
+    }
+    return {};
+  }
+
+  Result<std::vector<Range>> allocated_by_seeking(Range within, std::size_t limit) {
+    std::vector<Range> ranges;
+    while (!within.empty() && ranges.size() < limit) {
+      const off_t begin = ::lseek(fd_.get(), as_offset(within.begin), SEEK_DATA);
+      if (begin < 0 && errno == ENXIO) break;
+      if (begin < 0) return failed("find data in");
+      if (static_cast<std::uint64_t>(begin) >= within.end) break;
+      const off_t end = ::lseek(fd_.get(), begin, SEEK_HOLE);
+      if (end < 0) return failed("find a hole in");
+      within.begin = std::min<std::uint64_t>(end, within.end);
+      if (end > begin) ranges.push_back({static_cast<std::uint64_t>(begin), within.begin});
+    }
+    return ranges;
+  }
+
+  Result<std::vector<Range>> allocated_by_fiemap(Range within, std::size_t limit) {
+    std::vector<std::uint64_t> storage((sizeof(fiemap) + limit * sizeof(fiemap_extent)) /
+                                       sizeof(std::uint64_t));
+    auto* map = reinterpret_cast<fiemap*>(storage.data());
+    map->fm_start = within.begin;
+    map->fm_length = within.length();
+    map->fm_flags = FIEMAP_FLAG_SYNC;
+    map->fm_extent_count = static_cast<std::uint32_t>(limit);
+    if (::ioctl(fd_.get(), FS_IOC_FIEMAP, map) != 0) {
+      return fail_errno(errno == ENOTTY ? EOPNOTSUPP : errno, "list the extents of {}", path_);
+    }
+    std::vector<Range> ranges;
+    for (const fiemap_extent& extent : std::span{&map->fm_extents[0], map->fm_mapped_extents}) {
+      ranges.push_back(Range::at(extent.fe_logical, extent.fe_length).clipped_to(within));
+    }
+    return ranges;
+  }
+
+  const std::string path_;
+  const Fd fd_;
+  const int access_;
+  const bool is_device_;
+  std::once_flag direct_opened_;
+  Fd direct_;
+};
+
+}  // namespace
+
+Result<std::unique_ptr<File>> open_posix_file(const std::string& path, OpenMode mode) {
+  struct stat status{};
+  // Looked at before opening, because opening a pipe would wait for its other end.
+  const bool found = ::stat(path.c_str(), &status) == 0;
+  const bool is_device = found && S_ISBLK(status.st_mode);
+  if (found && !is_device && !S_ISREG(status.st_mode)) {
+    return fail(
+        ErrorCode::kRefused, "{} is {}", path,
+        S_ISDIR(status.st_mode) ? "a directory, not a file" : "neither a regular file nor a block device");
+  }
+  const int access = mode == OpenMode::kRead ? O_RDONLY : O_RDWR;
+  int flags = access | O_CLOEXEC;
+  if (mode == OpenMode::kCreate) flags |= O_CREAT | O_EXCL;
+  if (mode == OpenMode::kWrite && is_device) flags |= O_EXCL;
+  Fd fd{::open(path.c_str(), flags, 0666)};
+  if (!fd) return fail_errno(errno, "{} {}", mode == OpenMode::kCreate ? "create" : "open", path);
+  return std::make_unique<PosixFile>(path, std::move(fd), access, is_device);
+}
+
+}  // namespace drover

@@ -1,0 +1,236 @@
+#include "sparse/net/socket.h"
+
+#include <fcntl.h>
+#include <poll.h>
+#include <sys/stat.h>
+
+#include <boost/asio/basic_socket_acceptor.hpp>
+#include <boost/asio/generic/stream_protocol.hpp>
+#include <boost/asio/io_context.hpp>
+#include <boost/asio/ip/tcp.hpp>
+#include <boost/asio/local/stream_protocol.hpp>
+#include <vector>
+
+namespace drover {
+namespace {
+
+namespace asio = boost::asio;
+using Protocol = asio::generic::stream_protocol;
+using SystemError = boost::system::error_code;
+
+// Asio's sockets need a context, though nothing here runs it: waits are poll calls with a deadline.
+asio::io_context& context() {
+  static asio::io_context shared;
+  return shared;
+}
+
+Error network_error(const SystemError& error) { return Error{ErrorCode::kUnavailable, error.message()}; }
+
+Result<void> wait_for(int fd, short event, std::optional<Duration> timeout) {
+  pollfd watched{.fd = fd, .events = event};
+  const int milliseconds =
+      timeout ? static_cast<int>(std::chrono::ceil<std::chrono::milliseconds>(*timeout).count()) : -1;
+  const auto ready = TEMP_FAILURE_RETRY(::poll(&watched, 1, milliseconds));
+  if (ready < 0) return network_error({errno, boost::system::system_category()});
+  if (ready == 0) {
+    return fail(ErrorCode::kUnavailable, "timed out: the peer was silent for {:g} s", milliseconds / 1000.0);
+  }
+  return {};
+}
+
+void set_option(int fd, int level, int name, int value) {
+  ::setsockopt(fd, level, name, &value, sizeof value);
+}
+
+void configure(Protocol::socket& socket) {
+  const int fd = socket.native_handle();
+  ::fcntl(fd, F_SETFD, FD_CLOEXEC);
+  socket.non_blocking(true);
+  // These fail harmlessly on Unix sockets.
+  set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
+  set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
+  set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, 30);
+  set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, 10);
+}
+
+Result<asio::ip::tcp::endpoint> endpoint_of(const HostPort& address) {
+  SystemError error;
+  const auto numeric = asio::ip::make_address(TRY(resolve(address)).host, error);
+  if (error) return network_error(error);
+  return asio::ip::tcp::endpoint{numeric, address.port};
+}
+
+bool is_abandoned_socket(const std::string& path) {
+  struct stat status{};
+  if (::lstat(path.c_str(), &status) != 0 || !S_ISSOCK(status.st_mode)) return false;
+  SystemError error;
+  error = asio::local::stream_protocol::socket{context()}.connect({path}, error);
+  return error == asio::error::connection_refused;
+}
+
+}  // namespace
+
+struct Socket::Impl {
+  Protocol::socket socket{context()};
+  std::optional<Duration> read_timeout;
+  std::optional<Duration> write_timeout;
+
+  int fd() { return socket.native_handle(); }
+};
+
+Socket::Socket(std::unique_ptr<Impl> impl) : impl_{std::move(impl)} {}
+Socket::Socket(Socket&&) noexcept = default;
+Socket& Socket::operator=(Socket&&) noexcept = default;
+Socket::~Socket() = default;
+
+Result<Socket> Socket::connect(const HostPort& address, Duration timeout, const std::stop_token& stop) {
+  const Protocol::endpoint endpoint{TRY(endpoint_of(address))};
+  auto impl = std::make_unique<Impl>();
+  impl->read_timeout = impl->write_timeout = timeout;
+  SystemError error;
+  if (impl->socket.open(endpoint.protocol(), error)) return network_error(error);
+  configure(impl->socket);
+
+  // Asio's own blocking connect has no deadline.
+  const int fd = impl->fd();
+  int failure = ::connect(fd, endpoint.data(), static_cast<socklen_t>(endpoint.size())) == 0 ? 0 : errno;
+  if (failure == EINPROGRESS) {
+    const std::stop_callback interrupt{stop, [fd] { ::shutdown(fd, SHUT_RDWR); }};
+    TRY(wait_for(fd, POLLOUT, timeout).while_doing("connect"));
+    socklen_t length = sizeof failure;
+    ::getsockopt(fd, SOL_SOCKET, SO_ERROR, &failure, &length);
+  }
+  if (failure != 0) return network_error({failure, boost::system::system_category()}).while_doing("connect");
+  return Socket{std::move(impl)};
+}
+
+void Socket::set_read_timeout(std::optional<Duration> timeout) { impl_->read_timeout = timeout; }
+void Socket::set_write_timeout(std::optional<Duration> timeout) { impl_->write_timeout = timeout; }
+
+Result<std::size_t> Socket::read_some(MutableBytes into) {
+  while (true) {
+    SystemError error;
+    const std::size_t count = impl_->socket.read_some(asio::buffer(into.data(), into.size()), error);
+    if (!error || error == asio::error::eof) return count;
+    if (error != asio::error::would_block) return network_error(error);
+    TRY(wait_for(impl_->fd(), POLLIN, impl_->read_timeout));
+  }
+}
+
+Result<void> Socket::read(MutableBytes into) {
+  while (!into.empty()) {
+    const std::size_t count = TRY(read_some(into));
+    if (count == 0) return fail(ErrorCode::kUnavailable, "the peer closed the connection");
+    into = into.subspan(count);
+  }
+  return {};
+}
+
+Result<void> Socket::write(std::span<const Bytes> parts) {
+  std::vector<asio::const_buffer> buffers;
+  for (const Bytes part : parts) {
+    if (!part.empty()) buffers.emplace_back(part.data(), part.size());
+  }
+  for (std::span rest{buffers}; !rest.empty();) {
+    SystemError error;
+    std::size_t count = impl_->socket.write_some(rest, error);
+    if (error == asio::error::would_block) {
+      TRY(wait_for(impl_->fd(), POLLOUT, impl_->write_timeout));
+      continue;
+    }
+    if (error) return network_error(error);
+    for (; !rest.empty() && count >= rest.front().size(); rest = rest.subspan(1))
+      count -= rest.front().size();
+    if (count > 0) rest.front() += count;
+  }
+  return {};
+}
+
+bool Socket::has_input() { return static_cast<bool>(wait_for(impl_->fd(), POLLIN, Duration::zero())); }
+
+void Socket::interrupt_reads() { ::shutdown(impl_->fd(), SHUT_RD); }
+void Socket::interrupt() { ::shutdown(impl_->fd(), SHUT_RDWR); }
+
+void Socket::close_gracefully(Duration patience) {
+  ::shutdown(impl_->fd(), SHUT_WR);
+  std::vector<std::byte> discarded(std::size_t{64} * 1024);
+  const auto deadline = Clock::now() + patience;
+  for (auto now = Clock::now(); now < deadline; now = Clock::now()) {
+    set_read_timeout(deadline - now);
+    if (const auto count = read_some(discarded); !count || *count == 0) return;
+  }
+}
+
+int Socket::descriptor() const { return impl_->fd(); }
+
+LinkUsage Socket::link_usage() {
+  // The kernel's tcp_info has grown past the C library's, and the two headers cannot be included together.
+  struct {
+    std::array<std::byte, 120> earlier_fields;
+    std::uint64_t bytes_acked;
+    std::array<std::byte, 40> fields_between;
+    std::uint64_t busy_microseconds;
+  } info{};
+  socklen_t length = sizeof info;
+  if (::getsockopt(impl_->fd(), IPPROTO_TCP, TCP_INFO, &info, &length) != 0) return {};
+  return {info.bytes_acked, std::chrono::microseconds{info.busy_microseconds}};
+}
+
+struct Listener::Impl {
+  asio::basic_socket_acceptor<Protocol> acceptor{context()};
+  std::string unix_path;
+
+  Result<void> listen(const Protocol::endpoint& endpoint, std::string_view name) {
+    SystemError error;
+    if (acceptor.open(endpoint.protocol(), error) ||
+        acceptor.set_option(asio::socket_base::reuse_address{true}, error) ||
+        acceptor.bind(endpoint, error) || acceptor.listen(asio::socket_base::max_listen_connections, error)) {
+      return fail_errno(error.value(), "listen on {}", name);
+    }
+    ::fcntl(acceptor.native_handle(), F_SETFD, FD_CLOEXEC);
+    return {};
+  }
+};
+
+Listener::Listener(std::unique_ptr<Impl> impl) : impl_{std::move(impl)} {}
+Listener::Listener(Listener&&) noexcept = default;
+
+Listener::~Listener() {
+  if (impl_ && !impl_->unix_path.empty()) ::unlink(impl_->unix_path.c_str());
+}
+
+Result<Listener> Listener::on_tcp(const HostPort& address) {
+  auto impl = std::make_unique<Impl>();
+  TRY(impl->listen(TRY(endpoint_of(address)), address.text()));
+  return Listener{std::move(impl)};
+}
+
+Result<Listener> Listener::on_unix_path(const std::string& path) {
+  constexpr std::size_t kMaxPathBytes = sizeof(sockaddr_un::sun_path) - 1;
+  if (path.empty() || path.size() > kMaxPathBytes) {
+    return fail(ErrorCode::kInvalid, "a socket's path must have 1 to {} bytes: \"{}\"", kMaxPathBytes, path);
+  }
+  if (is_abandoned_socket(path)) ::unlink(path.c_str());
+  auto impl = std::make_unique<Impl>();
+  TRY(impl->listen(asio::local::stream_protocol::endpoint{path}, path));
+  impl->unix_path = path;
+  return Listener{std::move(impl)};
+}
+
+std::uint16_t Listener::port() const {
+  asio::ip::tcp::endpoint bound;
+  auto length = static_cast<socklen_t>(bound.capacity());
+  return ::getsockname(impl_->acceptor.native_handle(), bound.data(), &length) == 0 ? bound.port() : 0;
+}
+
+Result<Socket> Listener::accept() {
+  auto impl = std::make_unique<Socket::Impl>();
+  SystemError error;
+  if (impl_->acceptor.accept(impl->socket, error)) return network_error(error).while_doing("accept");
+  configure(impl->socket);
+  return Socket{std::move(impl)};
+}
+
+void Listener::interrupt() { ::shutdown(impl_->acceptor.native_handle(), SHUT_RDWR); }
+
+}  // namespace drover

@@ -1,0 +1,83 @@
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <span>
+#include <stop_token>
+#include <string>
+
+#include "sparse/base/bytes.h"
+#include "sparse/base/time.h"
+#include "sparse/net/address.h"
+
+namespace drover {
+
+// What the kernel has seen of a connection so far. Their ratio is the rate that the path can take.
+struct LinkUsage {
+  std::uint64_t bytes_delivered = 0;
+  Duration time_busy{};
+};
+
+// A stream socket with blocking calls. Each gives up after `timeout` without a single byte of progress, and
+// every failure is kUnavailable. One thread may read while another writes.
+class Socket {
+ public:
+  struct Impl;
+  explicit Socket(std::unique_ptr<Impl> impl);
+  Socket(Socket&&) noexcept;
+  Socket& operator=(Socket&&) noexcept;
+  ~Socket();
+
+  static Result<Socket> connect(const HostPort& address, Duration timeout, const std::stop_token& stop);
+
+  // Without a timeout a call waits for as long as the peer's machine answers keep-alive probes.
+  void set_read_timeout(std::optional<Duration> timeout);
+  void set_write_timeout(std::optional<Duration> timeout);
+
+  // Zero means that the peer has closed its side.
+  Result<std::size_t> read_some(MutableBytes into);
+  Result<void> read(MutableBytes into);
+  Result<void> write(std::span<const Bytes> parts);
+  Result<void> write(Bytes data) { return write(std::span{&data, 1}); }
+  bool has_input();
+
+  // From any thread: makes blocked and later calls end at once.
+  void interrupt_reads();
+  void interrupt();
+
+  // Ends our side, then discards input until the peer closes or `patience` runs out. Closing with unread
+  // input would reset the connection, and the peer could lose our last words.
+  void close_gracefully(Duration patience);
+
+  LinkUsage link_usage();
+
+  // For a library that drives the socket itself.
+  int descriptor() const;
+
+ private:
+  std::unique_ptr<Impl> impl_;
+};
+
+class Listener {
+ public:
+  struct Impl;
+  explicit Listener(std::unique_ptr<Impl> impl);
+  Listener(Listener&&) noexcept;
+  ~Listener();
+
+  // Port 0 takes any free port. A port in use fails with kRefused.
+  static Result<Listener> on_tcp(const HostPort& address);
+  // Takes the place of a socket file that nobody listens on, and removes the file when destroyed.
+  static Result<Listener> on_unix_path(const std::string& path);
+
+  std::uint16_t port() const;
+  Result<Socket> accept();
+  // From any thread: makes accept() fail.
+  void interrupt();
+
+ private:
+  std::unique_ptr<Impl> impl_;
+};
+
+}  // namespace drover

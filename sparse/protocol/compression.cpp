@@ -1,0 +1,74 @@
+#include "sparse/protocol/compression.h"
+
+#include <zstd.h>
+
+#include <algorithm>
+#include <cmath>
+
+#include "sparse/base/range.h"
+
+namespace drover {
+namespace {
+
+constexpr int kZstdLevel = 1;
+constexpr unsigned kMaxBatchesSkipped = 16;
+constexpr double kMemoryBytes = 32 * kMiB;
+// The kernel counts busy time in scheduler ticks, so less than this tells nothing.
+constexpr double kLeastEvidenceBytes = 4 * kMiB;
+
+}  // namespace
+
+Compressor::Compressor() : context_{ZSTD_createCCtx(), ZSTD_freeCCtx} { CHECK(context_ != nullptr); }
+
+std::optional<Bytes> Compressor::compress(Bytes data, MutableBytes into) {
+  const std::size_t worthwhile = data.size() - data.size() / 16;
+  const std::size_t size =
+      ZSTD_compressCCtx(context_.get(), into.data(), worthwhile, data.data(), data.size(), kZstdLevel);
+  if (ZSTD_isError(size) != 0) return std::nullopt;
+  return into.first(size);
+}
+
+Decompressor::Decompressor() : context_{ZSTD_createDCtx(), ZSTD_freeDCtx} { CHECK(context_ != nullptr); }
+
+Result<void> Decompressor::decompress(Bytes compressed, MutableBytes into) {
+  const std::size_t size =
+      ZSTD_decompressDCtx(context_.get(), into.data(), into.size(), compressed.data(), compressed.size());
+  if (size == into.size()) return {};
+  return fail(ErrorCode::kCorrupt, "the frame does not inflate to its stated size of {} bytes: {}",
+              into.size(), ZSTD_isError(size) != 0 ? ZSTD_getErrorName(size) : "it is shorter");
+}
+
+void CompressionPolicy::RecentRate::add(std::uint64_t more_bytes, Duration time) {
+  const double kept = std::exp(-static_cast<double>(more_bytes) / kMemoryBytes);
+  bytes = bytes * kept + static_cast<double>(more_bytes);
+  seconds = seconds * kept + to_seconds(time);
+}
+
+bool CompressionPolicy::should_compress() {
+  if (mode_ != Compression::kAuto) return mode_ == Compression::kOn;
+  const std::scoped_lock lock{mutex_};
+  if (batches_to_skip_ > 0) {
+    --batches_to_skip_;
+    return false;
+  }
+  // Until both are known, guessing wrong costs far more on a slow link than on a fast one.
+  if (compressor_.bytes == 0 || link_.bytes < kLeastEvidenceBytes) return true;
+  return link_.bytes * compressor_.seconds < compressor_.bytes * processors_ * link_.seconds;
+}
+
+void CompressionPolicy::note_attempt(std::uint64_t bytes, Duration processor_time, bool shrank) {
+  const std::scoped_lock lock{mutex_};
+  // zstd races through data that it cannot shrink, which says nothing of its speed on data that it can.
+  if (shrank) compressor_.add(bytes, processor_time);
+  skip_length_ = shrank ? 0 : std::min(2 * skip_length_ + 1, kMaxBatchesSkipped);
+  batches_to_skip_ = skip_length_ / 2 * 2;  // One poor batch alone skips nothing.
+}
+
+void CompressionPolicy::note_link(LinkUsage usage) {
+  const std::scoped_lock lock{mutex_};
+  if (usage.bytes_delivered < last_usage_.bytes_delivered) return;
+  link_.add(usage.bytes_delivered - last_usage_.bytes_delivered, usage.time_busy - last_usage_.time_busy);
+  last_usage_ = usage;
+}
+
+}  // namespace drover

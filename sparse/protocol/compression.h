@@ -1,0 +1,69 @@
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <mutex>
+#include <optional>
+
+#include "sparse/base/bytes.h"
+#include "sparse/base/time.h"
+#include "sparse/net/socket.h"
+
+struct ZSTD_CCtx_s;
+struct ZSTD_DCtx_s;
+
+namespace drover {
+
+enum class Compression : std::uint8_t { kAuto, kOn, kOff };
+
+class Compressor {
+ public:
+  Compressor();
+  // Nothing if the result would not be clearly smaller. `into` is as long as `data`, or longer.
+  std::optional<Bytes> compress(Bytes data, MutableBytes into);
+
+ private:
+  std::unique_ptr<ZSTD_CCtx_s, std::size_t (*)(ZSTD_CCtx_s*)> context_;
+};
+
+class Decompressor {
+ public:
+  Decompressor();
+  // Fails unless the result fills `into` exactly. It never writes, or allocates, more than that.
+  Result<void> decompress(Bytes compressed, MutableBytes into);
+
+ private:
+  std::unique_ptr<ZSTD_DCtx_s, std::size_t (*)(ZSTD_DCtx_s*)> context_;
+};
+
+// Decides, batch by batch, whether compressing pays: it does while the data shrinks and the link is slower
+// than the compressor. Safe from any thread.
+class CompressionPolicy {
+ public:
+  // `processors` is how many batches can really be compressed at once.
+  CompressionPolicy(Compression mode, unsigned processors) : mode_{mode}, processors_{processors} {}
+
+  bool should_compress();
+  void note_attempt(std::uint64_t bytes, Duration processor_time, bool shrank);
+  // `usage` counts from the start of the connection.
+  void note_link(LinkUsage usage);
+
+ private:
+  // A rate in which recent bytes count most.
+  struct RecentRate {
+    double bytes = 0;
+    double seconds = 0;
+    void add(std::uint64_t more_bytes, Duration time);
+  };
+
+  const Compression mode_;
+  const unsigned processors_;
+  std::mutex mutex_;
+  RecentRate compressor_;
+  RecentRate link_;
+  LinkUsage last_usage_;
+  unsigned batches_to_skip_ = 0;
+  unsigned skip_length_ = 0;
+};
+
+}  // namespace drover

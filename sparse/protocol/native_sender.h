@@ -1,0 +1,12 @@
+#pragma once
+
+#include "sparse/protocol/sending.h"
+
+namespace drover {
+
+enum class NativeOutcome : std::uint8_t { kCommitted, kPeerSpeaksSsync };
+
+// One attempt in the native dialect, from open to commit.
+Result<NativeOutcome> send_native(Sending& sending, const std::stop_token& stop);
+
+}  // namespace drover
