@@ -1,0 +1,94 @@
+#include "engine/agent/clone_source.h"
+
+#include "engine/rpc/longhorn_client.h"
+#include "engine/rpc/replica_client.h"
+#include "sparse/base/text.h"
+#include "sparse/transfer/rate_limiter.h"
+
+namespace drover {
+namespace {
+
+Error not_on_source(const std::string& snapshot, const HostPort& source) {
+  return fail(ErrorCode::kNotFound, "snapshot {} not found on the source replica {}", quote(snapshot),
+              replica_url(source));
+}
+
+Result<bool> shares_backing(const v1::ReplicaInfo& source, const v1::CloneSpec& spec,
+                            const BackingRecord& ours) {
+  if (source.backing_file().empty() || spec.export_backing_image_if_exist()) return false;
+  if (source.backing_digest() == ours.digest) return true;
+  return fail(
+      ErrorCode::kRefused,
+      "the source lies on the backing file {}, and the target has {}; make the target on the same image, or "
+      "pass --export-backing-image-if-exist",
+      source.backing_file(), ours.path.empty() ? "none" : "a different one");
+}
+
+Result<void> consult_drover(CloneSource& source, const v1::SnapshotCloneRequest& request,
+                            const HostPort& address, const BackingRecord& backing,
+                            const std::stop_token& stop) {
+  const ReplicaClient client{address};
+  const v1::ReplicaInfo info = TRY(client.get(stop));
+  if (info.replica_id() != request.from_replica_id()) {
+    return fail(ErrorCode::kRefused, "another replica has taken the source's address {}", address.text());
+  }
+  const v1::CloneSpec& spec = request.spec();
+  const auto layer = std::ranges::find(info.layers(), spec.snapshot_name(), &v1::LayerInfo::name);
+  if (layer == info.layers().end() || layer->removed()) return not_on_source(spec.snapshot_name(), address);
+  source.plan.source_size = layer->size();
+  source.plan.shares_backing = TRY(shares_backing(info, spec, backing));
+  source.plan.snapshot.labels = {layer->labels().begin(), layer->labels().end()};
+
+  v1::VolumeExportRequest order;
+  order.set_replica_id(info.replica_id());
+  order.mutable_spec()->set_snapshot_name(spec.snapshot_name());
+  order.mutable_spec()->set_export_backing_image_if_exist(spec.export_backing_image_if_exist());
+  order.mutable_spec()->set_rate(spec.rate());
+  source.run_export = [client, order](const HostPort& receiver, const std::string& token,
+                                      const std::stop_token& until) mutable {
+    order.mutable_spec()->set_receiver_address(receiver.text());
+    order.mutable_spec()->set_token(token);
+    return client.export_volume(order, until);
+  };
+  return {};
+}
+
+Result<void> consult_longhorn(CloneSource& source, const HostPort& address, const std::stop_token& stop) {
+  const std::string& snapshot = source.plan.snapshot.name;
+  const ptypes::Replica info = TRY(longhorn::get_replica(address, stop));
+  if (info.rebuilding())
+    return fail(ErrorCode::kRefused, "the Longhorn replica is rebuilding, so it is incomplete");
+  const auto disk = info.disks().find(snapshot_layer_name(snapshot));
+  if (disk == info.disks().end() ? !info.disks().empty() : disk->second.removed())
+    return not_on_source(snapshot, address);
+  source.plan.source_size = parse_unsigned(info.size()).value_or(0);
+  source.run_export = [address, snapshot](const HostPort& receiver, const std::string& /*token*/,
+                                          const std::stop_token& until) {
+    return longhorn::export_volume(address, snapshot, receiver, until);
+  };
+  return {};
+}
+
+}  // namespace
+
+Result<CloneSource> consult_source(const v1::SnapshotCloneRequest& request, const BackingRecord& backing,
+                                   const std::stop_token& stop) {
+  const v1::CloneSpec& spec = request.spec();
+  TRY(check_snapshot_name(spec.snapshot_name()));
+  TRY(check_rate(spec.rate()));
+  const HostPort address = TRY(parse_host_port(request.from_address()));
+  if (TRY(is_loopback(TRY(make_host_port(request.to_host(), 1)))) && !TRY(is_loopback(address))) {
+    return fail(ErrorCode::kRefused, "the source at {} cannot reach a target replica that is known as {}",
+                address.text(), request.to_host());
+  }
+  CloneSource source{.plan = {.snapshot = {spec.snapshot_name(), request.snapshot_id(), request.created()},
+                              .from_address = replica_url(address),
+                              .force = spec.force()},
+                     .is_longhorn = request.from_longhorn(),
+                     .rate = spec.rate()};
+  TRY(source.is_longhorn ? consult_longhorn(source, address, stop)
+                         : consult_drover(source, request, address, backing, stop));
+  return source;
+}
+
+}  // namespace drover

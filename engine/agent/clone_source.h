@@ -1,0 +1,27 @@
+#pragma once
+
+#include <functional>
+#include <stop_token>
+#include <string>
+
+#include "engine/replica/replica.h"
+#include "proto/replica.pb.h"
+#include "sparse/net/address.h"
+
+namespace drover {
+
+// A source replica, Drover's or Longhorn's, that has been asked and has the snapshot.
+struct CloneSource {
+  ClonePlan plan;
+  bool is_longhorn = false;
+  std::uint64_t rate = 0;
+  // Calls its VolumeExport, and returns when that has ended.
+  std::function<Result<void>(const HostPort& receiver, const std::string& token, const std::stop_token&)>
+      run_export;
+};
+
+// Changes nothing on either side. `backing` is the target's.
+Result<CloneSource> consult_source(const v1::SnapshotCloneRequest& request, const BackingRecord& backing,
+                                   const std::stop_token& stop);
+
+}  // namespace drover

@@ -1,0 +1,4 @@
+add_executable(drover-engine
+  daemon_commands.cpp image_commands.cpp main.cpp output.cpp snapshot_commands.cpp volume_commands.cpp)
+target_link_libraries(drover-engine PRIVATE
+  engine_agent engine_controller engine_image sparse_cli nlohmann_json::nlohmann_json drover_warnings)

@@ -1,0 +1,52 @@
+#include "engine/agent/replica_daemon.h"
+#include "engine/app/commands.h"
+#include "engine/controller/controller_daemon.h"
+
+namespace drover {
+namespace {
+
+void declare_replica(const Command& root) {
+  const auto options = std::make_shared<ReplicaDaemonOptions>();
+  const Command command = root.subcommand("replica", "Serve a replica directory");
+  command.text("DIR", "", options->directory, "Drover's or Longhorn's replica directory").required();
+  command.address("--listen", options->listen, "The control port; the nine after it are used too");
+  command.size("--size", options->replica.size, "Make a new, empty replica of this size if DIR has none");
+  command.text("--backing-file", "FILE", options->replica.backing_file,
+               "A read-only image beneath the volume");
+  command.insecure(options->insecure);
+  command.examples({"drover-engine replica vol-dir --listen 127.0.0.1:9510 --size 10GiB"});
+  command.runs([options](const std::stop_token& stop) { return run_replica_daemon(*options, stop); });
+}
+
+void declare_controller(const Command& root) {
+  const auto options = std::make_shared<ControllerDaemonOptions>();
+  const auto add_replica = [options](const std::string& text) -> Result<void> {
+    options->replicas.push_back(TRY(parse_host_port(text)));
+    return {};
+  };
+  const auto set_nbd = [options](const std::string& text) -> Result<void> {
+    options->nbd = TRY(parse_nbd_address(text));
+    return {};
+  };
+  const Command command = root.subcommand("controller", "Serve a volume from its replica");
+  command.text("VOLUME", "", options->volume_name, "The volume's name, which is also its NBD export's")
+      .required();
+  command.address("--listen", options->listen, "The control port");
+  command.values("--replica", "tcp://HOST:PORT", add_replica, "The replica's control port").required();
+  command.value("--nbd", "HOST:PORT|unix:PATH", set_nbd, "Where to serve the volume by NBD");
+  command.seconds("--engine-replica-timeout", options->replica_timeout, "How long a replica may be silent");
+  command.insecure(options->insecure);
+  command.examples(
+      {"drover-engine controller vol --listen 127.0.0.1:9501 --replica tcp://127.0.0.1:9510 --nbd "
+       "unix:vol.sock"});
+  command.runs([options](const std::stop_token& stop) { return run_controller_daemon(*options, stop); });
+}
+
+}  // namespace
+
+void declare_daemon_commands(const Command& root) {
+  declare_replica(root);
+  declare_controller(root);
+}
+
+}  // namespace drover

@@ -1,0 +1,54 @@
+#include "engine/app/commands.h"
+#include "engine/image/dump.h"
+#include "engine/image/import.h"
+#include "sparse/base/size.h"
+#include "sparse/base/text.h"
+#include "sparse/cli/progress_bar.h"
+
+namespace drover {
+namespace {
+
+void declare_import(const Command& root) {
+  const auto request = std::make_shared<ImportRequest>();
+  const auto set_format = [request](const std::string& text) -> Result<void> {
+    if (text != "raw" && text != "qcow2")
+      return fail(ErrorCode::kInvalid, "{} is not raw or qcow2", quote(text));
+    request->format = text == "raw" ? ImageFormat::kRaw : ImageFormat::kQcow2;
+    return {};
+  };
+  const Command command = root.subcommand("import", "Make a replica directory from a raw or qcow2 image");
+  command.text("FILE", "", request->image, "The image, or a block device").required();
+  command.text("DIR", "", request->directory, "Must be absent or empty").required();
+  command.value("--format", "raw|qcow2", set_format, "Without this, the first bytes decide");
+  command.examples({"drover-engine import debian.qcow2 vol-dir"});
+  command.runs([request](const std::stop_token& stop) -> Result<void> {
+    const std::uint64_t size = TRY(import_image(*request, stop, ProgressBar{}.handler()));
+    fmt::print("imported {} into {}: a volume of {} ({} bytes)\n", request->image, request->directory,
+               format_size(size), size);
+    return {};
+  });
+}
+
+void declare_dump(const Command& root) {
+  const auto request = std::make_shared<DumpRequest>();
+  const Command command = root.subcommand("dump", "Write a stopped replica's content as one sparse raw file");
+  command.text("DIR", "", request->directory, "Drover's or Longhorn's replica directory; it is only read")
+      .required();
+  command.text("--output", "FILE", request->output, "The file to make or replace, or a block device")
+      .required();
+  command.text("--snapshot", "NAME", request->snapshot, "Without this, the live volume");
+  command.text("--backing-file", "FILE", request->backing_file, "Where the backing file is, if it has moved");
+  command.examples({"drover-engine dump vol-dir --snapshot monday --output monday.img"});
+  command.runs([request](const std::stop_token& stop) {
+    return dump_replica(*request, stop, ProgressBar{}.handler());
+  });
+}
+
+}  // namespace
+
+void declare_image_commands(const Command& root) {
+  declare_import(root);
+  declare_dump(root);
+}
+
+}  // namespace drover

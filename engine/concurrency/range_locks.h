@@ -1,0 +1,32 @@
+#pragma once
+
+#include <condition_variable>
+#include <mutex>
+#include <vector>
+
+#include "sparse/base/range.h"
+
+namespace drover {
+
+// Makes holders of overlapping ranges take turns.
+class RangeLocks {
+ public:
+  class Guard {
+   public:
+    Guard(RangeLocks& locks, Range range);
+    Guard(const Guard&) = delete;
+    Guard& operator=(const Guard&) = delete;
+    ~Guard();
+
+   private:
+    RangeLocks& locks_;
+    Range range_;
+  };
+
+ private:
+  std::mutex mutex_;
+  std::condition_variable released_;
+  std::vector<Range> held_;  // At most one for each thread, so searching is cheap.
+};
+
+}  // namespace drover

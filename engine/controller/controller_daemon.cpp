@@ -1,0 +1,78 @@
+#include "engine/controller/controller_daemon.h"
+
+#include <boost/url/encode.hpp>
+#include <boost/url/rfc/unreserved_chars.hpp>
+#include <filesystem>
+
+#include "engine/controller/controller_service.h"
+#include "engine/nbd/nbd_server.h"
+#include "engine/replica/names.h"
+#include "sparse/base/log.h"
+#include "sparse/base/size.h"
+
+namespace drover {
+namespace {
+
+struct Frontend {
+  std::optional<Listener> listener;
+  std::string uri;
+};
+
+std::string escaped(const std::string& text) {
+  return boost::urls::encode(text, boost::urls::unreserved_chars + '/');
+}
+
+Result<Frontend> open_frontend(const ControllerDaemonOptions& options) {
+  const std::string name = escaped(options.volume_name);
+  if (const auto* tcp = std::get_if<HostPort>(&options.nbd)) {
+    TRY(check_listen_address(*tcp, options.insecure));
+    return Frontend{TRY(Listener::on_tcp(*tcp)), fmt::format("nbd://{}/{}", tcp->text(), name)};
+  }
+  if (const auto* local = std::get_if<UnixPath>(&options.nbd)) {
+    std::error_code ignored;
+    const std::string path = escaped(std::filesystem::absolute(local->path, ignored));
+    return Frontend{TRY(Listener::on_unix_path(local->path)),
+                    fmt::format("nbd+unix:///{}?socket={}", name, path)};
+  }
+  return Frontend{};
+}
+
+}  // namespace
+
+Result<NbdAddress> parse_nbd_address(std::string_view text) {
+  if (text.starts_with("unix:///"))
+    return UnixPath{std::string{text.substr(std::string_view{"unix://"}.size())}};
+  if (text.starts_with("unix:")) return UnixPath{std::string{text.substr(std::string_view{"unix:"}.size())}};
+  return TRY(parse_host_port(text));
+}
+
+Result<void> run_controller_daemon(const ControllerDaemonOptions& options, const std::stop_token& stop) {
+  TRY(check_name("volume", options.volume_name));
+  if (options.replicas.size() != 1)
+    return fail(ErrorCode::kInvalid, "this release serves a volume from exactly one --replica");
+  TRY(check_listen_address(options.listen, options.insecure));
+  // A port in use must fail before attaching takes the replica from the controller that may be using it.
+  std::optional<Listener> reserved = TRY(Listener::on_tcp(options.listen));
+  Frontend frontend = TRY(open_frontend(options));
+  reserved.reset();
+
+  auto replica = ReplicaLink::attach(options.replicas.front(), options.replica_timeout, stop);
+  if (stop.stop_requested()) return {};
+  Controller controller{options.volume_name, frontend.uri, TRY(std::move(replica))};
+  std::unique_ptr<ConnectionServer> nbd_server;
+  if (frontend.listener) {
+    nbd_server = start_nbd_server(std::move(*frontend.listener),
+                                  {options.volume_name, [&controller](const std::string& name) {
+                                     return controller.open_device(name);
+                                   }});
+  }
+  // Last, so that an open control port means a ready volume.
+  const auto rpc_server = TRY(serve_controller(options.listen, controller));
+  log_info("the controller of {}, of {}, is listening on {}{}{}", options.volume_name,
+           format_size(controller.info().size()), options.listen.text(),
+           frontend.uri.empty() ? "" : ", and serves ", frontend.uri);
+  wait_for_stop(stop);
+  return {};
+}
+
+}  // namespace drover

@@ -1,0 +1,21 @@
+#pragma once
+
+#include <cstdint>
+#include <optional>
+
+#include "sparse/disk/file.h"
+
+namespace drover {
+
+enum class ImageFormat : std::uint8_t { kRaw, kQcow2 };
+
+struct ImageInfo {
+  ImageFormat format = ImageFormat::kRaw;
+  std::uint64_t virtual_size = 0;
+};
+
+// Tells the format from the first bytes, unless it is `stated`. Refuses formats that would be garbage as raw,
+// and qcow2 that refers to other files: an image from outside must not make us read a path of its choosing.
+Result<ImageInfo> inspect_image(File& file, std::optional<ImageFormat> stated);
+
+}  // namespace drover

@@ -1,0 +1,15 @@
+#pragma once
+
+#include <stop_token>
+#include <string>
+#include <vector>
+
+#include "sparse/base/result.h"
+
+namespace drover {
+
+// Runs a program from PATH, without a shell. A failure's message has the start of what it printed.
+// The program does not outlive a stop request, or this process.
+Result<void> run_program(std::vector<std::string> arguments, const std::stop_token& stop);
+
+}  // namespace drover

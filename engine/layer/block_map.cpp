@@ -1,0 +1,125 @@
+#include "engine/layer/block_map.h"
+
+#include <optional>
+#include <vector>
+
+#include "sparse/base/hash.h"
+#include "sparse/disk/file_system.h"
+
+namespace drover {
+namespace {
+
+constexpr std::string_view kFileMagic = "DROVRMAP";
+constexpr std::uint64_t kFormatVersion = 1;
+constexpr std::size_t kHeaderBytes = 24;
+constexpr std::uint32_t kRecordMagic = 0x4d415052;  // "MAPR"
+constexpr std::size_t kWordBytes = 8;
+constexpr std::size_t kExtentBytes = 2 * kWordBytes;
+constexpr std::size_t kEmptyRecordBytes = 2 * kWordBytes;
+constexpr int kStateShift = 56;
+
+// The seed ties a record to its place and to the header.
+std::uint64_t record_checksum(Bytes record, std::uint64_t layer_size, std::uint64_t file_offset) {
+  return checksum64(record, checksum64(ByteWriter{}.put(layer_size).put(file_offset).bytes()));
+}
+
+// The extents of the record at `offset`, if it is whole and its checksum matches.
+std::optional<Bytes> record_at(Bytes content, std::size_t offset, std::uint64_t layer_size) {
+  ByteReader reader{content.subspan(offset)};
+  if (reader.remaining() < kEmptyRecordBytes || reader.get<std::uint32_t>() != kRecordMagic)
+    return std::nullopt;
+  const std::uint64_t extent_bytes = std::uint64_t{reader.get<std::uint32_t>()} * kExtentBytes;
+  if (reader.remaining() < extent_bytes + kWordBytes) return std::nullopt;
+  const Bytes extents = reader.get_bytes(extent_bytes);
+  const Bytes checked = content.subspan(offset, kWordBytes + extent_bytes);
+  if (reader.get<std::uint64_t>() != record_checksum(checked, layer_size, offset)) return std::nullopt;
+  return extents;
+}
+
+Result<void> apply_record(StoredMap& stored, Bytes extents) {
+  for (ByteReader reader{extents}; reader.remaining() > 0;) {
+    const auto offset = reader.get<std::uint64_t>();
+    const auto packed = reader.get<std::uint64_t>();
+    const std::uint64_t state = packed >> kStateShift;
+    const std::uint64_t length = packed ^ state << kStateShift;
+    if (state > static_cast<std::uint8_t>(BlockState::kZero) || (offset | length) % kBlockBytes != 0 ||
+        !fits_within(offset, length, round_up(stored.layer_size, kBlockBytes))) {
+      return fail(ErrorCode::kCorrupt, "damaged: the extent of {} bytes at {} is not valid", length, offset);
+    }
+    apply_extent(stored.map, {Range::at(offset, length), static_cast<BlockState>(state)});
+  }
+  return {};
+}
+
+bool has_record_after(Bytes content, std::size_t offset, std::uint64_t layer_size) {
+  for (offset += kWordBytes; offset < content.size(); offset += kWordBytes) {
+    if (record_at(content, offset, layer_size)) return true;
+  }
+  return false;
+}
+
+}  // namespace
+
+void apply_extent(BlockMap& map, Extent extent) {
+  if (extent.state == BlockState::kAbsent) {
+    map.erase(extent.range);
+  } else {
+    map.assign(extent.range, extent.state);
+  }
+}
+
+Result<BlockMap> derive_block_map(File& file, std::uint64_t layer_size, Reserved reserved) {
+  BlockMap map;
+  TRY(for_each_allocated(file, {0, layer_size}, reserved, [&map](Range range) -> Result<void> {
+    map.assign(range.blocks_touched(), BlockState::kData);
+    return {};
+  }));
+  return map;
+}
+
+std::string encode_map_changes(std::span<const Extent> changes, std::uint64_t layer_size,
+                               std::uint64_t file_offset) {
+  CHECK(changes.size() <= UINT32_MAX);
+  ByteWriter record;
+  record.put(kRecordMagic).put(static_cast<std::uint32_t>(changes.size()));
+  for (const auto& [range, state] : changes) {
+    CHECK(range == range.blocks_touched() && range.end <= round_up(layer_size, kBlockBytes));
+    record.put(range.begin)
+        .put(std::uint64_t{static_cast<std::uint8_t>(state)} << kStateShift | range.length());
+  }
+  return record.put(record_checksum(record.bytes(), layer_size, file_offset)).text();
+}
+
+std::string encode_map_file(const BlockMap& map, std::uint64_t layer_size) {
+  std::vector<Extent> extents;
+  extents.reserve(map.size());
+  map.for_each([&extents](Range range, BlockState state) { extents.push_back({range, state}); });
+  return ByteWriter{}.put_text(kFileMagic).put(kFormatVersion).put(layer_size).text() +
+         encode_map_changes(extents, layer_size, kHeaderBytes);
+}
+
+Result<StoredMap> decode_map_file(Bytes content, TornTail torn_tail) {
+  ByteReader header{content};
+  if (content.size() < kHeaderBytes || text_of(header.get_bytes(kFileMagic.size())) != kFileMagic) {
+    return fail(ErrorCode::kCorrupt, "damaged: it does not begin like a block map");
+  }
+  if (const auto version = header.get<std::uint64_t>(); version != kFormatVersion) {
+    return fail(ErrorCode::kUnsupported,
+                "it has format version {}, and this release reads {}: it is newer, or damaged", version,
+                kFormatVersion);
+  }
+  StoredMap stored{.layer_size = header.get<std::uint64_t>(), .valid_bytes = kHeaderBytes};
+  while (const std::optional<Bytes> extents = record_at(content, stored.valid_bytes, stored.layer_size)) {
+    TRY(apply_record(stored, *extents));
+    stored.valid_bytes += kEmptyRecordBytes + extents->size();
+  }
+  const bool has_tail = stored.valid_bytes < content.size();
+  if (stored.valid_bytes == kHeaderBytes ||
+      (has_tail && (torn_tail == TornTail::kIsDamage ||
+                    has_record_after(content, stored.valid_bytes, stored.layer_size)))) {
+    return fail(ErrorCode::kCorrupt, "damaged: the record at byte {} fails its checksum", stored.valid_bytes);
+  }
+  return stored;
+}
+
+}  // namespace drover

@@ -1,0 +1,49 @@
+#pragma once
+
+#include <cstdint>
+#include <span>
+#include <string>
+
+#include "sparse/base/range_map.h"
+#include "sparse/disk/file.h"
+
+// A layer's block map, and the file that stores it: a header, the whole map as one record, then a record of
+// changes for each flush since. docs/disk-format.md has the layout.
+namespace drover {
+
+// The values are part of the disk format.
+enum class BlockState : std::uint8_t {
+  kAbsent = 0,  // Ask the parent.
+  kData = 1,
+  kZero = 2,
+};
+
+// Holds whole blocks only, and no kAbsent extents.
+using BlockMap = RangeMap<BlockState>;
+
+struct Extent {
+  Range range;
+  BlockState state = BlockState::kAbsent;
+};
+
+void apply_extent(BlockMap& map, Extent extent);
+
+// Longhorn's rule: whatever is allocated is data.
+Result<BlockMap> derive_block_map(File& file, std::uint64_t layer_size, Reserved reserved);
+
+std::string encode_map_file(const BlockMap& map, std::uint64_t layer_size);
+// A record that is valid only at `file_offset`.
+std::string encode_map_changes(std::span<const Extent> changes, std::uint64_t layer_size,
+                               std::uint64_t file_offset);
+
+// Only a crash in the middle of a flush may leave a partial record, and only as the last.
+enum class TornTail : std::uint8_t { kIsDamage, kIsPossible };
+
+struct StoredMap {
+  BlockMap map;
+  std::uint64_t layer_size = 0;
+  std::uint64_t valid_bytes = 0;
+};
+Result<StoredMap> decode_map_file(Bytes content, TornTail torn_tail);
+
+}  // namespace drover

@@ -1,0 +1,63 @@
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <memory>
+#include <vector>
+
+#include "engine/layer/layer.h"
+
+namespace drover {
+
+// Where a run of a volume's bytes comes from.
+struct Piece {
+  Range range;
+  BlockState state = BlockState::kAbsent;
+  File* file = nullptr;  // For kData.
+};
+
+// A chain of layers that no longer change, flattened into one sorted list, so a lookup costs the same at any
+// depth. A view is immutable and keeps its files open: readers need no lock, whatever the replica does next.
+class ChainView {
+ public:
+  // This view with `layer` on top. Nothing below shows past the layer's end.
+  ChainView with_layer(const Layer& layer) const;
+  // Starts a view from a backing file.
+  static ChainView of_backing(const Layer& backing);
+
+  std::uint64_t size() const { return size_; }
+  const File* backing() const { return backing_; }
+
+  // Calls `visitor(Piece)` for pieces that tile `range` in order, until it returns false.
+  template <class Visitor>
+  bool tile(Range range, Visitor visitor) const {
+    auto run =
+        std::ranges::upper_bound(runs_, range.begin, {}, [](const Run& each) { return each.range.end; });
+    while (!range.empty()) {
+      Piece piece{range};
+      if (run != runs_.end() && run->range.begin <= range.begin) {
+        piece = {run->range.clipped_to(range), run->file != nullptr ? BlockState::kData : BlockState::kZero,
+                 run->file};
+        ++run;
+      } else if (run != runs_.end()) {
+        piece.range.end = std::min(range.end, run->range.begin);
+      }
+      if (!visitor(piece)) return false;
+      range.begin = piece.range.end;
+    }
+    return true;
+  }
+
+ private:
+  struct Run {
+    Range range;
+    File* file;  // Null for zeros.
+  };
+
+  std::vector<Run> runs_;
+  std::vector<std::shared_ptr<File>> files_;
+  const File* backing_ = nullptr;
+  std::uint64_t size_ = 0;
+};
+
+}  // namespace drover

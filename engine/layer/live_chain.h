@@ -1,0 +1,50 @@
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <vector>
+
+#include "engine/concurrency/range_locks.h"
+#include "engine/layer/chain_view.h"
+#include "engine/layer/writable_layer.h"
+#include "sparse/transfer/interval.h"
+
+namespace drover {
+
+enum class Space : std::uint8_t { kRelease, kKeepAllocated };
+
+// The volume as a guest sees it: a writable head over a view of its ancestors. Any byte offset works.
+// Safe from any thread.
+class LiveChain {
+ public:
+  LiveChain(std::shared_ptr<const ChainView> below, std::unique_ptr<WritableLayer> head)
+      : below_{std::move(below)}, head_{std::move(head)} {}
+
+  const std::shared_ptr<const ChainView>& below() const { return below_; }
+  WritableLayer& head() const { return *head_; }
+
+  Result<void> read(std::uint64_t offset, MutableBytes into) const;
+  Result<void> write(std::uint64_t offset, Bytes data);
+  // Serves trim as well: a trimmed range reads as zeros, so every replica agrees on it.
+  Result<void> write_zeros(Range range, Space space);
+
+  // Up to `limit` intervals of kData or kHole that tile `range` from its start.
+  Result<std::vector<Interval>> layout(Range range, std::size_t limit) const;
+
+  // Whether the guest can see data that is not the backing file's.
+  bool holds_data() const;
+
+ private:
+  Result<void> check_bounds(std::uint64_t offset, std::uint64_t length) const;
+  template <class Visitor>
+  void tile(Range range, Visitor visitor) const;
+  Result<void> write_blocks(std::uint64_t offset, Bytes data);
+  Result<void> write_inside_block(std::uint64_t offset, Bytes data);
+
+  const std::shared_ptr<const ChainView> below_;
+  const std::unique_ptr<WritableLayer> head_;
+  // Keeps a block's bytes and its state in step, and two partial writes from each copying up the parent.
+  RangeLocks changing_;
+};
+
+}  // namespace drover

@@ -1,0 +1,125 @@
+#include "engine/layer/writable_layer.h"
+
+namespace drover {
+namespace {
+
+// The map's file is rewritten once it is past this and about four times as long as it needs to be.
+constexpr std::uint64_t kCompactionSlackBytes = 256 * kKiB;
+constexpr std::uint64_t kCompactionBytesPerExtent = 64;
+
+void append_extents(const BlockMap& map, Range range, std::size_t limit, std::vector<Extent>& extents) {
+  map.tile(range, [&](Range piece, std::optional<BlockState> state) {
+    extents.push_back({piece, state.value_or(BlockState::kAbsent)});
+    return extents.size() < limit;
+  });
+}
+
+}  // namespace
+
+Result<std::unique_ptr<WritableLayer>> WritableLayer::open(FileSystem& fs, const std::string& path,
+                                                           Layer layer) {
+  auto map_file = TRY(fs.open(map_path_of(path), OpenMode::kWrite));
+  if (TRY(map_file->info()).size > layer.map_file_bytes) TRY(map_file->resize(layer.map_file_bytes));
+  // A killed process may have left its last record in the page cache only, and we are about to rely on it.
+  TRY(map_file->sync());
+  return std::make_unique<WritableLayer>(fs, path, std::move(layer), std::move(map_file));
+}
+
+WritableLayer::WritableLayer(FileSystem& fs, const std::string& path, Layer layer,
+                             std::unique_ptr<File> map_file)
+    : fs_{fs}, map_path_{map_path_of(path)}, layer_{std::move(layer)}, map_file_{std::move(map_file)} {}
+
+void WritableLayer::record(Extent extent) {
+  const std::scoped_lock lock{map_mutex_};
+  bool changes = false;
+  layer_.map.tile(extent.range, [&](Range /*piece*/, std::optional<BlockState> state) {
+    changes = state.value_or(BlockState::kAbsent) != extent.state;
+    return !changes;
+  });
+  if (!changes) return;
+  apply_extent(layer_.map, extent);
+  unsaved_.assign(extent.range, true);
+}
+
+std::vector<Extent> WritableLayer::extents(Range range, std::size_t limit) const {
+  std::vector<Extent> found;
+  const std::scoped_lock lock{map_mutex_};
+  append_extents(layer_.map, range, limit, found);
+  return found;
+}
+
+Layer WritableLayer::copy() const {
+  const std::scoped_lock lock{map_mutex_};
+  return {layer_.file, layer_.size, layer_.map};
+}
+
+Result<void> WritableLayer::flush() {
+  const std::scoped_lock lock{flush_mutex_};
+  return flush_locked(false);
+}
+
+Result<void> WritableLayer::flush_and_compact() {
+  const std::scoped_lock lock{flush_mutex_};
+  return flush_locked(true);
+}
+
+Result<void> WritableLayer::flush_locked(bool compact) {
+  TRY(check_writable());
+  // Taken before the sync, so that it lists only data which the sync covers.
+  std::unique_lock lock{map_mutex_};
+  const RangeMap<bool> saving = std::exchange(unsaved_, {});
+  std::vector<Extent> changes;
+  saving.for_each(
+      [&](Range range, bool /*unsaved*/) { append_extents(layer_.map, range, SIZE_MAX, changes); });
+  compact |= layer_.map_file_bytes > kCompactionSlackBytes + kCompactionBytesPerExtent * layer_.map.size();
+  const std::string whole_map = compact ? encode_map_file(layer_.map, size()) : "";
+  lock.unlock();
+
+  TRY(fail_for_good_if(file().sync()));
+  // Compacting needs room that a full disk may not have, where one more record may still fit.
+  if (compact && replace_map(whole_map)) return {};
+  TRY(check_writable());
+  if (changes.empty()) return {};
+  auto appended = append_to_map(encode_map_changes(changes, size(), layer_.map_file_bytes));
+  if (!appended) {
+    lock.lock();
+    saving.for_each([this](Range range, bool /*unsaved*/) { unsaved_.assign(range, true); });
+  }
+  return appended;
+}
+
+Result<void> WritableLayer::append_to_map(const std::string& record) {
+  if (auto written = map_file_->write(layer_.map_file_bytes, bytes_of(record)); !written) {
+    TRY(fail_for_good_if(map_file_->resize(layer_.map_file_bytes)));
+    TRY(fail_for_good_if(map_file_->sync()));
+    return written;
+  }
+  TRY(fail_for_good_if(map_file_->sync()));
+  layer_.map_file_bytes += record.size();
+  return {};
+}
+
+Result<void> WritableLayer::replace_map(const std::string& content) {
+  const std::string draft = map_path_ + ".tmp";
+  TRY(write_synced_file(fs_, draft, content));
+  TRY(fail_for_good_if([&]() -> Result<void> {
+    TRY(fs_.rename(draft, map_path_));
+    map_file_ = TRY(fs_.open(map_path_, OpenMode::kWrite));
+    return fs_.sync_directory(parent_directory(map_path_));
+  }()));
+  layer_.map_file_bytes = content.size();
+  return {};
+}
+
+Result<void> WritableLayer::fail_for_good_if(Result<void> outcome) {
+  if (!outcome) broken_ = true;
+  return outcome;
+}
+
+Result<void> WritableLayer::check_writable() const {
+  if (!broken_) return {};
+  return fail(ErrorCode::kIo, "{} takes no more writes, because a sync has failed; restart the replica",
+              file().path());
+}
+
+}  // namespace drover

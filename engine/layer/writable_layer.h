@@ -1,0 +1,59 @@
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+#include <memory>
+#include <mutex>
+#include <string>
+#include <vector>
+
+#include "engine/layer/layer.h"
+
+namespace drover {
+
+// A layer that is still changing: a head, or a snapshot that is arriving. Safe from any thread.
+//
+// Callers write data to file() first and record() it afterwards; flush() makes the data durable before the
+// map. So after a crash the map never points at bytes that were not written.
+class WritableLayer {
+ public:
+  // `layer` was opened for writing at `path`.
+  static Result<std::unique_ptr<WritableLayer>> open(FileSystem& fs, const std::string& path, Layer layer);
+  WritableLayer(FileSystem& fs, const std::string& path, Layer layer, std::unique_ptr<File> map_file);
+
+  File& file() const { return *layer_.file; }
+  std::uint64_t size() const { return layer_.size; }
+
+  void record(Extent extent);
+  // Up to `limit` extents that tile `range` from its start.
+  std::vector<Extent> extents(Range range, std::size_t limit = SIZE_MAX) const;
+  Layer copy() const;
+
+  // On success, everything recorded before this call survives power loss.
+  Result<void> flush();
+  // Flushes, and leaves the map's file as a single record.
+  Result<void> flush_and_compact();
+
+  // Fails for good once a sync has failed: the kernel may have dropped the pages, and a later sync would
+  // report success over the loss.
+  Result<void> check_writable() const;
+
+ private:
+  Result<void> flush_locked(bool compact);
+  Result<void> append_to_map(const std::string& record);
+  Result<void> replace_map(const std::string& content);
+  Result<void> fail_for_good_if(Result<void> outcome);
+
+  FileSystem& fs_;
+  const std::string map_path_;
+
+  mutable std::mutex map_mutex_;  // Guards layer_.map and unsaved_.
+  Layer layer_;
+  RangeMap<bool> unsaved_;
+
+  std::mutex flush_mutex_;  // Guards map_file_ and layer_.map_file_bytes.
+  std::unique_ptr<File> map_file_;
+  std::atomic<bool> broken_ = false;
+};
+
+}  // namespace drover

@@ -1,0 +1,43 @@
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <vector>
+
+#include "sparse/base/bytes.h"
+#include "sparse/transfer/interval.h"
+
+namespace drover {
+
+enum class BlockOperation : std::uint8_t { kRead, kWrite, kWriteZeros, kFlush, kLayout };
+
+// Its range lies inside the device. What it points to stays valid until it completes.
+struct BlockRequest {
+  BlockOperation operation = BlockOperation::kFlush;
+  Range range;
+  MutableBytes data;                        // For kRead and kWrite.
+  std::vector<Interval>* layout = nullptr;  // kLayout puts data and holes here, from the range's start.
+  bool durable = false;                     // Complete only once the change would survive power loss.
+  bool keep_allocated = false;              // For kWriteZeros.
+
+  bool changes_content() const {
+    return operation == BlockOperation::kWrite || operation == BlockOperation::kWriteZeros;
+  }
+};
+
+// Called once, on any thread, perhaps before submit() returns. It must not block.
+using Completion = std::function<void(Result<void>)>;
+
+// What an NBD server serves and an NBD client offers: a volume or a replica. Requests run concurrently, and a
+// flush covers every change that completed before it was submitted, through whichever connection.
+class BlockDevice {
+ public:
+  virtual ~BlockDevice() = default;
+
+  virtual std::uint64_t size() const = 0;
+  virtual void submit(const BlockRequest& request, Completion done) = 0;
+
+  Result<void> run(const BlockRequest& request);
+};
+
+}  // namespace drover

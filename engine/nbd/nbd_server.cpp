@@ -1,0 +1,36 @@
+#include "engine/nbd/nbd_server.h"
+
+#include "engine/nbd/handshake.h"
+#include "engine/nbd/transmission.h"
+#include "sparse/base/log.h"
+
+namespace drover {
+namespace {
+
+constexpr Duration kHandshakeTimeout = std::chrono::seconds{30};
+constexpr Duration kReplyTimeout = std::chrono::minutes{5};
+
+Result<void> serve(Socket& socket, const NbdExport& exported) {
+  socket.set_read_timeout(kHandshakeTimeout);
+  socket.set_write_timeout(kReplyTimeout);
+  const nbd::Session session = TRY(nbd::negotiate(socket, exported));
+  if (!session.device) return {};
+  socket.set_read_timeout(std::nullopt);  // A disk may sit idle for ever.
+  auto served = nbd::serve_requests(socket, session);
+  socket.interrupt();  // The client need not wait while its device is released.
+  return served;
+}
+
+}  // namespace
+
+std::unique_ptr<ConnectionServer> start_nbd_server(Listener listener, NbdExport exported) {
+  return std::make_unique<ConnectionServer>(
+      std::move(listener), [exported = std::move(exported)](Socket& socket) {
+        const auto served = serve(socket, exported);
+        if (!served && served.error().code() != ErrorCode::kUnavailable) {
+          log_warning("dropped an NBD client: {}", served.error().message());
+        }
+      });
+}
+
+}  // namespace drover

@@ -1,0 +1,23 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <string>
+
+#include "engine/nbd/block_device.h"
+#include "sparse/net/connection_server.h"
+
+namespace drover {
+
+struct NbdExport {
+  // What a listing shows.
+  std::string name;
+  // The device for the name that a client asks for, which that client holds until it has gone. The error's
+  // message reaches the client.
+  std::function<Result<std::unique_ptr<BlockDevice>>(const std::string& name)> open;
+};
+
+// Serves fixed newstyle NBD, with structured replies and block status, until destroyed.
+std::unique_ptr<ConnectionServer> start_nbd_server(Listener listener, NbdExport exported);
+
+}  // namespace drover

@@ -1,0 +1,180 @@
+#include "engine/nbd/transmission.h"
+
+#include <array>
+
+#include "engine/nbd/reply_queue.h"
+#include "engine/nbd/wire.h"
+
+namespace drover::nbd {
+namespace {
+
+constexpr std::size_t kRequestBytes = 28;
+constexpr std::size_t kMaxErrorMessageBytes = 1024;
+
+// Takes many small requests from the socket in one system call. Large payloads bypass the buffer.
+class BufferedInput {
+ public:
+  explicit BufferedInput(Socket& socket) : socket_{socket} {}
+
+  Result<void> read(MutableBytes into) {
+    while (!into.empty()) {
+      if (pending_.empty()) {
+        if (into.size() >= storage_.size() / 2) return socket_.read(into);
+        pending_ = Bytes{storage_}.first(TRY(socket_.read_some(storage_)));
+        if (pending_.empty()) return fail(ErrorCode::kUnavailable, "the client closed the connection");
+      }
+      const std::size_t count = std::min(into.size(), pending_.size());
+      std::memcpy(into.data(), pending_.data(), count);
+      into = into.subspan(count);
+      pending_ = pending_.subspan(count);
+    }
+    return {};
+  }
+
+ private:
+  Socket& socket_;
+  std::vector<std::byte> storage_ = std::vector<std::byte>(64 * kKiB);
+  Bytes pending_;
+};
+
+struct RequestHeader {
+  std::uint16_t flags;
+  std::uint16_t type;
+  std::uint64_t cookie;
+  std::uint64_t offset;
+  std::uint32_t length;
+};
+
+Result<RequestHeader> read_header(BufferedInput& input) {
+  std::array<std::byte, kRequestBytes> bytes{};
+  TRY(input.read(bytes));
+  ByteReader reader{bytes};
+  if (reader.get<std::uint32_t>() != kRequestMagic)
+    return fail(ErrorCode::kInvalid, "a request has no magic number");
+  return RequestHeader{reader.get<std::uint16_t>(), reader.get<std::uint16_t>(), reader.get<std::uint64_t>(),
+                       reader.get<std::uint64_t>(), reader.get<std::uint32_t>()};
+}
+
+struct CommandRule {
+  std::uint16_t type;
+  BlockOperation operation;
+  std::uint16_t flags;  // Besides FUA, which any command may carry.
+};
+constexpr std::array<CommandRule, 6> kCommands{{
+    {command::kRead, BlockOperation::kRead, command_flag::kDontFragment},
+    {command::kWrite, BlockOperation::kWrite, 0},
+    {command::kFlush, BlockOperation::kFlush, 0},
+    {command::kTrim, BlockOperation::kWriteZeros, 0},
+    {command::kWriteZeroes, BlockOperation::kWriteZeros, command_flag::kNoHole | command_flag::kFastZero},
+    {command::kBlockStatus, BlockOperation::kLayout, command_flag::kOneExtent},
+}};
+
+Result<void> translate(const RequestHeader& header, const Session& session, BlockRequest& request) {
+  const auto* rule = std::ranges::find(kCommands, header.type, &CommandRule::type);
+  if (rule == kCommands.end()) return fail(ErrorCode::kInvalid, "command {} is not supported", header.type);
+  request.operation = rule->operation;
+  if ((header.flags & ~(rule->flags | command_flag::kFua)) != 0) {
+    return fail(ErrorCode::kInvalid, "the flags {:#x} do not fit the command", header.flags);
+  }
+  if (header.type == command::kFlush) return {};
+  if (!fits_within(header.offset, header.length, session.device->size())) {
+    const bool is_write = header.type == command::kWrite || header.type == command::kWriteZeroes;
+    return fail(is_write ? ErrorCode::kNoSpace : ErrorCode::kInvalid, "the request reaches past the end");
+  }
+  if (header.length == 0 && !request.changes_content())
+    return fail(ErrorCode::kInvalid, "the length is zero");
+  if (header.type == command::kRead && header.length > kMaxPayloadBytes) {
+    return fail(ErrorCode::kInvalid, "the read is past the limit of {} bytes", kMaxPayloadBytes);
+  }
+  if (header.type == command::kBlockStatus && !session.block_status) {
+    return fail(ErrorCode::kInvalid, "no metadata context was negotiated");
+  }
+  request.range = Range::at(header.offset, header.length);
+  request.durable = (header.flags & command_flag::kFua) != 0 && request.changes_content();
+  request.keep_allocated = (header.flags & command_flag::kNoHole) != 0;
+  return {};
+}
+
+std::uint32_t error_number(const Result<void>& outcome) {
+  if (outcome) return 0;
+  if (outcome.error().code() == ErrorCode::kNoSpace) return error::kNoSpace;
+  return outcome.error().code() == ErrorCode::kInvalid ? error::kInvalid : error::kIo;
+}
+
+std::string only_chunk(const Exchange& exchange, std::uint16_t type, const ByteWriter& fields) {
+  const auto length = static_cast<std::uint32_t>(fields.text().size() + exchange.reply_data.size());
+  ByteWriter head;
+  head.put(kStructuredReplyMagic).put(chunk::kDoneFlag).put(type).put(exchange.cookie).put(length);
+  return head.put_text(fields.text()).text();
+}
+
+ByteWriter describe_layout(const Exchange& exchange) {
+  ByteWriter fields;
+  fields.put(kAllocationContextId);
+  for (const auto& [range, kind] : exchange.layout) {
+    fields.put(static_cast<std::uint32_t>(range.length()))
+        .put(kind == IntervalKind::kData ? 0U : kHoleAndZeroState);
+    if ((exchange.flags & command_flag::kOneExtent) != 0) break;
+  }
+  return fields;
+}
+
+void compose_reply(Exchange& exchange, const Result<void>& outcome, bool structured) {
+  const BlockOperation operation = exchange.request.operation;
+  if (outcome && operation == BlockOperation::kRead) exchange.reply_data = exchange.request.data;
+  if (structured && !outcome) {
+    const std::string message = outcome.error().message().substr(0, kMaxErrorMessageBytes);
+    exchange.reply_head = only_chunk(exchange, chunk::kError,
+                                     ByteWriter{}
+                                         .put(error_number(outcome))
+                                         .put(static_cast<std::uint16_t>(message.size()))
+                                         .put_text(message));
+  } else if (structured && operation == BlockOperation::kRead) {
+    exchange.reply_head = only_chunk(exchange, chunk::kData, ByteWriter{}.put(exchange.request.range.begin));
+  } else if (structured && operation == BlockOperation::kLayout) {
+    exchange.reply_head = only_chunk(exchange, chunk::kBlockStatus, describe_layout(exchange));
+  } else {
+    exchange.reply_head =
+        ByteWriter{}.put(kSimpleReplyMagic).put(error_number(outcome)).put(exchange.cookie).text();
+  }
+}
+
+}  // namespace
+
+Result<void> serve_requests(Socket& socket, const Session& session) {
+  BufferedInput input{socket};
+  ReplyQueue replies{socket};
+  while (true) {
+    const RequestHeader header = TRY(read_header(input));
+    if (header.type == command::kDisconnect) return {};
+    const bool fits = header.length <= kMaxPayloadBytes;
+    if (header.type == command::kWrite && !fits) {
+      return fail(ErrorCode::kInvalid, "a write is past the limit of {} bytes", kMaxPayloadBytes);
+    }
+    const bool has_payload = fits && (header.type == command::kRead || header.type == command::kWrite);
+    std::unique_ptr<Exchange> exchange = replies.admit(has_payload ? header.length : 0);
+    exchange->cookie = header.cookie;
+    exchange->flags = header.flags;
+    if (header.type == command::kWrite) {
+      if (auto received = input.read(exchange->request.data); !received) {
+        replies.send(std::move(exchange));  // With nothing to say, only to give its room back.
+        return received;
+      }
+    }
+    const Result<void> valid = translate(header, session, exchange->request);
+    const BlockRequest request = exchange->request;
+    auto done = [&replies, structured = session.structured_replies,
+                 raw = exchange.release()](const Result<void>& outcome) {
+      std::unique_ptr<Exchange> completed{raw};
+      compose_reply(*completed, outcome, structured);
+      replies.send(std::move(completed));
+    };
+    if (!valid || (request.range.empty() && request.changes_content())) {
+      done(valid);
+    } else {
+      session.device->submit(request, done);
+    }
+  }
+}
+
+}  // namespace drover::nbd

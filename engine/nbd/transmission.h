@@ -1,0 +1,10 @@
+#pragma once
+
+#include "engine/nbd/handshake.h"
+
+namespace drover::nbd {
+
+// Serves requests, many at a time, until the client leaves. Returns once all of them have completed.
+Result<void> serve_requests(Socket& socket, const Session& session);
+
+}  // namespace drover::nbd

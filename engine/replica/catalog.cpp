@@ -1,0 +1,117 @@
+#include "engine/replica/catalog.h"
+
+#include <algorithm>
+#include <set>
+
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+Result<LayerEntry> load_entry(FileSystem& fs, const std::string& path) {
+  LayerRecord record = TRY(read_layer_record(fs, record_name_of(path)));
+  const FileInfo info = TRY(TRY(fs.open(path, OpenMode::kRead))->info());
+  return LayerEntry{std::move(record), info.size, info.allocated_bytes};
+}
+
+Result<void> check_tree(const Catalog& catalog) {
+  std::set<std::string> rooted;
+  for (const auto& [start, ignored] : catalog.layers) {
+    std::set<std::string> walked;
+    for (std::string layer = start; !layer.empty() && !rooted.contains(layer);) {
+      if (!walked.insert(layer).second)
+        return fail(ErrorCode::kCorrupt, "the chain has a cycle through {}", layer);
+      const std::string& parent = catalog.layers.at(layer).record.parent;
+      if (parent == catalog.volume.head) {
+        return fail(ErrorCode::kCorrupt,
+                    "the chain has a cycle, or is out of order: {} has the head as its parent", layer);
+      }
+      if (!parent.empty() && !catalog.layers.contains(parent)) {
+        return fail(ErrorCode::kCorrupt, "the parent of {} is missing: {}", layer, quote(parent));
+      }
+      layer = parent;
+    }
+    rooted.merge(walked);
+  }
+  return {};
+}
+
+Result<void> check_head(const Catalog& catalog) {
+  const VolumeRecord& volume = catalog.volume;
+  const LayerEntry& head = catalog.layers.at(volume.head);
+  if (head.size != volume.size) {
+    return fail(ErrorCode::kCorrupt, "{} is damaged, or {} is: they give the sizes {} and {}", volume.head,
+                kVolumeRecordFile, head.size, volume.size);
+  }
+  // Longhorn lets its copy go stale.
+  if (volume.format_version > 0 && head.record.parent != volume.head_parent) {
+    return fail(ErrorCode::kCorrupt, "{} is damaged, or {} is: they name different parents",
+                record_name_of(volume.head), kVolumeRecordFile);
+  }
+  return {};
+}
+
+}  // namespace
+
+std::vector<std::string> Catalog::chain_to(const std::string& layer) const {
+  std::vector<std::string> chain;
+  for (std::string next = layer; !next.empty(); next = layers.at(next).record.parent) chain.push_back(next);
+  std::ranges::reverse(chain);
+  return chain;
+}
+
+Result<std::string> Catalog::find_snapshot(const std::string& snapshot) const {
+  const auto found = layers.find(snapshot_layer_name(snapshot));
+  if (found == layers.end()) {
+    TRY(check_snapshot_name(snapshot));
+    return fail(ErrorCode::kNotFound, "snapshot {} not found", quote(snapshot));
+  }
+  // Longhorn punches holes in removed snapshots, so their content is no longer what it was.
+  if (found->second.record.removed)
+    return fail(ErrorCode::kNotFound, "snapshot {} has been removed", quote(snapshot));
+  return found->first;
+}
+
+Result<void> Catalog::check_complete() const {
+  const CloneRecord& clone = volume.clone;
+  if (!clone.incomplete) return {};
+  return fail(
+      ErrorCode::kRefused, "the volume is incomplete: its clone of snapshot {} {}", quote(clone.snapshot),
+      clone.state == CloneState::kError
+          ? "has failed; run `snapshot clone` again to resume, or `snapshot clone-cancel` to give it up"
+          : "has not finished");
+}
+
+Result<Catalog> load_catalog(FileSystem& fs, const std::string& directory) {
+  Catalog catalog{.volume = TRY(read_volume_record(fs, directory + "/" + kVolumeRecordFile))};
+  const VolumeRecord& volume = catalog.volume;
+  if (volume.rebuilding) {
+    return fail(ErrorCode::kRefused, "it is incomplete: it was still rebuilding when it stopped");
+  }
+  if (!volume.error.empty())
+    return fail(ErrorCode::kRefused, "it is marked as failed: {}", quote(volume.error));
+
+  std::set<std::string> names{volume.head};
+  for (std::string name : TRY(fs.list(directory))) {
+    // A bare data file is not a layer: Longhorn leaves those behind.
+    if (!name.ends_with(".meta") && !(volume.format_version > 0 && name.ends_with(".map"))) continue;
+    name.resize(name.rfind('.'));
+    if (snapshot_of_layer(name)) names.insert(name);
+  }
+  for (const std::string& leftover : volume.leftovers) names.erase(leftover);
+  if (!names.contains(volume.head))
+    return fail(ErrorCode::kCorrupt, "{} is damaged: the head is a leftover", kVolumeRecordFile);
+  for (const std::string& name : names) {
+    auto entry = load_entry(fs, fmt::format("{}/{}", directory, name));
+    if (!entry && entry.error().code() == ErrorCode::kNotFound) {
+      return fail(ErrorCode::kCorrupt, "a file of the layer {} is missing: {}", name,
+                  entry.error().message());
+    }
+    catalog.layers.emplace(name, TRY(std::move(entry)));
+  }
+  TRY(check_tree(catalog));
+  TRY(check_head(catalog));
+  return catalog;
+}
+
+}  // namespace drover

@@ -1,0 +1,34 @@
+#pragma once
+
+#include <cstdint>
+#include <map>
+#include <string>
+#include <vector>
+
+#include "engine/replica/records.h"
+
+namespace drover {
+
+struct LayerEntry {
+  LayerRecord record;
+  std::uint64_t size = 0;
+  std::uint64_t allocated_bytes = 0;
+};
+
+// What a replica directory says of itself. In a loaded catalog every parent exists and no chain has a cycle.
+struct Catalog {
+  VolumeRecord volume;
+  std::map<std::string, LayerEntry> layers;  // By file name: the head and every snapshot.
+
+  // `layer` and its ancestors, root first. Empty for an empty name.
+  std::vector<std::string> chain_to(const std::string& layer) const;
+  // The layer of a snapshot that is there and not marked as removed.
+  Result<std::string> find_snapshot(const std::string& snapshot) const;
+  // Fails, with the reason, unless the head holds a whole volume.
+  Result<void> check_complete() const;
+};
+
+// Reads, and writes nothing.
+Result<Catalog> load_catalog(FileSystem& fs, const std::string& directory);
+
+}  // namespace drover

@@ -1,0 +1,79 @@
+#include "engine/replica/names.h"
+
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+constexpr std::string_view kSnapshotPrefix = "volume-snap-";
+constexpr std::string_view kHeadPrefix = "volume-head-";
+constexpr std::string_view kLayerSuffix = ".img";
+
+std::optional<std::string_view> middle_of(std::string_view layer, std::string_view prefix) {
+  if (layer.size() <= prefix.size() + kLayerSuffix.size() || !layer.starts_with(prefix) ||
+      !layer.ends_with(kLayerSuffix) ||
+      layer.find_first_of(std::string_view{"/\0", 2}) != std::string_view::npos) {
+    return std::nullopt;
+  }
+  return layer.substr(prefix.size(), layer.size() - prefix.size() - kLayerSuffix.size());
+}
+
+std::optional<std::string> fault_in_name(std::string_view name) {
+  if (name.empty()) return "it is empty";
+  if (name.size() > kMaxNameBytes) return fmt::format("it is past the limit of {} bytes", kMaxNameBytes);
+  if (name.find('/') != std::string_view::npos) return "it may not contain \"/\"";
+  if (name.find("..") != std::string_view::npos || name == ".") return R"(it may not contain ".." or be ".")";
+  if (printable(name) != name) return "it must be UTF-8 text without control characters";
+  if (trim(name) != name) return "it may not begin or end with a space";
+  return std::nullopt;
+}
+
+}  // namespace
+
+Result<void> check_name(std::string_view what, std::string_view name) {
+  const std::optional<std::string> fault = fault_in_name(name);
+  if (!fault) return {};
+  return fail(ErrorCode::kInvalid, "invalid {} name {}: {}", what, quote(name), *fault);
+}
+
+Result<void> check_snapshot_name(std::string_view name) {
+  if (name == kHeadName) {
+    return fail(ErrorCode::kInvalid, "invalid snapshot name {}: it stands for the live volume", quote(name));
+  }
+  return check_name("snapshot", name);
+}
+
+Result<void> check_labels(const Labels& labels) {
+  std::size_t total = 0;
+  for (const auto& [key, value] : labels) {
+    if (key.empty() || !is_utf8(key) || !is_utf8(value)) {
+      return fail(ErrorCode::kInvalid, "invalid label {}: it needs a key, and must be UTF-8", quote(key));
+    }
+    total += key.size() + value.size();
+  }
+  if (total <= kMaxLabelBytes) return {};
+  return fail(ErrorCode::kInvalid, "the labels are past the limit of {} bytes", kMaxLabelBytes);
+}
+
+std::string snapshot_layer_name(std::string_view snapshot) {
+  return fmt::format("{}{}{}", kSnapshotPrefix, snapshot, kLayerSuffix);
+}
+
+std::string head_layer_name(std::uint64_t number) {
+  return fmt::format("{}{:03}{}", kHeadPrefix, number, kLayerSuffix);
+}
+
+std::optional<std::string> snapshot_of_layer(std::string_view layer) {
+  const auto middle = middle_of(layer, kSnapshotPrefix);
+  return middle ? std::optional{std::string{*middle}} : std::nullopt;
+}
+
+std::optional<std::uint64_t> number_of_head(std::string_view layer) {
+  return parse_unsigned(middle_of(layer, kHeadPrefix).value_or(""));
+}
+
+bool is_layer_name(std::string_view name) {
+  return name == kIncomingLayer || snapshot_of_layer(name) || number_of_head(name);
+}
+
+}  // namespace drover

@@ -1,0 +1,40 @@
+#pragma once
+
+#include <cstdint>
+#include <map>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "sparse/base/result.h"
+
+// The names in a replica directory, which are Longhorn's, and the rules for names that come from outside.
+namespace drover {
+
+inline constexpr const char* kVolumeRecordFile = "volume.meta";
+inline constexpr const char* kIncomingLayer = "incoming.img";
+// How users name the head where a snapshot's name could stand.
+inline constexpr const char* kHeadName = "volume-head";
+inline constexpr std::size_t kMaxNameBytes = 200;
+inline constexpr std::size_t kMaxLabelBytes = 16384;
+
+using Labels = std::map<std::string, std::string>;
+
+// A name is UTF-8 text without "/", "..", control characters or spaces at its ends. `what` is for the
+// message.
+Result<void> check_name(std::string_view what, std::string_view name);
+Result<void> check_snapshot_name(std::string_view name);
+Result<void> check_labels(const Labels& labels);
+
+std::string snapshot_layer_name(std::string_view snapshot);
+std::string head_layer_name(std::uint64_t number);
+inline std::string record_name_of(const std::string& layer) { return layer + ".meta"; }
+inline std::string resume_name_of(const std::string& layer) { return layer + ".resume"; }
+
+// Each gives nothing for a file name of another kind.
+std::optional<std::string> snapshot_of_layer(std::string_view layer);
+std::optional<std::uint64_t> number_of_head(std::string_view layer);
+
+bool is_layer_name(std::string_view name);
+
+}  // namespace drover

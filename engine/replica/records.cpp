@@ -1,0 +1,206 @@
+#include "engine/replica/records.h"
+
+#include <algorithm>
+#include <array>
+#include <nlohmann/json.hpp>
+
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+using Json = nlohmann::ordered_json;
+
+constexpr std::uint64_t kMaxRecordBytes = kMiB;
+constexpr int kMaxNesting = 16;
+constexpr std::array kCloneStateNames{"", "in_progress", "complete", "error"};
+
+// Takes keys out of an object, ignoring their case as Longhorn does, and remembers the first fault.
+class Fields {
+ public:
+  explicit Fields(Json object) : object_(std::move(object)) {}
+
+  template <class T>
+  bool take(std::string_view key, T& target) {
+    for (auto field = object_.begin(); field != object_.end(); ++field) {
+      if (to_lower(field.key()) != to_lower(key)) continue;
+      if (!field->is_null() && !assign(*field, target)) note_fault(fmt::format("{} has the wrong type", key));
+      object_.erase(field);
+      return true;
+    }
+    return false;
+  }
+
+  template <class T>
+  void require(std::string_view key, T& target) {
+    if (!take(key, target)) note_fault(fmt::format("{} is missing", key));
+  }
+
+  void note_fault(std::string fault) {
+    if (fault_.empty()) fault_ = std::move(fault);
+  }
+  Result<void> check(const std::string& path) const {
+    if (fault_.empty()) return {};
+    return fail(ErrorCode::kCorrupt, "{} is damaged: {}", path, fault_);
+  }
+  std::string rest() const { return object_.empty() ? "" : object_.dump(); }
+
+ private:
+  template <class T>
+  static bool assign(const Json& value, T& target) {
+    if (std::is_same_v<T, std::uint64_t> && !value.is_number_unsigned()) return false;
+    try {
+      value.get_to(target);
+      return true;
+    } catch (const Json::exception&) {
+      return false;
+    }
+  }
+
+  Json object_;
+  std::string fault_;
+};
+
+Result<Fields> read_fields(FileSystem& fs, const std::string& path) {
+  const auto text = decode_text_file(TRY(read_whole_file(fs, path, kMaxRecordBytes)));
+  if (!text) return fail(ErrorCode::kCorrupt, "{} is damaged: {}", path, text.error().message());
+  // Copying a value recurses, so endless nesting would overflow the stack.
+  bool too_deep = false;
+  const auto keep_shallow = [&too_deep](int depth, Json::parse_event_t /*event*/, Json& /*value*/) {
+    too_deep |= depth > kMaxNesting;
+    return !too_deep;
+  };
+  Json json = Json::parse(*text, keep_shallow, false);
+  if (too_deep || !json.is_object())
+    return fail(ErrorCode::kCorrupt, "{} is damaged: it is not a JSON object", path);
+  return Fields{std::move(json)};
+}
+
+std::string as_line(const Json& json) {
+  return json.dump(-1, ' ', false, Json::error_handler_t::replace) + "\n";
+}
+
+void take_clone(Fields& fields, CloneRecord& clone) {
+  std::string state;
+  fields.require("CloneState", state);
+  fields.require("CloneIncomplete", clone.incomplete);
+  fields.take("CloneSnapshot", clone.snapshot);
+  fields.take("CloneFrom", clone.from_address);
+  fields.take("CloneError", clone.error);
+  const auto* known = std::ranges::find(kCloneStateNames, state);
+  if (known == kCloneStateNames.end()) return fields.note_fault("CloneState is not a state");
+  clone.state = static_cast<CloneState>(known - kCloneStateNames.begin());
+}
+
+void take_drover_keys(Fields& fields, VolumeRecord& record) {
+  fields.require("ReplicaId", record.replica_id);
+  fields.require("Epoch", record.epoch);
+  fields.require("Leftovers", record.leftovers);
+  fields.take("BackingFileDigest", record.backing.digest);
+  fields.take("BackingFileVersion", record.backing.file_version);
+  take_clone(fields, record.clone);
+  if (!std::ranges::all_of(record.leftovers, is_layer_name)) fields.note_fault("Leftovers names no layer");
+}
+
+}  // namespace
+
+const char* name_of(CloneState state) { return kCloneStateNames[static_cast<std::size_t>(state)]; }
+
+Result<VolumeRecord> read_volume_record(FileSystem& fs, const std::string& path) {
+  Fields fields = TRY(read_fields(fs, path));
+  VolumeRecord record{.format_version = 0};
+  fields.take("FormatVersion", record.format_version);
+  if (record.format_version > kReplicaFormatVersion) {
+    return fail(ErrorCode::kUnsupported, "{} has format version {}, which is newer than this release's {}",
+                path, record.format_version, kReplicaFormatVersion);
+  }
+  fields.require("Size", record.size);
+  fields.require("Head", record.head);
+  fields.take("Parent", record.head_parent);
+  fields.take("Dirty", record.dirty);
+  fields.take("Rebuilding", record.rebuilding);
+  fields.take("Error", record.error);
+  fields.take("BackingFilePath", record.backing.path);
+  std::uint64_t sector_size = 0;
+  fields.take("SectorSize", sector_size);
+  if (record.format_version > 0) {
+    take_drover_keys(fields, record);
+  } else if (fields.take("ReplicaId", record.replica_id)) {
+    // Longhorn drops all of our keys at once. Taking this for its work would discard the block maps.
+    fields.note_fault("FormatVersion is missing");
+  }
+  if (record.size == 0 || record.size > kMaxContentBytes) fields.note_fault("Size is out of range");
+  if (!number_of_head(record.head)) fields.note_fault(fmt::format("Head is {}", quote(record.head)));
+  TRY(fields.check(path));
+  record.other_keys = fields.rest();
+  return record;
+}
+
+Result<LayerRecord> read_layer_record(FileSystem& fs, const std::string& path) {
+  Fields fields = TRY(read_fields(fs, path));
+  LayerRecord record;
+  fields.require("Parent", record.parent);
+  fields.take("Removed", record.removed);
+  fields.take("UserCreated", record.user_created);
+  fields.take("Created", record.created);
+  fields.take("Labels", record.labels);
+  fields.take("Id", record.id);
+  fields.take("Source", record.source);
+  TRY(fields.check(path));
+  return record;
+}
+
+Result<ResumeRecord> read_resume_record(FileSystem& fs, const std::string& path) {
+  Fields fields = TRY(read_fields(fs, path));
+  ResumeRecord record;
+  fields.require("Identity", record.identity);
+  fields.require("Offset", record.offset);
+  TRY(fields.check(path));
+  return record;
+}
+
+std::string encode_record(const VolumeRecord& record) {
+  Json json{{"Size", record.size},
+            {"Head", record.head},
+            {"Dirty", record.dirty},
+            {"Rebuilding", record.rebuilding},
+            {"Error", record.error},
+            {"Parent", record.head_parent},
+            {"SectorSize", 512},
+            {"BackingFilePath", record.backing.path},
+            {"FormatVersion", record.format_version},
+            {"ReplicaId", record.replica_id},
+            {"Epoch", record.epoch},
+            {"Leftovers", record.leftovers},
+            {"BackingFileDigest", record.backing.digest},
+            {"BackingFileVersion", record.backing.file_version},
+            {"CloneState", name_of(record.clone.state)},
+            {"CloneIncomplete", record.clone.incomplete},
+            {"CloneSnapshot", record.clone.snapshot},
+            {"CloneFrom", record.clone.from_address},
+            {"CloneError", record.clone.error}};
+  if (!record.other_keys.empty()) {
+    const Json others = Json::parse(record.other_keys);
+    for (const auto& field : others.items()) {
+      if (!json.contains(field.key())) json[field.key()] = field.value();
+    }
+  }
+  return as_line(json);
+}
+
+std::string encode_record(const LayerRecord& record, const std::string& layer) {
+  return as_line({{"Name", layer},
+                  {"Parent", record.parent},
+                  {"Removed", record.removed},
+                  {"UserCreated", record.user_created},
+                  {"Created", record.created},
+                  {"Labels", record.labels},
+                  {"Id", record.id},
+                  {"Source", record.source}});
+}
+
+std::string encode_record(const ResumeRecord& record) {
+  return as_line({{"Identity", record.identity}, {"Offset", record.offset}});
+}
+
+}  // namespace drover

@@ -1,0 +1,76 @@
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "engine/replica/names.h"
+#include "sparse/disk/file_system.h"
+
+// The JSON files of a replica directory. Longhorn's keys keep their meaning; docs/disk-format.md lists all.
+namespace drover {
+
+inline constexpr std::uint64_t kReplicaFormatVersion = 1;
+
+enum class CloneState : std::uint8_t { kNone, kInProgress, kComplete, kError };
+const char* name_of(CloneState state);
+
+struct CloneRecord {
+  CloneState state = CloneState::kNone;
+  // Set before the first byte arrives and cleared last. While it is set the volume serves nothing.
+  bool incomplete = false;
+  std::string snapshot;
+  std::string from_address;
+  std::string error;
+};
+
+struct BackingRecord {
+  std::string path;  // Empty if the volume has no backing file.
+  std::string digest;
+  std::string file_version;  // The file's FileInfo::version when the digest was taken.
+};
+
+struct VolumeRecord {
+  // Zero if Longhorn wrote the file last. Block maps are then absent or stale, and allocation rules.
+  std::uint64_t format_version = kReplicaFormatVersion;
+  std::uint64_t size = 0;
+  std::string head;
+  std::string head_parent;
+  bool dirty = false;
+  bool rebuilding = false;
+  std::string error;
+  BackingRecord backing;
+  std::string replica_id;
+  std::uint64_t epoch = 0;
+  CloneRecord clone;
+  // Layers that are not part of the replica, whatever files of theirs exist: not yet, or no longer.
+  std::vector<std::string> leftovers;
+  // Keys that we do not know, as JSON, to be written back.
+  std::string other_keys;
+};
+
+struct LayerRecord {
+  std::string parent;  // A layer's file name; empty at a root.
+  bool removed = false;
+  bool user_created = false;
+  std::string created;
+  Labels labels;
+  std::string id;      // The same on every replica. Empty for Longhorn's snapshots.
+  std::string source;  // Where a cloned snapshot came from.
+};
+
+// How far an arriving snapshot is durable.
+struct ResumeRecord {
+  std::string identity;
+  std::uint64_t offset = 0;
+};
+
+Result<VolumeRecord> read_volume_record(FileSystem& fs, const std::string& path);
+Result<LayerRecord> read_layer_record(FileSystem& fs, const std::string& path);
+Result<ResumeRecord> read_resume_record(FileSystem& fs, const std::string& path);
+
+std::string encode_record(const VolumeRecord& record);
+std::string encode_record(const LayerRecord& record, const std::string& layer);
+std::string encode_record(const ResumeRecord& record);
+
+}  // namespace drover

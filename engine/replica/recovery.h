@@ -1,0 +1,14 @@
+#pragma once
+
+#include <memory>
+
+#include "engine/layer/live_chain.h"
+#include "engine/replica/replica_directory.h"
+
+namespace drover {
+
+// Brings a directory, in whatever state its last user left it, to where it can take writes, and marks it as
+// in use. A directory whose live chain is damaged is not written to.
+Result<std::unique_ptr<LiveChain>> recover_live_chain(ReplicaDirectory& directory);
+
+}  // namespace drover

@@ -1,0 +1,79 @@
+// A replica as the target of a clone.
+
+#include "engine/replica/incoming_snapshot.h"
+#include "engine/replica/replica.h"
+#include "sparse/base/log.h"
+
+namespace drover {
+
+Result<std::unique_ptr<Sink>> Replica::begin_clone(const ClonePlan& plan) {
+  const std::scoped_lock changing{change_mutex_};
+  const VolumeRecord volume = directory_.volume();
+  if (volume.clone.state == CloneState::kInProgress)
+    return fail(ErrorCode::kRefused, "a clone is already running");
+  if (plan.source_size > volume.size) {
+    return fail(ErrorCode::kRefused,
+                "the target is too small: its size, {} bytes, is smaller than the snapshot's {}", volume.size,
+                plan.source_size);
+  }
+  const std::scoped_lock paused{io_gate_};
+  if (!plan.force && chain_->holds_data()) {
+    return fail(
+        ErrorCode::kRefused,
+        "the target is not empty: it already holds data; --force replaces it, and keeps its snapshots");
+  }
+  TRY(check_new_snapshot(plan.snapshot));
+  TRY(update_clone({CloneState::kInProgress, true, plan.snapshot.name, plan.from_address}));
+  clone_has_data_ = volume.clone.incomplete;
+
+  IncomingSnapshot incoming{.path = directory_.path_of(kIncomingLayer), .max_size = volume.size};
+  if (!volume.backing.path.empty() && !plan.shares_backing) incoming.hole_state = BlockState::kZero;
+  incoming.on_open = [this] {
+    const std::scoped_lock lock{change_mutex_};
+    clone_has_data_ = true;
+  };
+  incoming.install = [this, plan](const Layer& layer) { return install_clone(plan, layer); };
+  return make_incoming_sink(directory_.fs(), std::move(incoming));
+}
+
+Result<void> Replica::install_clone(const ClonePlan& plan, const Layer& layer) {
+  const std::scoped_lock changing{change_mutex_};
+  const std::scoped_lock paused{io_gate_};
+  ReplicaDirectory::Change change{.volume = directory_.volume(), .dropped = {kIncomingLayer}};
+  change.volume.clone.state = CloneState::kComplete;
+  change.volume.clone.incomplete = false;
+  return seal(layer, kIncomingLayer, plan.snapshot, {.source = plan.from_address}, *directory_.backing().view,
+              std::move(change));
+}
+
+void Replica::fail_clone(const Error& error) {
+  const std::scoped_lock changing{change_mutex_};
+  const std::scoped_lock paused{io_gate_};
+  directory_.remember_clone_error(error.message());
+  CloneRecord clone = directory_.volume().clone;
+  clone.incomplete = clone_has_data_;
+  log_if_failed(update_clone(clone).while_doing("record the clone's failure"));
+}
+
+Result<void> Replica::abandon_clone() {
+  const std::scoped_lock changing{change_mutex_};
+  CloneRecord clone = directory_.volume().clone;
+  if (!clone.incomplete) return {};
+  if (clone.state == CloneState::kInProgress) return fail(ErrorCode::kRefused, "a clone is running");
+  // The data goes first, since a full disk has no room for the record until then.
+  TRY(directory_.remove_layer_files(kIncomingLayer));
+  TRY(directory_.fs().sync_directory(directory_.path_of(".")));
+  clone.incomplete = false;
+  const std::scoped_lock paused{io_gate_};
+  return update_clone(clone);
+}
+
+Result<void> Replica::update_clone(const CloneRecord& clone) {
+  VolumeRecord volume = directory_.volume();
+  volume.clone = clone;
+  auto updated = directory_.update(std::move(volume));
+  decide_whether_to_serve();
+  return updated;
+}
+
+}  // namespace drover

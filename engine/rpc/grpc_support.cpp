@@ -1,0 +1,125 @@
+#include "engine/rpc/grpc_support.h"
+
+#include <array>
+
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+constexpr int kPingIntervalMilliseconds = 5'000;
+constexpr int kPingTimeoutMilliseconds = 15'000;
+constexpr int kReconnectMilliseconds = 100;
+constexpr int kConnectTimeoutMilliseconds = 10'000;
+constexpr int kMaxMessageBytes = 16 * 1024 * 1024;
+constexpr Duration kCallerCheckInterval = std::chrono::milliseconds{100};
+// Long enough for a peer that is just starting, or that the channel has not yet seen come back.
+constexpr Duration kConnectPatience = std::chrono::seconds{1};
+
+struct CodePair {
+  ErrorCode ours;
+  grpc::StatusCode theirs;
+};
+constexpr std::array<CodePair, 11> kCodes{{{ErrorCode::kInvalid, grpc::INVALID_ARGUMENT},
+                                           {ErrorCode::kNotFound, grpc::NOT_FOUND},
+                                           {ErrorCode::kExists, grpc::ALREADY_EXISTS},
+                                           {ErrorCode::kRefused, grpc::FAILED_PRECONDITION},
+                                           {ErrorCode::kCorrupt, grpc::DATA_LOSS},
+                                           {ErrorCode::kUnsupported, grpc::OUT_OF_RANGE},
+                                           {ErrorCode::kDenied, grpc::PERMISSION_DENIED},
+                                           {ErrorCode::kNoSpace, grpc::RESOURCE_EXHAUSTED},
+                                           {ErrorCode::kIo, grpc::INTERNAL},
+                                           // UNAVAILABLE is left to mean this very peer, not one behind it.
+                                           {ErrorCode::kUnavailable, grpc::ABORTED},
+                                           {ErrorCode::kCancelled, grpc::CANCELLED}}};
+
+std::chrono::system_clock::time_point after(Duration duration) {
+  return std::chrono::system_clock::now() + duration;
+}
+
+class GrpcServer final : public RpcServer {
+ public:
+  GrpcServer(std::vector<std::shared_ptr<grpc::Service>> services, std::unique_ptr<grpc::Server> server)
+      : services_{std::move(services)}, server_{std::move(server)} {}
+  ~GrpcServer() override { server_->Shutdown(after(std::chrono::milliseconds{200})); }
+
+ private:
+  std::vector<std::shared_ptr<grpc::Service>> services_;
+  std::unique_ptr<grpc::Server> server_;
+};
+
+}  // namespace
+
+grpc::Status to_status(const Result<void>& outcome) {
+  if (outcome) return grpc::Status::OK;
+  const auto* pair = std::ranges::find(kCodes, outcome.error().code(), &CodePair::ours);
+  // It travels in a header, and gRPC drops the call if that passes 8 KiB.
+  return {pair->theirs, printable(outcome.error().message()).substr(0, 2048)};
+}
+
+Result<std::unique_ptr<RpcServer>> start_rpc_server(const HostPort& address,
+                                                    std::vector<std::shared_ptr<grpc::Service>> services) {
+  grpc::ServerBuilder builder;
+  // With gRPC's default, two processes could share a port without either noticing.
+  builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
+  builder.AddChannelArgument(GRPC_ARG_HTTP2_MIN_RECV_PING_INTERVAL_WITHOUT_DATA_MS,
+                             kPingIntervalMilliseconds / 2);
+  builder.AddChannelArgument(GRPC_ARG_HTTP2_MAX_PING_STRIKES, 0);
+  builder.AddListeningPort(TRY(resolve(address)).text(), grpc::InsecureServerCredentials());
+  for (const auto& service : services) builder.RegisterService(service.get());
+  std::unique_ptr<grpc::Server> server = builder.BuildAndStart();
+  if (!server) return fail(ErrorCode::kRefused, "cannot listen on {}", address.text());
+  return std::make_unique<GrpcServer>(std::move(services), std::move(server));
+}
+
+CallerWatch::CallerWatch(grpc::ServerContext& context)
+    : watcher_{[this, &context](const std::stop_token& finished) {
+        while (sleep_until(Clock::now() + kCallerCheckInterval, finished)) {
+          if (context.IsCancelled()) gone_.request_stop();
+        }
+      }} {}
+
+RpcPeer::RpcPeer(std::string_view role, const HostPort& address, Pings pings)
+    : description_{fmt::format("the {} at {}", role, address.text())} {
+  grpc::ChannelArguments arguments;
+  arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
+  arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
+  arguments.SetInt(GRPC_ARG_SERVICE_CONFIG_DISABLE_RESOLUTION, 1);
+  arguments.SetInt(GRPC_ARG_INITIAL_RECONNECT_BACKOFF_MS, kReconnectMilliseconds);
+  arguments.SetInt(GRPC_ARG_MAX_RECONNECT_BACKOFF_MS, 2 * kReconnectMilliseconds);
+  arguments.SetInt(GRPC_ARG_MIN_RECONNECT_BACKOFF_MS, kConnectTimeoutMilliseconds);  // Despite its name.
+  arguments.SetMaxReceiveMessageSize(kMaxMessageBytes);
+  if (pings == Pings::kOn) {
+    arguments.SetInt(GRPC_ARG_KEEPALIVE_TIME_MS, kPingIntervalMilliseconds);
+    arguments.SetInt(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, kPingTimeoutMilliseconds);
+    arguments.SetInt(GRPC_ARG_HTTP2_MAX_PINGS_WITHOUT_DATA, 0);
+  }
+  channel_ =
+      grpc::CreateCustomChannel("dns:///" + address.text(), grpc::InsecureChannelCredentials(), arguments);
+}
+
+Result<void> RpcPeer::run(const std::function<grpc::Status(grpc::ClientContext&)>& invoke,
+                          const std::stop_token& stop, std::optional<Duration> deadline) const {
+  if (channel_->GetState(false) == GRPC_CHANNEL_TRANSIENT_FAILURE)
+    channel_->WaitForConnected(after(kConnectPatience));
+  grpc::ClientContext context;
+  if (deadline) context.set_deadline(after(*deadline));
+  const std::stop_callback cancel{stop, [&context] { context.TryCancel(); }};
+  const grpc::Status status = invoke(context);
+  if (status.ok()) return {};
+  if (stop.stop_requested()) return cancelled();
+  if (status.error_code() == grpc::UNAVAILABLE) {
+    return fail(ErrorCode::kUnavailable, "{} is unreachable: {}", description_, status.error_message());
+  }
+  if (status.error_code() == grpc::DEADLINE_EXCEEDED) {
+    return fail(ErrorCode::kUnavailable, "timed out: {} did not answer", description_);
+  }
+  if (status.error_code() == grpc::UNIMPLEMENTED) {
+    return fail(ErrorCode::kUnsupported, "something else answers in place of {}; check the address",
+                description_);
+  }
+  const auto* pair = std::ranges::find(kCodes, status.error_code(), &CodePair::theirs);
+  return Error{pair == kCodes.end() ? ErrorCode::kIo : pair->ours, status.error_message()};
+}
+
+}  // namespace drover

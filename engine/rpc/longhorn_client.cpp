@@ -1,0 +1,35 @@
+#include "engine/rpc/longhorn_client.h"
+
+#include "engine/rpc/grpc_support.h"
+#include "proto/longhorn.grpc.pb.h"
+
+namespace drover::longhorn {
+namespace {
+
+constexpr int kSyncAgentPortOffset = 2;
+// None: a rate limit holds requests back, and our receiver has timeouts of its own.
+constexpr int kHttpTimeoutSeconds = 0;
+
+}  // namespace
+
+Result<ptypes::Replica> get_replica(const HostPort& replica, const std::stop_token& stop) {
+  const RpcPeer peer{"Longhorn replica", replica, RpcPeer::Pings::kOff};
+  return TRY(peer.call(&ptypes::ReplicaService::Stub::ReplicaGet, google::protobuf::Empty{}, stop,
+                       kQueryDeadline))
+      .replica();
+}
+
+Result<void> export_volume(const HostPort& replica, const std::string& snapshot, const HostPort& receiver,
+                           const std::stop_token& stop) {
+  ptypes::VolumeExportRequest request;
+  request.set_snapshot_file_name(snapshot);
+  request.set_host(receiver.host);
+  request.set_port(receiver.port);
+  request.set_export_backing_image_if_exist(true);
+  request.set_file_sync_http_client_timeout(kHttpTimeoutSeconds);
+  const RpcPeer peer{"Longhorn sync agent", replica.with_port_offset(kSyncAgentPortOffset),
+                     RpcPeer::Pings::kOff};
+  return peer.order(&ptypes::SyncAgentService::Stub::VolumeExport, request, stop);
+}
+
+}  // namespace drover::longhorn
