@@ -1,0 +1,77 @@
+"""Times a whole clone, from a cold cache until durable, in turn with its peers. Needs root and 12 GiB of disk."""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+import rig
+from contenders import Contender, DiskAlone, Drover, Longhorn, Nbdcopy, QemuImg
+from report import as_table, rows_for
+from workloads import WORKLOADS, Workload
+
+PEERS: dict[str, type[Contender]] = {"nbdcopy": Nbdcopy, "qemu-img": QemuImg, "disk": DiskAlone, "longhorn": Longhorn}
+# A peer that takes longer than this is not run again; its row shows one run.
+SLOW_SECONDS = 30
+
+
+def note(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
+    parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=f"of {', '.join(WORKLOADS)} (default: all)")
+    parser.add_argument("--runs", type=int, default=3, help="of each tool on each workload (default: 3)")
+    parser.add_argument("--peer", action="append", choices=PEERS, help="run only these peers; may be repeated")
+    parser.add_argument("--dir", type=Path, default=Path("build"), help="on the disk to measure (default: build)")
+    arguments = parser.parse_args()
+    for name in arguments.workloads:
+        if name not in WORKLOADS:
+            parser.error(f"unknown workload {name!r}; choose from {', '.join(WORKLOADS)}")
+    if arguments.runs < 1:
+        parser.error("--runs must be at least 1")
+    if not arguments.dir.is_dir():
+        parser.error(f"{arguments.dir} is not a directory")
+    return arguments
+
+
+def race(workload: Workload, kinds: list[type[Contender]], runs: int, home: Path) -> dict[str, list[rig.Sample]]:
+    note(f"{workload.name}: making the image")
+    image = home / "image.img"
+    workload.make(image)
+    contenders = [kind(image, home / kind.name) for kind in kinds if not (workload.link and kind is DiskAlone)]
+    for contender in contenders:
+        contender.prepare()
+    samples: dict[str, list[rig.Sample]] = {contender.name: [] for contender in contenders}
+    with rig.link_limited_to(workload.link):
+        for turn in range(runs):
+            first = turn % len(contenders)  # No tool always follows the same one.
+            for contender in contenders[first:] + contenders[:first]:
+                taken = samples[contender.name]
+                if taken and taken[0].seconds > SLOW_SECONDS and type(contender) is not Drover:
+                    continue
+                with tempfile.TemporaryDirectory(dir=home) as scratch:
+                    taken.append(contender.copy(Path(scratch)))
+                note(f"{workload.name}: {contender.name} took {taken[-1].seconds:.2f} s")
+    return samples
+
+
+def main() -> None:
+    arguments = parse_arguments()
+    if not rig.ISOLATED or not rig.can_drop_caches():
+        raise SystemExit("bench/run needs root, to drop the page cache and to make a private network")
+    kinds: list[type[Contender]] = [Drover, *(PEERS[name] for name in dict.fromkeys(arguments.peer or PEERS))]
+    if Longhorn in kinds and not Longhorn.program.exists():
+        note("Longhorn is skipped: DROVER_PEERS names no folder that holds `longhorn`")
+        kinds.remove(Longhorn)
+    rows = []
+    for name in arguments.workloads or WORKLOADS:
+        with tempfile.TemporaryDirectory(prefix="bench-", dir=arguments.dir.absolute()) as home:
+            rows += rows_for(name, race(WORKLOADS[name], kinds, arguments.runs, Path(home)))
+    print(as_table(rows))
+    print("\n\"Drover is\" gives that tool's median time over Drover's. Peak memory is of the largest process.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,41 @@
+# shellcheck shell=bash
+# Shared by deploy/quickstart, tests/run, bench/run and .ci/run. Source it from the checkout's root.
+
+BUILD_PACKAGES=(
+  cmake g++ ninja-build pkg-config mold
+  libabsl-dev libboost1.81-dev libboost-url1.81-dev libcli11-dev libgrpc++-dev libnbd-dev libprotobuf-dev
+  libspdlog-dev libssl-dev liburing-dev libxxhash-dev libzstd-dev nlohmann-json3-dev
+  protobuf-compiler protobuf-compiler-grpc
+)
+
+# Installs those of the named Debian packages, and of the ones that building needs, that are missing.
+install_packages() {
+  local package missing=() as_root=()
+  if ! command -v dpkg-query >/dev/null; then
+    echo "This is not Debian. Make sure that you have the equivalents of: ${BUILD_PACKAGES[*]} $*" >&2
+    return
+  fi
+  for package in "${BUILD_PACKAGES[@]}" "$@"; do
+    [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
+  done
+  ((${#missing[@]} > 0)) || return 0
+  if ((EUID != 0)); then
+    if ! command -v sudo >/dev/null; then
+      echo "Packages are missing. As root, run: apt-get install ${missing[*]}" >&2
+      return 1
+    fi
+    as_root=(sudo)
+  fi
+  echo "Installing ${missing[*]}" >&2
+  "${as_root[@]}" apt-get update -qq >&2
+  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+    apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# build PRESET [TARGET...]. Options for CMake come from the array CMAKE_OPTIONS.
+build() {
+  local preset=$1
+  shift
+  cmake --preset "$preset" --log-level=WARNING ${CMAKE_OPTIONS[@]+"${CMAKE_OPTIONS[@]}"} >/dev/null
+  cmake --build --preset "$preset" --parallel "$(nproc)" --target "${@:-all}" >&2
+}
