@@ -46,10 +46,9 @@ class Drover(Contender):
     def volume(self, directory: Path) -> Iterator[tuple[str, list[int]]]:
         replica, controller = next_port(), next_port()
         url = f"{HOST}:{controller}"
-        with (
-            daemon([ENGINE, "replica", directory, "--size", str(self.size), "--listen", f"{HOST}:{replica}"], replica) as first,
-            daemon([ENGINE, "controller", "v", "--listen", url, "--replica", f"tcp://{HOST}:{replica}"], controller) as second,
-        ):
+        store: Command = [ENGINE, "replica", directory, "--size", str(self.size), "--listen", f"{HOST}:{replica}"]
+        serve: Command = [ENGINE, "controller", "vol", "--listen", url, "--replica", f"tcp://{HOST}:{replica}"]
+        with daemon(store, replica) as first, daemon(serve, controller) as second:
             yield url, [first, second]
 
     def prepare(self) -> None:
@@ -79,11 +78,10 @@ class Longhorn(Drover):
         replica, controller = next_port(), next_port()
         url, size = f"{HOST}:{controller}", str(self.size)
         directory.mkdir(exist_ok=True)
-        with (
-            daemon([self.program, "replica", directory, "--size", size, "--listen", f"{HOST}:{replica}"], replica + 2) as first,
-            daemon([self.program, "controller", "v", "--size", size, "--current-size", size, "--listen", url,
-                    "--replica", f"tcp://{HOST}:{replica}"], controller) as second,
-        ):
+        store: Command = [self.program, "replica", directory, "--size", size, "--listen", f"{HOST}:{replica}"]
+        serve: Command = [self.program, "controller", "vol", "--size", size, "--current-size", size, "--listen", url,
+                          "--replica", f"tcp://{HOST}:{replica}"]
+        with daemon(store, replica + 2) as first, daemon(serve, controller) as second:
             yield url, [first, second]
 
     def prepare(self) -> None:
@@ -114,7 +112,8 @@ class QemuImg(Contender):
 
     def copy(self, scratch: Path) -> Sample:
         target, port = self.empty_target(scratch), next_port()
-        with daemon(["qemu-nbd", "--persistent", "--format", "raw", "--bind", HOST, "--port", str(port), target], port) as pid:
+        serve: Command = ["qemu-nbd", "--persistent", "--format", "raw", "--bind", HOST, "--port", str(port), target]
+        with daemon(serve, port) as pid:
             sample = measure(["qemu-img", "convert", "-n", "--target-is-zero", "-W", "-f", "raw", "-O", "raw",
                               self.image, f"nbd://{HOST}:{port}"], [pid])
         self.verify(target)

@@ -30,6 +30,5 @@ def rows_for(workload: str, samples: dict[str, list[Sample]]) -> list[tuple[str,
 def as_table(rows: list[tuple[str, ...]]) -> str:
     widths = [max(len(row[column]) for row in [HEADINGS, *rows]) for column in range(len(HEADINGS))]
     rule = tuple("-" * width for width in widths)
-    return "\n".join(
-        "| " + " | ".join(cell.ljust(width) for cell, width in zip(row, widths)) + " |" for row in [HEADINGS, rule, *rows]
-    )
+    lines = (" | ".join(cell.ljust(width) for cell, width in zip(row, widths)) for row in [HEADINGS, rule, *rows])
+    return "\n".join(f"| {line} |" for line in lines)

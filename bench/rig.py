@@ -68,7 +68,8 @@ def daemon(command: Command, port: int) -> Iterator[int]:
 def peak_resident_bytes(pid: int) -> int:
     """Of the process or of a child, whichever was larger."""
     own = re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
-    children = [int(child) for task in Path(f"/proc/{pid}/task").glob("*/children") for child in task.read_text().split()]
+    lists = Path(f"/proc/{pid}/task").glob("*/children")
+    children = [int(child) for listed in lists for child in listed.read_text().split()]
     return max([0, *(int(kib) * 1024 for kib in own), *map(peak_resident_bytes, children)])
 
 

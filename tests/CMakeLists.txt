@@ -1,0 +1,35 @@
+find_package(GTest CONFIG REQUIRED)
+find_package(rapidcheck CONFIG REQUIRED)
+include(GoogleTest)
+
+# Tests are compiled more often than they are run.
+add_compile_options(-O0)
+
+file(GLOB support_sources CONFIGURE_DEPENDS support/*.cpp)
+drover_library(test_support SOURCES ${support_sources} PUBLIC engine_replica GTest::gmock)
+target_compile_options(test_support PRIVATE -O1)
+
+# drover_tests(FOLDER target...): one program from every source file in FOLDER.
+function(drover_tests folder)
+  file(GLOB sources CONFIGURE_DEPENDS ${folder}/*.cpp)
+  add_executable(${folder}-tests ${sources})
+  set_target_properties(${folder}-tests PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
+  target_link_libraries(${folder}-tests PRIVATE ${ARGN} test_support GTest::gtest_main drover_warnings)
+  gtest_discover_tests(${folder}-tests TEST_PREFIX ${folder}. DISCOVERY_MODE PRE_TEST
+    PROPERTIES TIMEOUT 900 ENVIRONMENT RC_PARAMS=seed=1)
+endfunction()
+
+drover_tests(sparse sparse_cli sparse_protocol rapidcheck)
+drover_tests(engine engine_replica)
+
+# Debian's Python modules belong to Debian's interpreter.
+find_program(PYTHON python3 PATHS /usr/bin NO_DEFAULT_PATH REQUIRED)
+file(GLOB scripts CONFIGURE_DEPENDS e2e/test_*.py)
+foreach(script IN LISTS scripts)
+  get_filename_component(name ${script} NAME_WE)
+  string(REPLACE test_ e2e. name ${name})
+  add_test(NAME ${name} WORKING_DIRECTORY ${PROJECT_SOURCE_DIR}
+    COMMAND tests/isolate ${PYTHON} -B -m pytest -q -rsf -p no:cacheprovider ${script})
+  set_tests_properties(${name} PROPERTIES TIMEOUT 1200 SKIP_REGULAR_EXPRESSION "\n[0-9]+ skipped in"
+    ENVIRONMENT "DROVER_BIN=${PROJECT_BINARY_DIR}/bin;DROVER_SANITIZE=${DROVER_SANITIZE}")
+endforeach()

@@ -1,0 +1,69 @@
+import os
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from processes import ISOLATED, Processes, run
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    """Each test works in a folder of its own."""
+    monkeypatch.chdir(tmp_path)
+    yield tmp_path
+    subprocess.run(["rm", "-rf", "--one-file-system", tmp_path], check=True)
+
+
+@pytest.fixture
+def processes(scratch, mount):
+    """Depends on `mount`, so that processes end before their filesystems go."""
+    started = Processes()
+    yield started
+    started.end_all()
+
+
+@pytest.fixture
+def mount(scratch):
+    """Mounts a filesystem, or a fresh ext4 image of a size, on a new folder."""
+    mounted = []
+
+    def mount_on(folder, kind="ext4", size=None):
+        if not ISOLATED or (kind == "ext4" and not os.path.exists("/dev/loop-control")):
+            pytest.skip("mounting needs root, a private mount table and loop devices")
+        os.mkdir(folder)
+        if kind == "ext4":
+            run("/sbin/mke2fs", "-q", "-t", "ext4", "-b", 4096, "-m", 0, f"{folder}.ext4", f"{size // 1024}k")
+            run("mount", "-o", "loop", f"{folder}.ext4", folder)
+        else:
+            run("mount", "-t", kind, kind, folder)
+        mounted.append(Path(folder).absolute())
+
+    yield mount_on
+    for folder in mounted:
+        run("umount", folder)
+
+
+@pytest.fixture
+def loop_device(scratch):
+    if os.geteuid() != 0 or not os.path.exists("/dev/loop-control"):
+        pytest.skip("loop devices need root")
+    devices = []
+
+    def attach(file):
+        devices.append(run("/sbin/losetup", "--find", "--show", file).stdout.strip())
+        return devices[-1]
+
+    yield attach
+    for device in devices:
+        run("/sbin/losetup", "--detach", device)
+
+
+@pytest.fixture
+def peers():
+    folder = Path(os.environ.get("DROVER_PEERS", "/nonexistent"))
+    if not (folder / "longhorn").exists() or not (folder / "ssync").exists():
+        pytest.skip("DROVER_PEERS names no folder that holds longhorn and ssync")
+    if not ISOLATED:
+        pytest.skip("Longhorn listens on every interface, and a private network needs root")
+    return folder

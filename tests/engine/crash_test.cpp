@@ -1,0 +1,148 @@
+// Each change to a replica, with a fault at every one of its disk calls in turn.
+#include "tests/engine/replica_rig.h"
+
+namespace drover {
+namespace {
+
+constexpr std::uint64_t kSize = 32 * kBlockBytes;
+// A power cut at one call has many outcomes.
+constexpr std::uint64_t kCutsPerCall = 6;
+
+using Operation = std::function<Result<void>(ReplicaRig&)>;
+
+std::unique_ptr<ReplicaRig> replica_with_history(std::uint64_t seed) {
+  auto rig = std::make_unique<ReplicaRig>(kSize, seed);
+  Dice dice{7};
+  for (const char* name : {"first", "second", "third", ""}) {
+    for (int write = 0; write < 4; ++write) {
+      const Range range = dice.range(kSize, 6 * kBlockBytes, 512);
+      rig->write(range.begin, dice.bytes(range.length()));
+    }
+    must((*rig)->write_zeros(dice.range(kSize, 3 * kBlockBytes, kBlockBytes)));
+    must(*name != '\0' ? rig->snapshot(name) : (*rig)->flush());
+  }
+  return rig;
+}
+
+// What users can read once the replica is back. An unfinished clone must serve nothing until it is given up.
+TreeContent recovered_content(ReplicaRig& rig) {
+  if (!rig->catalog().check_complete()) {
+    std::array<std::byte, 1> byte{};
+    EXPECT_TRUE(fails_with(rig->read(0, byte), "incomplete"));
+    must(rig->abandon_clone());
+  }
+  return tree_content_of(*rig.replica);
+}
+
+void expect_no_stray_layers(ReplicaRig& rig) {
+  const Catalog catalog = rig->catalog();
+  for (const std::string& name : must(rig.disk.list(ReplicaRig::kPath))) {
+    if (const std::size_t suffix = name.find(".img"); suffix != std::string::npos) {
+      EXPECT_TRUE(catalog.layers.contains(name.substr(0, suffix + 4))) << name;
+    }
+  }
+}
+
+struct Outcomes {
+  TreeContent before;
+  TreeContent after;
+
+  explicit Outcomes(const Operation& operation) {
+    const auto rig = replica_with_history(0);
+    before = tree_content_of(*rig->replica);
+    must(operation(*rig));
+    after = tree_content_of(*rig->replica);
+  }
+
+  void check(ReplicaRig& rig, const Operation& operation, bool succeeded) const {
+    TreeContent seen = recovered_content(rig);
+    expect_no_stray_layers(rig);
+    if (!succeeded && seen == before) {
+      must(operation(rig));
+      seen = tree_content_of(*rig.replica);
+    }
+    ASSERT_TRUE(seen == after);
+  }
+};
+
+void check_crash_at_every_call(const Operation& operation) {
+  const Outcomes outcomes{operation};
+  for (std::uint64_t turn = 0;; ++turn) {
+    SCOPED_TRACE("turn " + std::to_string(turn));
+    const auto rig = replica_with_history(turn);
+    rig->disk.die_after(turn / kCutsPerCall);
+    const bool succeeded = static_cast<bool>(operation(*rig));
+    const bool struck = rig->disk.fault_has_struck();
+    // A kill leaves unsynced changes for the next process to see, and for a later power cut to undo.
+    if (turn % kCutsPerCall == 0) rig->restart(Crash::kKill);
+    rig->restart(Crash::kPowerCut);
+    ASSERT_NO_FATAL_FAILURE(outcomes.check(*rig, operation, succeeded));
+    if (!struck) return;
+  }
+}
+
+void check_error_at_every_call(const Operation& operation) {
+  const Outcomes outcomes{operation};
+  for (std::uint64_t turn = 0;; ++turn) {
+    SCOPED_TRACE("turn " + std::to_string(turn));
+    const auto rig = replica_with_history(turn);
+    rig->disk.fail_after(turn / 2, turn % 2 == 0 ? ENOSPC : EIO);
+    const bool succeeded = static_cast<bool>(operation(*rig));
+    if (!rig->disk.fault_has_struck()) return;
+    // If the replica goes on serving, what it flushes must last.
+    std::string first(kBlockBytes, '\0');
+    const bool serves = rig->replica && (*rig)->read(0, mutable_bytes_of(first)) &&
+                        (*rig)->write(0, bytes_of(std::string(kBlockBytes, '!'))) && (*rig)->flush();
+    rig->restart(Crash::kPowerCut);
+    if (serves) {
+      ASSERT_EQ(content_of(*rig->replica).substr(0, kBlockBytes), std::string(kBlockBytes, '!'));
+      rig->write(0, first);
+    }
+    ASSERT_NO_FATAL_FAILURE(outcomes.check(*rig, operation, succeeded));
+  }
+}
+
+struct Change {
+  const char* name;
+  Operation operation;
+};
+
+// NOLINTNEXTLINE(readability-identifier-naming): GoogleTest looks for this name.
+void PrintTo(const Change& change, std::ostream* out) { *out << change.name; }
+
+Result<void> clone_from_another(ReplicaRig& rig) {
+  const auto source = replica_with_history(0);
+  return rig.clone(*must((*source)->open_snapshot("second", Backing::kTakeIn)), "copy");
+}
+
+struct EveryDiskCall : testing::TestWithParam<Change> {};
+
+TEST_P(EveryDiskCall, MayBeTheLastBeforeAPowerCut) { check_crash_at_every_call(GetParam().operation); }
+TEST_P(EveryDiskCall, MayFail) { check_error_at_every_call(GetParam().operation); }
+
+INSTANTIATE_TEST_SUITE_P(
+    Of, EveryDiskCall,
+    testing::Values(Change{"snapshot", [](ReplicaRig& rig) { return rig.snapshot("fourth"); }},
+                    Change{"revert", [](ReplicaRig& rig) { return rig->revert("first"); }},
+                    Change{"clone", clone_from_another},
+                    Change{"close", [](ReplicaRig& rig) -> Result<void> {
+                             TRY(rig->close());
+                             rig.replica.reset();
+                             rig.replica = TRY(Replica::open(rig.disk, ReplicaRig::kPath, {}));
+                             return {};
+                           }}));
+
+TEST(Creation, CanBeRunAgainAfterAPowerCutAtAnyCall) {
+  for (std::uint64_t turn = 0;; ++turn) {
+    SimulatedDisk disk{turn};
+    disk.die_after(turn / kCutsPerCall);
+    const bool created = static_cast<bool>(Replica::open(disk, "/pool/replica", {kSize}));
+    disk.crash(Crash::kPowerCut);
+    const auto replica = must(Replica::open(disk, "/pool/replica", {created ? 0 : kSize}));
+    ASSERT_TRUE(same_bytes(content_of(*replica), std::string(kSize, '\0'))) << turn;
+    if (created) return;
+  }
+}
+
+}  // namespace
+}  // namespace drover

@@ -1,0 +1,84 @@
+#include "sparse/protocol/frame.h"
+
+#include "sparse/protocol/compression.h"
+#include "sparse/transfer/rate_limiter.h"
+#include "tests/support/dice.h"
+#include "tests/support/expect.h"
+
+namespace drover {
+namespace {
+
+using namespace std::chrono_literals;
+
+Result<std::vector<Interval>> decode(const std::string& frame, std::uint64_t content_size) {
+  const Bytes bytes = bytes_of(frame);
+  const FrameHeader header = TRY(decode_frame_header(bytes.first(kFrameHeaderBytes), bytes.size()));
+  const Bytes head = bytes.first(kFrameHeaderBytes + header.table_bytes());
+  auto intervals = TRY(decode_frame_table(header, head.subspan(kFrameHeaderBytes), content_size));
+  TRY(verify_frame(head, bytes.subspan(head.size())));
+  return intervals;
+}
+
+struct Frame : testing::Test {
+  std::string data = Dice{1}.bytes(4096 + 10);
+  Batch batch{{{{4096, 8192}, IntervalKind::kData},
+               {{8192, kTiB}, IntervalKind::kHole},
+               {{kTiB, kTiB + 10}, IntervalKind::kData}},
+              mutable_bytes_of(data)};
+  std::string frame = encode_frame_head(batch, false) + data;
+};
+
+TEST_F(Frame, CarriesItsIntervals) { EXPECT_EQ(must(decode(frame, kTiB + 10)), batch.intervals); }
+
+TEST_F(Frame, FailsWithAnyBitFlipped) {
+  for (std::size_t bit = 0; bit < 8 * frame.size(); bit += bit < 1024 ? 1 : 97) {
+    std::string damaged = frame;
+    damaged[bit / 8] = static_cast<char>(damaged[bit / 8] ^ 1 << bit % 8);
+    ASSERT_TRUE(fails_with(decode(damaged, kTiB + 10), "corrupt frame")) << bit;
+  }
+}
+
+TEST_F(Frame, MayNotReachOutsideTheFile) { EXPECT_TRUE(fails_with(decode(frame, kTiB), "outside the file")); }
+
+TEST(Compression, InflatesToTheStatedSizeOrFails) {
+  const std::string text(100'000, 'a');
+  std::string buffer(text.size(), '\0');
+  const Bytes compressed = Compressor{}.compress(bytes_of(text), mutable_bytes_of(buffer)).value_or(Bytes{});
+  for (const std::size_t size : {text.size() - 1, text.size(), text.size() + 1}) {
+    std::string inflated(size, '\0');
+    const bool succeeded =
+        static_cast<bool>(Decompressor{}.decompress(compressed, mutable_bytes_of(inflated)));
+    EXPECT_EQ(succeeded, size == text.size());
+    EXPECT_EQ(inflated == text, succeeded);
+  }
+}
+
+int batches_compressed(Duration link_time_per_batch, bool shrinks) {
+  CompressionPolicy policy{Compression::kAuto, 1};
+  int count = 0;
+  for (int batch = 1; batch <= 200; ++batch) {
+    if (policy.should_compress()) {
+      ++count;
+      policy.note_attempt(kBatchDataBytes, 4ms, shrinks);
+    }
+    policy.note_link({batch * kBatchDataBytes, batch * link_time_per_batch});
+  }
+  return count;
+}
+
+TEST(Compression, RunsOnlyWhileItPays) {
+  EXPECT_EQ(batches_compressed(16ms, true), 200);
+  EXPECT_LT(batches_compressed(1ms, true), 5);
+  EXPECT_LT(batches_compressed(16ms, false), 20);
+}
+
+TEST(RateLimiter, SpacesBytesOutAndGivesLittleCreditForAStall) {
+  RateLimiter limiter{kMiB};
+  const Clock::time_point start = Clock::time_point{} + 1h;
+  EXPECT_EQ(limiter.admit(kMiB, start), start + 1s);
+  EXPECT_EQ(limiter.admit(kMiB / 2, start), start + 1500ms);
+  EXPECT_EQ(limiter.admit(kMiB, start + 60s), start + 60950ms);
+}
+
+}  // namespace
+}  // namespace drover
