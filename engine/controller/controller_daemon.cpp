@@ -2,6 +2,7 @@
 
 #include <boost/url/encode.hpp>
 #include <boost/url/rfc/unreserved_chars.hpp>
+
 #include <filesystem>
 
 #include "engine/controller/controller_service.h"

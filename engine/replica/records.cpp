@@ -1,8 +1,9 @@
 #include "engine/replica/records.h"
 
+#include <nlohmann/json.hpp>
+
 #include <algorithm>
 #include <array>
-#include <nlohmann/json.hpp>
 
 #include "sparse/base/text.h"
 

@@ -1,6 +1,7 @@
 #include "sparse/cli/command.h"
 
 #include <CLI/CLI.hpp>
+
 #include <cstdio>
 
 #include "sparse/base/size.h"

@@ -7,6 +7,7 @@
 #include <boost/beast/http/write.hpp>
 #include <boost/url/parse.hpp>
 #include <boost/url/url.hpp>
+
 #include <sstream>
 
 #include "sparse/base/text.h"

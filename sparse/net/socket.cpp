@@ -1,14 +1,14 @@
 #include "sparse/net/socket.h"
 
-#include <fcntl.h>
-#include <poll.h>
-#include <sys/stat.h>
-
 #include <boost/asio/basic_socket_acceptor.hpp>
 #include <boost/asio/generic/stream_protocol.hpp>
 #include <boost/asio/io_context.hpp>
 #include <boost/asio/ip/tcp.hpp>
 #include <boost/asio/local/stream_protocol.hpp>
+#include <fcntl.h>
+#include <poll.h>
+#include <sys/stat.h>
+
 #include <vector>
 
 namespace drover {
@@ -163,17 +163,15 @@ void Socket::close_gracefully(Duration patience) {
 
 int Socket::descriptor() const { return impl_->fd(); }
 
-LinkUsage Socket::link_usage() {
+std::uint64_t Socket::delivery_rate() {
   // The kernel's tcp_info has grown past the C library's, and the two headers cannot be included together.
   struct {
-    std::array<std::byte, 120> earlier_fields;
-    std::uint64_t bytes_acked;
-    std::array<std::byte, 40> fields_between;
-    std::uint64_t busy_microseconds;
+    std::array<std::byte, 160> earlier_fields;
+    std::uint64_t delivery_rate;
   } info{};
   socklen_t length = sizeof info;
-  if (::getsockopt(impl_->fd(), IPPROTO_TCP, TCP_INFO, &info, &length) != 0) return {};
-  return {info.bytes_acked, std::chrono::microseconds{info.busy_microseconds}};
+  if (::getsockopt(impl_->fd(), IPPROTO_TCP, TCP_INFO, &info, &length) != 0) return 0;
+  return info.delivery_rate;
 }
 
 struct Listener::Impl {

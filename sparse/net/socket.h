@@ -13,12 +13,6 @@
 
 namespace drover {
 
-// What the kernel has seen of a connection so far. Their ratio is the rate that the path can take.
-struct LinkUsage {
-  std::uint64_t bytes_delivered = 0;
-  Duration time_busy{};
-};
-
 // A stream socket with blocking calls. Each gives up after `timeout` without a single byte of progress, and
 // every failure is kUnavailable. One thread may read while another writes.
 class Socket {
@@ -50,7 +44,8 @@ class Socket {
   // input would reset the connection, and the peer could lose our last words.
   void close_gracefully(Duration patience);
 
-  LinkUsage link_usage();
+  // The bytes a second that the path carried over the latest round trip. Zero if the kernel does not say.
+  std::uint64_t delivery_rate();
 
   // For a library that drives the socket itself.
   int descriptor() const;

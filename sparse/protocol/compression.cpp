@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <vector>
 
 #include "sparse/base/range.h"
 
@@ -13,8 +14,10 @@ namespace {
 constexpr int kZstdLevel = 1;
 constexpr unsigned kMaxBatchesSkipped = 16;
 constexpr double kMemoryBytes = 32 * kMiB;
-// The kernel counts busy time in scheduler ticks, so less than this tells nothing.
-constexpr double kLeastEvidenceBytes = 4 * kMiB;
+// Their lower quartile is the link's rate. It ignores a burst that a shaper lets through, and a stalled
+// receiver.
+constexpr std::size_t kLinkSamples = 15;
+constexpr std::size_t kLeastLinkSamples = 3;
 
 }  // namespace
 
@@ -52,8 +55,10 @@ bool CompressionPolicy::should_compress() {
     return false;
   }
   // Until both are known, guessing wrong costs far more on a slow link than on a fast one.
-  if (compressor_.bytes == 0 || link_.bytes < kLeastEvidenceBytes) return true;
-  return link_.bytes * compressor_.seconds < compressor_.bytes * processors_ * link_.seconds;
+  if (compressor_.bytes == 0 || link_rates_.size() < kLeastLinkSamples) return true;
+  std::vector<std::uint64_t> rates{link_rates_.begin(), link_rates_.end()};
+  std::ranges::sort(rates);
+  return static_cast<double>(rates[rates.size() / 4]) * compressor_.seconds < compressor_.bytes * processors_;
 }
 
 void CompressionPolicy::note_attempt(std::uint64_t bytes, Duration processor_time, bool shrank) {
@@ -64,11 +69,10 @@ void CompressionPolicy::note_attempt(std::uint64_t bytes, Duration processor_tim
   batches_to_skip_ = skip_length_ / 2 * 2;  // One poor batch alone skips nothing.
 }
 
-void CompressionPolicy::note_link(LinkUsage usage) {
+void CompressionPolicy::note_link(std::uint64_t bytes_per_second) {
   const std::scoped_lock lock{mutex_};
-  if (usage.bytes_delivered < last_usage_.bytes_delivered) return;
-  link_.add(usage.bytes_delivered - last_usage_.bytes_delivered, usage.time_busy - last_usage_.time_busy);
-  last_usage_ = usage;
+  link_rates_.push_back(bytes_per_second);
+  if (link_rates_.size() > kLinkSamples) link_rates_.pop_front();
 }
 
 }  // namespace drover

@@ -1,13 +1,13 @@
 #pragma once
 
 #include <cstdint>
+#include <deque>
 #include <memory>
 #include <mutex>
 #include <optional>
 
 #include "sparse/base/bytes.h"
 #include "sparse/base/time.h"
-#include "sparse/net/socket.h"
 
 struct ZSTD_CCtx_s;
 struct ZSTD_DCtx_s;
@@ -45,8 +45,7 @@ class CompressionPolicy {
 
   bool should_compress();
   void note_attempt(std::uint64_t bytes, Duration processor_time, bool shrank);
-  // `usage` counts from the start of the connection.
-  void note_link(LinkUsage usage);
+  void note_link(std::uint64_t bytes_per_second);
 
  private:
   // A rate in which recent bytes count most.
@@ -60,8 +59,7 @@ class CompressionPolicy {
   const unsigned processors_;
   std::mutex mutex_;
   RecentRate compressor_;
-  RecentRate link_;
-  LinkUsage last_usage_;
+  std::deque<std::uint64_t> link_rates_;  // The latest few.
   unsigned batches_to_skip_ = 0;
   unsigned skip_length_ = 0;
 };

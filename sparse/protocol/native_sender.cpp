@@ -50,7 +50,7 @@ class FrameStream {
         TRY(read_acknowledgement());  // It may have said why.
       return sent;
     }
-    policy_.note_link(client_.socket().link_usage());
+    policy_.note_link(client_.socket().delivery_rate());
     return {};
   }
 

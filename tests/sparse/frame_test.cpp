@@ -53,7 +53,7 @@ TEST(Compression, InflatesToTheStatedSizeOrFails) {
   }
 }
 
-int batches_compressed(Duration link_time_per_batch, bool shrinks) {
+int batches_compressed(std::uint64_t link_rate, bool shrinks) {
   CompressionPolicy policy{Compression::kAuto, 1};
   int count = 0;
   for (int batch = 1; batch <= 200; ++batch) {
@@ -61,15 +61,16 @@ int batches_compressed(Duration link_time_per_batch, bool shrinks) {
       ++count;
       policy.note_attempt(kBatchDataBytes, 4ms, shrinks);
     }
-    policy.note_link({batch * kBatchDataBytes, batch * link_time_per_batch});
+    // Now and then a sample is far off.
+    policy.note_link(batch % 5 != 0 ? link_rate : batch % 2 * kTiB);
   }
   return count;
 }
 
 TEST(Compression, RunsOnlyWhileItPays) {
-  EXPECT_EQ(batches_compressed(16ms, true), 200);
-  EXPECT_LT(batches_compressed(1ms, true), 5);
-  EXPECT_LT(batches_compressed(16ms, false), 20);
+  EXPECT_EQ(batches_compressed(120 * kMiB, true), 200);
+  EXPECT_LT(batches_compressed(2 * kGiB, true), 5);
+  EXPECT_LT(batches_compressed(120 * kMiB, false), 20);
 }
 
 TEST(RateLimiter, SpacesBytesOutAndGivesLittleCreditForAStall) {
