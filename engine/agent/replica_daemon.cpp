@@ -47,7 +47,7 @@ Result<void> run_replica_daemon(const ReplicaDaemonOptions& options, const std::
   Listener nbd_listener = TRY(Listener::on_tcp(options.listen.with_port_offset(kReplicaNbdPortOffset)));
 
   const auto replica = TRY(Replica::open(real_file_system(), options.directory, options.replica, stop));
-  const Result<void> served = serve(*replica, std::move(nbd_listener), options, stop);
+  Result<void> served = serve(*replica, std::move(nbd_listener), options, stop);
   TRY(replica->close().while_doing("close the replica " + options.directory));
   return served;
 }

@@ -94,7 +94,7 @@ Result<Catalog> load_catalog(FileSystem& fs, const std::string& directory) {
   std::set<std::string> names{volume.head};
   for (std::string name : TRY(fs.list(directory))) {
     // A bare data file is not a layer: Longhorn leaves those behind.
-    if (!name.ends_with(".meta") && !(volume.format_version > 0 && name.ends_with(".map"))) continue;
+    if (!name.ends_with(".meta") && (volume.format_version == 0 || !name.ends_with(".map"))) continue;
     name.resize(name.rfind('.'));
     if (snapshot_of_layer(name)) names.insert(name);
   }

@@ -6,7 +6,7 @@
 
 #include "sparse/disk/file.h"
 
-struct io_uring;
+struct io_uring;  // NOLINT(readability-identifier-naming): liburing's.
 
 namespace drover {
 
