@@ -21,6 +21,8 @@ endfunction()
 
 drover_tests(sparse sparse_cli sparse_protocol rapidcheck)
 drover_tests(engine engine_replica)
+drover_tests(volume engine_agent engine_controller)
+target_compile_definitions(volume-tests PRIVATE DROVER_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 
 # Debian's Python modules belong to Debian's interpreter.
 find_program(PYTHON python3 PATHS /usr/bin NO_DEFAULT_PATH REQUIRED)

@@ -28,7 +28,7 @@ Result<void> consult_drover(CloneSource& source, const v1::SnapshotCloneRequest&
                             const HostPort& address, const BackingRecord& backing,
                             const std::stop_token& stop) {
   const ReplicaClient client{address};
-  const v1::ReplicaInfo info = TRY(client.get(stop));
+  const v1::ReplicaInfo info = TRY(client.until(stop).get());
   if (info.replica_id() != request.from_replica_id()) {
     return fail(ErrorCode::kRefused, "another replica has taken the source's address {}", address.text());
   }
@@ -48,7 +48,7 @@ Result<void> consult_drover(CloneSource& source, const v1::SnapshotCloneRequest&
                                       const std::stop_token& until) mutable {
     order.mutable_spec()->set_receiver_address(receiver.text());
     order.mutable_spec()->set_token(token);
-    return client.export_volume(order, until);
+    return client.until(until).export_volume(order);
   };
   return {};
 }
@@ -77,12 +77,12 @@ Result<CloneSource> consult_source(const v1::SnapshotCloneRequest& request, cons
   TRY(check_snapshot_name(spec.snapshot_name()));
   TRY(check_rate(spec.rate()));
   const HostPort address = TRY(parse_host_port(request.from_address()));
-  if (TRY(is_loopback(TRY(make_host_port(request.to_host(), 1)))) && !TRY(is_loopback(address))) {
-    return fail(ErrorCode::kRefused, "the source at {} cannot reach a target replica that is known as {}",
-                address.text(), request.to_host());
-  }
-  CloneSource source{.plan = {.snapshot = {spec.snapshot_name(), request.snapshot_id(), request.created()},
-                              .from_address = replica_url(address),
+  TRY(check_reachable_from(address, request.to_host()));
+  CloneSource source{.plan = {.snapshot = {.name = spec.snapshot_name(),
+                                           .id = request.snapshot().id(),
+                                           .created = request.snapshot().created(),
+                                           .source = replica_url(address),
+                                           .limit = request.snapshot().limit()},
                               .force = spec.force()},
                      .is_longhorn = request.from_longhorn(),
                      .rate = spec.rate()};

@@ -4,6 +4,7 @@
 #include <stop_token>
 #include <string>
 
+#include "engine/agent/pull.h"
 #include "engine/replica/replica.h"
 #include "proto/replica.pb.h"
 #include "sparse/net/address.h"
@@ -15,9 +16,7 @@ struct CloneSource {
   ClonePlan plan;
   bool is_longhorn = false;
   std::uint64_t rate = 0;
-  // Calls its VolumeExport, and returns when that has ended.
-  std::function<Result<void>(const HostPort& receiver, const std::string& token, const std::stop_token&)>
-      run_export;
+  Exporter run_export;
 };
 
 // Changes nothing on either side. `backing` is the target's.

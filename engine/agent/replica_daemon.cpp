@@ -2,6 +2,7 @@
 
 #include <sys/resource.h>
 
+#include "engine/agent/replica_device.h"
 #include "engine/agent/replica_service.h"
 #include "engine/nbd/nbd_server.h"
 #include "engine/rpc/replica_client.h"
@@ -11,6 +12,9 @@
 namespace drover {
 namespace {
 
+// How many requests can wait for the disk at once.
+constexpr std::size_t kIoThreads = 16;
+
 // Every layer of a chain is open, and again for each export of an older snapshot.
 void allow_many_open_files() {
   rlimit limit{};
@@ -19,37 +23,70 @@ void allow_many_open_files() {
   ::setrlimit(RLIMIT_NOFILE, &limit);
 }
 
-Result<void> serve(Replica& replica, Listener nbd_listener, const ReplicaDaemonOptions& options,
-                   const std::stop_token& stop) {
-  ReplicaHost host{replica};
-  SyncAgent agent{host, options.listen};
-  const auto nbd_server = start_nbd_server(
-      std::move(nbd_listener), {.open = [&host](const std::string& name) { return host.open_device(name); }});
-  // Last, so that an open control port means a ready replica.
-  const auto rpc_server = TRY(serve_replica(options.listen, host, agent));
-  log_info("the replica {}, of {}, is listening on {}", options.directory,
-           format_size(replica.catalog().volume.size), options.listen.text());
-  wait_for_stop(stop);
-  return {};
-}
+struct Services {
+  Services(Replica& replica, const HostPort& address) : host{replica}, agent{host, address} {}
+
+  ReplicaHost host;
+  SyncAgent agent;
+  WorkerPool workers{kIoThreads};
+  std::unique_ptr<RpcServer> rpc_server;
+  // The first to go, so that the controller sees a lost replica and not a run of cancelled calls.
+  std::unique_ptr<ConnectionServer> nbd_server;
+};
+
+class RunningDaemon final : public ReplicaDaemon {
+ public:
+  explicit RunningDaemon(std::unique_ptr<Replica> replica) : replica_{std::move(replica)} {}
+
+  Result<void> serve(Listener nbd_listener, const HostPort& address) {
+    services_ = std::make_unique<Services>(*replica_, address);
+    const auto open = [&host = services_->host, &workers = services_->workers](const std::string& name) {
+      return open_replica_device(host, workers, name);
+    };
+    services_->nbd_server = start_nbd_server(std::move(nbd_listener), {.open = open});
+    // Last, so that an open control port means a ready replica.
+    services_->rpc_server = TRY(serve_replica(address, services_->host, services_->agent));
+    return {};
+  }
+
+  Replica& replica() override { return *replica_; }
+
+  Result<void> close() override {
+    services_.reset();
+    return replica_->close();
+  }
+
+ private:
+  const std::unique_ptr<Replica> replica_;
+  std::unique_ptr<Services> services_;
+};
 
 }  // namespace
 
-Result<void> run_replica_daemon(const ReplicaDaemonOptions& options, const std::stop_token& stop) {
+Result<std::unique_ptr<ReplicaDaemon>> ReplicaDaemon::start(FileSystem& fs,
+                                                            const ReplicaDaemonOptions& options,
+                                                            const std::stop_token& stop) {
   TRY(check_listen_address(options.listen, options.insecure));
   if (options.listen.port > UINT16_MAX - kLastReplicaPortOffset) {
     return fail(ErrorCode::kInvalid, "port {} is too high: a replica also uses the {} ports after its own",
                 options.listen.port, kLastReplicaPortOffset);
   }
-  allow_many_open_files();
   // A port in use must fail before the directory is touched.
   TRY(Listener::on_tcp(options.listen));
   Listener nbd_listener = TRY(Listener::on_tcp(options.listen.with_port_offset(kReplicaNbdPortOffset)));
+  auto daemon =
+      std::make_unique<RunningDaemon>(TRY(Replica::open(fs, options.directory, options.replica, stop)));
+  TRY(daemon->serve(std::move(nbd_listener), options.listen));
+  return daemon;
+}
 
-  const auto replica = TRY(Replica::open(real_file_system(), options.directory, options.replica, stop));
-  Result<void> served = serve(*replica, std::move(nbd_listener), options, stop);
-  TRY(replica->close().while_doing("close the replica " + options.directory));
-  return served;
+Result<void> run_replica_daemon(const ReplicaDaemonOptions& options, const std::stop_token& stop) {
+  allow_many_open_files();
+  const auto daemon = TRY(ReplicaDaemon::start(real_file_system(), options, stop));
+  log_info("the replica {}, of {}, is listening on {}", options.directory,
+           format_size(daemon->replica().size()), options.listen.text());
+  wait_for_stop(stop);
+  return daemon->close().while_doing("close the replica " + options.directory);
 }
 
 }  // namespace drover

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <stop_token>
-#include <string>
 
 #include "engine/replica/replica.h"
 #include "sparse/net/address.h"
@@ -15,7 +14,18 @@ struct ReplicaDaemonOptions {
   bool insecure = false;
 };
 
-// Serves a replica and its sync agent until stopped, then closes the replica cleanly.
+// A replica and its sync agent, served until this is destroyed.
+class ReplicaDaemon {
+ public:
+  static Result<std::unique_ptr<ReplicaDaemon>> start(FileSystem& fs, const ReplicaDaemonOptions& options,
+                                                      const std::stop_token& stop);
+  virtual ~ReplicaDaemon() = default;
+
+  virtual Replica& replica() = 0;
+  // Stops serving, and closes the replica cleanly.
+  virtual Result<void> close() = 0;
+};
+
 Result<void> run_replica_daemon(const ReplicaDaemonOptions& options, const std::stop_token& stop);
 
 }  // namespace drover

@@ -1,152 +1,139 @@
 #include "engine/agent/replica_host.h"
 
-#include <shared_mutex>
-
-#include "engine/rpc/replica_client.h"
+#include "engine/agent/messages.h"
 #include "sparse/base/log.h"
+#include "sparse/base/text.h"
 
 namespace drover {
 namespace {
 
-// How many requests can wait for the disk at once.
-constexpr std::size_t kIoThreads = 16;
-constexpr std::size_t kMaxLayoutIntervals = 4096;
-
-Result<void> perform(Replica& replica, const BlockRequest& request) {
-  switch (request.operation) {
-    case BlockOperation::kRead:
-      return replica.read(request.range.begin, request.data);
-    case BlockOperation::kLayout:
-      *request.layout = TRY(replica.layout(request.range, kMaxLayoutIntervals));
-      return {};
-    case BlockOperation::kFlush:
-      return replica.flush();
-    case BlockOperation::kWrite:
-      TRY(replica.write(request.range.begin, request.data));
-      break;
-    case BlockOperation::kWriteZeros:
-      TRY(replica.write_zeros(request.range,
-                              request.keep_allocated ? Space::kKeepAllocated : Space::kRelease));
-      break;
-  }
-  return request.durable ? replica.flush() : Result<void>{};
+v1::Attachment attachment_in(const VolumeRecord& volume) {
+  v1::Attachment attachment;
+  attachment.set_replica_id(volume.replica_id);
+  attachment.set_epoch(volume.epoch);
+  return attachment;
 }
 
-class ReplicaDevice final : public BlockDevice {
- public:
-  ReplicaDevice(ReplicaHost& host, WorkerPool& workers, v1::Attachment attachment)
-      : host_{host},
-        workers_{workers},
-        attachment_{std::move(attachment)},
-        size_{host.replica().catalog().volume.size} {}
+Error superseded_by(std::uint64_t epoch, std::uint64_t refused) {
+  return fail(ErrorCode::kDenied, "another controller has taken over the replica: its epoch is {}, not {}",
+              epoch, refused);
+}
 
-  std::uint64_t size() const override { return size_; }
-
-  void submit(const BlockRequest& request, Completion done) override {
-    workers_.post([this, request, done = std::move(done)] {
-      Result<void> outcome =
-          host_.as_attached(attachment_, [&] { return perform(host_.replica(), request); });
-      // NBD carries only a number, so the cause is told here, once for each run of failures.
-      if (!failing_.exchange(!outcome)) log_if_failed(outcome);
-      done(std::move(outcome));
-    });
-  }
-
- private:
-  ReplicaHost& host_;
-  WorkerPool& workers_;
-  const v1::Attachment attachment_;
-  const std::uint64_t size_;
-  std::atomic<bool> failing_ = false;
-};
-
-v1::LayerInfo describe_layer(const std::string& file_name, const LayerEntry& entry) {
-  const LayerRecord& record = entry.record;
-  v1::LayerInfo layer;
-  layer.set_name(snapshot_of_layer(file_name).value_or(kHeadName));
-  layer.set_file_name(file_name);
-  layer.set_parent(snapshot_of_layer(record.parent).value_or(""));
-  layer.set_id(record.id);
-  layer.set_created(record.created);
-  layer.mutable_labels()->insert(record.labels.begin(), record.labels.end());
-  layer.set_removed(record.removed);
-  layer.set_user_created(record.user_created);
-  layer.set_size(entry.size);
-  layer.set_allocated_bytes(entry.allocated_bytes);
-  layer.set_source(record.source);
-  return layer;
+Result<void> check_same_volume(const VolumeRecord& volume, const v1::MembershipRecord& membership) {
+  if (volume.volume_id.empty() || volume.volume_id == membership.volume_id()) return {};
+  return fail(ErrorCode::kRefused, "the replica belongs to another volume, {}", quote(volume.volume_name));
 }
 
 }  // namespace
 
 ReplicaHost::ReplicaHost(Replica& replica)
-    : replica_{replica},
-      id_{replica.catalog().volume.replica_id},
-      epoch_{replica.catalog().volume.epoch},
-      workers_{kIoThreads} {}
+    : replica_{replica}, attachment_{attachment_in(replica.catalog().volume)} {}
 
-v1::ReplicaInfo ReplicaHost::info() const {
+v1::ReplicaInfo ReplicaHost::info() {
   const Catalog catalog = replica_.catalog();
+  const VolumeRecord& volume = catalog.volume;
   v1::ReplicaInfo info;
-  info.set_replica_id(id_);
-  info.set_size(catalog.volume.size);
-  info.set_backing_file(catalog.volume.backing.path);
-  info.set_backing_digest(catalog.volume.backing.digest);
+  info.set_replica_id(volume.replica_id);
+  info.set_instance_id(instance_id_);
+  info.set_size(volume.size);
+  info.set_backing_file(volume.backing.path);
+  info.set_backing_digest(volume.backing.digest);
+  info.set_epoch(volume.epoch);
+  info.set_controller_id(volume.controller_id);
+  *info.mutable_membership() = membership_in(volume);
+  info.set_rebuilding(volume.rebuilding);
+  info.set_head_is_empty(replica_.head_is_empty());
+  info.set_damage_seen(damage_seen_);
   if (const auto complete = catalog.check_complete(); !complete)
     info.set_incomplete_reason(complete.error().message());
-  for (const auto& [file_name, entry] : catalog.layers) *info.add_layers() = describe_layer(file_name, entry);
+  if (const auto sound = replica_.check_sound(); !sound) info.set_failure(printable(sound.error().message()));
+  for (const auto& [file_name, entry] : catalog.layers) *info.add_layers() = to_message(file_name, entry);
   return info;
 }
 
-Result<v1::Attachment> ReplicaHost::attach(const v1::ReplicaAttachRequest& request) {
-  TRY(check_id(request.replica_id()));
-  const std::scoped_lock paused{epoch_gate_};
-  epoch_ = TRY(replica_.raise_epoch());
-  log_info("a controller has attached, at epoch {}", epoch_);
-  v1::Attachment attachment;
-  attachment.set_replica_id(id_);
-  attachment.set_epoch(epoch_);
-  return attachment;
+v1::Attachment ReplicaHost::attachment() {
+  const std::scoped_lock lock{mutex_};
+  return attachment_;
 }
 
-Result<void> ReplicaHost::snapshot(const v1::ReplicaSnapshotRequest& request) {
-  const v1::NewSnapshot& wanted = request.snapshot();
-  return as_attached(request.attachment(), [&] {
-    return replica_.snapshot(
-        {wanted.name(), wanted.id(), wanted.created(), {wanted.labels().begin(), wanted.labels().end()}});
+std::stop_token ReplicaHost::superseded() {
+  const std::scoped_lock lock{mutex_};
+  return superseded_.get_token();
+}
+
+Result<v1::ReplicaInfo> ReplicaHost::take_over(const v1::ReplicaAttachRequest& request,
+                                               const std::function<Result<void>(const Identify&)>& record) {
+  const std::scoped_lock one_at_a_time{take_over_mutex_};
+  TRY(check_id(request.replica_id()));
+  const VolumeRecord before = replica_.catalog().volume;
+  // A new id fences the controller's own earlier requests as well as a new epoch would.
+  const bool rejoins = request.controller_id() == before.controller_id && !request.new_replica_id().empty();
+  if (request.epoch() < before.epoch + (rejoins ? 0 : 1)) return superseded_by(before.epoch, request.epoch());
+
+  superseded_.request_stop();
+  const std::scoped_lock paused{epoch_gate_};
+  replica_.abort_snapshot();
+  const Result<void> recorded = record([&request](VolumeRecord& volume) {
+    volume.epoch = request.epoch();
+    volume.controller_id = request.controller_id();
+    if (!request.new_replica_id().empty()) volume.replica_id = request.new_replica_id();
+  });
+  {
+    const v1::Attachment now = attachment_in(replica_.catalog().volume);
+    const std::scoped_lock lock{mutex_};
+    attachment_ = now;
+    superseded_ = {};
+  }
+  TRY(recorded);
+  log_info("a controller has attached, at epoch {}", request.epoch());
+  return info();
+}
+
+Result<v1::ReplicaInfo> ReplicaHost::attach(const v1::ReplicaAttachRequest& request) {
+  return take_over(request, [this](const Identify& identify) { return replica_.amend(identify); });
+}
+
+Result<v1::ReplicaInfo> ReplicaHost::begin_rebuild(const v1::RebuildBeginRequest& request,
+                                                   const std::function<void()>& quiesce,
+                                                   const std::stop_token& stop) {
+  TRY(check_same_volume(replica_.catalog().volume, request.membership()));
+  return take_over(request.attach(), [&](const Identify& identify) {
+    quiesce();
+    const auto enrol = [&](VolumeRecord& volume) {
+      identify(volume);
+      put_membership(request.membership(), volume);
+    };
+    return replica_.begin_rebuild({request.size(), {request.backing_file(), request.backing_digest()}, enrol},
+                                  stop);
   });
 }
 
-Result<void> ReplicaHost::revert(const v1::ReplicaRevertRequest& request) {
-  return as_attached(request.attachment(), [&] { return replica_.revert(request.snapshot_name()); });
+Result<void> ReplicaHost::set_membership(const v1::MembershipSetRequest& request) {
+  return as_attached(request.attachment(), [&]() -> Result<void> {
+    TRY(check_same_volume(replica_.catalog().volume, request.membership()));
+    const v1::MembershipRecord& wanted = request.membership();
+    return replica_.amend([&wanted](VolumeRecord& volume) {
+      // A call that its controller gave up on may arrive after a later one.
+      if (std::pair{wanted.epoch(), wanted.sequence()} >
+          std::pair{volume.membership.epoch, volume.membership.sequence}) {
+        put_membership(wanted, volume);
+      }
+    });
+  });
 }
 
-Result<std::unique_ptr<BlockDevice>> ReplicaHost::open_device(const std::string& export_name) {
-  const std::shared_lock pass{epoch_gate_};
-  v1::Attachment attachment;
-  attachment.set_replica_id(id_);
-  attachment.set_epoch(epoch_);
-  if (export_name != export_name_of(attachment)) {
-    return fail(ErrorCode::kNotFound, "a replica serves only its present controller");
-  }
-  return std::make_unique<ReplicaDevice>(*this, workers_, std::move(attachment));
-}
-
-Result<void> ReplicaHost::check_id(const std::string& replica_id) const {
-  if (replica_id == id_) return {};
-  return fail(ErrorCode::kRefused, "another replica has taken this address: it is {}, not {}", id_,
+Result<void> ReplicaHost::check_id(const std::string& replica_id) {
+  const std::string ours = attachment().replica_id();
+  if (replica_id == ours) return {};
+  return fail(ErrorCode::kDenied, "another replica has taken this address: it is {}, not {}", ours,
               replica_id);
 }
 
-Result<void> ReplicaHost::as_attached(const v1::Attachment& attachment,
-                                      const std::function<Result<void>()>& action) {
-  TRY(check_id(attachment.replica_id()));
-  const std::shared_lock pass{epoch_gate_};
-  if (attachment.epoch() != epoch_) {
-    return fail(ErrorCode::kRefused, "another controller has taken over the replica: its epoch is {}, not {}",
-                epoch_, attachment.epoch());
-  }
-  return action();
+Result<void> ReplicaHost::check_attachment(const v1::Attachment& attachment) {
+  if (attachment.replica_id() != attachment_.replica_id()) return check_id(attachment.replica_id());
+  if (attachment.epoch() != attachment_.epoch())
+    return superseded_by(attachment_.epoch(), attachment.epoch());
+  return {};
 }
 
 }  // namespace drover

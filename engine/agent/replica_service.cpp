@@ -1,5 +1,7 @@
 #include "engine/agent/replica_service.h"
 
+#include "engine/agent/messages.h"
+#include "engine/agent/scrub.h"
 #include "engine/rpc/grpc_support.h"
 #include "proto/replica.grpc.pb.h"
 
@@ -10,57 +12,172 @@ using google::protobuf::Empty;
 using grpc::ServerContext;
 using grpc::Status;
 
-class ReplicaService final : public v1::ReplicaService::Service {
+class Handlers {
  public:
-  explicit ReplicaService(ReplicaHost& host) : host_{host} {}
+  Handlers(ReplicaHost& of, SyncAgent& with) : host{of}, agent{with}, replica{of.replica()} {}
+
+ protected:
+  // `action` may return nothing, a Result, or the reply.
+  template <class Action, class... Reply>
+  Status attached(const v1::Attachment& attachment, Action action, Reply*... reply) {
+    const auto as_result = [&] {
+      if constexpr (std::is_void_v<decltype(action())>) {
+        action();
+        return Result<void>{};
+      } else if constexpr (std::is_base_of_v<google::protobuf::Message, decltype(action())>) {
+        return Result<decltype(action())>{action()};
+      } else {
+        return action();
+      }
+    };
+    return to_status(host.as_attached(attachment, as_result), reply...);
+  }
+
+  // Passes through the outcome of a call that may have made a new sealed layer.
+  Result<void> sealed(Result<void> outcome) {
+    agent.checksummer.wake();
+    return outcome;
+  }
+
+  ReplicaHost& host;
+  SyncAgent& agent;
+  Replica& replica;
+};
+
+class ReplicaService final : public v1::ReplicaService::Service, Handlers {
+ public:
+  ReplicaService(ReplicaHost& of, SyncAgent& with) : Handlers{of, with} {}
 
   Status ReplicaGet(ServerContext*, const Empty*, v1::ReplicaInfo* reply) override {
-    *reply = host_.info();
+    *reply = host.info();
     return Status::OK;
   }
   Status ReplicaAttach(ServerContext*, const v1::ReplicaAttachRequest* request,
-                       v1::Attachment* reply) override {
-    return to_status(host_.attach(*request), reply);
+                       v1::ReplicaInfo* reply) override {
+    return to_status(host.attach(*request), reply);
   }
-  Status ReplicaSnapshot(ServerContext*, const v1::ReplicaSnapshotRequest* request, Empty*) override {
-    return to_status(host_.snapshot(*request));
+  Status MembershipSet(ServerContext*, const v1::MembershipSetRequest* request, Empty*) override {
+    return to_status(host.set_membership(*request));
   }
-  Status ReplicaRevert(ServerContext*, const v1::ReplicaRevertRequest* request, Empty*) override {
-    return to_status(host_.revert(*request));
+  Status ReplicaRevert(ServerContext*, const v1::SnapshotOrder* request, Empty*) override {
+    return attached(request->attachment(), [&] { return replica.revert(request->snapshot_name()); });
   }
-
- private:
-  ReplicaHost& host_;
+  Status ReplicaExpand(ServerContext*, const v1::ReplicaExpandRequest* request, Empty*) override {
+    return attached(request->attachment(), [&] { return replica.expand(request->size()); });
+  }
+  Status SnapshotPrepare(ServerContext*, const v1::SnapshotPrepareRequest* request, Empty*) override {
+    return attached(request->attachment(),
+                    [&] { return replica.prepare_snapshot(from_message(request->snapshot())); });
+  }
+  Status SnapshotCommit(ServerContext*, const v1::SnapshotCommitRequest* request, Empty*) override {
+    return attached(request->attachment(),
+                    [&] { return sealed(replica.commit_snapshot(request->snapshot_id())); });
+  }
+  Status SnapshotAbort(ServerContext*, const v1::Attachment* request, Empty*) override {
+    return attached(*request, [&] { replica.abort_snapshot(); });
+  }
+  Status SnapshotRemove(ServerContext*, const v1::SnapshotOrder* request, Empty*) override {
+    return attached(request->attachment(), [&] {
+      agent.hasher.cancel(request->snapshot_name());
+      return replica.remove_snapshot(request->snapshot_name());
+    });
+  }
 };
 
-class SyncAgentService final : public v1::SyncAgentService::Service {
+class SyncAgentService final : public v1::SyncAgentService::Service, Handlers {
  public:
-  explicit SyncAgentService(SyncAgent& agent) : agent_{agent} {}
+  SyncAgentService(ReplicaHost& of, SyncAgent& with) : Handlers{of, with} {}
 
   Status VolumeExport(ServerContext* context, const v1::VolumeExportRequest* request, Empty*) override {
-    return to_status(agent_.export_volume(*request, CallerWatch{*context}.token()));
+    return to_status(agent.exports.export_volume(*request, CallerWatch{*context}.token()));
   }
   Status SnapshotClone(ServerContext* context, const v1::SnapshotCloneRequest* request, Empty*) override {
-    return to_status(agent_.clone(*request, CallerWatch{*context}.token()));
+    const auto clone = [&](const std::stop_token& stop) { return sealed(agent.clone.run(*request, stop)); };
+    return to_status(host.as_attached(request->attachment(), CallerWatch{*context}.token(), clone));
   }
-  Status SnapshotCloneStatus(ServerContext*, const v1::SnapshotCloneStatusRequest* request,
-                             v1::CloneStatus* reply) override {
-    return to_status(agent_.clone_status(*request), reply);
+  Status SnapshotCloneStatus(ServerContext*, const v1::Attachment* request, v1::JobStatus* reply) override {
+    return attached(*request, [&] { return agent.clone.status(); }, reply);
   }
-  Status SnapshotCloneCancel(ServerContext*, const v1::SnapshotCloneCancelRequest* request, Empty*) override {
-    return to_status(agent_.cancel_clone(*request));
+  Status SnapshotCloneCancel(ServerContext*, const v1::Attachment* request, Empty*) override {
+    return attached(*request, [&] { return agent.clone.cancel(); });
   }
 
- private:
-  SyncAgent& agent_;
+  Status SnapshotPurge(ServerContext*, const v1::Attachment* request, Empty*) override {
+    return attached(*request, [&] { agent.purger.start(); });
+  }
+  Status SnapshotPurgeStop(ServerContext* context, const v1::Attachment* request, Empty*) override {
+    return to_status(host.as_attached(*request, CallerWatch{*context}.token(),
+                                      std::bind_front(&Purger::wind_up, &agent.purger)));
+  }
+  Status SnapshotPurgeStatus(ServerContext*, const v1::Attachment* request, v1::JobStatus* reply) override {
+    return attached(*request, [&] { return agent.purger.status(); }, reply);
+  }
+  Status SnapshotHash(ServerContext*, const v1::SnapshotOrder* request, Empty*) override {
+    return attached(request->attachment(), [&] { return agent.hasher.start(request->snapshot_name()); });
+  }
+  Status SnapshotHashCancel(ServerContext*, const v1::SnapshotOrder* request, Empty*) override {
+    return attached(request->attachment(), [&] { agent.hasher.cancel(request->snapshot_name()); });
+  }
+  Status SnapshotHashStatus(ServerContext*, const v1::SnapshotOrder* request, v1::JobStatus* reply) override {
+    return attached(
+        request->attachment(), [&] { return agent.hasher.status(request->snapshot_name()); }, reply);
+  }
+  Status ContentDigest(ServerContext* context, const v1::ContentDigestRequest* request,
+                       v1::JobStatus* reply) override {
+    return to_status(agent.exports.content_digest(*request, CallerWatch{*context}.token()), reply);
+  }
+
+  Status Scrub(ServerContext* context, const v1::ScrubRequest* request, v1::ScrubReport* reply) override {
+    const auto run = [&](const std::stop_token& stop) {
+      host.forget_damage();
+      return scrub(replica, *request, stop);
+    };
+    return to_status(host.as_attached(request->attachment(), CallerWatch{*context}.token(), run), reply);
+  }
+  Status BlocksGet(ServerContext*, const v1::BlocksGetRequest* request,
+                   v1::BlocksGetResponse* reply) override {
+    const Result<void> meant = host.check_id(request->replica_id());
+    return meant ? to_status(find_blocks(replica, *request), reply) : to_status(meant);
+  }
+
+  Status RebuildBegin(ServerContext* context, const v1::RebuildBeginRequest* request,
+                      v1::ReplicaInfo* reply) override {
+    std::optional<Checksummer::Pause> pause;
+    const auto quiesce = [&] {
+      agent.purger.stop();
+      agent.hasher.cancel_all();
+      agent.rebuild.forget_progress();
+      pause.emplace(agent.checksummer);
+    };
+    return to_status(host.begin_rebuild(*request, quiesce, CallerWatch{*context}.token()), reply);
+  }
+  Status RebuildPull(ServerContext* context, const v1::RebuildPullRequest* request, Empty*) override {
+    const auto pull = [&](const std::stop_token& stop) {
+      return agent.rebuild.pull(*request, host.has_seen_damage(), stop);
+    };
+    return to_status(host.as_attached(request->attachment(), CallerWatch{*context}.token(), pull));
+  }
+  Status RebuildStatus(ServerContext*, const v1::Attachment* request, v1::JobStatus* reply) override {
+    return attached(*request, [&] { return agent.rebuild.status(); }, reply);
+  }
+  Status RebuildFinish(ServerContext*, const v1::Attachment* request, Empty*) override {
+    return attached(*request, [&] { return sealed(replica.finish_rebuild()); });
+  }
+  Status LayerDigests(ServerContext* context, const v1::LayerRanges* request,
+                      v1::LayerDigestsResponse* reply) override {
+    return to_status(agent.exports.layer_digests(*request, CallerWatch{*context}.token()), reply);
+  }
+  Status LayerExport(ServerContext* context, const v1::LayerExportRequest* request, Empty*) override {
+    return to_status(agent.exports.export_layer(*request, CallerWatch{*context}.token()));
+  }
 };
 
 }  // namespace
 
 Result<std::unique_ptr<RpcServer>> serve_replica(const HostPort& address, ReplicaHost& host,
                                                  SyncAgent& agent) {
-  return start_rpc_server(
-      address, {std::make_shared<ReplicaService>(host), std::make_shared<SyncAgentService>(agent)});
+  return start_rpc_server(address, {std::make_shared<ReplicaService>(host, agent),
+                                    std::make_shared<SyncAgentService>(host, agent)});
 }
 
 }  // namespace drover

@@ -1,33 +1,30 @@
 #pragma once
 
-#include <memory>
-#include <mutex>
-#include <stop_token>
-
-#include "engine/agent/clone_job.h"
-#include "engine/agent/replica_host.h"
+#include "engine/agent/clone_target.h"
+#include "engine/agent/exports.h"
+#include "engine/agent/hasher.h"
+#include "engine/agent/purger.h"
+#include "engine/agent/rebuild_target.h"
 
 namespace drover {
 
-// Moves snapshots into and out of a replica. proto/replica.proto describes the calls.
-class SyncAgent {
- public:
+// Everything that works on a replica's snapshots beside its I/O.
+struct SyncAgent {
   // `address` is the replica's own; receivers listen on the ports after it.
-  SyncAgent(ReplicaHost& host, HostPort address) : host_{host}, address_{std::move(address)} {}
+  SyncAgent(ReplicaHost& host, const HostPort& address)
+      : checksummer{host.replica()},
+        purger{host.replica(), checksummer},
+        hasher{host},
+        exports{host, checksummer},
+        clone{host.replica(), address},
+        rebuild{host.replica(), address} {}
 
-  Result<void> export_volume(const v1::VolumeExportRequest& request, const std::stop_token& stop) const;
-  Result<void> clone(const v1::SnapshotCloneRequest& request, const std::stop_token& stop);
-  Result<v1::CloneStatus> clone_status(const v1::SnapshotCloneStatusRequest& request);
-  Result<void> cancel_clone(const v1::SnapshotCloneCancelRequest& request);
-
- private:
-  Result<std::shared_ptr<CloneJob>> start_or_join(CloneSource source, const std::string& own_host);
-  Result<Listener> listen_for_transfer() const;
-
-  ReplicaHost& host_;
-  const HostPort address_;
-  std::mutex mutex_;
-  std::shared_ptr<CloneJob> job_;  // The latest.
+  Checksummer checksummer;
+  Purger purger;
+  Hasher hasher;
+  Exports exports;
+  CloneTarget clone;
+  RebuildTarget rebuild;
 };
 
 }  // namespace drover

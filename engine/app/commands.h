@@ -23,6 +23,15 @@ class Remote {
     };
   }
 
+  // Prints the reply to a call that takes nothing.
+  template <class Reply>
+  Action printing(Result<Reply> (ControllerClient::*call)() const, void (*print)(const Reply&)) const {
+    return action([call, print](const ControllerClient& controller) -> Result<void> {
+      print(TRY((controller.*call)()));
+      return {};
+    });
+  }
+
  private:
   std::shared_ptr<HostPort> address_ = std::make_shared<HostPort>("127.0.0.1", 9501);
 };
@@ -30,8 +39,17 @@ class Remote {
 void declare_snapshot_commands(const Command& root, const Remote& remote);
 void declare_volume_commands(const Command& root, const Remote& remote);
 
+void declare_replica_commands(const Command& root, const Remote& remote);
+void declare_clone_commands(const Command& snapshot, const Remote& remote);
+
+Command::Parser snapshot_name_parser(std::function<void(const std::string&)> store);
 // A required argument, checked before it is handed to `store`.
 void add_snapshot_name(const Command& command, const std::string& name,
                        std::function<void(const std::string&)> store);
+
+// Makes a call that waits for a job, with a progress bar on a terminal.
+using StatusCall = Result<v1::StatusByReplica> (ControllerClient::*)() const;
+Result<void> wait_with_progress(const ControllerClient& controller, const std::function<Result<void>()>& call,
+                                StatusCall status, std::string_view cancel_command);
 
 }  // namespace drover

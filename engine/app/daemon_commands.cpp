@@ -21,20 +21,30 @@ void declare_replica(const Command& root) {
 void declare_controller(const Command& root) {
   const auto options = std::make_shared<ControllerDaemonOptions>();
   const auto add_replica = [options](const std::string& text) -> Result<void> {
-    options->replicas.push_back(TRY(parse_host_port(text)));
+    options->controller.replicas.push_back(TRY(parse_host_port(text)));
     return {};
   };
   const auto set_nbd = [options](const std::string& text) -> Result<void> {
     options->nbd = TRY(parse_nbd_address(text));
     return {};
   };
-  const Command command = root.subcommand("controller", "Serve a volume from its replica");
-  command.text("VOLUME", "", options->volume_name, "The volume's name, which is also its NBD export's")
+  const Command command = root.subcommand("controller", "Serve a volume from its replicas");
+  command
+      .text("VOLUME", "", options->controller.volume.volume_name,
+            "The volume's name, which is also its NBD export's")
       .required();
   command.address("--listen", options->listen, "The control port");
-  command.values("--replica", "tcp://HOST:PORT", add_replica, "The replica's control port").required();
+  command.values("--replica", "tcp://HOST:PORT", add_replica, "A replica's control port; may be repeated")
+      .required();
   command.value("--nbd", "HOST:PORT|unix:PATH", set_nbd, "Where to serve the volume by NBD");
-  command.seconds("--engine-replica-timeout", options->replica_timeout, "How long a replica may be silent");
+  command.seconds("--engine-replica-timeout", options->controller.replica_timeout,
+                  "How long a replica may be silent");
+  command.count("--snapshot-max-count", options->controller.snapshot_limit, kMaxSnapshotLimit,
+                "How many snapshots the volume may have");
+  command.flag("--salvage", options->controller.volume.salvage,
+               "Start from the newest replica at hand, although writes may be missing from it");
+  command.text("--rename-from", "VOLUME", options->controller.volume.former_name,
+               "The name that the replicas know the volume by");
   command.insecure(options->insecure);
   command.examples(
       {"drover-engine controller vol --listen 127.0.0.1:9501 --replica tcp://127.0.0.1:9510 --nbd "

@@ -38,6 +38,8 @@ void declare_dump(const Command& root) {
       .required();
   command.text("--snapshot", "NAME", request->snapshot, "Without this, the live volume");
   command.text("--backing-file", "FILE", request->backing_file, "Where the backing file is, if it has moved");
+  command.flag("--ignore-checksums", request->ignore_checksums,
+               "Write damaged blocks as they are, instead of failing");
   command.examples({"drover-engine dump vol-dir --snapshot monday --output monday.img"});
   command.runs([request](const std::stop_token& stop) {
     return dump_replica(*request, stop, ProgressBar{}.handler());

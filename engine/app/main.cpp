@@ -2,7 +2,7 @@
 
 int main(int argc, char** argv) {
   drover::Program program{"drover-engine",
-                          "Runs a Drover volume's replica and controller, and tells them what to do."};
+                          "Runs a Drover volume's replicas and controller, and tells them what to do."};
   const drover::Command root = program.root();
   root.examples({"drover-engine import disk.img vol-dir",
                  "drover-engine replica vol-dir --listen 127.0.0.1:9510 &",
@@ -13,6 +13,7 @@ int main(int argc, char** argv) {
   drover::declare_daemon_commands(root);
   drover::declare_image_commands(root);
   drover::declare_snapshot_commands(root, remote);
+  drover::declare_replica_commands(root, remote);
   drover::declare_volume_commands(root, remote);
   return program.run(argc, argv);
 }

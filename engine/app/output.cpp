@@ -1,8 +1,10 @@
 #include "engine/app/output.h"
 
+#include <fmt/ranges.h>
 #include <nlohmann/json.hpp>
 
 #include "engine/replica/names.h"
+#include "engine/rpc/job_status.h"
 #include "sparse/base/text.h"
 
 namespace drover {
@@ -14,16 +16,46 @@ void print(const Json& json) {
   fmt::print("{}\n", json.dump(1, '\t', false, Json::error_handler_t::replace));
 }
 
+template <class Value, class Describe>
+void print_by_replica(const google::protobuf::Map<std::string, Value>& replicas, Describe describe) {
+  Json all = Json::object();
+  for (const auto& [address, value] : std::map<std::string, Value>{replicas.begin(), replicas.end()})
+    all[address] = describe(value);
+  print(all);
+}
+
+Json describe_status(const v1::JobStatus& status, const char* running_key, const Json& more) {
+  Json json{{running_key, status.state() == kInProgress},
+            {"error", status.error()},
+            {"progress", status.progress()},
+            {"state", status.state()}};
+  json.update(more);
+  json.update({{"bytesDone", status.bytes_done()}, {"bytesTotal", status.bytes_total()}});
+  return json;
+}
+
 }  // namespace
 
 void print_volume_info(const v1::VolumeInfo& volume) {
+  Json replicas = Json::array();
+  for (const v1::ReplicaState& state : volume.replicas()) {
+    replicas.push_back({{"address", state.address()},
+                        {"mode", v1::ReplicaState::Mode_Name(state.mode())},
+                        {"reason", state.reason()}});
+  }
   const bool served = !volume.endpoint().empty();
   print({{"name", volume.name()},
          {"size", volume.size()},
          {"replicaCount", volume.replicas_size()},
          {"endpoint", volume.endpoint()},
          {"frontend", served ? "nbd" : ""},
-         {"frontendState", served ? "up" : "down"}});
+         {"frontendState", served ? "up" : "down"},
+         // An expansion has ended by the time that its command does.
+         {"isExpanding", false},
+         {"lastExpansionError", ""},
+         {"snapshotMaxCount", volume.snapshot_limit()},
+         {"fault", volume.fault()},
+         {"replicas", replicas}});
 }
 
 void print_snapshot_chain(const v1::SnapshotListResponse& snapshots) {
@@ -56,20 +88,73 @@ void print_snapshot_info(const v1::SnapshotListResponse& snapshots) {
   print(all);
 }
 
-void print_clone_status(const v1::CloneStatusByReplica& statuses) {
-  Json all = Json::object();
-  for (const auto& [address, status] :
-       std::map<std::string, v1::CloneStatus>{statuses.replicas().begin(), statuses.replicas().end()}) {
-    all[address] = {{"isCloning", status.state() == "in_progress"},
-                    {"error", status.error()},
-                    {"progress", status.progress()},
-                    {"state", status.state()},
-                    {"fromReplicaAddress", status.from_replica_address()},
-                    {"snapshotName", status.snapshot_name()},
-                    {"bytesDone", status.bytes_done()},
-                    {"bytesTotal", status.bytes_total()}};
+void print_new_snapshot(const v1::SnapshotCreateResponse& snapshot, bool as_json) {
+  Json replicas = Json::object();
+  for (const auto& replica : snapshot.replicas()) {
+    replicas[replica.address()] = {{"taken", replica.taken()}, {"reason", replica.reason()}};
+    if (!as_json && snapshot.replicas_size() > 1)
+      fmt::print(stderr, "{}: {}\n", replica.address(),
+                 replica.taken() ? "taken" : "skipped: " + replica.reason());
   }
-  print(all);
+  if (!as_json) return fmt::print("{}\n", snapshot.name());
+  print({{"name", snapshot.name()},
+         {"id", snapshot.id()},
+         {"created", snapshot.created()},
+         {"pauseMicroseconds", snapshot.pause_microseconds()},
+         {"replicas", replicas}});
+}
+
+void print_replicas(const v1::VolumeInfo& volume) {
+  std::size_t width = 0;
+  for (const v1::ReplicaState& state : volume.replicas()) width = std::max(width, state.address().size());
+  fmt::print("{:{}} MODE CHAIN\n", "ADDRESS", width);
+  for (const v1::ReplicaState& state : volume.replicas()) {
+    const std::string chain = printable(fmt::format("[{}]", fmt::join(state.chain(), " ")));
+    fmt::print("{:{}} {:4} {}\n", state.address(), width, v1::ReplicaState::Mode_Name(state.mode()), chain);
+  }
+}
+
+void print_clone_status(const v1::StatusByReplica& statuses) {
+  print_by_replica(statuses.replicas(), [](const v1::JobStatus& status) {
+    return describe_status(
+        status, "isCloning",
+        {{"fromReplicaAddress", status.from_replica_address()}, {"snapshotName", status.snapshot_name()}});
+  });
+}
+
+void print_rebuild_status(const v1::StatusByReplica& statuses) {
+  print_by_replica(statuses.replicas(), [](const v1::JobStatus& status) {
+    const std::string& source = status.from_replica_address();
+    return describe_status(
+        status, "isRebuilding",
+        {{"fromReplicaAddress", source},
+         {"fromReplicaAddressList", source.empty() ? Json::array() : Json::array({source})},
+         {"waitingFor", status.waiting_for()}});
+  });
+}
+
+void print_purge_status(const v1::StatusByReplica& statuses) {
+  print_by_replica(statuses.replicas(), [](const v1::JobStatus& status) {
+    return describe_status(status, "isPurging", {{"waitingFor", status.waiting_for()}});
+  });
+}
+
+void print_hash_status(const v1::StatusByReplica& statuses) {
+  print_by_replica(statuses.replicas(), [](const v1::JobStatus& status) {
+    return describe_status(
+        status, "isHashing",
+        {{"checksum", status.checksum()}, {"silentlyCorrupted", status.silently_corrupted()}});
+  });
+}
+
+void print_scrub_reports(const v1::ScrubReportByReplica& reports) {
+  print_by_replica(reports.replicas(), [](const v1::ScrubReport& report) {
+    return Json{{"checkedBytes", report.checked_bytes()},
+                {"damagedBlocks", report.damaged_blocks()},
+                {"repairedBlocks", report.repaired_blocks()},
+                {"rebuilt", report.rebuilt()},
+                {"error", report.error()}};
+  });
 }
 
 }  // namespace drover

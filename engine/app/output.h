@@ -8,6 +8,12 @@ namespace drover {
 void print_volume_info(const v1::VolumeInfo& volume);
 void print_snapshot_chain(const v1::SnapshotListResponse& snapshots);
 void print_snapshot_info(const v1::SnapshotListResponse& snapshots);
-void print_clone_status(const v1::CloneStatusByReplica& statuses);
+void print_new_snapshot(const v1::SnapshotCreateResponse& snapshot, bool as_json);
+void print_replicas(const v1::VolumeInfo& volume);
+void print_clone_status(const v1::StatusByReplica& statuses);
+void print_rebuild_status(const v1::StatusByReplica& statuses);
+void print_purge_status(const v1::StatusByReplica& statuses);
+void print_hash_status(const v1::StatusByReplica& statuses);
+void print_scrub_reports(const v1::ScrubReportByReplica& reports);
 
 }  // namespace drover

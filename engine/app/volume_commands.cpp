@@ -47,15 +47,37 @@ void declare_export(const Command& root, const Remote& remote) {
   command.runs(remote.action([order](const ControllerClient& controller) { return order->run(controller); }));
 }
 
+void declare_expand(const Command& root, const Remote& remote) {
+  const auto size = std::make_shared<std::uint64_t>();
+  const Command command =
+      root.subcommand("expand", "Grow the volume; NBD clients see it when they next connect");
+  command.size("--size", *size, "The new size").required();
+  command.examples({"drover-engine --url 127.0.0.1:9501 expand --size 20GiB"});
+  command.runs(remote.action([size](const ControllerClient& controller) {
+    v1::VolumeExpandRequest request;
+    request.set_size(*size);
+    return controller.expand(request);
+  }));
+}
+
+Result<void> scrub(const ControllerClient& controller) {
+  const v1::ScrubReportByReplica reports = TRY(controller.scrub());
+  print_scrub_reports(reports);
+  for (const auto& [address, report] : reports.replicas()) {
+    if (!report.error().empty()) return fail(ErrorCode::kCorrupt, "scrub {}: {}", address, report.error());
+  }
+  return {};
+}
+
 }  // namespace
 
 void declare_volume_commands(const Command& root, const Remote& remote) {
   declare_export(root, remote);
+  declare_expand(root, remote);
+  root.subcommand("scrub", "Check every snapshot's blocks on every replica, and repair them from the others")
+      .runs(remote.action(scrub));
   root.subcommand("info", "Describe the volume, as JSON")
-      .runs(remote.action([](const ControllerClient& controller) -> Result<void> {
-        print_volume_info(TRY(controller.get()));
-        return {};
-      }));
+      .runs(remote.printing(&ControllerClient::get, print_volume_info));
 }
 
 }  // namespace drover

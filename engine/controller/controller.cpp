@@ -1,192 +1,230 @@
 #include "engine/controller/controller.h"
 
-#include "engine/rpc/controller_client.h"
+#include "engine/replica/create_replica.h"
 #include "sparse/base/log.h"
-#include "sparse/base/random.h"
 #include "sparse/base/text.h"
 
 namespace drover {
 namespace {
 
-constexpr Duration kWatchInterval = std::chrono::milliseconds{250};
-
-Result<void> choose_source(const v1::VolumeCloneRequest& request, v1::SnapshotCloneRequest& order,
-                           const std::stop_token& stop) {
-  if (request.has_from_longhorn_replica()) {
-    order.set_from_address(request.from_longhorn_replica());
-    order.set_from_longhorn(true);
-    return {};
-  }
-  const HostPort address = TRY(parse_host_port(request.from_controller_address()));
-  const v1::VolumeInfo source = TRY(ControllerClient{address, stop}.get().while_doing("ask the source"));
-  if (!request.from_volume_name().empty() && request.from_volume_name() != source.name()) {
-    return fail(ErrorCode::kRefused, "the controller at {} serves the volume {}, not {}", address.text(),
-                quote(source.name()), quote(request.from_volume_name()));
-  }
-  const auto healthy = std::ranges::find(source.replicas(), v1::ReplicaState::RW, &v1::ReplicaState::mode);
-  if (healthy == source.replicas().end()) {
-    return fail(ErrorCode::kUnavailable, "the source volume {} has no healthy (RW) replica",
-                quote(source.name()));
-  }
-  if (healthy->replica_id() == order.attachment().replica_id()) {
-    return fail(ErrorCode::kRefused,
-                "the source and the target are the same replica; to go back, use `snapshot revert`");
-  }
-  order.set_from_address(healthy->address());
-  order.set_from_replica_id(healthy->replica_id());
-  return {};
-}
+constexpr Duration kTendInterval = std::chrono::milliseconds{250};
+constexpr Duration kStartRetryPause = std::chrono::milliseconds{50};
+// An idle volume can wait this long to drop a replica, so stopping all its processes at once leaves none
+// stale.
+constexpr int kIdleTicksBeforeDrop = 4;
+constexpr int kTicksBetweenDamageChecks = 4;
 
 }  // namespace
 
 class Controller::ClientDevice final : public BlockDevice {
  public:
-  explicit ClientDevice(Controller& controller) : controller_{controller} {}
+  ClientDevice(Mirror& mirror, Activities::Ticket ticket) : mirror_{mirror}, ticket_{std::move(ticket)} {}
 
   // Many tools leave without a flush, and still expect their data to be safe.
   ~ClientDevice() override {
-    controller_.clients_.leave();
-    if (controller_.replica_->has_unflushed_writes()) {
-      log_if_failed(
-          controller_.replica_->run({BlockOperation::kFlush}).while_doing("flush after a client left"));
-    }
+    if (mirror_.has_unflushed_writes())
+      log_if_failed(mirror_.run({BlockOperation::kFlush}).while_doing("flush after a client left"));
   }
 
-  std::uint64_t size() const override { return controller_.replica_->size(); }
-
+  std::uint64_t size() const override { return mirror_.size(); }
   void submit(const BlockRequest& request, Completion done) override {
-    controller_.io_gate_.lock_shared();
-    controller_.replica_->submit(
-        request, [&gate = controller_.io_gate_, next = std::move(done)](Result<void> outcome) {
-          gate.unlock_shared();
-          next(std::move(outcome));
-        });
+    mirror_.submit(request, std::move(done));
   }
 
  private:
-  Controller& controller_;
+  Mirror& mirror_;
+  Activities::Ticket ticket_;
 };
 
-Controller::Controller(std::string volume_name, std::string endpoint, std::unique_ptr<ReplicaLink> replica)
-    : volume_name_{std::move(volume_name)},
-      endpoint_{std::move(endpoint)},
-      replica_{std::move(replica)},
-      watcher_{[this](const std::stop_token& stop) { watch_replica(stop); }} {}
+Controller::Controller(ControllerOptions options)
+    : options_{std::move(options)}, replicas_{options_.volume, options_.replicas, options_.replica_timeout} {}
 
-Result<std::unique_ptr<BlockDevice>> Controller::open_device(const std::string& export_name) {
-  if (!export_name.empty() && export_name != volume_name_) {
-    return fail(ErrorCode::kNotFound, "the export is named {}, not {}", quote(volume_name_),
-                quote(export_name));
+Result<std::unique_ptr<Controller>> Controller::start(const ControllerOptions& options,
+                                                      const std::stop_token& stop) {
+  auto controller = std::make_unique<Controller>(options);
+  for (const Clock::time_point began = Clock::now();;) {
+    const Duration waited = Clock::now() - began;
+    const std::scoped_lock lock{controller->turn_mutex_};
+    const Result<void> formed = controller->form({.needs_all = waited < options.patience_for_all}, stop);
+    if (formed) break;
+    if (formed.error().code() != ErrorCode::kUnavailable || waited >= options.patience_for_enough)
+      return formed.error();
+    controller->replicas_.close_unused_links();
+    TRY(sleep_until(Clock::now() + kStartRetryPause, stop));
   }
-  TRY(ensure_connected());
-  const std::string incomplete = TRY(replica_->info()).incomplete_reason();
-  if (!incomplete.empty()) return Error{ErrorCode::kRefused, incomplete};
-  TRY(clients_.enter());
-  return std::make_unique<ClientDevice>(*this);
+  controller->tender_ = std::jthread{std::bind_front(&Controller::tend, controller.get())};
+  return controller;
 }
 
-Result<void> Controller::ensure_connected() {
-  const std::scoped_lock lock{reconnect_mutex_};
-  if (replica_->is_connected()) return {};
-  {
-    // Lets the last acknowledgements be counted.
-    const std::scoped_lock drained{io_gate_};
+Controller::~Controller() { abandon(); }
+
+void Controller::end_jobs() {
+  tender_ = {};
+  scrub_.reset();
+  std::unique_lock lock{jobs_mutex_};
+  const auto clone = clone_;
+  const auto rebuilds = rebuilds_;
+  lock.unlock();
+  if (clone) clone->job->cancel();
+  for (const auto& [url, job] : rebuilds) job->cancel();
+}
+
+void Controller::abandon() {
+  closing_.request_stop();
+  replicas_.abandon(fail(ErrorCode::kUnavailable, "the controller has stopped"));
+  end_jobs();
+}
+
+Result<void> Controller::close() {
+  closing_.request_stop();
+  // A clone that is cut short may yet end on some replicas and not on others.
+  const bool was_cloning = activities_.has(Activity::kClone);
+  end_jobs();
+  const std::scoped_lock lock{turn_mutex_};
+  return was_cloning || !replicas_.roster()->health ? Result<void>{} : rest_if_idle();
+}
+
+Result<void> Controller::form(ReplicaSet::Forming how, const std::stop_token& stop) {
+  for (const HostPort& address : TRY(replicas_.form(how, stop))) {
+    v1::ReplicaAddRequest request;
+    request.set_force(true);  // The election has left out those whose data would be lost.
+    start_rebuild(address, request);
   }
-  // A later flush would succeed, and tell the client that writes are safe which a crash has lost.
-  if (replica_->has_unflushed_writes() && !clients_.is_empty()) {
-    return fail(ErrorCode::kUnavailable,
-                "the replica {} was lost with unflushed writes; the volume recovers once its clients have "
-                "disconnected",
-                replica_url(replica_->address()));
-  }
-  TRY(replica_->reconnect());
-  log_info("the replica {} is back", replica_url(replica_->address()));
   return {};
 }
 
-void Controller::watch_replica(const std::stop_token& stop) {
+Result<void> Controller::heal() {
+  if (replicas_.drop_lost()) return {};
+  if (closing_.stop_requested()) return replicas_.roster()->health;
+  // Requests fail at once from now on, so one drain is enough, and none has to wait for the election.
+  mirror_.pause().unlock();
+  const bool has_unflushed_writes = mirror_.has_unflushed_writes();
+  TRY(form({.needs_unflushed_writes = has_unflushed_writes && activities_.has(Activity::kClient)},
+           closing_.get_token()));
+  if (!activities_.has(Activity::kClient)) mirror_.forget_unflushed_writes();
+  log_info("the volume serves again");
+  return {};
+}
+
+Result<std::shared_ptr<const Roster>> Controller::healthy_roster() {
+  if (!replicas_.drop_lost()) {
+    const std::scoped_lock lock{turn_mutex_};
+    TRY(heal());
+  }
+  auto roster = replicas_.roster();
+  TRY(roster->health);
+  return roster;
+}
+
+Result<Controller::Turn> Controller::take_turn(Activity activity) {
+  // Before a new client counts as one that was told of writes.
+  TRY(healthy_roster());
+  Turn turn{TRY(activities_.enter(activity)), std::unique_lock{turn_mutex_}};
+  TRY(replicas_.set_in_use(true));
+  return turn;
+}
+
+Result<void> Controller::rest_if_idle() {
+  if (!replicas_.is_in_use() || activities_.has(Activity::kClient) || activities_.has(Activity::kClone))
+    return {};
+  TRY(mirror_.run({BlockOperation::kFlush}));
+  return replicas_.set_in_use(false);
+}
+
+void Controller::tend(const std::stop_token& stop) {
   std::string reported;
-  while (sleep_until(Clock::now() + kWatchInterval, stop)) {
-    const Result<void> connected = ensure_connected();
-    const std::string problem = connected ? "" : connected.error().message();
-    if (std::exchange(reported, problem) != problem) log_if_failed(connected);
+  int ticks_with_loss = 0;
+  for (int tick = 1; sleep_until(Clock::now() + kTendInterval, stop);
+       tick = tick % kTicksBetweenDamageChecks + 1) {
+    replicas_.close_unused_links();
+    const auto roster = replicas_.roster();
+    ticks_with_loss = roster->has_lost_link() ? ticks_with_loss + 1 : 0;
+    if (ticks_with_loss > 0 && ticks_with_loss < kIdleTicksBeforeDrop && !replicas_.is_in_use()) continue;
+    const auto healthy = healthy_roster();
+    const std::string problem = healthy ? "" : healthy.error().message();
+    if (std::exchange(reported, problem) != problem && !healthy) log_warning("{}", problem);
+    if (!healthy) continue;
+    if (const std::unique_lock lock{turn_mutex_, std::try_to_lock}) log_if_failed(rest_if_idle());
+    if (tick == kTicksBetweenDamageChecks) scrub_if_damaged();
   }
 }
 
-v1::VolumeInfo Controller::info() {
-  v1::VolumeInfo info;
-  info.set_name(volume_name_);
-  info.set_size(replica_->size());
-  info.set_endpoint(endpoint_);
-  v1::ReplicaState& state = *info.add_replicas();
-  state.set_address(replica_url(replica_->address()));
-  state.set_replica_id(replica_->attachment().replica_id());
-  state.set_mode(ensure_connected() ? v1::ReplicaState::RW : v1::ReplicaState::ERR);
+Result<v1::ReplicaInfo> Controller::member_info() {
+  Result<v1::ReplicaInfo> info = ReplicaLink::loss();
+  const auto roster = replicas_.roster();
+  TRY(roster->health);
+  for (const Link& member : roster->members) {
+    if (!info) info = member->info();
+  }
   return info;
 }
 
-Result<void> Controller::export_volume(const v1::ExportSpec& spec, const std::stop_token& stop) {
-  v1::VolumeExportRequest order;
-  order.set_replica_id(replica_->attachment().replica_id());
-  *order.mutable_spec() = spec;
-  return replica_->client().export_volume(order, stop);
+Result<void> Controller::change_all(const std::function<Result<void>(const ReplicaLink&)>& change) {
+  const auto roster = replicas_.roster();
+  TRY(roster->health);
+  return replicas_.settle(on_each(roster->members, change));
 }
 
-Result<v1::SnapshotName> Controller::create_snapshot(const v1::SnapshotCreateRequest& request) {
-  v1::ReplicaSnapshotRequest order;
-  *order.mutable_attachment() = replica_->attachment();
-  v1::NewSnapshot& snapshot = *order.mutable_snapshot();
-  snapshot.set_id(random_uuid());
-  snapshot.set_name(request.name().empty() ? snapshot.id() : request.name());
-  snapshot.set_created(utc_timestamp());
-  *snapshot.mutable_labels() = request.labels();
-
-  TRY(ensure_connected());
-  TRY(replica_->run({BlockOperation::kFlush}));  // Leaves little to sync during the pause.
-  const std::scoped_lock paused{io_gate_};
-  TRY(replica_->client().snapshot(order));
-  v1::SnapshotName created;
-  created.set_name(snapshot.name());
-  return created;
+Result<void> Controller::tell_all(const std::function<Result<void>(const ReplicaLink&)>& order) {
+  for (const auto& [link, result] : on_each(replicas_.roster()->members, order)) {
+    if (!link->is_lost()) TRY(result);
+  }
+  return replicas_.drop_lost();
 }
 
-Result<v1::SnapshotListResponse> Controller::list_snapshots() {
-  v1::SnapshotListResponse listed;
-  *listed.mutable_layers() = TRY(replica_->info()).layers();
-  return listed;
-}
-
-Result<void> Controller::revert(const v1::SnapshotName& snapshot) {
-  v1::ReplicaRevertRequest order;
-  *order.mutable_attachment() = replica_->attachment();
-  order.set_snapshot_name(snapshot.name());
-  return clients_.without_clients("revert", [&] { return replica_->client().revert(order); });
-}
-
-Result<void> Controller::clone(const v1::VolumeCloneRequest& request, const std::stop_token& stop) {
-  v1::SnapshotCloneRequest order;
-  *order.mutable_attachment() = replica_->attachment();
-  *order.mutable_spec() = request.spec();
-  order.set_to_host(replica_->address().host);
-  order.set_snapshot_id(random_uuid());
-  order.set_created(utc_timestamp());
-  TRY(choose_source(request, order, stop));
-  return clients_.without_clients("clone", [&] { return replica_->client().clone(order, stop); });
-}
-
-Result<v1::CloneStatusByReplica> Controller::clone_status() {
-  v1::SnapshotCloneStatusRequest question;
-  question.set_replica_id(replica_->attachment().replica_id());
-  v1::CloneStatusByReplica statuses;
-  (*statuses.mutable_replicas())[replica_url(replica_->address())] =
-      TRY(replica_->client().clone_status(question));
+Result<v1::StatusByReplica> Controller::ask_all(
+    const std::function<Result<v1::JobStatus>(const ReplicaLink&)>& question) {
+  v1::StatusByReplica statuses;
+  for (const auto& [link, result] : on_each<v1::JobStatus>(TRY(healthy_roster())->members, question)) {
+    if (result || !link->is_lost()) (*statuses.mutable_replicas())[link->url()] = TRY(result);
+  }
+  TRY(replicas_.drop_lost());
   return statuses;
 }
 
-Result<void> Controller::cancel_clone() {
-  v1::SnapshotCloneCancelRequest order;
-  *order.mutable_attachment() = replica_->attachment();
-  return replica_->client().cancel_clone(order);
+Result<std::unique_ptr<BlockDevice>> Controller::open_device(const std::string& export_name) {
+  const std::string& name = options_.volume.volume_name;
+  if (!export_name.empty() && export_name != name) {
+    return fail(ErrorCode::kNotFound, "the export is named {}, not {}", quote(name), quote(export_name));
+  }
+  Turn turn = TRY(take_turn(Activity::kClient));
+  TRY(check_complete());
+  return std::make_unique<ClientDevice>(mirror_, std::move(turn.ticket));
+}
+
+Result<void> Controller::check_complete() {
+  return tell_all([](const ReplicaLink& member) -> Result<void> {
+    const std::string reason = TRY(member.info()).incomplete_reason();
+    return reason.empty() ? Result<void>{} : Error{ErrorCode::kRefused, reason};
+  });
+}
+
+Result<v1::VolumeInfo> Controller::get() {
+  v1::VolumeInfo info;
+  if (const auto healthy = healthy_roster(); !healthy) info.set_fault(printable(healthy.error().message()));
+  info.set_name(options_.volume.volume_name);
+  info.set_size(replicas_.size());
+  info.set_endpoint(options_.endpoint);
+  info.set_snapshot_limit(options_.snapshot_limit);
+  for (v1::ReplicaState& state : replicas_.states()) {
+    state.set_reason(printable(state.reason()));
+    *info.add_replicas() = std::move(state);
+  }
+  return info;
+}
+
+Result<void> Controller::expand(const v1::VolumeExpandRequest& request) {
+  TRY(check_volume_size(request.size()));
+  const Turn turn = TRY(take_turn(Activity::kExpand));
+  TRY(check_complete());
+  TRY(mirror_.run({BlockOperation::kFlush}));  // Leaves little to sync during the pause.
+  v1::ReplicaExpandRequest order;
+  order.set_size(request.size());
+  const auto paused = mirror_.pause();
+  TRY(change_all(
+      [&order](const ReplicaLink& member) { return member.client().expand(member.addressed(order)); }));
+  replicas_.note_size(request.size());
+  return {};
 }
 
 }  // namespace drover

@@ -9,7 +9,6 @@
 #include "engine/nbd/nbd_server.h"
 #include "engine/replica/names.h"
 #include "sparse/base/log.h"
-#include "sparse/base/size.h"
 
 namespace drover {
 namespace {
@@ -24,7 +23,7 @@ std::string escaped(const std::string& text) {
 }
 
 Result<Frontend> open_frontend(const ControllerDaemonOptions& options) {
-  const std::string name = escaped(options.volume_name);
+  const std::string name = escaped(options.controller.volume.volume_name);
   if (const auto* tcp = std::get_if<HostPort>(&options.nbd)) {
     TRY(check_listen_address(*tcp, options.insecure));
     return Frontend{TRY(Listener::on_tcp(*tcp)), fmt::format("nbd://{}/{}", tcp->text(), name)};
@@ -48,31 +47,35 @@ Result<NbdAddress> parse_nbd_address(std::string_view text) {
 }
 
 Result<void> run_controller_daemon(const ControllerDaemonOptions& options, const std::stop_token& stop) {
-  TRY(check_name("volume", options.volume_name));
-  if (options.replicas.size() != 1)
-    return fail(ErrorCode::kInvalid, "this release serves a volume from exactly one --replica");
+  const std::string& name = options.controller.volume.volume_name;
+  TRY(check_name("volume", name));
+  if (options.controller.replicas.size() > kMaxReplicas)
+    return fail(ErrorCode::kInvalid, "a volume has at most {} replicas", kMaxReplicas);
   TRY(check_listen_address(options.listen, options.insecure));
   // A port in use must fail before attaching takes the replica from the controller that may be using it.
   std::optional<Listener> reserved = TRY(Listener::on_tcp(options.listen));
   Frontend frontend = TRY(open_frontend(options));
   reserved.reset();
 
-  auto replica = ReplicaLink::attach(options.replicas.front(), options.replica_timeout, stop);
+  ControllerOptions wanted = options.controller;
+  wanted.endpoint = frontend.uri;
+  auto started = Controller::start(wanted, stop);
   if (stop.stop_requested()) return {};
-  Controller controller{options.volume_name, frontend.uri, TRY(std::move(replica))};
-  std::unique_ptr<ConnectionServer> nbd_server;
-  if (frontend.listener) {
-    nbd_server = start_nbd_server(std::move(*frontend.listener),
-                                  {options.volume_name, [&controller](const std::string& name) {
-                                     return controller.open_device(name);
-                                   }});
+  const std::unique_ptr<Controller> controller = TRY(std::move(started));
+  {
+    std::unique_ptr<ConnectionServer> nbd_server;
+    if (frontend.listener) {
+      nbd_server = start_nbd_server(std::move(*frontend.listener),
+                                    {name, std::bind_front(&Controller::open_device, controller.get())});
+    }
+    // Last, so that an open control port means a ready volume.
+    const auto rpc_server = TRY(serve_controller(options.listen, *controller));
+    log_info("the controller of {} is listening on {}{}{}", name, options.listen.text(),
+             frontend.uri.empty() ? "" : ", and serves ", frontend.uri);
+    wait_for_stop(stop);
   }
-  // Last, so that an open control port means a ready volume.
-  const auto rpc_server = TRY(serve_controller(options.listen, controller));
-  log_info("the controller of {}, of {}, is listening on {}{}{}", options.volume_name,
-           format_size(controller.info().size()), options.listen.text(),
-           frontend.uri.empty() ? "" : ", and serves ", frontend.uri);
-  wait_for_stop(stop);
+  // The next start makes up for it.
+  log_if_failed(controller->close().while_doing("record a clean stop"));
   return {};
 }
 

@@ -5,6 +5,7 @@
 #include <variant>
 #include <vector>
 
+#include "engine/controller/controller.h"
 #include "sparse/base/time.h"
 #include "sparse/net/address.h"
 
@@ -19,15 +20,13 @@ using NbdAddress = std::variant<std::monostate, HostPort, UnixPath>;
 Result<NbdAddress> parse_nbd_address(std::string_view text);
 
 struct ControllerDaemonOptions {
-  std::string volume_name;
+  ControllerOptions controller;
   HostPort listen{"127.0.0.1", 9501};
-  std::vector<HostPort> replicas;
   NbdAddress nbd;
-  Duration replica_timeout = std::chrono::seconds{30};
   bool insecure = false;
 };
 
-// Attaches the replica and serves the volume until stopped.
+// Attaches the replicas and serves the volume until stopped.
 Result<void> run_controller_daemon(const ControllerDaemonOptions& options, const std::stop_token& stop);
 
 }  // namespace drover

@@ -3,81 +3,44 @@
 namespace drover {
 namespace {
 
-constexpr Duration kRetryPause = std::chrono::milliseconds{50};
-
-Result<std::unique_ptr<NbdClient>> connect_nbd(const HostPort& address, const v1::Attachment& attachment,
-                                               Duration timeout) {
-  return NbdClient::connect(address.with_port_offset(kReplicaNbdPortOffset), export_name_of(attachment),
-                            timeout)
-      .while_doing("connect to the replica " + replica_url(address));
+v1::Attachment attachment_of(const v1::ReplicaInfo& attached) {
+  v1::Attachment attachment;
+  attachment.set_replica_id(attached.replica_id());
+  attachment.set_epoch(attached.epoch());
+  return attachment;
 }
 
 }  // namespace
 
-Result<std::unique_ptr<ReplicaLink>> ReplicaLink::attach(const HostPort& address, Duration timeout,
-                                                         const std::stop_token& stop) {
-  const ReplicaClient client{address};
-  const Clock::time_point deadline = Clock::now() + timeout;
-  auto info = client.get(stop);
-  while (!info && info.error().code() == ErrorCode::kUnavailable && Clock::now() < deadline) {
-    TRY(sleep_until(Clock::now() + kRetryPause, stop));
-    info = client.get(stop);
-  }
-  v1::ReplicaAttachRequest request;
-  request.set_replica_id(TRY(std::move(info)).replica_id());
-  v1::Attachment attachment = TRY(client.attach(request));
-  auto connection = TRY(connect_nbd(address, attachment, timeout));
-  return std::make_unique<ReplicaLink>(address, client, std::move(attachment), timeout,
-                                       std::move(connection));
+Result<std::shared_ptr<ReplicaLink>> ReplicaLink::connect(const HostPort& address,
+                                                          const v1::ReplicaInfo& attached, Duration timeout) {
+  auto connection = NbdClient::connect(address.with_port_offset(kReplicaNbdPortOffset),
+                                       export_name_of(attachment_of(attached)), timeout)
+                        .while_doing("connect to the replica " + replica_url(address));
+  auto link = std::make_shared<ReplicaLink>(address, attached, TRY(std::move(connection)));
+  // A restart in between would have cost it the unflushed writes that `attached` vouches for.
+  if (TRY(link->info()).instance_id() == attached.instance_id()) return link;
+  return fail(ErrorCode::kUnavailable, "the replica {} has just restarted", link->url());
 }
 
-ReplicaLink::ReplicaLink(HostPort address, ReplicaClient client, v1::Attachment attachment, Duration timeout,
+ReplicaLink::ReplicaLink(HostPort address, const v1::ReplicaInfo& attached,
                          std::unique_ptr<NbdClient> connection)
     : address_{std::move(address)},
-      client_{std::move(client)},
-      attachment_{std::move(attachment)},
-      timeout_{timeout},
-      size_{connection->size()},
+      attachment_{attachment_of(attached)},
+      instance_id_{attached.instance_id()},
       connection_{std::move(connection)} {}
 
+v1::Peer ReplicaLink::as_peer() const {
+  v1::Peer peer;
+  peer.set_address(url());
+  peer.set_replica_id(id());
+  return peer;
+}
+
 Result<v1::ReplicaInfo> ReplicaLink::info() const {
-  v1::ReplicaInfo info = TRY(client_.get());
-  if (info.replica_id() == attachment_.replica_id()) return info;
-  return fail(ErrorCode::kRefused, "another replica has taken the address {}", replica_url(address_));
-}
-
-void ReplicaLink::submit(const BlockRequest& request, Completion done) {
-  if (request.operation == BlockOperation::kFlush) {
-    done = [this, covered = acknowledged_writes_.load(), next = std::move(done)](Result<void> outcome) {
-      if (outcome) note_flushed(covered);
-      next(std::move(outcome));
-    };
-  } else if (request.changes_content() && !request.durable) {
-    done = [this, next = std::move(done)](Result<void> outcome) {
-      if (outcome) ++acknowledged_writes_;
-      next(std::move(outcome));
-    };
-  }
-  connection()->submit(request, std::move(done));
-}
-
-Result<void> ReplicaLink::reconnect() {
-  std::shared_ptr<NbdClient> fresh = TRY(connect_nbd(address_, attachment_, timeout_));
-  note_flushed(acknowledged_writes_);
-  const std::scoped_lock lock{connection_mutex_};
-  connection_.swap(fresh);
-  return {};
-}
-
-std::shared_ptr<NbdClient> ReplicaLink::connection() const {
-  const std::scoped_lock lock{connection_mutex_};
-  return connection_;
-}
-
-void ReplicaLink::note_flushed(std::uint64_t writes) {
-  for (std::uint64_t seen = flushed_writes_;
-       seen < writes && !flushed_writes_.compare_exchange_weak(seen, writes);) {
-  }
+  v1::ReplicaInfo info = TRY(explain(client().get()));
+  if (info.replica_id() == id()) return info;
+  return fail(ErrorCode::kUnavailable, "another replica has taken the address {}", url());
 }
 
 }  // namespace drover

@@ -1,53 +1,91 @@
 #pragma once
 
-#include <atomic>
-#include <cstdint>
-#include <memory>
-#include <mutex>
-#include <stop_token>
-#include <string>
+#include <future>
 
 #include "engine/nbd/nbd_client.h"
 #include "engine/rpc/replica_client.h"
 
 namespace drover {
 
-// A controller's hold on one replica: control calls by gRPC, and block I/O by NBD. Safe from any thread.
-class ReplicaLink final : public BlockDevice {
+// A controller's hold on one replica: control calls by gRPC, and block I/O by NBD. Once lost, it stays lost.
+// Safe from any thread.
+class ReplicaLink {
  public:
-  // Waits up to `timeout` for the replica to come up, and takes it over from any earlier controller.
-  static Result<std::unique_ptr<ReplicaLink>> attach(const HostPort& address, Duration timeout,
-                                                     const std::stop_token& stop);
-  ReplicaLink(HostPort address, ReplicaClient client, v1::Attachment attachment, Duration timeout,
-              std::unique_ptr<NbdClient> connection);
+  // `attached` is the replica's reply to being attached.
+  static Result<std::shared_ptr<ReplicaLink>> connect(const HostPort& address,
+                                                      const v1::ReplicaInfo& attached, Duration timeout);
+  ReplicaLink(HostPort address, const v1::ReplicaInfo& attached, std::unique_ptr<NbdClient> connection);
 
   const HostPort& address() const { return address_; }
-  const ReplicaClient& client() const { return client_; }
+  std::string url() const { return replica_url(address_); }
+  const std::string& id() const { return attachment_.replica_id(); }
+  const std::string& instance_id() const { return instance_id_; }
   const v1::Attachment& attachment() const { return attachment_; }
+  v1::Peer as_peer() const;
+
+  BlockDevice& device() const { return *connection_; }
+  // Its calls end on `stop`, and as soon as the link is lost.
+  ReplicaClient client(const std::stop_token& stop = {}) const { return client_.until(lost(), stop); }
   Result<v1::ReplicaInfo> info() const;
 
-  std::uint64_t size() const override { return size_; }
-  void submit(const BlockRequest& request, Completion done) override;
+  // `request`, addressed to this replica.
+  template <class Request>
+  Request addressed(Request request) const {
+    *request.mutable_attachment() = attachment_;
+    return request;
+  }
 
-  bool is_connected() const { return connection()->is_connected(); }
-  // Whether a crash of the replica could lose a write that was acknowledged.
-  bool has_unflushed_writes() const { return flushed_writes_ < acknowledged_writes_; }
-  // Only the same replica, not taken over since, is accepted. Unflushed writes are forgotten.
-  Result<void> reconnect();
+  // The failure of a call on a lost link is that loss.
+  template <class T>
+  Result<T> explain(Result<T> result) const {
+    if (result || !is_lost()) return result;
+    return loss();
+  }
+  static Error loss() {
+    return {ErrorCode::kUnavailable, "the replica has stopped, gone silent, or been taken over"};
+  }
+
+  std::stop_token lost() const { return connection_->lost(); }
+  bool is_lost() const { return lost().stop_requested(); }
+  void cut() const { connection_->disconnect(); }
 
  private:
-  std::shared_ptr<NbdClient> connection() const;
-  void note_flushed(std::uint64_t writes);
-
   const HostPort address_;
-  const ReplicaClient client_;
+  const ReplicaClient client_{address_};
   const v1::Attachment attachment_;
-  const Duration timeout_;
-  const std::uint64_t size_;
-  std::atomic<std::uint64_t> acknowledged_writes_ = 0;
-  std::atomic<std::uint64_t> flushed_writes_ = 0;
-  mutable std::mutex connection_mutex_;
-  std::shared_ptr<NbdClient> connection_;
+  const std::string instance_id_;
+  const std::unique_ptr<NbdClient> connection_;
 };
+
+using Link = std::shared_ptr<const ReplicaLink>;
+
+template <class T = void>
+struct Outcome {
+  Link link;
+  Result<T> result;
+};
+
+// Calls `action(item)` for all items at once, and gives the results in their order.
+template <class Item, class Action>
+auto in_parallel(const std::vector<Item>& items, Action action) {
+  using Value = decltype(action(items.front()));
+  std::vector<std::future<Value>> running;
+  running.reserve(items.size());
+  for (const Item& item : items) {
+    running.push_back(
+        std::async(running.empty() ? std::launch::deferred : std::launch::async, action, std::cref(item)));
+  }
+  std::vector<Value> results;
+  results.reserve(items.size());
+  for (std::future<Value>& each : running) results.push_back(each.get());
+  return results;
+}
+
+// `action(const ReplicaLink&)` returns a Result<T>.
+template <class T = void, class Action>
+std::vector<Outcome<T>> on_each(const std::vector<Link>& links, Action action) {
+  return in_parallel(
+      links, [&action](const Link& link) { return Outcome<T>{link, link->explain<T>(action(*link))}; });
+}
 
 }  // namespace drover

@@ -1,3 +1,3 @@
 drover_library(engine_image
-  SOURCES dump.cpp image_format.cpp import.cpp subprocess.cpp
-  PUBLIC engine_replica)
+  SOURCES dump.cpp import.cpp
+  PUBLIC engine_format engine_replica)

@@ -14,6 +14,10 @@ namespace {
 
 namespace stdfs = std::filesystem;
 
+std::string temporary_file_in(const std::string& directory) {
+  return fmt::format("{}/drover-dump-{:016x}.tmp", directory, random_number());
+}
+
 Result<std::string> resolve_output(const DumpRequest& request, const std::string& backing_path) {
   std::error_code error;
   const stdfs::path output = stdfs::weakly_canonical(request.output, error);
@@ -48,8 +52,7 @@ Result<void> write_output(FileSystem& fs, Source& source, const std::string& out
   if (std::error_code error; stdfs::is_block_file(output, error)) {
     return copy_content(source, *existing, stop, on_progress);
   }
-  const std::string draft =
-      fmt::format("{}/drover-dump-{:016x}.tmp", parent_directory(output), random_number());
+  const std::string draft = temporary_file_in(parent_directory(output));
   auto written = write_and_rename(fs, source, draft, output, stop, on_progress);
   if (!written) {
     log_if_failed(fs.remove(draft));
@@ -61,8 +64,12 @@ Result<void> write_output(FileSystem& fs, Source& source, const std::string& out
 Result<void> dump(const DumpRequest& request, const std::stop_token& stop,
                   const ProgressHandler& on_progress) {
   FileSystem& fs = real_file_system();
-  const auto directory =
-      TRY(ReplicaDirectory::open(fs, request.directory, LockMode::kShared, request.backing_file, stop));
+  std::error_code error;
+  const std::string scratch =
+      stdfs::is_block_file(request.output, error) ? "/var/tmp" : parent_directory(request.output);
+  const DirectoryOptions options{LockMode::kShared, request.backing_file, temporary_file_in(scratch),
+                                 request.ignore_checksums};
+  const auto directory = TRY(ReplicaDirectory::open(fs, request.directory, options, stop));
   const Catalog& catalog = directory.catalog();
   TRY(catalog.check_complete());
   const bool is_head = request.snapshot.empty() || request.snapshot == kHeadName;

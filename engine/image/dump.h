@@ -13,6 +13,7 @@ struct DumpRequest {
   std::string output;
   std::string snapshot;  // Empty for the head.
   std::string backing_file;
+  bool ignore_checksums = false;
 };
 
 // Writes a stopped replica's content as one sparse raw file, which appears whole or not at all, or onto a

@@ -1,6 +1,5 @@
 #include "engine/image/import.h"
 
-#include "engine/image/subprocess.h"
 #include "engine/replica/create_replica.h"
 #include "sparse/base/size.h"
 #include "sparse/transfer/file_sink.h"
@@ -8,12 +7,6 @@
 #include "sparse/transfer/local_copy.h"
 
 namespace drover {
-namespace {
-
-// With a slash in front, qemu-img takes a name for neither an option nor a protocol.
-std::string as_plain_path(const std::string& path) { return path.starts_with('/') ? path : "./" + path; }
-
-}  // namespace
 
 Result<std::uint64_t> import_image(const ImportRequest& request, const std::stop_token& stop,
                                    const ProgressHandler& on_progress) {
@@ -28,9 +21,7 @@ Result<std::uint64_t> import_image(const ImportRequest& request, const std::stop
   const auto fill = [&](const std::string& head) -> Result<void> {
     if (image.format == ImageFormat::kRaw)
       return copy_content(*source, *TRY(open_file_sink(fs, head)), stop, on_progress);
-    TRY(run_program({"qemu-img", "convert", "-f", "qcow2", "-O", "raw", as_plain_path(request.image),
-                     as_plain_path(head)},
-                    stop));
+    TRY(convert_qcow2(request.image, head, stop));
     return source->check_unchanged();
   };
   const std::uint64_t size = round_up(image.virtual_size, kSectorBytes);

@@ -4,7 +4,7 @@
 #include <stop_token>
 #include <string>
 
-#include "engine/image/image_format.h"
+#include "engine/format/image_format.h"
 #include "sparse/transfer/progress.h"
 
 namespace drover {

@@ -11,7 +11,7 @@ namespace {
 
 constexpr std::string_view kFileMagic = "DROVRMAP";
 constexpr std::uint64_t kFormatVersion = 1;
-constexpr std::size_t kHeaderBytes = 24;
+
 constexpr std::uint32_t kRecordMagic = 0x4d415052;  // "MAPR"
 constexpr std::size_t kWordBytes = 8;
 constexpr std::size_t kExtentBytes = 2 * kWordBytes;
@@ -95,12 +95,12 @@ std::string encode_map_file(const BlockMap& map, std::uint64_t layer_size) {
   extents.reserve(map.size());
   map.for_each([&extents](Range range, BlockState state) { extents.push_back({range, state}); });
   return ByteWriter{}.put_text(kFileMagic).put(kFormatVersion).put(layer_size).text() +
-         encode_map_changes(extents, layer_size, kHeaderBytes);
+         encode_map_changes(extents, layer_size, kMapHeaderBytes);
 }
 
-Result<StoredMap> decode_map_file(Bytes content, TornTail torn_tail) {
+Result<std::uint64_t> decode_map_header(Bytes content) {
   ByteReader header{content};
-  if (content.size() < kHeaderBytes || text_of(header.get_bytes(kFileMagic.size())) != kFileMagic) {
+  if (content.size() < kMapHeaderBytes || text_of(header.get_bytes(kFileMagic.size())) != kFileMagic) {
     return fail(ErrorCode::kCorrupt, "damaged: it does not begin like a block map");
   }
   if (const auto version = header.get<std::uint64_t>(); version != kFormatVersion) {
@@ -108,13 +108,17 @@ Result<StoredMap> decode_map_file(Bytes content, TornTail torn_tail) {
                 "it has format version {}, and this release reads {}: it is newer, or damaged", version,
                 kFormatVersion);
   }
-  StoredMap stored{.layer_size = header.get<std::uint64_t>(), .valid_bytes = kHeaderBytes};
+  return header.get<std::uint64_t>();
+}
+
+Result<StoredMap> decode_map_file(Bytes content, TornTail torn_tail) {
+  StoredMap stored{.layer_size = TRY(decode_map_header(content)), .valid_bytes = kMapHeaderBytes};
   while (const std::optional<Bytes> extents = record_at(content, stored.valid_bytes, stored.layer_size)) {
     TRY(apply_record(stored, *extents));
     stored.valid_bytes += kEmptyRecordBytes + extents->size();
   }
   const bool has_tail = stored.valid_bytes < content.size();
-  if (stored.valid_bytes == kHeaderBytes ||
+  if (stored.valid_bytes == kMapHeaderBytes ||
       (has_tail && (torn_tail == TornTail::kIsDamage ||
                     has_record_after(content, stored.valid_bytes, stored.layer_size)))) {
     return fail(ErrorCode::kCorrupt, "damaged: the record at byte {} fails its checksum", stored.valid_bytes);

@@ -44,6 +44,10 @@ struct StoredMap {
   std::uint64_t layer_size = 0;
   std::uint64_t valid_bytes = 0;
 };
+inline constexpr std::size_t kMapHeaderBytes = 24;
+
+// Gives the layer's size.
+Result<std::uint64_t> decode_map_header(Bytes content);
 Result<StoredMap> decode_map_file(Bytes content, TornTail torn_tail);
 
 }  // namespace drover

@@ -5,8 +5,9 @@ namespace drover {
 ChainView ChainView::with_layer(const Layer& layer) const {
   ChainView stacked;
   stacked.files_ = files_;
-  stacked.files_.push_back(layer.file);
+  stacked.files_[layer.file.get()] = {layer.file, layer.sums, layer.map_file_bytes == 0};
   stacked.backing_ = backing_;
+  stacked.backing_end_ = backing_end_;
   stacked.size_ = layer.size;
   stacked.runs_.reserve(runs_.size() + layer.map.size());
 
@@ -23,13 +24,26 @@ ChainView ChainView::with_layer(const Layer& layer) const {
     }
     return true;
   });
+  // A clone may be shorter than the backing file. What it hides must not pass for what was never written.
+  if (const Range tail{round_up(layer.size, kBlockBytes), backing_end_}; !tail.empty())
+    stacked.runs_.push_back({tail, nullptr});
   return stacked;
 }
 
 ChainView ChainView::of_backing(const Layer& backing) {
   ChainView view = ChainView{}.with_layer(backing);
   view.backing_ = backing.file.get();
+  view.backing_end_ = round_up(backing.size, kBlockBytes);
   return view;
+}
+
+std::string ChainView::foreign_versions() const {
+  std::string versions;
+  for (const auto& [key, held] : files_) {
+    if (!held.is_foreign) continue;
+    if (const auto info = held.file->info()) versions += info->version + " ";
+  }
+  return versions;
 }
 
 }  // namespace drover

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <map>
 #include <memory>
 #include <vector>
 
@@ -27,6 +28,11 @@ class ChainView {
 
   std::uint64_t size() const { return size_; }
   const File* backing() const { return backing_; }
+  // Null for a file that has none.
+  BlockSums* sums_of(const File* file) const { return files_.at(file).sums.get(); }
+  // Changes if someone writes to the backing file or to a layer of Longhorn's, which no lock of ours
+  // prevents.
+  std::string foreign_versions() const;
 
   // Calls `visitor(Piece)` for pieces that tile `range` in order, until it returns false.
   template <class Visitor>
@@ -54,9 +60,16 @@ class ChainView {
     File* file;  // Null for zeros.
   };
 
+  struct Held {
+    std::shared_ptr<File> file;
+    std::shared_ptr<BlockSums> sums;
+    bool is_foreign;
+  };
+
   std::vector<Run> runs_;
-  std::vector<std::shared_ptr<File>> files_;
+  std::map<const File*, Held> files_;
   const File* backing_ = nullptr;
+  std::uint64_t backing_end_ = 0;
   std::uint64_t size_ = 0;
 };
 

@@ -8,14 +8,14 @@ constexpr std::uint64_t kMaxMapFileBytes = 4 * kGiB;
 
 }  // namespace
 
-Result<Layer> open_mapped_layer(FileSystem& fs, const std::string& path, OpenMode mode, TornTail torn_tail) {
+Result<Layer> open_mapped_layer(FileSystem& fs, const std::string& path, const std::string& map_path,
+                                OpenMode mode, TornTail torn_tail) {
   std::shared_ptr<File> file = TRY(fs.open(path, mode));
-  const std::string map_path = map_path_of(path);
   const std::string content =
       TRY(read_whole_file(fs, map_path, kMaxMapFileBytes).while_doing("read a block map"));
   StoredMap stored =
       TRY(decode_map_file(bytes_of(content), torn_tail).while_doing("read the block map " + map_path));
-  if (const std::uint64_t size = TRY(file->info()).size; size != stored.layer_size) {
+  if (const std::uint64_t size = TRY(file->info()).size; size < stored.layer_size) {
     return fail(ErrorCode::kCorrupt, "{} is damaged: it is {} bytes long, but its block map says {}", path,
                 size, stored.layer_size);
   }
@@ -29,17 +29,24 @@ Result<Layer> open_unmapped_layer(FileSystem& fs, const std::string& path, Reser
   return layer;
 }
 
-Result<Layer> create_layer(FileSystem& fs, const std::string& path, std::uint64_t size, BlockMap map) {
+Result<std::uint64_t> read_layer_size(FileSystem& fs, const std::string& map_path) {
+  std::string header(kMapHeaderBytes, '\0');
+  TRY(TRY(fs.open(map_path, OpenMode::kRead))->read(0, mutable_bytes_of(header)));
+  return decode_map_header(bytes_of(header)).while_doing("read the block map " + map_path);
+}
+
+Result<Layer> create_layer(FileSystem& fs, const std::string& path, const std::string& map_path,
+                           std::uint64_t size) {
   std::shared_ptr<File> file = TRY(fs.open(path, OpenMode::kCreate));
   TRY(file->resize(size));
   TRY(file->sync());
-  const std::string content = encode_map_file(map, size);
-  TRY(write_synced_file(fs, map_path_of(path), content));
-  return Layer{std::move(file), size, std::move(map), content.size()};
+  const std::string content = encode_map_file({}, size);
+  TRY(write_synced_file(fs, map_path, content));
+  return Layer{std::move(file), size, {}, content.size()};
 }
 
-Result<void> save_map(FileSystem& fs, const std::string& layer_path, const Layer& layer) {
-  return write_synced_file(fs, map_path_of(layer_path), encode_map_file(layer.map, layer.size));
+Result<void> save_map(FileSystem& fs, const std::string& map_path, const Layer& layer) {
+  return write_synced_file(fs, map_path, encode_map_file(layer.map, layer.size));
 }
 
 }  // namespace drover

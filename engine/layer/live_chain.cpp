@@ -1,6 +1,7 @@
 #include "engine/layer/live_chain.h"
 
 #include <array>
+#include <list>
 
 #include "sparse/base/log.h"
 
@@ -21,6 +22,12 @@ BlockSplit split_at_blocks(Range range) {
 }
 
 }  // namespace
+
+struct LiveChain::Writes {
+  std::vector<std::pair<std::uint64_t, Bytes>> fresh;  // Unseen until they are recorded.
+  std::vector<std::pair<std::uint64_t, Bytes>> in_place;
+  std::list<std::string> merged_blocks;
+};
 
 template <class Visitor>
 void LiveChain::tile(Range range, Visitor visitor) const {
@@ -62,9 +69,11 @@ Result<void> LiveChain::write(std::uint64_t offset, Bytes data) {
   const Range range = Range::at(offset, data.size());
   const RangeLocks::Guard guard{changing_, range.blocks_touched()};
   const auto [front, whole, back] = split_at_blocks(range);
-  TRY(write_inside_block(front.begin, data.first(front.length())));
-  TRY(write_blocks(whole.begin, data.subspan(front.length(), whole.length())));
-  return write_inside_block(back.begin, data.last(back.length()));
+  Writes writes;
+  TRY(plan_inside_block(front.begin, data.first(front.length()), writes));
+  plan_blocks(whole.begin, data.subspan(front.length(), whole.length()), writes);
+  TRY(plan_inside_block(back.begin, data.last(back.length()), writes));
+  return carry_out(writes);
 }
 
 Result<void> LiveChain::write_zeros(Range range, Space space) {
@@ -73,31 +82,56 @@ Result<void> LiveChain::write_zeros(Range range, Space space) {
   TRY(head_->check_writable());
   const RangeLocks::Guard guard{changing_, range.blocks_touched()};
   const auto [front, whole, back] = split_at_blocks(range);
-  TRY(write_inside_block(front.begin, Bytes{kZeros}.first(front.length())));
-  TRY(write_inside_block(back.begin, Bytes{kZeros}.first(back.length())));
+  Writes writes;
+  TRY(plan_inside_block(front.begin, Bytes{kZeros}.first(front.length()), writes));
+  TRY(plan_inside_block(back.begin, Bytes{kZeros}.first(back.length()), writes));
+  if (space == Space::kKeepAllocated) TRY(head_->file().reserve(whole));
+  TRY(carry_out(writes));
   if (whole.empty()) return {};
   head_->record({whole, BlockState::kZero});
   // The map alone makes it zeros; the hole only gives the space back.
-  log_if_failed(head_->file().punch(whole));
-  return space == Space::kKeepAllocated ? head_->file().reserve(whole) : Result<void>{};
-}
-
-Result<void> LiveChain::write_blocks(std::uint64_t offset, Bytes data) {
-  if (data.empty()) return {};
-  TRY(head_->file().write(offset, data));
-  head_->record({Range::at(offset, data.size()).blocks_touched(), BlockState::kData});
+  if (space == Space::kRelease) log_if_failed(head_->file().discard(whole));
   return {};
 }
 
-Result<void> LiveChain::write_inside_block(std::uint64_t offset, Bytes data) {
+void LiveChain::plan_blocks(std::uint64_t offset, Bytes data, Writes& writes) const {
+  for (const auto& [range, state] : head_->extents(Range::at(offset, data.size()))) {
+    (state == BlockState::kData ? writes.in_place : writes.fresh)
+        .emplace_back(range.begin, data.subspan(range.begin - offset, range.length()));
+  }
+}
+
+Result<void> LiveChain::plan_inside_block(std::uint64_t offset, Bytes data, Writes& writes) const {
   if (data.empty()) return {};
   const Range block = Range::at(offset, 1).blocks_touched().clipped_to({0, head_->size()});
-  if (head_->extents(block).front().state == BlockState::kData) return head_->file().write(offset, data);
-  std::array<std::byte, kBlockBytes> storage{};
-  const MutableBytes merged = MutableBytes{storage}.first(block.length());
-  TRY(read(block.begin, merged));
+  if (head_->extents(block).front().state == BlockState::kData) {
+    writes.in_place.emplace_back(offset, data);
+    return {};
+  }
+  const MutableBytes merged = mutable_bytes_of(writes.merged_blocks.emplace_back(block.length(), '\0'));
+  if (data.size() < merged.size()) TRY(read(block.begin, merged));
   std::ranges::copy(data, merged.subspan(offset - block.begin).begin());
-  return write_blocks(block.begin, merged);
+  writes.fresh.emplace_back(block.begin, merged);
+  return {};
+}
+
+// What needs new space goes first.
+Result<void> LiveChain::carry_out(const Writes& writes) {
+  File& file = head_->file();
+  for (const auto& [offset, data] : writes.fresh) {
+    if (auto written = file.write(offset, data); !written) {
+      for (const auto& [at, part] : writes.fresh)
+        log_if_failed(file.discard(Range::at(at, part.size()).blocks_touched()));
+      return written;
+    }
+  }
+  for (const auto& [offset, data] : writes.in_place) {
+    if (const auto written = file.write(offset, data); !written)
+      return Error{ErrorCode::kIo, written.error().message()};
+  }
+  for (const auto& [offset, data] : writes.fresh)
+    head_->record({Range::at(offset, data.size()).blocks_touched(), BlockState::kData});
+  return {};
 }
 
 Result<std::vector<Interval>> LiveChain::layout(Range range, std::size_t limit) const {

@@ -21,9 +21,12 @@ class LiveChain {
       : below_{std::move(below)}, head_{std::move(head)} {}
 
   const std::shared_ptr<const ChainView>& below() const { return below_; }
+  // Only while no other call is under way.
+  void set_below(std::shared_ptr<const ChainView> below) { below_ = std::move(below); }
   WritableLayer& head() const { return *head_; }
 
   Result<void> read(std::uint64_t offset, MutableBytes into) const;
+  // If either of the next two fails with kNoSpace, it has changed nothing, so replicas stay alike.
   Result<void> write(std::uint64_t offset, Bytes data);
   // Serves trim as well: a trimmed range reads as zeros, so every replica agrees on it.
   Result<void> write_zeros(Range range, Space space);
@@ -38,10 +41,12 @@ class LiveChain {
   Result<void> check_bounds(std::uint64_t offset, std::uint64_t length) const;
   template <class Visitor>
   void tile(Range range, Visitor visitor) const;
-  Result<void> write_blocks(std::uint64_t offset, Bytes data);
-  Result<void> write_inside_block(std::uint64_t offset, Bytes data);
+  struct Writes;
+  void plan_blocks(std::uint64_t offset, Bytes data, Writes& writes) const;
+  Result<void> plan_inside_block(std::uint64_t offset, Bytes data, Writes& writes) const;
+  Result<void> carry_out(const Writes& writes);
 
-  const std::shared_ptr<const ChainView> below_;
+  std::shared_ptr<const ChainView> below_;
   const std::unique_ptr<WritableLayer> head_;
   // Keeps a block's bytes and its state in step, and two partial writes from each copying up the parent.
   RangeLocks changing_;

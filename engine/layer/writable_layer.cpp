@@ -4,7 +4,7 @@ namespace drover {
 namespace {
 
 // The map's file is rewritten once it is past this and about four times as long as it needs to be.
-constexpr std::uint64_t kCompactionSlackBytes = 256 * kKiB;
+constexpr std::uint64_t kCompactionSlackBytes = 32 * kKiB;
 constexpr std::uint64_t kCompactionBytesPerExtent = 64;
 
 void append_extents(const BlockMap& map, Range range, std::size_t limit, std::vector<Extent>& extents) {
@@ -53,6 +53,11 @@ Layer WritableLayer::copy() const {
   return {layer_.file, layer_.size, layer_.map};
 }
 
+bool WritableLayer::is_empty() const {
+  const std::scoped_lock lock{map_mutex_};
+  return layer_.map.empty();
+}
+
 Result<void> WritableLayer::flush() {
   const std::scoped_lock lock{flush_mutex_};
   return flush_locked(false);
@@ -76,6 +81,7 @@ Result<void> WritableLayer::flush_locked(bool compact) {
   lock.unlock();
 
   TRY(fail_for_good_if(file().sync()));
+  if (layer_.sums) TRY(fail_for_good_if(sums().sync()));
   // Compacting needs room that a full disk may not have, where one more record may still fit.
   if (compact && replace_map(whole_map)) return {};
   TRY(check_writable());
@@ -112,8 +118,10 @@ Result<void> WritableLayer::replace_map(const std::string& content) {
 }
 
 Result<void> WritableLayer::fail_for_good_if(Result<void> outcome) {
-  if (!outcome) broken_ = true;
-  return outcome;
+  if (outcome) return {};
+  broken_ = true;
+  return Error{ErrorCode::kIo,
+               outcome.error().message()};  // Even for want of space: more room will not mend it.
 }
 
 Result<void> WritableLayer::check_writable() const {

@@ -11,9 +11,9 @@
 
 namespace drover {
 
-// A layer that is still changing: a head, or a snapshot that is arriving. Safe from any thread.
+// A layer that is still changing: a head, or a snapshot that is arriving or merging. Safe from any thread.
 //
-// Callers write data to file() first and record() it afterwards; flush() makes the data durable before the
+// Callers write data, and any sums, first and record() it afterwards; flush() makes both durable before the
 // map. So after a crash the map never points at bytes that were not written.
 class WritableLayer {
  public:
@@ -22,12 +22,14 @@ class WritableLayer {
   WritableLayer(FileSystem& fs, const std::string& path, Layer layer, std::unique_ptr<File> map_file);
 
   File& file() const { return *layer_.file; }
+  BlockSums& sums() const { return *layer_.sums; }
   std::uint64_t size() const { return layer_.size; }
 
   void record(Extent extent);
   // Up to `limit` extents that tile `range` from its start.
   std::vector<Extent> extents(Range range, std::size_t limit = SIZE_MAX) const;
   Layer copy() const;
+  bool is_empty() const;
 
   // On success, everything recorded before this call survives power loss.
   Result<void> flush();

@@ -9,7 +9,8 @@
 
 namespace drover {
 
-enum class BlockOperation : std::uint8_t { kRead, kWrite, kWriteZeros, kFlush, kLayout };
+// kPing does nothing but show that the device answers.
+enum class BlockOperation : std::uint8_t { kRead, kWrite, kWriteZeros, kFlush, kLayout, kPing };
 
 // Its range lies inside the device. What it points to stays valid until it completes.
 struct BlockRequest {

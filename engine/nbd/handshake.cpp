@@ -101,7 +101,7 @@ class Negotiation {
 
   std::uint16_t export_flags() const {
     using namespace export_flag;
-    return kHasFlags | kFlush | kFua | kTrim | kWriteZeroes | kMultiConnection | kFastZero |
+    return kHasFlags | kFlush | kFua | kTrim | kWriteZeroes | kMultiConnection | kCache | kFastZero |
            (session_.structured_replies ? kDontFragment : 0);
   }
 

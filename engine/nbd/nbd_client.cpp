@@ -17,7 +17,10 @@
 namespace drover {
 namespace {
 
-constexpr int kTimeoutCheckMilliseconds = 500;
+constexpr int kTimeoutCheckMilliseconds = 250;
+constexpr Duration kPingInterval = std::chrono::milliseconds{500};
+// A flush may have gigabytes to write, so a single request gets between this many timeouts and twice that.
+constexpr int kTimeoutsPerPeriod = 12;
 
 using Handle = std::unique_ptr<nbd_handle, void (*)(nbd_handle*)>;
 
@@ -28,8 +31,11 @@ Error last_nbd_error() {
 
 Result<Handle> shake_hands(const Socket& socket, const std::string& export_name, Duration timeout) {
   Handle handle{nbd_create(), nbd_close};
-  // Read buffers are ours, and reach nobody unless the read succeeds.
-  if (!handle || nbd_set_export_name(handle.get(), export_name.c_str()) != 0 ||
+  // Read buffers are ours, and reach nobody unless the read succeeds. The export may grow after the
+  // handshake.
+  if (!handle ||
+      nbd_set_strict_mode(handle.get(), nbd_get_strict_mode(handle.get()) & ~LIBNBD_STRICT_BOUNDS) != 0 ||
+      nbd_set_export_name(handle.get(), export_name.c_str()) != 0 ||
       nbd_add_meta_context(handle.get(), LIBNBD_CONTEXT_BASE_ALLOCATION) != 0 ||
       nbd_set_pread_initialize(handle.get(), false) != 0 ||
       nbd_aio_connect_socket(handle.get(), ::fcntl(socket.descriptor(), F_DUPFD_CLOEXEC, 0)) != 0) {
@@ -64,14 +70,20 @@ class LibnbdClient final : public NbdClient {
   }
 
   std::uint64_t size() const override { return size_; }
-  bool is_connected() const override { return connected_; }
+  std::stop_token lost() const override { return lost_.get_token(); }
+
+  void disconnect() override {
+    lost_.request_stop();
+    socket_.interrupt();
+  }
 
   void submit(const BlockRequest& request, Completion done) override {
-    if (outstanding_ == 0) last_progress_ = Clock::now();
-    ++outstanding_;
+    const std::size_t period = period_;
+    ++outstanding_[period];
     // libnbd calls `free` exactly once, whether or not it accepts the command.
-    const nbd_completion_callback callback{
-        .callback = on_reply, .user_data = new Command{this, request, std::move(done)}, .free = on_retired};
+    const nbd_completion_callback callback{.callback = on_reply,
+                                           .user_data = new Command{this, request, std::move(done), period},
+                                           .free = on_retired};
     issue(request, callback);
     if ((nbd_aio_get_direction(handle_.get()) & LIBNBD_AIO_DIRECTION_WRITE) != 0) wake_driver();
   }
@@ -81,6 +93,7 @@ class LibnbdClient final : public NbdClient {
     LibnbdClient* client;
     BlockRequest request;
     Completion done;
+    std::size_t period;
     int error = ENOTCONN;
   };
 
@@ -101,6 +114,9 @@ class LibnbdClient final : public NbdClient {
         break;
       case BlockOperation::kFlush:
         nbd_aio_flush(handle, callback, 0);
+        break;
+      case BlockOperation::kPing:
+        nbd_aio_cache(handle, 1, 0, callback, 0);
         break;
       case BlockOperation::kLayout:
         nbd_aio_block_status(handle, length, offset,
@@ -152,16 +168,35 @@ class LibnbdClient final : public NbdClient {
       } else if (watched[1].revents != 0) {
         nbd_aio_notify_write(handle_.get());
       }
-      if (nbd_aio_is_dead(handle_.get()) == 1 || nbd_aio_is_closed(handle_.get()) == 1) connected_ = false;
+      if (nbd_aio_is_dead(handle_.get()) == 1 || nbd_aio_is_closed(handle_.get()) == 1) {
+        connected_ = false;
+        lost_.request_stop();
+      }
       run_completions();
-      if (watched[1].revents == 0) give_up_if_silent();
+      if (connected_) watch_the_server();
     }
   }
 
-  void give_up_if_silent() {
-    if (!connected_ || outstanding_ == 0 || Clock::now() - last_progress_.load() < timeout_) return;
-    log_warning("timed out: an NBD server was silent for {:g} s", to_seconds(timeout_));
-    socket_.interrupt();
+  void watch_the_server() {
+    const Clock::time_point now = Clock::now();
+    // The time that this process was stopped for is not the server's silence.
+    if (now - std::exchange(last_watched_, now) > timeout_ / 2) last_progress_ = now;
+    if (!pinging_ && now - last_progress_ >= kPingInterval) {
+      pinging_ = true;
+      submit({BlockOperation::kPing}, [this](const Result<void>& outcome) {
+        pinging_ = false;
+        if (!outcome) disconnect();
+      });
+    }
+    bool overdue = pinging_ && now - last_progress_ >= timeout_;
+    if (now - period_began_ >= kTimeoutsPerPeriod * timeout_) {
+      period_began_ = now;
+      overdue |= outstanding_[1 - period_] > 0;
+      period_ = 1 - period_;
+    }
+    if (!overdue || lost_.stop_requested()) return;
+    log_warning("timed out: a replica did not answer for {:g} s or more", to_seconds(timeout_));
+    disconnect();
   }
 
   void run_completions() {
@@ -170,7 +205,7 @@ class LibnbdClient final : public NbdClient {
     lock.unlock();
     if (!retired.empty()) last_progress_ = Clock::now();
     for (const auto& command : retired) {
-      --outstanding_;
+      --outstanding_[command->period];
       command->done(outcome_of(command->error));
     }
   }
@@ -187,9 +222,17 @@ class LibnbdClient final : public NbdClient {
   const Duration timeout_;
   const std::uint64_t size_;
   const Fd wake_{::eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)};
-  std::atomic<bool> connected_ = true;
-  std::atomic<std::size_t> outstanding_ = 0;
-  std::atomic<Clock::time_point> last_progress_ = Clock::now();
+  std::stop_source lost_;
+  // Requests are counted by the period, even or odd, in which they began.
+  std::atomic<std::size_t> period_ = 0;
+  std::array<std::atomic<std::size_t>, 2> outstanding_{};
+
+  // The driver's own.
+  bool connected_ = true;
+  bool pinging_ = false;
+  Clock::time_point last_progress_ = Clock::now();
+  Clock::time_point last_watched_ = Clock::now();
+  Clock::time_point period_began_ = Clock::now();
   std::mutex retired_mutex_;
   std::vector<std::unique_ptr<Command>> retired_;
   Handle handle_;

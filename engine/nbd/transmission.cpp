@@ -60,10 +60,11 @@ struct CommandRule {
   BlockOperation operation;
   std::uint16_t flags;  // Besides FUA, which any command may carry.
 };
-constexpr std::array<CommandRule, 6> kCommands{{
+constexpr std::array<CommandRule, 7> kCommands{{
     {command::kRead, BlockOperation::kRead, command_flag::kDontFragment},
     {command::kWrite, BlockOperation::kWrite, 0},
     {command::kFlush, BlockOperation::kFlush, 0},
+    {command::kCache, BlockOperation::kPing, 0},  // A hint, which a server may ignore.
     {command::kTrim, BlockOperation::kWriteZeros, 0},
     {command::kWriteZeroes, BlockOperation::kWriteZeros, command_flag::kNoHole | command_flag::kFastZero},
     {command::kBlockStatus, BlockOperation::kLayout, command_flag::kOneExtent},

@@ -55,6 +55,7 @@ inline constexpr std::uint16_t kTrim = 1 << 5;
 inline constexpr std::uint16_t kWriteZeroes = 1 << 6;
 inline constexpr std::uint16_t kDontFragment = 1 << 7;
 inline constexpr std::uint16_t kMultiConnection = 1 << 8;
+inline constexpr std::uint16_t kCache = 1 << 10;
 inline constexpr std::uint16_t kFastZero = 1 << 11;
 }  // namespace export_flag
 
@@ -64,6 +65,7 @@ inline constexpr std::uint16_t kWrite = 1;
 inline constexpr std::uint16_t kDisconnect = 2;
 inline constexpr std::uint16_t kFlush = 3;
 inline constexpr std::uint16_t kTrim = 4;
+inline constexpr std::uint16_t kCache = 5;
 inline constexpr std::uint16_t kWriteZeroes = 6;
 inline constexpr std::uint16_t kBlockStatus = 7;
 }  // namespace command

@@ -1,5 +1,6 @@
 drover_library(engine_replica
-  SOURCES backing_file.cpp catalog.cpp create_replica.cpp incoming_snapshot.cpp names.cpp records.cpp
-          recovery.cpp replica.cpp replica_clone.cpp replica_directory.cpp
+  SOURCES backing_file.cpp catalog.cpp create_replica.cpp incoming_snapshot.cpp names.cpp records.cpp recovery.cpp
+          replica.cpp replica_clone.cpp replica_directory.cpp replica_purge.cpp replica_rebuild.cpp
+          replica_snapshots.cpp tree_plans.cpp
   PUBLIC engine_layer
-  PRIVATE nlohmann_json::nlohmann_json)
+  PRIVATE engine_format nlohmann_json::nlohmann_json)

@@ -2,54 +2,93 @@
 
 #include <filesystem>
 
+#include "engine/format/image_format.h"
 #include "engine/layer/chain_source.h"
+#include "sparse/base/log.h"
 #include "sparse/base/text.h"
 #include "sparse/transfer/content_digest.h"
+#include "sparse/transfer/file_source.h"
 
 namespace drover {
 namespace {
 
-Result<std::string> locate(FileSystem& fs, const std::string& path) {
-  std::error_code error;
-  const std::string absolute = std::filesystem::absolute(path, error);
-  if (error) return fail_errno(error.value(), "find {}", path);
-  if (!is_utf8(absolute)) return fail(ErrorCode::kInvalid, "the path {} is not UTF-8", quote(absolute));
-  const auto entries = fs.list(absolute);
-  return entries && entries->size() == 1 ? absolute + "/" + entries->front() : absolute;
+Result<std::string> version_of(FileSystem& fs, const std::string& path) {
+  return TRY(TRY(fs.open(path, OpenMode::kRead))->info()).version;
 }
 
-Result<BackingFile> open_at(FileSystem& fs, const BackingRecord& recorded, const std::string& path,
-                            std::uint64_t volume_size, const std::stop_token& stop) {
-  const Layer image = TRY(open_unmapped_layer(fs, path, Reserved::kIsHole));
-  std::string magic(4, '\0');
-  TRY(image.file->read(0, mutable_bytes_of(magic)));
-  if (magic == "QFI\xfb") {
-    return fail(ErrorCode::kUnsupported, "{} is qcow2; convert it with `qemu-img convert -O raw`", path);
-  }
-  if (image.size > volume_size) {
-    return fail(ErrorCode::kRefused, "{} has {} bytes, which is larger than the volume's {}", path,
-                image.size, volume_size);
-  }
-  BackingFile backing{{path, recorded.digest, TRY(image.file->info()).version},
-                      std::make_shared<ChainView>(ChainView::of_backing(image))};
-  if (!recorded.file_version.empty() && recorded.file_version == backing.record.file_version) return backing;
+Result<void> read_through(FileSystem& fs, const std::string& raw_path, BackingFile& backing) {
+  const Layer image = TRY(open_unmapped_layer(fs, raw_path, Reserved::kIsHole));
+  backing.view = std::make_shared<ChainView>(ChainView::of_backing(image));
+  return {};
+}
 
-  backing.record.digest = TRY(digest_content(*make_chain_source(backing.view, Backing::kTakeIn, ""), stop));
-  if (!recorded.digest.empty() && recorded.digest != backing.record.digest) {
-    return fail(ErrorCode::kRefused, "{} is a different image from the one that this volume was made on",
-                path);
+Result<void> check_digest(BackingFile& backing, const std::stop_token& stop) {
+  const std::string digest =
+      TRY(digest_content(*make_chain_source(backing.view, Backing::kTakeIn, ""), stop));
+  const std::string wanted = std::exchange(backing.record.digest, digest);
+  if (wanted.empty() || wanted == digest) return {};
+  return fail(ErrorCode::kRefused, "{} is a different image from the one that this volume was made on",
+              backing.record.path);
+}
+
+Result<void> open_raw(FileSystem& fs, BackingFile& backing, const std::stop_token& stop) {
+  const std::string version = TRY(version_of(fs, backing.record.path));
+  TRY(read_through(fs, backing.record.path, backing));
+  if (std::exchange(backing.record.file_version, version) == version && !version.empty()) return {};
+  return check_digest(backing, stop);
+}
+
+Result<void> open_qcow2(FileSystem& fs, BackingFile& backing, const RawCopyPaths& copy,
+                        const std::stop_token& stop) {
+  const std::string version = TRY(version_of(fs, backing.record.path));
+  if (const auto kept = version_of(fs, copy.kept);
+      kept && !version.empty() && backing.record.file_version == version + "+" + *kept) {
+    return read_through(fs, copy.kept, backing);
   }
-  return backing;
+  const std::string draft = copy.temporary.empty() ? copy.kept + ".tmp" : copy.temporary;
+  auto made = [&]() -> Result<void> {
+    TRY(convert_qcow2(backing.record.path, draft, stop));
+    TRY(read_through(fs, draft, backing));
+    TRY(check_digest(backing, stop));
+    if (!copy.temporary.empty()) return {};
+    TRY(TRY(fs.open(draft, OpenMode::kRead))->sync());
+    TRY(fs.rename(draft, copy.kept));
+    backing.record.file_version = version + "+" + TRY(version_of(fs, copy.kept));
+    return {};
+  }();
+  log_if_failed(fs.remove(draft));
+  return made;
+}
+
+Result<ImageInfo> inspect(FileSystem& fs, const std::string& path) {
+  TRY(open_file_source(fs, path));  // Refuses an unfinished copy.
+  return inspect_image(*TRY(fs.open(path, OpenMode::kRead)), std::nullopt);
 }
 
 }  // namespace
 
-Result<BackingFile> open_backing_file(FileSystem& fs, const BackingRecord& recorded,
-                                      const std::string& given_path, std::uint64_t volume_size,
-                                      const std::stop_token& stop) {
-  const std::string& path = given_path.empty() ? recorded.path : given_path;
-  if (path.empty()) return BackingFile{.view = std::make_shared<ChainView>()};
-  return open_at(fs, recorded, TRY(locate(fs, path)), volume_size, stop).while_doing("use the backing file");
+Result<std::string> locate_backing_file(FileSystem& fs, const std::string& path, std::uint64_t volume_size) {
+  std::error_code error;
+  std::string found = std::filesystem::absolute(path, error);
+  if (error) return fail_errno(error.value(), "find {}", path);
+  if (const auto entries = fs.list(found); entries && entries->size() == 1) found += "/" + entries->front();
+  if (!is_utf8(found)) return fail(ErrorCode::kInvalid, "the path {} is not UTF-8", quote(found));
+  const std::uint64_t size = TRY(inspect(fs, found).while_doing("use the backing file")).virtual_size;
+  if (size <= volume_size) return found;
+  return fail(ErrorCode::kRefused, "the backing file {} has {} bytes, which is larger than the volume's {}",
+              found, size, volume_size);
+}
+
+Result<BackingFile> open_backing_file(FileSystem& fs, const BackingRecord& wanted, std::uint64_t volume_size,
+                                      const RawCopyPaths& copy, const std::stop_token& stop) {
+  BackingFile backing{wanted};
+  if (wanted.path.empty()) return backing;
+  const std::string& path = backing.record.path = TRY(locate_backing_file(fs, wanted.path, volume_size));
+  backing.lock = TRY(fs.lock(path, LockMode::kShared));
+  const bool is_raw = TRY(inspect(fs, path)).format == ImageFormat::kRaw;
+  TRY((is_raw ? open_raw(fs, backing, stop) : open_qcow2(fs, backing, copy, stop))
+          .while_doing("use the backing file"));
+  return backing;
 }
 
 }  // namespace drover

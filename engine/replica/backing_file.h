@@ -1,8 +1,6 @@
 #pragma once
 
-#include <memory>
 #include <stop_token>
-#include <string>
 
 #include "engine/layer/chain_view.h"
 #include "engine/replica/records.h"
@@ -12,13 +10,23 @@ namespace drover {
 struct BackingFile {
   BackingRecord record;
   // What every chain of the replica starts from. Empty if there is no backing file.
-  std::shared_ptr<const ChainView> view;
+  std::shared_ptr<const ChainView> view = std::make_shared<ChainView>();
+  // Keeps Drover's own programs from writing to the image.
+  std::shared_ptr<FileLock> lock;
 };
 
-// Opens the raw image at `given_path`, or else the recorded one, or the one file in a directory there.
-// An image whose content is not the recorded one is refused.
-Result<BackingFile> open_backing_file(FileSystem& fs, const BackingRecord& recorded,
-                                      const std::string& given_path, std::uint64_t volume_size,
-                                      const std::stop_token& stop);
+// A qcow2 image is read through a raw copy.
+struct RawCopyPaths {
+  std::string kept;
+  // If not empty, a copy that has to be made goes here, and lasts only while it is open.
+  std::string temporary;
+};
+
+// The absolute path of the image at `path`, or of the one file in a directory there, if it fits the volume.
+Result<std::string> locate_backing_file(FileSystem& fs, const std::string& path, std::uint64_t volume_size);
+
+// Opens the raw or qcow2 image that `wanted` names, if any. One with another digest is refused.
+Result<BackingFile> open_backing_file(FileSystem& fs, const BackingRecord& wanted, std::uint64_t volume_size,
+                                      const RawCopyPaths& copy, const std::stop_token& stop);
 
 }  // namespace drover

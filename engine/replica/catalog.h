@@ -1,7 +1,7 @@
 #pragma once
 
-#include <cstdint>
 #include <map>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -19,11 +19,18 @@ struct LayerEntry {
 struct Catalog {
   VolumeRecord volume;
   std::map<std::string, LayerEntry> layers;  // By file name: the head and every snapshot.
+  // Files of the last committed change that have not been given their names yet.
+  std::set<std::string> staged;
 
+  // The name under which the present version of `file` is found.
+  std::string stored_name(const std::string& file) const;
   // `layer` and its ancestors, root first. Empty for an empty name.
   std::vector<std::string> chain_to(const std::string& layer) const;
+  std::vector<std::string> children_of(const std::string& layer) const;
   // The layer of a snapshot that is there and not marked as removed.
   Result<std::string> find_snapshot(const std::string& snapshot) const;
+  // Fails if a parent is missing or a chain has a cycle.
+  Result<void> check_tree() const;
   // Fails, with the reason, unless the head holds a whole volume.
   Result<void> check_complete() const;
 };

@@ -54,7 +54,7 @@ Result<void> make_head(FileSystem& fs, const std::string& path, const NewReplica
   TRY(head.file->resize(replica.size));
   TRY(head.file->sync());
   head.map = TRY(derive_block_map(*head.file, head.size, Reserved::kIsHole));
-  TRY(save_map(fs, path, head));
+  TRY(save_map(fs, map_path_of(path), head));
   return write_synced_file(fs, record_name_of(path),
                            encode_record(LayerRecord{.created = utc_timestamp()}, head_layer_name(0)));
 }
@@ -83,11 +83,14 @@ Result<void> undo(FileSystem& fs, const std::string& directory, bool directory_e
 
 }  // namespace
 
+Result<void> check_volume_size(std::uint64_t size) {
+  if (size > 0 && size % kSectorBytes == 0 && size <= kMaxContentBytes) return {};
+  return fail(ErrorCode::kInvalid, "a volume's size must be a multiple of {} bytes, up to {}; {} is not",
+              kSectorBytes, format_size(kMaxContentBytes), size);
+}
+
 Result<void> create_replica(FileSystem& fs, const std::string& directory, const NewReplica& replica) {
-  if (replica.size == 0 || replica.size % kSectorBytes != 0 || replica.size > kMaxContentBytes) {
-    return fail(ErrorCode::kInvalid, "a volume's size must be a multiple of {} bytes, up to {}; {} is not",
-                kSectorBytes, format_size(kMaxContentBytes), replica.size);
-  }
+  TRY(check_volume_size(replica.size));
   const bool existed = TRY(fs.exists(directory));
   TRY(make_directories(fs, directory));
   const auto lock = TRY(fs.lock(directory, LockMode::kExclusive));

@@ -1,5 +1,6 @@
 #include "engine/replica/incoming_snapshot.h"
 
+#include "engine/layer/layer_patch.h"
 #include "engine/replica/records.h"
 #include "sparse/transfer/batch.h"
 #include "sparse/transfer/sink_file.h"
@@ -28,18 +29,19 @@ class IncomingSink final : public Sink {
         resume && !identity_.empty() && resume->identity == identity_ && resume->offset <= offer.size;
     if (!resumable) TRY(forget_checkpoint());
     old_data_end_ = TRY(end_of_data(layer_->file(), offer.size));
-    return Admission{.resume_offset = resumable ? resume->offset : 0, .compare_until = old_data_end_};
+    return Admission{resumable ? resume->offset : 0, old_data_end_, span_over_old_data(old_data_end_)};
   }
 
   Result<void> store(std::span<const Interval> intervals, Bytes data, IoQueue& queue) override {
+    TRY(store_in_layer(*layer_, intervals, data, queue, old_data_end_, incoming_.hole_state));
     for (const auto& [range, kind] : intervals) {
-      if (range.begin % kBlockBytes != 0 || (range.end % kBlockBytes != 0 && range.end != layer_->size())) {
-        return fail(ErrorCode::kInvalid, "the interval {}..{} is not made of whole blocks", range.begin,
-                    range.end);
-      }
+      if (kind != IntervalKind::kSame) continue;
+      // A crash may have left these blocks with the sums of other content.
+      std::vector<BlockSum> unknown;
+      for (const Range block : cut_at_multiples({&range, 1}, kBlockBytes)) unknown.push_back({block.begin});
+      TRY(layer_->sums().store(unknown));
+      layer_->record({range.blocks_touched(), BlockState::kData});
     }
-    TRY(store_intervals(layer_->file(), old_data_end_, intervals, data, queue));
-    for (const auto& [range, kind] : intervals) layer_->record({range.blocks_touched(), state_for(kind)});
     return {};
   }
 
@@ -53,17 +55,11 @@ class IncomingSink final : public Sink {
   }
 
   Result<void> commit() override {
-    TRY(layer_->check_writable());
-    TRY(layer_->file().sync());
-    return incoming_.install(layer_->copy());
+    TRY(layer_->flush_and_compact());
+    return incoming_.install(layer_->size());
   }
 
  private:
-  BlockState state_for(IntervalKind kind) const {
-    if (kind == IntervalKind::kHole) return incoming_.hole_state;
-    return kind == IntervalKind::kZero ? BlockState::kZero : BlockState::kData;
-  }
-
   // Durably, before a byte of other content can land behind it.
   Result<void> forget_checkpoint() {
     if (!TRY(fs_.exists(resume_path_))) return {};
@@ -72,12 +68,15 @@ class IncomingSink final : public Sink {
   }
 
   Result<void> open_layer(std::uint64_t size) {
-    auto layer = open_mapped_layer(fs_, incoming_.path, OpenMode::kWrite, TornTail::kIsPossible);
-    if (!layer || layer->size != size) {
+    const std::string& path = incoming_.path;
+    auto layer = open_mapped_layer(fs_, path, map_path_of(path), OpenMode::kWrite, TornTail::kIsPossible);
+    if (!layer || layer->size != size || !TRY(fs_.exists(sums_path_of(path)))) {
       TRY(forget_checkpoint());
-      TRY(fs_.remove(incoming_.path));
-      layer = TRY(create_layer(fs_, incoming_.path, size));
+      TRY(fs_.remove(path));
+      TRY(write_synced_file(fs_, sums_path_of(path), ""));
+      layer = TRY(create_layer(fs_, path, map_path_of(path), size));
     }
+    layer->sums = std::make_shared<BlockSums>(TRY(fs_.open(sums_path_of(path), OpenMode::kWrite)));
     TRY(fs_.sync_directory(parent_directory(incoming_.path)));
     layer_ = TRY(WritableLayer::open(fs_, incoming_.path, std::move(*layer)));
     return {};

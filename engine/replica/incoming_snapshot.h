@@ -18,7 +18,7 @@ struct IncomingSnapshot {
   // Runs before anything is stored.
   std::function<void()> on_open;
   // Makes the whole, synced layer part of the replica.
-  std::function<Result<void>(const Layer&)> install;
+  std::function<Result<void>(std::uint64_t size)> install;
 };
 
 // Receives into a layer that belongs to no chain yet. It goes on from what an earlier sink left at the same

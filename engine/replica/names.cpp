@@ -8,6 +8,7 @@ namespace {
 constexpr std::string_view kSnapshotPrefix = "volume-snap-";
 constexpr std::string_view kHeadPrefix = "volume-head-";
 constexpr std::string_view kLayerSuffix = ".img";
+constexpr std::string_view kStagedInfix = ".staged-";
 
 std::optional<std::string_view> middle_of(std::string_view layer, std::string_view prefix) {
   if (layer.size() <= prefix.size() + kLayerSuffix.size() || !layer.starts_with(prefix) ||
@@ -74,6 +75,18 @@ std::optional<std::uint64_t> number_of_head(std::string_view layer) {
 
 bool is_layer_name(std::string_view name) {
   return name == kIncomingLayer || snapshot_of_layer(name) || number_of_head(name);
+}
+
+std::string staged_name_of(const std::string& file, const std::string& token) {
+  return fmt::format("{}{}{}", file, kStagedInfix, token);
+}
+
+std::optional<StagedName> split_staged_name(std::string_view name) {
+  const std::size_t dot = name.rfind('.');
+  if (!name.starts_with("volume-") || dot == std::string_view::npos ||
+      !name.substr(dot).starts_with(kStagedInfix))
+    return std::nullopt;
+  return StagedName{std::string{name.substr(0, dot)}, std::string{name.substr(dot + kStagedInfix.size())}};
 }
 
 }  // namespace drover

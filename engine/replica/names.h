@@ -13,10 +13,16 @@ namespace drover {
 
 inline constexpr const char* kVolumeRecordFile = "volume.meta";
 inline constexpr const char* kIncomingLayer = "incoming.img";
+inline constexpr const char* kReserveFile = "reserve";
+inline constexpr const char* kRawBackingFile = "backing.raw";
 // How users name the head where a snapshot's name could stand.
 inline constexpr const char* kHeadName = "volume-head";
 inline constexpr std::size_t kMaxNameBytes = 200;
 inline constexpr std::size_t kMaxLabelBytes = 16384;
+inline constexpr std::uint64_t kDefaultSnapshotLimit = 250;
+inline constexpr std::uint64_t kMaxSnapshotLimit = 1000;
+// With the removed ones. Each is two open files, and as many again for an export.
+inline constexpr std::size_t kMaxLayers = 1250;
 
 using Labels = std::map<std::string, std::string>;
 
@@ -36,5 +42,14 @@ std::optional<std::string> snapshot_of_layer(std::string_view layer);
 std::optional<std::uint64_t> number_of_head(std::string_view layer);
 
 bool is_layer_name(std::string_view name);
+
+// A file's name while the change that `token` stands for is being made.
+std::string staged_name_of(const std::string& file, const std::string& token);
+
+struct StagedName {
+  std::string file;
+  std::string token;
+};
+std::optional<StagedName> split_staged_name(std::string_view name);
 
 }  // namespace drover

@@ -99,6 +99,16 @@ void take_drover_keys(Fields& fields, VolumeRecord& record) {
   fields.require("Leftovers", record.leftovers);
   fields.take("BackingFileDigest", record.backing.digest);
   fields.take("BackingFileVersion", record.backing.file_version);
+  fields.take("Staged", record.staged);
+  fields.take("Purging", record.purging);
+  fields.take("Merging", record.merging);
+  fields.take("ControllerId", record.controller_id);
+  fields.take("VolumeId", record.volume_id);
+  fields.take("VolumeName", record.volume_name);
+  fields.take("Members", record.membership.sets);
+  fields.take("MembersEpoch", record.membership.epoch);
+  fields.take("MembersSequence", record.membership.sequence);
+  fields.take("MembersInUse", record.membership.in_use);
   take_clone(fields, record.clone);
   if (!std::ranges::all_of(record.leftovers, is_layer_name)) fields.note_fault("Leftovers names no layer");
 }
@@ -147,6 +157,7 @@ Result<LayerRecord> read_layer_record(FileSystem& fs, const std::string& path) {
   fields.take("Labels", record.labels);
   fields.take("Id", record.id);
   fields.take("Source", record.source);
+  fields.take("Digest", record.digest);
   TRY(fields.check(path));
   return record;
 }
@@ -172,7 +183,17 @@ std::string encode_record(const VolumeRecord& record) {
             {"FormatVersion", record.format_version},
             {"ReplicaId", record.replica_id},
             {"Epoch", record.epoch},
+            {"ControllerId", record.controller_id},
+            {"VolumeId", record.volume_id},
+            {"VolumeName", record.volume_name},
+            {"Members", record.membership.sets},
+            {"MembersEpoch", record.membership.epoch},
+            {"MembersSequence", record.membership.sequence},
+            {"MembersInUse", record.membership.in_use},
+            {"Staged", record.staged},
             {"Leftovers", record.leftovers},
+            {"Purging", record.purging},
+            {"Merging", record.merging},
             {"BackingFileDigest", record.backing.digest},
             {"BackingFileVersion", record.backing.file_version},
             {"CloneState", name_of(record.clone.state)},
@@ -197,7 +218,8 @@ std::string encode_record(const LayerRecord& record, const std::string& layer) {
                   {"Created", record.created},
                   {"Labels", record.labels},
                   {"Id", record.id},
-                  {"Source", record.source}});
+                  {"Source", record.source},
+                  {"Digest", record.digest}});
 }
 
 std::string encode_record(const ResumeRecord& record) {

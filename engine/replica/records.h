@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -30,6 +31,17 @@ struct BackingRecord {
   std::string file_version;  // The file's FileInfo::version when the digest was taken.
 };
 
+// Which replicas hold all of a volume's acknowledged writes, as a controller last told this one.
+struct Membership {
+  // Lists of replica ids. The first is the members; any others are the sets that it is taking over from.
+  std::vector<std::vector<std::string>> sets;
+  // Together they order all of a volume's records.
+  std::uint64_t epoch = 0;
+  std::uint64_t sequence = 0;
+  // Changes may be under way, so after a crash the members may differ.
+  bool in_use = false;
+};
+
 struct VolumeRecord {
   // Zero if Longhorn wrote the file last. Block maps are then absent or stale, and allocation rules.
   std::uint64_t format_version = kReplicaFormatVersion;
@@ -42,8 +54,18 @@ struct VolumeRecord {
   BackingRecord backing;
   std::string replica_id;
   std::uint64_t epoch = 0;
+  std::string controller_id;  // Of the controller that raised the epoch.
+  // These three are empty until a controller has taken the replica into a volume.
+  std::string volume_id;
+  std::string volume_name;
+  Membership membership;
   CloneRecord clone;
-  // Layers that are not part of the replica, whatever files of theirs exist: not yet, or no longer.
+  bool purging = false;
+  // Layers whose maps are being appended to.
+  std::set<std::string> merging;
+  // The token in the staged names of the last change's files.
+  std::string staged;
+  // Layers that the last change dropped, whatever files of theirs exist.
   std::vector<std::string> leftovers;
   // Keys that we do not know, as JSON, to be written back.
   std::string other_keys;
@@ -56,7 +78,10 @@ struct LayerRecord {
   std::string created;
   Labels labels;
   std::string id;      // The same on every replica. Empty for Longhorn's snapshots.
-  std::string source;  // Where a cloned snapshot came from.
+  std::string source;  // The volume, or for a clone the replica, that it came from.
+  std::string digest;  // Of the content, once someone has asked.
+
+  bool operator==(const LayerRecord&) const = default;
 };
 
 // How far an arriving snapshot is durable.

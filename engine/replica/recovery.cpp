@@ -6,29 +6,45 @@ namespace drover {
 namespace {
 
 // Writes that a crash kept out of the map are invisible, but would hold their space for ever.
-Result<void> free_unmapped_space(WritableLayer& head) {
-  return for_each_allocated(head.file(), {0, head.size()}, Reserved::kIsHole,
-                            [&head](Range range) -> Result<void> {
-                              for (const Extent& extent : head.extents(range)) {
-                                if (extent.state != BlockState::kData) TRY(head.file().punch(extent.range));
-                              }
-                              return {};
-                            });
+Result<void> free_unmapped_space(WritableLayer& layer) {
+  const Range whole = Range{0, layer.size()}.blocks_touched();
+  return for_each_allocated(layer.file(), whole, Reserved::kIsHole, [&layer](Range range) -> Result<void> {
+    for (const Extent& extent : layer.extents(range.blocks_touched())) {
+      if (extent.state != BlockState::kData) TRY(layer.file().discard(extent.range));
+    }
+    return {};
+  });
+}
+
+Result<void> recover_snapshots(ReplicaDirectory& directory) {
+  const VolumeRecord& volume = directory.volume();
+  for (const auto& [name, entry] : directory.catalog().layers) {
+    if (name == volume.head) continue;
+    if (const std::string sums = directory.path_of(sums_path_of(name)); !TRY(directory.fs().exists(sums))) {
+      TRY(write_synced_file(directory.fs(), sums, ""));
+    }
+    // Opening cuts a torn record off the map.
+    if (volume.rebuilding || volume.merging.contains(name)) {
+      const auto layer = TRY(directory.open_writable(name));
+      if (!TRY(directory.is_shared(name))) log_if_failed(free_unmapped_space(*layer));
+    }
+  }
+  return {};
 }
 
 }  // namespace
 
 Result<std::unique_ptr<LiveChain>> recover_live_chain(ReplicaDirectory& directory) {
-  // A killed process may have renamed the record without syncing. What we act on must not be undone later.
-  TRY(directory.fs().sync_directory(directory.path_of(".")));
+  TRY(directory.recover());
   TRY(directory.adopt());
+  TRY(recover_snapshots(directory));
   VolumeRecord volume = directory.volume();
   auto below = TRY(directory.view_at(volume.head_parent));
-  Layer layer = TRY(directory.open_layer(volume.head, OpenMode::kWrite));
-  auto head = TRY(WritableLayer::open(directory.fs(), directory.path_of(volume.head), std::move(layer)));
+  auto head = TRY(directory.open_writable(volume.head));
   if (volume.dirty) log_if_failed(free_unmapped_space(*head));
 
   volume.dirty = true;
+  volume.merging.clear();
   volume.backing = directory.backing().record;
   if (volume.clone.state == CloneState::kInProgress) {
     volume.clone.state = CloneState::kError;

@@ -1,20 +1,18 @@
 #pragma once
 
-#include <cstdint>
-#include <memory>
+#include <atomic>
 #include <mutex>
 #include <stop_token>
-#include <string>
 
 #include "engine/concurrency/io_gate.h"
 #include "engine/layer/chain_source.h"
+#include "engine/layer/layer_merge.h"
 #include "engine/layer/live_chain.h"
+#include "engine/replica/pins.h"
 #include "engine/replica/replica_directory.h"
 #include "sparse/transfer/sink.h"
 
 namespace drover {
-
-inline constexpr std::size_t kMaxChainSnapshots = 250;
 
 struct ReplicaOptions {
   // If not zero, a replica of this size is made where there is none.
@@ -28,11 +26,15 @@ struct NewSnapshot {
   std::string id;
   std::string created;
   Labels labels;
+  std::string source;
+  // How many snapshots that are not removed the volume may have.
+  std::uint64_t limit = kDefaultSnapshotLimit;
+  // Drover's own. It is removed from the start, and no limit or full disk stands in its way.
+  bool hidden = false;
 };
 
 struct ClonePlan {
   NewSnapshot snapshot;
-  std::string from_address;
   std::uint64_t source_size = 0;
   // The source leaves out a backing file, and this replica has the same one.
   bool shares_backing = false;
@@ -40,18 +42,35 @@ struct ClonePlan {
   bool force = false;
 };
 
+struct RebuildPlan {
+  std::uint64_t size = 0;
+  BackingRecord backing;
+  // Puts the replica's new identity into its record.
+  std::function<void(VolumeRecord&)> identify;
+};
+
+struct PurgeObserver {
+  ProgressHandler on_progress = ignore_progress;
+  // Gets the layer that the purge is waiting for, and an empty name when it goes on.
+  std::function<void(const std::string&)> on_wait = [](const std::string& /*layer*/) {};
+  // Ends the purge between two steps, so that no merge is left half done.
+  std::stop_token wind_up;
+};
+
 // One copy of a volume: a tree of snapshots and a head, in a directory that it keeps locked.
 // Every call is safe from any thread. Those that change the tree happen wholly or not at all, crash or no.
+// A call that fails with kNoSpace has changed nothing that can be read.
 class Replica {
  public:
   static Result<std::unique_ptr<Replica>> open(FileSystem& fs, const std::string& directory,
                                                const ReplicaOptions& options,
                                                const std::stop_token& stop = {});
   Replica(ReplicaDirectory directory, std::unique_ptr<LiveChain> chain);
-
   // Flushes and records a clean stop. Destroying a replica without it is as safe as a crash.
   Result<void> close();
 
+  // I/O: replica.cpp.
+  std::uint64_t size() const { return size_; }
   Result<void> read(std::uint64_t offset, MutableBytes into);
   Result<void> write(std::uint64_t offset, Bytes data);
   Result<void> write_zeros(Range range, Space space = Space::kRelease);
@@ -60,15 +79,37 @@ class Replica {
   Result<void> flush();
 
   Catalog catalog();
-  // Returns the new epoch, once it is durable.
-  Result<std::uint64_t> raise_epoch();
+  bool head_is_empty();
+  // Fails if the replica takes no more changes until it is restarted.
+  Result<void> check_sound();
+  // Changes keys of the volume's record that do not bear on its content, durably.
+  Result<void> amend(const std::function<void(VolumeRecord&)>& edit);
+  Result<void> expand(std::uint64_t size);
 
+  // Snapshots: replica_snapshots.cpp.
+  // Does, while I/O goes on, all that is slow or likely to fail. A later call replaces it.
+  Result<void> prepare_snapshot(const NewSnapshot& snapshot);
+  Result<void> commit_snapshot(const std::string& id);
+  void abort_snapshot();
   Result<void> snapshot(const NewSnapshot& snapshot);
   // Drops the head for an empty one on `snapshot`. Later snapshots stay, as a branch.
   Result<void> revert(const std::string& snapshot);
-  // The source stays valid and unchanging whatever the replica does next.
+  // Only marks it. Succeeds if it is gone already.
+  Result<void> remove_snapshot(const std::string& snapshot);
+  // Fails with kCorrupt if another is recorded.
+  Result<void> record_digest(const std::string& snapshot, const std::string& id, const std::string& digest);
+  // The next two pin their layers, which then hold still whatever the replica does.
+  // The head can be read, as kHeadName, only by a caller that keeps writers away.
   Result<std::unique_ptr<Source>> open_snapshot(const std::string& snapshot, Backing backing);
+  Result<std::shared_ptr<const Layer>> open_layer(const std::string& layer, OpenMode mode = OpenMode::kRead);
+  // The sealed layers that have blocks without a checksum.
+  Result<std::vector<std::string>> layers_lacking_sums();
 
+  // replica_purge.cpp. Deletes removed snapshots or merges them into their children, and waits for those that
+  // are pinned. Only one may run at a time. One that is stopped leaves VolumeRecord::purging set.
+  Result<void> purge(const std::stop_token& stop, const PurgeObserver& observer = {});
+
+  // As the target of a clone: replica_clone.cpp.
   // Marks the volume incomplete, and returns the sink whose commit installs the snapshot, reverts to it and
   // clears the mark in one step. If that does not happen, destroy the sink and call fail_clone().
   Result<std::unique_ptr<Sink>> begin_clone(const ClonePlan& plan);
@@ -77,23 +118,72 @@ class Replica {
   // Discards a failed clone's data. The volume is then as it was before the clone.
   Result<void> abandon_clone();
 
+  // As the target of a rebuild, in this order: replica_rebuild.cpp.
+  // Marks the replica incomplete. It then takes writes of whole blocks, on an empty head, and serves no
+  // reads.
+  Result<void> begin_rebuild(const RebuildPlan& plan, const std::stop_token& stop);
+  // Gives it the snapshots of `wanted`, still to be patched, with what it has written since on `anchor`.
+  Result<void> take_tree(const Tree& wanted, const std::string& anchor, const std::stop_token& stop);
+  // Empties a layer that others rely on, so that it may be patched.
+  Result<void> unshare_layer(const std::string& layer);
+  Result<std::unique_ptr<Sink>> patch_layer(const std::string& layer, std::span<const Range> ranges);
+  Result<void> finish_rebuild();
+
  private:
-  Result<void> check_new_snapshot(const NewSnapshot& snapshot) const;
-  Result<void> seal(const Layer& layer, const std::string& from, const NewSnapshot& snapshot,
-                    LayerRecord record, const ChainView& below, ReplicaDirectory::Change change);
-  Result<void> replace_head(const std::string& parent, std::shared_ptr<const ChainView> below,
-                            ReplicaDirectory::Change change);
-  Result<void> install_clone(const ClonePlan& plan, const Layer& layer);
+  struct PreparedSnapshot {
+    std::string id;
+    std::string layer;
+    TreeChange change;
+    ReplicaDirectory::Draft draft;
+  };
+  enum class StepOutcome : std::uint8_t { kDone, kPinned };
+
+  // These need change_mutex_ held.
+  Result<void> check_changeable(bool even_while_rebuilding = false) const;
+  Result<void> check_new_snapshot(const NewSnapshot& snapshot);
+  Result<void> free_snapshot_name(const NewSnapshot& snapshot);
+  Result<TreeChange> plan_seal(const NewSnapshot& snapshot, const std::string& from, std::uint64_t size,
+                               const std::string& parent) const;
+  Result<std::string> unused_head_name() const;
+  Result<void> apply(const TreeChange& change);
+  std::vector<std::string> own_layers() const;
+  Result<bool> is_relied_on(const std::string& layer);
+  Result<void> check_last_patch();
+
+  // These need io_gate_ paused as well.
+  Result<void> flush_head();
+  // After a change to the head: opens it on `below`, or stops serving.
+  Result<void> reopen_head(Result<void> changed,
+                           const std::function<Result<std::shared_ptr<const ChainView>>()>& below);
+  Result<void> install_clone(const ClonePlan& plan, std::uint64_t size);
   Result<void> update_clone(const CloneRecord& clone);
   void decide_whether_to_serve();
 
-  std::mutex change_mutex_;  // Guards the next two. Taken before io_gate_.
-  ReplicaDirectory directory_;
-  bool clone_has_data_ = false;
+  // These take the locks themselves.
+  Result<StepOutcome> run_step(const PurgeStep& step, const std::stop_token& stop,
+                               const ProgressHandler& on_progress);
+  Result<void> prune(const PurgeStep& step, const std::stop_token& stop);
+  Result<void> merge(const PurgeStep& step, const std::stop_token& stop, const ProgressHandler& on_progress);
+  Result<void> publish_step(const PurgeStep& step, const std::function<Result<void>()>& change);
+  Result<void> while_altering(const PurgeStep& step,
+                              const std::function<Result<void>(WritableLayer&, WritableLayer*)>& alter);
+  Result<void> fold_unwanted(const Tree& wanted, const std::stop_token& stop);
 
-  IoGate io_gate_;  // The next two change only while it is paused and change_mutex_ is held.
+  std::mutex change_mutex_;  // Guards the next group. Taken before io_gate_.
+  ReplicaDirectory directory_;
+  Pins pins_;
+  std::unique_ptr<PreparedSnapshot> prepared_;
+  std::set<std::string> being_purged_;
+  bool clone_has_data_ = false;
+  std::string rebuild_anchor_;
+  std::shared_ptr<WritableLayer> last_patch_;
+
+  IoGate io_gate_;  // The next group changes only while it is paused and change_mutex_ is held.
   std::unique_ptr<LiveChain> chain_;
+  Result<void> sound_;
   Result<void> serving_;
+  bool rebuilding_ = false;
+  std::atomic<std::uint64_t> size_;
 };
 
 }  // namespace drover

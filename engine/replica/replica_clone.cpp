@@ -9,6 +9,7 @@ namespace drover {
 Result<std::unique_ptr<Sink>> Replica::begin_clone(const ClonePlan& plan) {
   const std::scoped_lock changing{change_mutex_};
   const VolumeRecord volume = directory_.volume();
+  if (volume.rebuilding) TRY(serving_);
   if (volume.clone.state == CloneState::kInProgress)
     return fail(ErrorCode::kRefused, "a clone is already running");
   if (plan.source_size > volume.size) {
@@ -23,7 +24,8 @@ Result<std::unique_ptr<Sink>> Replica::begin_clone(const ClonePlan& plan) {
         "the target is not empty: it already holds data; --force replaces it, and keeps its snapshots");
   }
   TRY(check_new_snapshot(plan.snapshot));
-  TRY(update_clone({CloneState::kInProgress, true, plan.snapshot.name, plan.from_address}));
+  TRY(free_snapshot_name(plan.snapshot));
+  TRY(update_clone({CloneState::kInProgress, true, plan.snapshot.name, plan.snapshot.source}));
   clone_has_data_ = volume.clone.incomplete;
 
   IncomingSnapshot incoming{.path = directory_.path_of(kIncomingLayer), .max_size = volume.size};
@@ -32,23 +34,27 @@ Result<std::unique_ptr<Sink>> Replica::begin_clone(const ClonePlan& plan) {
     const std::scoped_lock lock{change_mutex_};
     clone_has_data_ = true;
   };
-  incoming.install = [this, plan](const Layer& layer) { return install_clone(plan, layer); };
+  incoming.install = [this, plan](std::uint64_t size) {
+    const std::scoped_lock lock{change_mutex_};
+    const std::scoped_lock pause{io_gate_};
+    return install_clone(plan, size);
+  };
   return make_incoming_sink(directory_.fs(), std::move(incoming));
 }
 
-Result<void> Replica::install_clone(const ClonePlan& plan, const Layer& layer) {
-  const std::scoped_lock changing{change_mutex_};
-  const std::scoped_lock paused{io_gate_};
-  ReplicaDirectory::Change change{.volume = directory_.volume(), .dropped = {kIncomingLayer}};
+Result<void> Replica::install_clone(const ClonePlan& plan, std::uint64_t size) {
+  TreeChange change = TRY(plan_seal(plan.snapshot, kIncomingLayer, size, ""));
+  change.dropped.emplace_back(kIncomingLayer);
   change.volume.clone.state = CloneState::kComplete;
   change.volume.clone.incomplete = false;
-  return seal(layer, kIncomingLayer, plan.snapshot, {.source = plan.from_address}, *directory_.backing().view,
-              std::move(change));
+  return reopen_head(apply(change), [this] { return directory_.view_at(directory_.volume().head_parent); });
 }
 
 void Replica::fail_clone(const Error& error) {
   const std::scoped_lock changing{change_mutex_};
   const std::scoped_lock paused{io_gate_};
+  // It was installed, and what failed came after.
+  if (!directory_.volume().clone.incomplete) return;
   directory_.remember_clone_error(error.message());
   CloneRecord clone = directory_.volume().clone;
   clone.incomplete = clone_has_data_;

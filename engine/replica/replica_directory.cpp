@@ -6,34 +6,55 @@
 
 namespace drover {
 
-ReplicaDirectory::ReplicaDirectory(FileSystem& fs, std::string path, std::unique_ptr<FileLock> lock,
-                                   Catalog catalog, BackingFile backing)
+ReplicaDirectory::ReplicaDirectory(FileSystem& fs, std::string path, DirectoryOptions options)
     : fs_{&fs},
       path_{std::move(path)},
-      lock_{std::move(lock)},
-      catalog_{std::move(catalog)},
-      backing_{std::move(backing)} {}
+      options_{std::move(options)},
+      reserve_{std::make_unique<SpaceReserve>(fs, path_ + "/" + kReserveFile)} {}
 
-Result<ReplicaDirectory> ReplicaDirectory::open(FileSystem& fs, const std::string& path, LockMode lock,
-                                                const std::string& backing_path,
+Result<ReplicaDirectory> ReplicaDirectory::open(FileSystem& fs, const std::string& path,
+                                                const DirectoryOptions& options,
                                                 const std::stop_token& stop) {
-  auto held = TRY(fs.lock(path, lock));
+  ReplicaDirectory directory{fs, path, options};
+  directory.lock_ = TRY(fs.lock(path, options.lock));
   if (!TRY(holds_replica(fs, path))) return explain_missing_replica(fs, path);
-  Catalog catalog = TRY(load_catalog(fs, path));
-  const VolumeRecord& volume = catalog.volume;
-  if (volume.format_version > 0 && volume.backing.path.empty() && !backing_path.empty()) {
-    return fail(ErrorCode::kRefused,
-                "it was made without a backing file, and adding one would change its content");
+  directory.catalog_ = TRY(load_catalog(fs, path));
+  const VolumeRecord& volume = directory.volume();
+  BackingRecord backing = volume.backing;
+  if (!options.backing_file.empty()) {
+    if (volume.format_version > 0 && backing.path.empty()) {
+      return fail(ErrorCode::kRefused,
+                  "it was made without a backing file, and adding one would change its content");
+    }
+    backing.path = options.backing_file;
   }
-  BackingFile backing = TRY(open_backing_file(fs, volume.backing, backing_path, volume.size, stop));
-  return ReplicaDirectory{fs, path, std::move(held), std::move(catalog), std::move(backing)};
+  TRY(directory.take_backing(backing, volume.size, stop));
+  return directory;
+}
+
+Result<void> ReplicaDirectory::take_backing(const BackingRecord& wanted, std::uint64_t volume_size,
+                                            const std::stop_token& stop) {
+  backing_ = TRY(
+      open_backing_file(*fs_, wanted, volume_size, {path_of(kRawBackingFile), options_.scratch_file}, stop));
+  return {};
 }
 
 Result<Layer> ReplicaDirectory::open_layer(const std::string& name, OpenMode mode) const {
   if (volume().format_version == 0) return open_unmapped_layer(*fs_, path_of(name), Reserved::kIsData);
-  const bool may_be_torn = name == volume().head && volume().dirty;
-  return open_mapped_layer(*fs_, path_of(name), mode,
-                           may_be_torn ? TornTail::kIsPossible : TornTail::kIsDamage);
+  const bool is_head = name == volume().head;
+  const bool may_be_torn = is_head ? volume().dirty : volume().rebuilding || volume().merging.contains(name);
+  Layer layer = TRY(open_mapped_layer(*fs_, path_of(name), path_of(map_path_of(name)), mode,
+                                      may_be_torn ? TornTail::kIsPossible : TornTail::kIsDamage));
+  if (!is_head && !options_.ignore_checksums) {
+    const OpenMode sums_mode = options_.lock == LockMode::kShared ? OpenMode::kRead : OpenMode::kWrite;
+    layer.sums = TRY(BlockSums::open(*fs_, path_of(sums_path_of(name)), sums_mode));
+  }
+  return layer;
+}
+
+Result<std::unique_ptr<WritableLayer>> ReplicaDirectory::open_writable(const std::string& name) const {
+  TRY(check_certain());
+  return WritableLayer::open(*fs_, path_of(name), TRY(open_layer(name, OpenMode::kWrite)));
 }
 
 Result<std::shared_ptr<const ChainView>> ReplicaDirectory::view_at(const std::string& layer) const {
@@ -44,6 +65,26 @@ Result<std::shared_ptr<const ChainView>> ReplicaDirectory::view_at(const std::st
   return view;
 }
 
+Result<bool> ReplicaDirectory::is_shared(const std::string& name) const {
+  return TRY(TRY(fs_->open(path_of(name), OpenMode::kRead))->info()).links > 1;
+}
+
+Result<void> ReplicaDirectory::measure(const std::string& name) {
+  catalog_.layers.at(name).allocated_bytes =
+      TRY(TRY(fs_->open(path_of(name), OpenMode::kRead))->info()).allocated_bytes;
+  return {};
+}
+
+Result<void> ReplicaDirectory::recover() {
+  // A killed process may have renamed the record without syncing. What we act on must not be undone later.
+  TRY(fs_->sync_directory(path_));
+  TRY(settle());
+  for (const std::string& name : TRY(fs_->list(path_))) {
+    if (split_staged_name(name)) TRY(fs_->remove(path_of(name)));
+  }
+  return {};
+}
+
 Result<void> ReplicaDirectory::adopt() {
   if (volume().format_version > 0) return {};
   for (const auto& [name, entry] : catalog_.layers) {
@@ -51,7 +92,8 @@ Result<void> ReplicaDirectory::adopt() {
     // Longhorn syncs neither.
     TRY(layer.file->sync());
     TRY(TRY(fs_->open(path_of(record_name_of(name)), OpenMode::kRead))->sync());
-    TRY(save_map(*fs_, path_of(name), layer));
+    TRY(save_map(*fs_, path_of(map_path_of(name)), layer));
+    TRY(fs_->remove(path_of(sums_path_of(name))));
   }
   TRY(fs_->sync_directory(path_));
   VolumeRecord adopted = volume();
@@ -63,81 +105,143 @@ Result<void> ReplicaDirectory::adopt() {
 }
 
 Result<void> ReplicaDirectory::update(VolumeRecord volume) {
-  TRY(remove_leftovers());
   volume.leftovers.clear();
-  return publish(std::move(volume));
+  volume.staged.clear();
+  TRY(reserve_->with_room([&] { return publish(volume); }));
+  reserve_->refill();
+  return {};
 }
 
-Result<void> ReplicaDirectory::apply(const Change& change) {
-  TRY(remove_leftovers());
-  VolumeRecord announced = volume();
-  for (const auto& [name, record] : change.added) {
-    // Listing it would hand somebody else's file to the clean-up.
-    if (TRY(fs_->exists(path_of(name)))) return fail(ErrorCode::kExists, "{} already exists", path_of(name));
-    announced.leftovers.push_back(name);
-  }
-  TRY(publish(std::move(announced)));
-
-  auto entries = make_added_layers(change);
-  VolumeRecord changed = change.volume;
-  changed.leftovers = change.dropped;
-  Result<void> committed = entries ? publish(std::move(changed)) : entries.error();
-  if (committed) {
-    catalog_.layers.merge(*entries);
-    for (const std::string& name : change.dropped) catalog_.layers.erase(name);
-  }
-  if (certain_) log_if_failed(remove_leftovers());
-  return committed;
-}
-
-Result<std::map<std::string, LayerEntry>> ReplicaDirectory::make_added_layers(const Change& change) {
-  TRY(change.make_layers());
-  std::map<std::string, LayerEntry> entries;
-  for (const auto& [name, record] : change.added) {
-    TRY(write_synced_file(*fs_, path_of(record_name_of(name)), encode_record(record, name)));
-    const FileInfo info = TRY(TRY(fs_->open(path_of(name), OpenMode::kRead))->info());
-    entries.emplace(name, LayerEntry{record, info.size, info.allocated_bytes});
-  }
-  TRY(fs_->sync_directory(path_));
-  return entries;
-}
-
-Result<std::string> ReplicaDirectory::unused_head_name() const {
-  std::uint64_t number = number_of_head(volume().head).value_or(0) + 1;
-  while (TRY(fs_->exists(path_of(head_layer_name(number))))) ++number;
-  return head_layer_name(number);
+Result<void> ReplicaDirectory::apply(const TreeChange& change) {
+  TRY(reserve_->with_room([&]() -> Result<void> {
+    Draft draft{*this};
+    for (const auto& [name, plan] : change.layers) TRY(draft.stage(name, plan));
+    return draft.commit(change.volume, change.dropped);
+  }));
+  reserve_->refill();
+  return {};
 }
 
 Result<void> ReplicaDirectory::remove_layer_files(const std::string& name) {
   CHECK(!catalog_.layers.contains(name));
   const std::string path = path_of(name);
   for (const std::string& file : {resume_name_of(path), resume_name_of(path) + ".tmp", record_name_of(path),
-                                  map_path_of(path), map_path_of(path) + ".tmp", path}) {
+                                  map_path_of(path), map_path_of(path) + ".tmp", sums_path_of(path), path}) {
     TRY(fs_->remove(file));
   }
   return {};
 }
 
-Result<void> ReplicaDirectory::remove_leftovers() {
-  if (!certain_) return fail(ErrorCode::kIo, "a change to {} failed midway; restart the replica", path_);
-  if (volume().leftovers.empty()) return {};
-  for (const std::string& name : volume().leftovers) TRY(remove_layer_files(name));
-  // They must be gone for good before a record stops listing them.
-  TRY(fs_->sync_directory(path_));
-  catalog_.volume.leftovers.clear();
-  return {};
+Result<void> ReplicaDirectory::check_certain() const { return certain_; }
+
+Result<void> ReplicaDirectory::doubt_if_failed(const Result<void>& outcome) {
+  if (!outcome) {
+    certain_ = fail(ErrorCode::kIo, "a change to {} failed midway; restart the replica: {}", path_,
+                    outcome.error().message());
+  }
+  return certain_;
 }
 
 Result<void> ReplicaDirectory::publish(VolumeRecord volume) {
+  TRY(check_certain());
   const std::string path = path_of(kVolumeRecordFile);
-  const std::string draft = path + ".tmp";
-  TRY(write_synced_file(*fs_, draft, encode_record(volume)));
-  certain_ = false;
-  TRY(fs_->rename(draft, path));
-  TRY(fs_->sync_directory(path_));
-  certain_ = true;
+  TRY(write_synced_file(*fs_, path + ".tmp", encode_record(volume)));
+  TRY(doubt_if_failed(fs_->rename(path + ".tmp", path)));
+  TRY(doubt_if_failed(fs_->sync_directory(path_)));
   catalog_.volume = std::move(volume);
   return {};
+}
+
+// It must be durable before another record takes the place of the one that describes it.
+Result<void> ReplicaDirectory::settle() {
+  if (catalog_.staged.empty() && volume().leftovers.empty()) return {};
+  for (const std::string& name : volume().leftovers) TRY(remove_layer_files(name));
+  while (!catalog_.staged.empty()) {
+    const std::string file = *catalog_.staged.begin();
+    TRY(reserve_->with_room([&] { return fs_->rename(path_of(file), path_ + "/" + file); }));
+    TRY(fs_->remove(path_of(file)));  // Renaming does nothing if both were links to one file.
+    catalog_.staged.erase(file);
+  }
+  catalog_.volume.leftovers.clear();
+  return fs_->sync_directory(path_);
+}
+
+ReplicaDirectory::Draft::Draft(ReplicaDirectory& directory)
+    : directory_{directory}, token_{fmt::format("{:016x}", random_number())} {}
+
+ReplicaDirectory::Draft::~Draft() {
+  if (!directory_.check_certain()) return;  // They may be committed.
+  for (const std::string& file : files_) {
+    log_if_failed(directory_.fs().remove(directory_.path_of(staged_name_of(file, token_))));
+  }
+}
+
+std::string ReplicaDirectory::Draft::path_for(const std::string& file) {
+  files_.insert(file);
+  return directory_.path_of(staged_name_of(file, token_));
+}
+
+Result<void> ReplicaDirectory::Draft::stage_link(const std::string& from, const std::string& file) {
+  FileSystem& fs = directory_.fs();
+  const std::string path = path_for(file);
+  TRY(fs.remove(path));
+  TRY(fs.link(directory_.path_of(from), path));
+  // The link count, where no journal carries it along with the directory.
+  return TRY(fs.open(path, OpenMode::kRead))->sync();
+}
+
+Result<void> ReplicaDirectory::Draft::stage_map(const std::string& name, const std::string& from) {
+  return stage_link(map_path_of(from), map_path_of(name));
+}
+
+Result<void> ReplicaDirectory::Draft::stage_growth(const std::string& name, const LayerPlan& plan) {
+  Layer layer = TRY(directory_.open_layer(plan.files_of, OpenMode::kWrite));
+  TRY(layer.file->resize(plan.size));
+  TRY(layer.file->sync());
+  // The part of a backing file that lay past its end must stay hidden.
+  const std::uint64_t hidden_end = std::min(plan.size, directory_.backing().view->size());
+  layer.map.assign({round_up(layer.size, kBlockBytes), round_up(hidden_end, kBlockBytes)}, BlockState::kZero);
+  layer.size = plan.size;
+  return save_map(directory_.fs(), path_for(map_path_of(name)), layer);
+}
+
+Result<void> ReplicaDirectory::Draft::stage(const std::string& name, const LayerPlan& plan) {
+  TRY(directory_.check_certain());
+  FileSystem& fs = directory_.fs();
+  const std::string& from = plan.files_of;
+  const bool is_listed = directory_.catalog().layers.contains(name);
+  if (!is_listed && TRY(fs.exists(directory_.path_of(name)))) {
+    return fail(ErrorCode::kExists, "{} already exists", directory_.path_of(name));
+  }
+  if (from.empty()) {
+    TRY(create_layer(fs, path_for(name), path_for(map_path_of(name)), plan.size));
+  } else {
+    const bool grows = TRY(read_layer_size(fs, directory_.path_of(map_path_of(from)))) < plan.size;
+    if (from != name) TRY(stage_link(from, name));
+    if (grows || from != name) TRY(grows ? stage_growth(name, plan) : stage_map(name, from));
+  }
+  if (from != name && snapshot_of_layer(name)) {
+    const bool has_sums = !from.empty() && !number_of_head(from);
+    TRY(has_sums ? stage_link(sums_path_of(from), sums_path_of(name))
+                 : write_synced_file(fs, path_for(sums_path_of(name)), ""));
+  }
+  entries_[name] = {plan.record, plan.size};
+  return write_synced_file(fs, path_for(record_name_of(name)), encode_record(plan.record, name));
+}
+
+Result<void> ReplicaDirectory::Draft::commit(VolumeRecord volume, const std::vector<std::string>& dropped) {
+  Catalog& catalog = directory_.catalog_;
+  TRY(directory_.fs().sync_directory(directory_.path_));
+  volume.staged = token_;
+  volume.leftovers = dropped;
+  TRY(directory_.publish(std::move(volume)));
+  catalog.staged = std::exchange(files_, {});
+  for (const std::string& name : dropped) catalog.layers.erase(name);
+  for (const auto& [name, entry] : entries_) {
+    catalog.layers[name] = entry;
+    log_if_failed(directory_.measure(name));
+  }
+  return directory_.doubt_if_failed(directory_.settle());
 }
 
 }  // namespace drover

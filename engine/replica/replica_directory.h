@@ -1,77 +1,113 @@
 #pragma once
 
-#include <functional>
-#include <map>
-#include <memory>
 #include <stop_token>
-#include <string>
 
+#include "engine/layer/space_reserve.h"
+#include "engine/layer/writable_layer.h"
 #include "engine/replica/backing_file.h"
 #include "engine/replica/catalog.h"
+#include "engine/replica/tree_plans.h"
 
 namespace drover {
 
+struct DirectoryOptions {
+  // Writers take the exclusive lock.
+  LockMode lock = LockMode::kExclusive;
+  // In place of the recorded path.
+  std::string backing_file;
+  // For a reader, which may not write in the directory: a free path for a qcow2 backing file's raw copy.
+  std::string scratch_file;
+  bool ignore_checksums = false;
+};
+
 // A locked replica directory, and the one way to change what it holds.
 //
-// Replacing volume.meta is the commit point of every change. Layers are listed there as leftovers before
-// their files are made and after they are dropped, so a crash at any moment leaves the old replica or the
-// new one, and recovery removes only what is listed. One thread uses it at a time.
+// A change makes its files under staged names, and replacing volume.meta commits it; the files get their own
+// names afterwards. So a crash at any moment leaves the old replica or the new one. One thread uses it at a
+// time.
 class ReplicaDirectory {
  public:
-  // Checks the records and opens the backing file, and writes nothing. Writers take the exclusive lock.
-  static Result<ReplicaDirectory> open(FileSystem& fs, const std::string& path, LockMode lock,
-                                       const std::string& backing_path, const std::stop_token& stop);
+  // The files of a change that is not committed yet. Destroying the draft removes them.
+  class Draft {
+   public:
+    explicit Draft(ReplicaDirectory& directory);
+    Draft(const Draft&) = delete;
+    Draft& operator=(const Draft&) = delete;
+    ~Draft();
+
+    Result<void> stage(const std::string& name, const LayerPlan& plan);
+    // Takes the map of a layer that has been written to since it was staged.
+    Result<void> stage_map(const std::string& name, const std::string& from);
+    Result<void> commit(VolumeRecord volume, const std::vector<std::string>& dropped);
+
+   private:
+    std::string path_for(const std::string& file);
+    Result<void> stage_link(const std::string& from, const std::string& file);
+    Result<void> stage_growth(const std::string& name, const LayerPlan& plan);
+
+    ReplicaDirectory& directory_;
+    const std::string token_;
+    std::set<std::string> files_;
+    std::map<std::string, LayerEntry> entries_;
+  };
+
+  // Checks the records and opens the backing file. It writes nothing but that file's raw copy.
+  static Result<ReplicaDirectory> open(FileSystem& fs, const std::string& path,
+                                       const DirectoryOptions& options, const std::stop_token& stop);
 
   FileSystem& fs() const { return *fs_; }
   const Catalog& catalog() const { return catalog_; }
   const VolumeRecord& volume() const { return catalog_.volume; }
   const BackingFile& backing() const { return backing_; }
-  std::string path_of(const std::string& name) const { return path_ + "/" + name; }
+  SpaceReserve& reserve() const { return *reserve_; }
+  std::string path_of(const std::string& name) const { return path_ + "/" + catalog_.stored_name(name); }
 
   Result<Layer> open_layer(const std::string& name, OpenMode mode = OpenMode::kRead) const;
+  Result<std::unique_ptr<WritableLayer>> open_writable(const std::string& name) const;
   // The content at `layer`; for an empty name, the backing file alone.
   Result<std::shared_ptr<const ChainView>> view_at(const std::string& layer) const;
+  // Whether another directory has a hard link to the layer's data.
+  Result<bool> is_shared(const std::string& name) const;
+  // Brings the catalog's count of the layer's space up to date.
+  Result<void> measure(const std::string& name);
 
+  // Puts an image beneath a replica that has none. A later change records it.
+  Result<void> take_backing(const BackingRecord& wanted, std::uint64_t volume_size,
+                            const std::stop_token& stop);
+  // Completes the last committed change, and removes the files of those that were not committed.
+  Result<void> recover();
   // Gives the layers of Longhorn's directory their block maps. Nothing to do for one of ours.
   Result<void> adopt();
 
+  // These two draw on the space reserve if they must.
   Result<void> update(VolumeRecord volume);
+  Result<void> apply(const TreeChange& change);
   // For when a full disk keeps a clone's failure out of the record: the next update carries it.
   void remember_clone_error(const std::string& message) {
     catalog_.volume.clone.state = CloneState::kError;
     catalog_.volume.clone.error = message;
   }
 
-  struct Change {
-    VolumeRecord volume;
-    std::map<std::string, LayerRecord> added;
-    std::vector<std::string> dropped;
-    // Makes and syncs the data file and the map of each added layer.
-    std::function<Result<void>()> make_layers;
-  };
-  Result<void> apply(const Change& change);
-
-  Result<std::string> unused_head_name() const;
   // Only for a layer that is not in the catalog.
   Result<void> remove_layer_files(const std::string& name);
-
-  // False once a commit has failed midway, so that nobody knows which version a crash would leave.
-  bool is_certain() const { return certain_; }
+  // Fails once a commit has failed midway, so that nobody knows which version a crash would leave.
+  Result<void> check_certain() const;
 
  private:
-  ReplicaDirectory(FileSystem& fs, std::string path, std::unique_ptr<FileLock> lock, Catalog catalog,
-                   BackingFile backing);
+  ReplicaDirectory(FileSystem& fs, std::string path, DirectoryOptions options);
 
-  Result<std::map<std::string, LayerEntry>> make_added_layers(const Change& change);
-  Result<void> remove_leftovers();
   Result<void> publish(VolumeRecord volume);
+  Result<void> settle();
+  Result<void> doubt_if_failed(const Result<void>& outcome);
 
   FileSystem* fs_;
   std::string path_;
+  DirectoryOptions options_;
   std::unique_ptr<FileLock> lock_;
+  std::unique_ptr<SpaceReserve> reserve_;
   Catalog catalog_;
   BackingFile backing_;
-  bool certain_ = true;
+  Result<void> certain_;
 };
 
 }  // namespace drover

@@ -19,7 +19,16 @@ Result<void> ControllerClient::export_volume(const v1::ExportSpec& request) cons
   return peer_->order(&Stub::VolumeExport, request, stop_);
 }
 
-Result<v1::SnapshotName> ControllerClient::create_snapshot(const v1::SnapshotCreateRequest& request) const {
+Result<void> ControllerClient::expand(const v1::VolumeExpandRequest& request) const {
+  return peer_->order(&Stub::VolumeExpand, request, stop_);
+}
+
+Result<v1::ScrubReportByReplica> ControllerClient::scrub() const {
+  return peer_->call(&Stub::VolumeScrub, Empty{}, stop_);
+}
+
+Result<v1::SnapshotCreateResponse> ControllerClient::create_snapshot(
+    const v1::SnapshotCreateRequest& request) const {
   return peer_->call(&Stub::SnapshotCreate, request, stop_);
 }
 
@@ -31,16 +40,58 @@ Result<void> ControllerClient::revert(const v1::SnapshotName& request) const {
   return peer_->order(&Stub::SnapshotRevert, request, stop_);
 }
 
+Result<void> ControllerClient::remove_snapshot(const v1::SnapshotName& request) const {
+  return peer_->order(&Stub::SnapshotRemove, request, stop_);
+}
+
+Result<void> ControllerClient::purge() const { return peer_->order(&Stub::SnapshotPurge, Empty{}, stop_); }
+
+Result<v1::StatusByReplica> ControllerClient::purge_status() const {
+  return peer_->call(&Stub::SnapshotPurgeStatus, Empty{}, stop_);
+}
+
+Result<void> ControllerClient::hash(const v1::SnapshotName& request) const {
+  return peer_->order(&Stub::SnapshotHash, request, stop_);
+}
+
+Result<void> ControllerClient::cancel_hash(const v1::SnapshotName& request) const {
+  return peer_->order(&Stub::SnapshotHashCancel, request, stop_);
+}
+
+Result<v1::StatusByReplica> ControllerClient::hash_status(const v1::SnapshotName& request) const {
+  return peer_->call(&Stub::SnapshotHashStatus, request, stop_);
+}
+
 Result<void> ControllerClient::clone(const v1::VolumeCloneRequest& request) const {
   return peer_->order(&Stub::SnapshotClone, request, stop_);
 }
 
-Result<v1::CloneStatusByReplica> ControllerClient::clone_status() const {
+Result<v1::StatusByReplica> ControllerClient::clone_status() const {
   return peer_->call(&Stub::SnapshotCloneStatus, Empty{}, stop_);
 }
 
 Result<void> ControllerClient::cancel_clone() const {
   return peer_->order(&Stub::SnapshotCloneCancel, Empty{}, stop_);
+}
+
+Result<void> ControllerClient::add_replica(const v1::ReplicaAddRequest& request) const {
+  return peer_->order(&Stub::ReplicaAdd, request, stop_);
+}
+
+Result<void> ControllerClient::remove_replica(const v1::ReplicaAddress& request) const {
+  return peer_->order(&Stub::ReplicaRemove, request, stop_);
+}
+
+Result<v1::VolumeInfo> ControllerClient::list_replicas() const {
+  return peer_->call(&Stub::ReplicaList, Empty{}, stop_);
+}
+
+Result<v1::StatusByReplica> ControllerClient::rebuild_status() const {
+  return peer_->call(&Stub::ReplicaRebuildStatus, Empty{}, stop_);
+}
+
+Result<void> ControllerClient::cancel_rebuild(const v1::ReplicaAddress& request) const {
+  return peer_->order(&Stub::ReplicaRebuildCancel, request, stop_);
 }
 
 }  // namespace drover

@@ -4,6 +4,7 @@
 #include <stop_token>
 
 #include "proto/controller.pb.h"
+#include "sparse/base/result.h"
 #include "sparse/net/address.h"
 
 namespace drover {
@@ -14,19 +15,32 @@ class RpcPeer;
 class ControllerClient {
  public:
   ControllerClient(const HostPort& address, std::stop_token stop);
-
   bool is_stopped() const { return stop_.stop_requested(); }
 
   Result<v1::VolumeInfo> get() const;
   Result<void> export_volume(const v1::ExportSpec& request) const;
+  Result<void> expand(const v1::VolumeExpandRequest& request) const;
+  Result<v1::ScrubReportByReplica> scrub() const;
 
-  Result<v1::SnapshotName> create_snapshot(const v1::SnapshotCreateRequest& request) const;
+  Result<v1::SnapshotCreateResponse> create_snapshot(const v1::SnapshotCreateRequest& request) const;
   Result<v1::SnapshotListResponse> list_snapshots() const;
   Result<void> revert(const v1::SnapshotName& request) const;
+  Result<void> remove_snapshot(const v1::SnapshotName& request) const;
+  Result<void> purge() const;
+  Result<v1::StatusByReplica> purge_status() const;
+  Result<void> hash(const v1::SnapshotName& request) const;
+  Result<void> cancel_hash(const v1::SnapshotName& request) const;
+  Result<v1::StatusByReplica> hash_status(const v1::SnapshotName& request) const;
 
   Result<void> clone(const v1::VolumeCloneRequest& request) const;
-  Result<v1::CloneStatusByReplica> clone_status() const;
+  Result<v1::StatusByReplica> clone_status() const;
   Result<void> cancel_clone() const;
+
+  Result<void> add_replica(const v1::ReplicaAddRequest& request) const;
+  Result<void> remove_replica(const v1::ReplicaAddress& request) const;
+  Result<v1::VolumeInfo> list_replicas() const;
+  Result<v1::StatusByReplica> rebuild_status() const;
+  Result<void> cancel_rebuild(const v1::ReplicaAddress& request) const;
 
  private:
   std::shared_ptr<const RpcPeer> peer_;

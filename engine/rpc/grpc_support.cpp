@@ -65,6 +65,7 @@ Result<std::unique_ptr<RpcServer>> start_rpc_server(const HostPort& address,
   builder.AddChannelArgument(GRPC_ARG_HTTP2_MIN_RECV_PING_INTERVAL_WITHOUT_DATA_MS,
                              kPingIntervalMilliseconds / 2);
   builder.AddChannelArgument(GRPC_ARG_HTTP2_MAX_PING_STRIKES, 0);
+  builder.SetMaxReceiveMessageSize(kMaxMessageBytes);
   builder.AddListeningPort(TRY(resolve(address)).text(), grpc::InsecureServerCredentials());
   for (const auto& service : services) builder.RegisterService(service.get());
   std::unique_ptr<grpc::Server> server = builder.BuildAndStart();

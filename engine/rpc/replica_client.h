@@ -2,9 +2,10 @@
 
 #include <memory>
 #include <stop_token>
-#include <string>
 
 #include "proto/replica.pb.h"
+#include "sparse/base/result.h"
+#include "sparse/base/time.h"
 #include "sparse/net/address.h"
 
 namespace drover {
@@ -27,19 +28,51 @@ inline std::string export_name_of(const v1::Attachment& attachment) {
 class ReplicaClient {
  public:
   explicit ReplicaClient(const HostPort& address);
+  // The same client, whose calls end early on either token.
+  ReplicaClient until(std::stop_token stop, std::stop_token other = {}) const;
 
-  Result<v1::ReplicaInfo> get(const std::stop_token& stop = {}) const;
-  Result<v1::Attachment> attach(const v1::ReplicaAttachRequest& request) const;
-  Result<void> snapshot(const v1::ReplicaSnapshotRequest& request) const;
-  Result<void> revert(const v1::ReplicaRevertRequest& request) const;
+  Result<v1::ReplicaInfo> get(std::optional<Duration> deadline = std::nullopt) const;
+  Result<v1::ReplicaInfo> attach(const v1::ReplicaAttachRequest& request, Duration deadline) const;
+  Result<void> set_membership(const v1::MembershipSetRequest& request) const;
+  Result<void> revert(const v1::SnapshotOrder& request) const;
+  Result<void> expand(const v1::ReplicaExpandRequest& request) const;
+  Result<void> prepare_snapshot(const v1::SnapshotPrepareRequest& request) const;
+  Result<void> commit_snapshot(const v1::SnapshotCommitRequest& request) const;
+  Result<void> abort_snapshot(const v1::Attachment& request) const;
+  Result<void> remove_snapshot(const v1::SnapshotOrder& request) const;
 
-  Result<void> export_volume(const v1::VolumeExportRequest& request, const std::stop_token& stop) const;
-  Result<void> clone(const v1::SnapshotCloneRequest& request, const std::stop_token& stop) const;
-  Result<v1::CloneStatus> clone_status(const v1::SnapshotCloneStatusRequest& request) const;
-  Result<void> cancel_clone(const v1::SnapshotCloneCancelRequest& request) const;
+  Result<void> export_volume(const v1::VolumeExportRequest& request) const;
+  Result<void> clone(const v1::SnapshotCloneRequest& request) const;
+  Result<v1::JobStatus> clone_status(const v1::Attachment& request) const;
+  Result<void> cancel_clone(const v1::Attachment& request) const;
+
+  Result<void> purge(const v1::Attachment& request) const;
+  Result<void> stop_purge(const v1::Attachment& request) const;
+  Result<v1::JobStatus> purge_status(const v1::Attachment& request) const;
+  Result<void> hash(const v1::SnapshotOrder& request) const;
+  Result<void> cancel_hash(const v1::SnapshotOrder& request) const;
+  Result<v1::JobStatus> hash_status(const v1::SnapshotOrder& request) const;
+  Result<v1::JobStatus> content_digest(const v1::ContentDigestRequest& request) const;
+  Result<v1::ScrubReport> scrub(const v1::ScrubRequest& request) const;
+  Result<v1::BlocksGetResponse> get_blocks(const v1::BlocksGetRequest& request) const;
+
+  Result<v1::ReplicaInfo> begin_rebuild(const v1::RebuildBeginRequest& request) const;
+  Result<void> pull_rebuild(const v1::RebuildPullRequest& request) const;
+  Result<v1::JobStatus> rebuild_status(const v1::Attachment& request) const;
+  Result<void> finish_rebuild(const v1::Attachment& request) const;
+  Result<v1::LayerDigestsResponse> layer_digests(const v1::LayerRanges& request) const;
+  Result<void> export_layer(const v1::LayerExportRequest& request) const;
 
  private:
+  template <class Method, class Request>
+  auto call(Method method, const Request& request, std::optional<Duration> deadline = std::nullopt) const;
+  template <class Method, class Request>
+  Result<void> order(Method method, const Request& request,
+                     std::optional<Duration> deadline = std::nullopt) const;
+
   std::shared_ptr<const RpcPeer> peer_;
+  std::stop_token stop_;
+  std::stop_token other_stop_;
 };
 
 }  // namespace drover

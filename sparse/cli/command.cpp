@@ -102,6 +102,16 @@ Argument Command::size(const std::string& name, std::uint64_t& target, const std
   return value(name, "SIZE", parse, help);
 }
 
+Argument Command::count(const std::string& name, std::uint64_t& target, std::uint64_t most,
+                        const std::string& help) const {
+  const auto parse = [&target, most](const std::string& text) -> Result<void> {
+    target = parse_unsigned(trim(text)).value_or(0);
+    if (target > 0 && target <= most) return {};
+    return fail(ErrorCode::kInvalid, "{} is not a number from 1 to {}", quote(text), most);
+  };
+  return value(name, "N", parse, fmt::format("{} (default {})", help, target));
+}
+
 Argument Command::seconds(const std::string& name, Duration& target, const std::string& help) const {
   const auto parse = [&target](std::string_view text) -> Result<void> {
     const auto count = parse_unsigned(text.ends_with('s') ? text.substr(0, text.size() - 1) : text);

@@ -56,6 +56,8 @@ class Command {
   Argument text(const std::string& name, const std::string& type, std::string& target,
                 const std::string& help) const;
   Argument size(const std::string& name, std::uint64_t& target, const std::string& help) const;
+  Argument count(const std::string& name, std::uint64_t& target, std::uint64_t most,
+                 const std::string& help) const;
   Argument seconds(const std::string& name, Duration& target, const std::string& help) const;
   Argument address(const std::string& name, HostPort& target, const std::string& help) const;
   Argument rate(std::uint64_t& target) const;

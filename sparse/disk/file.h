@@ -14,6 +14,7 @@ struct FileInfo {
   std::uint64_t size = 0;
   std::uint64_t allocated_bytes = 0;
   bool is_device = false;
+  std::uint64_t links = 1;
   // Changes whenever the content may have. Empty for a device, where nothing tells.
   std::string version;
 };
@@ -35,6 +36,8 @@ class File {
 
   // Makes `range` read as zeros, and frees its space where the filesystem can.
   virtual Result<void> punch(Range range) = 0;
+  // Frees the space of `range` if that is cheap. What it then reads as is undefined.
+  virtual Result<void> discard(Range range) = 0;
   // Allocates `range` without changing what it reads as. Does nothing where the filesystem cannot.
   virtual Result<void> reserve(Range range) = 0;
   virtual Result<void> resize(std::uint64_t size) = 0;

@@ -33,6 +33,7 @@ class PosixFile final : public File {
     if (::fstat(fd_.get(), &status) != 0) return failed("stat");
     return FileInfo{.size = static_cast<std::uint64_t>(status.st_size),
                     .allocated_bytes = static_cast<std::uint64_t>(status.st_blocks) * 512,
+                    .links = status.st_nlink,
                     .version = fmt::format("{}-{}-{}-{}.{}", status.st_dev, status.st_ino, status.st_size,
                                            status.st_ctim.tv_sec, status.st_ctim.tv_nsec)};
   }
@@ -66,6 +67,11 @@ class PosixFile final : public File {
     if (errno != EOPNOTSUPP && errno != EINVAL) return failed("punch a hole in");
     if (is_device_ && allocate(FALLOC_FL_ZERO_RANGE, range)) return {};
     return write_zeros(range.clipped_to({0, TRY(info()).size}));
+  }
+
+  Result<void> discard(Range range) override {
+    if (range.empty() || allocate(FALLOC_FL_PUNCH_HOLE, range) || errno == EOPNOTSUPP) return {};
+    return failed("punch a hole in");
   }
 
   Result<void> reserve(Range range) override {

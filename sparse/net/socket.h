@@ -39,7 +39,6 @@ class Socket {
   // From any thread: makes blocked and later calls end at once.
   void interrupt_reads();
   void interrupt();
-
   // Ends our side, then discards input until the peer closes or `patience` runs out. Closing with unread
   // input would reset the connection, and the peer could lose our last words.
   void close_gracefully(Duration patience);

@@ -15,8 +15,6 @@ namespace {
 // 20 ms round trips carry over 2 GiB/s.
 constexpr std::size_t kWindowFrames = 24;
 constexpr std::uint64_t kCompareChunkBytes = 64 * kKiB;
-// A commit waits for the receiver's disk, and nothing is said meanwhile.
-constexpr int kCommitTimeoutFactor = 8;
 
 Duration thread_processor_time() {
   timespec time{};
@@ -58,6 +56,7 @@ class FrameStream {
     while (unacknowledged_ > 0) TRY(read_acknowledgement());
     TRY(sending_.source.check_unchanged());
     client_.socket().set_read_timeout(kCommitTimeoutFactor * sending_.options.timeout);
+    sending_.asked_to_commit = true;
     return native::check_reply(TRY(client_.call("POST", native::kCommitRoute, attempt_query())));
   }
 

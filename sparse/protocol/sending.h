@@ -1,10 +1,15 @@
 #pragma once
 
+#include <mutex>
+
 #include "sparse/protocol/sync_content.h"
 #include "sparse/transfer/planner.h"
 #include "sparse/transfer/rate_limiter.h"
 
 namespace drover {
+
+// A commit waits for the receiver's disk, and nothing is said meanwhile.
+inline constexpr int kCommitTimeoutFactor = 8;
 
 // What one sync_content() call keeps from attempt to attempt. Lanes change it only in take() or finish().
 struct Sending {
@@ -19,10 +24,16 @@ struct Sending {
   bool advanced = false;
   // Each ssync attempt starts over, so only passing this counts as getting anywhere.
   std::uint64_t furthest_offset = 0;
+  bool asked_to_commit = false;
+  std::mutex limiter_mutex;
 
   std::uint64_t batch_data_bytes() const { return std::min(kBatchDataBytes, limiter.largest_batch()); }
+  // Safe from any thread.
   Result<void> wait_for_rate(std::uint64_t bytes, const std::stop_token& stop) {
-    return sleep_until(limiter.admit(bytes, Clock::now()), stop);
+    std::unique_lock lock{limiter_mutex};
+    const Clock::time_point due = limiter.admit(bytes, Clock::now());
+    lock.unlock();
+    return sleep_until(due, stop);
   }
 };
 

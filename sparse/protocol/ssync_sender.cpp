@@ -21,6 +21,16 @@ Result<std::string> call(SyncClient& client, const char* method, const char* rou
               quote(trim(response.body)));
 }
 
+// Longhorn's receiver may hang up in the middle of this reply. Silence, though, says nothing of its sync.
+Result<void> close(SyncClient& client, Duration patience) {
+  client.socket().set_read_timeout(patience);
+  TRY(client.send("POST", "/v1-ssync/close", {{"checksumMethod", ""}, {"checksum", ""}}));
+  const auto response = client.receive();
+  if (response ? response->status == 200 : client.has_reply()) return {};
+  return fail(ErrorCode::kIo, "the receiver did not confirm the end of the transfer: {}",
+              response ? quote(trim(response->body)) : response.error().message());
+}
+
 class SsyncLane final : public ReadingLane {
  public:
   SsyncLane(Sending& sending, Planner& planner, bool compare, std::stop_token stop)
@@ -51,7 +61,7 @@ class SsyncLane final : public ReadingLane {
     sending_.report.wire_bytes += sent_bytes_;
     sending_.report.same_bytes += same_bytes_;
     sending_.options.on_progress({batch().data_done, sending_.offer.data_bytes});
-    return sending_.wait_for_rate(sent_bytes_, stop_);
+    return {};
   }
 
  private:
@@ -61,6 +71,7 @@ class SsyncLane final : public ReadingLane {
       same_bytes_ += data.size();
       return {};
     }
+    TRY(sending_.wait_for_rate(data.size(), stop_));
     TRY(call(*client_, "POST", "/v1-ssync/writeData", query_for(range), data));
     sent_bytes_ += data.size();
     return {};
@@ -69,7 +80,7 @@ class SsyncLane final : public ReadingLane {
   // To Longhorn a hole shows what lies below, so zeros that hide something must be written out.
   Result<void> send_zeros(Range range) {
     const AlignedBuffer zeros{kBatchDataBytes};
-    for (const Range piece : cut_at_multiples({&range, 1}, kBatchDataBytes)) {
+    for (const Range piece : cut_at_multiples({&range, 1}, sending_.batch_data_bytes())) {
       TRY(send_data(piece, zeros.bytes().first(piece.length())));
     }
     return {};
@@ -103,10 +114,7 @@ Result<void> send_ssync(Sending& sending, const std::stop_token& stop) {
   TRY(sending.source.check_unchanged());
 
   const auto client = TRY(SyncClient::connect(sending, stop));
-  const auto closed = call(*client, "POST", "/v1-ssync/close", {{"checksumMethod", ""}, {"checksum", ""}});
-  // Longhorn's receiver may drop the connection in the middle of this reply.
-  if (!closed && closed.error().code() != ErrorCode::kUnavailable) return closed.error();
-  return {};
+  return close(*client, kCommitTimeoutFactor * sending.options.timeout);
 }
 
 }  // namespace drover

@@ -32,7 +32,10 @@ Result<void> attempt_until_stuck(Sending& sending, const std::stop_token& stop) 
       deadline = Clock::now() + sending.options.timeout;
       pause = kFirstPause;
     }
-    if (Clock::now() >= *deadline) return outcome;
+    if (Clock::now() >= *deadline) {
+      if (!sending.asked_to_commit) return outcome;
+      return outcome.error().while_doing("only the receiver knows whether it committed");
+    }
     TRY(sleep_until(Clock::now() + pause, stop));
     pause = std::min(2 * pause, kLongestPause);
   }

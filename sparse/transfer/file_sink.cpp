@@ -1,5 +1,7 @@
 #include "sparse/transfer/file_sink.h"
 
+#include <filesystem>
+
 #include "sparse/base/log.h"
 #include "sparse/transfer/batch.h"
 #include "sparse/transfer/sink_file.h"
@@ -8,6 +10,14 @@ namespace drover {
 namespace {
 
 constexpr std::uint64_t kDeviceBatchSpan = 128 * kMiB;
+
+// A file has one marker, by whichever symbolic link it is reached.
+std::string without_links(const std::string& path) {
+  std::error_code error;
+  if (!std::filesystem::is_symlink(path, error)) return path;
+  const std::string target = std::filesystem::canonical(path, error);
+  return error ? path : target;
+}
 
 class FileSink final : public Sink {
  public:
@@ -26,7 +36,7 @@ class FileSink final : public Sink {
     if (is_device_) return open_device();
     TRY(prepare_file());
     old_data_end_ = TRY(end_of_data(*file_, offer.size));
-    return Admission{.resume_offset = stored_, .compare_until = old_data_end_};
+    return Admission{stored_, old_data_end_, span_over_old_data(old_data_end_)};
   }
 
   Result<void> store(std::span<const Interval> intervals, Bytes data, IoQueue& queue) override {
@@ -71,10 +81,9 @@ class FileSink final : public Sink {
       TRY(fs_.open(marker, OpenMode::kCreate));
       TRY(fs_.sync_directory(parent_directory(path_)));
     }
-    if (is_new) TRY(attach(OpenMode::kCreate));
-    if (TRY(file_->info()).size >= offer_.size) return {};
-    auto grown = file_->resize(offer_.size);
-    if (!grown && is_new) {
+    auto grown = is_new ? attach(OpenMode::kCreate) : Result<void>{};
+    if (grown && TRY(file_->info()).size < offer_.size) grown = file_->resize(offer_.size);
+    if (!grown && is_new && file_) {
       file_.reset();
       log_if_failed(fs_.remove(path_));
     }
@@ -94,10 +103,10 @@ class FileSink final : public Sink {
 
 }  // namespace
 
-std::string incomplete_marker_of(const std::string& path) { return path + ".incomplete"; }
+std::string incomplete_marker_of(const std::string& path) { return without_links(path) + ".incomplete"; }
 
 Result<std::unique_ptr<Sink>> open_file_sink(FileSystem& fs, const std::string& path) {
-  auto sink = std::make_unique<FileSink>(fs, path);
+  auto sink = std::make_unique<FileSink>(fs, without_links(path));
   if (TRY(fs.exists(path))) {
     TRY(sink->attach(OpenMode::kWrite));
   } else if (!TRY(fs.exists(parent_directory(path)))) {

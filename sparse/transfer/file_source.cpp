@@ -1,5 +1,7 @@
 #include "sparse/transfer/file_source.h"
 
+#include <tuple>
+
 #include "sparse/transfer/batch.h"
 #include "sparse/transfer/file_sink.h"
 
@@ -56,6 +58,8 @@ Result<std::unique_ptr<Source>> open_file_source(FileSystem& fs, const std::stri
     return fail(ErrorCode::kRefused, "{} is an unfinished copy, as {} shows; finish its transfer first", path,
                 marker);
   }
+  // Writes through a mapping leave no trace in the version while their pages are dirty. Not all files sync.
+  std::ignore = file->sync();
   FileInfo info = TRY(file->info());
   return std::make_unique<FileSource>(std::move(file), std::move(info));
 }

@@ -5,6 +5,7 @@
 #include <memory>
 #include <stop_token>
 
+#include "sparse/base/nested_stop.h"
 #include "sparse/base/result.h"
 
 namespace drover {
@@ -29,18 +30,5 @@ inline constexpr std::size_t kLanes = 6;
 // Runs the lanes to the end, or to the first error, which it returns. Batches taken before a failed take()
 // still finish. Any other failure requests `abort`, on which callers wake lanes that wait on a peer.
 Result<void> run_pipeline(const std::function<std::unique_ptr<Lane>()>& make_lane, std::stop_source abort);
-
-// A stop source that also stops when `outer` does.
-class NestedStop {
- public:
-  explicit NestedStop(const std::stop_token& outer) : link_{outer, [this] { source_.request_stop(); }} {}
-
-  std::stop_source source() const { return source_; }
-  std::stop_token token() const { return source_.get_token(); }
-
- private:
-  std::stop_source source_;
-  std::stop_callback<std::function<void()>> link_;
-};
 
 }  // namespace drover

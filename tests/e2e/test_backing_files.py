@@ -6,13 +6,14 @@ from pathlib import Path
 import pytest
 
 from images import MIB, allocated, assert_same, make_mixed_image, patch
-from processes import ENGINE, HOST, free_port, refused
+from processes import ENGINE, HOST, SYNC, free_port, refused, run
 from volumes import Volume
 
 
-@pytest.fixture
-def source(processes):
-    expected = bytearray(make_mixed_image("base").read_bytes().ljust(20 * MIB, b"\0"))
+@pytest.fixture(params=[("raw",), ("qcow2", "-c")], ids=lambda words: words[0])
+def source(processes, request):
+    expected = bytearray(make_mixed_image("twin").read_bytes().ljust(20 * MIB, b"\0"))
+    run("qemu-img", "convert", "-f", "raw", "-O", *request.param, "twin", "base")
     volume = Volume.empty(processes, "source", "20M", "--backing-file", "base")
     with volume.client() as client:
         client.pwrite(b"above", 1000)
@@ -24,7 +25,6 @@ def source(processes):
 
 
 def test_a_clone_on_the_same_image_copies_only_what_lies_above(processes, source):
-    Path("twin").write_bytes(Path("base").read_bytes())
     target = Volume.empty(processes, "target", "20M", "--backing-file", "twin")
     target.cli(*source.as_source())
     assert_same(target.content(), source.expected)
@@ -46,5 +46,16 @@ def test_a_missing_or_different_image_is_refused(source):
     os.rename("base", "moved")
     refused("No such file", *start)
     assert_same(source.replica.dump("--backing-file", "moved"), source.expected)
-    patch("moved", 0, b"changed")
-    refused("different image", *start, "--backing-file", "moved")
+    patch("twin", 0, b"changed")
+    refused("different image", *start, "--backing-file", "twin")
+
+
+def test_the_image_cannot_be_overwritten_while_in_use(source):
+    refused("in use", SYNC, "receive", "base", "--listen", f"{HOST}:{free_port()}")
+
+
+def test_an_image_that_names_another_file_is_refused():
+    run("qemu-img", "create", "-f", "qcow2", "-b", make_mixed_image("private"), "-F", "raw", "overlay")
+    refused("refers to a backing file", ENGINE, "replica", "vol", "--size", "16M", "--backing-file", "overlay",
+            "--listen", f"{HOST}:{free_port()}")
+    assert not Path("vol").exists()

@@ -28,7 +28,7 @@ def start_slow_clone(processes, source, target, rate="2M", until=2 * MIB):
 
 
 def test_clone_is_the_snapshot_while_the_source_takes_writes(processes, source, target):
-    clone = start_slow_clone(processes, source, target, rate="4M")
+    clone = start_slow_clone(processes, source, target, rate="1M", until=1)
     status = target.clone_status()
     assert status["isCloning"] and status["state"] == "in_progress" and 0 < status["progress"] < 100
     run("nbdinfo", target.uri, status=1)

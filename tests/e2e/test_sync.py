@@ -172,3 +172,10 @@ def test_help_and_version(program):
     assert "Examples:" in run(program, "--help").stdout
     assert run(program, "--version").stdout.startswith(program.name)
     refused("a command is required", program, status=2)
+
+
+def test_an_unfinished_copy_is_refused_through_a_link_too():
+    Path("copy").touch()
+    Path("copy.incomplete").touch()
+    Path("link").symlink_to("copy")
+    refused("unfinished copy", *send_command("link", free_port()))

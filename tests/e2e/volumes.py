@@ -5,8 +5,8 @@ import json
 
 import nbd
 
-from images import MIB
-from processes import ENGINE, HOST, free_port, refused, run
+from images import MIB, assert_same
+from processes import ENGINE, HOST, free_port, refused, run, wait_until
 
 
 class Replica:
@@ -29,12 +29,18 @@ class Replica:
 
 
 class Volume:
-    def __init__(self, processes, name, replicas, *flags):
+    def __init__(self, processes, name, replicas, *flags, start=True):
         self.processes, self.name, self.replicas, self.flags = processes, name, replicas, flags
         self.port = free_port()
         self.url = f"{HOST}:{self.port}"
         self.uri = f"nbd://{HOST}:{self.port + 1}/{name}"
-        self.start()
+        if start:
+            self.start()
+
+    @classmethod
+    def replicated(cls, processes, name, size, count, *flags):
+        replicas = [Replica(processes, f"{name}-{index}", "--size", size) for index in range(count)]
+        return cls(processes, name, replicas, *flags)
 
     @classmethod
     def empty(cls, processes, name, size, *replica_flags):
@@ -77,6 +83,30 @@ class Volume:
 
     def clone_status(self):
         return self.json("snapshot", "clone-status")[self.replica.url]
+
+    def modes(self):
+        return [line.split()[1] for line in self.cli("ls-replica").splitlines()[1:]]
+
+    def add(self, replica, *flags):
+        self.cli("add-replica", replica.url, *flags)
+        self.replicas.append(replica)
+
+    def await_jobs(self, *status_command):
+        def ended():
+            statuses = list(self.json(*status_command).values())
+            return all(status["state"] != "in_progress" for status in statuses) and statuses
+        return wait_until(ended)
+
+    def purge(self):
+        self.cli("snapshot", "purge")
+        for status in self.await_jobs("snapshot", "purge-status"):
+            assert (status["state"], status["progress"]) == ("complete", 100), status
+
+    def assert_replicas_hold(self, content, *dump_flags):
+        """Stops everything, and reads each replica on its own."""
+        self.process.stop()
+        for replica in self.replicas:
+            assert_same(replica.dump(*dump_flags), content)
 
     @contextlib.contextmanager
     def client(self):

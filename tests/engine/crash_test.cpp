@@ -38,7 +38,7 @@ void expect_no_stray_layers(ReplicaRig& rig) {
   const Catalog catalog = rig->catalog();
   for (const std::string& name : must(rig.disk.list(ReplicaRig::kPath))) {
     if (const std::size_t suffix = name.find(".img"); suffix != std::string::npos) {
-      EXPECT_TRUE(catalog.layers.contains(name.substr(0, suffix + 4))) << name;
+      EXPECT_TRUE(catalog.layers.contains(name.substr(0, suffix + 4)) && !split_staged_name(name)) << name;
     }
   }
 }
@@ -125,12 +125,56 @@ INSTANTIATE_TEST_SUITE_P(
     testing::Values(Change{"snapshot", [](ReplicaRig& rig) { return rig.snapshot("fourth"); }},
                     Change{"revert", [](ReplicaRig& rig) { return rig->revert("first"); }},
                     Change{"clone", clone_from_another},
+                    Change{"expand", [](ReplicaRig& rig) { return rig->expand(2 * kSize + 512); }},
+                    Change{"remove", [](ReplicaRig& rig) { return rig->remove_snapshot("second"); }},
                     Change{"close", [](ReplicaRig& rig) -> Result<void> {
                              TRY(rig->close());
                              rig.replica.reset();
                              rig.replica = TRY(Replica::open(rig.disk, ReplicaRig::kPath, {}));
                              return {};
                            }}));
+
+// Merges go both ways, the head's parent is pruned, and a leaf is deleted.
+std::unique_ptr<ReplicaRig> replica_to_purge(std::uint64_t seed) {
+  auto rig = replica_with_history(seed);
+  must(rig->snapshot("leaf"));
+  must((*rig)->revert("third"));
+  must((*rig)->expand(2 * kSize));
+  rig->write(kSize - 700, Dice{1}.bytes(kSize));
+  must(rig->snapshot("large"));
+  rig->write(100, "small");
+  must(rig->snapshot("small"));
+  rig->write(kBlockBytes, Dice{2}.bytes(4 * kBlockBytes));
+  must(rig->snapshot("parent"));
+  rig->write(2 * kBlockBytes, "head");
+  must((*rig)->flush());
+  for (const char* name : {"first", "third", "leaf", "large", "parent"}) must((*rig)->remove_snapshot(name));
+  return rig;
+}
+
+TEST(Purging, LosesNothingToAFaultAtAnyCallAndCanBeRunAgain) {
+  const TreeContent expected = tree_content_of(*replica_to_purge(0)->replica);
+  for (std::uint64_t turn = 0;; ++turn) {
+    SCOPED_TRACE("turn " + std::to_string(turn));
+    const auto rig = replica_to_purge(turn);
+    const std::array faults{0, 0, EIO, ENOSPC};
+    rig->disk.fail_after(turn / faults.size(), faults[turn % faults.size()]);
+    std::ignore = (*rig)->purge({});
+    if (!rig->disk.fault_has_struck()) return;
+    // Whatever is still allowed after the fault must be safe.
+    if (turn % faults.size() == 0) rig->restart(Crash::kKill);
+    if (turn % faults.size() != 1) std::ignore = (*rig)->purge({});
+    if (std::string seen(2 * kSize, '?'); (*rig)->read(0, mutable_bytes_of(seen))) {
+      ASSERT_TRUE(same_bytes(seen, expected.at(kHeadName)));
+    }
+    rig->restart(Crash::kPowerCut);
+    ASSERT_TRUE(tree_content_of(*rig->replica) == expected);
+    must((*rig)->purge({}));
+    ASSERT_TRUE(tree_content_of(*rig->replica) == expected);
+    ASSERT_EQ((*rig)->catalog().layers.size(), 4U);
+    expect_no_stray_layers(*rig);
+  }
+}
 
 TEST(Creation, CanBeRunAgainAfterAPowerCutAtAnyCall) {
   for (std::uint64_t turn = 0;; ++turn) {

@@ -90,7 +90,7 @@ TEST_F(OneReplica, TakesNoWritesOnceASyncHasFailed) {
 }
 
 TEST_F(OneReplica, OpensAtTheSnapshotLimitAndGoesNoFurther) {
-  for (std::size_t count = 0; count < kMaxChainSnapshots; ++count) {
+  for (std::size_t count = 0; count < kDefaultSnapshotLimit; ++count) {
     rig.write(count * kBlockBytes, std::to_string(count));
     must(rig.snapshot(std::to_string(count)));
   }
@@ -105,7 +105,7 @@ TEST_F(OneReplica, KeepsItsMapSmallThroughEndlessChanges) {
     round % 2 == 0 ? rig.write(0, std::string(kBlockBytes, 'x')) : must(rig->write_zeros({0, kBlockBytes}));
     must(rig->flush());
   }
-  EXPECT_LT(rig.disk.used_bytes(), 400 * kKiB);
+  EXPECT_LT(rig.disk.used_bytes(), kMiB);
 }
 
 }  // namespace

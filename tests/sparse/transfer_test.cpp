@@ -52,9 +52,9 @@ TEST(Transfer, LeavesAFileOldOrWholeOrMarkedAfterAPowerCutAtAnyCall) {
     SimulatedDisk disk{step};
     put_file(disk, "/source", content);
     put_file(disk, "/copy", old);
+    const auto source = must(open_file_source(disk, "/source"));
     disk.die_after(step / 8);
-    const auto copied =
-        copy_content(*must(open_file_source(disk, "/source")), *must(open_file_sink(disk, "/copy")), {});
+    const auto copied = copy_content(*source, *must(open_file_sink(disk, "/copy")), {});
     disk.crash(Crash::kPowerCut);
     const std::string seen = content_of(disk, "/copy");
     const bool marked = must(disk.exists("/copy.incomplete"));

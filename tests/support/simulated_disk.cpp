@@ -39,6 +39,8 @@ class SimulatedDisk::OpenFile final : public File {
     const auto lock = TRY(enter(Effect::kLooks));
     return FileInfo{.size = bytes().size(),
                     .allocated_bytes = bytes().allocated_bytes(),
+                    .links = static_cast<std::uint64_t>(
+                        std::ranges::count(disk_.visible_, node_, &Names::value_type::second)),
                     .version = std::to_string(node_->version)};
   }
 
@@ -73,6 +75,7 @@ class SimulatedDisk::OpenFile final : public File {
     return {};
   }
 
+  Result<void> discard(Range range) override { return punch(range); }
   Result<void> reserve(Range /*range*/) override { return {}; }
 
   Result<void> resize(std::uint64_t size) override {
@@ -118,11 +121,15 @@ class SimulatedDisk::OpenFile final : public File {
 
 void SimulatedDisk::die_after(std::uint64_t calls) { fail_after(calls, 0); }
 
+void SimulatedDisk::die_now() {
+  const std::scoped_lock lock{mutex_};
+  dead_ = true;
+}
+
 void SimulatedDisk::fail_after(std::uint64_t calls, int error_number) {
   const std::scoped_lock lock{mutex_};
   calls_until_fault_ = calls;
   fault_number_ = error_number;
-  struck_ = false;
 }
 
 bool SimulatedDisk::fault_has_struck() {
@@ -141,7 +148,7 @@ void SimulatedDisk::crash(Crash how) {
   locks_.clear();
   opened_.clear();
   calls_until_fault_.reset();
-  dead_ = false;
+  dead_ = struck_ = false;
   if (how == Crash::kKill) return;
   for (const Names& change : std::exchange(unsynced_, {})) {
     if (dice_.one_in(2)) apply_change(durable_, change);

@@ -22,6 +22,7 @@ class SimulatedDisk final : public FileSystem {
   // The counts below are of calls that change or sync something.
   // Lets `calls` through; from then on every call fails, as if the process were gone.
   void die_after(std::uint64_t calls);
+  void die_now();
   // Lets `calls` through, and fails the next one alone.
   void fail_after(std::uint64_t calls, int error_number);
   bool fault_has_struck();

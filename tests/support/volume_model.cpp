@@ -13,6 +13,12 @@ void VolumeModel::write(std::uint64_t offset, const std::string& data) {
   content_.replace(offset, data.size(), data);
 }
 
+void VolumeModel::write_in_vain(std::uint64_t offset, const std::string& data) {
+  const std::string before = content_.substr(offset, data.size());
+  write(offset, data);
+  write(offset, before);
+}
+
 testing::AssertionResult VolumeModel::settle_on(const std::string& seen) {
   if (seen.size() != size()) return same_bytes(seen, content_);
   for (std::uint64_t at = 0; at < size(); at += kSectorBytes) {

@@ -19,6 +19,8 @@ class VolumeModel {
   std::uint64_t size() const { return content_.size(); }
 
   void write(std::uint64_t offset, const std::string& data);
+  // A write that failed: it does not show now, but a crash may bring it out.
+  void write_in_vain(std::uint64_t offset, const std::string& data);
   void flush() { earlier_versions_.clear(); }
   void grow(std::uint64_t size) { content_.resize(size); }
 

@@ -2,6 +2,7 @@
 
 #include <cstdint>
 #include <optional>
+#include <stop_token>
 
 #include "sparse/disk/file.h"
 
@@ -17,5 +18,8 @@ struct ImageInfo {
 // Tells the format from the first bytes, unless it is `stated`. Refuses formats that would be garbage as raw,
 // and qcow2 that refers to other files: an image from outside must not make us read a path of its choosing.
 Result<ImageInfo> inspect_image(File& file, std::optional<ImageFormat> stated);
+
+// Writes the content of a qcow2 image that inspect_image() has passed as a sparse raw file.
+Result<void> convert_qcow2(const std::string& image, const std::string& raw, const std::stop_token& stop);
 
 }  // namespace drover

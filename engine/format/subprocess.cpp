@@ -1,4 +1,4 @@
-#include "engine/image/subprocess.h"
+#include "engine/format/subprocess.h"
 
 #include <fcntl.h>
 #include <sys/prctl.h>

@@ -1,6 +1,8 @@
-#include "engine/image/image_format.h"
+#include "engine/format/image_format.h"
 
 #include <array>
+
+#include "engine/format/subprocess.h"
 
 namespace drover {
 namespace {
@@ -59,12 +61,18 @@ Result<ImageInfo> inspect_image(File& file, std::optional<ImageFormat> stated) {
   for (const auto& [format, offset, magic] : kForeignSignatures) {
     if (!stated && header.compare(offset, magic.size(), magic) == 0) {
       return fail(ErrorCode::kUnsupported,
-                  "{} looks like {}; convert it to raw or qcow2, or pass --format raw to take "
+                  "{} looks like {}; convert it to raw or qcow2, or import it with --format raw to take "
                   "its bytes as they are",
                   file.path(), format);
     }
   }
   return ImageInfo{ImageFormat::kRaw, TRY(file.info()).size};
+}
+
+Result<void> convert_qcow2(const std::string& image, const std::string& raw, const std::stop_token& stop) {
+  // With a slash in front, qemu-img takes a name for neither an option nor a protocol.
+  const auto plain = [](const std::string& path) { return path.starts_with('/') ? path : "./" + path; };
+  return run_program({"qemu-img", "convert", "-f", "qcow2", "-O", "raw", plain(image), plain(raw)}, stop);
 }
 
 }  // namespace drover

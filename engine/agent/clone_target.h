@@ -1,0 +1,29 @@
+#pragma once
+
+#include "engine/agent/replica_host.h"
+#include "sparse/net/address.h"
+#include "sparse/transfer/progress.h"
+
+namespace drover {
+
+// A replica as the target of a clone. proto/replica.proto describes the calls.
+class CloneTarget {
+ public:
+  // `address` is the replica's own.
+  CloneTarget(Replica& replica, HostPort address) : replica_{replica}, address_{std::move(address)} {}
+
+  Result<void> run(const v1::SnapshotCloneRequest& request, const std::stop_token& stop);
+  Result<void> cancel();
+  v1::JobStatus status();
+
+ private:
+  Replica& replica_;
+  const HostPort address_;
+  std::mutex running_;
+
+  std::mutex mutex_;
+  std::stop_source cancel_;
+  Progress progress_;
+};
+
+}  // namespace drover

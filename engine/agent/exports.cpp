@@ -1,0 +1,74 @@
+#include "engine/agent/exports.h"
+
+#include "engine/agent/messages.h"
+#include "engine/layer/layer_scan.h"
+#include "sparse/base/log.h"
+#include "sparse/base/size.h"
+#include "sparse/base/text.h"
+#include "sparse/protocol/sync_content.h"
+#include "sparse/transfer/content_digest.h"
+
+namespace drover {
+
+Result<void> Exports::send(Source& source, const std::string& what, const v1::ExportSpec& spec,
+                           const std::stop_token& stop) {
+  const HostPort receiver = TRY(parse_host_port(spec.receiver_address()));
+  const Checksummer::Pause pause{checksummer_};
+  const Clock::time_point start = Clock::now();
+  const auto sent =
+      host_.noting_damage(sync_content(source, receiver, {.token = spec.token(), .rate = spec.rate()}, stop));
+  if (!sent) {
+    log_warning("export {}: {}", what, sent.error().message());
+    return sent.error();
+  }
+  log_info("exported {} to {} in {:.2f} s: {} of data, {} on the wire, {} already there", what,
+           receiver.text(), to_seconds(Clock::now() - start), format_size(sent->data_bytes),
+           format_size(sent->wire_bytes), format_size(sent->same_bytes));
+  return {};
+}
+
+Result<void> Exports::export_volume(const v1::VolumeExportRequest& request, const std::stop_token& stop) {
+  TRY(host_.check_id(request.replica_id()));
+  const v1::ExportSpec& spec = request.spec();
+  TRY(check_snapshot_name(spec.snapshot_name()));
+  const Backing backing = spec.export_backing_image_if_exist() ? Backing::kTakeIn : Backing::kLeaveOut;
+  const auto source = TRY(host_.replica().open_snapshot(spec.snapshot_name(), backing));
+  return send(*source, "snapshot " + quote(spec.snapshot_name()), spec, stop);
+}
+
+Result<std::shared_ptr<const Layer>> Exports::open_layer(const v1::LayerRanges& request) {
+  TRY(host_.check_id(request.replica_id()));
+  TRY(host_.replica().catalog().check_complete());
+  return host_.replica().open_layer(request.file_name());
+}
+
+Result<void> Exports::export_layer(const v1::LayerExportRequest& request, const std::stop_token& stop) {
+  const auto layer = TRY(open_layer(request.ranges()));
+  const auto source = make_layer_source(*layer, TRY(ranges_in(request.ranges(), layer->size)));
+  return send(*source, "the layer " + request.ranges().file_name(), request.spec(), stop);
+}
+
+Result<v1::LayerDigestsResponse> Exports::layer_digests(const v1::LayerRanges& request,
+                                                        const std::stop_token& stop) {
+  const auto layer = TRY(open_layer(request));
+  const Checksummer::Pause pause{checksummer_};
+  v1::LayerDigestsResponse response;
+  for (const RangeDigest digest : TRY(digest_ranges(*layer, TRY(ranges_in(request, layer->size)), stop))) {
+    response.add_digests(digest.value);
+  }
+  return response;
+}
+
+Result<v1::JobStatus> Exports::content_digest(const v1::ContentDigestRequest& request,
+                                              const std::stop_token& stop) {
+  TRY(host_.check_id(request.replica_id()));
+  const Catalog catalog = host_.replica().catalog();
+  TRY(catalog.check_complete());
+  if (!catalog.volume.volume_id.empty()) return fail(ErrorCode::kRefused, "the replica belongs to a volume");
+  v1::JobStatus status;
+  status.set_checksum(
+      TRY(digest_content(*TRY(host_.replica().open_snapshot(kHeadName, Backing::kTakeIn)), stop)));
+  return status;
+}
+
+}  // namespace drover

@@ -1,0 +1,27 @@
+#pragma once
+
+#include "engine/agent/checksummer.h"
+#include "engine/agent/replica_host.h"
+
+namespace drover {
+
+// A replica as the source of clones and rebuilds. proto/replica.proto describes the calls.
+class Exports {
+ public:
+  Exports(ReplicaHost& host, Checksummer& checksummer) : host_{host}, checksummer_{checksummer} {}
+
+  Result<void> export_volume(const v1::VolumeExportRequest& request, const std::stop_token& stop);
+  Result<void> export_layer(const v1::LayerExportRequest& request, const std::stop_token& stop);
+  Result<v1::LayerDigestsResponse> layer_digests(const v1::LayerRanges& request, const std::stop_token& stop);
+  Result<v1::JobStatus> content_digest(const v1::ContentDigestRequest& request, const std::stop_token& stop);
+
+ private:
+  Result<std::shared_ptr<const Layer>> open_layer(const v1::LayerRanges& request);
+  Result<void> send(Source& source, const std::string& what, const v1::ExportSpec& spec,
+                    const std::stop_token& stop);
+
+  ReplicaHost& host_;
+  Checksummer& checksummer_;
+};
+
+}  // namespace drover

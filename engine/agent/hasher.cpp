@@ -1,0 +1,61 @@
+#include "engine/agent/hasher.h"
+
+#include "engine/rpc/job_status.h"
+#include "sparse/base/log.h"
+#include "sparse/transfer/content_digest.h"
+
+namespace drover {
+
+Result<LayerRecord> Hasher::record_of(const std::string& snapshot) const {
+  const Catalog catalog = host_.replica().catalog();
+  return catalog.layers.at(TRY(catalog.find_snapshot(snapshot))).record;
+}
+
+Result<void> Hasher::start(const std::string& snapshot) {
+  const std::scoped_lock lock{mutex_};
+  const std::string id = TRY(record_of(snapshot)).id;
+  std::erase_if(runs_,
+                [this](const auto& run) { return !run.second.job->is_running() && !record_of(run.first); });
+  const auto earlier = runs_.find(snapshot);
+  if (earlier != runs_.end() && earlier->second.snapshot_id == id && earlier->second.job->is_running())
+    return {};
+  const std::shared_ptr<Source> source = TRY(host_.replica().open_snapshot(snapshot, Backing::kTakeIn));
+  const auto work = [this, source, snapshot, id](Job& job, const std::stop_token& stop) -> Result<void> {
+    const std::string digest =
+        TRY(host_.noting_damage(digest_content(*source, stop, job.progress_handler())));
+    job.note(digest);
+    Result<void> recorded = host_.replica().record_digest(snapshot, id, digest);
+    if (!recorded && recorded.error().code() == ErrorCode::kCorrupt) return recorded;
+    log_if_failed(recorded);
+    return {};
+  };
+  runs_[snapshot] = {id, std::make_unique<Job>(work)};
+  return {};
+}
+
+void Hasher::cancel(const std::string& snapshot) {
+  const std::scoped_lock lock{mutex_};
+  if (const auto run = runs_.find(snapshot); run != runs_.end()) run->second.job->cancel();
+}
+
+void Hasher::cancel_all() {
+  const std::scoped_lock lock{mutex_};
+  runs_.clear();
+}
+
+Result<v1::JobStatus> Hasher::status(const std::string& snapshot) {
+  const std::scoped_lock lock{mutex_};
+  const LayerRecord record = TRY(record_of(snapshot));
+  const auto run = runs_.find(snapshot);
+  const bool has_run = run != runs_.end() && run->second.snapshot_id == record.id;
+  if (!has_run && record.digest.empty()) return v1::JobStatus{};
+  const Job::Status status =
+      has_run ? run->second.job->status() : Job::Status{Result<void>{}, {}, record.digest};
+  v1::JobStatus described = describe_job(status);
+  described.set_checksum(status.note);
+  described.set_silently_corrupted(status.outcome && !*status.outcome &&
+                                   status.outcome->error().code() == ErrorCode::kCorrupt);
+  return described;
+}
+
+}  // namespace drover

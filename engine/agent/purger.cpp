@@ -1,0 +1,54 @@
+#include "engine/agent/purger.h"
+
+#include "engine/rpc/job_status.h"
+#include "sparse/base/log.h"
+
+namespace drover {
+
+Purger::Purger(Replica& replica, Checksummer& checksummer) : replica_{replica}, checksummer_{checksummer} {
+  if (replica.catalog().volume.purging) start();
+}
+
+void Purger::start() {
+  const std::scoped_lock lock{mutex_};
+  if (job_) job_->cancel();
+  wind_up_ = {};
+  job_ = std::make_shared<Job>([this, wind_up = wind_up_.get_token()](Job& job, const std::stop_token& stop) {
+    const auto on_wait = [&job](const std::string& layer) {
+      job.note(layer.empty() ? "" : "the readers of " + layer);
+    };
+    Result<void> outcome = replica_.purge(stop, {job.progress_handler(), on_wait, wind_up});
+    if (!stop.stop_requested() && !wind_up.stop_requested()) log_if_failed(outcome);
+    checksummer_.wake();
+    return outcome;
+  });
+}
+
+void Purger::stop() {
+  const std::scoped_lock lock{mutex_};
+  if (job_ && job_->is_running()) std::exchange(job_, nullptr)->cancel();
+}
+
+Result<void> Purger::wind_up(const std::stop_token& stop) {
+  std::unique_lock lock{mutex_};
+  const std::shared_ptr<Job> job = job_;
+  wind_up_.request_stop();
+  lock.unlock();
+  if (!job || !job->is_running()) return {};
+  std::ignore = job->wait(stop);
+  if (job->is_running()) return cancelled();
+  lock.lock();
+  if (job_ == job) job_.reset();  // It has not failed.
+  return {};
+}
+
+v1::JobStatus Purger::status() {
+  const std::scoped_lock lock{mutex_};
+  if (!job_) return {};
+  const Job::Status status = job_->status();
+  v1::JobStatus described = describe_job(status);
+  described.set_waiting_for(status.note);
+  return described;
+}
+
+}  // namespace drover

@@ -1,0 +1,30 @@
+#pragma once
+
+#include "engine/agent/checksummer.h"
+#include "engine/concurrency/job.h"
+#include "proto/replica.pb.h"
+
+namespace drover {
+
+// Runs a replica's purge in the background. One that a crash or a stop of the replica cut short goes on by
+// itself.
+class Purger {
+ public:
+  Purger(Replica& replica, Checksummer& checksummer);
+
+  // Begins afresh if one is running, which loses nothing.
+  void start();
+  void stop();
+  // Stops it once the merge that is under way has ended.
+  Result<void> wind_up(const std::stop_token& stop);
+  v1::JobStatus status();
+
+ private:
+  Replica& replica_;
+  Checksummer& checksummer_;
+  std::mutex mutex_;
+  std::stop_source wind_up_;
+  std::shared_ptr<Job> job_;
+};
+
+}  // namespace drover

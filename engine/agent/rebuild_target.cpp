@@ -1,0 +1,190 @@
+#include "engine/agent/rebuild_target.h"
+
+#include <future>
+
+#include "engine/agent/messages.h"
+#include "engine/agent/pull.h"
+#include "engine/layer/layer_patch.h"
+#include "engine/replica/create_replica.h"
+#include "engine/rpc/job_status.h"
+#include "engine/rpc/replica_client.h"
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+struct SourceTree {
+  Tree snapshots;
+  std::string anchor;
+};
+
+// Leaves out what lies above the anchor, which the target has taken for itself.
+Result<SourceTree> tree_to_copy(const v1::ReplicaInfo& source, const v1::RebuildPullRequest& request) {
+  SourceTree tree;
+  std::string above;
+  for (const v1::LayerInfo& layer : source.layers()) {
+    if (!is_layer_name(layer.file_name()) || !check_volume_size(round_up(layer.size(), kSectorBytes))) {
+      return fail(ErrorCode::kCorrupt, "the source lists a layer that cannot be: {}",
+                  quote(layer.file_name()));
+    }
+    tree.snapshots[layer.file_name()] = from_message(layer);
+    if (layer.name() == kHeadName) above = layer.file_name();
+  }
+  if (request.has_anchor()) {
+    const auto anchor =
+        counterpart_in(tree.snapshots, request.anchor().file_name(), from_message(request.anchor()).record);
+    tree.anchor = anchor.value_or(request.anchor().file_name());
+  }
+  while (above != tree.anchor) {
+    const auto layer = tree.snapshots.extract(above);
+    if (!layer) return fail(ErrorCode::kRefused, "the source lacks the snapshot that the rebuild began at");
+    above = layer.mapped().record.parent;
+  }
+  return tree;
+}
+
+class LayerSync {
+ public:
+  LayerSync(Replica& replica, const ReplicaClient& source, const v1::RebuildPullRequest& request,
+            HostPort address, std::string layer, std::stop_token stop)
+      : replica_{replica},
+        source_{source},
+        request_{request},
+        address_{std::move(address)},
+        layer_{std::move(layer)},
+        stop_{std::move(stop)} {}
+
+  Result<void> run(std::uint64_t size, bool suspect, const ProgressHandler& on_progress) {
+    const Range whole = Range{0, size}.blocks_touched();
+    // With nothing here to keep, the source need not read its layer twice.
+    const bool is_empty = TRY(replica_.open_layer(layer_))->map.empty();
+    if (!is_empty) {
+      Result<bool> equal = suspect ? false : is_equal(whole);
+      if (suspect || (!equal && equal.error().code() == ErrorCode::kIo)) {
+        TRY(drop_damaged_blocks());
+        equal = is_equal(whole);
+      }
+      if (TRY(equal)) return {};
+    }
+    TRY(replica_.unshare_layer(layer_));
+    const auto fetch = [&](const std::vector<Range>& ranges) { return fetch_ranges(ranges, on_progress); };
+    if (is_empty) {
+      TRY(fetch({whole}));
+    } else {
+      // Patches touch only ranges that have been compared for good, so this view of the rest holds.
+      const auto ours = TRY(replica_.open_layer(layer_));
+      TRY(find_differences(
+          whole, [&](std::span<const Range> ranges) { return digest_ranges(*ours, ranges, stop_); },
+          std::bind_front(&LayerSync::their_digests, this), fetch));
+    }
+    if (TRY(is_equal(whole))) return {};
+    return fail(ErrorCode::kCorrupt, "it still differs from the source's after the transfer");
+  }
+
+ private:
+  Result<void> drop_damaged_blocks() {
+    std::vector<Range> damaged;
+    const auto note = [&damaged](std::span<const BlockSum> blocks) -> Result<void> {
+      for (const BlockSum& block : blocks) damaged.push_back(Range::at(block.offset, kBlockBytes));
+      return {};
+    };
+    TRY(find_damage(*TRY(replica_.open_layer(layer_)), note, stop_));
+    if (damaged.empty()) return {};
+    TRY(replica_.unshare_layer(layer_));
+    return TRY(replica_.patch_layer(layer_, damaged))->commit();
+  }
+
+  v1::LayerRanges question(std::span<const Range> ranges) const {
+    v1::LayerRanges message;
+    message.set_replica_id(request_.source().replica_id());
+    message.set_file_name(layer_);
+    put_ranges(ranges, message);
+    return message;
+  }
+
+  Result<std::vector<RangeDigest>> their_digests(std::span<const Range> ranges) const {
+    const v1::LayerDigestsResponse response = TRY(source_.until(stop_).layer_digests(question(ranges)));
+    std::vector<RangeDigest> digests;
+    for (const std::uint64_t value : response.digests()) digests.push_back({value});
+    return digests;
+  }
+
+  Result<bool> is_equal(Range range) const {
+    const auto ours = TRY(replica_.open_layer(layer_));
+    auto theirs = std::async(std::launch::async, [&] { return their_digests({&range, 1}); });
+    const std::vector<RangeDigest> digests = TRY(digest_ranges(*ours, {&range, 1}, stop_));
+    return digests == TRY(theirs.get());
+  }
+
+  Result<void> fetch_ranges(const std::vector<Range>& ranges, const ProgressHandler& on_progress) const {
+    const auto run_export = [&](const HostPort& receiver, const std::string& token,
+                                const std::stop_token& until) {
+      v1::LayerExportRequest order;
+      *order.mutable_ranges() = question(ranges);
+      order.mutable_spec()->set_receiver_address(receiver.text());
+      order.mutable_spec()->set_token(token);
+      order.mutable_spec()->set_rate(request_.rate());
+      return source_.until(until).export_layer(order);
+    };
+    const auto sink = TRY(replica_.patch_layer(layer_, ranges));
+    return pull(TRY(listen_for_transfer(address_)), *sink, run_export, {request_.to_host(), on_progress},
+                stop_);
+  }
+
+  Replica& replica_;
+  const ReplicaClient& source_;
+  const v1::RebuildPullRequest& request_;
+  const HostPort address_;
+  const std::string layer_;
+  const std::stop_token stop_;
+};
+
+}  // namespace
+
+Result<void> RebuildTarget::pull(const v1::RebuildPullRequest& request, bool suspect,
+                                 const std::stop_token& stop) {
+  const std::scoped_lock one_at_a_time{running_};
+  const HostPort from = TRY(parse_host_port(request.source().address()));
+  TRY(check_reachable_from(from, request.to_host()));
+  const ReplicaClient source{from};
+  const v1::ReplicaInfo info = TRY(source.until(stop).get());
+  if (info.replica_id() != request.source().replica_id()) {
+    return fail(ErrorCode::kUnavailable, "another replica has taken the source's address {}", from.text());
+  }
+  const SourceTree tree = TRY(tree_to_copy(info, request));
+  TRY(replica_.take_tree(tree.snapshots, tree.anchor, stop));
+
+  Progress layers;
+  for (const auto& [name, entry] : tree.snapshots) layers.total += entry.allocated_bytes;
+  const auto report = [this, &layers](std::uint64_t more) {
+    const std::scoped_lock lock{mutex_};
+    progress_ = {std::max(progress_.done, layers.done + more), layers.total};
+  };
+  // Damage in one layer need not keep the others from arriving; another source may have that one whole.
+  Result<void> outcome;
+  for (const auto& [name, entry] : tree.snapshots) {
+    report(0);
+    const auto on_progress = [&report, most = entry.allocated_bytes](Progress sent) {
+      report(std::min(sent.done, most));
+    };
+    auto synced = LayerSync{replica_, source, request, address_, name, stop}
+                      .run(entry.size, suspect, on_progress)
+                      .while_doing("copy " + name);
+    if (!synced && synced.error().code() != ErrorCode::kCorrupt) return synced;
+    synced ? void(layers.done += entry.allocated_bytes) : void(outcome = synced);
+  }
+  report(0);
+  return outcome;
+}
+
+v1::JobStatus RebuildTarget::status() {
+  const std::scoped_lock lock{mutex_};
+  return describe_job({.progress = progress_});
+}
+
+void RebuildTarget::forget_progress() {
+  const std::scoped_lock lock{mutex_};
+  progress_ = {};
+}
+
+}  // namespace drover

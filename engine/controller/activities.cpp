@@ -1,0 +1,39 @@
+#include "engine/controller/activities.h"
+
+#include <optional>
+
+namespace drover {
+
+Result<Activities::Ticket> Activities::enter(Activity activity, Duration patience) {
+  const auto index = static_cast<std::size_t>(activity);
+  const ActivityRule& rule = kActivityRules[index];
+  std::size_t obstacle = 0;
+  const auto is_clear = [&] {
+    for (obstacle = 0; obstacle < counts_.size(); ++obstacle) {
+      if (counts_[obstacle] > 0 && rule.excludes[obstacle] == 'x') return false;
+    }
+    return true;
+  };
+  std::unique_lock lock{mutex_};
+  if (!ended_.wait_for(lock, patience, is_clear)) {
+    if (static_cast<Activity>(obstacle) == Activity::kClient) {
+      return fail(ErrorCode::kRefused, "the volume is in use: disconnect its NBD clients before a {}",
+                  rule.name);
+    }
+    return fail(ErrorCode::kRefused, "the volume is busy: a running {} excludes any {}",
+                kActivityRules[obstacle].name, rule.name);
+  }
+  ++counts_[index];
+  return Ticket{this, [this, index](void* /*unowned*/) {
+                  const std::scoped_lock leaving{mutex_};
+                  --counts_[index];
+                  ended_.notify_all();
+                }};
+}
+
+bool Activities::has(Activity activity) {
+  const std::scoped_lock lock{mutex_};
+  return counts_[static_cast<std::size_t>(activity)] > 0;
+}
+
+}  // namespace drover

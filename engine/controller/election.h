@@ -1,0 +1,57 @@
+#pragma once
+
+#include <set>
+#include <vector>
+
+#include "proto/replica.pb.h"
+#include "sparse/base/result.h"
+#include "sparse/net/address.h"
+
+// Which replicas may serve a volume, from what they say of themselves. docs/replication.md has the reasoning.
+namespace drover {
+
+using ReplicaIds = std::vector<std::string>;
+
+struct Candidate {
+  HostPort address;
+  Result<v1::ReplicaInfo> info;
+  // Of its content. Only where needs_digests() asks for it.
+  std::string digest;
+};
+
+struct ElectionRules {
+  std::string volume_name;
+  // Replicas of this name count too.
+  std::string former_name;
+  // Go on with the newest replica at hand, although a newer one may exist.
+  bool salvage = false;
+  // Known once the controller has served the volume.
+  std::string volume_id;
+  // The processes that had every acknowledged write when it last did.
+  std::set<std::string> trusted_instances;
+};
+
+struct Seat {
+  enum class Role : std::uint8_t { kLeftOut, kToRebuild, kMember } role = Role::kLeftOut;
+  std::string reason;
+  // It is in a set that the new members take over from.
+  bool votes = false;
+};
+
+struct Election {
+  std::string volume_id;  // Empty at the volume's first start.
+  std::vector<ReplicaIds> earlier_sets;
+  std::vector<Seat> seats;  // One for each candidate.
+  std::size_t leader = 0;   // The member whose content counts.
+};
+
+// It holds nothing that could be lost.
+bool is_blank(const v1::ReplicaInfo& info);
+
+// Whether several replicas bring content to a volume's first start, and must be shown to be alike.
+bool needs_digests(const std::vector<Candidate>& candidates);
+
+// Fails with kUnavailable if more replicas may yet settle it.
+Result<Election> elect(const std::vector<Candidate>& candidates, const ElectionRules& rules);
+
+}  // namespace drover

@@ -1,0 +1,125 @@
+#include "engine/controller/mirror.h"
+
+#include <algorithm>
+#include <optional>
+
+namespace drover {
+
+struct Mirror::Task {
+  BlockRequest request;
+  Completion done;
+  std::optional<RangeLocks::Guard> turn;
+  std::shared_ptr<const Roster> roster;
+  std::uint64_t writes_before = 0;
+  std::vector<Outcome<>> outcomes;
+  std::atomic<std::size_t> waiting = 0;
+};
+
+Mirror::~Mirror() { const auto drained = pause(); }
+
+void Mirror::submit(const BlockRequest& request, Completion done) {
+  if (request.operation == BlockOperation::kPing) return done({});
+  const auto task = std::make_shared<Task>();
+  task->request = request;
+  task->done = std::move(done);
+  gate_.lock_shared();
+  if (request.changes_content()) task->turn.emplace(changing_, request.range.blocks_touched());
+  task->writes_before = acknowledged_writes_;
+  task->roster = replicas_.roster();
+  if (!task->roster->health)
+    return finish(*task, Error{ErrorCode::kIo, task->roster->health.error().message()});
+  request.operation == BlockOperation::kRead || request.operation == BlockOperation::kLayout ? read(task)
+                                                                                             : spread(task);
+}
+
+void Mirror::finish(Task& task, Result<void> outcome) {
+  if (outcome && task.request.operation == BlockOperation::kFlush) note_flushed(task.writes_before);
+  if (outcome && task.request.changes_content() && !task.request.durable) ++acknowledged_writes_;
+  task.turn.reset();
+  const Completion done = std::move(task.done);
+  gate_.unlock_shared();
+  done(std::move(outcome));
+}
+
+void Mirror::read(const TaskPtr& task) {
+  const Link& link = task->roster->members[reads_++ % task->roster->members.size()];
+  link->device().submit(task->request, [this, task, link](const Result<void>& outcome) {
+    if (outcome) return finish(*task, {});
+    workers_.post([this, task, link, outcome] {
+      finish(*task, read_elsewhere(*task, task->request, {{link, link->explain(outcome)}}));
+    });
+  });
+}
+
+// A replica that fails a read which another can serve is dropped.
+Result<void> Mirror::read_elsewhere(const Task& task, const BlockRequest& request,
+                                    std::vector<Outcome<>> failures) {
+  const auto now = replicas_.roster();
+  TRY(now->health);
+  for (const Link& link : now->members) {
+    if (std::ranges::count(failures, link, &Outcome<>::link) > 0) continue;
+    if (task.request.layout != nullptr) task.request.layout->clear();
+    const Result<void> outcome = link->explain(link->device().run(request));
+    if (outcome) return failures.empty() ? outcome : replicas_.drop(failures);
+    failures.push_back({link, outcome});
+  }
+  return failures.back().result;
+}
+
+void Mirror::spread(const TaskPtr& task) {
+  const BlockRequest& request = task->request;
+  const Roster& roster = *task->roster;
+  const bool widens = roster.newcomer && request.changes_content() &&
+                      request.range != request.range.blocks_touched().clipped_to({0, size()});
+  const std::vector<Link> links = widens ? roster.members : roster.writers();
+  for (const Link& link : links) task->outcomes.push_back({link});
+  task->waiting = links.size();
+  for (std::size_t index = 0; index < links.size(); ++index) {
+    links[index]->device().submit(request, [this, task, index, widens](const Result<void>& outcome) {
+      task->outcomes[index].result = task->outcomes[index].link->explain(outcome);
+      if (--task->waiting > 0) return;
+      const bool all_well = std::ranges::all_of(
+          task->outcomes, [](const Outcome<>& each) { return static_cast<bool>(each.result); });
+      if (all_well && !widens) return finish(*task, {});
+      workers_.post([this, task, all_well, widens] {
+        Result<void> settled = all_well ? Result<void>{} : replicas_.settle(task->outcomes);
+        if (settled && widens) {
+          if (const auto widened = widen_for_newcomer(*task); !widened)
+            settled = replicas_.drop({{task->roster->newcomer, widened}});
+        }
+        finish(*task, std::move(settled));
+      });
+    });
+  }
+}
+
+// A newcomer cannot fill in the rest of a block from layers that it has not received, so it gets the blocks
+// at the change's ends as a member now has them.
+Result<void> Mirror::widen_for_newcomer(const Task& task) {
+  const BlockRequest& request = task.request;
+  BlockDevice& newcomer = task.roster->newcomer->device();
+  const Range touched = request.range.blocks_touched().clipped_to({0, size()});
+  Range inside = request.range.blocks_inside();
+  if (inside.empty()) inside = {touched.end, touched.end};
+  for (const Range edge : {Range{touched.begin, inside.begin}, Range{inside.end, touched.end}}) {
+    if (edge.empty()) continue;
+    std::vector<std::byte> blocks(edge.length());
+    TRY(read_elsewhere(task, {BlockOperation::kRead, edge, blocks}, {}));
+    TRY(newcomer.run(
+        {.operation = BlockOperation::kWrite, .range = edge, .data = blocks, .durable = request.durable}));
+  }
+  if (inside.empty()) return {};
+  BlockRequest middle = request;
+  middle.range = inside;
+  if (request.operation == BlockOperation::kWrite)
+    middle.data = request.data.subspan(inside.begin - request.range.begin, inside.length());
+  return newcomer.run(middle);
+}
+
+void Mirror::note_flushed(std::uint64_t writes) {
+  for (std::uint64_t seen = flushed_writes_;
+       seen < writes && !flushed_writes_.compare_exchange_weak(seen, writes);) {
+  }
+}
+
+}  // namespace drover

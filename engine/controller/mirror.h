@@ -1,0 +1,50 @@
+#pragma once
+
+#include "engine/concurrency/io_gate.h"
+#include "engine/concurrency/range_locks.h"
+#include "engine/concurrency/worker_pool.h"
+#include "engine/controller/replica_set.h"
+
+namespace drover {
+
+// A volume's I/O: changes go to every writer at once, and reads to the members in turn. While all goes well
+// no thread waits for a request; a failure is dealt with on a worker, and only then does the request
+// complete.
+class Mirror final : public BlockDevice {
+ public:
+  explicit Mirror(ReplicaSet& replicas) : replicas_{replicas} {}
+  ~Mirror() override;
+
+  std::uint64_t size() const override { return replicas_.size(); }
+  void submit(const BlockRequest& request, Completion done) override;
+
+  // Holds new requests back, and waits for those under way.
+  [[nodiscard]] std::unique_lock<IoGate> pause() { return std::unique_lock{gate_}; }
+
+  // Whether a crash of the replicas could lose a write that was acknowledged.
+  bool has_unflushed_writes() const { return flushed_writes_ < acknowledged_writes_; }
+  // For when they are durable, or nobody counts on them.
+  void forget_unflushed_writes() { note_flushed(acknowledged_writes_); }
+
+ private:
+  struct Task;
+  using TaskPtr = std::shared_ptr<Task>;
+
+  void read(const TaskPtr& task);
+  Result<void> read_elsewhere(const Task& task, const BlockRequest& request, std::vector<Outcome<>> failures);
+  void spread(const TaskPtr& task);
+  Result<void> widen_for_newcomer(const Task& task);
+  void finish(Task& task, Result<void> outcome);
+  void note_flushed(std::uint64_t writes);
+
+  ReplicaSet& replicas_;
+  IoGate gate_;
+  // Overlapping changes take turns, so they reach every replica in one order.
+  RangeLocks changing_;
+  std::atomic<std::size_t> reads_ = 0;
+  std::atomic<std::uint64_t> acknowledged_writes_ = 0;
+  std::atomic<std::uint64_t> flushed_writes_ = 0;
+  WorkerPool workers_{8};
+};
+
+}  // namespace drover

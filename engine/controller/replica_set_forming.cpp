@@ -1,0 +1,166 @@
+// Taking replicas into a set: all of them at its start, and one for a rebuild.
+
+#include <algorithm>
+
+#include "engine/controller/replica_set.h"
+#include "sparse/base/log.h"
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+using Role = Seat::Role;
+
+// What an operator has chosen outranks the replicas that were given up, should they come back.
+constexpr std::uint64_t kSalvageEpochs = 1'000'000;
+
+bool is_attached(const Seat& seat) { return seat.votes || seat.role == Role::kMember; }
+
+}  // namespace
+
+Result<std::vector<Candidate>> ReplicaSet::canvass(const std::stop_token& stop) {
+  std::unique_lock lock{state_mutex_};
+  const std::vector<Listed> listed = listed_;
+  lock.unlock();
+  std::vector<Candidate> candidates = in_parallel(listed, [&](const Listed& each) {
+    return Candidate{each.address, ReplicaClient{each.address}.until(stop).get(timeout_)};
+  });
+  if (!needs_digests(candidates)) return candidates;
+  const auto digests = in_parallel(candidates, [&stop](const Candidate& each) -> Result<std::string> {
+    if (!each.info || is_blank(*each.info)) return "";
+    v1::ContentDigestRequest request;
+    request.set_replica_id(each.info->replica_id());
+    return TRY(ReplicaClient{each.address}.until(stop).content_digest(request)).checksum();
+  });
+  for (std::size_t index = 0; index < candidates.size(); ++index)
+    candidates[index].digest = TRY(digests[index]);
+  return candidates;
+}
+
+void ReplicaSet::attach(std::vector<Candidate>& candidates, const Election& election,
+                        const std::stop_token& stop) {
+  for (std::size_t index = 0; index < candidates.size(); ++index) {
+    if (election.seats[index].role != Role::kLeftOut || election.seats[index].votes)
+      epoch_ = std::max(epoch_, candidates[index].info->epoch());
+  }
+  epoch_ += rules_.salvage ? kSalvageEpochs : 1;
+  candidates = in_parallel(candidates, [&](const Candidate& each) {
+    if (!is_attached(election.seats[&each - candidates.data()])) return each;
+    v1::ReplicaAttachRequest request;
+    request.set_replica_id(each.info->replica_id());
+    request.set_epoch(epoch_);
+    request.set_controller_id(controller_id_);
+    const auto is_twin = [&each](const Candidate& other) {
+      return other.info && other.info->replica_id() == each.info->replica_id();
+    };
+    if (each.info->membership().volume_id().empty() && std::ranges::count_if(candidates, is_twin) > 1)
+      request.set_new_replica_id(random_uuid());
+    return Candidate{each.address, ReplicaClient{each.address}.until(stop).attach(request, 3 * timeout_),
+                     each.digest};
+  });
+}
+
+Result<void> ReplicaSet::seat(const std::vector<Candidate>& candidates, const Election& election) {
+  std::vector<Link> members;
+  std::vector<Link> witnesses;
+  for (std::size_t index = 0; index < candidates.size(); ++index) {
+    const auto& [address, info, digest] = candidates[index];
+    const Seat& seat = election.seats[index];
+    note_reason(address, seat.reason);
+    if (!is_attached(seat)) continue;
+    // What a replica said before it was attached may be out of date.
+    if (info->controller_id() != controller_id_ || info->epoch() != epoch_) {
+      return fail(ErrorCode::kUnavailable, "the replicas changed while they were being attached");
+    }
+    (seat.role == Role::kMember ? members : witnesses).push_back(TRY(connect(address, *info)));
+  }
+  rules_.volume_id = election.volume_id.empty() ? random_uuid() : election.volume_id;
+  sets_ = rules_.salvage ? std::vector<ReplicaIds>{} : election.earlier_sets;
+  size_ = candidates[election.leader].info->size();
+  // Whatever the members hold must be durable before they are recorded as alike.
+  for (const auto& [link, result] : on_each(
+           members, [](const ReplicaLink& each) { return each.device().run({BlockOperation::kFlush}); })) {
+    TRY(Result{result}.while_doing("flush " + link->url()));
+  }
+  return commit(std::move(members), std::move(witnesses));
+}
+
+Result<std::vector<HostPort>> ReplicaSet::form(Forming how, const std::stop_token& stop) {
+  const std::scoped_lock changing{change_mutex_};
+  const auto form_once = [&]() -> Result<std::vector<HostPort>> {
+    std::vector<Candidate> candidates = TRY(canvass(stop));
+    for (const auto& [address, info, digest] : candidates) {
+      if (!info && how.needs_all) return Error{ErrorCode::kUnavailable, info.error().message()};
+      if (info && epoch_ > 0 && info->membership().volume_id() == rules_.volume_id &&
+          info->epoch() >= epoch_ && info->controller_id() != controller_id_) {
+        return fail(ErrorCode::kDenied, "another controller has taken over the volume");
+      }
+    }
+    const auto decide = [&]() -> Result<Election> {
+      Election election = TRY(elect(candidates, rules_));
+      if (!how.needs_unflushed_writes ||
+          rules_.trusted_instances.contains(candidates[election.leader].info->instance_id()))
+        return election;
+      // A later flush would succeed, and tell a client that writes are safe which a crash has lost.
+      return fail(ErrorCode::kUnavailable,
+                  "the replicas were lost with unflushed writes; the volume recovers once its clients have "
+                  "disconnected");
+    };
+    attach(candidates, TRY(decide()), stop);
+    const Election election = TRY(decide());
+    TRY(seat(candidates, election));
+    std::vector<HostPort> to_rebuild;
+    for (std::size_t index = 0; index < candidates.size(); ++index) {
+      const Seat& seat = election.seats[index];
+      if (seat.role != Role::kMember)
+        log_warning("the replica {} does not serve: {}", replica_url(candidates[index].address), seat.reason);
+      if (seat.role == Role::kToRebuild) to_rebuild.push_back(candidates[index].address);
+    }
+    return to_rebuild;
+  };
+  auto formed = form_once();
+  if (!formed) return fault(formed.error());
+  rules_.salvage = false;
+  return formed;
+}
+
+Result<void> ReplicaSet::check_newcomer(const v1::ReplicaInfo& candidate, bool force) {
+  const std::scoped_lock changing{change_mutex_};
+  TRY(roster()->health);
+  for (const Link& member : roster()->members) {
+    if (member->instance_id() == candidate.instance_id())
+      return fail(ErrorCode::kRefused, "it is the same replica as {}", member->url());
+  }
+  if (!candidate.failure().empty()) return Error{ErrorCode::kRefused, candidate.failure()};
+  const v1::MembershipRecord& record = candidate.membership();
+  if (record.volume_id() == rules_.volume_id) return {};
+  if (!record.volume_id().empty())
+    return fail(ErrorCode::kRefused, "it belongs to another volume, {}", quote(record.volume_name()));
+  if (!is_blank(candidate) && !force)
+    return fail(ErrorCode::kRefused, "it already holds data; --force replaces that");
+  if (candidate.size() <= size_) return {};
+  return fail(ErrorCode::kRefused, "it has {} bytes, which is larger than the volume's {}", candidate.size(),
+              size_.load());
+}
+
+Result<Link> ReplicaSet::begin_rebuild(const HostPort& address, const v1::ReplicaInfo& candidate,
+                                       const v1::ReplicaInfo& member, const std::stop_token& stop) {
+  v1::RebuildBeginRequest request;
+  v1::ReplicaAttachRequest& attach = *request.mutable_attach();
+  attach.set_replica_id(candidate.replica_id());
+  // Under a new id, no record from before can count it as a member.
+  attach.set_new_replica_id(random_uuid());
+  attach.set_controller_id(controller_id_);
+  request.set_size(member.size());
+  request.set_backing_file(member.backing_file());
+  request.set_backing_digest(member.backing_digest());
+  {
+    const std::scoped_lock changing{change_mutex_};
+    TRY(roster()->health);
+    attach.set_epoch(epoch_);
+    *request.mutable_membership() = record_;
+  }
+  return connect(address, TRY(ReplicaClient{address}.until(stop).begin_rebuild(request)));
+}
+
+}  // namespace drover

@@ -1,0 +1,135 @@
+#include "engine/layer/block_sums.h"
+
+#include <endian.h>
+
+#include <array>
+#include <tuple>
+
+#include "sparse/base/hash.h"
+#include "sparse/transfer/batch.h"
+
+namespace drover {
+namespace {
+
+constexpr std::string_view kCompleteMark = "DROVSUM1";
+constexpr std::uint64_t kEntryBytes = sizeof(std::uint64_t);
+// Entries this far apart are at most a page apart in the file.
+constexpr std::uint64_t kNearBytes = kBlockBytes / kEntryBytes * kBlockBytes;
+constexpr std::uint64_t kLongestRunBytes = 64 * kNearBytes;
+constexpr std::uint64_t kOffsetMultiplier = 0x9e3779b97f4a7c15;
+
+std::uint64_t position_of(const BlockSum& block) {
+  return kCompleteMark.size() + block.offset / kBlockBytes * kEntryBytes;
+}
+
+// The first few of `blocks`, whose entries are worth one call.
+class Run {
+ public:
+  Run(std::span<const BlockSum> blocks, std::uint64_t longest_step) {
+    std::size_t count = 1;
+    while (count < blocks.size() && blocks[count].offset - blocks[count - 1].offset <= longest_step &&
+           blocks[count].offset - blocks.front().offset < kLongestRunBytes) {
+      ++count;
+    }
+    blocks_ = blocks.first(count);
+    entries_.resize(index_of(blocks_.back()) + 1);
+  }
+
+  std::span<const BlockSum> blocks() const { return blocks_; }
+  std::uint64_t position() const { return position_of(blocks_.front()); }
+  MutableBytes bytes() { return std::as_writable_bytes(std::span{entries_}); }
+  std::uint64_t& entry_of(const BlockSum& block) { return entries_[index_of(block)]; }
+
+ private:
+  std::size_t index_of(const BlockSum& block) const {
+    return (position_of(block) - position()) / kEntryBytes;
+  }
+
+  std::span<const BlockSum> blocks_;
+  std::vector<std::uint64_t> entries_;
+};
+
+}  // namespace
+
+std::uint64_t sum_of_block(std::uint64_t offset, Bytes block) {
+  if (is_all_zero(block)) return kZeroBlockSum;
+  if (block.size() < kBlockBytes) {
+    std::array<std::byte, kBlockBytes> padded{};
+    std::ranges::copy(block, padded.begin());
+    return sum_of_block(offset, padded);
+  }
+  // The offset is mixed in afterwards: a seed would cost XXH3 a fresh secret for every block.
+  const std::uint64_t mixed = (checksum64(block) ^ offset) * kOffsetMultiplier;
+  return std::max(mixed ^ mixed >> 32, kZeroBlockSum + 1);
+}
+
+std::vector<BlockSum> sums_of(std::span<const Range> ranges, Bytes packed) {
+  std::vector<BlockSum> sums;
+  ByteReader data{packed};
+  for (const Range block : cut_at_multiples(ranges, kBlockBytes)) {
+    sums.push_back({block.begin, sum_of_block(block.begin, data.get_bytes(block.length()))});
+  }
+  return sums;
+}
+
+Error damaged_block(const std::string& layer_path, std::uint64_t offset) {
+  return fail(ErrorCode::kCorrupt, "{} is damaged: the block at {} fails its checksum", layer_path, offset);
+}
+
+Result<std::shared_ptr<BlockSums>> BlockSums::open(FileSystem& fs, const std::string& path, OpenMode mode) {
+  auto file = fs.open(path, mode);
+  if (!file && file.error().code() == ErrorCode::kNotFound) return nullptr;
+  return std::make_shared<BlockSums>(TRY(std::move(file)));
+}
+
+Result<std::vector<std::uint64_t>> BlockSums::load(std::span<const BlockSum> blocks) {
+  std::vector<std::uint64_t> stored;
+  stored.reserve(blocks.size());
+  while (stored.size() < blocks.size()) {
+    Run run{blocks.subspan(stored.size()), kNearBytes};
+    TRY(file_->read(run.position(), run.bytes()));
+    for (const BlockSum& block : run.blocks()) stored.push_back(be64toh(run.entry_of(block)));
+  }
+  return stored;
+}
+
+Result<void> BlockSums::store(std::span<const BlockSum> blocks, Gaps gaps) {
+  while (!blocks.empty()) {
+    Run run{blocks, gaps == Gaps::kKeep ? kBlockBytes : kNearBytes};
+    for (const BlockSum& block : run.blocks()) run.entry_of(block) = htobe64(block.sum);
+    TRY(file_->write(run.position(), run.bytes()));
+    blocks = blocks.subspan(run.blocks().size());
+  }
+  return {};
+}
+
+Result<void> BlockSums::verify(std::span<const BlockSum> actual, const std::string& layer_path) {
+  const std::vector<std::uint64_t> stored = TRY(load(actual));
+  std::vector<BlockSum> learned;
+  for (std::size_t index = 0; index < actual.size(); ++index) {
+    if (stored[index] == kUnknownSum) {
+      learned.push_back(actual[index]);
+    } else if (stored[index] != actual[index].sum) {
+      return damaged_block(layer_path, actual[index].offset);
+    }
+  }
+  std::ignore = store(learned);  // A full or read-only disk must not stop data from leaving it.
+  return {};
+}
+
+Result<void> BlockSums::discard_before(std::uint64_t offset) {
+  return file_->discard(Range{kCompleteMark.size(), position_of({offset})}.blocks_inside());
+}
+
+Result<bool> BlockSums::is_complete() {
+  std::string mark(kCompleteMark.size(), '\0');
+  TRY(file_->read(0, mutable_bytes_of(mark)));
+  return mark == kCompleteMark;
+}
+
+Result<void> BlockSums::mark_complete() {
+  TRY(file_->sync());
+  return file_->write(0, bytes_of(kCompleteMark));
+}
+
+}  // namespace drover

@@ -1,0 +1,15 @@
+#pragma once
+
+#include "engine/concurrency/job.h"
+#include "proto/replica.pb.h"
+
+namespace drover {
+
+inline constexpr const char* kInProgress = "in_progress";
+inline constexpr const char* kComplete = "complete";
+inline constexpr const char* kFailed = "error";
+
+// Fills in the state, the error and the progress.
+v1::JobStatus describe_job(const Job::Status& status);
+
+}  // namespace drover

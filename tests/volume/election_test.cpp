@@ -1,0 +1,101 @@
+#include "engine/controller/election.h"
+
+#include "tests/support/expect.h"
+
+namespace drover {
+namespace {
+
+// A replica with data, named by one letter. Each of `sets` is a string of such letters.
+Candidate replica(char id, const std::vector<std::string>& sets, std::uint64_t sequence, bool in_use = false,
+                  const std::string& volume = "vol") {
+  v1::ReplicaInfo info;
+  info.set_replica_id({id});
+  info.set_instance_id({id});
+  info.add_layers()->set_name("volume-head");
+  v1::MembershipRecord& record = *info.mutable_membership();
+  record.set_volume_id(sets.empty() ? "" : volume);
+  record.set_volume_name(volume);
+  record.set_sequence(sequence);
+  record.set_in_use(in_use);
+  for (const std::string& set : sets) {
+    v1::ReplicaIds& ids = *record.add_sets();
+    for (const char member : set) ids.add_ids({member});
+  }
+  return {{"host", static_cast<std::uint16_t>(id)}, info};
+}
+
+Candidate fresh(char id, const std::string& digest) {
+  Candidate candidate = replica(id, {}, 0);
+  candidate.info->set_head_is_empty(digest.empty());
+  candidate.digest = digest;
+  return candidate;
+}
+
+Candidate silent() { return {{"host", 1}, Error{ErrorCode::kUnavailable, "unreachable"}}; }
+
+// M for a member, r for one to rebuild, - for one left out; or the error.
+std::string roles(const std::vector<Candidate>& candidates, const ElectionRules& rules = {"vol"}) {
+  const auto election = elect(candidates, rules);
+  if (!election) return election.error().message();
+  std::string text;
+  for (const Seat& seat : election->seats) text += "-rM"[static_cast<int>(seat.role)];
+  return text;
+}
+
+using testing::HasSubstr;
+
+TEST(Election, TakesAllAfterACleanStopAndOneAfterAnUncleanOne) {
+  EXPECT_EQ(roles({replica('a', {"ab"}, 5), replica('b', {"ab"}, 5)}), "MM");
+  EXPECT_EQ(roles({replica('a', {"ab"}, 5, true), replica('b', {"ab"}, 5, true)}), "Mr");
+  EXPECT_EQ(roles({replica('a', {"ab"}, 5, true), replica('b', {"ab"}, 5, true)},
+                  {.volume_name = "vol", .trusted_instances = {"b"}}),
+            "rM");
+}
+
+TEST(Election, NeverPicksAStaleReplica) {
+  EXPECT_EQ(roles({replica('a', {"abc"}, 1), replica('b', {"bc"}, 3), replica('c', {"bc"}, 3)}), "rMM");
+  EXPECT_THAT(roles({replica('a', {"abc"}, 1)}), HasSubstr("--salvage"));
+  EXPECT_THAT(roles({replica('a', {"abc"}, 1), replica('b', {"bc"}, 3), silent()}),
+              HasSubstr("only 1 of the 2"));
+  // A member whose directory was put back from an old copy.
+  EXPECT_EQ(roles({replica('a', {"ab"}, 1), replica('b', {"ab"}, 7)}), "rM");
+}
+
+TEST(Election, GoesOnWithAMajority) {
+  EXPECT_EQ(roles({silent(), replica('b', {"abc"}, 1), replica('c', {"abc"}, 1)}), "-MM");
+  EXPECT_EQ(roles({silent(), replica('b', {"b"}, 9), silent()}), "-M-");
+}
+
+TEST(Election, LetsOnlyOneSideOfAHalfMadeChangeStart) {
+  EXPECT_THAT(roles({replica('a', {"abc", "abcde"}, 2), replica('b', {"abc", "abcde"}, 2)}),
+              HasSubstr("only 2 of the 5"));
+  EXPECT_EQ(roles({replica('c', {"abcde"}, 1), replica('d', {"abcde"}, 1), replica('e', {"abcde"}, 1)}),
+            "MMM");
+}
+
+TEST(Election, SalvagesAWholeReplicaButNeverAPartialOne) {
+  const ElectionRules salvage{.volume_name = "vol", .salvage = true};
+  Candidate partial = replica('d', {"b"}, 8);
+  partial.info->set_rebuilding(true);
+  partial.info->set_incomplete_reason("its rebuild has not finished");
+  EXPECT_EQ(roles({partial, replica('a', {"abc"}, 1)}, salvage), "rM");
+  EXPECT_THAT(roles({partial}, salvage), HasSubstr("its rebuild has not finished"));
+}
+
+TEST(Election, LeavesOtherDataAlone) {
+  const Candidate foreign = replica('x', {"x"}, 99, false, "other");
+  EXPECT_EQ(roles({foreign, replica('a', {"a"}, 1), fresh('y', "data"), fresh('z', "")}), "-M-r");
+  EXPECT_THAT(roles({foreign, fresh('a', "")}), HasSubstr("another volume"));
+  EXPECT_EQ(roles({foreign}, {"vol", "other"}), "M");
+}
+
+TEST(Election, StartsAVolumeOnlyFromReplicasThatAgree) {
+  EXPECT_EQ(roles({fresh('a', ""), fresh('b', "")}), "MM");
+  EXPECT_EQ(roles({fresh('a', ""), fresh('b', "data"), fresh('c', "data")}), "rMM");
+  EXPECT_THAT(roles({fresh('a', "one"), fresh('b', "other")}), HasSubstr("different data"));
+  EXPECT_THAT(roles({fresh('a', ""), silent()}), HasSubstr("needs all"));
+  EXPECT_THAT(roles({fresh('a', ""), fresh('a', "")}), HasSubstr("the same replica"));
+}
+
+}  // namespace
+}  // namespace drover

@@ -1,0 +1,329 @@
+// Random operations and faults on a replicated volume, against a model. The seed fixes the dice; how the
+// threads interleave is left to chance. DROVER_SEEDS sets how many seeds run, and DROVER_FIRST_SEED where
+// they start.
+#include <cstdlib>
+#include <future>
+
+#include "sparse/base/text.h"
+#include "tests/support/volume_model.h"
+#include "tests/volume/cluster.h"
+
+namespace drover {
+namespace {
+
+constexpr std::uint64_t kSize = 48 * kBlockBytes + 1024;
+constexpr int kSteps = 60;
+constexpr std::uint64_t kShards = 4;
+
+struct WrongData : std::runtime_error {
+  using runtime_error::runtime_error;
+};
+
+void require(const testing::AssertionResult& holds, const std::string& what) {
+  if (!holds) throw WrongData{what + ": " + holds.message()};
+}
+
+void require(bool holds, const std::string& what) { require(testing::AssertionResult{holds}, what); }
+
+// What a refusal or a full disk has stopped must have changed nothing.
+bool is_refusal(const Result<void>& outcome) {
+  return !outcome &&
+         (outcome.error().code() == ErrorCode::kRefused || outcome.error().code() == ErrorCode::kNoSpace);
+}
+
+class Simulation {
+ public:
+  Simulation(std::uint64_t seed, const std::string& unsynced_files)
+      : dice_{seed}, cluster_{2 + dice_.below(2), kSize, seed} {
+    for (Node& node : cluster_.nodes) node.disk.ignore_syncs_of(unsynced_files);
+  }
+
+  void run() {
+    using Step = Result<void> (Simulation::*)();
+    const std::vector<std::pair<std::size_t, Step>> weighted{
+        {26, &Simulation::change},          {8, &Simulation::flush},      {8, &Simulation::check_read},
+        {7, &Simulation::take_snapshot},    {5, &Simulation::remove_one}, {4, &Simulation::purge},
+        {1, &Simulation::revert},           {1, &Simulation::expand},     {7, &Simulation::rebuild},
+        {4, &Simulation::crash_replica},    {3, &Simulation::break_disk}, {3, &Simulation::fill_disks},
+        {3, &Simulation::crash_controller}, {1, &Simulation::converge}};
+    std::vector<Step> steps;
+    for (const auto& [weight, step] : weighted) steps.insert(steps.end(), weight, step);
+    for (int count = 0; count < kSteps; ++count) {
+      const Result<void> outcome = (this->*dice_.pick(steps))();
+      if (outcome || is_refusal(outcome)) continue;
+      require(faults_ > 0, "failed without a fault: " + outcome.error().message());
+      recover();
+    }
+    must(converge());
+  }
+
+ private:
+  struct Change {
+    Range range;
+    std::string data;
+    std::future<Result<void>> outcome;
+  };
+
+  // The loss of one replica is no business of the client's.
+  Result<void> as_client(Result<void> outcome) const {
+    if (!outcome && !is_refusal(outcome))
+      require(faults_ > 1, "the client saw: " + outcome.error().message());
+    return outcome;
+  }
+
+  void submit(Change& change) {
+    const std::array<std::uint64_t, 3> units{1, 512, kBlockBytes};
+    change.range = dice_.range(model_.size(), 6 * kBlockBytes, dice_.pick(units));
+    const bool is_trim = dice_.one_in(5);
+    change.data = is_trim || dice_.one_in(8) ? std::string(change.range.length(), '\0')
+                                             : dice_.bytes(change.range.length());
+    const auto done = std::make_shared<std::promise<Result<void>>>();
+    change.outcome = done->get_future();
+    const BlockOperation operation = is_trim ? BlockOperation::kWriteZeros : BlockOperation::kWrite;
+    cluster_.client->submit({.operation = operation,
+                             .range = change.range,
+                             .data = mutable_bytes_of(change.data),
+                             .durable = dice_.one_in(10)},
+                            [done](Result<void> outcome) { done->set_value(std::move(outcome)); });
+  }
+
+  // Several at once. Those that overlap must land in this order.
+  Result<void> change_while(const std::function<void()>& meanwhile) {
+    TRY(as_client(cluster_.run({BlockOperation::kPing})));
+    std::vector<Change> changes(1 + dice_.below(4));
+    for (Change& change : changes) submit(change);
+    meanwhile();
+    Result<void> worst;
+    for (Change& change : changes) {
+      const Result<void> outcome = change.outcome.get();
+      if (!outcome && !is_refusal(outcome)) worst = outcome;
+      outcome ? model_.write(change.range.begin, change.data)
+              : model_.write_in_vain(change.range.begin, change.data);
+    }
+    return as_client(worst);
+  }
+
+  Result<void> change() {
+    return change_while([] {});
+  }
+
+  Result<void> flush() {
+    TRY(as_client(cluster_.run({BlockOperation::kFlush})));
+    model_.flush();
+    if (dice_.one_in(4)) cluster_.client.reset();
+    return {};
+  }
+
+  Result<void> check_read() {
+    const auto seen = cluster_.read();
+    if (!seen) return as_client(seen.error());
+    require(same_bytes(*seen, model_.content()), "a read");
+    return {};
+  }
+
+  Result<void> take_snapshot() {
+    const std::string name = "s" + std::to_string(dice_.below(8));
+    if (snapshots_.contains(name)) return {};
+    const Result<void> taken = cluster_.snapshot(name, !dice_.one_in(3));
+    if (!is_refusal(taken)) (taken ? snapshots_ : doubtful_)[name] = model_.content();
+    if (taken) model_.flush();
+    return taken;
+  }
+
+  Result<void> remove_one() {
+    if (snapshots_.empty()) return {};
+    const std::string name = dice_.pick(snapshots_).first;
+    if (is_rebuilding()) return {};
+    const Result<void> removed = cluster_.controller->remove_snapshot(named(name));
+    if (is_refusal(removed)) return removed;
+    auto snapshot = snapshots_.extract(name);
+    if (!removed) doubtful_.insert(std::move(snapshot));
+    return removed;
+  }
+
+  Result<void> purge() { return is_rebuilding() ? Result<void>{} : cluster_.controller->purge(); }
+
+  // For a change after which, if it fails, the volume may be either way.
+  Result<void> become(VolumeModel after, const Result<void>& outcome) {
+    if (outcome) model_ = std::move(after);
+    if (!outcome && !is_refusal(outcome)) alternative_ = std::move(after);
+    return outcome;
+  }
+
+  Result<void> revert() {
+    if (snapshots_.empty() || is_rebuilding()) return {};
+    TRY(flush());
+    cluster_.client.reset();
+    auto [name, content] = dice_.pick(snapshots_);
+    content.resize(model_.size());
+    return become(VolumeModel{content}, cluster_.controller->revert(named(name)));
+  }
+
+  Result<void> expand() {
+    if (is_rebuilding()) return {};
+    v1::VolumeExpandRequest request;
+    request.set_size(model_.size() + 512 * (1 + dice_.below(40)));
+    VolumeModel grown = model_;
+    grown.grow(request.size());
+    return become(grown, cluster_.controller->expand(request));
+  }
+
+  bool is_rebuilding() const { return cluster_.modes().find("WO") != std::string::npos; }
+
+  // Goes on beside the steps that follow.
+  Result<void> rebuild() {
+    Node& node = dice_.pick(cluster_.nodes);
+    if (node.disk.fault_has_struck()) node.crash(Crash::kKill);
+    if (!node.start()) return {};
+    const std::stop_source at_once;
+    at_once.request_stop();
+    std::ignore = cluster_.add(node, at_once.get_token());
+    for (std::uint64_t count = dice_.below(20); count > 0 && is_rebuilding(); --count) TRY(change());
+    return {};
+  }
+
+  Crash any_crash() { return dice_.one_in(3) ? Crash::kKill : Crash::kPowerCut; }
+
+  Result<void> crash_replica() {
+    ++faults_;
+    return change_while([this] { dice_.pick(cluster_.nodes).crash(any_crash()); });
+  }
+
+  // It strikes in the middle of whatever comes next.
+  Result<void> break_disk() {
+    ++faults_;
+    SimulatedDisk& disk = dice_.pick(cluster_.nodes).disk;
+    dice_.one_in(3) ? disk.fail_after(dice_.below(60), EIO) : disk.die_after(dice_.below(120));
+    return {};
+  }
+
+  Result<void> fill_disks() {
+    const bool frees = dice_.one_in(2);
+    for (Node& node : cluster_.nodes) {
+      if (dice_.one_in(3)) continue;
+      faults_ += frees ? 0 : 1;
+      node.disk.set_free_bytes(frees ? std::nullopt : std::optional{dice_.below(12) * kBlockBytes});
+    }
+    return {};
+  }
+
+  Result<void> crash_controller() {
+    faults_ += 2;
+    std::ignore = change_while([this] { cluster_.controller->abandon(); });
+    cluster_.kill_controller();
+    for (const bool all = dice_.one_in(2); Node & node : cluster_.nodes) {
+      if (all || dice_.one_in(4)) node.crash(any_crash());
+    }
+    return fail(ErrorCode::kUnavailable, "the controller was killed");
+  }
+
+  // As an operator would: first with what is at hand, and then with every replica mended.
+  void recover() {
+    cluster_.kill_controller();
+    for (Node& node : cluster_.nodes) {
+      node.disk.cancel_faults();
+      if (node.disk.fault_has_struck()) node.crash(any_crash());
+      if (!dice_.one_in(3)) std::ignore = node.start();
+    }
+    Result<std::string> seen = cluster_.start_controller() ? cluster_.read() : cancelled();
+    if (!seen) {
+      cluster_.kill_controller();
+      mend_nodes();
+      must(cluster_.start_controller());
+      seen = must(cluster_.read());
+    }
+    if (auto other = std::exchange(alternative_, std::nullopt); other && other->settle_on(*seen))
+      model_ = *other;
+    require(model_.settle_on(*seen), "after recovery");
+    const v1::SnapshotListResponse listed = must(cluster_.controller->list_snapshots());
+    for (const v1::LayerInfo& layer : listed.layers()) {
+      if (!layer.removed() && doubtful_.contains(layer.name()))
+        snapshots_.insert(doubtful_.extract(layer.name()));
+    }
+    doubtful_.clear();
+    faults_ += 2;
+  }
+
+  void mend_nodes() {
+    for (Node& node : cluster_.nodes) {
+      node.disk.cancel_faults();
+      node.disk.set_free_bytes(std::nullopt);
+      if (node.disk.fault_has_struck() || (node.daemon && !node.replica().check_sound()))
+        node.crash(Crash::kKill);
+      must(node.start());
+    }
+  }
+
+  Result<void> converge() {
+    mend_nodes();
+    if (!cluster_.read()) recover();
+    must(check_read());
+    // A rebuild that a fault has doomed may have to end first.
+    for (const Node& node : cluster_.nodes) std::ignore = cluster_.add(node);
+    for (const Node& node : cluster_.nodes) must(cluster_.add(node));
+    must(flush());
+    if (dice_.one_in(2)) must(cluster_.purge_and_wait());
+    TreeContent expected = snapshots_;
+    expected[kHeadName] = model_.content();
+    for (const Node& node : cluster_.nodes) {
+      TreeContent seen = tree_content_of(node.replica());
+      require(seen.size() == expected.size(), "the number of snapshots");
+      for (const auto& [name, content] : expected)
+        require(same_bytes(seen[name], content), name + " on one replica");
+    }
+    const v1::ScrubReportByReplica reports = must(cluster_.controller->scrub({}));
+    for (const auto& [url, report] : reports.replicas())
+      require(report.damaged_blocks() == 0 && report.error().empty(), "a scrub");
+    faults_ = 0;
+    return {};
+  }
+
+  Dice dice_;
+  Cluster cluster_;
+  VolumeModel model_{std::string(kSize, '\0')};
+  std::optional<VolumeModel> alternative_;
+  TreeContent snapshots_;
+  TreeContent doubtful_;
+  int faults_ = 0;  // Since all replicas were last healthy.
+};
+
+std::uint64_t setting(const char* name, std::uint64_t otherwise) {
+  const char* text = std::getenv(name);
+  return text == nullptr ? otherwise : parse_unsigned(text).value();
+}
+
+struct Faults : testing::TestWithParam<std::uint64_t> {};
+
+TEST_P(Faults, LoseNothingFlushedAndHealOnceTheyStop) {
+  const std::uint64_t first = setting("DROVER_FIRST_SEED", 0);
+  for (std::uint64_t seed = first + GetParam(); seed < first + setting("DROVER_SEEDS", 300);
+       seed += kShards) {
+    fmt::print(stderr, "seed {}\n", seed);
+    try {
+      Simulation{seed, ""}.run();
+    } catch (const std::exception& error) {
+      FAIL() << "seed " << seed << ": " << error.what();
+    }
+  }
+}
+
+INSTANTIATE_TEST_SUITE_P(Shard, Faults, testing::Range<std::uint64_t>(0, kShards));
+
+TEST(FaultTest, CatchesARemovedSync) {
+  for (const char* files : {".img", ".map"}) {
+    bool caught = false;
+    for (std::uint64_t seed = 0; seed < 100 && !caught; ++seed) {
+      try {
+        Simulation{seed, files}.run();
+      } catch (const WrongData& error) {
+        caught = std::string_view{error.what()}.starts_with("after recovery");
+      } catch (const std::exception&) {
+        continue;  // A replica that will not open is a catch too, but a weaker one.
+      }
+    }
+    EXPECT_TRUE(caught) << "without the sync of " << files;
+  }
+}
+
+}  // namespace
+}  // namespace drover
