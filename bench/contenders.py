@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from rig import HOST, Command, Sample, daemon, make_caches_cold, measure, next_port, run
+from volume import ENGINE, running_replica, running_volume
 from workloads import MIB, data_extents
 
-ENGINE = Path("build/bin/drover-engine").absolute()
 SNAPSHOT = "bench"
 
 
@@ -44,17 +44,14 @@ class Drover(Contender):
 
     @contextmanager
     def volume(self, directory: Path) -> Iterator[tuple[str, list[int]]]:
-        replica, controller = next_port(), next_port()
-        url = f"{HOST}:{controller}"
-        store: Command = [ENGINE, "replica", directory, "--size", str(self.size), "--listen", f"{HOST}:{replica}"]
-        serve: Command = [ENGINE, "controller", "vol", "--listen", url, "--replica", f"tcp://{HOST}:{replica}"]
-        with daemon(store, replica) as first, daemon(serve, controller) as second:
-            yield url, [first, second]
+        with running_volume([directory], self.size) as volume:
+            yield volume.url, volume.pids
 
     def prepare(self) -> None:
         run([ENGINE, "import", self.image, self.home])
         with self.volume(self.home) as (url, _):
             run([ENGINE, "--url", url, "snapshot", "create", SNAPSHOT])
+            run([ENGINE, "--url", url, "scrub"])  # Every run then finds the source with its checksums taken.
 
     def clone(self, program: Path, target: Path) -> Sample:
         with self.volume(self.home) as (source_url, source_pids), self.volume(target) as (url, pids):
@@ -62,11 +59,24 @@ class Drover(Contender):
                                 "--from-controller-address", source_url]
             return measure(command, source_pids + pids)
 
+    def fill(self, target: Path) -> Sample:
+        return self.clone(ENGINE, target)
+
     def copy(self, scratch: Path) -> Sample:
-        sample = self.clone(ENGINE, scratch / "target")
+        sample = self.fill(scratch / "target")
         run([ENGINE, "dump", scratch / "target", "--output", scratch / "dump.img"])
         self.verify(scratch / "dump.img")
         return sample
+
+
+class Rebuild(Drover):
+    name = "Drover rebuild"
+
+    def fill(self, target: Path) -> Sample:
+        with running_volume([self.home], self.size) as volume, running_replica(target, self.size) as (address, pid):
+            sample = measure(volume.command("add-replica", address), [*volume.pids, pid])
+            volume.cli("rm-replica", address)
+            return sample
 
 
 class Longhorn(Drover):

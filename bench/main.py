@@ -6,11 +6,14 @@ import tempfile
 from pathlib import Path
 
 import rig
-from contenders import Contender, DiskAlone, Drover, Longhorn, Nbdcopy, QemuImg
-from report import as_table, rows_for
+from contenders import Contender, DiskAlone, Drover, Longhorn, Nbdcopy, QemuImg, Rebuild
+from report import HEADINGS, as_table, rows_for
+from scenarios import SCENARIOS
 from workloads import WORKLOADS, Workload
 
-PEERS: dict[str, type[Contender]] = {"nbdcopy": Nbdcopy, "qemu-img": QemuImg, "disk": DiskAlone, "longhorn": Longhorn}
+PEERS: dict[str, type[Contender]] = {
+    "rebuild": Rebuild, "nbdcopy": Nbdcopy, "qemu-img": QemuImg, "disk": DiskAlone, "longhorn": Longhorn}
+NAMES = [*WORKLOADS, *SCENARIOS]
 # A peer that takes longer than this is not run again; its row shows one run.
 SLOW_SECONDS = 30
 
@@ -21,14 +24,14 @@ def note(message: str) -> None:
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
-    parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=f"of {', '.join(WORKLOADS)} (default: all)")
+    parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=f"of {', '.join(NAMES)} (default: all)")
     parser.add_argument("--runs", type=int, default=3, help="of each tool on each workload (default: 3)")
     parser.add_argument("--peer", action="append", choices=PEERS, help="run only these peers; may be repeated")
     parser.add_argument("--dir", type=Path, default=Path("build"), help="on the disk to measure (default: build)")
     arguments = parser.parse_args()
     for name in arguments.workloads:
-        if name not in WORKLOADS:
-            parser.error(f"unknown workload {name!r}; choose from {', '.join(WORKLOADS)}")
+        if name not in NAMES:
+            parser.error(f"unknown workload {name!r}; choose from {', '.join(NAMES)}")
     if arguments.runs < 1:
         parser.error("--runs must be at least 1")
     if not arguments.dir.is_dir():
@@ -66,11 +69,16 @@ def main() -> None:
         note("Longhorn is skipped: DROVER_PEERS names no folder that holds `longhorn`")
         kinds.remove(Longhorn)
     rows = []
-    for name in arguments.workloads or WORKLOADS:
+    for name in arguments.workloads or NAMES:
         with tempfile.TemporaryDirectory(prefix="bench-", dir=arguments.dir.absolute()) as home:
-            rows += rows_for(name, race(WORKLOADS[name], kinds, arguments.runs, Path(home)))
-    print(as_table(rows))
-    print("\n\"Drover is\" gives that tool's median time over Drover's. Peak memory is of the largest process.")
+            if name in WORKLOADS:
+                rows += rows_for(name, race(WORKLOADS[name], kinds, arguments.runs, Path(home)))
+            else:
+                note(f"{name}: running")
+                print(as_table(*SCENARIOS[name](Path(home), arguments.runs)), end="\n\n", flush=True)
+    if rows:
+        print(as_table(HEADINGS, *rows))
+        print("\n\"Drover is\" gives that tool's median time over Drover's. Peak memory is of the largest process.")
 
 
 if __name__ == "__main__":

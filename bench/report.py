@@ -27,8 +27,8 @@ def rows_for(workload: str, samples: dict[str, list[Sample]]) -> list[tuple[str,
     return rows
 
 
-def as_table(rows: list[tuple[str, ...]]) -> str:
-    widths = [max(len(row[column]) for row in [HEADINGS, *rows]) for column in range(len(HEADINGS))]
+def as_table(headings: tuple[str, ...], *rows: tuple[str, ...]) -> str:
+    widths = [max(len(row[column]) for row in [headings, *rows]) for column in range(len(headings))]
     rule = tuple("-" * width for width in widths)
-    lines = (" | ".join(cell.ljust(width) for cell, width in zip(row, widths)) for row in [HEADINGS, rule, *rows])
+    lines = (" | ".join(cell.ljust(width) for cell, width in zip(row, widths)) for row in [headings, rule, *rows])
     return "\n".join(f"| {line} |" for line in lines)

@@ -91,7 +91,7 @@ def measure(command: Command, daemons: Sequence[int]) -> Sample:
     with tempfile.NamedTemporaryFile("r", dir="/dev/shm") as usage:
         timed: Command = ["/usr/bin/time", "--format=%M", "--output", usage.name]
         make_caches_cold()
-        run([*timed, command[0], "--version"])  # The data starts cold; the program need not.
+        run([*timed, command[0], "--help"])  # The data starts cold; the program need not.
         sent_before = loopback_bytes()
         start = time.perf_counter()
         run([*timed, *command])
