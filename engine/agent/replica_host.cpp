@@ -66,8 +66,8 @@ Result<v1::ReplicaInfo> ReplicaHost::take_over(const v1::ReplicaAttachRequest& r
   const std::scoped_lock one_at_a_time{take_over_mutex_};
   TRY(check_id(request.replica_id()));
   const VolumeRecord before = replica_.catalog().volume;
-  // A new id fences the controller's own earlier requests as well as a new epoch would.
-  const bool rejoins = request.controller_id() == before.controller_id && !request.new_replica_id().empty();
+  // A new id fences earlier requests as well as a new epoch would.
+  const bool rejoins = !request.new_replica_id().empty();
   if (request.epoch() < before.epoch + (rejoins ? 0 : 1)) return superseded_by(before.epoch, request.epoch());
 
   superseded_.request_stop();

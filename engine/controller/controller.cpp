@@ -85,11 +85,7 @@ Result<void> Controller::close() {
 }
 
 Result<void> Controller::form(ReplicaSet::Forming how, const std::stop_token& stop) {
-  for (const HostPort& address : TRY(replicas_.form(how, stop))) {
-    v1::ReplicaAddRequest request;
-    request.set_force(true);  // The election has left out those whose data would be lost.
-    start_rebuild(address, request);
-  }
+  for (const HostPort& address : TRY(replicas_.form(how, stop))) start_rebuild(address, {});
   return {};
 }
 

@@ -64,7 +64,7 @@ Result<void> Controller::export_volume(const v1::ExportSpec& spec, const std::st
     order.set_replica_id(member->id());
     *order.mutable_spec() = spec;
     outcome = member->explain(member->client(stop).export_volume(order));
-    if (outcome || !(member->is_lost() || outcome.error().code() == ErrorCode::kCorrupt)) break;
+    if (outcome || (!member->is_lost() && outcome.error().code() != ErrorCode::kCorrupt)) break;
   }
   return outcome;
 }

@@ -159,9 +159,7 @@ std::shared_ptr<Job> Controller::rebuild_of(const HostPort& address) {
 Result<void> Controller::add_replica(const v1::ReplicaAddRequest& request, const std::stop_token& stop) {
   TRY(check_rate(request.rate()));
   const HostPort address = replicas_.as_listed(TRY(parse_host_port(request.address())));
-  if (const auto states = replicas_.states();
-      states.size() >= kMaxReplicas &&
-      std::ranges::count(states, replica_url(address), &v1::ReplicaState::address) == 0) {
+  if (replicas_.states().size() >= kMaxReplicas && !replicas_.is_listed(address)) {
     return fail(ErrorCode::kRefused, "a volume has at most {} replicas", kMaxReplicas);
   }
   // The loss of a replica that has just been restarted may not have been noticed yet.
@@ -184,11 +182,11 @@ Result<void> Controller::cancel_rebuild(const v1::ReplicaAddress& replica) {
 
 Result<void> Controller::remove_replica(const v1::ReplicaAddress& replica) {
   const HostPort address = replicas_.as_listed(TRY(parse_host_port(replica.address())));
-  if (std::ranges::count(replicas_.states(), replica_url(address), &v1::ReplicaState::address) == 0) {
+  if (!replicas_.is_listed(address)) {
     return fail(ErrorCode::kNotFound, "the volume has no replica {}", replica_url(address));
   }
   if (const std::shared_ptr<Job> job = rebuild_of(address)) job->cancel();
-  const std::scoped_lock lock{turn_mutex_};
+  std::unique_lock lock{turn_mutex_};
   TRY(heal());
   const auto roster = replicas_.roster();
   if (const Link member = member_at(*roster, address)) {
@@ -200,6 +198,9 @@ Result<void> Controller::remove_replica(const v1::ReplicaAddress& replica) {
     TRY(replicas_.drop({{member, fail(ErrorCode::kCancelled, "it was removed")}}));
   }
   replicas_.forget(address);
+  lock.unlock();
+  // Healing may have started another.
+  if (const std::shared_ptr<Job> job = rebuild_of(address)) job->cancel();
   return {};
 }
 

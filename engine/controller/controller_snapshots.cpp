@@ -64,7 +64,8 @@ Result<void> Controller::prepare_snapshot(const v1::NewSnapshot& snapshot, bool 
   const auto outcomes = on_each(roster->writers(), [&](const ReplicaLink& each) {
     return each.client().prepare_snapshot(each.addressed(order));
   });
-  Result<void> prepared = strict ? summarise(outcomes) : replicas_.settle(outcomes);
+  Result<void> prepared =
+      strict ? summarise(outcomes) : replicas_.settle(outcomes, ReplicaSet::Effect::kNone);
   if (!prepared) abort_snapshot();
   return prepared;
 }
@@ -81,7 +82,12 @@ Result<void> Controller::commit_snapshot(const v1::NewSnapshot& snapshot, bool s
   const auto outcomes = on_each(roster->writers(), [&](const ReplicaLink& each) {
     return each.client().commit_snapshot(each.addressed(order));
   });
-  TRY(replicas_.settle(outcomes));
+  if (auto settled = replicas_.settle(outcomes); !settled) {
+    return replicas_.roster()->health
+               ? settled
+               : settled.error().while_doing(
+                     "only `snapshot ls` can tell, later, whether the snapshot was taken");
+  }
   Result<void> committed = strict ? summarise(outcomes) : Result<void>{};
   if (committed) return {};
   const auto withdraw = [&](const ReplicaLink& each) {

@@ -101,7 +101,15 @@ class Count {
   std::optional<std::string> why_not_ours(const Candidate& candidate) const {
     if (!candidate.info) return candidate.info.error().message();
     const v1::MembershipRecord& record = candidate.info->membership();
-    if (record.volume_id().empty() || record.volume_id() == election_.volume_id) return std::nullopt;
+    // Under another name it is from before a renaming, or else it has been made a volume of its own since.
+    const auto is_newer_of_ours = [&](const Candidate& other) {
+      return other.info && has_our_name(*other.info) &&
+             other.info->membership().volume_id() == election_.volume_id &&
+             version_of(*other.info) >= version_of(*candidate.info);
+    };
+    if (record.volume_id().empty() ||
+        (record.volume_id() == election_.volume_id && std::ranges::any_of(candidates_, is_newer_of_ours)))
+      return std::nullopt;
     return fmt::format("it belongs to another volume, {}", quote(record.volume_name()));
   }
 
@@ -113,6 +121,8 @@ class Count {
     }
     const auto filled =
         std::ranges::find_if(ours_, [this](std::size_t index) { return !is_blank(info(index)); });
+    if (filled == ours_.end() && ours_.size() < candidates_.size())
+      return failure_unless_more_come("there is nothing to salvage: the replicas at hand are empty");
     const std::size_t leader = election_.leader = filled == ours_.end() ? ours_.front() : *filled;
     for (const std::size_t index : ours_) {
       const bool is_empty = is_blank(info(index));
@@ -125,7 +135,8 @@ class Count {
         return fail(ErrorCode::kRefused, "{} and {} differ in size or in backing file", url(leader),
                     url(index));
       }
-      if (candidates_[index].digest != candidates_[leader].digest ||
+      const bool is_unproven = index != leader && !is_empty && candidates_[index].digest.empty();
+      if (is_unproven || candidates_[index].digest != candidates_[leader].digest ||
           snapshot_names(info(index)) != snapshot_names(info(leader))) {
         return fail(ErrorCode::kRefused,
                     "{} and {} hold different data; start with the one to keep, and bring the other in with "
@@ -212,7 +223,7 @@ class Count {
     const std::size_t leader = election_.leader =
         *std::ranges::max_element(current, {}, [&](std::size_t index) {
           const bool is_trusted = rules_.trusted_instances.contains(info(index).instance_id());
-          return std::tuple{is_trusted, version_of(info(index)), is_usable(index),
+          return std::tuple{is_trusted, version_of(info(index)), is_usable(index), !info(index).damage_seen(),
                             election_.seats[index].votes};
         });
     // No client writes beside a clone, so one that has ended nowhere has left them alike.

@@ -60,7 +60,11 @@ Result<void> Mirror::read_elsewhere(const Task& task, const BlockRequest& reques
     if (std::ranges::count(failures, link, &Outcome<>::link) > 0) continue;
     if (task.request.layout != nullptr) task.request.layout->clear();
     const Result<void> outcome = link->explain(link->device().run(request));
-    if (outcome) return failures.empty() ? outcome : replicas_.drop(failures);
+    if (outcome) {
+      // One at a time, since each can still record the going of the one before.
+      for (const Outcome<>& failure : failures) TRY(replicas_.drop({failure}));
+      return {};
+    }
     failures.push_back({link, outcome});
   }
   return failures.back().result;
@@ -82,7 +86,9 @@ void Mirror::spread(const TaskPtr& task) {
           task->outcomes, [](const Outcome<>& each) { return static_cast<bool>(each.result); });
       if (all_well && !widens) return finish(*task, {});
       workers_.post([this, task, all_well, widens] {
-        Result<void> settled = all_well ? Result<void>{} : replicas_.settle(task->outcomes);
+        const auto effect =
+            task->request.changes_content() ? ReplicaSet::Effect::kChangesContent : ReplicaSet::Effect::kNone;
+        Result<void> settled = all_well ? Result<void>{} : replicas_.settle(task->outcomes, effect);
         if (settled && widens) {
           if (const auto widened = widen_for_newcomer(*task); !widened)
             settled = replicas_.drop({{task->roster->newcomer, widened}});

@@ -207,7 +207,7 @@ Result<void> ReplicaSet::drop_lost() {
   return lost.empty() ? roster()->health : drop(lost);
 }
 
-Result<void> ReplicaSet::settle(const std::vector<Outcome<>>& outcomes) {
+Result<void> ReplicaSet::settle(const std::vector<Outcome<>>& outcomes, Effect effect) {
   const std::scoped_lock changing{change_mutex_};
   const auto of_members = [&] {
     std::vector<Outcome<>> found;
@@ -226,10 +226,11 @@ Result<void> ReplicaSet::settle(const std::vector<Outcome<>>& outcomes) {
   TRY(drop_locked(dropped));
 
   const std::vector<Outcome<>> votes = of_members();
-  CHECK(!votes.empty());
+  if (votes.empty()) return ReplicaLink::loss();  // The set has been formed anew meanwhile.
   const auto succeeded = [](const Outcome<>& each) { return static_cast<bool>(each.result); };
   const bool stands = std::cmp_greater_equal(2 * std::ranges::count_if(votes, succeeded), votes.size());
-  const Result<void> verdict = stands ? Result<void>{} : std::ranges::find_if_not(votes, succeeded)->result;
+  Result<void> verdict = stands ? Result<void>{} : std::ranges::find_if_not(votes, succeeded)->result;
+  if (!stands && effect == Effect::kNone) return verdict;
   dropped.clear();
   std::ranges::copy_if(outcomes, std::back_inserter(dropped),
                        [&](const Outcome<>& each) { return succeeded(each) != stands; });
@@ -267,6 +268,11 @@ void ReplicaSet::forget(const HostPort& address) {
   std::erase_if(listed_, [&address](const Listed& listed) { return listed.address == address; });
 }
 
+bool ReplicaSet::is_listed(const HostPort& address) {
+  const std::scoped_lock lock{state_mutex_};
+  return std::ranges::count(listed_, address, &Listed::address) > 0;
+}
+
 HostPort ReplicaSet::as_listed(const HostPort& address) {
   std::unique_lock lock{state_mutex_};
   const std::vector<Listed> listed = listed_;
@@ -285,6 +291,8 @@ Result<void> ReplicaSet::admit(const Link& newcomer) {
   const std::scoped_lock changing{change_mutex_};
   Roster now = *roster();
   TRY(now.health);
+  // The set may have been formed anew, or the replica removed, since the rebuild began.
+  if (newcomer->attachment().epoch() != epoch_ || !is_listed(newcomer->address())) return ReplicaLink::loss();
   now.newcomer = newcomer;
   publish(std::move(now));
   return {};
@@ -292,7 +300,7 @@ Result<void> ReplicaSet::admit(const Link& newcomer) {
 
 Result<void> ReplicaSet::promote(const Link& newcomer) {
   const std::scoped_lock changing{change_mutex_};
-  if (roster()->newcomer == newcomer) TRY(commit(roster()->writers()));
+  if (roster()->newcomer == newcomer && is_listed(newcomer->address())) TRY(commit(roster()->writers()));
   if (contains(roster()->members, newcomer)) return {};
   return ReplicaLink::loss();
 }

@@ -47,7 +47,9 @@ class ReplicaSet {
 
   // Takes the outcomes of one change on the writers. Those that may not have ended as most members did are
   // dropped, and the result is that of the rest.
-  Result<void> settle(const std::vector<Outcome<>>& outcomes);
+  // Where success alone changes no content, a minority that has succeeded stays.
+  enum class Effect : std::uint8_t { kChangesContent, kNone };
+  Result<void> settle(const std::vector<Outcome<>>& outcomes, Effect effect = Effect::kChangesContent);
   Result<void> drop(const std::vector<Outcome<>>& failures);
   Result<void> drop_lost();
   // Must be set before any change, and may be cleared once all changes are flushed.
@@ -60,6 +62,7 @@ class ReplicaSet {
   bool expect(const HostPort& address);
   void give_up_on(const HostPort& address, const Error& reason);
   void forget(const HostPort& address);
+  bool is_listed(const HostPort& address);
   // The spelling under which `address` is listed, or else itself.
   HostPort as_listed(const HostPort& address);
   // Whether `candidate` may be rebuilt into this volume.
@@ -83,7 +86,10 @@ class ReplicaSet {
   Result<Link> connect(const HostPort& address, const v1::ReplicaInfo& attached);
   Result<std::vector<Candidate>> canvass(const std::stop_token& stop);
   void attach(std::vector<Candidate>& candidates, const Election& election, const std::stop_token& stop);
-  Result<void> seat(const std::vector<Candidate>& candidates, const Election& election);
+  bool shows_successor(const v1::ReplicaInfo& replica) const;
+  std::vector<Link> connect_attached(std::vector<Candidate>& candidates);
+  Result<void> seat(const std::vector<Candidate>& candidates, const std::vector<Link>& links,
+                    const Election& election);
 
   // These need change_mutex_ held.
   v1::MembershipRecord next_record(const std::vector<ReplicaIds>& sets);
@@ -102,8 +108,10 @@ class ReplicaSet {
   std::mutex change_mutex_;  // Held while replicas are told of a change. Guards the next group.
   ElectionRules rules_;
   std::uint64_t epoch_ = 0;
-  std::vector<ReplicaIds> sets_;  // Those that the next change takes over from.
-  v1::MembershipRecord record_;   // The last one sent.
+  std::uint64_t served_epoch_ = 0;     // That of the last forming that succeeded.
+  std::set<std::string> replaceable_;  // The instances whose data the election has found safe to replace.
+  std::vector<ReplicaIds> sets_;       // Those that the next change takes over from.
+  v1::MembershipRecord record_;        // The last one sent.
 
   std::mutex state_mutex_;  // Held briefly. Guards the rest.
   std::shared_ptr<const Roster> roster_ = std::make_shared<Roster>();

@@ -41,7 +41,8 @@ void ReplicaSet::attach(std::vector<Candidate>& candidates, const Election& elec
                         const std::stop_token& stop) {
   for (std::size_t index = 0; index < candidates.size(); ++index) {
     if (election.seats[index].role != Role::kLeftOut || election.seats[index].votes)
-      epoch_ = std::max(epoch_, candidates[index].info->epoch());
+      epoch_ =
+          std::max({epoch_, candidates[index].info->epoch(), candidates[index].info->membership().epoch()});
   }
   epoch_ += rules_.salvage ? kSalvageEpochs : 1;
   candidates = in_parallel(candidates, [&](const Candidate& each) {
@@ -60,28 +61,57 @@ void ReplicaSet::attach(std::vector<Candidate>& candidates, const Election& elec
   });
 }
 
-Result<void> ReplicaSet::seat(const std::vector<Candidate>& candidates, const Election& election) {
+// A start that got no further than attaching some replica outside the set shows nothing.
+bool ReplicaSet::shows_successor(const v1::ReplicaInfo& replica) const {
+  if (served_epoch_ == 0 || replica.membership().volume_id() != rules_.volume_id ||
+      replica.controller_id() == controller_id_ || replica.epoch() < served_epoch_)
+    return false;
+  const auto has_it = [&replica](const ReplicaIds& set) {
+    return std::ranges::count(set, replica.replica_id()) > 0;
+  };
+  return std::ranges::any_of(sets_, has_it) || (replica.membership().epoch() > served_epoch_ &&
+                                                replica.membership().volume_name() == rules_.volume_name);
+}
+
+// Gives a link, or null, for each. One that cannot be used is marked, so that the election passes over it.
+std::vector<Link> ReplicaSet::connect_attached(std::vector<Candidate>& candidates) {
+  return in_parallel(candidates, [&](const Candidate& each) -> Link {
+    Result<v1::ReplicaInfo>& info = candidates[&each - candidates.data()].info;
+    if (!info || info->controller_id() != controller_id_ || info->epoch() != epoch_) return nullptr;
+    const Result<Link> link = connect(each.address, *info);
+    if (!link) {
+      info = link.error();
+      return nullptr;
+    }
+    // Whatever members hold must be durable before they are recorded as alike.
+    const Result<void> flushed = (*link)->device().run({BlockOperation::kFlush});
+    if (!flushed && flushed.error().code() == ErrorCode::kNoSpace) {
+      in_use_ = true;
+    } else if (!flushed && info->failure().empty()) {
+      info->set_failure("it cannot flush: " + flushed.error().message());
+    }
+    return *link;
+  });
+}
+
+Result<void> ReplicaSet::seat(const std::vector<Candidate>& candidates, const std::vector<Link>& links,
+                              const Election& election) {
   std::vector<Link> members;
   std::vector<Link> witnesses;
+  replaceable_.clear();
   for (std::size_t index = 0; index < candidates.size(); ++index) {
-    const auto& [address, info, digest] = candidates[index];
     const Seat& seat = election.seats[index];
-    note_reason(address, seat.reason);
+    note_reason(candidates[index].address, seat.reason);
+    if (seat.role == Role::kToRebuild) replaceable_.insert(candidates[index].info->instance_id());
     if (!is_attached(seat)) continue;
     // What a replica said before it was attached may be out of date.
-    if (info->controller_id() != controller_id_ || info->epoch() != epoch_) {
+    if (!links[index])
       return fail(ErrorCode::kUnavailable, "the replicas changed while they were being attached");
-    }
-    (seat.role == Role::kMember ? members : witnesses).push_back(TRY(connect(address, *info)));
+    (seat.role == Role::kMember ? members : witnesses).push_back(links[index]);
   }
   rules_.volume_id = election.volume_id.empty() ? random_uuid() : election.volume_id;
   sets_ = rules_.salvage ? std::vector<ReplicaIds>{} : election.earlier_sets;
   size_ = candidates[election.leader].info->size();
-  // Whatever the members hold must be durable before they are recorded as alike.
-  for (const auto& [link, result] : on_each(
-           members, [](const ReplicaLink& each) { return each.device().run({BlockOperation::kFlush}); })) {
-    TRY(Result{result}.while_doing("flush " + link->url()));
-  }
   return commit(std::move(members), std::move(witnesses));
 }
 
@@ -91,8 +121,7 @@ Result<std::vector<HostPort>> ReplicaSet::form(Forming how, const std::stop_toke
     std::vector<Candidate> candidates = TRY(canvass(stop));
     for (const auto& [address, info, digest] : candidates) {
       if (!info && how.needs_all) return Error{ErrorCode::kUnavailable, info.error().message()};
-      if (info && epoch_ > 0 && info->membership().volume_id() == rules_.volume_id &&
-          info->epoch() >= epoch_ && info->controller_id() != controller_id_) {
+      if (info && shows_successor(*info)) {
         return fail(ErrorCode::kDenied, "another controller has taken over the volume");
       }
     }
@@ -107,8 +136,9 @@ Result<std::vector<HostPort>> ReplicaSet::form(Forming how, const std::stop_toke
                   "disconnected");
     };
     attach(candidates, TRY(decide()), stop);
+    const std::vector<Link> links = connect_attached(candidates);
     const Election election = TRY(decide());
-    TRY(seat(candidates, election));
+    TRY(seat(candidates, links, election));
     std::vector<HostPort> to_rebuild;
     for (std::size_t index = 0; index < candidates.size(); ++index) {
       const Seat& seat = election.seats[index];
@@ -121,6 +151,7 @@ Result<std::vector<HostPort>> ReplicaSet::form(Forming how, const std::stop_toke
   auto formed = form_once();
   if (!formed) return fault(formed.error());
   rules_.salvage = false;
+  served_epoch_ = epoch_;
   return formed;
 }
 
@@ -136,7 +167,7 @@ Result<void> ReplicaSet::check_newcomer(const v1::ReplicaInfo& candidate, bool f
   if (record.volume_id() == rules_.volume_id) return {};
   if (!record.volume_id().empty())
     return fail(ErrorCode::kRefused, "it belongs to another volume, {}", quote(record.volume_name()));
-  if (!is_blank(candidate) && !force)
+  if (!is_blank(candidate) && !force && !replaceable_.contains(candidate.instance_id()))
     return fail(ErrorCode::kRefused, "it already holds data; --force replaces that");
   if (candidate.size() <= size_) return {};
   return fail(ErrorCode::kRefused, "it has {} bytes, which is larger than the volume's {}", candidate.size(),

@@ -97,6 +97,7 @@ class Mover {
     if (copied_.empty()) return {};
     TRY(keeper_.flush());  // The slow part, before readers are held up.
     std::vector<Range> ranges;
+    ranges.reserve(copied_.size());
     for (const Extent& extent : copied_) ranges.push_back(extent.range);
     TRY(context_.publish([&]() -> Result<void> {
       TRY(record_and_flush(keeper_, copied_, context_.reserve));

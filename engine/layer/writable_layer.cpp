@@ -117,7 +117,7 @@ Result<void> WritableLayer::replace_map(const std::string& content) {
   return {};
 }
 
-Result<void> WritableLayer::fail_for_good_if(Result<void> outcome) {
+Result<void> WritableLayer::fail_for_good_if(const Result<void>& outcome) {
   if (outcome) return {};
   broken_ = true;
   return Error{ErrorCode::kIo,

@@ -44,7 +44,7 @@ class WritableLayer {
   Result<void> flush_locked(bool compact);
   Result<void> append_to_map(const std::string& record);
   Result<void> replace_map(const std::string& content);
-  Result<void> fail_for_good_if(Result<void> outcome);
+  Result<void> fail_for_good_if(const Result<void>& outcome);
 
   FileSystem& fs_;
   const std::string map_path_;

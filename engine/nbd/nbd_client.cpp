@@ -24,6 +24,11 @@ constexpr int kTimeoutsPerPeriod = 12;
 
 using Handle = std::unique_ptr<nbd_handle, void (*)(nbd_handle*)>;
 
+bool is_quick(const BlockRequest& request) {
+  return request.operation == BlockOperation::kRead ||
+         (request.operation == BlockOperation::kWrite && !request.durable);
+}
+
 Error last_nbd_error() {
   const char* message = nbd_get_error();
   return Error{ErrorCode::kUnavailable, message != nullptr ? message : "the NBD connection failed"};
@@ -80,6 +85,7 @@ class LibnbdClient final : public NbdClient {
   void submit(const BlockRequest& request, Completion done) override {
     const std::size_t period = period_;
     ++outstanding_[period];
+    if (is_quick(request)) ++quick_outstanding_;
     // libnbd calls `free` exactly once, whether or not it accepts the command.
     const nbd_completion_callback callback{.callback = on_reply,
                                            .user_data = new Command{this, request, std::move(done), period},
@@ -180,7 +186,8 @@ class LibnbdClient final : public NbdClient {
   void watch_the_server() {
     const Clock::time_point now = Clock::now();
     // The time that this process was stopped for is not the server's silence.
-    if (now - std::exchange(last_watched_, now) > timeout_ / 2) last_progress_ = now;
+    if (now - std::exchange(last_watched_, now) > timeout_ / 2) last_work_ = last_progress_ = now;
+    if (quick_outstanding_ == 0) last_work_ = now;
     if (!pinging_ && now - last_progress_ >= kPingInterval) {
       pinging_ = true;
       submit({BlockOperation::kPing}, [this](const Result<void>& outcome) {
@@ -188,7 +195,8 @@ class LibnbdClient final : public NbdClient {
         if (!outcome) disconnect();
       });
     }
-    bool overdue = pinging_ && now - last_progress_ >= timeout_;
+    // A process whose disk hangs still answers pings.
+    bool overdue = (pinging_ && now - last_progress_ >= timeout_) || now - last_work_ >= 2 * timeout_;
     if (now - period_began_ >= kTimeoutsPerPeriod * timeout_) {
       period_began_ = now;
       overdue |= outstanding_[1 - period_] > 0;
@@ -206,6 +214,8 @@ class LibnbdClient final : public NbdClient {
     if (!retired.empty()) last_progress_ = Clock::now();
     for (const auto& command : retired) {
       --outstanding_[command->period];
+      if (is_quick(command->request)) --quick_outstanding_;
+      if (command->request.operation != BlockOperation::kPing) last_work_ = last_progress_;
       command->done(outcome_of(command->error));
     }
   }
@@ -226,11 +236,13 @@ class LibnbdClient final : public NbdClient {
   // Requests are counted by the period, even or odd, in which they began.
   std::atomic<std::size_t> period_ = 0;
   std::array<std::atomic<std::size_t>, 2> outstanding_{};
+  std::atomic<std::size_t> quick_outstanding_ = 0;
 
   // The driver's own.
   bool connected_ = true;
   bool pinging_ = false;
   Clock::time_point last_progress_ = Clock::now();
+  Clock::time_point last_work_ = Clock::now();
   Clock::time_point last_watched_ = Clock::now();
   Clock::time_point period_began_ = Clock::now();
   std::mutex retired_mutex_;

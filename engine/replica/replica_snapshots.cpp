@@ -122,7 +122,7 @@ Result<void> Replica::revert(const std::string& snapshot) {
   const std::scoped_lock changing{change_mutex_};
   TRY(check_changeable());
   const std::string layer = TRY(directory_.catalog().find_snapshot(snapshot));
-  const auto below = TRY(directory_.view_at(layer));
+  auto below = TRY(directory_.view_at(layer));
   TreeChange change{.volume = directory_.volume()};
   change.replace_head(TRY(unused_head_name()), layer);
   const std::scoped_lock paused{io_gate_};

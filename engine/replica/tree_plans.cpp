@@ -71,8 +71,8 @@ std::vector<PurgeStep> catch_up_steps(const Catalog& catalog, const Tree& wanted
       steps.push_back({PurgeStep::Kind::kDelete, layer});
   }
   // Of such leaves the old head is the likeliest to be of use, so it goes last.
-  std::ranges::stable_partition(
-      steps, [](const PurgeStep& step) { return !step.layer.starts_with(kOldHeadPrefix); });
+  std::ranges::partition(steps,
+                         [](const PurgeStep& step) { return !step.layer.starts_with(kOldHeadPrefix); });
   return steps;
 }
 

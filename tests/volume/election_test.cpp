@@ -89,6 +89,28 @@ TEST(Election, LeavesOtherDataAlone) {
   EXPECT_EQ(roles({foreign}, {"vol", "other"}), "M");
 }
 
+TEST(Election, TakesAReplicaOfAnotherNameOnlyIfItIsFromBeforeARenaming) {
+  const auto named_other = [](Candidate candidate) {
+    candidate.info->mutable_membership()->set_volume_name("other");
+    return candidate;
+  };
+  EXPECT_EQ(roles({named_other(replica('r', {"r"}, 99)), replica('a', {"a"}, 5)}), "-M");
+  EXPECT_EQ(roles({named_other(replica('r', {"ar"}, 1)), replica('a', {"a"}, 5)}), "rM");
+}
+
+TEST(Election, SalvagesNoEmptyOrUnprovenVolume) {
+  const ElectionRules salvage{.volume_name = "vol", .salvage = true};
+  EXPECT_THAT(roles({fresh('a', ""), silent()}, salvage), HasSubstr("nothing to salvage"));
+  EXPECT_THAT(roles({replica('a', {}, 0), replica('b', {}, 0), silent()}, salvage),
+              HasSubstr("different data"));
+}
+
+TEST(Election, PrefersAReplicaThatHasSeenNoDamage) {
+  Candidate damaged = replica('a', {"ab"}, 5, true);
+  damaged.info->set_damage_seen(true);
+  EXPECT_EQ(roles({damaged, replica('b', {"ab"}, 5, true)}), "rM");
+}
+
 TEST(Election, StartsAVolumeOnlyFromReplicasThatAgree) {
   EXPECT_EQ(roles({fresh('a', ""), fresh('b', "")}), "MM");
   EXPECT_EQ(roles({fresh('a', ""), fresh('b', "data"), fresh('c', "data")}), "rMM");

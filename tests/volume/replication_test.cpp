@@ -139,6 +139,20 @@ TEST(FullDisk, OnMostReplicasIsTheClientsErrorAndOnOneIsNot) {
   EXPECT_EQ(cluster.modes(), "RW RW ERR");
 }
 
+TEST(HungDisk, IsDroppedAlthoughItsProcessAnswers) {
+  Cluster cluster{2, kSize};
+  cluster.kill_controller();
+  cluster.options.replica_timeout = std::chrono::seconds{2};
+  must(cluster.start_controller());
+  must(cluster.write(0, "data"));
+  std::promise<void> thaw;
+  cluster.nodes[0].disk.on_read(
+      [thawed = thaw.get_future().share()](const std::string&, Range) { thawed.wait(); });
+  for (int turn = 0; turn < 2; ++turn) EXPECT_TRUE(cluster.read());
+  EXPECT_EQ(cluster.modes(), "ERR RW");
+  thaw.set_value();
+}
+
 TEST(Quorum, IsLostWithTwoOfThreeAtOnceAndComesBackWithOne) {
   Cluster cluster{3, kSize};
   must(cluster.write(0, "unflushed"));
