@@ -52,4 +52,5 @@ def allocated(path):
 
 
 def fingerprint(folder):
-    return {path.name: sha256(path) for path in Path(folder).iterdir()}
+    """Without what a running replica writes in the background."""
+    return {path.name: sha256(path) for path in Path(folder).iterdir() if path.suffix not in (".sums", ".tmp")}
