@@ -8,6 +8,7 @@
 #include "engine/rpc/replica_client.h"
 #include "sparse/base/log.h"
 #include "sparse/base/size.h"
+#include "sparse/net/port_check.h"
 
 namespace drover {
 namespace {
@@ -72,7 +73,7 @@ Result<std::unique_ptr<ReplicaDaemon>> ReplicaDaemon::start(FileSystem& fs,
                 options.listen.port, kLastReplicaPortOffset);
   }
   // A port in use must fail before the directory is touched.
-  TRY(Listener::on_tcp(options.listen));
+  TRY(check_port_is_free(options.listen));
   Listener nbd_listener = TRY(Listener::on_tcp(options.listen.with_port_offset(kReplicaNbdPortOffset)));
   auto daemon =
       std::make_unique<RunningDaemon>(TRY(Replica::open(fs, options.directory, options.replica, stop)));

@@ -9,6 +9,7 @@
 #include "engine/nbd/nbd_server.h"
 #include "engine/replica/names.h"
 #include "sparse/base/log.h"
+#include "sparse/net/port_check.h"
 
 namespace drover {
 namespace {
@@ -53,9 +54,8 @@ Result<void> run_controller_daemon(const ControllerDaemonOptions& options, const
     return fail(ErrorCode::kInvalid, "a volume has at most {} replicas", kMaxReplicas);
   TRY(check_listen_address(options.listen, options.insecure));
   // A port in use must fail before attaching takes the replica from the controller that may be using it.
-  std::optional<Listener> reserved = TRY(Listener::on_tcp(options.listen));
+  TRY(check_port_is_free(options.listen));
   Frontend frontend = TRY(open_frontend(options));
-  reserved.reset();
 
   ControllerOptions wanted = options.controller;
   wanted.endpoint = frontend.uri;

@@ -31,7 +31,6 @@ def test_clone_is_the_snapshot_while_the_source_takes_writes(processes, source, 
     clone = start_slow_clone(processes, source, target, rate="1M", until=1)
     status = target.clone_status()
     assert status["isCloning"] and status["state"] == "in_progress" and 0 < status["progress"] < 100
-    run("nbdinfo", target.uri, status=1)
     source.write(0, noise(16 * MIB))
     source.cli("snapshot", "create", "later")
     clone.ends_with(0)
@@ -112,6 +111,14 @@ def test_a_lost_source_fails_the_clone_and_cancel_frees_the_target(processes, so
     target.cli("snapshot", "clone-cancel")
     assert_same(target.content(), bytes(16 * MIB))
     assert not list(Path("target").glob("incoming*"))
+
+
+def test_a_running_clone_serves_nothing_and_can_be_cancelled(processes, source, target):
+    clone = start_slow_clone(processes, source, target, rate="16K", until=1)
+    run("nbdinfo", target.uri, status=1)
+    target.cli("snapshot", "clone-cancel")
+    clone.ends_with(1, "cancelled")
+    assert_same(target.content(), bytes(16 * MIB))
 
 
 def test_the_same_command_joins_a_running_clone(processes, source, target):

@@ -8,7 +8,7 @@ import nbd
 import pytest
 
 from images import KIB, MIB, assert_same, make_mixed_image, noise
-from processes import ENGINE, HOST, free_port, run, wait_until
+from processes import ENGINE, HOST, free_port, refused, run, wait_until
 from volumes import Replica, Volume
 
 
@@ -129,3 +129,11 @@ def test_unix_socket_and_clean_stop(processes):
     replica.process.stop()
     assert os.listdir() == ["vol"]
     assert json.loads(Path("vol/volume.meta").read_text())["Dirty"] is False
+
+
+def test_a_port_in_use_leaves_the_running_volume_alone(volume):
+    refused("Address already in use", ENGINE, "replica", "other", "--size", "1M", "--listen", volume.replica.url)
+    refused("Address already in use", ENGINE, "controller", "vol", "--listen", volume.url,
+            "--replica", volume.replica.url)
+    volume.write(0, b"still served")
+    assert not Path("other").exists()
