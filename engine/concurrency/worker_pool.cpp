@@ -13,10 +13,9 @@ WorkerPool::~WorkerPool() {
 }
 
 void WorkerPool::post(std::function<void()> task) {
-  {
-    const std::scoped_lock lock{mutex_};
-    tasks_.push_back(std::move(task));
-  }
+  // Under the lock: once the task has run, the pool may be gone.
+  const std::scoped_lock lock{mutex_};
+  tasks_.push_back(std::move(task));
   posted_.notify_one();
 }
 

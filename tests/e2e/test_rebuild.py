@@ -42,11 +42,15 @@ def test_the_whole_tree_and_the_backing_link_arrive_under_sector_writes(processe
     model, dice = bytearray(volume.content()), random.Random(1)
 
     newcomer = Replica(processes, "newcomer", "--size", "16M")
-    adding = start_slow_rebuild(processes, volume, newcomer, "1M", 1)
+    adding = start_slow_rebuild(processes, volume, newcomer, "16K", 1)
     assert volume.modes() == ["RW", "WO"]
     volume.cli("snapshot", "create", "meanwhile")
     contents["meanwhile"] = bytes(model)
     volume.refuses("a running rebuild excludes", "expand", "--size", "32M")
+    volume.cli("replica-rebuild-cancel", newcomer.url)
+    adding.ends_with(1)
+
+    adding = processes.start(*volume.command("add-replica", newcomer.url, "--rate", "2M"))
     with volume.client() as client:
         while adding.poll() is None:
             offset, data = dice.randrange(30_000) * 512, dice.randbytes(dice.choice([512, 1024, 5120]))
