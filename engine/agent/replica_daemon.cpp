@@ -1,11 +1,10 @@
 #include "engine/agent/replica_daemon.h"
 
-#include <sys/resource.h>
-
 #include "engine/agent/replica_device.h"
 #include "engine/agent/replica_service.h"
 #include "engine/nbd/nbd_server.h"
 #include "engine/rpc/replica_client.h"
+#include "sparse/base/fd.h"
 #include "sparse/base/log.h"
 #include "sparse/base/size.h"
 #include "sparse/net/port_check.h"
@@ -15,14 +14,6 @@ namespace {
 
 // How many requests can wait for the disk at once.
 constexpr std::size_t kIoThreads = 16;
-
-// Every layer of a chain is open, and again for each export of an older snapshot.
-void allow_many_open_files() {
-  rlimit limit{};
-  if (::getrlimit(RLIMIT_NOFILE, &limit) != 0) return;
-  limit.rlim_cur = limit.rlim_max;
-  ::setrlimit(RLIMIT_NOFILE, &limit);
-}
 
 struct Services {
   Services(Replica& replica, const HostPort& address) : host{replica}, agent{host, address} {}
@@ -82,10 +73,12 @@ Result<std::unique_ptr<ReplicaDaemon>> ReplicaDaemon::start(FileSystem& fs,
 }
 
 Result<void> run_replica_daemon(const ReplicaDaemonOptions& options, const std::stop_token& stop) {
+  // Every layer of a chain is open, and again for each export of an older snapshot.
   allow_many_open_files();
   const auto daemon = TRY(ReplicaDaemon::start(real_file_system(), options, stop));
   log_info("the replica {}, of {}, is listening on {}", options.directory,
            format_size(daemon->replica().size()), options.listen.text());
+  TRY(options.on_ready());
   wait_for_stop(stop);
   return daemon->close().while_doing("close the replica " + options.directory);
 }

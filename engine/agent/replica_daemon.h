@@ -12,6 +12,7 @@ struct ReplicaDaemonOptions {
   HostPort listen{"127.0.0.1", 9502};
   ReplicaOptions replica;
   bool insecure = false;
+  std::function<Result<void>()> on_ready = [] { return Result<void>{}; };
 };
 
 // A replica and its sync agent, served until this is destroyed.

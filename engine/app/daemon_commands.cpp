@@ -5,6 +5,18 @@
 namespace drover {
 namespace {
 
+void add_ready_file(const Command& command, std::function<Result<void>()>& on_ready) {
+  const auto parse = [&on_ready](const std::string& path) -> Result<void> {
+    on_ready = [path]() -> Result<void> {
+      TRY(real_file_system().remove(path));
+      TRY(real_file_system().open(path, OpenMode::kCreate));
+      return {};
+    };
+    return {};
+  };
+  command.value("--ready-file", "FILE", parse, "Make this file once the process serves");
+}
+
 void declare_replica(const Command& root) {
   const auto options = std::make_shared<ReplicaDaemonOptions>();
   const Command command = root.subcommand("replica", "Serve a replica directory");
@@ -13,6 +25,7 @@ void declare_replica(const Command& root) {
   command.size("--size", options->replica.size, "Make a new, empty replica of this size if DIR has none");
   command.text("--backing-file", "FILE", options->replica.backing_file,
                "A read-only image beneath the volume");
+  add_ready_file(command, options->on_ready);
   command.insecure(options->insecure);
   command.examples({"drover-engine replica vol-dir --listen 127.0.0.1:9510 --size 10GiB"});
   command.runs([options](const std::stop_token& stop) { return run_replica_daemon(*options, stop); });
@@ -45,6 +58,10 @@ void declare_controller(const Command& root) {
                "Start from the newest replica at hand, although writes may be missing from it");
   command.text("--rename-from", "VOLUME", options->controller.volume.former_name,
                "The name that the replicas know the volume by");
+  command.count("--generation", options->controller.volume.generation, UINT32_MAX,
+                "Outrank controllers of a lower generation, and yield to higher ones");
+  command.text("--instance", "NAME", options->instance, "Refuse calls that are meant for another instance");
+  add_ready_file(command, options->on_ready);
   command.insecure(options->insecure);
   command.examples(
       {"drover-engine controller vol --listen 127.0.0.1:9501 --replica tcp://127.0.0.1:9510 --nbd "

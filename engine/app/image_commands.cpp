@@ -2,7 +2,6 @@
 #include "engine/image/dump.h"
 #include "engine/image/import.h"
 #include "sparse/base/size.h"
-#include "sparse/base/text.h"
 #include "sparse/cli/progress_bar.h"
 
 namespace drover {
@@ -11,9 +10,7 @@ namespace {
 void declare_import(const Command& root) {
   const auto request = std::make_shared<ImportRequest>();
   const auto set_format = [request](const std::string& text) -> Result<void> {
-    if (text != "raw" && text != "qcow2")
-      return fail(ErrorCode::kInvalid, "{} is not raw or qcow2", quote(text));
-    request->format = text == "raw" ? ImageFormat::kRaw : ImageFormat::kQcow2;
+    request->format = TRY(parse_image_format(text));
     return {};
   };
   const Command command = root.subcommand("import", "Make a replica directory from a raw or qcow2 image");

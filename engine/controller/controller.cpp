@@ -1,6 +1,7 @@
 #include "engine/controller/controller.h"
 
 #include "engine/replica/create_replica.h"
+#include "engine/rpc/job_status.h"
 #include "sparse/base/log.h"
 #include "sparse/base/text.h"
 
@@ -84,18 +85,19 @@ Result<void> Controller::close() {
   return was_cloning || !replicas_.roster()->health ? Result<void>{} : rest_if_idle();
 }
 
-Result<void> Controller::form(ReplicaSet::Forming how, const std::stop_token& stop) {
+Result<void> Controller::form(const ReplicaSet::Forming& how, const std::stop_token& stop) {
   for (const HostPort& address : TRY(replicas_.form(how, stop))) start_rebuild(address, {});
   return {};
 }
 
-Result<void> Controller::heal() {
+Result<void> Controller::heal(std::vector<HostPort> only) {
   if (replicas_.drop_lost()) return {};
   if (closing_.stop_requested()) return replicas_.roster()->health;
   // Requests fail at once from now on, so one drain is enough, and none has to wait for the election.
   mirror_.pause().unlock();
   const bool has_unflushed_writes = mirror_.has_unflushed_writes();
-  TRY(form({.needs_unflushed_writes = has_unflushed_writes && activities_.has(Activity::kClient)},
+  TRY(form({.needs_unflushed_writes = has_unflushed_writes && activities_.has(Activity::kClient),
+            .only = std::move(only)},
            closing_.get_token()));
   if (!activities_.has(Activity::kClient)) mirror_.forget_unflushed_writes();
   log_info("the volume serves again");
@@ -200,13 +202,38 @@ Result<v1::VolumeInfo> Controller::get() {
   if (const auto healthy = healthy_roster(); !healthy) info.set_fault(printable(healthy.error().message()));
   info.set_name(options_.volume.volume_name);
   info.set_size(replicas_.size());
-  info.set_endpoint(options_.endpoint);
   info.set_snapshot_limit(options_.snapshot_limit);
   for (v1::ReplicaState& state : replicas_.states()) {
     state.set_reason(printable(state.reason()));
     *info.add_replicas() = std::move(state);
   }
   return info;
+}
+
+Result<v1::VolumeReport> Controller::report() {
+  v1::VolumeReport report;
+  // Before the modes, so that a rebuild which has ended is never seen with its replica still WO.
+  *report.mutable_rebuilds() = TRY(rebuild_status());
+  *report.mutable_info() = TRY(get());
+  if (!report.info().fault().empty()) return report;
+  *report.mutable_clones() = TRY(clone_status());
+  *report.mutable_layers() = TRY(member_info()).layers();
+  for (const v1::StatusByReplica purges = TRY(purge_status()); const auto& [url, status] : purges.replicas())
+    report.set_purging(report.purging() || status.state() == kInProgress);
+  return report;
+}
+
+Result<void> Controller::narrow(const v1::ReplicaAddresses& kept) {
+  const std::scoped_lock lock{turn_mutex_};
+  const std::vector<v1::ReplicaState> states = replicas_.states();
+  std::vector<HostPort> only;
+  for (const std::string& text : kept.addresses()) {
+    const std::string url = replica_url(only.emplace_back(TRY(parse_host_port(text))));
+    const auto state = std::ranges::find(states, url, &v1::ReplicaState::address);
+    if (state == states.end() || !state->current())
+      return fail(ErrorCode::kRefused, "{} was not a member when the volume faulted", url);
+  }
+  return heal(std::move(only));
 }
 
 Result<void> Controller::expand(const v1::VolumeExpandRequest& request) {

@@ -20,8 +20,6 @@ struct ControllerOptions {
   Duration patience_for_all = std::chrono::seconds{3};
   Duration patience_for_enough = std::chrono::seconds{30};
   std::uint64_t snapshot_limit = kDefaultSnapshotLimit;
-  // The NBD URI, to be shown.
-  std::string endpoint;
 };
 
 // Owns a volume: all guest I/O and every change to its snapshots passes through here on its way to the
@@ -41,6 +39,8 @@ class Controller {
   // For one NBD client. It must go before the controller does.
   Result<std::unique_ptr<BlockDevice>> open_device(const std::string& export_name);
   Result<v1::VolumeInfo> get();
+  Result<v1::VolumeReport> report();
+  Result<void> narrow(const v1::ReplicaAddresses& kept);
   Result<void> expand(const v1::VolumeExpandRequest& request);
 
   // controller_snapshots.cpp
@@ -86,8 +86,8 @@ class Controller {
   Result<Turn> take_turn(Activity activity);
   // Drops lost replicas, and elects anew if too few are left. The second needs turn_mutex_ held.
   Result<std::shared_ptr<const Roster>> healthy_roster();
-  Result<void> heal();
-  Result<void> form(ReplicaSet::Forming how, const std::stop_token& stop);
+  Result<void> heal(std::vector<HostPort> only = {});
+  Result<void> form(const ReplicaSet::Forming& how, const std::stop_token& stop);
   Result<void> rest_if_idle();
   void tend(const std::stop_token& stop);
   void end_jobs();
@@ -121,8 +121,8 @@ class Controller {
   Result<void> rebuild(const HostPort& address, const v1::ReplicaAddRequest& request, bool& begun, Job& job,
                        const std::stop_token& stop);
   Result<void> join(const Link& newcomer, v1::RebuildPullRequest& pull);
-  Result<void> pull_from_members(const ReplicaLink& newcomer, v1::RebuildPullRequest pull, Job& job,
-                                 const std::stop_token& stop);
+  Result<void> pull_from_members(const ReplicaLink& newcomer, v1::RebuildPullRequest pull,
+                                 const std::string& preferred, Job& job, const std::stop_token& stop);
   Result<void> finish_rebuild(const Link& newcomer);
 
   const ControllerOptions options_;

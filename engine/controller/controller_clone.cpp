@@ -33,6 +33,7 @@ Result<std::vector<v1::Peer>> find_sources(const v1::VolumeCloneRequest& request
     sources.emplace_back().set_address(replica.address());
     sources.back().set_replica_id(replica.replica_id());
   }
+  prefer(sources, request.preferred_source(), &v1::Peer::address);
   if (!sources.empty()) return sources;
   return fail(ErrorCode::kUnavailable, "the source volume {} has no healthy (RW) replica",
               quote(source.name()));

@@ -2,28 +2,20 @@
 
 #include <stop_token>
 #include <string>
-#include <variant>
-#include <vector>
 
 #include "engine/controller/controller.h"
-#include "sparse/base/time.h"
-#include "sparse/net/address.h"
+#include "engine/controller/frontend.h"
 
 namespace drover {
-
-struct UnixPath {
-  std::string path;
-};
-using NbdAddress = std::variant<std::monostate, HostPort, UnixPath>;
-
-// HOST:PORT or unix:PATH.
-Result<NbdAddress> parse_nbd_address(std::string_view text);
 
 struct ControllerDaemonOptions {
   ControllerOptions controller;
   HostPort listen{"127.0.0.1", 9501};
   NbdAddress nbd;
   bool insecure = false;
+  // A call that names another instance is refused.
+  std::string instance;
+  std::function<Result<void>()> on_ready = [] { return Result<void>{}; };
 };
 
 // Attaches the replicas and serves the volume until stopped.

@@ -65,7 +65,8 @@ Result<void> Controller::join(const Link& newcomer, v1::RebuildPullRequest& pull
   return replicas_.admit(newcomer);
 }
 
-Result<void> Controller::pull_from_members(const ReplicaLink& newcomer, v1::RebuildPullRequest pull, Job& job,
+Result<void> Controller::pull_from_members(const ReplicaLink& newcomer, v1::RebuildPullRequest pull,
+                                           const std::string& preferred, Job& job,
                                            const std::stop_token& stop) {
   const auto bytes_done = [&]() -> std::uint64_t {
     const auto status = newcomer.client().rebuild_status(newcomer.attachment());
@@ -75,7 +76,9 @@ Result<void> Controller::pull_from_members(const ReplicaLink& newcomer, v1::Rebu
   const auto roster = replicas_.roster();
   TRY(roster->health);
   const Failover failover{[&] { return stop.stop_requested() || newcomer.is_lost(); }, bytes_done};
-  Result<void> pulled = from_any(roster->members, failover, [&](const Link& source) -> Result<void> {
+  std::vector<Link> sources = roster->members;
+  prefer(sources, preferred, &ReplicaLink::url);
+  Result<void> pulled = from_any(sources, failover, [&](const Link& source) -> Result<void> {
     job.note(source->url());
     *pull.mutable_source() = source->as_peer();
     const NestedStop until{stop, source->lost()};
@@ -119,7 +122,7 @@ Result<void> Controller::rebuild(const HostPort& address, const v1::ReplicaAddRe
   Result<void> outcome = tell_all(
       [&stop](const ReplicaLink& member) { return member.client(stop).stop_purge(member.attachment()); });
   if (outcome) outcome = join(newcomer, pull);
-  if (outcome) outcome = pull_from_members(*newcomer, pull, job, stop);
+  if (outcome) outcome = pull_from_members(*newcomer, pull, request.preferred_source(), job, stop);
   if (outcome) outcome = finish_rebuild(newcomer);
   if (!outcome) std::ignore = replicas_.drop({{newcomer, outcome}});
   // It takes up a purge that the rebuild stopped, and keeps hidden snapshots from piling up.

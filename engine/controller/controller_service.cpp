@@ -12,82 +12,118 @@ using grpc::Status;
 
 class ControllerService final : public v1::ControllerService::Service {
  public:
-  explicit ControllerService(Controller& controller) : controller_{controller} {}
+  ControllerService(Controller& controller, Frontend& frontend, std::string instance)
+      : controller_{controller}, frontend_{frontend}, instance_{std::move(instance)} {}
 
-  Status VolumeGet(ServerContext*, const Empty*, v1::VolumeInfo* reply) override {
-    return to_status(controller_.get(), reply);
+  Status VolumeGet(ServerContext* context, const Empty*, v1::VolumeInfo* reply) override {
+    return with_endpoint(ask(context, &Controller::get, reply), *reply);
+  }
+  Status VolumeReportGet(ServerContext* context, const Empty*, v1::VolumeReport* reply) override {
+    const Status status = ask(context, &Controller::report, reply);
+    return with_endpoint(status, *reply->mutable_info());
+  }
+  Status VolumeNarrow(ServerContext* context, const v1::ReplicaAddresses* request, Empty*) override {
+    return tell(context, &Controller::narrow, *request);
+  }
+  Status FrontendSet(ServerContext* context, const v1::FrontendSetRequest* request, Empty*) override {
+    return to_status([&]() -> Result<void> {
+      TRY(check_instance(*context, instance_));
+      if (request->address().empty()) return frontend_.move_to({});
+      return frontend_.move_to(TRY(parse_host_port(request->address())));
+    }());
   }
   Status VolumeExport(ServerContext* context, const v1::ExportSpec* request, Empty*) override {
-    return to_status(controller_.export_volume(*request, CallerWatch{*context}.token()));
+    return tell(context, &Controller::export_volume, *request, CallerWatch{*context}.token());
   }
-  Status VolumeExpand(ServerContext*, const v1::VolumeExpandRequest* request, Empty*) override {
-    return to_status(controller_.expand(*request));
+  Status VolumeExpand(ServerContext* context, const v1::VolumeExpandRequest* request, Empty*) override {
+    return tell(context, &Controller::expand, *request);
   }
   Status VolumeScrub(ServerContext* context, const Empty*, v1::ScrubReportByReplica* reply) override {
-    return to_status(controller_.scrub(CallerWatch{*context}.token()), reply);
+    return ask(context, &Controller::scrub, reply, CallerWatch{*context}.token());
   }
-  Status SnapshotCreate(ServerContext*, const v1::SnapshotCreateRequest* request,
+  Status SnapshotCreate(ServerContext* context, const v1::SnapshotCreateRequest* request,
                         v1::SnapshotCreateResponse* reply) override {
-    return to_status(controller_.create_snapshot(*request), reply);
+    return ask(context, &Controller::create_snapshot, reply, *request);
   }
-  Status SnapshotList(ServerContext*, const Empty*, v1::SnapshotListResponse* reply) override {
-    return to_status(controller_.list_snapshots(), reply);
+  Status SnapshotList(ServerContext* context, const Empty*, v1::SnapshotListResponse* reply) override {
+    return ask(context, &Controller::list_snapshots, reply);
   }
-  Status SnapshotRevert(ServerContext*, const v1::SnapshotName* request, Empty*) override {
-    return to_status(controller_.revert(*request));
+  Status SnapshotRevert(ServerContext* context, const v1::SnapshotName* request, Empty*) override {
+    return tell(context, &Controller::revert, *request);
   }
-  Status SnapshotRemove(ServerContext*, const v1::SnapshotName* request, Empty*) override {
-    return to_status(controller_.remove_snapshot(*request));
+  Status SnapshotRemove(ServerContext* context, const v1::SnapshotName* request, Empty*) override {
+    return tell(context, &Controller::remove_snapshot, *request);
   }
-  Status SnapshotPurge(ServerContext*, const Empty*, Empty*) override {
-    return to_status(controller_.purge());
+  Status SnapshotPurge(ServerContext* context, const Empty*, Empty*) override {
+    return tell(context, &Controller::purge);
   }
-  Status SnapshotPurgeStatus(ServerContext*, const Empty*, v1::StatusByReplica* reply) override {
-    return to_status(controller_.purge_status(), reply);
+  Status SnapshotPurgeStatus(ServerContext* context, const Empty*, v1::StatusByReplica* reply) override {
+    return ask(context, &Controller::purge_status, reply);
   }
-  Status SnapshotHash(ServerContext*, const v1::SnapshotName* request, Empty*) override {
-    return to_status(controller_.hash(*request));
+  Status SnapshotHash(ServerContext* context, const v1::SnapshotName* request, Empty*) override {
+    return tell(context, &Controller::hash, *request);
   }
-  Status SnapshotHashCancel(ServerContext*, const v1::SnapshotName* request, Empty*) override {
-    return to_status(controller_.cancel_hash(*request));
+  Status SnapshotHashCancel(ServerContext* context, const v1::SnapshotName* request, Empty*) override {
+    return tell(context, &Controller::cancel_hash, *request);
   }
-  Status SnapshotHashStatus(ServerContext*, const v1::SnapshotName* request,
+  Status SnapshotHashStatus(ServerContext* context, const v1::SnapshotName* request,
                             v1::StatusByReplica* reply) override {
-    return to_status(controller_.hash_status(*request), reply);
+    return ask(context, &Controller::hash_status, reply, *request);
   }
   Status SnapshotClone(ServerContext* context, const v1::VolumeCloneRequest* request, Empty*) override {
-    return to_status(controller_.clone(*request, CallerWatch{*context}.token()));
+    return tell(context, &Controller::clone, *request, CallerWatch{*context}.token());
   }
-  Status SnapshotCloneStatus(ServerContext*, const Empty*, v1::StatusByReplica* reply) override {
-    return to_status(controller_.clone_status(), reply);
+  Status SnapshotCloneStatus(ServerContext* context, const Empty*, v1::StatusByReplica* reply) override {
+    return ask(context, &Controller::clone_status, reply);
   }
-  Status SnapshotCloneCancel(ServerContext*, const Empty*, Empty*) override {
-    return to_status(controller_.cancel_clone());
+  Status SnapshotCloneCancel(ServerContext* context, const Empty*, Empty*) override {
+    return tell(context, &Controller::cancel_clone);
   }
   Status ReplicaAdd(ServerContext* context, const v1::ReplicaAddRequest* request, Empty*) override {
-    return to_status(controller_.add_replica(*request, CallerWatch{*context}.token()));
+    return tell(context, &Controller::add_replica, *request, CallerWatch{*context}.token());
   }
-  Status ReplicaRemove(ServerContext*, const v1::ReplicaAddress* request, Empty*) override {
-    return to_status(controller_.remove_replica(*request));
+  Status ReplicaRemove(ServerContext* context, const v1::ReplicaAddress* request, Empty*) override {
+    return tell(context, &Controller::remove_replica, *request);
   }
-  Status ReplicaList(ServerContext*, const Empty*, v1::VolumeInfo* reply) override {
-    return to_status(controller_.list_replicas(), reply);
+  Status ReplicaList(ServerContext* context, const Empty*, v1::VolumeInfo* reply) override {
+    return with_endpoint(ask(context, &Controller::list_replicas, reply), *reply);
   }
-  Status ReplicaRebuildStatus(ServerContext*, const Empty*, v1::StatusByReplica* reply) override {
-    return to_status(controller_.rebuild_status(), reply);
+  Status ReplicaRebuildStatus(ServerContext* context, const Empty*, v1::StatusByReplica* reply) override {
+    return ask(context, &Controller::rebuild_status, reply);
   }
-  Status ReplicaRebuildCancel(ServerContext*, const v1::ReplicaAddress* request, Empty*) override {
-    return to_status(controller_.cancel_rebuild(*request));
+  Status ReplicaRebuildCancel(ServerContext* context, const v1::ReplicaAddress* request, Empty*) override {
+    return tell(context, &Controller::cancel_rebuild, *request);
   }
 
  private:
+  template <class Method, class... Arguments>
+  Status tell(ServerContext* context, Method method, const Arguments&... arguments) {
+    const Result<void> meant = check_instance(*context, instance_);
+    return to_status(meant ? (controller_.*method)(arguments...) : meant);
+  }
+
+  template <class Method, class Reply, class... Arguments>
+  Status ask(ServerContext* context, Method method, Reply* reply, const Arguments&... arguments) {
+    const Result<void> meant = check_instance(*context, instance_);
+    return meant ? to_status((controller_.*method)(arguments...), reply) : to_status(meant);
+  }
+
+  Status with_endpoint(const Status& status, v1::VolumeInfo& info) {
+    info.set_endpoint(frontend_.uri());
+    return status;
+  }
+
   Controller& controller_;
+  Frontend& frontend_;
+  const std::string instance_;
 };
 
 }  // namespace
 
-Result<std::unique_ptr<RpcServer>> serve_controller(const HostPort& address, Controller& controller) {
-  return start_rpc_server(address, {std::make_shared<ControllerService>(controller)});
+Result<std::unique_ptr<RpcServer>> serve_controller(const HostPort& address, Controller& controller,
+                                                    Frontend& frontend, std::string instance) {
+  return start_rpc_server(address,
+                          {std::make_shared<ControllerService>(controller, frontend, std::move(instance))});
 }
 
 }  // namespace drover

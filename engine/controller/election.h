@@ -25,6 +25,9 @@ struct ElectionRules {
   std::string former_name;
   // Go on with the newest replica at hand, although a newer one may exist.
   bool salvage = false;
+  // If not zero, the upper half of every epoch. A manager raises it for each controller that it starts, so a
+  // later one outranks an earlier one even where they share no replica.
+  std::uint64_t generation = 0;
   // Known once the controller has served the volume.
   std::string volume_id;
   // The processes that had every acknowledged write when it last did.

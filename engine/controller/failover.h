@@ -15,6 +15,12 @@ struct Failover {
   std::function<std::uint64_t()> bytes_done;
 };
 
+// Puts the source at `url` first, if there is one.
+template <class Source, class UrlOf>
+void prefer(std::vector<Source>& sources, const std::string& url, UrlOf url_of) {
+  std::ranges::rotate(sources, std::ranges::find(sources, url, url_of));
+}
+
 // Tries each source until one succeeds, and all of them again for as long as that gets further: each may be
 // damaged in a different place. The error gives every distinct cause.
 template <class Source, class Attempt>

@@ -68,6 +68,7 @@ std::vector<v1::ReplicaState> ReplicaSet::states() {
   for (const auto& [address, reason, expected] : listed_) {
     v1::ReplicaState& state = states.emplace_back();
     state.set_address(replica_url(address));
+    state.set_current(std::ranges::count(last_members_, address) > 0);
     if (const auto member = std::ranges::find(roster_->members, address, &ReplicaLink::address);
         member != roster_->members.end()) {
       state.set_mode(v1::ReplicaState::RW);
@@ -87,6 +88,8 @@ void ReplicaSet::publish(Roster roster) {
     if (std::ranges::count(roster.members, listed.address, &ReplicaLink::address) > 0)
       listed = {listed.address};
   }
+  if (roster.health) last_members_.clear();
+  for (const Link& member : roster.members) last_members_.push_back(member->address());
   const auto before = std::exchange(roster_, std::make_shared<Roster>(std::move(roster)));
   lock.unlock();
   for (const Link& link : before->writers()) {

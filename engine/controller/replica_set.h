@@ -30,6 +30,8 @@ class ReplicaSet {
     bool needs_all = false;
     // Clients count on writes that were never flushed, so only a process that has stayed up will do.
     bool needs_unflushed_writes = false;
+    // If any are given, go on with these alone, though they are no majority.
+    std::vector<HostPort> only;
   };
 
   ReplicaSet(ElectionRules rules, const std::vector<HostPort>& addresses, Duration timeout);
@@ -38,7 +40,7 @@ class ReplicaSet {
 
   // Elects the members, and takes them over from any earlier controller. Gives the replicas to rebuild.
   // No I/O may be under way.
-  Result<std::vector<HostPort>> form(Forming how, const std::stop_token& stop);
+  Result<std::vector<HostPort>> form(const Forming& how, const std::stop_token& stop);
 
   std::shared_ptr<const Roster> roster();
   std::vector<v1::ReplicaState> states();
@@ -84,7 +86,8 @@ class ReplicaSet {
   };
 
   Result<Link> connect(const HostPort& address, const v1::ReplicaInfo& attached);
-  Result<std::vector<Candidate>> canvass(const std::stop_token& stop);
+  Result<std::vector<Candidate>> canvass(const std::vector<HostPort>& only, const std::stop_token& stop);
+  Result<void> raise_epoch(const std::vector<Candidate>& candidates, const Election& election);
   void attach(std::vector<Candidate>& candidates, const Election& election, const std::stop_token& stop);
   bool shows_successor(const v1::ReplicaInfo& replica) const;
   std::vector<Link> connect_attached(std::vector<Candidate>& candidates);
@@ -116,6 +119,7 @@ class ReplicaSet {
   std::mutex state_mutex_;  // Held briefly. Guards the rest.
   std::shared_ptr<const Roster> roster_ = std::make_shared<Roster>();
   std::vector<Listed> listed_;
+  std::vector<HostPort> last_members_;  // Those of the latest healthy roster.
   std::vector<Link> links_;
 };
 

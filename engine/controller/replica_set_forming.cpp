@@ -13,16 +13,20 @@ using Role = Seat::Role;
 
 // What an operator has chosen outranks the replicas that were given up, should they come back.
 constexpr std::uint64_t kSalvageEpochs = 1'000'000;
+constexpr int kGenerationShift = 32;
 
 bool is_attached(const Seat& seat) { return seat.votes || seat.role == Role::kMember; }
 
 }  // namespace
 
-Result<std::vector<Candidate>> ReplicaSet::canvass(const std::stop_token& stop) {
+Result<std::vector<Candidate>> ReplicaSet::canvass(const std::vector<HostPort>& only,
+                                                   const std::stop_token& stop) {
   std::unique_lock lock{state_mutex_};
   const std::vector<Listed> listed = listed_;
   lock.unlock();
   std::vector<Candidate> candidates = in_parallel(listed, [&](const Listed& each) {
+    if (!only.empty() && std::ranges::count(only, each.address) == 0)
+      return Candidate{each.address, fail(ErrorCode::kUnavailable, "it has been given up")};
     return Candidate{each.address, ReplicaClient{each.address}.until(stop).get(timeout_)};
   });
   if (!needs_digests(candidates)) return candidates;
@@ -37,14 +41,22 @@ Result<std::vector<Candidate>> ReplicaSet::canvass(const std::stop_token& stop) 
   return candidates;
 }
 
-void ReplicaSet::attach(std::vector<Candidate>& candidates, const Election& election,
-                        const std::stop_token& stop) {
+Result<void> ReplicaSet::raise_epoch(const std::vector<Candidate>& candidates, const Election& election) {
   for (std::size_t index = 0; index < candidates.size(); ++index) {
     if (election.seats[index].role != Role::kLeftOut || election.seats[index].votes)
       epoch_ =
           std::max({epoch_, candidates[index].info->epoch(), candidates[index].info->membership().epoch()});
   }
-  epoch_ += rules_.salvage ? kSalvageEpochs : 1;
+  epoch_ = std::max(epoch_, rules_.generation << kGenerationShift);
+  epoch_ += rules_.salvage && rules_.generation == 0 ? kSalvageEpochs : 1;
+  if (rules_.generation == 0 || epoch_ >> kGenerationShift == rules_.generation) return {};
+  return fail(ErrorCode::kDenied,
+              "a controller of generation {} has taken over the volume, and this one is of {}",
+              epoch_ >> kGenerationShift, rules_.generation);
+}
+
+void ReplicaSet::attach(std::vector<Candidate>& candidates, const Election& election,
+                        const std::stop_token& stop) {
   candidates = in_parallel(candidates, [&](const Candidate& each) {
     if (!is_attached(election.seats[&each - candidates.data()])) return each;
     v1::ReplicaAttachRequest request;
@@ -115,10 +127,10 @@ Result<void> ReplicaSet::seat(const std::vector<Candidate>& candidates, const st
   return commit(std::move(members), std::move(witnesses));
 }
 
-Result<std::vector<HostPort>> ReplicaSet::form(Forming how, const std::stop_token& stop) {
+Result<std::vector<HostPort>> ReplicaSet::form(const Forming& how, const std::stop_token& stop) {
   const std::scoped_lock changing{change_mutex_};
   const auto form_once = [&]() -> Result<std::vector<HostPort>> {
-    std::vector<Candidate> candidates = TRY(canvass(stop));
+    std::vector<Candidate> candidates = TRY(canvass(how.only, stop));
     for (const auto& [address, info, digest] : candidates) {
       if (!info && how.needs_all) return Error{ErrorCode::kUnavailable, info.error().message()};
       if (info && shows_successor(*info)) {
@@ -135,7 +147,9 @@ Result<std::vector<HostPort>> ReplicaSet::form(Forming how, const std::stop_toke
                   "the replicas were lost with unflushed writes; the volume recovers once its clients have "
                   "disconnected");
     };
-    attach(candidates, TRY(decide()), stop);
+    const Election expected = TRY(decide());
+    TRY(raise_epoch(candidates, expected));
+    attach(candidates, expected, stop);
     const std::vector<Link> links = connect_attached(candidates);
     const Election election = TRY(decide());
     TRY(seat(candidates, links, election));
@@ -148,7 +162,9 @@ Result<std::vector<HostPort>> ReplicaSet::form(Forming how, const std::stop_toke
     }
     return to_rebuild;
   };
+  const bool is_salvage = std::exchange(rules_.salvage, rules_.salvage || !how.only.empty());
   auto formed = form_once();
+  rules_.salvage = is_salvage;
   if (!formed) return fault(formed.error());
   rules_.salvage = false;
   served_epoch_ = epoch_;

@@ -3,6 +3,7 @@
 #include <array>
 
 #include "engine/format/subprocess.h"
+#include "sparse/base/text.h"
 
 namespace drover {
 namespace {
@@ -50,7 +51,16 @@ Result<ImageInfo> inspect_qcow2(const std::string& path, std::string_view header
   return ImageInfo{ImageFormat::kQcow2, field64(24)};
 }
 
+// With a slash in front, qemu-img takes a name for neither an option nor a protocol.
+std::string plain(const std::string& path) { return path.starts_with('/') ? path : "./" + path; }
+
 }  // namespace
+
+Result<ImageFormat> parse_image_format(std::string_view name) {
+  if (name != "raw" && name != "qcow2")
+    return fail(ErrorCode::kInvalid, "{} is not raw or qcow2", quote(name));
+  return name == "raw" ? ImageFormat::kRaw : ImageFormat::kQcow2;
+}
 
 Result<ImageInfo> inspect_image(File& file, std::optional<ImageFormat> stated) {
   std::string header(kHeaderBytes, '\0');
@@ -70,9 +80,19 @@ Result<ImageInfo> inspect_image(File& file, std::optional<ImageFormat> stated) {
 }
 
 Result<void> convert_qcow2(const std::string& image, const std::string& raw, const std::stop_token& stop) {
-  // With a slash in front, qemu-img takes a name for neither an option nor a protocol.
-  const auto plain = [](const std::string& path) { return path.starts_with('/') ? path : "./" + path; };
   return run_program({"qemu-img", "convert", "-f", "qcow2", "-O", "raw", plain(image), plain(raw)}, stop);
+}
+
+Result<void> write_qcow2_to_blank_export(const std::string& image, const std::string& uri,
+                                         const std::stop_token& stop) {
+  if (!uri.starts_with("nbd://")) return fail(ErrorCode::kInvalid, "{} is not an NBD URI", quote(uri));
+  return run_program(
+      {"qemu-img", "convert", "-n", "--target-is-zero", "-W", "-f", "qcow2", "-O", "raw", plain(image), uri},
+      stop);
+}
+
+Result<void> convert_to_qcow2(const std::string& raw, const std::string& image, const std::stop_token& stop) {
+  return run_program({"qemu-img", "convert", "-f", "raw", "-O", "qcow2", plain(raw), plain(image)}, stop);
 }
 
 }  // namespace drover

@@ -10,10 +10,29 @@ using google::protobuf::Empty;
 
 // A controller bounds its own waits, and its errors say more than a deadline here would.
 
-ControllerClient::ControllerClient(const HostPort& address, std::stop_token stop)
-    : peer_{std::make_shared<RpcPeer>("controller", address)}, stop_{std::move(stop)} {}
+ControllerClient::ControllerClient(const HostPort& address, std::stop_token stop, std::string instance)
+    : peer_{std::make_shared<RpcPeer>("controller", address, RpcPeer::Pings::kOn, std::move(instance))},
+      stop_{std::move(stop)} {}
+
+ControllerClient ControllerClient::until(std::stop_token stop) const {
+  ControllerClient client = *this;
+  client.stop_ = std::move(stop);
+  return client;
+}
 
 Result<v1::VolumeInfo> ControllerClient::get() const { return peer_->call(&Stub::VolumeGet, Empty{}, stop_); }
+
+Result<v1::VolumeReport> ControllerClient::report() const {
+  return peer_->call(&Stub::VolumeReportGet, Empty{}, stop_, kChangeDeadline);
+}
+
+Result<void> ControllerClient::narrow(const v1::ReplicaAddresses& request) const {
+  return peer_->order(&Stub::VolumeNarrow, request, stop_);
+}
+
+Result<void> ControllerClient::set_frontend(const v1::FrontendSetRequest& request) const {
+  return peer_->order(&Stub::FrontendSet, request, stop_);
+}
 
 Result<void> ControllerClient::export_volume(const v1::ExportSpec& request) const {
   return peer_->order(&Stub::VolumeExport, request, stop_);

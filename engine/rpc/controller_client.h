@@ -14,10 +14,16 @@ class RpcPeer;
 // proto/controller.proto describes the calls. Each ends early on `stop`. Safe from any thread.
 class ControllerClient {
  public:
-  ControllerClient(const HostPort& address, std::stop_token stop);
+  // Given an `instance`, only the controller that was started under that name will answer.
+  ControllerClient(const HostPort& address, std::stop_token stop, std::string instance = "");
+  // The same client, whose calls end on another token.
+  ControllerClient until(std::stop_token stop) const;
   bool is_stopped() const { return stop_.stop_requested(); }
 
   Result<v1::VolumeInfo> get() const;
+  Result<v1::VolumeReport> report() const;
+  Result<void> narrow(const v1::ReplicaAddresses& request) const;
+  Result<void> set_frontend(const v1::FrontendSetRequest& request) const;
   Result<void> export_volume(const v1::ExportSpec& request) const;
   Result<void> expand(const v1::VolumeExpandRequest& request) const;
   Result<v1::ScrubReportByReplica> scrub() const;

@@ -7,6 +7,7 @@
 namespace drover {
 namespace {
 
+constexpr const char* kInstanceKey = "drover-instance-bin";
 constexpr int kPingIntervalMilliseconds = 5'000;
 constexpr int kPingTimeoutMilliseconds = 15'000;
 constexpr int kReconnectMilliseconds = 100;
@@ -39,13 +40,17 @@ std::chrono::system_clock::time_point after(Duration duration) {
 
 class GrpcServer final : public RpcServer {
  public:
-  GrpcServer(std::vector<std::shared_ptr<grpc::Service>> services, std::unique_ptr<grpc::Server> server)
-      : services_{std::move(services)}, server_{std::move(server)} {}
+  GrpcServer(std::vector<std::shared_ptr<grpc::Service>> services, std::unique_ptr<grpc::Server> server,
+             int port)
+      : services_{std::move(services)}, server_{std::move(server)}, port_{static_cast<std::uint16_t>(port)} {}
   ~GrpcServer() override { server_->Shutdown(after(std::chrono::milliseconds{200})); }
+
+  std::uint16_t port() const override { return port_; }
 
  private:
   std::vector<std::shared_ptr<grpc::Service>> services_;
   std::unique_ptr<grpc::Server> server_;
+  std::uint16_t port_;
 };
 
 }  // namespace
@@ -66,11 +71,19 @@ Result<std::unique_ptr<RpcServer>> start_rpc_server(const HostPort& address,
                              kPingIntervalMilliseconds / 2);
   builder.AddChannelArgument(GRPC_ARG_HTTP2_MAX_PING_STRIKES, 0);
   builder.SetMaxReceiveMessageSize(kMaxMessageBytes);
-  builder.AddListeningPort(TRY(resolve(address)).text(), grpc::InsecureServerCredentials());
+  int port = 0;
+  builder.AddListeningPort(TRY(resolve(address)).text(), grpc::InsecureServerCredentials(), &port);
   for (const auto& service : services) builder.RegisterService(service.get());
   std::unique_ptr<grpc::Server> server = builder.BuildAndStart();
   if (!server) return fail(ErrorCode::kRefused, "cannot listen on {}", address.text());
-  return std::make_unique<GrpcServer>(std::move(services), std::move(server));
+  return std::make_unique<GrpcServer>(std::move(services), std::move(server), port);
+}
+
+Result<void> check_instance(const grpc::ServerContext& context, const std::string& instance) {
+  const auto named = context.client_metadata().find(kInstanceKey);
+  if (named == context.client_metadata().end() || named->second == instance) return {};
+  return fail(ErrorCode::kDenied, "another process has taken this address: it is {}, not {}", quote(instance),
+              quote({named->second.data(), named->second.size()}));
 }
 
 CallerWatch::CallerWatch(grpc::ServerContext& context)
@@ -80,8 +93,8 @@ CallerWatch::CallerWatch(grpc::ServerContext& context)
         }
       }} {}
 
-RpcPeer::RpcPeer(std::string_view role, const HostPort& address, Pings pings)
-    : description_{fmt::format("the {} at {}", role, address.text())} {
+RpcPeer::RpcPeer(std::string_view role, const HostPort& address, Pings pings, std::string instance)
+    : description_{fmt::format("the {} at {}", role, address.text())}, instance_{std::move(instance)} {
   grpc::ChannelArguments arguments;
   arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
   arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
@@ -104,6 +117,7 @@ Result<void> RpcPeer::run(const std::function<grpc::Status(grpc::ClientContext&)
   if (channel_->GetState(false) == GRPC_CHANNEL_TRANSIENT_FAILURE)
     channel_->WaitForConnected(after(kConnectPatience));
   grpc::ClientContext context;
+  if (!instance_.empty()) context.AddMetadata(kInstanceKey, instance_);
   if (deadline) context.set_deadline(after(*deadline));
   const std::stop_callback cancel{stop, [&context] { context.TryCancel(); }};
   const grpc::Status status = invoke(context);

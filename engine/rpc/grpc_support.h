@@ -28,6 +28,9 @@ grpc::Status to_status(Result<Reply> outcome, Reply* reply) {
 Result<std::unique_ptr<RpcServer>> start_rpc_server(const HostPort& address,
                                                     std::vector<std::shared_ptr<grpc::Service>> services);
 
+// Ports get reused, so a caller may name the process that it means. Fails if that is another one.
+Result<void> check_instance(const grpc::ServerContext& context, const std::string& instance);
+
 // Stops when the caller of a long call cancels it or goes away, or the server shuts down.
 class CallerWatch {
  public:
@@ -45,7 +48,8 @@ class RpcPeer {
   // Longhorn's servers hang up on a client that sends keep-alive pings.
   enum class Pings : std::uint8_t { kOn, kOff };
 
-  RpcPeer(std::string_view role, const HostPort& address, Pings pings = Pings::kOn);
+  RpcPeer(std::string_view role, const HostPort& address, Pings pings = Pings::kOn,
+          std::string instance = "");
 
   template <class Stub, class Request, class Reply>
   using Method = grpc::Status (Stub::*)(grpc::ClientContext*, const Request&, Reply*);
@@ -74,6 +78,7 @@ class RpcPeer {
                    const std::stop_token& stop, std::optional<Duration> deadline) const;
 
   std::string description_;
+  std::string instance_;
   std::shared_ptr<grpc::Channel> channel_;
 };
 

@@ -12,6 +12,10 @@ std::uint64_t random_number() {
   return number;
 }
 
+std::string random_name(const std::string& stem) {
+  return fmt::format("{}-{:08x}", stem, static_cast<std::uint32_t>(random_number()));
+}
+
 std::string random_uuid() {
   const std::uint64_t high = random_number();
   const std::uint64_t low = random_number();

@@ -109,7 +109,7 @@ Argument Command::count(const std::string& name, std::uint64_t& target, std::uin
     if (target > 0 && target <= most) return {};
     return fail(ErrorCode::kInvalid, "{} is not a number from 1 to {}", quote(text), most);
   };
-  return value(name, "N", parse, fmt::format("{} (default {})", help, target));
+  return value(name, "N", parse, target == 0 ? help : fmt::format("{} (default {})", help, target));
 }
 
 Argument Command::seconds(const std::string& name, Duration& target, const std::string& help) const {

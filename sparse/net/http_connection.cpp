@@ -149,9 +149,9 @@ Result<void> HttpConnection::write_request(const HttpRequest& request, std::span
   return write_message(socket_, message, request.headers, body);
 }
 
-Result<HttpResponse> HttpConnection::read_response() {
+Result<HttpResponse> HttpConnection::read_response(std::size_t body_limit) {
   http::response_parser<http::string_body> parser;
-  parser.body_limit(kMaxHttpReplyBytes);
+  parser.body_limit(body_limit);
   TRY(input_->parse(socket_, parser, [&] { return parser.is_done(); }));
   auto message = parser.release();
   return HttpResponse{message.result_int(), headers_of(message), std::move(message.body())};

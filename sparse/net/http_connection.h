@@ -64,7 +64,7 @@ class HttpConnection {
   Result<void> write_response(const HttpResponse& response);
 
   Result<void> write_request(const HttpRequest& request, std::span<const Bytes> body = {});
-  Result<HttpResponse> read_response();
+  Result<HttpResponse> read_response(std::size_t body_limit = kMaxHttpReplyBytes);
   bool has_input();
 
  private:

@@ -1,0 +1,70 @@
+#include "engine/controller/frontend.h"
+
+#include <boost/url/encode.hpp>
+#include <boost/url/rfc/unreserved_chars.hpp>
+
+#include <filesystem>
+
+#include "sparse/base/log.h"
+
+namespace drover {
+namespace {
+
+std::string escaped(const std::string& text) {
+  return boost::urls::encode(text, boost::urls::unreserved_chars + '/');
+}
+
+std::string uri_of(const NbdAddress& address, const std::string& volume) {
+  if (const auto* tcp = std::get_if<HostPort>(&address))
+    return fmt::format("nbd://{}/{}", tcp->text(), escaped(volume));
+  const auto* local = std::get_if<UnixPath>(&address);
+  if (local == nullptr) return "";
+  std::error_code ignored;
+  return fmt::format("nbd+unix:///{}?socket={}", escaped(volume),
+                     escaped(std::filesystem::absolute(local->path, ignored)));
+}
+
+}  // namespace
+
+Result<NbdAddress> parse_nbd_address(std::string_view text) {
+  if (text.starts_with("unix:///"))
+    return UnixPath{std::string{text.substr(std::string_view{"unix://"}.size())}};
+  if (text.starts_with("unix:")) return UnixPath{std::string{text.substr(std::string_view{"unix:"}.size())}};
+  return TRY(parse_host_port(text));
+}
+
+Result<Frontend::Door> Frontend::listen(const NbdAddress& address, const std::string& volume, bool insecure) {
+  if (const auto* tcp = std::get_if<HostPort>(&address)) {
+    TRY(check_listen_address(*tcp, insecure));
+    return Door{TRY(Listener::on_tcp(*tcp)), uri_of(address, volume)};
+  }
+  if (const auto* local = std::get_if<UnixPath>(&address))
+    return Door{TRY(Listener::on_unix_path(local->path)), uri_of(address, volume)};
+  return Door{};
+}
+
+Frontend::Frontend(NbdExport exported, Door door, bool insecure)
+    : exported_{std::move(exported)}, insecure_{insecure} {
+  serve(std::move(door));
+}
+
+void Frontend::serve(Door door) {
+  server_.reset();
+  uri_ = door.uri;
+  if (!door.listener) return;
+  server_ = start_nbd_server(std::move(*door.listener), exported_);
+  log_info("serving {}", uri_);
+}
+
+Result<void> Frontend::move_to(const NbdAddress& address) {
+  const std::scoped_lock lock{mutex_};
+  if (uri_of(address, exported_.name) != uri_) serve(TRY(listen(address, exported_.name, insecure_)));
+  return {};
+}
+
+std::string Frontend::uri() {
+  const std::scoped_lock lock{mutex_};
+  return uri_;
+}
+
+}  // namespace drover

@@ -1,0 +1,46 @@
+#pragma once
+
+#include <mutex>
+#include <optional>
+#include <variant>
+
+#include "engine/nbd/nbd_server.h"
+
+namespace drover {
+
+struct UnixPath {
+  std::string path;
+};
+using NbdAddress = std::variant<std::monostate, HostPort, UnixPath>;
+
+// HOST:PORT or unix:PATH.
+Result<NbdAddress> parse_nbd_address(std::string_view text);
+
+// A volume's NBD server, which may come and go while its controller runs. Safe from any thread.
+class Frontend {
+ public:
+  // A place that is listened on, but not served yet.
+  struct Door {
+    std::optional<Listener> listener;
+    std::string uri;
+  };
+  static Result<Door> listen(const NbdAddress& address, const std::string& volume, bool insecure);
+
+  Frontend(NbdExport exported, Door door, bool insecure);
+
+  // Any clients of an earlier address are disconnected, and their writes flushed, before this returns.
+  Result<void> move_to(const NbdAddress& address);
+  // Empty while the volume is not served.
+  std::string uri();
+
+ private:
+  void serve(Door door);
+
+  const NbdExport exported_;
+  const bool insecure_;
+  std::mutex mutex_;
+  std::string uri_;
+  std::unique_ptr<ConnectionServer> server_;
+};
+
+}  // namespace drover

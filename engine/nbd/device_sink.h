@@ -1,0 +1,13 @@
+#pragma once
+
+#include <memory>
+
+#include "engine/nbd/block_device.h"
+#include "sparse/transfer/sink.h"
+
+namespace drover {
+
+// Writes a transfer's data to a device that reads as zeros so far. The commit is a flush.
+std::unique_ptr<Sink> make_blank_device_sink(BlockDevice& device);
+
+}  // namespace drover
