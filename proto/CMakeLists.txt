@@ -4,7 +4,7 @@ find_program(GRPC_CPP_PLUGIN grpc_cpp_plugin REQUIRED)
 # Included as "proto/NAME.pb.h" and "proto/NAME.grpc.pb.h".
 set(generated ${PROJECT_BINARY_DIR}/generated)
 file(MAKE_DIRECTORY ${generated})
-set(contracts controller longhorn replica)
+set(contracts controller longhorn manager node replica)
 list(TRANSFORM contracts APPEND .proto OUTPUT_VARIABLE contract_files)
 foreach(contract IN LISTS contracts)
   set(stem ${generated}/proto/${contract})

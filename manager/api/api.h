@@ -1,0 +1,25 @@
+#pragma once
+
+#include "manager/api/edits.h"
+#include "manager/model/cluster_state.h"
+#include "manager/rest/route.h"
+
+namespace drover {
+
+// What the routes work on. It must outlive them.
+struct Api {
+  ClusterState& state;
+  std::function<std::shared_ptr<const NodeViews>()> node_views;
+
+  Result<ClusterState::View> apply(const std::function<Result<void>(const Edit&)>& change) const {
+    return state.update([&](const Records& records, Changes& changes) {
+      return change({World{records, *node_views(), WallClock::now()}, changes});
+    });
+  }
+};
+
+std::vector<Route> volume_routes(const Api& api);
+// Nodes, images, settings and health.
+std::vector<Route> cluster_routes(const Api& api);
+
+}  // namespace drover

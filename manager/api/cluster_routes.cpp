@@ -1,0 +1,141 @@
+#include <set>
+
+#include "manager/api/api.h"
+#include "manager/api/fields.h"
+#include "manager/reconcile/scheduler.h"
+
+namespace drover {
+namespace {
+
+std::set<std::string> names_accounted_for(const Records& records) {
+  std::set<std::string> names;
+  for (const auto& [id, volume] : records.volumes) {
+    names.insert(volume->engine().name());
+    for (const v1::Replica& replica : volume->replicas()) names.insert(replica.name());
+    for (const v1::Leftover& leftover : volume->bookkeeping().leftovers()) names.insert(leftover.name());
+  }
+  for (const auto& [id, image] : records.images) names.insert(id);
+  return names;
+}
+
+void add_report(v1::Node& node, const v1::NodeReport& report, const std::set<std::string>& known) {
+  node.set_capacity_bytes(report.capacity_bytes());
+  node.set_free_bytes(report.free_bytes());
+  std::set<std::string> orphans;
+  const auto look_through = [&](const auto& things) {
+    for (const auto& [name, thing] : things) {
+      if (!known.contains(name)) orphans.insert(name);
+    }
+  };
+  look_through(report.replicas());
+  look_through(report.processes());
+  look_through(report.images());
+  node.mutable_orphans()->Assign(orphans.begin(), orphans.end());
+}
+
+Result<v1::NodeList> list_nodes(const Api& api, Call& /*call*/) {
+  const ClusterState::View records = api.state.view();
+  const auto views = api.node_views();
+  const World world{*records, *views};
+  const std::set<std::string> known = names_accounted_for(*records);
+  std::map<std::string, NodeLoad> loads = load_by_node(*records);
+  v1::NodeList list;
+  for (const auto& [name, record] : records->nodes) {
+    v1::Node& node = *list.add_items() = *record;
+    node.set_ready(world.is_ready(name));
+    node.set_replica_count(loads[name].replicas);
+    node.set_scheduled_bytes(loads[name].scheduled_bytes);
+    if (const v1::NodeReport* report = world.report_of(name)) add_report(node, *report, known);
+    if (const auto view = views->find(name); view != views->end()) node.set_reason(view->second.trouble);
+  }
+  return list;
+}
+
+Result<v1::Node> node_named(const Api& api, Call& call, const std::string& name) {
+  const v1::NodeList list = TRY(list_nodes(api, call));
+  const v1::Node* node = find_by(list.items(), name, &v1::Node::name);
+  if (node == nullptr) return not_found("node", name);
+  return *node;
+}
+
+Result<v1::Node> get_node(const Api& api, Call& call) { return node_named(api, call, call.names[0]); }
+
+Result<v1::Nothing> post_node(const Api& api, Call& /*call*/, const v1::RegisterNodeRequest& request) {
+  TRY(api.apply([&request](const Edit& edit) { return register_node(edit, request); }));
+  return v1::Nothing{};
+}
+
+Result<v1::Node> patch_node(const Api& api, Call& call, const v1::UpdateNodeRequest& request) {
+  TRY(api.apply([&](const Edit& edit) { return update_node(edit, call.names[0], request); }));
+  return get_node(api, call);
+}
+
+Result<v1::ImageList> list_images(const Api& api, Call& /*call*/) {
+  v1::ImageList list;
+  for (const ClusterState::View records = api.state.view(); const auto& [id, image] : records->images)
+    (*list.add_items() = *image).clear_token();
+  return list;
+}
+
+Result<v1::Image> get_image(const Api& api, Call& call) {
+  const ClusterState::View records = api.state.view();
+  const v1::Image* found = records->image_named(call.names[0]);
+  if (found == nullptr) return not_found("image", call.names[0]);
+  v1::Image image = *found;
+  image.clear_token();
+  return image;
+}
+
+Result<v1::Image> post_image(const Api& api, Call& call, const v1::CreateImageRequest& request) {
+  std::string id;
+  const ClusterState::View records = TRY(api.apply([&](const Edit& edit) -> Result<void> {
+    id = TRY(create_image(edit, request));
+    call.created = edit.changes.images.contains(id);
+    return {};
+  }));
+  return *records->images.at(id);
+}
+
+template <Result<void> (*kDelete)(const Edit&, const std::string&)>
+Result<v1::Nothing> remove_named(const Api& api, Call& call) {
+  TRY(api.apply([&call](const Edit& edit) { return kDelete(edit, call.names[0]); }));
+  return v1::Nothing{};
+}
+
+Result<v1::Settings> get_settings(const Api& api, Call& /*call*/) { return api.state.view()->settings; }
+
+Result<v1::Settings> patch_settings(const Api& api, Call& /*call*/, const v1::Settings& request) {
+  return TRY(api.apply([&request](const Edit& edit) { return update_settings(edit, request); }))->settings;
+}
+
+}  // namespace
+
+std::vector<Route> cluster_routes(const Api& api) {
+  const auto with_api = [&api](auto handler) { return std::bind_front(handler, std::cref(api)); };
+  return {
+      served_by<void>({"GET", "/healthz", "checkHealth", "Succeeds while the manager serves"},
+                      [](Call& /*call*/) { return Result<v1::Nothing>{v1::Nothing{}}; }),
+      served_by<void>({"GET", "/v1/nodes", "listNodes", "List the nodes"}, with_api(list_nodes)),
+      served_by<v1::RegisterNodeRequest>(
+          {"POST", "/v1/nodes", "registerNode", "For an agent to announce itself"}, with_api(post_node)),
+      served_by<void>({"GET", "/v1/nodes/{node}", "getNode", "Describe a node"}, with_api(get_node)),
+      served_by<v1::UpdateNodeRequest>(
+          {"PATCH", "/v1/nodes/{node}", "updateNode", "Drain a node, or stop draining it"},
+          with_api(patch_node)),
+      served_by<void>({"DELETE", "/v1/nodes/{node}", "deleteNode", "Forget a node that is down"},
+                      with_api(remove_named<delete_node>)),
+      served_by<void>({"GET", "/v1/images", "listImages", "List the backing images"}, with_api(list_images)),
+      served_by<v1::CreateImageRequest>(
+          {"POST", "/v1/images", "createImage", "Download an image, or await its upload", {}, true},
+          with_api(post_image)),
+      served_by<void>({"GET", "/v1/images/{image}", "getImage", "Describe an image"}, with_api(get_image)),
+      served_by<void>(
+          {"DELETE", "/v1/images/{image}", "deleteImage", "Delete an image, once no volume lies on it"},
+          with_api(remove_named<delete_image>)),
+      served_by<void>({"GET", "/v1/settings", "getSettings", "Show the settings"}, with_api(get_settings)),
+      served_by<v1::Settings>({"PATCH", "/v1/settings", "updateSettings", "Change some settings"},
+                              with_api(patch_settings)),
+  };
+}
+
+}  // namespace drover

@@ -1,0 +1,41 @@
+#pragma once
+
+#include "manager/reconcile/world.h"
+
+// What each request does to the records, within one transaction. Asking for what already holds changes
+// nothing and succeeds. An error starts with the field that is to blame, if one is.
+namespace drover {
+
+struct Edit {
+  const World& world;
+  Changes& changes;
+};
+
+// Each gives the record's id.
+Result<std::string> create_volume(const Edit& edit, const v1::CreateVolumeRequest& request);
+Result<std::string> create_image(const Edit& edit, const v1::CreateImageRequest& request);
+
+// `volume` is the copy that will be stored.
+Result<void> update_volume(const World& world, v1::Volume& volume, const v1::UpdateVolumeRequest& request);
+Result<void> attach_volume(const World& world, v1::Volume& volume, const v1::AttachRequest& request);
+Result<void> detach_volume(const World& world, v1::Volume& volume, const v1::TicketRequest& request);
+Result<void> finish_import(const World& world, v1::Volume& volume, const v1::TicketRequest& request);
+Result<void> salvage_volume(const World& world, v1::Volume& volume, const v1::Nothing& request);
+Result<void> revert_volume(const World& world, v1::Volume& volume, const v1::RevertRequest& request);
+Result<void> create_snapshot(const World& world, v1::Volume& volume,
+                             const v1::CreateSnapshotRequest& request);
+
+Result<void> delete_volume(const Edit& edit, const std::string& name, bool force);
+Result<void> delete_snapshot(const Edit& edit, const std::string& volume, const std::string& name);
+Result<void> delete_image(const Edit& edit, const std::string& name);
+
+Result<void> register_node(const Edit& edit, const v1::RegisterNodeRequest& request);
+Result<void> update_node(const Edit& edit, const std::string& name, const v1::UpdateNodeRequest& request);
+Result<void> delete_node(const Edit& edit, const std::string& name);
+Result<void> update_settings(const Edit& edit, const v1::Settings& request);
+
+// Fails, with the reason, unless the volume's content is whole and here to stay.
+Result<void> check_has_content(const v1::Volume& volume);
+Result<v1::Snapshot*> add_pending_snapshot(const World& world, v1::Volume& volume, const std::string& name);
+
+}  // namespace drover

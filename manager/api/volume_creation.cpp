@@ -1,0 +1,183 @@
+// Checking a new volume, and pinning its source in the same transaction.
+
+#include "manager/api/edits.h"
+#include "manager/api/fields.h"
+#include "manager/model/names.h"
+#include "sparse/base/random.h"
+#include "sparse/base/size.h"
+#include "sparse/base/text.h"
+#include "sparse/transfer/rate_limiter.h"
+
+namespace drover {
+namespace {
+
+constexpr std::uint32_t kDefaultCloneRetries = 10;
+constexpr std::uint32_t kMostCloneRetries = 1000;
+
+Result<void> take_clone_fields(const v1::CreateVolumeRequest& request, v1::Volume& volume) {
+  if (request.data_source().empty()) {
+    for (const auto& [field, is_given] : {std::pair{"cloneMode", !request.clone_mode().empty()},
+                                          std::pair{"cloneRate", !request.clone_rate().empty()},
+                                          std::pair{"cloneRetries", request.has_clone_retries()}}) {
+      if (is_given) return fail(ErrorCode::kInvalid, "{}: it needs a dataSource", field);
+    }
+    return {};
+  }
+  TRY(parse_data_source(request.data_source()).while_doing("dataSource"));
+  if (!request.import_ticket().empty())
+    return fail(ErrorCode::kInvalid, "importTicket: a clone is not imported");
+  if (!request.clone_mode().empty() && request.clone_mode() != word::kFullCopy)
+    return fail(ErrorCode::kInvalid, "cloneMode: {} is not a mode; there is {}", quote(request.clone_mode()),
+                word::kFullCopy);
+  volume.set_data_source(request.data_source());
+  volume.set_clone_mode(word::kFullCopy);
+  if (!request.clone_rate().empty())
+    volume.set_clone_rate(TRY(parse_size(request.clone_rate()).while_doing("cloneRate")));
+  TRY(check_rate(volume.clone_rate()).while_doing("cloneRate"));
+  volume.set_clone_retries(request.has_clone_retries() ? request.clone_retries() : kDefaultCloneRetries);
+  return check_count("cloneRetries", volume.clone_retries(), 0, kMostCloneRetries);
+}
+
+// What a clone takes from its source is left empty.
+Result<v1::Volume> as_asked(const v1::CreateVolumeRequest& request, const v1::Settings& settings) {
+  v1::Volume volume;
+  TRY(check_record_name(request.name()).while_doing("name"));
+  volume.set_name(request.name());
+  TRY(take_clone_fields(request, volume));
+  if (!request.size().empty()) volume.set_size(TRY(parse_volume_size(request.size())));
+  if (request.has_number_of_replicas()) {
+    TRY(check_count("numberOfReplicas", request.number_of_replicas(), 1, kMostReplicas));
+    volume.set_number_of_replicas(request.number_of_replicas());
+  } else if (request.data_source().empty()) {
+    volume.set_number_of_replicas(settings.default_replicas());
+  }
+  if (!request.backing_image().empty())
+    TRY(check_record_name(request.backing_image()).while_doing("backingImage"));
+  volume.set_backing_image(request.backing_image());
+  TRY(check_label_map(request.labels()));
+  *volume.mutable_labels() = request.labels();
+  if (request.import_ticket().empty()) return volume;
+  TRY(check_record_name(request.import_ticket()).while_doing("importTicket"));
+  if (!request.backing_image().empty()) return fail(ErrorCode::kInvalid, "backingImage: an import has none");
+  return volume;
+}
+
+Result<void> check_is_repeat(const v1::Volume& existing, const v1::Volume& asked,
+                             const std::string& import_ticket) {
+  if (existing.deleting())
+    return fail(ErrorCode::kRefused, "name: the volume {} is being deleted", existing.name());
+  if (import_ticket.empty() ? existing.importing() : find_ticket(existing, import_ticket) == nullptr)
+    return fail(ErrorCode::kExists, "name: the volume {} already exists", existing.name());
+  const bool inherits_image = !asked.data_source().empty() && asked.backing_image().empty();
+  for (const auto& [field, is_same] :
+       {std::pair{"dataSource", asked.data_source() == existing.data_source()},
+        std::pair{"size", asked.size() == 0 || asked.size() == existing.size()},
+        std::pair{"numberOfReplicas", asked.number_of_replicas() == 0 ||
+                                          asked.number_of_replicas() == existing.number_of_replicas()},
+        std::pair{"backingImage", inherits_image || asked.backing_image() == existing.backing_image()},
+        std::pair{"cloneMode", asked.clone_mode() == existing.clone_mode()},
+        std::pair{"cloneRate", asked.clone_rate() == existing.clone_rate()},
+        std::pair{"cloneRetries", asked.clone_retries() == existing.clone_retries()},
+        std::pair{"labels", are_same_labels(asked.labels(), existing.labels())}}) {
+    if (!is_same)
+      return fail(ErrorCode::kExists, "{0}: the volume {1} already exists, and differs in {0}", field,
+                  existing.name());
+  }
+  return {};
+}
+
+// Gives the source, and the size of what is to be copied.
+Result<std::pair<const v1::Volume*, std::uint64_t>> pin_source(const Edit& edit, v1::Volume& volume) {
+  const Records& records = edit.world.records;
+  const DataSource named = TRY(parse_data_source(volume.data_source()));
+  v1::CloneStatus& clone = *volume.mutable_clone_status();
+  const v1::Volume* source =
+      named.snapshot.empty() ? nullptr : records.holder_of(named.volume, named.snapshot);
+  if (source == nullptr) source = records.volume_named(named.volume);
+  if (source == nullptr) return not_found("volume", named.volume);
+  clone.set_source_volume(source->name());
+  clone.set_source_id(source->id());
+  if (named.snapshot.empty()) {
+    const std::string plain = "clone-" + volume.name();
+    clone.set_snapshot(records.holder_of(source->name(), plain) == nullptr
+                           ? plain
+                           : fmt::format("{}-{:.8}", plain, volume.id()));
+    TRY(add_pending_snapshot(edit.world, edit.changes.put(*source), clone.snapshot()))
+        ->set_owner(volume.id());
+    return std::pair{source, source->size()};
+  }
+  const v1::Snapshot* snapshot = find_snapshot(*source, named.snapshot);
+  if (snapshot == nullptr || snapshot->state() == word::kDeleting ||
+      (source->deleting() && !snapshot->keep()))
+    return not_found("snapshot", named.snapshot);
+  if (!is_taken(*snapshot))
+    return fail(ErrorCode::kRefused, "the snapshot {} is not ready: it is {}", snapshot->name(),
+                snapshot->state());
+  clone.set_snapshot(snapshot->name());
+  return std::pair{source, snapshot->size()};
+}
+
+Result<void> inherit_from_source(const Edit& edit, v1::Volume& volume) {
+  const auto [source, size] = TRY(pin_source(edit, volume).while_doing("dataSource"));
+  if (volume.size() == 0) volume.set_size(size);
+  if (volume.size() < size)
+    return fail(ErrorCode::kRefused, "size: {} bytes is smaller than the source's {}", volume.size(), size);
+  if (volume.number_of_replicas() == 0) volume.set_number_of_replicas(source->number_of_replicas());
+  if (!volume.backing_image().empty() && volume.backing_image() != source->backing_image()) {
+    return fail(ErrorCode::kRefused, "backingImage: a clone has its source's, which is {}",
+                source->backing_image().empty() ? "none" : source->backing_image());
+  }
+  volume.set_backing_image(source->backing_image());
+  volume.mutable_bookkeeping()->set_image_id(source->bookkeeping().image_id());
+  return {};
+}
+
+Result<void> lay_on_image(const Records& records, v1::Volume& volume) {
+  const v1::Image* image = records.image_named(volume.backing_image());
+  if (image == nullptr) return not_found("image", volume.backing_image()).while_doing("backingImage");
+  if (image->state() == word::kFailed)
+    return fail(ErrorCode::kRefused, "backingImage: the image {} has failed: {}", image->name(),
+                image->error());
+  if (volume.size() == 0) volume.set_size(round_up(image->size(), kBlockBytes));
+  if (volume.size() < image->size())
+    return fail(ErrorCode::kRefused, "size: {} bytes is smaller than the image's {}", volume.size(),
+                image->size());
+  volume.mutable_bookkeeping()->set_image_id(image->id());
+  return {};
+}
+
+}  // namespace
+
+Result<std::string> create_volume(const Edit& edit, const v1::CreateVolumeRequest& request) {
+  const Records& records = edit.world.records;
+  v1::Volume volume = TRY(as_asked(request, records.settings));
+  if (volume.size() == 0 && volume.data_source().empty() && volume.backing_image().empty())
+    return fail(ErrorCode::kInvalid, "size: it is required");
+  if (const v1::Volume* existing = records.volume_named(volume.name())) {
+    TRY(check_is_repeat(*existing, volume, request.import_ticket()));
+    return existing->id();
+  }
+  volume.set_id(random_uuid());
+  if (!volume.data_source().empty()) {
+    TRY(inherit_from_source(edit, volume));
+  } else if (!volume.backing_image().empty()) {
+    TRY(lay_on_image(records, volume));
+  }
+  if (volume.size() == 0) return fail(ErrorCode::kInvalid, "size: it is required until the image is ready");
+  volume.set_current_size(volume.size());
+  volume.set_state(word::kDetached);
+  volume.set_robustness(word::kUnknown);
+  *volume.mutable_created() = stamp_of(edit.world.now);
+  volume.mutable_clone_status();  // Clients find it there, also if it is empty.
+  volume.mutable_bookkeeping()->set_settled(true);
+  if (!request.import_ticket().empty()) {
+    volume.set_importing(true);
+    v1::Ticket& ticket = *volume.add_tickets();
+    ticket.set_id(request.import_ticket());
+    ticket.set_type(word::kImport);
+    *ticket.mutable_renewed() = volume.created();
+  }
+  return edit.changes.put(volume).id();
+}
+
+}  // namespace drover

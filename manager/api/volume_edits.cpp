@@ -1,0 +1,131 @@
+// Requests about a volume that exists.
+
+#include "manager/api/edits.h"
+#include "manager/api/fields.h"
+#include "manager/model/names.h"
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+constexpr int kMostTickets = 256;
+
+Result<void> check_not_deleting(const v1::Volume& volume) {
+  if (!volume.deleting()) return {};
+  return fail(ErrorCode::kRefused, "the volume {} is being deleted", volume.name());
+}
+
+// Moving the controller would cut its clients off.
+Result<void> check_may_pin(const World& world, const v1::Volume& volume, const std::string& node) {
+  if (!world.records.nodes.contains(node)) return not_found("node", node);
+  std::string holder = pinned_node(volume);
+  if (holder == node) return {};
+  if (holder.empty() && !std::ranges::all_of(volume.tickets(), is_automatic)) holder = volume.engine().node();
+  if (!holder.empty() && holder != node)
+    return fail(ErrorCode::kRefused, "the volume {} is attached on {}; detach it first", volume.name(),
+                holder);
+  return world.is_gone(node) ? fail(ErrorCode::kRefused, "{} is down", node) : Result<void>{};
+}
+
+Result<v1::Ticket*> add_ticket(v1::Volume& volume, const std::string& id, const std::string& type) {
+  if (type == word::kImport) return fail(ErrorCode::kRefused, "ticket: the import's ticket has lapsed");
+  TRY(check_has_content(volume));
+  if (volume.tickets_size() - std::ranges::count_if(volume.tickets(), is_automatic) >= kMostTickets)
+    return fail(ErrorCode::kRefused, "ticket: the volume is at its limit of {} tickets", kMostTickets);
+  v1::Ticket* ticket = volume.add_tickets();
+  ticket->set_id(id);
+  ticket->set_type(type);
+  return ticket;
+}
+
+void remove_ticket(v1::Volume& volume, const std::string& id) {
+  erase_where(*volume.mutable_tickets(),
+              [&id](const v1::Ticket& each) { return each.id() == id && !is_automatic(each); });
+}
+
+}  // namespace
+
+Result<void> check_has_content(const v1::Volume& volume) {
+  TRY(check_not_deleting(volume));
+  if (volume.importing())
+    return fail(ErrorCode::kRefused, "the volume {} is still being imported", volume.name());
+  return check_cloned(volume);
+}
+
+Result<void> update_volume(const World& world, v1::Volume& volume, const v1::UpdateVolumeRequest& request) {
+  TRY(check_not_deleting(volume));
+  if (request.has_number_of_replicas()) {
+    TRY(check_count("numberOfReplicas", request.number_of_replicas(), 1, kMostReplicas));
+    volume.set_number_of_replicas(request.number_of_replicas());
+  }
+  if (request.size().empty()) return {};
+  const std::uint64_t size = TRY(parse_volume_size(request.size()));
+  if (size == volume.size()) return {};
+  if (size < volume.size())
+    return fail(ErrorCode::kRefused, "size: {} bytes is smaller than the volume's {}, and it cannot shrink",
+                size, volume.size());
+  TRY(check_has_content(volume));
+  volume.set_size(size);
+  volume.clear_expansion_error();
+  *volume.mutable_bookkeeping()->mutable_expansion_requested() = stamp_of(world.now);
+  return {};
+}
+
+Result<void> attach_volume(const World& world, v1::Volume& volume, const v1::AttachRequest& request) {
+  const std::string type = request.type().empty() ? word::kUser : request.type();
+  const bool is_lease = type == word::kImport || type == word::kExport;
+  if (!is_lease && type != word::kUser && type != word::kCsi)
+    return fail(ErrorCode::kInvalid, "type: {} is not user, csi, import or export", quote(type));
+  const std::string id = request.ticket().empty() ? type : request.ticket();
+  TRY(check_record_name(id, kMaxDerivedNameBytes).while_doing("ticket"));
+  if (!request.node().empty()) TRY(check_may_pin(world, volume, request.node()).while_doing("node"));
+  v1::Ticket* ticket = find_by(*volume.mutable_tickets(), id, &v1::Ticket::id);
+  if (ticket == nullptr) ticket = TRY(add_ticket(volume, id, type));
+  if (ticket->type() != type)
+    return fail(ErrorCode::kExists, "ticket: {} is of the type {}", id, ticket->type());
+  if (!request.node().empty()) ticket->set_node(request.node());
+  if (is_lease) *ticket->mutable_renewed() = stamp_of(world.now);
+  if (volume.state() != word::kAttached || (needs_endpoint(*ticket) && volume.endpoint().empty()))
+    volume.set_state(word::kAttaching);
+  return {};
+}
+
+Result<void> detach_volume(const World& /*world*/, v1::Volume& volume, const v1::TicketRequest& request) {
+  remove_ticket(volume, request.ticket().empty() ? word::kUser : request.ticket());
+  if (volume.state() == word::kAttached && std::ranges::none_of(volume.tickets(), needs_endpoint) &&
+      !volume.endpoint().empty())
+    volume.set_state(word::kDetaching);
+  return {};
+}
+
+Result<void> finish_import(const World& /*world*/, v1::Volume& volume, const v1::TicketRequest& request) {
+  if (!volume.importing()) return {};
+  TRY(check_not_deleting(volume));
+  if (find_ticket(volume, request.ticket()) == nullptr)
+    return fail(ErrorCode::kRefused, "ticket: {} is not the import's", quote(request.ticket()));
+  volume.set_importing(false);
+  remove_ticket(volume, request.ticket());
+  return {};
+}
+
+Result<void> salvage_volume(const World& /*world*/, v1::Volume& volume, const v1::Nothing& /*request*/) {
+  TRY(check_cloned(volume));
+  if (volume.robustness() == word::kFaulted) volume.mutable_bookkeeping()->set_salvage_wanted(true);
+  return {};
+}
+
+Result<void> delete_volume(const Edit& edit, const std::string& name, bool force) {
+  const v1::Volume* found = edit.world.records.volume_named(name);
+  if (found == nullptr) return {};
+  if (const v1::Ticket* user = find_by(found->tickets(), word::kCsi, &v1::Ticket::type);
+      user != nullptr && !force)
+    return fail(ErrorCode::kRefused, "the volume {} is in use through CSI, by the ticket {}", name,
+                user->id());
+  v1::Volume& volume = edit.changes.put(*found);
+  volume.set_deleting(true);
+  volume.set_state(word::kDeleting);
+  erase_where(*volume.mutable_tickets(), std::not_fn(is_automatic));
+  return {};
+}
+
+}  // namespace drover

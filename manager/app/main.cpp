@@ -1,0 +1,15 @@
+#include "manager/app/commands.h"
+
+int main(int argc, char** argv) {
+  drover::Program program{"drover", "Runs a Drover cluster, and manages its volumes, snapshots and clones."};
+  const drover::Command root = program.root();
+  root.examples({"drover up --data-dir data &", "drover volume create db --size 10GiB",
+                 "drover volume attach db", "drover volume clone db db-copy --wait"});
+  const drover::Session session{root};
+  drover::declare_daemon_commands(root, session);
+  drover::declare_volume_commands(root, session);
+  drover::declare_snapshot_commands(root, session);
+  drover::declare_image_commands(root, session);
+  drover::declare_cluster_commands(root, session);
+  return program.run(argc, argv);
+}

@@ -1,0 +1,143 @@
+#include "manager/app/tables.h"
+
+#include <fmt/format.h>
+#include <google/protobuf/util/time_util.h>
+
+#include "manager/model/volumes.h"
+#include "sparse/base/size.h"
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+using Row = std::vector<std::string>;
+
+std::string as_table(const std::vector<Row>& rows) {
+  std::vector<std::size_t> widths(rows.front().size());
+  for (const Row& row : rows) {
+    for (std::size_t column = 0; column < row.size(); ++column)
+      widths[column] = std::max(widths[column], row[column].size());
+  }
+  std::string text;
+  for (const Row& row : rows) {
+    std::string line;
+    for (std::size_t column = 0; column < row.size(); ++column) {
+      const bool is_gap = row[column].empty() && column + 1 < row.size();
+      line += fmt::format("{:<{}}  ", is_gap ? "-" : printable(row[column]), widths[column]);
+    }
+    text += line.substr(0, line.find_last_not_of(' ') + 1) + "\n";
+  }
+  return text;
+}
+
+std::string to_the_second(Stamp stamp) {
+  stamp.clear_nanos();
+  return google::protobuf::util::TimeUtil::ToString(stamp);
+}
+
+std::string clone_summary(const v1::Volume& volume) {
+  const v1::CloneStatus& clone = volume.clone_status();
+  if (volume.data_source().empty()) return "";
+  if (clone.state() == word::kInitiated) return fmt::format("{}%", clone.progress());
+  return clone.state().empty() ? "starting" : clone.state();
+}
+
+std::string note_on(const v1::Volume& volume) {
+  return volume.clone_status().state() == word::kFailed ? volume.clone_status().error() : volume.reason();
+}
+
+}  // namespace
+
+std::string as_text(const v1::VolumeList& volumes) {
+  std::vector<Row> rows{{"NAME", "SIZE", "STATE", "ROBUSTNESS", "REPLICAS", "CLONE", "ENDPOINT", "NOTE"}};
+  for (const v1::Volume& volume : volumes.items()) {
+    const auto whole = std::ranges::count(volume.replicas(), "RW", &v1::Replica::mode);
+    rows.push_back({volume.name(), format_size(volume.size()), volume.state(), volume.robustness(),
+                    fmt::format("{}/{}", whole, volume.number_of_replicas()), clone_summary(volume),
+                    volume.endpoint(), note_on(volume)});
+  }
+  return as_table(rows);
+}
+
+std::string as_text(const v1::Volume& volume) {
+  const v1::CloneStatus& clone = volume.clone_status();
+  std::vector<std::string> tickets;
+  for (const v1::Ticket& ticket : volume.tickets()) tickets.push_back(ticket.id());
+  std::vector<Row> facts{
+      {"Name:", volume.name()},
+      {"Size:", fmt::format("{}, of which {} is on disk", format_size(volume.size()),
+                            format_size(volume.actual_size()))},
+      {"State:", volume.state()},
+      {"Robustness:", volume.robustness()},
+      {"Note:", volume.reason()},
+      {"Endpoint:", volume.endpoint()},
+      {"Node:", volume.engine().node()},
+      {"Held by:", fmt::format("{}", fmt::join(tickets, ", "))},
+      {"Backing image:", volume.backing_image()},
+      {"Source:", volume.data_source()},
+      {"Clone:", volume.data_source().empty()
+                     ? ""
+                     : fmt::format("{}, attempt {}", clone_summary(volume), clone.attempt_count())},
+      {"Clone error:", clone.error()},
+      {"Created:", to_the_second(volume.created())}};
+  std::erase_if(facts, [](const Row& row) { return row[1].empty(); });
+  std::vector<Row> replicas{{"NODE", "MODE", "DIRECTORY", "NOTE"}};
+  for (const v1::Replica& replica : volume.replicas()) {
+    replicas.push_back({replica.node(), replica.mode(), replica.directory(),
+                        replica.rebuild().running() ? fmt::format("rebuilding, {}%", replica.progress())
+                                                    : replica.reason()});
+  }
+  return as_table(facts) + "\n" + as_table(replicas);
+}
+
+std::string as_text(const v1::SnapshotList& snapshots) {
+  std::vector<Row> rows{{"NAME", "STATE", "CREATED", "SIZE", "ON DISK", "KEEP", "NOTE"}};
+  for (const v1::Snapshot& snapshot : snapshots.items()) {
+    rows.push_back({snapshot.name(), snapshot.state(), to_the_second(snapshot.created()),
+                    format_size(snapshot.size()), format_size(snapshot.actual_size()),
+                    snapshot.keep() ? "yes" : "no", snapshot.error()});
+  }
+  return as_table(rows);
+}
+
+std::string as_text(const v1::NodeList& nodes) {
+  std::vector<Row> rows{{"NAME", "STATE", "ADDRESS", "ZONE", "REPLICAS", "SCHEDULED", "FREE", "NOTE"}};
+  for (const v1::Node& node : nodes.items()) {
+    const std::string state = node.ready() ? "ready" : "down";
+    rows.push_back({node.name(), node.draining() ? state + ",draining" : state, node.address(), node.zone(),
+                    std::to_string(node.replica_count()), format_size(node.scheduled_bytes()),
+                    node.ready() ? format_size(node.free_bytes()) : "",
+                    node.orphans().empty() ? node.reason()
+                                           : fmt::format("orphans: {}", fmt::join(node.orphans(), ", "))});
+  }
+  return as_table(rows);
+}
+
+std::string as_text(const v1::ImageList& images) {
+  std::vector<Row> rows{{"NAME", "STATE", "SIZE", "SHA-256", "NODES", "NOTE"}};
+  for (const v1::Image& image : images.items()) {
+    rows.push_back({image.name(), image.state(), format_size(image.size()), image.checksum().substr(0, 16),
+                    fmt::format("{}", fmt::join(image.nodes(), ",")), image.error()});
+  }
+  return as_table(rows);
+}
+
+std::string setting_name(const google::protobuf::FieldDescriptor& field) {
+  std::string name = field.name();
+  std::ranges::replace(name, '_', '-');
+  return name;
+}
+
+std::string as_text(const v1::Settings& settings) {
+  std::vector<Row> rows{{"NAME", "VALUE"}};
+  const google::protobuf::Reflection& values = *v1::Settings::GetReflection();
+  for (int index = 0; index < v1::Settings::descriptor()->field_count(); ++index) {
+    const google::protobuf::FieldDescriptor& field = *v1::Settings::descriptor()->field(index);
+    rows.push_back({setting_name(field), field.type() == google::protobuf::FieldDescriptor::TYPE_STRING
+                                             ? values.GetString(settings, &field)
+                                             : std::to_string(values.GetUInt32(settings, &field))});
+  }
+  return as_table(rows);
+}
+
+}  // namespace drover

@@ -1,0 +1,187 @@
+#include "manager/app/commands.h"
+#include "manager/app/tables.h"
+#include "manager/model/names.h"
+#include "sparse/base/size.h"
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+struct Flags {
+  std::string name;
+  std::string source;
+  std::string node;
+  std::string ticket = word::kUser;
+  std::uint64_t size = 0;
+  std::uint64_t rate = 0;
+  bool wait = false;
+  bool force = false;
+  bool all = false;
+  v1::CreateVolumeRequest creation;
+  v1::UpdateVolumeRequest update;
+};
+
+using Handler = Result<void> (*)(const Session&, Flags&, const ManagerClient&);
+
+Result<void> create(const Session& session, Flags& flags, const ManagerClient& manager) {
+  v1::CreateVolumeRequest& request = flags.creation;
+  request.set_name(flags.name);
+  if (!flags.source.empty()) request.set_data_source(DataSource{flags.source}.text());
+  if (flags.size != 0) request.set_size(std::to_string(flags.size));
+  if (flags.rate != 0) request.set_clone_rate(std::to_string(flags.rate));
+  v1::Volume volume = TRY(manager.post<v1::Volume>("/v1/volumes", request));
+  if (flags.wait) volume = TRY(waits_on(manager, volume).created());
+  const std::string outcome = volume.data_source().empty()
+                                  ? "created " + volume.name()
+                                  : fmt::format("{} {} from {}", lacks_content(volume) ? "cloning" : "cloned",
+                                                volume.name(), volume.data_source());
+  session.print(volume, fmt::format("{}: {}", outcome, format_size(volume.size())));
+  return {};
+}
+
+Result<void> list(const Session& session, Flags& flags, const ManagerClient& manager) {
+  const auto volumes =
+      TRY(manager.get<v1::VolumeList>("/v1/volumes", {{"hidden", flags.all ? "true" : "false"}}));
+  session.print_list(volumes, as_text(volumes));
+  return {};
+}
+
+Result<void> get(const Session& session, Flags& flags, const ManagerClient& manager) {
+  const auto volume = TRY(manager.get<v1::Volume>(volume_path(flags.name)));
+  session.print(volume, as_text(volume));
+  return {};
+}
+
+Result<void> attach(const Session& session, Flags& flags, const ManagerClient& manager) {
+  v1::AttachRequest request;
+  request.set_node(flags.node);
+  auto volume = TRY(manager.post<v1::Volume>(volume_path(flags.name) + "/attach", request));
+  volume = TRY(waits_on(manager, volume).attached(word::kUser));
+  session.print(volume, volume.endpoint());
+  return {};
+}
+
+Result<void> detach(const Session& session, Flags& flags, const ManagerClient& manager) {
+  v1::TicketRequest request;
+  request.set_ticket(flags.ticket);
+  auto volume = TRY(manager.post<v1::Volume>(volume_path(flags.name) + "/detach", request));
+  volume = TRY(waits_on(manager, volume).detached());
+  session.print(volume, volume.tickets().empty() ? "detached " + volume.name()
+                                                 : fmt::format("released {}; {} still holds it",
+                                                               volume.name(), volume.tickets(0).id()));
+  return {};
+}
+
+Result<void> remove(const Session& session, Flags& flags, const ManagerClient& manager) {
+  const Result<v1::Volume> volume = manager.get<v1::Volume>(volume_path(flags.name));
+  TRY(manager.remove(volume_path(flags.name), {{"force", flags.force ? "true" : "false"}}));
+  if (flags.wait && volume) TRY(waits_on(manager, *volume).deleted());
+  const char* outcome = flags.wait ? "deleted " : "deleting ";
+  session.print(v1::Nothing{}, (volume ? outcome : "there is no volume ") + flags.name);
+  return {};
+}
+
+Result<void> expand(const Session& session, Flags& flags, const ManagerClient& manager) {
+  flags.update.set_size(std::to_string(flags.size));
+  auto volume = TRY(manager.patch<v1::Volume>(volume_path(flags.name), flags.update));
+  if (flags.wait) volume = TRY(waits_on(manager, volume).expanded(flags.size));
+  session.print(volume, fmt::format("{} {} to {}", is_expanding(volume) ? "expanding" : "expanded",
+                                    volume.name(), format_size(volume.size())));
+  return {};
+}
+
+Result<void> update(const Session& session, Flags& flags, const ManagerClient& manager) {
+  auto volume = TRY(manager.patch<v1::Volume>(volume_path(flags.name), flags.update));
+  if (flags.wait) volume = TRY(waits_on(manager, volume).healthy());
+  session.print(volume,
+                fmt::format("the replica count of {} is {}", volume.name(), volume.number_of_replicas()));
+  return {};
+}
+
+Result<void> salvage(const Session& session, Flags& flags, const ManagerClient& manager) {
+  auto volume = TRY(manager.post<v1::Volume>(volume_path(flags.name) + "/salvage", v1::Nothing{}));
+  const bool is_needed = volume.bookkeeping().salvage_wanted();
+  volume = TRY(waits_on(manager, volume).salvaged());
+  session.print(volume, is_needed ? "salvaged " + volume.name() : volume.name() + " is not faulted");
+  return {};
+}
+
+void add_creation_flags(const Command& command, Flags& flags) {
+  v1::CreateVolumeRequest& request = flags.creation;
+  command.size("--size", flags.size, "A clone has its source's by default, and may be larger");
+  add_number(command, "--replicas",
+             std::bind_front(&v1::CreateVolumeRequest::set_number_of_replicas, &request),
+             "How many copies to keep (default 3, or the source's)");
+  add_name(command, "--backing-image", *request.mutable_backing_image(),
+           "A read-only image beneath the volume");
+  add_name(command, "--mode", *request.mutable_clone_mode(), "How to clone: full-copy");
+  command.rate(flags.rate);
+  add_number(command, "--clone-retries",
+             std::bind_front(&v1::CreateVolumeRequest::set_clone_retries, &request),
+             "How often a failed clone is tried again (default 10)");
+  add_labels(command, *request.mutable_labels());
+  add_wait_flag(command, flags.wait);
+}
+
+}  // namespace
+
+void declare_volume_commands(const Command& root, const Session& session) {
+  const Command volume = root.subcommand("volume", "Make, clone, attach and delete volumes");
+  const auto flags = std::make_shared<Flags>();
+  const auto declare = [&](const std::string& name, const std::string& summary, Handler handler) {
+    const Command command = volume.subcommand(name, summary);
+    command.runs(
+        session.action([=](const ManagerClient& manager) { return handler(session, *flags, manager); }));
+    if (name == "clone") add_name(command, "SOURCE", flags->source, "The volume to copy").required();
+    if (name != "ls") add_name(command, "NAME", flags->name, "The volume").required();
+    return command;
+  };
+
+  Command command = declare("create", "Make a volume, empty or from a source", create);
+  const auto set_source = [flags](const std::string& text) -> Result<void> {
+    flags->creation.set_data_source(TRY(parse_data_source(text)).text());
+    return {};
+  };
+  command.value("--from", "vol://V|snap://V/S", set_source, "What to clone");
+  add_creation_flags(command, *flags);
+  command.examples(
+      {"drover volume create db --size 10GiB", "drover volume create old-db --from snap://db/monday --wait"});
+
+  command = declare("clone", "Make a copy of a volume as it is now", create);
+  add_creation_flags(command, *flags);
+  command.examples({"drover volume clone db db-copy --wait"});
+
+  command = declare("ls", "List the volumes", list);
+  command.alias("list");
+  command.flag("--all", flags->all, "Also deleted volumes that still hold data");
+  declare("get", "Describe a volume and its replicas", get);
+
+  command = declare("attach", "Serve a volume by NBD, and print its URI", attach);
+  add_name(command, "--node", flags->node, "Where its controller runs");
+  command.examples({"nbdinfo \"$(drover volume attach db)\""});
+
+  command = declare("detach", "Stop serving a volume", detach);
+  add_name(command, "--ticket", flags->ticket, "Remove this ticket instead of the user's");
+
+  command = declare("delete", "Delete a volume, once no clone reads from it", remove);
+  command.alias("rm");
+  command.flag("--force", flags->force, "Although CSI uses it");
+  add_wait_flag(command, flags->wait);
+
+  command = declare("expand", "Grow a volume; NBD clients see it when they next connect", expand);
+  command.size("--size", flags->size, "The new size").required();
+  add_wait_flag(command, flags->wait);
+
+  command = declare("update", "Change a volume's replica count", update);
+  add_number(command, "--replicas",
+             std::bind_front(&v1::UpdateVolumeRequest::set_number_of_replicas, &flags->update),
+             "How many copies to keep")
+      .required();
+  add_wait_flag(command, flags->wait);
+
+  declare("salvage", "Start a faulted volume from the freshest replica at hand, which may lack writes",
+          salvage);
+  declare_transfer_commands(volume, session);
+}
+
+}  // namespace drover

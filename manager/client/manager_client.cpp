@@ -1,0 +1,91 @@
+#include "manager/client/manager_client.h"
+
+#include "manager/rest/problem.h"
+#include "sparse/base/range.h"
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+constexpr Duration kConnectTimeout = std::chrono::seconds{3};
+constexpr Duration kReplyTimeout = std::chrono::seconds{30};
+constexpr Duration kRetryPause = std::chrono::milliseconds{100};
+constexpr std::size_t kMaxReplyBytes = 256 * kMiB;
+constexpr std::uint16_t kDefaultPort = 9500;
+
+Result<HttpResponse> converse(Socket& socket, const HttpRequest& request, const std::string& body,
+                              const std::stop_token& stop) {
+  const std::stop_callback hang_up{stop, [&socket] { socket.interrupt(); }};
+  socket.set_read_timeout(kReplyTimeout);
+  socket.set_write_timeout(kReplyTimeout);
+  HttpConnection connection{socket};
+  const Bytes content = bytes_of(body);
+  TRY(connection.write_request(request, {&content, 1}));
+  Result<HttpResponse> response = connection.read_response(kMaxReplyBytes);
+  return response ? response : Error{ErrorCode::kUnavailable, response.error().message()};
+}
+
+Result<HostPort> parse_manager_url(std::string_view url) {
+  constexpr std::string_view kScheme = "http://";
+  if (to_lower(url).starts_with(kScheme)) url.remove_prefix(kScheme.size());
+  if (url.find("://") != std::string_view::npos)
+    return fail(ErrorCode::kInvalid, "{} is not an http URL", quote(url));
+  if (url.ends_with('/')) url.remove_suffix(1);
+  return url.find(':') == std::string_view::npos ? make_host_port(url, kDefaultPort) : parse_host_port(url);
+}
+
+}  // namespace
+
+Result<std::vector<HostPort>> parse_manager_urls(std::string_view text) {
+  std::vector<HostPort> managers;
+  for (std::size_t comma = 0; comma != std::string_view::npos; text.remove_prefix(comma + 1)) {
+    comma = text.find(',');
+    managers.push_back(TRY(parse_manager_url(trim(text.substr(0, comma)))));
+  }
+  return managers;
+}
+
+ManagerClient ManagerClient::with_patience(Duration patience) const {
+  ManagerClient client = *this;
+  client.patience_ = patience;
+  return client;
+}
+
+ManagerClient ManagerClient::until(std::stop_token stop) const {
+  ManagerClient client = *this;
+  client.stop_ = std::move(stop);
+  return client;
+}
+
+Result<void> ManagerClient::remove(const std::string& path, HttpFields query) const {
+  TRY(call<v1::Nothing>({"DELETE", path, std::move(query)}, nullptr));
+  return {};
+}
+
+Result<void> ManagerClient::exchange(HttpRequest request, const Message* body, Message& reply) const {
+  const std::string text = body == nullptr ? "" : to_json(*body);
+  // A second revert would undo the writes made since the first. Every other request is safe to repeat.
+  const bool may_repeat = request.method != "POST" || !request.path.ends_with("/revert");
+  request.headers.set("content-type", "application/json");
+  const Clock::time_point deadline = Clock::now() + patience_;
+  for (std::size_t tries = 1;; ++tries) {
+    const HostPort& manager = managers_[(tries - 1) % managers_.size()];
+    request.headers.set("host", manager.text());
+    Result<Socket> socket = Socket::connect(manager, kConnectTimeout, stop_);
+    const Result<HttpResponse> response = socket ? converse(*socket, request, text, stop_) : socket.error();
+    if (stop_.stop_requested()) return cancelled();
+    if (response && response->status / 100 == 2) {
+      if (from_json(response->body, reply, UnknownFields::kIgnore)) return {};
+      return fail(ErrorCode::kUnsupported, "something other than a manager answers at {}", manager.text());
+    }
+    const Error error = response ? error_in(*response)
+                                 : fail(ErrorCode::kUnavailable, "cannot reach the manager at http://{}: {}",
+                                        manager.text(), response.error().message());
+    if (error.code() != ErrorCode::kUnavailable || (socket && !may_repeat)) return error;
+    if (tries % managers_.size() != 0) continue;
+    if (Clock::now() >= deadline) return error;
+    TRY(sleep_until(Clock::now() + kRetryPause, stop_));
+  }
+}
+
+}  // namespace drover

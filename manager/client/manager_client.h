@@ -1,0 +1,58 @@
+#pragma once
+
+#include "manager/model/json.h"
+#include "manager/model/volumes.h"
+#include "sparse/net/http_connection.h"
+
+namespace drover {
+
+// http://HOST:PORT, or several with commas between.
+Result<std::vector<HostPort>> parse_manager_urls(std::string_view text);
+
+// A REST path. The names must have passed check_record_name().
+inline std::string volume_path(const std::string& volume) { return "/v1/volumes/" + volume; }
+inline std::string snapshot_path(const std::string& volume, const std::string& snapshot) {
+  return volume_path(volume) + "/snapshots/" + snapshot;
+}
+
+// Calls whichever of the managers answers. Safe from any thread.
+class ManagerClient {
+ public:
+  ManagerClient(std::vector<HostPort> managers, std::stop_token stop)
+      : managers_{std::move(managers)}, stop_{std::move(stop)} {}
+
+  // The same client, which keeps trying for this long while no manager answers.
+  ManagerClient with_patience(Duration patience) const;
+  ManagerClient until(std::stop_token stop) const;
+  const std::stop_token& stop() const { return stop_; }
+
+  template <class Reply>
+  Result<Reply> get(const std::string& path, HttpFields query = {}) const {
+    return call<Reply>({"GET", path, std::move(query)}, nullptr);
+  }
+  template <class Reply>
+  Result<Reply> post(const std::string& path, const Message& body) const {
+    return call<Reply>({"POST", path}, &body);
+  }
+  template <class Reply>
+  Result<Reply> patch(const std::string& path, const Message& body) const {
+    return call<Reply>({"PATCH", path}, &body);
+  }
+  Result<void> remove(const std::string& path, HttpFields query = {}) const;
+
+ private:
+  template <class Reply>
+  Result<Reply> call(HttpRequest request, const Message* body) const {
+    Reply reply;
+    TRY(exchange(std::move(request), body, reply));
+    return reply;
+  }
+  Result<void> exchange(HttpRequest request, const Message* body, Message& reply) const;
+
+  std::vector<HostPort> managers_;
+  std::stop_token stop_;
+  // Enough for a manager that was started a moment ago.
+  Duration patience_ = std::chrono::seconds{2};
+};
+
+}  // namespace drover

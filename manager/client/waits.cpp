@@ -1,0 +1,171 @@
+#include "manager/client/waits.h"
+
+namespace drover {
+namespace {
+
+using std::chrono::seconds;
+
+constexpr Duration kRestartPatience = seconds{60};
+// A fault that has lasted this long will not mend itself soon.
+constexpr Duration kCreatePatience = seconds{5};
+constexpr Duration kFaultPatience = seconds{15};
+constexpr Duration kLongPatience = seconds{120};
+constexpr Duration kFirstPollPause = std::chrono::milliseconds{5};
+constexpr Duration kLongestPollPause = std::chrono::milliseconds{200};
+
+bool is_faulted(const v1::Volume& volume) { return volume.robustness() == word::kFaulted; }
+
+bool awaits_image(const v1::Volume& volume) {
+  return !volume.backing_image().empty() &&
+         std::ranges::any_of(volume.replicas(), &std::string::empty, &v1::Replica::directory);
+}
+
+}  // namespace
+
+VolumeWaits::VolumeWaits(const ManagerClient& manager, v1::Volume volume, VolumeObserver observer)
+    : manager_{manager.with_patience(kRestartPatience)},
+      volume_{std::move(volume)},
+      observer_{std::move(observer)} {}
+
+Result<v1::Volume> VolumeWaits::until(const std::function<Result<bool>(const v1::Volume&)>& is_done) {
+  stuck_since_.reset();
+  while (!TRY(is_done(volume_))) {
+    if (observer_) observer_(volume_);
+    Result<v1::Volume> next = manager_.get<v1::Volume>(volume_path(volume_.name()),
+                                                       {{"changedFrom", std::to_string(volume_.revision())}});
+    if (next ? next->id() != volume_.id() : next.error().code() == ErrorCode::kNotFound)
+      return fail(ErrorCode::kNotFound, "the volume {} has been deleted", volume_.name());
+    volume_ = TRY(std::move(next));
+  }
+  return volume_;
+}
+
+Result<void> VolumeWaits::check_not_stuck(bool is_stuck, Duration patience, std::string_view what) {
+  stuck_since_ = is_stuck ? std::optional{stuck_since_.value_or(Clock::now())} : std::nullopt;
+  if (!stuck_since_ || Clock::now() - *stuck_since_ < patience) return {};
+  return fail(ErrorCode::kRefused, "the volume {} {}: {}. The manager keeps trying", volume_.name(), what,
+              volume_.reason().empty() ? "it is " + volume_.state() : volume_.reason());
+}
+
+Result<v1::Volume> VolumeWaits::created() {
+  return until([this](const v1::Volume& volume) -> Result<bool> {
+    if (volume.deleting()) return fail(ErrorCode::kNotFound, "the volume {} has been deleted", volume.name());
+    if (lacks_content(volume) && !is_cloning(volume)) TRY(check_cloned(volume));
+    if (!volume.data_source().empty()) return !lacks_content(volume);
+    if (awaits_image(volume)) TRY(await_image(manager_, volume.backing_image(), false, ignore_progress));
+    const auto is_made = [](const v1::Replica& each) { return !each.directory().empty(); };
+    const auto is_settled = [&](const v1::Replica& each) { return is_made(each) || each.has_failed_at(); };
+    TRY(check_not_stuck(is_faulted(volume), kCreatePatience, "has no replica"));
+    return std::ranges::any_of(volume.replicas(), is_made) &&
+           std::ranges::all_of(volume.replicas(), is_settled);
+  });
+}
+
+Result<v1::Volume> VolumeWaits::attached(const std::string& ticket) {
+  const Clock::time_point deadline = Clock::now() + kLongPatience;
+  return until([&](const v1::Volume& volume) -> Result<bool> {
+    if (find_ticket(volume, ticket) == nullptr)
+      return fail(ErrorCode::kRefused, "the volume {} was detached or deleted meanwhile", volume.name());
+    const bool is_late = Clock::now() > deadline && !awaits_image(volume);
+    TRY(check_not_stuck(is_faulted(volume) || is_late, kFaultPatience, "cannot attach"));
+    const std::string node = pinned_node(volume);
+    const bool is_served = needs_endpoint(*find_ticket(volume, ticket))
+                               ? !volume.endpoint().empty()
+                               : volume.has_engine() && !volume.engine().has_troubled_since();
+    return is_served && !is_faulted(volume) && (node.empty() || node == volume.engine().node());
+  });
+}
+
+Result<v1::Volume> VolumeWaits::detached() {
+  return until([this](const v1::Volume& volume) -> Result<bool> {
+    TRY(check_not_stuck(true, kLongPatience, "does not detach"));
+    if (std::ranges::any_of(volume.tickets(), needs_endpoint)) return true;
+    return volume.endpoint().empty() &&
+           (!volume.tickets().empty() || volume.state() == word::kDetached || volume.deleting());
+  });
+}
+
+Result<v1::Volume> VolumeWaits::expanded(std::uint64_t size) {
+  return until([size](const v1::Volume& volume) -> Result<bool> {
+    if (volume.size() >= size) return volume.current_size() >= size;
+    return fail(ErrorCode::kRefused, "the volume {} was not expanded: {}", volume.name(),
+                volume.expansion_error());
+  });
+}
+
+Result<v1::Volume> VolumeWaits::healthy() {
+  return until([this](const v1::Volume& volume) -> Result<bool> {
+    const bool is_moving =
+        is_cloning(volume) || std::ranges::any_of(volume.replicas(), &v1::Replica::has_rebuild);
+    TRY(check_not_stuck(!is_moving && !awaits_image(volume), kFaultPatience, "is " + volume.robustness()));
+    return std::cmp_equal(volume.replicas_size(), volume.number_of_replicas()) && !lacks_content(volume) &&
+           std::ranges::all_of(volume.replicas(), is_usable);
+  });
+}
+
+Result<v1::Volume> VolumeWaits::salvaged() {
+  return until([this](const v1::Volume& volume) -> Result<bool> {
+    TRY(check_not_stuck(true, 2 * kFaultPatience, "cannot be salvaged"));
+    return !volume.bookkeeping().salvage_wanted();
+  });
+}
+
+Result<v1::Volume> VolumeWaits::reverted() {
+  return until([](const v1::Volume& volume) -> Result<bool> {
+    if (volume.revert().state() != word::kFailed) return !is_reverting(volume);
+    return fail(ErrorCode::kRefused, "revert {}: {}", volume.name(), volume.revert().error());
+  });
+}
+
+Result<v1::Volume> VolumeWaits::snapshot_taken(const std::string& name) {
+  return until([&name](const v1::Volume& volume) -> Result<bool> {
+    const v1::Snapshot* snapshot = find_snapshot(volume, name);
+    if (snapshot == nullptr || snapshot->state() == word::kDeleting)
+      return fail(ErrorCode::kNotFound, "the snapshot {} has been deleted", name);
+    if (snapshot->state() != word::kFailed) return is_taken(*snapshot);
+    return fail(ErrorCode::kRefused, "the snapshot {} has failed: {}", name, snapshot->error());
+  });
+}
+
+Result<void> VolumeWaits::deleted() {
+  const Result<v1::Volume> ended = until([](const v1::Volume& /*volume*/) { return false; });
+  return ended || ended.error().code() == ErrorCode::kNotFound ? Result<void>{} : ended.error();
+}
+
+Result<void> poll_until(const ManagerClient& manager,
+                        const std::function<Result<bool>(const ManagerClient&)>& is_done) {
+  const ManagerClient patient = manager.with_patience(kRestartPatience);
+  for (Duration pause = kFirstPollPause; !TRY(is_done(patient));
+       pause = std::min(pause * 3 / 2, kLongestPollPause))
+    TRY(sleep_until(Clock::now() + pause, manager.stop()));
+  return {};
+}
+
+Result<v1::Image> await_image(const ManagerClient& manager, const std::string& name, bool or_awaits_upload,
+                              const ProgressHandler& on_progress) {
+  v1::Image image;
+  TRY(poll_until(manager, [&](const ManagerClient& patient) -> Result<bool> {
+    image = TRY(patient.get<v1::Image>("/v1/images/" + name));
+    if (image.state() == word::kFailed)
+      return fail(ErrorCode::kRefused, "the image {} has failed: {}", name, image.error());
+    if (image.bytes_total() > 0) on_progress({image.bytes_done(), image.bytes_total()});
+    return image.state() == word::kReady || (or_awaits_upload && !image.upload_address().empty());
+  }));
+  return image;
+}
+
+Result<void> await_snapshot_deleted(const ManagerClient& manager, const std::string& volume,
+                                    const std::string& name) {
+  return poll_until(manager, [&](const ManagerClient& patient) -> Result<bool> {
+    const Result<v1::Snapshot> snapshot = patient.get<v1::Snapshot>(snapshot_path(volume, name));
+    if (!snapshot)
+      return snapshot.error().code() == ErrorCode::kNotFound ? Result<bool>{true} : snapshot.error();
+    const Result<v1::Volume> holder = patient.get<v1::Volume>(volume_path(volume));
+    if (holder && is_faulted(*holder))
+      return fail(ErrorCode::kRefused, "the snapshot goes when the volume {} is no longer faulted: {}",
+                  volume, holder->reason());
+    return snapshot->state() != word::kDeleting && snapshot->owner().empty();
+  });
+}
+
+}  // namespace drover

@@ -1,0 +1,3 @@
+drover_library(manager_model
+  SOURCES cluster_state.cpp json.cpp names.cpp records.cpp volumes.cpp
+  PUBLIC drover_proto manager_store)

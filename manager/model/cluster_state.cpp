@@ -1,0 +1,168 @@
+#include "manager/model/cluster_state.h"
+
+#include "manager/model/json.h"
+#include "sparse/base/log.h"
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+// Every transaction writes it, so its version stands for that of all the records.
+constexpr const char* kFormatKey = "format";
+constexpr const char* kFormat = "1";
+constexpr const char* kSettingsKey = "settings";
+constexpr const char* kVolumePrefix = "volumes/";
+constexpr const char* kNodePrefix = "nodes/";
+constexpr const char* kImagePrefix = "images/";
+constexpr int kMostConflicts = 20;
+constexpr Duration kFollowRetryPause = std::chrono::seconds{1};
+
+template <class T>
+void store_in(Table<T>& table, const std::string& key, std::optional<T> value, Revision version) {
+  if (!value) {
+    table.erase(key);
+    return;
+  }
+  if constexpr (std::is_same_v<T, v1::Volume>) value->set_revision(version);
+  table[key] = std::make_shared<const T>(std::move(*value));
+}
+
+template <class T>
+Result<void> decode_into(Table<T>& table, std::string_view prefix, const Record& record) {
+  if (!record.key.starts_with(prefix)) return {};
+  std::optional<T> value;
+  if (record.value) TRY(from_json(*record.value, value.emplace(), UnknownFields::kRefuse));
+  store_in(table, record.key.substr(prefix.size()), std::move(value), record.version);
+  return {};
+}
+
+Result<void> decode_into(Records& records, const Record& record) {
+  if (record.key == kSettingsKey) {
+    v1::Settings stored;
+    TRY(from_json(record.value.value_or("{}"), stored, UnknownFields::kRefuse));
+    records.settings.MergeFrom(stored);
+  }
+  TRY(decode_into(records.volumes, kVolumePrefix, record));
+  TRY(decode_into(records.nodes, kNodePrefix, record));
+  return decode_into(records.images, kImagePrefix, record);
+}
+
+// Drops the changes that change nothing.
+template <class T>
+void encode(const Table<T>& table, const char* prefix, std::map<std::string, std::optional<T>>& changes,
+            Transaction& transaction) {
+  std::erase_if(changes, [&table](const auto& change) {
+    const T* before = find_in(table, change.first);
+    return change.second ? before != nullptr && are_equal(*before, *change.second) : before == nullptr;
+  });
+  for (const auto& [key, value] : changes)
+    transaction.writes[prefix + key] = value ? std::optional{to_json(*value)} : std::nullopt;
+}
+
+Transaction encode(const Records& records, Changes& changes) {
+  Transaction transaction{.conditions = {{kFormatKey, records.revision}}, .may_be_lost = changes.may_be_lost};
+  encode(records.volumes, kVolumePrefix, changes.volumes, transaction);
+  encode(records.nodes, kNodePrefix, changes.nodes, transaction);
+  encode(records.images, kImagePrefix, changes.images, transaction);
+  if (changes.settings) transaction.writes[kSettingsKey] = to_json(*changes.settings);
+  return transaction;
+}
+
+Records with_changes(Records records, Changes changes, Revision revision) {
+  records.revision = revision;
+  for (auto& [key, value] : changes.volumes) store_in(records.volumes, key, std::move(value), revision);
+  for (auto& [key, value] : changes.nodes) store_in(records.nodes, key, std::move(value), revision);
+  for (auto& [key, value] : changes.images) store_in(records.images, key, std::move(value), revision);
+  if (changes.settings) records.settings = *changes.settings;
+  return records;
+}
+
+}  // namespace
+
+Result<std::unique_ptr<ClusterState>> ClusterState::open(Store& store) {
+  auto state = std::make_unique<ClusterState>(store);
+  TRY(state->reload());
+  state->follower_ = std::jthread{std::bind_front(&ClusterState::follow, state.get())};
+  return state;
+}
+
+ClusterState::View ClusterState::view() {
+  const std::scoped_lock lock{view_mutex_};
+  return view_;
+}
+
+ClusterState::View ClusterState::await_change(const Records& known, Clock::time_point deadline,
+                                              const std::stop_token& stop) {
+  std::unique_lock lock{view_mutex_};
+  changed_.wait_until(lock, stop, deadline, [&] { return view_->revision != known.revision; });
+  return view_;
+}
+
+void ClusterState::publish(Records records) {
+  View made = std::make_shared<const Records>(std::move(records));
+  const std::scoped_lock lock{view_mutex_};
+  view_.swap(made);
+  changed_.notify_all();
+}
+
+Result<void> ClusterState::apply(Records records, const std::vector<Record>& changed) {
+  const Revision known = records.revision;
+  for (const Record& record : changed) {
+    if (record.key != kFormatKey || record.version <= known) continue;
+    if (record.value != kFormat) {
+      return fail(ErrorCode::kUnsupported, "the store's records have format {}, which needs a newer Drover",
+                  quote(record.value.value_or("")));
+    }
+    records.revision = record.version;
+  }
+  for (const Record& record : changed) {
+    if (record.version <= known) continue;
+    if (const auto decoded = decode_into(records, record); !decoded)
+      return fail(ErrorCode::kCorrupt, "the record {} is damaged: {}", record.key, decoded.error().message());
+  }
+  publish(std::move(records));
+  return {};
+}
+
+Result<void> ClusterState::reload() { return apply({}, TRY(store_.list("")).records); }
+
+Result<ClusterState::View> ClusterState::update(const Edit& edit) {
+  const std::scoped_lock lock{write_mutex_};
+  for (int conflicts = 0; conflicts < kMostConflicts; ++conflicts) {
+    const View before = view();
+    Changes changes;
+    TRY(edit(*before, changes));
+    Transaction transaction = encode(*before, changes);
+    if (transaction.writes.empty()) return before;
+    transaction.writes[kFormatKey] = kFormat;
+    const Result<Revision> revision = store_.commit(transaction);
+    if (revision) {
+      publish(with_changes(*before, std::move(changes), *revision));
+      return view();
+    }
+    if (revision.error().code() != ErrorCode::kRefused)
+      return revision.error().while_doing("write to the store");
+    TRY(reload());
+  }
+  return fail(ErrorCode::kUnavailable, "the store is too busy; try again");
+}
+
+// Takes in other writers' changes, and our own that were reported as failed but have happened.
+void ClusterState::follow(const std::stop_token& stop) {
+  for (Revision seen = view()->revision; !stop.stop_requested();) {
+    const Result<Listing> changes = store_.watch("", seen, stop);
+    if (stop.stop_requested()) return;
+    if (changes && changes->revision <= view()->revision) {
+      seen = changes->revision;
+      continue;
+    }
+    std::unique_lock lock{write_mutex_};
+    const Result<void> applied = changes ? apply(*view(), changes->records) : reload();
+    seen = view()->revision;
+    lock.unlock();
+    log_if_failed(applied);
+    if ((!applied || !changes) && !sleep_until(Clock::now() + kFollowRetryPause, stop)) return;
+  }
+}
+
+}  // namespace drover

@@ -1,0 +1,56 @@
+#include "manager/model/names.h"
+
+#include <algorithm>
+
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+constexpr std::string_view kVolumeScheme = "vol://";
+constexpr std::string_view kSnapshotScheme = "snap://";
+
+bool is_letter_or_digit(char each) {
+  return (each >= '0' && each <= '9') || (each >= 'a' && each <= 'z') || (each >= 'A' && each <= 'Z');
+}
+
+}  // namespace
+
+Result<void> check_record_name(std::string_view name, std::size_t limit) {
+  if (name.empty()) return fail(ErrorCode::kInvalid, "a name is required");
+  if (name.size() > limit)
+    return fail(ErrorCode::kInvalid, "the name {} is past the limit of {} bytes", quote(name), limit);
+  const auto is_allowed = [](char each) {
+    return is_letter_or_digit(each) || each == '.' || each == '_' || each == '-';
+  };
+  if (is_letter_or_digit(name.front()) && std::ranges::all_of(name, is_allowed) &&
+      name.find("..") == std::string_view::npos)
+    return {};
+  return fail(
+      ErrorCode::kInvalid,
+      R"({} is not a valid name: use letters, digits, "-", "_" and single dots, and start with a letter or digit)",
+      quote(name));
+}
+
+std::string DataSource::text() const {
+  return snapshot.empty() ? fmt::format("{}{}", kVolumeScheme, volume)
+                          : fmt::format("{}{}/{}", kSnapshotScheme, volume, snapshot);
+}
+
+Result<DataSource> parse_data_source(std::string_view text) {
+  if (text.starts_with(kVolumeScheme)) {
+    text.remove_prefix(kVolumeScheme.size());
+    TRY(check_record_name(text));
+    return DataSource{std::string{text}};
+  }
+  const std::size_t slash = text.find('/', kSnapshotScheme.size());
+  if (!text.starts_with(kSnapshotScheme) || slash == std::string_view::npos)
+    return fail(ErrorCode::kInvalid, "{} is neither vol://VOLUME nor snap://VOLUME/SNAPSHOT", quote(text));
+  DataSource source{std::string{text.substr(kSnapshotScheme.size(), slash - kSnapshotScheme.size())},
+                    std::string{text.substr(slash + 1)}};
+  TRY(check_record_name(source.volume));
+  TRY(check_record_name(source.snapshot, kMaxDerivedNameBytes));
+  return source;
+}
+
+}  // namespace drover

@@ -1,0 +1,28 @@
+#pragma once
+
+#include <string>
+#include <string_view>
+
+#include "sparse/base/result.h"
+
+namespace drover {
+
+inline constexpr std::size_t kMaxRecordNameBytes = 128;
+// With room for what the manager adds to a volume's name to name its snapshots, replicas and processes.
+inline constexpr std::size_t kMaxDerivedNameBytes = 160;
+
+// These names go into paths and URLs: ASCII letters, digits, ".", "_" and "-", starting with a letter or
+// digit.
+Result<void> check_record_name(std::string_view name, std::size_t limit = kMaxRecordNameBytes);
+
+struct DataSource {
+  std::string volume;
+  std::string snapshot;  // Empty for the live volume.
+
+  std::string text() const;
+};
+
+// vol://VOLUME or snap://VOLUME/SNAPSHOT.
+Result<DataSource> parse_data_source(std::string_view text);
+
+}  // namespace drover

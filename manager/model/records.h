@@ -1,0 +1,57 @@
+#pragma once
+
+#include <map>
+#include <memory>
+#include <optional>
+#include <vector>
+
+#include "manager/model/volumes.h"
+#include "manager/store/store.h"
+
+namespace drover {
+
+template <class T>
+using Table = std::map<std::string, std::shared_ptr<const T>>;
+
+// Null if there is none.
+template <class T>
+const T* find_in(const Table<T>& table, const std::string& key) {
+  const auto found = table.find(key);
+  return found == table.end() ? nullptr : found->second.get();
+}
+
+v1::Settings default_settings();
+
+// Everything in the store, as of one revision. Copies share their records.
+struct Records {
+  Table<v1::Volume> volumes;  // By id.
+  Table<v1::Node> nodes;      // By name.
+  Table<v1::Image> images;    // By id.
+  v1::Settings settings = default_settings();
+  Revision revision = kAbsent;
+
+  // Each passes over what has given up its name, and gives null if nothing has it.
+  const v1::Volume* volume_named(const std::string& name) const;
+  const v1::Image* image_named(const std::string& name) const;
+  // The volume of that name, live or deleted, that has the snapshot.
+  const v1::Volume* holder_of(const std::string& volume, const std::string& snapshot) const;
+
+  // The unfinished clones of a volume.
+  std::vector<const v1::Volume*> clones_of(const v1::Volume& source) const;
+};
+
+// What one transaction does. A record without a value is deleted.
+struct Changes {
+  std::map<std::string, std::optional<v1::Volume>> volumes;
+  std::map<std::string, std::optional<v1::Node>> nodes;
+  std::map<std::string, std::optional<v1::Image>> images;
+  std::optional<v1::Settings> settings;
+  bool may_be_lost = false;
+
+  // Each gives the copy that will be stored.
+  v1::Volume& put(const v1::Volume& volume) { return volumes[volume.id()].emplace(volume); }
+  v1::Node& put(const v1::Node& node) { return nodes[node.name()].emplace(node); }
+  v1::Image& put(const v1::Image& image) { return images[image.id()].emplace(image); }
+};
+
+}  // namespace drover

@@ -1,0 +1,98 @@
+#include "manager/model/volumes.h"
+
+#include "manager/model/json.h"
+
+namespace drover {
+namespace {
+
+void forget_progress(v1::Turn& turn) {
+  if (turn.running()) turn.clear_since();
+}
+
+void forget_progress(v1::Volume& volume) {
+  volume.clear_revision();
+  volume.clear_reason();
+  volume.clear_actual_size();
+  v1::CloneStatus& clone = *volume.mutable_clone_status();
+  clone.clear_reason();
+  clone.clear_progress();
+  clone.clear_bytes_done();
+  clone.clear_bytes_total();
+  forget_progress(*clone.mutable_turn());
+  volume.mutable_engine()->clear_clone_status();
+  for (v1::Replica& replica : *volume.mutable_replicas()) {
+    replica.clear_reason();
+    replica.clear_progress();
+    forget_progress(*replica.mutable_rebuild());
+  }
+  for (v1::Snapshot& snapshot : *volume.mutable_snapshots()) snapshot.clear_actual_size();
+}
+
+}  // namespace
+
+bool lacks_content(const v1::Volume& volume) {
+  return !volume.data_source().empty() && volume.clone_status().state() != word::kCompleted;
+}
+
+bool is_cloning(const v1::Volume& volume) {
+  const v1::CloneStatus& clone = volume.clone_status();
+  return lacks_content(volume) && !volume.deleting() &&
+         (clone.state() != word::kFailed || clone.has_next_attempt_at());
+}
+
+Result<void> check_cloned(const v1::Volume& volume) {
+  const v1::CloneStatus& clone = volume.clone_status();
+  if (!lacks_content(volume)) return {};
+  if (clone.state() == word::kFailed) {
+    return fail(ErrorCode::kRefused, "the clone into {} has failed{}: {}", volume.name(),
+                clone.has_next_attempt_at() ? ", and will be tried again" : "", clone.error());
+  }
+  return fail(ErrorCode::kRefused, "the clone into {} is not completed: it is at {}%{}{}", volume.name(),
+              clone.progress(), clone.reason().empty() ? "" : "; ", clone.reason());
+}
+
+void request_revert(v1::Volume& volume, const std::string& snapshot, WallTime now) {
+  v1::Revert& revert = *volume.mutable_revert() = {};
+  revert.set_snapshot(snapshot);
+  revert.set_state(word::kPending);
+  *revert.mutable_requested() = stamp_of(now);
+}
+
+bool is_reverting(const v1::Volume& volume) {
+  return volume.revert().state() == word::kPending || volume.revert().state() == word::kStarted;
+}
+
+bool has_pending_snapshot(const v1::Volume& volume) {
+  return find_by(volume.snapshots(), word::kPending, &v1::Snapshot::state) != nullptr;
+}
+
+bool is_usable(const v1::Replica& replica) {
+  return replica.current() && !replica.has_failed_at() && !replica.removing();
+}
+
+bool is_kept(const v1::Snapshot& snapshot) {
+  return snapshot.keep() && (snapshot.state() == word::kPending || snapshot.state() == word::kReady);
+}
+
+bool is_automatic(const v1::Ticket& ticket) {
+  return !needs_endpoint(ticket) && ticket.type() != word::kExport;
+}
+
+bool needs_endpoint(const v1::Ticket& ticket) {
+  return ticket.type() == word::kUser || ticket.type() == word::kCsi || ticket.type() == word::kImport;
+}
+
+std::string pinned_node(const v1::Volume& volume) {
+  for (const v1::Ticket& ticket : volume.tickets()) {
+    if (!ticket.node().empty()) return ticket.node();
+  }
+  return "";
+}
+
+bool differ_only_in_progress(v1::Volume left, v1::Volume right) {
+  forget_progress(left);
+  forget_progress(right);
+  return are_equal(left, right);
+}
+
+}  // namespace drover

@@ -1,0 +1,61 @@
+#pragma once
+
+#include <algorithm>
+#include <string>
+
+#include "manager/model/wall_time.h"
+#include "manager/model/words.h"
+#include "proto/manager.pb.h"
+#include "sparse/base/result.h"
+
+// Rules that need a volume's record alone.
+namespace drover {
+
+inline constexpr std::chrono::seconds kTicketLease{30};
+
+// The first of `items` whose `key` is `value`, or null.
+template <class Items, class Value, class Key>
+auto* find_by(Items& items, const Value& value, Key key) {
+  const auto found = std::ranges::find(items, value, key);
+  return found == items.end() ? nullptr : &*found;
+}
+
+template <class Items, class Condition>
+void erase_where(Items& items, Condition condition) {
+  items.erase(std::remove_if(items.begin(), items.end(), condition), items.end());
+}
+
+inline const v1::Snapshot* find_snapshot(const v1::Volume& volume, const std::string& name) {
+  return find_by(volume.snapshots(), name, &v1::Snapshot::name);
+}
+inline const v1::Ticket* find_ticket(const v1::Volume& volume, const std::string& id) {
+  return find_by(volume.tickets(), id, &v1::Ticket::id);
+}
+
+// It is a clone that has not completed, whether or not it still may.
+bool lacks_content(const v1::Volume& volume);
+// Its clone is waiting, running, or to be tried again. Until then its source is pinned.
+bool is_cloning(const v1::Volume& volume);
+// Fails, with how far the clone has come or why it has failed, while the volume lacks its content.
+Result<void> check_cloned(const v1::Volume& volume);
+void request_revert(v1::Volume& volume, const std::string& snapshot, WallTime now);
+bool is_reverting(const v1::Volume& volume);
+inline bool is_expanding(const v1::Volume& volume) { return volume.current_size() < volume.size(); }
+bool has_pending_snapshot(const v1::Volume& volume);
+
+// It holds all of the volume, and is at hand.
+bool is_usable(const v1::Replica& replica);
+// It exists on the replicas.
+inline bool is_taken(const v1::Snapshot& snapshot) { return snapshot.size() > 0; }
+// It holds on to its volume's data after the volume is deleted.
+bool is_kept(const v1::Snapshot& snapshot);
+
+bool is_automatic(const v1::Ticket& ticket);
+bool needs_endpoint(const v1::Ticket& ticket);
+// The node that a ticket insists on, or nothing.
+std::string pinned_node(const v1::Volume& volume);
+
+// Whether they differ in progress figures and explanations at most, on which no decision rests.
+bool differ_only_in_progress(v1::Volume left, v1::Volume right);
+
+}  // namespace drover

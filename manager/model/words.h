@@ -1,0 +1,37 @@
+#pragma once
+
+// The values of the text fields in proto/manager.proto.
+namespace drover::word {
+
+inline constexpr const char* kDetached = "detached";
+inline constexpr const char* kAttaching = "attaching";
+inline constexpr const char* kAttached = "attached";
+inline constexpr const char* kDetaching = "detaching";
+inline constexpr const char* kDeleting = "deleting";
+
+inline constexpr const char* kHealthy = "healthy";
+inline constexpr const char* kDegraded = "degraded";
+inline constexpr const char* kFaulted = "faulted";
+inline constexpr const char* kUnknown = "unknown";
+
+inline constexpr const char* kPending = "pending";
+inline constexpr const char* kInitiated = "initiated";
+inline constexpr const char* kStarted = "started";
+inline constexpr const char* kReady = "ready";
+inline constexpr const char* kCompleted = "completed";
+inline constexpr const char* kFailed = "failed";
+
+inline constexpr const char* kUser = "user";
+inline constexpr const char* kCsi = "csi";
+inline constexpr const char* kImport = "import";
+inline constexpr const char* kExport = "export";
+inline constexpr const char* kClone = "clone";
+inline constexpr const char* kRebuild = "rebuild";
+inline constexpr const char* kSnapshot = "snapshot";
+inline constexpr const char* kExpand = "expand";
+
+inline constexpr const char* kFullCopy = "full-copy";
+inline constexpr const char* kAtOnce = "at-once";
+inline constexpr const char* kOnAttach = "on-attach";
+
+}  // namespace drover::word

@@ -1,0 +1,75 @@
+#include "manager/node/download.h"
+
+#include <curl/curl.h>
+
+#include <array>
+#include <memory>
+
+namespace drover {
+namespace {
+
+constexpr long kSilenceSeconds = 30;
+constexpr long kMostRedirects = 10;
+constexpr long kBufferBytes = 512L * 1024;
+
+struct Download {
+  File& file;
+  const ProgressHandler& on_progress;
+  const std::stop_token& stop;
+  std::uint64_t offset = 0;
+  Result<void> written;
+};
+
+std::size_t take(char* data, std::size_t size, std::size_t count, void* context) {
+  Download& download = *static_cast<Download*>(context);
+  const Bytes piece = std::as_bytes(std::span{data, size * count});
+  if (!is_all_zero(piece)) download.written = download.file.write(download.offset, piece);
+  download.offset += piece.size();
+  return download.written ? piece.size() : 0;
+}
+
+int note_progress(void* context, curl_off_t total, curl_off_t done, curl_off_t /*to_send*/,
+                  curl_off_t /*sent*/) {
+  const Download& download = *static_cast<Download*>(context);
+  download.on_progress({static_cast<std::uint64_t>(done), static_cast<std::uint64_t>(total)});
+  return download.stop.stop_requested() ? 1 : 0;
+}
+
+}  // namespace
+
+Result<void> download(const std::string& url, File& into, const ProgressHandler& on_progress,
+                      const std::stop_token& stop) {
+  const std::unique_ptr<CURL, void (*)(CURL*)> handle{curl_easy_init(), curl_easy_cleanup};
+  if (!handle) return fail(ErrorCode::kIo, "libcurl did not start");
+  Download state{into, on_progress, stop};
+  std::array<char, CURL_ERROR_SIZE> detail{};
+  const auto set = [&handle](CURLoption option, auto value) {
+    curl_easy_setopt(handle.get(), option, value);
+  };
+  set(CURLOPT_URL, url.c_str());
+  set(CURLOPT_PROTOCOLS_STR, "http,https");
+  set(CURLOPT_REDIR_PROTOCOLS_STR, "http,https");
+  set(CURLOPT_FOLLOWLOCATION, 1L);
+  set(CURLOPT_MAXREDIRS, kMostRedirects);
+  set(CURLOPT_FAILONERROR, 1L);
+  set(CURLOPT_NOSIGNAL, 1L);
+  set(CURLOPT_CONNECTTIMEOUT, kSilenceSeconds);
+  set(CURLOPT_LOW_SPEED_LIMIT, 1L);
+  set(CURLOPT_LOW_SPEED_TIME, kSilenceSeconds);
+  set(CURLOPT_BUFFERSIZE, kBufferBytes);
+  set(CURLOPT_ERRORBUFFER, detail.data());
+  set(CURLOPT_WRITEFUNCTION, take);
+  set(CURLOPT_WRITEDATA, &state);
+  set(CURLOPT_NOPROGRESS, 0L);
+  set(CURLOPT_XFERINFOFUNCTION, note_progress);
+  set(CURLOPT_XFERINFODATA, &state);
+  const CURLcode code = curl_easy_perform(handle.get());
+  TRY(state.written);
+  if (stop.stop_requested()) return cancelled();
+  if (code == CURLE_OK) return into.resize(state.offset);
+  // The URL may hold a password, so it is left out.
+  return fail(ErrorCode::kUnavailable, "download: {}",
+              detail[0] != 0 ? detail.data() : curl_easy_strerror(code));
+}
+
+}  // namespace drover

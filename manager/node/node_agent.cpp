@@ -1,0 +1,245 @@
+#include "manager/node/node_agent.h"
+
+#include <filesystem>
+#include <set>
+
+#include "engine/replica/create_replica.h"
+#include "manager/model/json.h"
+#include "manager/model/names.h"
+#include "sparse/base/log.h"
+#include "sparse/base/random.h"
+#include "sparse/base/text.h"
+#include "sparse/net/port_check.h"
+
+namespace drover {
+namespace {
+
+namespace stdfs = std::filesystem;
+
+constexpr Duration kHeartbeat = std::chrono::seconds{2};
+constexpr Duration kProgressInterval = std::chrono::milliseconds{250};
+constexpr std::uint32_t kPortsPerProcess = 10;
+constexpr std::uint64_t kMaxIdentityBytes = 4096;
+
+Result<std::string> find_engine_program() {
+  std::error_code error;
+  std::string path = stdfs::read_symlink("/proc/self/exe", error).replace_filename("drover-engine");
+  if (::access(path.c_str(), X_OK) != 0) return fail_errno(errno, "find {}", path);
+  return path;
+}
+
+Result<void> check_name(const std::string& name) { return check_record_name(name, kMaxDerivedNameBytes); }
+
+}  // namespace
+
+NodeAgent::NodeAgent(AgentOptions options)
+    : options_{std::move(options)},
+      processes_{options_.data_directory, [this] { note_change(); }},
+      images_{options_.data_directory + "/images", options_.host, [this] { note_change(); }} {
+  reported_.mutable_version()->set_run_id(random_uuid());
+}
+
+Result<std::unique_ptr<NodeAgent>> NodeAgent::open(AgentOptions options) {
+  TRY(check_record_name(options.name));
+  std::error_code error;
+  options.data_directory = stdfs::weakly_canonical(stdfs::absolute(options.data_directory, error), error);
+  if (error) return fail_errno(error.value(), "find the data directory");
+  if (!is_utf8(options.data_directory))
+    return fail(ErrorCode::kInvalid, "the data directory's path is not UTF-8");
+  if (options.engine_program.empty()) options.engine_program = TRY(find_engine_program());
+  auto agent = std::make_unique<NodeAgent>(std::move(options));
+  TRY(agent->claim_directory().while_doing("use " + agent->options_.data_directory));
+  log_if_failed(agent->empty_trash());
+  TRY(agent->images_.open());
+  TRY(agent->processes_.adopt());
+  return agent;
+}
+
+Result<void> NodeAgent::claim_directory() {
+  FileSystem& fs = real_file_system();
+  const std::string& directory = options_.data_directory;
+  TRY(make_directories(fs, directory));
+  directory_lock_ = TRY(fs.lock(directory, LockMode::kExclusive));
+  const std::string path = directory + "/node.json";
+  v1::RegisterNodeRequest identity;
+  if (TRY(fs.exists(path))) {
+    const std::string text = TRY(decode_text_file(TRY(read_whole_file(fs, path, kMaxIdentityBytes))));
+    if (!from_json(text, identity, UnknownFields::kIgnore) || identity.disk_id().empty())
+      return fail(ErrorCode::kCorrupt, "node.json is damaged; if you remove it, a new one is made");
+  } else {
+    identity.set_name(options_.name);
+    identity.set_disk_id(random_uuid());
+    TRY(replace_file(fs, path, to_json(identity, true)));
+  }
+  if (identity.name() != options_.name)
+    return fail(ErrorCode::kRefused, "it belongs to the node {}, not {}", quote(identity.name()),
+                quote(options_.name));
+  disk_id_ = identity.disk_id();
+  TRY(make_directories(fs, directory + "/trash"));
+  return make_directories(fs, directory + "/replicas");
+}
+
+Result<void> NodeAgent::empty_trash() const {
+  const std::string trash = options_.data_directory + "/trash/";
+  for (const std::string& name : TRY(real_file_system().list(trash))) {
+    std::error_code error;
+    stdfs::remove_all(trash + name, error);
+    if (error) return fail_errno(error.value(), "remove {}{}", trash, name);
+  }
+  return {};
+}
+
+std::string NodeAgent::replica_directory(const std::string& name) const {
+  return options_.data_directory + "/replicas/" + name;
+}
+
+void NodeAgent::note_change() {
+  const std::scoped_lock lock{change_mutex_};
+  ++changes_;
+  changed_.notify_all();
+}
+
+Result<v1::NodeReport> NodeAgent::report() {
+  FileSystem& fs = real_file_system();
+  // Numbered in the order in which they were taken.
+  const std::scoped_lock lock{report_mutex_};
+  v1::NodeReport report;
+  *report.mutable_version() = reported_.version();
+  report.set_disk_id(disk_id_);
+  for (const std::string& name : TRY(fs.list(replica_directory("")))) {
+    // A half-made one counts as absent, and making it again finishes it.
+    const bool is_whole =
+        reported_.replicas().contains(name) || TRY(holds_replica(fs, replica_directory(name)));
+    if (is_whole && is_utf8(name)) (*report.mutable_replicas())[name] = replica_directory(name);
+  }
+  for (const auto& [name, process] : processes_.list()) (*report.mutable_processes())[name] = process;
+  for (const auto& [name, image] : images_.list()) (*report.mutable_images())[name] = image;
+  if (!are_equal(report, reported_)) {
+    report.mutable_version()->set_number(report.version().number() + 1);
+    reported_ = report;
+    note_change();
+  }
+  std::error_code error;
+  const stdfs::space_info space = stdfs::space(options_.data_directory, error);
+  if (error) return fail_errno(error.value(), "measure {}", options_.data_directory);
+  report.set_capacity_bytes(space.capacity);
+  report.set_free_bytes(space.available);
+  return report;
+}
+
+Result<v1::NodeReport> NodeAgent::watch(const v1::NodeVersion& known, const std::stop_token& stop) {
+  for (const Clock::time_point deadline = Clock::now() + kHeartbeat;;) {
+    std::unique_lock lock{change_mutex_};
+    const std::uint64_t seen = changes_;
+    lock.unlock();
+    v1::NodeReport now = TRY(report());
+    if (!are_equal(now.version(), known) || Clock::now() >= deadline || stop.stop_requested()) return now;
+    const bool is_fetching = std::ranges::any_of(
+        now.images(), [](const auto& image) { return image.second.state() == v1::ImageCopy::PREPARING; });
+    lock.lock();
+    changed_.wait_until(lock, stop, is_fetching ? Clock::now() + kProgressInterval : deadline,
+                        [&] { return changes_ != seen; });
+  }
+}
+
+Result<void> NodeAgent::create_replica(const v1::ReplicaCreateRequest& request) {
+  TRY(check_name(request.name()));
+  const std::string directory = replica_directory(request.name());
+  if (TRY(holds_replica(real_file_system(), directory))) return {};
+  NewReplica replica{request.size()};
+  if (!request.image().empty()) {
+    TRY(check_name(request.image()));
+    replica.backing.path = images_.path_of(request.image());
+    const std::uint64_t size =
+        TRY(TRY(real_file_system().open(replica.backing.path, OpenMode::kRead))->info()).size;
+    if (size > request.size())
+      return fail(ErrorCode::kRefused, "the image has {} bytes, which is more than the volume's {}", size,
+                  request.size());
+  }
+  return drover::create_replica(real_file_system(), directory, replica);
+}
+
+// At random, so that agents on one machine rarely collide and a port is slow to be used again.
+Result<HostPort> NodeAgent::choose_address(std::uint32_t preferred_port) {
+  std::set<std::string> taken;
+  for (const auto& [name, process] : processes_.list()) {
+    if (process.state() != v1::ProcessInfo::EXITED) taken.insert(process.address());
+  }
+  const std::uint32_t blocks = (options_.last_port - options_.first_port + 1U) / kPortsPerProcess;
+  const std::uint64_t first = preferred_port >= options_.first_port && preferred_port < options_.last_port
+                                  ? (preferred_port - options_.first_port) / kPortsPerProcess
+                                  : random_number() % blocks;
+  Result<void> checked;
+  for (std::uint32_t tried = 0; tried < blocks; ++tried) {
+    const HostPort address = HostPort{options_.host, options_.first_port}.with_port_offset(
+        static_cast<int>((first + tried) % blocks * kPortsPerProcess));
+    if (taken.contains(address.text())) continue;
+    checked = check_port_is_free(address);
+    if (checked) checked = check_port_is_free(address.with_port_offset(1));
+    if (checked) return address;
+  }
+  return fail(ErrorCode::kRefused, "no port from {} to {} is free{}", options_.first_port, options_.last_port,
+              checked ? "" : ": " + checked.error().message());
+}
+
+Result<void> NodeAgent::start_process(const v1::ProcessSpec& spec) {
+  TRY(check_name(spec.name()));
+  const std::scoped_lock lock{start_mutex_};
+  const std::string address = TRY(choose_address(spec.preferred_port())).text();
+  std::vector<std::string> arguments;
+  if (spec.has_controller()) {
+    const v1::ProcessSpec::Controller& controller = spec.controller();
+    TRY(check_name(controller.volume()));
+    arguments = {options_.engine_program, "controller", controller.volume(), "--instance=" + spec.name(),
+                 fmt::format("--generation={}", controller.generation())};
+    for (const std::string& replica : controller.replicas())
+      arguments.push_back("--replica=tcp://" + replica);
+    if (controller.salvage()) arguments.emplace_back("--salvage");
+  } else {
+    // Never with --size: a replica that has been lost must not come back blank.
+    arguments = {options_.engine_program, "replica", replica_directory(spec.name())};
+    if (!spec.image().empty()) {
+      TRY(check_name(spec.image()));
+      arguments.push_back("--backing-file=" + images_.path_of(spec.image()));
+    }
+  }
+  arguments.push_back("--listen=" + address);
+  if (options_.insecure) arguments.emplace_back("--insecure");
+  return processes_.start({spec.name(), address, spec.has_controller(), std::move(arguments)});
+}
+
+Result<void> NodeAgent::stop_process(const v1::ThingName& process) {
+  processes_.stop(process.name());
+  return {};
+}
+
+Result<void> NodeAgent::discard(const v1::ThingName& thing) {
+  TRY(check_name(thing.name()));
+  TRY(images_.remove(thing.name()));
+  FileSystem& fs = real_file_system();
+  const std::string directory = replica_directory(thing.name());
+  const std::string trashed = options_.data_directory + "/trash/" + random_name(thing.name());
+  {
+    const std::scoped_lock lock{start_mutex_};
+    if (processes_.stop(thing.name()) || !TRY(fs.exists(directory))) return {};
+    // Someone may have opened it by hand. After the rename, a crash cannot leave half a replica.
+    const auto unused = TRY(fs.lock(directory, LockMode::kExclusive));
+    TRY(fs.rename(directory, trashed));
+  }
+  TRY(fs.sync_directory(replica_directory("")));
+  std::error_code error;
+  stdfs::remove_all(trashed, error);
+  return error ? fail_errno(error.value(), "remove {}", trashed) : Result<void>{};
+}
+
+Result<void> NodeAgent::prepare_image(const v1::ImagePrepareRequest& request) {
+  TRY(check_name(request.name()));
+  return images_.prepare(request);
+}
+
+Result<void> NodeAgent::send_image(const v1::ImageSendRequest& request, const std::stop_token& stop) {
+  TRY(check_name(request.name()));
+  return images_.send(request, stop);
+}
+
+}  // namespace drover

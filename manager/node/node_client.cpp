@@ -1,0 +1,56 @@
+#include "manager/node/node_client.h"
+
+#include "engine/rpc/grpc_support.h"
+#include "proto/node.grpc.pb.h"
+
+namespace drover {
+namespace {
+
+using Stub = v1::NodeService::Stub;
+
+// Several heartbeats.
+constexpr Duration kWatchDeadline = std::chrono::seconds{7};
+
+v1::ThingName thing_named(const std::string& name) {
+  v1::ThingName thing;
+  thing.set_name(name);
+  return thing;
+}
+
+}  // namespace
+
+NodeClient::NodeClient(const HostPort& address, const std::string& disk_id)
+    : peer_{std::make_shared<RpcPeer>("agent", address, RpcPeer::Pings::kOn, disk_id)} {}
+
+Result<v1::NodeReport> NodeClient::watch(const v1::NodeVersion& known, const std::stop_token& stop) const {
+  return peer_->call(&Stub::NodeWatch, known, stop, kWatchDeadline);
+}
+
+Result<v1::NodeReport> NodeClient::create_replica(const v1::ReplicaCreateRequest& request,
+                                                  const std::stop_token& stop) const {
+  return peer_->call(&Stub::ReplicaCreate, request, stop, kChangeDeadline);
+}
+
+Result<v1::NodeReport> NodeClient::start_process(const v1::ProcessSpec& spec,
+                                                 const std::stop_token& stop) const {
+  return peer_->call(&Stub::ProcessStart, spec, stop, kQueryDeadline);
+}
+
+Result<v1::NodeReport> NodeClient::stop_process(const std::string& name, const std::stop_token& stop) const {
+  return peer_->call(&Stub::ProcessStop, thing_named(name), stop, kQueryDeadline);
+}
+
+Result<v1::NodeReport> NodeClient::discard(const std::string& name, const std::stop_token& stop) const {
+  return peer_->call(&Stub::Discard, thing_named(name), stop, kChangeDeadline);
+}
+
+Result<v1::NodeReport> NodeClient::prepare_image(const v1::ImagePrepareRequest& request,
+                                                 const std::stop_token& stop) const {
+  return peer_->call(&Stub::ImagePrepare, request, stop, kQueryDeadline);
+}
+
+Result<void> NodeClient::send_image(const v1::ImageSendRequest& request, const std::stop_token& stop) const {
+  return peer_->order(&Stub::ImageSend, request, stop);
+}
+
+}  // namespace drover

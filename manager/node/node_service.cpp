@@ -1,0 +1,62 @@
+#include "manager/node/node_service.h"
+
+#include "engine/rpc/grpc_support.h"
+#include "proto/node.grpc.pb.h"
+
+namespace drover {
+namespace {
+
+using grpc::ServerContext;
+using grpc::Status;
+
+class NodeService final : public v1::NodeService::Service {
+ public:
+  explicit NodeService(NodeAgent& agent) : agent_{agent} {}
+
+  Status NodeWatch(ServerContext* context, const v1::NodeVersion* request, v1::NodeReport* reply) override {
+    const Result<void> meant = check_instance(*context, agent_.disk_id());
+    return meant ? to_status(agent_.watch(*request, CallerWatch{*context}.token()), reply) : to_status(meant);
+  }
+  Status ReplicaCreate(ServerContext* context, const v1::ReplicaCreateRequest* request,
+                       v1::NodeReport* reply) override {
+    return change(*context, &NodeAgent::create_replica, *request, reply);
+  }
+  Status ProcessStart(ServerContext* context, const v1::ProcessSpec* request,
+                      v1::NodeReport* reply) override {
+    return change(*context, &NodeAgent::start_process, *request, reply);
+  }
+  Status ProcessStop(ServerContext* context, const v1::ThingName* request, v1::NodeReport* reply) override {
+    return change(*context, &NodeAgent::stop_process, *request, reply);
+  }
+  Status Discard(ServerContext* context, const v1::ThingName* request, v1::NodeReport* reply) override {
+    return change(*context, &NodeAgent::discard, *request, reply);
+  }
+  Status ImagePrepare(ServerContext* context, const v1::ImagePrepareRequest* request,
+                      v1::NodeReport* reply) override {
+    return change(*context, &NodeAgent::prepare_image, *request, reply);
+  }
+  Status ImageSend(ServerContext* context, const v1::ImageSendRequest* request,
+                   google::protobuf::Empty*) override {
+    const Result<void> meant = check_instance(*context, agent_.disk_id());
+    return to_status(meant ? agent_.send_image(*request, CallerWatch{*context}.token()) : meant);
+  }
+
+ private:
+  template <class Request>
+  Status change(const ServerContext& context, Result<void> (NodeAgent::*method)(const Request&),
+                const Request& request, v1::NodeReport* reply) {
+    Result<void> done = check_instance(context, agent_.disk_id());
+    if (done) done = (agent_.*method)(request);
+    return done ? to_status(agent_.report(), reply) : to_status(done);
+  }
+
+  NodeAgent& agent_;
+};
+
+}  // namespace
+
+Result<std::unique_ptr<RpcServer>> serve_node(const HostPort& address, NodeAgent& agent) {
+  return start_rpc_server(address, {std::make_shared<NodeService>(agent)});
+}
+
+}  // namespace drover

@@ -1,0 +1,69 @@
+#pragma once
+
+#include <condition_variable>
+#include <functional>
+#include <map>
+#include <mutex>
+#include <thread>
+
+#include "manager/node/child_process.h"
+#include "proto/node.pb.h"
+#include "sparse/base/time.h"
+
+namespace drover {
+
+// A node's replica and controller processes. Each has a folder under run/, by which the next agent adopts it.
+// Destroying the table leaves them running. Safe from any thread.
+class ProcessTable {
+ public:
+  struct Launch {
+    std::string name;
+    std::string address;
+    bool is_controller = false;
+    // The program's path first. --ready-file is added.
+    std::vector<std::string> arguments;
+  };
+
+  ProcessTable(const std::string& data_directory, std::function<void()> on_change);
+  ~ProcessTable();
+
+  // Takes over the processes that an earlier agent has left, and begins to watch.
+  Result<void> adopt();
+  // Does nothing if a process of that name lives.
+  Result<void> start(Launch launch);
+  // Asks it to stop, and kills it if it takes too long. Returns whether it still lives.
+  bool stop(const std::string& name);
+  // Stops every controller, or every process, and waits for that.
+  void stop_all(bool controllers_only);
+
+  std::map<std::string, v1::ProcessInfo> list();
+
+ private:
+  struct Entry {
+    std::optional<ChildProcess> process;  // Absent once it has exited.
+    v1::ProcessInfo info;
+    bool is_controller = false;
+    Clock::time_point kill_at = Clock::time_point::max();
+  };
+
+  // These need mutex_ held.
+  void add(const std::string& name, ChildProcess process, const std::string& address, bool is_controller);
+  bool stop_locked(const std::string& name);
+  void note_exit(const std::string& name);
+  // Moves the end of a process's log to the node's, and removes its folder. Gives the last line.
+  std::string close_folder(const std::string& name);
+
+  void watch(const std::stop_token& stop);
+  void nudge() const;
+
+  const std::string run_directory_;
+  const std::string log_path_;
+  const std::function<void()> on_change_;
+  Fd nudges_;
+  std::mutex mutex_;
+  std::condition_variable ended_;
+  std::map<std::string, Entry> entries_;
+  std::jthread watcher_;
+};
+
+}  // namespace drover

@@ -1,0 +1,180 @@
+// A volume as the target of a clone.
+
+#include "manager/model/names.h"
+#include "manager/reconcile/queue.h"
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+constexpr const char* kCopy = "copy the snapshot";
+constexpr Duration kFirstRetryDelay = std::chrono::seconds{2};
+constexpr unsigned kMostDoublings = 5;
+
+void give_up(Pass& pass, const std::string& error) {
+  v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
+  clone.set_state(word::kFailed);
+  clone.set_error(printable(error));
+  clone.clear_turn();
+  clone.clear_next_attempt_at();
+  pass.drop_engine();
+  pass.discard_replicas([](const v1::Replica& /*each*/) { return true; });
+}
+
+// What has arrived stays, so that the next attempt resumes.
+void fail_attempt(Pass& pass, const std::string& error) {
+  v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
+  if (!clone.turn().running()) clone.set_attempt_count(clone.attempt_count() + 1);
+  if (clone.attempt_count() > pass.volume.clone_retries()) return give_up(pass, error);
+  clone.set_state(word::kFailed);
+  clone.set_error(printable(error));
+  clone.clear_turn();
+  const Duration delay = kFirstRetryDelay * (1U << std::min(clone.attempt_count() - 1, kMostDoublings));
+  *clone.mutable_next_attempt_at() = stamp_of(pass.world.now + delay);
+  pass.wake_in(delay);
+  pass.drop_engine();
+}
+
+void complete(Pass& pass) {
+  v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
+  clone.set_state(word::kCompleted);
+  clone.set_progress(100);
+  clone.clear_error();
+  clone.clear_turn();
+  clone.clear_next_attempt_at();
+  pass.volume.mutable_engine()->clear_requested_data_source();
+  pass.books().set_rebuild_deferred(pass.world.records.settings.rebuild_clones() == word::kOnAttach &&
+                                    pass.volume.number_of_replicas() > 1);
+  observe_snapshots(pass);
+}
+
+// Returns whether the copy is whole.
+bool note_progress(Pass& pass) {
+  if (!pass.is_serving()) return false;
+  v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
+  bool is_whole = false;
+  for (const auto& [address, job] : pass.report->clones().replicas()) {
+    v1::ReplicaCloneStatus& status = (*pass.volume.mutable_engine()->mutable_clone_status())[address];
+    status.set_is_cloning(job.state() == "in_progress");
+    status.set_state(job.state());
+    status.set_error(job.error());
+    status.set_progress(job.progress());
+    status.set_from_replica_address(job.from_replica_address());
+    status.set_snapshot_name(job.snapshot_name());
+    is_whole = job.state() == "complete";
+    if (job.bytes_done() <= clone.bytes_done()) continue;
+    clone.set_progress(job.progress());
+    clone.set_bytes_done(job.bytes_done());
+    clone.set_bytes_total(job.bytes_total());
+    if (clone.has_turn()) *clone.mutable_turn()->mutable_since() = pass.now();
+  }
+  return is_whole;
+}
+
+// A copy that cannot go on where it is starts over on another node.
+void drop_lost_replica(Pass& pass) {
+  if (pass.volume.replicas().empty()) return;
+  const v1::Replica& replica = pass.volume.replicas(0);
+  const bool is_down = pass.world.is_gone(replica.node()) && !pass.is_serving();
+  if (!is_down && !pass.is_missing(replica) && replica.setback().count() < kMostFailures) return;
+  const std::string error =
+      fmt::format("the replica on {} was lost: {}", replica.node(),
+                  replica.reason().empty() ? replica.setback().error() : replica.reason());
+  if (pass.volume.clone_status().turn().running()) fail_attempt(pass, error);
+  pass.drop_engine();
+  pass.discard_replicas([](const v1::Replica& /*each*/) { return true; });
+  v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
+  clone.clear_progress();
+  clone.clear_bytes_done();
+}
+
+void begin_attempt(Pass& pass) {
+  v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
+  v1::Turn& turn = *clone.mutable_turn();
+  if (!turn.has_since()) *turn.mutable_since() = pass.now();
+  if (pass.volume.replicas().empty()) return;
+  const v1::Replica& replica = pass.volume.replicas(0);
+  if (replica.directory().empty() || pass.has_departing_engine()) return;
+  pass.explain(await_turn(pass, Transfer::kClone, replica.node(), turn));
+  if (turn.running()) clone.set_attempt_count(clone.attempt_count() + 1);
+}
+
+bool is_fetching_image(const Pass& pass) {
+  const v1::ImageCopy* copy =
+      pass.volume.replicas().empty()
+          ? nullptr
+          : pass.world.image_copy(pass.volume.replicas(0).node(), pass.volume.bookkeeping().image_id());
+  return copy != nullptr && copy->state() == v1::ImageCopy::PREPARING;
+}
+
+// For a clone that neither copies nor queues.
+void wait_or_fail(Pass& pass, const std::string& reason) {
+  pass.explain(reason);
+  if (!is_fetching_image(pass) && pass.has_passed(pass.volume.clone_status().turn().since(), kPatience))
+    fail_attempt(pass, "timed out: " + pass.volume.reason());
+}
+
+std::string obstacle_at(const v1::Volume& source, const v1::Snapshot& snapshot) {
+  if (is_taken(snapshot) && source.has_engine() && !source.engine().has_troubled_since()) return "";
+  return fmt::format("waiting for {} to {}{}{}", source.name(),
+                     is_taken(snapshot) ? "attach" : "take the snapshot", source.reason().empty() ? "" : ": ",
+                     source.reason());
+}
+
+}  // namespace
+
+void decide_clone(Pass& pass) {
+  if (!is_cloning(pass.volume)) return;
+  if (note_progress(pass)) return complete(pass);
+  v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
+  const v1::Volume* source = find_in(pass.world.records.volumes, clone.source_id());
+  const v1::Snapshot* snapshot = source == nullptr ? nullptr : find_snapshot(*source, clone.snapshot());
+  if (snapshot == nullptr) return give_up(pass, "the source no longer has the snapshot " + clone.snapshot());
+
+  if (const StepOutcome* copy = pass.outcome_of(kCopy);
+      copy != nullptr && copy->has_failed() && clone.turn().running())
+    fail_attempt(pass, copy->result.error().message());
+  drop_lost_replica(pass);
+  if (!is_cloning(pass.volume)) return;
+  if (clone.state() == word::kFailed) {
+    if (!pass.has_passed(clone.next_attempt_at(), {})) return pass.explain("it will be tried again");
+    clone.clear_next_attempt_at();
+    clone.set_state(word::kInitiated);
+  }
+  if (is_taken(*snapshot)) clone.set_state(word::kInitiated);
+  if (!clone.turn().running()) begin_attempt(pass);
+}
+
+void drive_clone(Pass& pass) {
+  v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
+  if (!is_cloning(pass.volume) || !clone.has_turn()) return;
+  if (pass.volume.replicas().empty()) return wait_or_fail(pass, "waiting for a node");
+  const v1::Replica& target = pass.volume.replicas(0);
+  if (target.directory().empty())
+    return wait_or_fail(pass,
+                        target.reason().empty() ? "making the replica on " + target.node() : target.reason());
+  if (!clone.turn().running()) return;
+
+  const v1::Volume& source = *pass.world.records.volumes.at(clone.source_id());
+  const v1::Replica* from = least_loaded_source(pass.world, source, target.node());
+  if (const StepOutcome* copy = pass.outcome_of(kCopy); copy == nullptr || !copy->running) {
+    if (source.robustness() == word::kFaulted)
+      return fail_attempt(pass, fmt::format("the source {} is faulted: {}", source.name(), source.reason()));
+    const std::string obstacle = obstacle_at(source, *find_snapshot(source, clone.snapshot()));
+    if (!obstacle.empty()) return wait_or_fail(pass, obstacle);
+    if (!pass.is_serving()) return wait_or_fail(pass, "waiting for the controller");
+    if (from != nullptr) clone.mutable_turn()->set_from_node(from->node());
+  }
+  if (!pass.volume.has_engine()) return;
+  pass.volume.mutable_engine()->set_requested_data_source(DataSource{source.name(), clone.snapshot()}.text());
+  v1::VolumeCloneRequest request;
+  request.mutable_spec()->set_snapshot_name(clone.snapshot());
+  request.mutable_spec()->set_rate(pass.volume.clone_rate());
+  request.set_from_controller_address(source.engine().address());
+  request.set_from_volume_name(source.name());
+  if (from != nullptr) request.set_preferred_source("tcp://" + from->address());
+  pass.tell_controller(kCopy, request);
+  pass.wake_in(kProgressInterval);
+}
+
+}  // namespace drover

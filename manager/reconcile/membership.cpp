@@ -1,0 +1,81 @@
+// Which replicas hold the newest data, as the controller tells it, and which the controller should list.
+
+#include "manager/reconcile/pass.h"
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+// Long enough for replicas that have crashed to be restarted.
+constexpr Duration kSelfHealingTime = std::chrono::seconds{3};
+
+bool is_where_listed(const v1::Replica& replica) { return replica.address() == replica.listed_address(); }
+
+// Each of a faulted controller's last members has every write, so any of them may go on alone, once the
+// record says that the others are stale.
+void revive(Pass& pass) {
+  if (!pass.has_passed(pass.volume.engine().troubled_since(), kSelfHealingTime)) return;
+  const auto is_at_hand = [&pass](const v1::Replica& each) {
+    return each.current() && pass.is_running(each);
+  };
+  const auto is_reachable = [&](const v1::Replica& each) {
+    return is_at_hand(each) && is_where_listed(each);
+  };
+  auto& replicas = *pass.volume.mutable_replicas();
+  const auto reachable = std::ranges::count_if(replicas, is_reachable);
+  if (reachable == 0 && (std::ranges::any_of(replicas, is_at_hand) || pass.books().salvage_wanted())) {
+    pass.drop_engine();  // They have come back on other ports.
+    return;
+  }
+  if (reachable == 0 || reachable == std::ranges::count_if(replicas, &v1::Replica::current)) return;
+  v1::ReplicaAddresses kept;
+  for (v1::Replica& replica : replicas) {
+    replica.set_current(is_reachable(replica));
+    if (replica.current()) kept.add_addresses(replica.address());
+  }
+  pass.tell_controller("go on without the replicas that are down", kept);
+}
+
+bool should_stay_listed(const v1::Replica& replica, const v1::ReplicaState& state) {
+  if (replica.removing() || !is_where_listed(replica)) return false;
+  return state.mode() != v1::ReplicaState::WO || replica.rebuild().running();
+}
+
+}  // namespace
+
+void observe_membership(Pass& pass) {
+  if (pass.report == nullptr) return;
+  for (v1::Replica& replica : *pass.volume.mutable_replicas()) {
+    const v1::ReplicaState* state = pass.listing_of(replica);
+    replica.set_current(state != nullptr && state->current());
+    if (state == nullptr && !replica.rebuild().running()) replica.clear_listed_address();
+    if (state != nullptr && state->mode() == v1::ReplicaState::RW && !pass.is_missing(replica)) {
+      replica.clear_failed_at();
+      replica.clear_reason();
+      replica.clear_rebuild();
+      replica.clear_progress();
+      if (replica.has_setback() && pass.has_passed(replica.setback().at(), kPatience))
+        replica.clear_setback();
+    } else if (replica.joined() && !replica.rebuild().running()) {
+      if (!replica.has_failed_at()) *replica.mutable_failed_at() = pass.now();
+      if (replica.reason().empty())
+        replica.set_reason(state == nullptr ? "it is stale" : printable(state->reason()));
+    }
+  }
+}
+
+void drive_membership(Pass& pass) {
+  if (pass.report == nullptr) return;
+  if (!pass.is_serving()) return revive(pass);
+  for (const v1::ReplicaState& state : pass.report->info().replicas()) {
+    const auto& replicas = pass.volume.replicas();
+    const auto listed = std::ranges::find_if(
+        replicas, [&](const v1::Replica& each) { return pass.listing_of(each) == &state; });
+    if (listed != replicas.end() && should_stay_listed(*listed, state)) continue;
+    v1::ReplicaAddress request;
+    request.set_address(state.address());
+    pass.tell_controller("take the replica at " + state.address() + " out of the volume", request);
+  }
+}
+
+}  // namespace drover

@@ -1,0 +1,72 @@
+#include "manager/reconcile/pass.h"
+
+#include "sparse/base/text.h"
+
+namespace drover {
+
+std::size_t Pass::wanted_replicas() const {
+  return lacks_content(volume) || volume.bookkeeping().rebuild_deferred() ? 1 : volume.number_of_replicas();
+}
+
+bool Pass::is_sound(const v1::Replica& replica) const {
+  return is_usable(replica) && !world.is_draining(replica.node());
+}
+
+std::size_t Pass::sound_replicas() const {
+  return std::ranges::count_if(volume.replicas(), [this](const v1::Replica& each) { return is_sound(each); });
+}
+
+bool Pass::is_running(const v1::Replica& replica) const {
+  const v1::ProcessInfo* process = world.process(replica.node(), replica.name());
+  return process != nullptr && process->state() == v1::ProcessInfo::RUNNING;
+}
+
+bool Pass::is_missing(const v1::Replica& replica) const {
+  const v1::NodeReport* node = world.report_of(replica.node());
+  return !replica.directory().empty() && node != nullptr && !node->replicas().contains(replica.name());
+}
+
+const v1::ReplicaState* Pass::listing_of(const v1::Replica& replica) const {
+  if (report == nullptr) return nullptr;
+  return find_by(report->info().replicas(), "tcp://" + replica.listed_address(), &v1::ReplicaState::address);
+}
+
+bool Pass::has_departing_engine() const {
+  return std::ranges::any_of(volume.bookkeeping().leftovers(), [this](const v1::Leftover& each) {
+    return each.is_controller() && world.is_ready(each.node());
+  });
+}
+
+void Pass::explain(const std::string& reason) {
+  if (volume.reason().empty()) volume.set_reason(printable(reason));
+}
+
+std::string Pass::part_name(char kind, std::uint64_t number) const {
+  return fmt::format("{}-{:.8}-{}{}", volume.name(), volume.id(), kind, number);
+}
+
+void Pass::drop_engine() {
+  if (!volume.has_engine()) return;
+  v1::Leftover& leftover = *books().add_leftovers();
+  leftover.set_node(volume.engine().node());
+  leftover.set_name(volume.engine().name());
+  leftover.set_is_controller(true);
+  volume.clear_engine();
+  volume.clear_endpoint();
+  for (v1::Replica& replica : *volume.mutable_replicas()) replica.clear_listed_address();
+  report = nullptr;
+}
+
+void Pass::discard_replicas(const std::function<bool(const v1::Replica&)>& unwanted) {
+  std::vector<std::string> names;
+  for (const v1::Replica& replica : volume.replicas()) {
+    if (!unwanted(replica)) continue;
+    v1::Leftover& leftover = *books().add_leftovers();
+    leftover.set_node(replica.node());
+    leftover.set_name(names.emplace_back(replica.name()));
+  }
+  erase_where(*volume.mutable_replicas(),
+              [&names](const v1::Replica& each) { return std::ranges::count(names, each.name()) > 0; });
+}
+
+}  // namespace drover

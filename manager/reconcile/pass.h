@@ -1,0 +1,80 @@
+#pragma once
+
+#include "manager/reconcile/reconcile.h"
+
+namespace drover {
+
+// For whatever is not a running transfer, which the engine bounds itself.
+inline constexpr std::chrono::seconds kPatience{60};
+inline constexpr std::chrono::milliseconds kProgressInterval{250};
+// A step that users wait for is given up after this many failures.
+inline constexpr unsigned kMostFailures = 3;
+
+// One look at one volume. The stages below run in their order, each editing the record and adding steps.
+class Pass : public Planner {
+ public:
+  Pass(const World& of, v1::Volume record, const Observation& observed)
+      : Planner{of, observed.outcomes}, volume{std::move(record)}, seen{observed} {}
+
+  v1::Bookkeeping& books() { return *volume.mutable_bookkeeping(); }
+  bool is_serving() const { return report != nullptr && report->info().fault().empty(); }
+  bool is_wanted() const { return !volume.tickets().empty(); }
+  // Its replicas may hold something that would be lost with them.
+  bool has_content() const { return volume.bookkeeping().initialized() && !lacks_content(volume); }
+  bool has_usable_replica() const { return std::ranges::any_of(volume.replicas(), is_usable); }
+  std::size_t wanted_replicas() const;
+  // The usable ones that are staying where they are.
+  std::size_t sound_replicas() const;
+  bool is_sound(const v1::Replica& replica) const;
+
+  bool is_running(const v1::Replica& replica) const;
+  // Its node is ready, and no longer has its directory.
+  bool is_missing(const v1::Replica& replica) const;
+  // How the controller lists it, or null.
+  const v1::ReplicaState* listing_of(const v1::Replica& replica) const;
+  // A controller that has been let go may still be running.
+  bool has_departing_engine() const;
+
+  // The first explanation stands.
+  void explain(const std::string& reason);
+  // Unique in the cluster, like vol-1f0c93ab-r2.
+  std::string part_name(char kind, std::uint64_t number) const;
+  void drop_engine();
+  void discard_replicas(const std::function<bool(const v1::Replica&)>& unwanted);
+
+  v1::Volume volume;
+  // As the pass before has left it.
+  const std::string earlier_reason = volume.reason();
+  const Observation& seen;
+  // From the volume's controller, if it has one that answers.
+  const v1::VolumeReport* report = nullptr;
+};
+
+// What is.
+void observe_engine(Pass& pass);
+void observe_replicas(Pass& pass);
+void observe_membership(Pass& pass);
+void observe_snapshots(Pass& pass);
+
+// What should be.
+void lapse_tickets(Pass& pass);
+void decide_snapshots(Pass& pass);
+void decide_clone(Pass& pass);
+void place_replicas(Pass& pass);
+void decide_rebuilds(Pass& pass);
+void issue_tickets(Pass& pass);
+
+// How to get there.
+void drive_engine(Pass& pass);
+void drive_replicas(Pass& pass);
+void drive_membership(Pass& pass);
+void drive_snapshots(Pass& pass);
+void drive_clone(Pass& pass);
+void drive_rebuilds(Pass& pass);
+
+// Whether a snapshot is to be taken or removed, or the volume reverted or purged.
+bool has_snapshot_work(const Pass& pass);
+// Whether a snapshot is pending that has not run into trouble.
+bool is_about_to_snapshot(const Pass& pass);
+
+}  // namespace drover

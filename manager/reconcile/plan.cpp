@@ -1,0 +1,57 @@
+#include "manager/reconcile/plan.h"
+
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+constexpr Duration kFirstBackOff = std::chrono::seconds{1};
+constexpr unsigned kMostDoublings = 5;
+// A failure after this long is the first of a new run.
+constexpr Duration kSetbackMemory = std::chrono::minutes{2};
+
+}  // namespace
+
+void Planner::tell_agent(const std::string& node, std::string what, AgentCall call) {
+  steps_.push_back({std::move(what), std::move(call), node});
+}
+
+void Planner::tell_controller(std::string what, ControllerCall call) {
+  steps_.push_back({std::move(what), std::move(call)});
+}
+
+const StepOutcome* Planner::outcome_of(const std::string& what) const {
+  const auto found = outcomes_.find(what);
+  return found == outcomes_.end() ? nullptr : &found->second;
+}
+
+std::string Planner::first_failure() const {
+  for (const Step& step : steps_) {
+    if (const StepOutcome* outcome = outcome_of(step.what); outcome != nullptr && outcome->has_failed())
+      return outcome->result.error().while_doing(step.what).message();
+  }
+  return "";
+}
+
+void Planner::wake_in(Duration delay) {
+  wake_at_ = std::min(wake_at_.value_or(WallTime::max()), world.now + delay);
+}
+
+bool Planner::has_passed(const Stamp& since, Duration duration) {
+  const WallTime due = std::max(time_of(since), world.started) + duration;
+  if (world.now < due) wake_in(due - world.now);
+  return world.now >= due;
+}
+
+void Planner::count_setback(v1::Setback& setback, const std::string& error) const {
+  setback.set_count(world.now - time_of(setback.at()) > kSetbackMemory ? 1 : setback.count() + 1);
+  *setback.mutable_at() = now();
+  setback.set_error(printable(error));
+}
+
+bool Planner::is_backing_off(const v1::Setback& setback) {
+  if (setback.count() == 0 || time_of(setback.at()) < world.started) return false;
+  return !has_passed(setback.at(), kFirstBackOff * (1U << std::min(setback.count() - 1, kMostDoublings)));
+}
+
+}  // namespace drover

@@ -1,0 +1,94 @@
+#pragma once
+
+#include <variant>
+
+#include "manager/reconcile/world.h"
+#include "proto/controller.pb.h"
+#include "sparse/base/time.h"
+
+namespace drover {
+
+struct StopProcess {
+  std::string name;
+};
+struct Discard {
+  std::string name;
+};
+struct RemoveSnapshot {
+  std::string name;
+};
+struct RevertTo {
+  std::string snapshot;
+};
+struct Purge {};
+
+using AgentCall = std::variant<v1::ReplicaCreateRequest, v1::ProcessSpec, StopProcess, Discard,
+                               v1::ImagePrepareRequest, v1::ImageSendRequest>;
+using ControllerCall = std::variant<v1::FrontendSetRequest, v1::ReplicaAddresses, v1::SnapshotCreateRequest,
+                                    RemoveSnapshot, RevertTo, Purge, v1::VolumeExpandRequest,
+                                    v1::VolumeCloneRequest, v1::ReplicaAddRequest, v1::ReplicaAddress>;
+
+// A call that is safe to repeat. A reconciler plans it for as long as it sees the need.
+struct Step {
+  // Like "start the replica vol-r1". It also tells one step of a record from another.
+  std::string what;
+  std::variant<AgentCall, ControllerCall> call;
+  // For an AgentCall. A ControllerCall goes to the volume's engine.
+  std::string node;
+};
+
+// What has come of a step since it was first planned.
+struct StepOutcome {
+  bool running = false;
+  Result<void> result;  // Of its latest run.
+  unsigned failures = 0;
+
+  bool has_succeeded() const { return !running && result; }
+  bool has_failed() const { return !running && !result; }
+};
+using StepOutcomes = std::map<std::string, StepOutcome>;
+
+// The record is stored before any of the steps is taken.
+template <class T>
+struct Plan {
+  std::optional<T> record;  // Absent if it is to be deleted.
+  std::vector<Step> steps;
+  // When to look again, even if nothing happens.
+  std::optional<WallTime> wake_at;
+};
+
+// Collects a plan's steps and deadlines.
+class Planner {
+ public:
+  Planner(const World& of, const StepOutcomes& outcomes) : world{of}, outcomes_{outcomes} {}
+
+  void tell_agent(const std::string& node, std::string what, AgentCall call);
+  void tell_controller(std::string what, ControllerCall call);
+  // Null for a step that has not been taken.
+  const StepOutcome* outcome_of(const std::string& what) const;
+  // "WHAT: ERROR" of the first planned step that has failed, or nothing.
+  std::string first_failure() const;
+
+  Stamp now() const { return stamp_of(world.now); }
+  void wake_in(Duration delay);
+  // If not, the plan wakes when it has.
+  bool has_passed(const Stamp& since, Duration duration);
+
+  void count_setback(v1::Setback& setback, const std::string& error) const;
+  // A second after one failure, and twice as long after each further one.
+  bool is_backing_off(const v1::Setback& setback);
+
+  template <class T>
+  Plan<T> finish(std::optional<T> record) {
+    return {std::move(record), std::move(steps_), wake_at_};
+  }
+
+  const World& world;
+
+ private:
+  const StepOutcomes& outcomes_;
+  std::vector<Step> steps_;
+  std::optional<WallTime> wake_at_;
+};
+
+}  // namespace drover

@@ -1,0 +1,101 @@
+// Filling new replicas, and catching up those that have come back. A volume rebuilds one at a time.
+
+#include "manager/reconcile/queue.h"
+
+namespace drover {
+namespace {
+
+std::string rebuild_of(const v1::Replica& replica) { return "rebuild " + replica.name(); }
+
+bool is_being_rebuilt(const Pass& pass, const v1::Replica& replica) {
+  const v1::ReplicaState* state = pass.listing_of(replica);
+  return state != nullptr && state->mode() == v1::ReplicaState::WO;
+}
+
+// The process is restarted, in case it hangs or has had a disk error.
+void fail_rebuild(Pass& pass, v1::Replica& replica, const std::string& error) {
+  pass.count_setback(*replica.mutable_setback(), error);
+  replica.clear_rebuild();
+  replica.set_reason(replica.setback().error());
+  if (!replica.has_failed_at()) *replica.mutable_failed_at() = pass.now();
+  if (pass.is_running(replica))
+    pass.tell_agent(replica.node(), "stop " + replica.name(), StopProcess{replica.name()});
+}
+
+void follow(Pass& pass, v1::Replica& replica) {
+  const StepOutcome* outcome = pass.outcome_of(rebuild_of(replica));
+  if (outcome != nullptr && outcome->has_failed())
+    return fail_rebuild(pass, replica, outcome->result.error().message());
+  if (!is_being_rebuilt(pass, replica)) {
+    if (pass.world.is_gone(replica.node())) return replica.clear_rebuild();
+    if ((outcome == nullptr || !outcome->running) && pass.has_passed(replica.rebuild().since(), kPatience))
+      fail_rebuild(pass, replica, "timed out: the rebuild did not start");
+    return;
+  }
+  const auto& jobs = pass.report->rebuilds().replicas();
+  const auto job = jobs.find("tcp://" + replica.listed_address());
+  if (job == jobs.end() || std::cmp_equal(job->second.progress(), replica.progress())) return;
+  replica.set_progress(job->second.progress());
+  *replica.mutable_rebuild()->mutable_since() = pass.now();
+}
+
+bool can_begin(Pass& pass, const v1::Replica& replica) {
+  return pass.world.is_ready(replica.node()) && !pass.world.is_draining(replica.node()) &&
+         !replica.directory().empty() && !pass.is_missing(replica) && !pass.is_backing_off(replica.setback());
+}
+
+}  // namespace
+
+void decide_rebuilds(Pass& pass) {
+  auto& replicas = *pass.volume.mutable_replicas();
+  // A rebuild excludes a revert and an expansion. They are quick, and it resumes.
+  const bool may_rebuild = pass.has_content() && pass.has_usable_replica() && !is_reverting(pass.volume) &&
+                           !is_expanding(pass.volume) && pass.sound_replicas() < pass.wanted_replicas();
+  v1::Replica* next = nullptr;
+  for (v1::Replica& replica : replicas) {
+    if (!may_rebuild || replica.current() || replica.removing()) {
+      replica.clear_rebuild();
+      continue;
+    }
+    // After an unclean stop a controller starts rebuilds of its own, and they cannot wait.
+    if (is_being_rebuilt(pass, replica) && !replica.rebuild().running()) {
+      replica.mutable_rebuild()->set_running(true);
+      *replica.mutable_rebuild()->mutable_since() = pass.now();
+    }
+    if (replica.rebuild().running()) follow(pass, replica);
+    // One that has only to catch up goes first.
+    if (can_begin(pass, replica) && (next == nullptr || (replica.joined() && !next->joined())))
+      next = &replica;
+  }
+  if (std::ranges::any_of(replicas, [](const v1::Replica& each) { return each.rebuild().running(); }))
+    next = nullptr;
+  for (v1::Replica& replica : replicas) {
+    if (&replica != next && !replica.rebuild().running()) replica.clear_rebuild();
+  }
+  if (next != nullptr)
+    next->set_reason(await_turn(pass, Transfer::kRebuild, next->node(), *next->mutable_rebuild()));
+}
+
+void drive_rebuilds(Pass& pass) {
+  for (v1::Replica& replica : *pass.volume.mutable_replicas()) {
+    if (!replica.rebuild().running()) continue;
+    if (replica.reason().empty()) replica.set_reason("it is being rebuilt");
+    if (!pass.is_serving() || !(pass.is_running(replica) || is_being_rebuilt(pass, replica))) continue;
+    const v1::ReplicaState* holder =
+        find_by(pass.report->info().replicas(), "tcp://" + replica.address(), &v1::ReplicaState::address);
+    // The controller must first forget its old address, and whoever had its new one.
+    if (holder != pass.listing_of(replica)) continue;
+    v1::ReplicaAddRequest request;
+    request.set_address(replica.address());
+    if (const v1::Replica* from = least_loaded_source(pass.world, pass.volume, replica.node())) {
+      if (replica.rebuild().from_node().empty()) replica.mutable_rebuild()->set_from_node(from->node());
+      request.set_preferred_source("tcp://" + from->address());
+    }
+    replica.set_listed_address(replica.address());
+    replica.set_joined(true);
+    pass.tell_controller(rebuild_of(replica), request);
+    pass.wake_in(kProgressInterval);
+  }
+}
+
+}  // namespace drover

@@ -1,0 +1,19 @@
+#pragma once
+
+#include "manager/reconcile/plan.h"
+
+// Pure functions from a record, what is seen and the time to the next record and the steps to take.
+// docs/manager.md has the rules.
+namespace drover {
+
+struct Observation {
+  StepOutcomes outcomes;
+  // The answer of the controller in the record, asked after the outcomes were taken. Absent if it has no
+  // address yet.
+  std::optional<Result<v1::VolumeReport>> engine;
+};
+
+Plan<v1::Volume> reconcile_volume(const World& world, const v1::Volume& volume, const Observation& seen);
+Plan<v1::Image> reconcile_image(const World& world, const v1::Image& image, const StepOutcomes& outcomes);
+
+}  // namespace drover

@@ -1,0 +1,194 @@
+// Changes to a volume's snapshot tree and size.
+
+#include <google/protobuf/util/time_util.h>
+
+#include <set>
+
+#include "manager/reconcile/pass.h"
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+constexpr const char* kHead = "volume-head";
+constexpr const char* kPurge = "purge removed snapshots";
+constexpr const char* kRevert = "revert";
+constexpr Duration kPurgeCheckInterval = std::chrono::milliseconds{100};
+
+std::string taking_of(const v1::Snapshot& snapshot) { return "take the snapshot " + snapshot.name(); }
+std::string expansion_of(const v1::Volume& volume) {
+  return fmt::format("expand to {} bytes", volume.size());
+}
+
+bool is_pinned(const Pass& pass, const v1::Snapshot& snapshot) {
+  return std::ranges::any_of(pass.world.records.clones_of(pass.volume), [&snapshot](const v1::Volume* clone) {
+    return clone->clone_status().snapshot() == snapshot.name();
+  });
+}
+
+bool is_to_be_removed(const Pass& pass, const v1::Snapshot& snapshot) {
+  const bool is_revert_target =
+      is_reverting(pass.volume) && pass.volume.revert().snapshot() == snapshot.name();
+  return snapshot.state() == word::kDeleting && !is_pinned(pass, snapshot) && !is_revert_target;
+}
+
+bool has_lost_its_purpose(const Pass& pass, const v1::Snapshot& snapshot) {
+  if (snapshot.owner().empty()) return pass.volume.hidden() && !is_kept(snapshot);
+  const v1::Volume* clone = find_in(pass.world.records.volumes, snapshot.owner());
+  return (clone == nullptr || !is_cloning(*clone)) && find_ticket(pass.volume, snapshot.owner()) == nullptr;
+}
+
+void note_layer(v1::Volume& volume, const v1::LayerInfo& layer) {
+  v1::Snapshot* snapshot = find_by(*volume.mutable_snapshots(), layer.name(), &v1::Snapshot::name);
+  if (snapshot == nullptr) {
+    // A clone's first snapshot, or one that was taken with drover-engine.
+    snapshot = volume.add_snapshots();
+    snapshot->set_name(layer.name());
+    snapshot->set_volume(volume.name());
+    *snapshot->mutable_labels() = layer.labels();
+    google::protobuf::util::TimeUtil::FromString(layer.created(), snapshot->mutable_created());
+  }
+  if (snapshot->state() != word::kDeleting) snapshot->set_state(word::kReady);
+  snapshot->clear_error();
+  snapshot->set_size(layer.size());
+  snapshot->set_actual_size(layer.allocated_bytes());
+}
+
+// Why a change that users wait for is given up, or nothing.
+std::string cause_to_give_up(Pass& pass, const std::string& step, const Stamp& asked) {
+  const StepOutcome* outcome = pass.outcome_of(step);
+  if (outcome != nullptr && outcome->has_failed()) {
+    const Error& error = outcome->result.error();
+    // A refusal may pass, as when a purge holds on to a name.
+    const bool is_final = error.code() == ErrorCode::kRefused ? pass.has_passed(asked, kPatience)
+                                                              : outcome->failures >= kMostFailures;
+    return is_final ? printable(error.message()) : "";
+  }
+  if (pass.is_serving() || !pass.has_passed(asked, kPatience)) return "";
+  return "timed out: the volume did not attach" +
+         (pass.earlier_reason.empty() ? "" : ": " + pass.earlier_reason);
+}
+
+// A second revert would undo the writes made since the first, so it is repeated only if there can be none.
+void decide_revert(Pass& pass) {
+  if (!is_reverting(pass.volume)) return;
+  v1::Revert& revert = *pass.volume.mutable_revert();
+  const StepOutcome* outcome = revert.state() == word::kStarted ? pass.outcome_of(kRevert) : nullptr;
+  if (outcome != nullptr) {
+    revert.set_error(outcome->result ? "" : printable(outcome->result.error().message()));
+  } else if (revert.state() == word::kStarted && !pass.volume.endpoint().empty()) {
+    revert.set_error("it was interrupted, and may or may not have happened");
+  } else {
+    revert.set_error(cause_to_give_up(pass, kRevert, revert.requested()));
+    if (revert.error().empty()) return;
+  }
+  revert.set_state(revert.error().empty() ? word::kCompleted : word::kFailed);
+  pass.books().set_purge_wanted(revert.error().empty() || pass.books().purge_wanted());
+}
+
+void decide_expansion(Pass& pass) {
+  v1::Volume& volume = pass.volume;
+  if (!is_expanding(volume)) return;
+  volume.set_expansion_error(
+      cause_to_give_up(pass, expansion_of(volume), volume.bookkeeping().expansion_requested()));
+  if (!volume.expansion_error().empty()) volume.set_size(volume.current_size());
+}
+
+void take_snapshots(Pass& pass) {
+  for (const v1::Snapshot& snapshot : pass.volume.snapshots()) {
+    if (snapshot.state() != word::kPending) continue;
+    v1::SnapshotCreateRequest request;
+    request.set_name(snapshot.name());
+    *request.mutable_labels() = snapshot.labels();
+    // A replica that misses it gets it when it catches up.
+    request.set_skip_unhealthy(true);
+    pass.tell_controller(taking_of(snapshot), request);
+  }
+}
+
+// None of these can run beside a rebuild.
+void reshape(Pass& pass) {
+  v1::Volume& volume = pass.volume;
+  if (is_reverting(volume) && !is_about_to_snapshot(pass)) {
+    volume.mutable_revert()->set_state(word::kStarted);
+    pass.tell_controller(kRevert, RevertTo{volume.revert().snapshot()});
+  }
+  if (is_expanding(volume) && !is_about_to_snapshot(pass)) {
+    v1::VolumeExpandRequest request;
+    request.set_size(volume.size());
+    pass.tell_controller(expansion_of(volume), request);
+  }
+  bool is_removing = false;
+  for (const v1::Snapshot& snapshot : volume.snapshots()) {
+    if (!is_to_be_removed(pass, snapshot)) continue;
+    is_removing = true;
+    pass.tell_controller("remove the snapshot " + snapshot.name(), RemoveSnapshot{snapshot.name()});
+  }
+  if (pass.books().purge_wanted() && !is_removing) pass.tell_controller(kPurge, Purge{});
+}
+
+}  // namespace
+
+void observe_snapshots(Pass& pass) {
+  if (!pass.is_serving() || lacks_content(pass.volume)) return;
+  v1::Volume& volume = pass.volume;
+  if (const StepOutcome* purge = pass.outcome_of(kPurge); purge != nullptr && purge->has_succeeded())
+    pass.books().set_purge_wanted(false);
+  std::set<std::string> present;
+  volume.set_actual_size(0);
+  for (const v1::LayerInfo& layer : pass.report->layers()) {
+    volume.set_actual_size(volume.actual_size() + layer.allocated_bytes());
+    if (layer.removed() || layer.name() == kHead) continue;
+    present.insert(layer.name());
+    note_layer(volume, layer);
+  }
+  erase_where(*volume.mutable_snapshots(), [&](const v1::Snapshot& each) {
+    const bool is_gone =
+        !present.contains(each.name()) && (is_taken(each) || each.state() == word::kDeleting);
+    if (is_gone) pass.books().set_purge_wanted(true);
+    return is_gone;
+  });
+}
+
+void decide_snapshots(Pass& pass) {
+  if (lacks_content(pass.volume)) return;
+  for (v1::Snapshot& snapshot : *pass.volume.mutable_snapshots()) {
+    if (has_lost_its_purpose(pass, snapshot)) snapshot.set_state(word::kDeleting);
+    // A clone has its own deadline, and its own retries.
+    if (snapshot.state() != word::kPending || pass.world.records.volumes.contains(snapshot.owner())) continue;
+    snapshot.set_error(cause_to_give_up(pass, taking_of(snapshot), snapshot.created()));
+    if (!snapshot.error().empty()) snapshot.set_state(word::kFailed);
+  }
+  decide_revert(pass);
+  decide_expansion(pass);
+}
+
+bool is_about_to_snapshot(const Pass& pass) {
+  return std::ranges::any_of(pass.volume.snapshots(), [&pass](const v1::Snapshot& each) {
+    const StepOutcome* outcome = pass.outcome_of(taking_of(each));
+    return each.state() == word::kPending && (outcome == nullptr || !outcome->has_failed());
+  });
+}
+
+bool has_snapshot_work(const Pass& pass) {
+  const v1::Volume& volume = pass.volume;
+  if (has_pending_snapshot(volume) || is_reverting(volume)) return true;
+  // Tidying up can wait for a volume that cannot attach.
+  return pass.has_usable_replica() &&
+         (volume.bookkeeping().purge_wanted() || (pass.report != nullptr && pass.report->purging()) ||
+          std::ranges::any_of(volume.snapshots(),
+                              [&pass](const auto& each) { return is_to_be_removed(pass, each); }));
+}
+
+void drive_snapshots(Pass& pass) {
+  if (!pass.is_serving() || lacks_content(pass.volume)) return;
+  take_snapshots(pass);
+  if (pass.report->purging()) pass.wake_in(kPurgeCheckInterval);
+  const bool is_rebuilding =
+      find_by(pass.report->info().replicas(), v1::ReplicaState::WO, &v1::ReplicaState::mode) != nullptr ||
+      std::ranges::any_of(pass.volume.replicas(),
+                          [](const v1::Replica& each) { return each.rebuild().running(); });
+  if (!is_rebuilding) reshape(pass);
+}
+
+}  // namespace drover

@@ -1,0 +1,37 @@
+// Who wants a volume attached. Automatic tickets are worked out afresh on each pass, so none can leak.
+
+#include "manager/reconcile/pass.h"
+
+namespace drover {
+
+void lapse_tickets(Pass& pass) {
+  v1::Volume& volume = pass.volume;
+  erase_where(*volume.mutable_tickets(), [&pass](const v1::Ticket& each) {
+    return is_automatic(each) || (each.has_renewed() && pass.has_passed(each.renewed(), kTicketLease));
+  });
+  // Half an import is of no use to anyone, and its file is still there.
+  if (volume.importing() && find_by(volume.tickets(), word::kImport, &v1::Ticket::type) == nullptr)
+    volume.set_deleting(true);
+  if (std::ranges::any_of(volume.tickets(), needs_endpoint)) pass.books().set_rebuild_deferred(false);
+}
+
+void issue_tickets(Pass& pass) {
+  v1::Volume& volume = pass.volume;
+  const auto issue = [&volume](const char* type, const std::string& purpose) {
+    v1::Ticket& ticket = *volume.add_tickets();
+    ticket.set_type(type);
+    // No ticket that is asked for has a colon.
+    ticket.set_id(fmt::format("{}:{}", type, purpose));
+  };
+  if (volume.clone_status().turn().running()) issue(word::kClone, volume.name());
+  if (lacks_content(volume)) return;
+  for (const v1::Volume* clone : pass.world.records.clones_of(volume)) issue(word::kClone, clone->name());
+  if (has_snapshot_work(pass)) issue(word::kSnapshot, volume.name());
+  if (is_expanding(volume)) issue(word::kExpand, volume.name());
+  if (volume.bookkeeping().salvage_wanted()) issue(word::kRebuild, volume.name());
+  for (const v1::Replica& replica : volume.replicas()) {
+    if (replica.rebuild().running() || replica.removing()) issue(word::kRebuild, replica.name());
+  }
+}
+
+}  // namespace drover

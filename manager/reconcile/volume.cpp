@@ -1,0 +1,138 @@
+// The order of a pass, a volume's deletion, and the summary that users read.
+
+#include "manager/reconcile/pass.h"
+
+namespace drover {
+namespace {
+
+// The head's own data is of no use to the snapshots, and a revert frees it.
+void hide_behind_snapshots(Pass& pass) {
+  v1::Volume& volume = pass.volume;
+  volume.set_hidden(true);
+  if (volume.bookkeeping().head_dropped() || has_pending_snapshot(volume)) return;
+  pass.books().set_head_dropped(true);
+  request_revert(volume, std::ranges::find_if(volume.snapshots(), is_kept)->name(), pass.world.now);
+}
+
+// Returns whether nothing holds on to the volume's data any more.
+bool is_doomed(Pass& pass) {
+  if (!pass.volume.deleting()) return false;
+  if (std::ranges::any_of(pass.volume.snapshots(), is_kept)) {
+    hide_behind_snapshots(pass);
+    return false;
+  }
+  const std::vector<const v1::Volume*> clones = pass.world.records.clones_of(pass.volume);
+  if (!clones.empty()) pass.explain("it is deleted once the clone " + clones.front()->name() + " has ended");
+  return clones.empty();
+}
+
+void take_apart(Pass& pass) {
+  pass.volume.clear_tickets();
+  pass.volume.clear_snapshots();
+  pass.volume.mutable_clone_status()->clear_turn();
+  pass.drop_engine();
+  pass.discard_replicas([](const v1::Replica& /*each*/) { return true; });
+}
+
+void clear_leftovers(Pass& pass) {
+  const World& world = pass.world;
+  erase_where(*pass.books().mutable_leftovers(), [&world](const v1::Leftover& each) {
+    const v1::NodeReport* node = world.report_of(each.node());
+    if (node == nullptr) return !world.records.nodes.contains(each.node());
+    return !node->processes().contains(each.name()) && !node->replicas().contains(each.name());
+  });
+  for (const v1::Leftover& each : pass.books().leftovers()) {
+    const v1::ProcessInfo* process = world.process(each.node(), each.name());
+    if (!world.is_ready(each.node()) || (process != nullptr && process->state() == v1::ProcessInfo::STOPPING))
+      continue;
+    pass.tell_agent(each.node(), (process == nullptr ? "delete " : "stop ") + each.name(),
+                    Discard{each.name()});
+  }
+}
+
+const char* state_of(const Pass& pass) {
+  const v1::Volume& volume = pass.volume;
+  if (volume.deleting()) return word::kDeleting;
+  if (pass.is_wanted()) {
+    const bool wants_endpoint = std::ranges::any_of(volume.tickets(), needs_endpoint);
+    if (!volume.endpoint().empty()) return wants_endpoint ? word::kAttached : word::kDetaching;
+    return wants_endpoint || volume.engine().address().empty() ? word::kAttaching : word::kAttached;
+  }
+  const bool has_processes = std::ranges::any_of(volume.replicas(), [&pass](const v1::Replica& each) {
+    return pass.world.process(each.node(), each.name()) != nullptr;
+  });
+  return volume.has_engine() || pass.has_departing_engine() || has_processes ? word::kDetaching
+                                                                             : word::kDetached;
+}
+
+bool is_faulted(const Pass& pass) {
+  if (pass.report != nullptr) return !pass.is_serving();
+  return !pass.has_usable_replica() ||
+         (pass.is_wanted() && pass.volume.bookkeeping().engine_setback().count() > 1);
+}
+
+const char* robustness_of(const Pass& pass) {
+  const v1::Volume& volume = pass.volume;
+  if (lacks_content(volume)) return is_cloning(volume) || volume.deleting() ? word::kUnknown : word::kFaulted;
+  if (is_faulted(pass)) return word::kFaulted;
+  const auto usable = std::ranges::count_if(volume.replicas(), is_usable);
+  return usable < volume.number_of_replicas() ? word::kDegraded : word::kHealthy;
+}
+
+const char* mode_of(const Pass& pass, const v1::Replica& replica) {
+  if (replica.rebuild().running()) return "WO";
+  if (replica.has_failed_at() || (pass.report != nullptr && !pass.is_serving())) return "ERR";
+  return replica.current() && !lacks_content(pass.volume) ? "RW" : "WO";
+}
+
+void summarise(Pass& pass) {
+  v1::Volume& volume = pass.volume;
+  if (const std::string failure = pass.first_failure(); !failure.empty()) {
+    volume.clear_reason();
+    pass.explain(failure);
+  }
+  for (v1::Replica& replica : *volume.mutable_replicas()) {
+    replica.set_mode(mode_of(pass, replica));
+    if (!replica.reason().empty())
+      pass.explain(fmt::format("the replica on {}: {}", replica.node(), replica.reason()));
+  }
+  if (volume.bookkeeping().rebuild_deferred())
+    pass.explain("its other replicas are rebuilt on the first attach");
+  if (is_cloning(volume)) volume.mutable_clone_status()->set_reason(volume.reason());
+  volume.set_state(state_of(pass));
+  volume.set_robustness(robustness_of(pass));
+}
+
+}  // namespace
+
+Plan<v1::Volume> reconcile_volume(const World& world, const v1::Volume& volume, const Observation& seen) {
+  Pass pass{world, volume, seen};
+  pass.volume.clear_reason();
+  pass.volume.mutable_clone_status()->clear_reason();
+  for (const auto stage :
+       {observe_engine, observe_replicas, observe_membership, observe_snapshots, lapse_tickets})
+    stage(pass);
+
+  const bool doomed = is_doomed(pass);
+  if (doomed) {
+    take_apart(pass);
+  } else {
+    for (const auto stage :
+         {decide_snapshots, decide_clone, place_replicas, decide_rebuilds, issue_tickets, drive_engine,
+          drive_replicas, drive_membership, drive_snapshots, drive_clone, drive_rebuilds})
+      stage(pass);
+  }
+  clear_leftovers(pass);
+
+  const auto& leftovers = pass.books().leftovers();
+  if (doomed && leftovers.empty()) return pass.finish<v1::Volume>(std::nullopt);
+  if (doomed &&
+      std::ranges::all_of(leftovers, [&world](const auto& each) { return world.is_gone(each.node()); })) {
+    pass.volume.set_hidden(true);
+    pass.explain("its files go when " + leftovers[0].node() + " is back");
+  }
+  summarise(pass);
+  return pass.finish<v1::Volume>(std::move(pass.volume));
+}
+
+}  // namespace drover

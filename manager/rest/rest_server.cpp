@@ -1,0 +1,110 @@
+#include "manager/rest/rest_server.h"
+
+#include "manager/rest/openapi.h"
+#include "manager/rest/problem.h"
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+constexpr Duration kIdleTimeout = std::chrono::seconds{30};
+constexpr Duration kClosingPatience = std::chrono::seconds{2};
+constexpr unsigned kCreated = 201;
+constexpr unsigned kMethodNotAllowed = 405;
+constexpr unsigned kTooLarge = 413;
+
+std::string_view take_segment(std::string_view& path) {
+  path.remove_prefix(1);
+  const std::string_view segment = path.substr(0, path.find('/'));
+  path.remove_prefix(segment.size());
+  return segment;
+}
+
+// The values of the pattern's parameters, if `path` fits it.
+std::optional<std::vector<std::string>> match(std::string_view pattern, std::string_view path) {
+  std::vector<std::string> names;
+  while (!pattern.empty() && !path.empty()) {
+    const std::string_view wanted = take_segment(pattern);
+    const std::string_view given = take_segment(path);
+    if (wanted.starts_with('{') ? given.empty() : given != wanted) return std::nullopt;
+    if (wanted.starts_with('{')) names.emplace_back(given);
+  }
+  return pattern.empty() && (path.empty() || path == "/") ? std::optional{names} : std::nullopt;
+}
+
+std::vector<Route> with_description(std::vector<Route> routes) {
+  routes.push_back({"GET", "/v1/openapi.json", "describe", "This description"});
+  routes.back().serve = [text = describe_as_openapi(routes)](Call& /*call*/) { return text; };
+  return routes;
+}
+
+}  // namespace
+
+RestServer::RestServer(Listener listener, std::vector<Route> routes, RequestGuard guard)
+    : routes_{with_description(std::move(routes))},
+      guard_{std::move(guard)},
+      server_{std::move(listener), std::bind_front(&RestServer::serve, this)} {}
+
+Result<HttpResponse> RestServer::invoke(const Route& route, Call call, HttpConnection& connection,
+                                        const HttpRequest& request) const {
+  for (const auto& [name, value] : request.query) {
+    if (std::ranges::count(route.query, name, &Route::Parameter::name) == 0)
+      return fail(ErrorCode::kInvalid, "unknown query parameter {}", quote(name));
+  }
+  if (to_lower(request.headers.text("expect")) == "100-continue")
+    TRY(connection.socket().write(bytes_of("HTTP/1.1 100 Continue\r\n\r\n")));
+  call.query = request.query;
+  call.stop = closing_.get_token();
+  call.body.resize(request.body_bytes);
+  TRY(connection.read_body(mutable_bytes_of(call.body)));
+  HttpResponse response{.body = TRY(route.serve(call))};
+  if (call.created) response.status = kCreated;
+  return response;
+}
+
+HttpResponse RestServer::answer(HttpConnection& connection, const HttpRequest& request) const {
+  if (const Result<void> allowed = guard_.check(request.headers); !allowed)
+    return problem_reply(allowed.error());
+  if (request.body_bytes > kMaxRequestBytes)
+    return problem_reply(
+        fail(ErrorCode::kInvalid, "the body is past the limit of {} bytes", kMaxRequestBytes), kTooLarge);
+  std::string methods;
+  for (const Route& route : routes_) {
+    const auto names = match(route.path, request.path);
+    if (!names) continue;
+    if (route.method == request.method) {
+      const Result<HttpResponse> response = invoke(route, {*names}, connection, request);
+      return response ? *response : problem_reply(response.error());
+    }
+    methods += (methods.empty() ? "" : ", ") + route.method;
+  }
+  if (methods.empty())
+    return problem_reply(
+        fail(ErrorCode::kNotFound, "no such path: {}; see /v1/openapi.json", quote(request.path)));
+  HttpResponse refusal = problem_reply(
+      fail(ErrorCode::kInvalid, "{} takes only {}", quote(request.path), methods), kMethodNotAllowed);
+  refusal.headers.set("allow", methods);
+  return refusal;
+}
+
+void RestServer::serve(Socket& socket) const {
+  socket.set_read_timeout(kIdleTimeout);
+  socket.set_write_timeout(kIdleTimeout);
+  HttpConnection connection{socket};
+  for (bool is_last = false; !is_last;) {
+    const Result<HttpRequest> request = connection.read_request();
+    if (!request && request.error().code() != ErrorCode::kInvalid) return;
+    HttpResponse response = request ? answer(connection, *request) : problem_reply(request.error());
+    is_last = !request || connection.has_unread_body() || request->method == "HEAD" ||
+              to_lower(request->headers.text("connection")) == "close";
+    response.body += '\n';
+    response.headers.set("content-type", "application/json");
+    response.headers.set("x-content-type-options", "nosniff");
+    response.headers.set("cache-control", "no-store");
+    if (is_last) response.headers.set("connection", "close");
+    if (!connection.write_response(response)) return;
+  }
+  socket.close_gracefully(kClosingPatience);
+}
+
+}  // namespace drover

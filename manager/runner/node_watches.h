@@ -1,0 +1,45 @@
+#pragma once
+
+#include <functional>
+#include <mutex>
+#include <thread>
+
+#include "manager/node/node_client.h"
+#include "manager/reconcile/world.h"
+
+namespace drover {
+
+// What the agents last said. A thread for each keeps a call open, which returns when its node changes. Safe
+// from any thread, but for follow().
+class NodeWatches {
+ public:
+  using Listener = std::function<void(const NodeView& before, const NodeView& after)>;
+
+  explicit NodeWatches(Listener on_change) : on_change_{std::move(on_change)} {}
+
+  // Starts, moves and ends watches to match the records.
+  void follow(const Table<v1::Node>& nodes);
+
+  std::shared_ptr<const NodeViews> views();
+  Result<NodeClient> client_of(const std::string& node);
+  // Takes in a report that came as the answer to another call.
+  void take(const std::string& node, v1::NodeReport report);
+
+ private:
+  struct Watch {
+    std::string identity;
+    std::jthread thread;
+  };
+
+  void watch(const std::string& node, const NodeClient& client, const std::stop_token& stop);
+  NodeView amend(const std::string& node, const std::function<void(NodeView&)>& change);
+
+  const Listener on_change_;
+  std::mutex mutex_;  // Guards the next group.
+  std::shared_ptr<const NodeViews> views_ = std::make_shared<NodeViews>();
+  std::map<std::string, NodeClient> clients_;
+
+  std::map<std::string, Watch> watches_;
+};
+
+}  // namespace drover

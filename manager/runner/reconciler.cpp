@@ -1,0 +1,161 @@
+#include "manager/runner/reconciler.h"
+
+#include "manager/model/json.h"
+#include "manager/runner/step_calls.h"
+#include "manager/runner/step_runner.h"
+#include "manager/runner/wake_rules.h"
+#include "sparse/base/log.h"
+
+namespace drover {
+namespace {
+
+// Most of a visit is spent waiting for other processes, some of which may hang.
+constexpr std::size_t kWorkers = 32;
+constexpr Duration kResyncInterval = std::chrono::seconds{30};
+constexpr Duration kStoreRetryPause = std::chrono::milliseconds{250};
+
+void stage(Changes& changes, const v1::Volume& before, const std::optional<v1::Volume>& after) {
+  changes.volumes[before.id()] = after;
+  changes.may_be_lost = after && differ_only_in_progress(before, *after);
+}
+
+void stage(Changes& changes, const v1::Image& before, const std::optional<v1::Image>& after) {
+  changes.images[before.id()] = after;
+}
+
+void log_change(const v1::Volume& before, const v1::Volume& after) {
+  const v1::CloneStatus& clone = after.clone_status();
+  if (clone.state() != before.clone_status().state())
+    log_info("{}: the clone is {}{}", after.name(), clone.state(),
+             clone.state() == word::kFailed ? ": " + clone.error() : "");
+  if (after.state() != before.state() || after.robustness() != before.robustness()) {
+    log_info("{}: {}, {}{}{}", after.name(), after.state(), after.robustness(),
+             after.reason().empty() ? "" : ": ", after.reason());
+  }
+}
+
+void log_change(const v1::Image& before, const v1::Image& after) {
+  if (after.state() != before.state())
+    log_info("image {}: {}{}{}", after.name(), after.state(), after.error().empty() ? "" : ": ",
+             after.error());
+}
+
+}  // namespace
+
+// What is kept in memory between two visits to a record.
+struct Reconciler::Desk {
+  StepRunner steps;
+  std::string engine;
+  std::optional<ControllerClient> controller;
+};
+
+Reconciler::Reconciler(ClusterState& state)
+    : state_{state},
+      queue_{kWorkers, std::bind_front(&Reconciler::visit, this)},
+      nodes_{[this](const NodeView& before, const NodeView& after) {
+        for (const std::string& id : affected_by_node(*state_.view(), before, after)) queue_.wake(id);
+      }},
+      follower_{std::bind_front(&Reconciler::follow_records, this)} {}
+
+Reconciler::~Reconciler() { queue_.close(); }
+
+void Reconciler::follow_records(const std::stop_token& stop) {
+  ClusterState::View known = std::make_shared<Records>();
+  for (Clock::time_point resync = Clock::now(); !stop.stop_requested();) {
+    const ClusterState::View now = state_.await_change(*known, resync, stop);
+    if (now->nodes != known->nodes) nodes_.follow(now->nodes);
+    std::set<std::string> ids = affected_by_records(*known, *now);
+    if (Clock::now() >= resync) {
+      ids.merge(everything_in(*now));
+      resync = Clock::now() + kResyncInterval;
+    }
+    for (const std::string& id : ids) queue_.wake(id);
+    known = now;
+  }
+}
+
+Reconciler::Desk& Reconciler::desk_of(const std::string& id, const std::string& owner) {
+  const std::scoped_lock lock{desks_mutex_};
+  std::unique_ptr<Desk>& desk = desks_[id];
+  if (!desk) desk = std::make_unique<Desk>(StepRunner{owner, std::bind_front(&WorkQueue::wake, &queue_, id)});
+  return *desk;
+}
+
+Observation Reconciler::observe(const v1::Volume& volume, Desk& desk, const std::stop_token& stop) {
+  Observation seen{desk.steps.outcomes()};
+  const v1::Engine& engine = volume.engine();
+  const Result<HostPort> address = parse_host_port(engine.address());
+  const ClusterState::View records = state_.view();
+  const auto nodes = nodes_.views();
+  const World world{*records, *nodes};
+  const v1::ProcessInfo* process = world.process(engine.node(), engine.name());
+  const bool is_dead =
+      world.is_ready(engine.node()) && (process == nullptr || process->state() == v1::ProcessInfo::EXITED);
+  if (!address || is_dead || engine.name() != desk.engine) desk.controller.reset();
+  if (!address || is_dead) return seen;
+  desk.engine = engine.name();
+  if (!desk.controller) desk.controller.emplace(*address, stop, engine.name());
+  seen.engine = desk.controller->until(stop).report();
+  return seen;
+}
+
+template <class T>
+void Reconciler::carry_out(const std::string& id, Table<T> Records::* table, const Reconcile<T>& reconcile,
+                           Desk& desk, const std::stop_token& stop) {
+  Plan<T> plan;
+  std::shared_ptr<const T> before;
+  const auto make_plan = [&](const Records& records) {
+    const auto found = (records.*table).find(id);
+    before = found == (records.*table).end() ? nullptr : found->second;
+    plan = before ? reconcile({records, *nodes_.views(), WallClock::now(), started_}, *before) : Plan<T>{};
+  };
+  const ClusterState::View planned_on = state_.view();
+  make_plan(*planned_on);
+  if (!before || stop.stop_requested()) return;
+  if (!plan.record || !are_equal(*before, *plan.record)) {
+    const auto stored = state_.update([&](const Records& records, Changes& changes) -> Result<void> {
+      if (records.revision != planned_on->revision) make_plan(records);
+      if (before) stage(changes, *before, plan.record);
+      return {};
+    });
+    if (!stored) {
+      log_warning("{}: {}", before->name(), stored.error().message());
+      return queue_.wake(id, kStoreRetryPause);
+    }
+    if (plan.record) log_change(*before, *plan.record);
+  }
+  if (plan.wake_at) queue_.wake(id, *plan.wake_at - WallClock::now());
+  const auto perform = [this, controller = desk.controller](const Step& step,
+                                                            const std::stop_token& until) -> Result<void> {
+    if (const auto* call = std::get_if<AgentCall>(&step.call))
+      return call_agent(nodes_, step.node, *call, until);
+    if (!controller) return fail(ErrorCode::kUnavailable, "the volume has no controller");
+    return call_controller(controller->until(until), std::get<ControllerCall>(step.call));
+  };
+  desk.steps.run(plan.steps, perform, stop);
+}
+
+void Reconciler::visit(const std::string& id, const std::stop_token& stop) {
+  const ClusterState::View records = state_.view();
+  if (const v1::Volume* volume = find_in(records->volumes, id)) {
+    Desk& desk = desk_of(id, volume->name());
+    const Observation seen = observe(*volume, desk, stop);
+    const auto reconcile = [&seen](const World& world, const v1::Volume& now) {
+      return reconcile_volume(world, now, seen);
+    };
+    return carry_out<v1::Volume>(id, &Records::volumes, reconcile, desk, stop);
+  }
+  if (const v1::Image* image = find_in(records->images, id)) {
+    Desk& desk = desk_of(id, "image " + image->name());
+    const StepOutcomes outcomes = desk.steps.outcomes();
+    const auto reconcile = [&outcomes](const World& world, const v1::Image& now) {
+      return reconcile_image(world, now, outcomes);
+    };
+    return carry_out<v1::Image>(id, &Records::images, reconcile, desk, stop);
+  }
+  std::unique_lock lock{desks_mutex_};
+  const auto closed = desks_.extract(id);
+  lock.unlock();
+}
+
+}  // namespace drover

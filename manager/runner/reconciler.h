@@ -1,0 +1,41 @@
+#pragma once
+
+#include "manager/model/cluster_state.h"
+#include "manager/reconcile/reconcile.h"
+#include "manager/runner/node_watches.h"
+#include "manager/runner/work_queue.h"
+
+namespace drover {
+
+// Runs the reconcilers until destroyed: for each record that an event concerns, it looks, plans, stores the
+// record, and only then takes the steps.
+class Reconciler {
+ public:
+  explicit Reconciler(ClusterState& state);
+  ~Reconciler();
+
+  std::shared_ptr<const NodeViews> node_views() { return nodes_.views(); }
+
+ private:
+  struct Desk;
+  template <class T>
+  using Reconcile = std::function<Plan<T>(const World&, const T&)>;
+
+  void follow_records(const std::stop_token& stop);
+  void visit(const std::string& id, const std::stop_token& stop);
+  Desk& desk_of(const std::string& id, const std::string& owner);
+  Observation observe(const v1::Volume& volume, Desk& desk, const std::stop_token& stop);
+  template <class T>
+  void carry_out(const std::string& id, Table<T> Records::* table, const Reconcile<T>& reconcile, Desk& desk,
+                 const std::stop_token& stop);
+
+  ClusterState& state_;
+  const WallTime started_ = WallClock::now();
+  WorkQueue queue_;
+  NodeWatches nodes_;
+  std::mutex desks_mutex_;
+  std::map<std::string, std::unique_ptr<Desk>> desks_;
+  std::jthread follower_;
+};
+
+}  // namespace drover

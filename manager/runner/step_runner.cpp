@@ -1,0 +1,73 @@
+#include "manager/runner/step_runner.h"
+
+#include "sparse/base/log.h"
+#include "sparse/base/nested_stop.h"
+
+namespace drover {
+namespace {
+
+constexpr Duration kFirstRepeatDelay = std::chrono::milliseconds{250};
+constexpr unsigned kMostDoublings = 5;
+
+bool is_transfer(const Step& step) {
+  if (const auto* call = std::get_if<AgentCall>(&step.call))
+    return std::holds_alternative<v1::ImageSendRequest>(*call);
+  const auto& call = std::get<ControllerCall>(step.call);
+  return std::holds_alternative<v1::VolumeCloneRequest>(call) ||
+         std::holds_alternative<v1::ReplicaAddRequest>(call);
+}
+
+}  // namespace
+
+void StepRunner::record(const std::string& what, Entry& entry, Result<void> result) const {
+  if (!result && result.error().code() != ErrorCode::kCancelled)
+    log_warning("{}: {}: {}", owner_, what, result.error().message());
+  entry.outcome = {.result = std::move(result), .failures = entry.outcome.failures};
+  entry.outcome.failures += entry.outcome.result ? 0 : 1;
+  entry.not_before = Clock::now() + kFirstRepeatDelay * (1U << std::min(entry.runs++, kMostDoublings));
+}
+
+StepOutcomes StepRunner::outcomes() {
+  StepOutcomes outcomes;
+  for (auto& [what, entry] : entries_) {
+    if (entry.pending.valid() && entry.pending.wait_for(Duration{}) == std::future_status::ready)
+      record(what, entry, entry.pending.get());
+    outcomes[what] = entry.outcome;
+  }
+  return outcomes;
+}
+
+void StepRunner::begin(Entry& entry, const Step& step, const Perform& perform, const std::stop_token& stop) {
+  std::promise<Result<void>> ended;
+  entry.pending = ended.get_future();
+  entry.outcome.running = true;
+  entry.waiter = std::jthread{
+      [this, step, perform, stop, ended = std::move(ended)](const std::stop_token& unplanned) mutable {
+        ended.set_value(perform(step, NestedStop{stop, unplanned}.token()));
+        wake_({});
+      }};
+}
+
+void StepRunner::run(const std::vector<Step>& steps, const Perform& perform, const std::stop_token& stop) {
+  std::erase_if(entries_,
+                [&steps](const auto& entry) { return find_by(steps, entry.first, &Step::what) == nullptr; });
+  std::vector<const Step*> brief;
+  for (const Step& step : steps) {
+    Entry& entry = entries_[step.what];
+    if (entry.outcome.running) continue;
+    if (Clock::now() < entry.not_before) {
+      wake_(entry.not_before - Clock::now());
+      continue;
+    }
+    if (entry.runs == 0) log_info("{}: {}", owner_, step.what);
+    if (is_transfer(step) || std::holds_alternative<AgentCall>(step.call)) begin(entry, step, perform, stop);
+    if (!is_transfer(step)) brief.push_back(&step);
+  }
+  for (const Step* step : brief) {
+    Entry& entry = entries_.at(step->what);
+    record(step->what, entry, entry.pending.valid() ? entry.pending.get() : perform(*step, stop));
+  }
+  if (!brief.empty()) wake_({});
+}
+
+}  // namespace drover

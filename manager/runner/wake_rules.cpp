@@ -1,0 +1,95 @@
+#include "manager/runner/wake_rules.h"
+
+#include "manager/model/json.h"
+
+namespace drover {
+namespace {
+
+bool is_queued(const v1::Volume& volume) {
+  const auto waits = [](const v1::Turn& turn) { return turn.has_since() && !turn.running(); };
+  return waits(volume.clone_status().turn()) ||
+         std::ranges::any_of(volume.replicas(), waits, &v1::Replica::rebuild);
+}
+
+// Calls `visit(before, after)` for each record that differs. Either may be null.
+template <class T, class Visit>
+void for_each_change(const Table<T>& before, const Table<T>& after, Visit visit) {
+  for (const auto& [key, record] : after) {
+    if (find_in(before, key) != record.get()) visit(find_in(before, key), record.get());
+  }
+  for (const auto& [key, record] : before) {
+    if (!after.contains(key)) visit(record.get(), static_cast<const T*>(nullptr));
+  }
+}
+
+template <class Map, class Equal>
+void add_changed_keys(const Map& before, const Map& after, Equal equal, std::set<std::string>& keys) {
+  for (const auto& [key, value] : after) {
+    if (!before.contains(key) || !equal(before.at(key), value)) keys.insert(key);
+  }
+  for (const auto& [key, value] : before) {
+    if (!after.contains(key)) keys.insert(key);
+  }
+}
+
+}  // namespace
+
+std::set<std::string> everything_in(const Records& records) {
+  std::set<std::string> ids;
+  for (const auto& [id, volume] : records.volumes) ids.insert(id);
+  for (const auto& [id, image] : records.images) ids.insert(id);
+  return ids;
+}
+
+std::set<std::string> affected_by_records(const Records& before, const Records& after) {
+  std::set<std::string> changed;
+  std::set<std::string> ids;
+  for_each_change(before.volumes, after.volumes, [&](const v1::Volume* old, const v1::Volume* fresh) {
+    if (old != nullptr && fresh != nullptr && differ_only_in_progress(*old, *fresh)) return;
+    const v1::Volume& volume = fresh != nullptr ? *fresh : *old;
+    changed.insert(volume.id());
+    ids.insert({volume.id(), volume.bookkeeping().image_id()});
+    // A source cares only whether it is pinned.
+    if ((old != nullptr && is_cloning(*old)) != (fresh != nullptr && is_cloning(*fresh)))
+      ids.insert(volume.clone_status().source_id());
+  });
+  for_each_change(before.images, after.images, [&](const v1::Image* old, const v1::Image* fresh) {
+    ids.insert(*changed.insert((fresh != nullptr ? fresh : old)->id()).first);
+  });
+  for (const auto& [id, volume] : after.volumes) {
+    const bool has_news_of_source =
+        is_cloning(*volume) && changed.contains(volume->clone_status().source_id());
+    if (has_news_of_source || changed.contains(volume->bookkeeping().image_id()) ||
+        (!changed.empty() && is_queued(*volume)))
+      ids.insert(id);
+  }
+  if (before.nodes != after.nodes || !are_equal(before.settings, after.settings))
+    ids.merge(everything_in(after));
+  ids.erase("");
+  return ids;
+}
+
+std::set<std::string> affected_by_node(const Records& records, const NodeView& before,
+                                       const NodeView& after) {
+  if (before.liveness != after.liveness) return everything_in(records);
+  if (!before.report || !after.report || are_equal(before.report->version(), after.report->version()))
+    return {};
+  std::set<std::string> names;
+  add_changed_keys(before.report->replicas(), after.report->replicas(), std::equal_to{}, names);
+  add_changed_keys(before.report->processes(), after.report->processes(), are_equal, names);
+  add_changed_keys(before.report->images(), after.report->images(), are_equal, names);
+  const auto is_named = [&names](const auto& part) { return names.contains(part.name()); };
+  std::set<std::string> ids;
+  for (const auto& [id, volume] : records.volumes) {
+    if (is_named(volume->engine()) || std::ranges::any_of(volume->replicas(), is_named) ||
+        std::ranges::any_of(volume->bookkeeping().leftovers(), is_named) ||
+        names.contains(volume->bookkeeping().image_id()))
+      ids.insert(id);
+  }
+  for (const auto& [id, image] : records.images) {
+    if (names.contains(id)) ids.insert(id);
+  }
+  return ids;
+}
+
+}  // namespace drover
