@@ -5,6 +5,8 @@ from statistics import median
 from rig import Sample
 from workloads import MIB
 
+Table = list[tuple[str, ...]]
+
 HEADINGS = ("workload", "tool", "runs", "median s", "min-max s", "Drover is", "wire MiB", "peak MiB")
 
 

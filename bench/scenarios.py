@@ -3,17 +3,15 @@
 import json
 import random
 import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 from typing import Any
 
+from report import Table
 from rig import make_caches_cold, run
 from volume import Volume, running_volume
 from workloads import GIB, KIB, SEED
-
-Table = list[tuple[str, ...]]
 
 SECONDS_PER_RUN = 5
 SECONDS_BETWEEN_SNAPSHOTS = 0.5
@@ -78,6 +76,3 @@ def deep_chain(home: Path, runs: int) -> Table:
                 one, many = median(rates[flat.url]), median(rates[deep.url])
                 table.append((name, cache, f"{one:.0f}", f"{many:.0f}", f"{many / one:.2f}x"))
     return table
-
-
-SCENARIOS: dict[str, Callable[[Path, int], Table]] = {"pause": snapshot_pause, "chain": deep_chain}

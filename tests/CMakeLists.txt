@@ -23,6 +23,9 @@ drover_tests(sparse sparse_cli sparse_protocol rapidcheck)
 drover_tests(engine engine_replica)
 drover_tests(volume engine_agent engine_controller)
 target_compile_definitions(volume-tests PRIVATE DROVER_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
+drover_tests(manager manager_api manager_runner)
+target_compile_definitions(manager-tests PRIVATE DROVER_ENGINE="${PROJECT_BINARY_DIR}/bin/drover-engine")
+add_dependencies(manager-tests drover-engine)
 
 # Debian's Python modules belong to Debian's interpreter.
 find_program(PYTHON python3 PATHS /usr/bin NO_DEFAULT_PATH REQUIRED)

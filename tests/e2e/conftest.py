@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from clusters import Cluster
 from processes import ISOLATED, Processes, run
 
 
@@ -21,6 +22,22 @@ def processes(scratch, mount):
     started = Processes()
     yield started
     started.end_all()
+
+
+@pytest.fixture
+def cluster(processes):
+    """`drover up`."""
+    started = Cluster(processes).start_all_in_one()
+    yield started
+    started.end()
+
+
+@pytest.fixture
+def nodes(processes):
+    """A manager and three agents, each in a process of its own."""
+    started = Cluster(processes).start_separately()
+    yield started
+    started.end()
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ SYNC = BIN / "drover-sync"
 ENGINE = BIN / "drover-engine"
 HOST = "127.0.0.1"
 ISOLATED = os.environ.get("DROVER_ISOLATED") == "1"
-PATIENCE = 120
+PATIENCE = int(os.environ.get("DROVER_PATIENCE", 120))
 
 # Below the ephemeral range. Without a private network, test files that run at once start far apart.
 _ports = itertools.islice(itertools.cycle(range(11000, 31000, 10)), os.getpid() * 331 % 2000, None)
@@ -37,11 +37,11 @@ def connect(port):
     return socket.create_connection((HOST, port), timeout=PATIENCE)
 
 
-def wait_until(condition, what="the condition"):
+def wait_until(condition, what="the condition", pause=0.02):
     deadline = time.monotonic() + PATIENCE
     while not (value := condition()):
         assert time.monotonic() < deadline, f"timed out waiting for {what}"
-        time.sleep(0.02)
+        time.sleep(pause)
     return value
 
 

@@ -1,0 +1,152 @@
+#pragma once
+
+#include <google/protobuf/text_format.h>
+
+#include "manager/reconcile/reconcile.h"
+#include "tests/support/expect.h"
+
+namespace drover {
+
+template <class T>
+T merged(T message, const std::string& text) {
+  google::protobuf::TextFormat::Parser parser;
+  if (!parser.MergeFromString(text, &message)) throw std::runtime_error{"cannot parse " + text};
+  return message;
+}
+
+// A cluster as a reconciler sees it, at second 1000 of a manager that started at 0. It begins with the ready
+// nodes a, b, c and d, and the detached, healthy volume v, whose replicas v-a, v-b and v-c are on the first
+// three.
+class Scene {
+ public:
+  Scene() {
+    for (const char* node : {"a", "b", "c", "d"}) {
+      records.nodes[node] = std::make_shared<v1::Node>(merged(v1::Node{}, fmt::format("name: '{}'", node)));
+      reports[node] = merged(v1::NodeReport{}, "capacity_bytes: 100000000000 free_bytes: 50000000000");
+    }
+    for (const char* node : {"a", "b", "c"}) {
+      const std::string name = fmt::format("v-{}", node);
+      *volume.add_replicas() =
+          merged(v1::Replica{},
+                 fmt::format("name: '{0}' node: '{1}' directory: '{0}' mode: 'RW' current: true joined: true",
+                             name, node));
+      (*reports[node].mutable_replicas())[name] = name;
+    }
+  }
+
+  // Each takes protobuf's text format, and merges it in.
+  Scene& with(const std::string& text) {
+    volume = merged(volume, text);
+    return *this;
+  }
+  Scene& replica(int index, const std::string& text) {
+    *volume.mutable_replicas(index) = merged(volume.replicas(index), text);
+    return *this;
+  }
+  Scene& other(const std::string& text) {
+    const auto made = std::make_shared<v1::Volume>(merged(v1::Volume{}, text));
+    records.volumes[made->id()] = made;
+    return *this;
+  }
+  Scene& node(const std::string& name, const std::string& text) {
+    records.nodes[name] = std::make_shared<v1::Node>(merged(*records.nodes.at(name), text));
+    return *this;
+  }
+  Scene& report(const std::string& node, const std::string& text) {
+    reports[node] = merged(reports[node], text);
+    return *this;
+  }
+  Scene& settings(const std::string& text) {
+    records.settings = merged(records.settings, text);
+    return *this;
+  }
+  Scene& controller_says(const std::string& text) {
+    answer = merged(*answer, text);
+    return *this;
+  }
+
+  Scene& process(const std::string& node, const std::string& name, const std::string& text) {
+    return report(node, fmt::format("processes {{ key: '{}' value {{ pid: 7 address: '{}:10' {} }} }}", name,
+                                    node, text));
+  }
+  Scene& without_process(const std::string& node, const std::string& name) {
+    reports[node].mutable_processes()->erase(name);
+    return *this;
+  }
+  Scene& gone(const std::string& node) { return liveness(node, Liveness::kGone); }
+  Scene& liveness(const std::string& node, Liveness state) {
+    states[node] = state;
+    return *this;
+  }
+  Scene& outcome(const std::string& step, Result<void> result, unsigned failures = 0) {
+    outcomes[step] = {false, std::move(result), failures};
+    return *this;
+  }
+  Scene& only_replicas(int count) {
+    while (volume.replicas_size() > count) volume.mutable_replicas()->RemoveLast();
+    return *this;
+  }
+  Scene& wanted() { return with("tickets { id: 'user' type: 'user' }"); }
+
+  Scene& replicas_run() {
+    for (v1::Replica& each : *volume.mutable_replicas()) {
+      process(each.node(), each.name(), "state: RUNNING");
+      each.set_address(each.node() + ":10");
+      each.set_pid(7);
+    }
+    return *this;
+  }
+
+  // With a controller on a, whose members are all the replicas.
+  Scene& served() {
+    replicas_run().with(
+        "engine { name: 'v-c1' node: 'a' address: 'a:20' } bookkeeping { settled: false generation: 1 }");
+    process("a", "v-c1", "state: RUNNING");
+    answer = merged(v1::VolumeReport{}, "info { size: 4096 } layers { name: 'volume-head' }");
+    for (v1::Replica& each : *volume.mutable_replicas()) {
+      each.set_listed_address(each.address());
+      controller_says(fmt::format("info {{ replicas {{ address: 'tcp://{}' mode: RW current: true }} }}",
+                                  each.address()));
+    }
+    return *this;
+  }
+  Scene& attached() {
+    return served().wanted().with("endpoint: 'nbd://v'").controller_says("info { endpoint: 'nbd://v' }");
+  }
+  Scene& listed_as(int index, v1::ReplicaState::Mode mode, bool current = false) {
+    answer->mutable_info()->mutable_replicas(index)->set_mode(mode);
+    answer->mutable_info()->mutable_replicas(index)->set_current(current);
+    return *this;
+  }
+  Scene& silent_controller() {
+    answer.reset();
+    return *this;
+  }
+
+  World world() {
+    records.volumes[volume.id()] = std::make_shared<v1::Volume>(volume);
+    for (const auto& [name, each] : reports)
+      views[name] = {states.contains(name) ? states[name] : Liveness::kReady,
+                     std::make_shared<v1::NodeReport>(each)};
+    return {records, views, WallTime{std::chrono::seconds{1000}}, WallTime{}};
+  }
+  Plan<v1::Volume> plan() {
+    Observation seen{outcomes};
+    if (answer) seen.engine = *answer;
+    return reconcile_volume(world(), volume, seen);
+  }
+
+  v1::Volume volume =
+      merged(v1::Volume{}, R"(name: 'v' id: '1' size: 4096 current_size: 4096 number_of_replicas: 3
+      state: 'detached' robustness: 'healthy' clone_status {} bookkeeping { initialized: true settled: true })");
+
+ private:
+  Records records;
+  NodeViews views;
+  std::map<std::string, v1::NodeReport> reports;
+  std::map<std::string, Liveness> states;
+  std::optional<v1::VolumeReport> answer;
+  StepOutcomes outcomes;
+};
+
+}  // namespace drover
