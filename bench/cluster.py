@@ -29,7 +29,8 @@ class Cluster:
     def settle(self) -> None:
         """Waits until nothing automatic holds a volume."""
         deadline = time.monotonic() + SETTLING_SECONDS
-        while any(each["state"] not in ("attached", "detached") or any(":" in ticket["id"] for ticket in each["tickets"])
+        while any(each["state"] not in ("attached", "detached")
+                  or any(":" in ticket["id"] for ticket in each["tickets"])
                   for each in self.volumes()):
             if time.monotonic() > deadline:
                 raise SystemExit(f"the cluster did not settle:\n{self.cli('volume', 'ls')}")

@@ -1,4 +1,5 @@
 add_subdirectory(concurrency)
+add_subdirectory(process)
 add_subdirectory(format)
 add_subdirectory(layer)
 add_subdirectory(replica)

@@ -59,6 +59,21 @@ Result<v1::LayerDigestsResponse> Exports::layer_digests(const v1::LayerRanges& r
   return response;
 }
 
+Result<v1::ExtentsPage> Exports::snapshot_extents(const v1::ExtentsQuery& query) {
+  // Each page costs a reading of the maps, so they are large.
+  constexpr std::size_t kExtentsPerPage = 250'000;
+  TRY(host_.check_id(query.replica_id()));
+  const std::vector<Range> extents = TRY(host_.replica().snapshot_extents(
+      query.snapshot_name(), query.base_snapshot_name(), query.from(), kExtentsPerPage));
+  v1::ExtentsPage page;
+  for (const auto [begin, end] : extents) {
+    page.add_bounds(begin);
+    page.add_bounds(end);
+  }
+  page.set_has_more(extents.size() == kExtentsPerPage);
+  return page;
+}
+
 Result<v1::JobStatus> Exports::content_digest(const v1::ContentDigestRequest& request,
                                               const std::stop_token& stop) {
   TRY(host_.check_id(request.replica_id()));

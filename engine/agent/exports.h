@@ -14,6 +14,7 @@ class Exports {
   Result<void> export_layer(const v1::LayerExportRequest& request, const std::stop_token& stop);
   Result<v1::LayerDigestsResponse> layer_digests(const v1::LayerRanges& request, const std::stop_token& stop);
   Result<v1::JobStatus> content_digest(const v1::ContentDigestRequest& request, const std::stop_token& stop);
+  Result<v1::ExtentsPage> snapshot_extents(const v1::ExtentsQuery& query);
 
  private:
   Result<std::shared_ptr<const Layer>> open_layer(const v1::LayerRanges& request);

@@ -127,6 +127,10 @@ class SyncAgentService final : public v1::SyncAgentService::Service, Handlers {
     return to_status(agent.exports.content_digest(*request, CallerWatch{*context}.token()), reply);
   }
 
+  Status SnapshotExtents(ServerContext*, const v1::ExtentsQuery* request, v1::ExtentsPage* reply) override {
+    return to_status(agent.exports.snapshot_extents(*request), reply);
+  }
+
   Status Scrub(ServerContext* context, const v1::ScrubRequest* request, v1::ScrubReport* reply) override {
     const auto run = [&](const std::stop_token& stop) {
       host.forget_damage();

@@ -60,6 +60,8 @@ void declare_controller(const Command& root) {
                "The name that the replicas know the volume by");
   command.count("--generation", options->controller.volume.generation, UINT32_MAX,
                 "Outrank controllers of a lower generation, and yield to higher ones");
+  command.count("--least-epoch", options->controller.volume.least_epoch, UINT64_MAX,
+                "Refuse to start from replicas that were last in the volume before this epoch");
   command.text("--instance", "NAME", options->instance, "Refuse calls that are meant for another instance");
   add_ready_file(command, options->on_ready);
   command.insecure(options->insecure);

@@ -1,5 +1,6 @@
 #include "engine/controller/controller.h"
 
+#include "engine/nbd/export_variants.h"
 #include "engine/replica/create_replica.h"
 #include "engine/rpc/job_status.h"
 #include "sparse/base/log.h"
@@ -13,7 +14,7 @@ constexpr Duration kStartRetryPause = std::chrono::milliseconds{50};
 // An idle volume can wait this long to drop a replica, so stopping all its processes at once leaves none
 // stale.
 constexpr int kIdleTicksBeforeDrop = 4;
-constexpr int kTicksBetweenDamageChecks = 4;
+constexpr int kTicksBetweenDamageChecks = 20;
 
 }  // namespace
 
@@ -182,12 +183,14 @@ Result<v1::StatusByReplica> Controller::ask_all(
 
 Result<std::unique_ptr<BlockDevice>> Controller::open_device(const std::string& export_name) {
   const std::string& name = options_.volume.volume_name;
-  if (!export_name.empty() && export_name != name) {
+  const std::size_t slash = std::min(export_name.find('/'), export_name.size());
+  if (slash > 0 && export_name.substr(0, slash) != name) {
     return fail(ErrorCode::kNotFound, "the export is named {}, not {}", quote(name), quote(export_name));
   }
   Turn turn = TRY(take_turn(Activity::kClient));
   TRY(check_complete());
-  return std::make_unique<ClientDevice>(mirror_, std::move(turn.ticket));
+  return as_variant(std::make_unique<ClientDevice>(mirror_, std::move(turn.ticket)),
+                    export_name.substr(std::min(slash + 1, export_name.size())));
 }
 
 Result<void> Controller::check_complete() {
@@ -202,6 +205,7 @@ Result<v1::VolumeInfo> Controller::get() {
   if (const auto healthy = healthy_roster(); !healthy) info.set_fault(printable(healthy.error().message()));
   info.set_name(options_.volume.volume_name);
   info.set_size(replicas_.size());
+  info.set_epoch(replicas_.served_epoch());
   info.set_snapshot_limit(options_.snapshot_limit);
   for (v1::ReplicaState& state : replicas_.states()) {
     state.set_reason(printable(state.reason()));

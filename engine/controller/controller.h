@@ -46,6 +46,7 @@ class Controller {
   // controller_snapshots.cpp
   Result<v1::SnapshotCreateResponse> create_snapshot(const v1::SnapshotCreateRequest& request);
   Result<v1::SnapshotListResponse> list_snapshots();
+  Result<v1::ExtentsPage> snapshot_extents(v1::ExtentsQuery query);
   Result<void> revert(const v1::SnapshotName& snapshot);
   Result<void> remove_snapshot(const v1::SnapshotName& snapshot);
   Result<void> purge();

@@ -28,6 +28,7 @@ class ControllerService final : public v1::ControllerService::Service {
   Status FrontendSet(ServerContext* context, const v1::FrontendSetRequest* request, Empty*) override {
     return to_status([&]() -> Result<void> {
       TRY(check_instance(*context, instance_));
+      frontend_.fence().admit_only({request->clients().begin(), request->clients().end()});
       if (request->address().empty()) return frontend_.move_to({});
       return frontend_.move_to(TRY(parse_host_port(request->address())));
     }());
@@ -47,6 +48,10 @@ class ControllerService final : public v1::ControllerService::Service {
   }
   Status SnapshotList(ServerContext* context, const Empty*, v1::SnapshotListResponse* reply) override {
     return ask(context, &Controller::list_snapshots, reply);
+  }
+  Status SnapshotExtents(ServerContext* context, const v1::ExtentsQuery* request,
+                         v1::ExtentsPage* reply) override {
+    return ask(context, &Controller::snapshot_extents, reply, *request);
   }
   Status SnapshotRevert(ServerContext* context, const v1::SnapshotName* request, Empty*) override {
     return tell(context, &Controller::revert, *request);
@@ -110,6 +115,7 @@ class ControllerService final : public v1::ControllerService::Service {
 
   Status with_endpoint(const Status& status, v1::VolumeInfo& info) {
     info.set_endpoint(frontend_.uri());
+    for (const std::string& client : frontend_.fence().admitted()) info.add_clients(client);
     return status;
   }
 

@@ -142,6 +142,15 @@ Result<v1::SnapshotListResponse> Controller::list_snapshots() {
   return listed;
 }
 
+Result<v1::ExtentsPage> Controller::snapshot_extents(v1::ExtentsQuery query) {
+  Result<v1::ExtentsPage> page = ReplicaLink::loss();
+  for (const auto roster = TRY(healthy_roster()); const Link& member : roster->members) {
+    query.set_replica_id(member->id());
+    if (!page) page = member->client().snapshot_extents(query);
+  }
+  return page;
+}
+
 Result<void> Controller::revert(const v1::SnapshotName& snapshot) {
   const Turn turn = TRY(take_turn(Activity::kRevert));
   TRY(check_complete());

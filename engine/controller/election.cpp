@@ -44,6 +44,11 @@ class Count {
         ours_.push_back(index);
       }
     }
+    const auto is_recent = [this](std::size_t index) {
+      return info(index).membership().epoch() >= rules_.least_epoch;
+    };
+    if (rules_.least_epoch > 0 && std::ranges::none_of(ours_, is_recent))
+      return failure_unless_more_come("no replica at hand has been in the volume since it was last started");
     TRY(election_.volume_id.empty() ? seat_for_first_start() : seat_by_records());
     return election_;
   }

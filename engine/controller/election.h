@@ -28,6 +28,9 @@ struct ElectionRules {
   // If not zero, the upper half of every epoch. A manager raises it for each controller that it starts, so a
   // later one outranks an earlier one even where they share no replica.
   std::uint64_t generation = 0;
+  // The volume is known to have been served at this epoch. A majority that has missed that is stale, which it
+  // can be after a salvage; and the volume's first start is past.
+  std::uint64_t least_epoch = 0;
   // Known once the controller has served the volume.
   std::string volume_id;
   // The processes that had every acknowledged write when it last did.

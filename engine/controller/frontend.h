@@ -4,7 +4,7 @@
 #include <optional>
 #include <variant>
 
-#include "engine/nbd/nbd_server.h"
+#include "engine/controller/client_fence.h"
 
 namespace drover {
 
@@ -32,10 +32,12 @@ class Frontend {
   Result<void> move_to(const NbdAddress& address);
   // Empty while the volume is not served.
   std::string uri();
+  ClientFence& fence() { return fence_; }
 
  private:
   void serve(Door door);
 
+  ClientFence fence_;
   const NbdExport exported_;
   const bool insecure_;
   std::mutex mutex_;

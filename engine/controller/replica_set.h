@@ -45,6 +45,8 @@ class ReplicaSet {
   std::shared_ptr<const Roster> roster();
   std::vector<v1::ReplicaState> states();
   std::uint64_t size() const { return size_; }
+  // That of the last forming that succeeded.
+  std::uint64_t served_epoch() const { return served_epoch_; }
   void note_size(std::uint64_t size) { size_ = size; }
 
   // Takes the outcomes of one change on the writers. Those that may not have ended as most members did are
@@ -107,11 +109,11 @@ class ReplicaSet {
   const std::string controller_id_ = random_uuid();
   std::atomic<std::uint64_t> size_ = 0;
   std::atomic<bool> in_use_ = false;
+  std::atomic<std::uint64_t> served_epoch_ = 0;
 
   std::mutex change_mutex_;  // Held while replicas are told of a change. Guards the next group.
   ElectionRules rules_;
   std::uint64_t epoch_ = 0;
-  std::uint64_t served_epoch_ = 0;     // That of the last forming that succeeded.
   std::set<std::string> replaceable_;  // The instances whose data the election has found safe to replace.
   std::vector<ReplicaIds> sets_;       // Those that the next change takes over from.
   v1::MembershipRecord record_;        // The last one sent.

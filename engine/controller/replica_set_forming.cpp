@@ -167,7 +167,7 @@ Result<std::vector<HostPort>> ReplicaSet::form(const Forming& how, const std::st
   rules_.salvage = is_salvage;
   if (!formed) return fault(formed.error());
   rules_.salvage = false;
-  served_epoch_ = epoch_;
+  served_epoch_ = rules_.least_epoch = epoch_;
   return formed;
 }
 

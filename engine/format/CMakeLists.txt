@@ -1,3 +1,4 @@
 drover_library(engine_format
-  SOURCES image_format.cpp subprocess.cpp
-  PUBLIC sparse_disk)
+  SOURCES image_format.cpp
+  PUBLIC sparse_disk
+  PRIVATE engine_process)

@@ -2,7 +2,7 @@
 
 #include <array>
 
-#include "engine/format/subprocess.h"
+#include "engine/process/subprocess.h"
 #include "sparse/base/text.h"
 
 namespace drover {

@@ -29,6 +29,14 @@ struct BlockRequest {
 // Called once, on any thread, perhaps before submit() returns. It must not block.
 using Completion = std::function<void(Result<void>)>;
 
+// What an NBD client is told of a device.
+struct ExportTraits {
+  std::uint64_t claimed_size = 0;
+  bool is_read_only = false;
+  // Another connection would not see this one's writes.
+  bool is_private = false;
+};
+
 // What an NBD server serves and an NBD client offers: a volume or a replica. Requests run concurrently, and a
 // flush covers every change that completed before it was submitted, through whichever connection.
 class BlockDevice {
@@ -36,6 +44,7 @@ class BlockDevice {
   virtual ~BlockDevice() = default;
 
   virtual std::uint64_t size() const = 0;
+  virtual ExportTraits traits() const { return {size()}; }
   virtual void submit(const BlockRequest& request, Completion done) = 0;
 
   Result<void> run(const BlockRequest& request);

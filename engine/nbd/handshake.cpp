@@ -99,18 +99,20 @@ class Negotiation {
     }
   }
 
-  std::uint16_t export_flags() const {
+  std::uint16_t export_flags(const ExportTraits& traits) const {
     using namespace export_flag;
-    return kHasFlags | kFlush | kFua | kTrim | kWriteZeroes | kMultiConnection | kCache | kFastZero |
-           (session_.structured_replies ? kDontFragment : 0);
+    return kHasFlags | kFlush | kCache |
+           (traits.is_read_only ? kReadOnly : kFua | kTrim | kWriteZeroes | kFastZero) |
+           (traits.is_private ? 0 : kMultiConnection) | (session_.structured_replies ? kDontFragment : 0);
   }
 
   // The old way, in which closing the connection is the only refusal.
   Result<void> answer_export_name(const std::string& name) {
     session_.device = TRY(exported_.open(name));
     const std::string padding(omit_padding_ ? 0 : kLegacyPaddingBytes, '\0');
+    const ExportTraits traits = session_.device->traits();
     return socket_.write(
-        ByteWriter{}.put(session_.device->size()).put(export_flags()).put_text(padding).bytes());
+        ByteWriter{}.put(traits.claimed_size).put(export_flags(traits)).put_text(padding).bytes());
   }
 
   Result<void> answer_info(ByteReader reader) {
@@ -123,8 +125,9 @@ class Negotiation {
       const bool unknown = device.error().code() == ErrorCode::kNotFound;
       return reply(unknown ? option_reply::kUnknownExport : option_reply::kPolicy, device.error().message());
     }
+    const ExportTraits traits = (*device)->traits();
     TRY(reply(option_reply::kInfo,
-              ByteWriter{}.put(info::kExport).put((*device)->size()).put(export_flags()).text()));
+              ByteWriter{}.put(info::kExport).put(traits.claimed_size).put(export_flags(traits)).text()));
     TRY(reply(option_reply::kInfo, ByteWriter{}
                                        .put(info::kBlockSize)
                                        .put(1U)

@@ -49,6 +49,7 @@ inline constexpr std::uint16_t kBlockSize = 3;
 
 namespace export_flag {
 inline constexpr std::uint16_t kHasFlags = 1 << 0;
+inline constexpr std::uint16_t kReadOnly = 1 << 1;
 inline constexpr std::uint16_t kFlush = 1 << 2;
 inline constexpr std::uint16_t kFua = 1 << 3;
 inline constexpr std::uint16_t kTrim = 1 << 5;

@@ -102,6 +102,9 @@ class Replica {
   // The head can be read, as kHeadName, only by a caller that keeps writers away.
   Result<std::unique_ptr<Source>> open_snapshot(const std::string& snapshot, Backing backing);
   Result<std::shared_ptr<const Layer>> open_layer(const std::string& layer, OpenMode mode = OpenMode::kRead);
+  // As changed_extents() gives them. With an empty `base`, where the snapshot holds data.
+  Result<std::vector<Range>> snapshot_extents(const std::string& snapshot, const std::string& base,
+                                              std::uint64_t from, std::size_t limit);
   // The sealed layers that have blocks without a checksum.
   Result<std::vector<std::string>> layers_lacking_sums();
 

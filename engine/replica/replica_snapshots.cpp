@@ -1,5 +1,6 @@
 // Taking, removing and reading a replica's snapshots.
 
+#include "engine/layer/chain_extents.h"
 #include "engine/replica/replica.h"
 #include "sparse/base/text.h"
 
@@ -182,6 +183,17 @@ Result<std::shared_ptr<const Layer>> Replica::open_layer(const std::string& laye
     return fail(ErrorCode::kCorrupt, "{} is missing; restart the replica", sums_path_of(layer));
   pins_.add(layer, opened);
   return opened;
+}
+
+Result<std::vector<Range>> Replica::snapshot_extents(const std::string& snapshot, const std::string& base,
+                                                     std::uint64_t from, std::size_t limit) {
+  const std::scoped_lock changing{change_mutex_};
+  TRY(check_changeable());
+  const Catalog& catalog = directory_.catalog();
+  const auto view = TRY(directory_.view_at(TRY(catalog.find_snapshot(snapshot))));
+  const auto below = base.empty() ? std::make_shared<const ChainView>()
+                                  : TRY(directory_.view_at(TRY(catalog.find_snapshot(base))));
+  return changed_extents(*view, *below, from, limit);
 }
 
 Result<std::vector<std::string>> Replica::layers_lacking_sums() {

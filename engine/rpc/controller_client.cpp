@@ -55,6 +55,10 @@ Result<v1::SnapshotListResponse> ControllerClient::list_snapshots() const {
   return peer_->call(&Stub::SnapshotList, Empty{}, stop_);
 }
 
+Result<v1::ExtentsPage> ControllerClient::snapshot_extents(const v1::ExtentsQuery& request) const {
+  return peer_->call(&Stub::SnapshotExtents, request, stop_);
+}
+
 Result<void> ControllerClient::revert(const v1::SnapshotName& request) const {
   return peer_->order(&Stub::SnapshotRevert, request, stop_);
 }

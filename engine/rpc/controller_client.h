@@ -30,6 +30,7 @@ class ControllerClient {
 
   Result<v1::SnapshotCreateResponse> create_snapshot(const v1::SnapshotCreateRequest& request) const;
   Result<v1::SnapshotListResponse> list_snapshots() const;
+  Result<v1::ExtentsPage> snapshot_extents(const v1::ExtentsQuery& request) const;
   Result<void> revert(const v1::SnapshotName& request) const;
   Result<void> remove_snapshot(const v1::SnapshotName& request) const;
   Result<void> purge() const;

@@ -3,6 +3,7 @@
 #include <array>
 
 #include "sparse/base/text.h"
+#include "sparse/net/socket.h"
 
 namespace drover {
 namespace {
@@ -53,6 +54,23 @@ class GrpcServer final : public RpcServer {
   std::uint16_t port_;
 };
 
+Result<std::unique_ptr<RpcServer>> start_server(const std::string& address,
+                                                std::vector<std::shared_ptr<grpc::Service>> services) {
+  grpc::ServerBuilder builder;
+  // With gRPC's default, two processes could share a port without either noticing.
+  builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
+  builder.AddChannelArgument(GRPC_ARG_HTTP2_MIN_RECV_PING_INTERVAL_WITHOUT_DATA_MS,
+                             kPingIntervalMilliseconds / 2);
+  builder.AddChannelArgument(GRPC_ARG_HTTP2_MAX_PING_STRIKES, 0);
+  builder.SetMaxReceiveMessageSize(kMaxMessageBytes);
+  int port = 0;
+  builder.AddListeningPort(address, grpc::InsecureServerCredentials(), &port);
+  for (const auto& service : services) builder.RegisterService(service.get());
+  std::unique_ptr<grpc::Server> server = builder.BuildAndStart();
+  if (!server) return fail(ErrorCode::kRefused, "cannot listen on {}", address);
+  return std::make_unique<GrpcServer>(std::move(services), std::move(server), port);
+}
+
 }  // namespace
 
 grpc::Status to_status(const Result<void>& outcome) {
@@ -64,19 +82,13 @@ grpc::Status to_status(const Result<void>& outcome) {
 
 Result<std::unique_ptr<RpcServer>> start_rpc_server(const HostPort& address,
                                                     std::vector<std::shared_ptr<grpc::Service>> services) {
-  grpc::ServerBuilder builder;
-  // With gRPC's default, two processes could share a port without either noticing.
-  builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
-  builder.AddChannelArgument(GRPC_ARG_HTTP2_MIN_RECV_PING_INTERVAL_WITHOUT_DATA_MS,
-                             kPingIntervalMilliseconds / 2);
-  builder.AddChannelArgument(GRPC_ARG_HTTP2_MAX_PING_STRIKES, 0);
-  builder.SetMaxReceiveMessageSize(kMaxMessageBytes);
-  int port = 0;
-  builder.AddListeningPort(TRY(resolve(address)).text(), grpc::InsecureServerCredentials(), &port);
-  for (const auto& service : services) builder.RegisterService(service.get());
-  std::unique_ptr<grpc::Server> server = builder.BuildAndStart();
-  if (!server) return fail(ErrorCode::kRefused, "cannot listen on {}", address.text());
-  return std::make_unique<GrpcServer>(std::move(services), std::move(server), port);
+  return start_server(TRY(resolve(address)).text(), std::move(services));
+}
+
+Result<std::unique_ptr<RpcServer>> start_local_rpc_server(
+    const std::string& path, std::vector<std::shared_ptr<grpc::Service>> services) {
+  TRY(Listener::on_unix_path(path));  // gRPC would take it from a running server.
+  return start_server("unix:" + path, std::move(services));
 }
 
 Result<void> check_instance(const grpc::ServerContext& context, const std::string& instance) {

@@ -28,6 +28,10 @@ grpc::Status to_status(Result<Reply> outcome, Reply* reply) {
 Result<std::unique_ptr<RpcServer>> start_rpc_server(const HostPort& address,
                                                     std::vector<std::shared_ptr<grpc::Service>> services);
 
+// On a Unix socket, which nobody else may be serving.
+Result<std::unique_ptr<RpcServer>> start_local_rpc_server(
+    const std::string& path, std::vector<std::shared_ptr<grpc::Service>> services);
+
 // Ports get reused, so a caller may name the process that it means. Fails if that is another one.
 Result<void> check_instance(const grpc::ServerContext& context, const std::string& instance);
 

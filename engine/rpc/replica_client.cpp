@@ -112,6 +112,10 @@ Result<v1::JobStatus> ReplicaClient::content_digest(const v1::ContentDigestReque
   return call(&AgentStub::ContentDigest, request);
 }
 
+Result<v1::ExtentsPage> ReplicaClient::snapshot_extents(const v1::ExtentsQuery& request) const {
+  return call(&AgentStub::SnapshotExtents, request, kChangeDeadline);
+}
+
 Result<v1::ScrubReport> ReplicaClient::scrub(const v1::ScrubRequest& request) const {
   return call(&AgentStub::Scrub, request);
 }

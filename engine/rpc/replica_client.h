@@ -53,6 +53,7 @@ class ReplicaClient {
   Result<void> cancel_hash(const v1::SnapshotOrder& request) const;
   Result<v1::JobStatus> hash_status(const v1::SnapshotOrder& request) const;
   Result<v1::JobStatus> content_digest(const v1::ContentDigestRequest& request) const;
+  Result<v1::ExtentsPage> snapshot_extents(const v1::ExtentsQuery& request) const;
   Result<v1::ScrubReport> scrub(const v1::ScrubRequest& request) const;
   Result<v1::BlocksGetResponse> get_blocks(const v1::BlocksGetRequest& request) const;
 

@@ -24,6 +24,7 @@ Result<v1::Snapshot*> add_pending_snapshot(const World& world, v1::Volume& volum
   snapshot->set_name(name);
   snapshot->set_volume(volume.name());
   snapshot->set_state(word::kPending);
+  snapshot->set_freeze(volume.freeze_for_snapshots());
   *snapshot->mutable_created() = stamp_of(world.now);
   return snapshot;
 }
@@ -55,6 +56,7 @@ Result<void> create_snapshot(const World& world, v1::Volume& volume,
   v1::Snapshot& snapshot = *TRY(add_pending_snapshot(world, volume, name));
   *snapshot.mutable_labels() = request.labels();
   snapshot.set_keep(request.keep());
+  snapshot.set_freeze(snapshot.freeze() || request.freeze());
   snapshot.set_owner(request.ticket());
   return {};
 }

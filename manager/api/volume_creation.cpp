@@ -54,6 +54,9 @@ Result<v1::Volume> as_asked(const v1::CreateVolumeRequest& request, const v1::Se
   if (!request.backing_image().empty())
     TRY(check_record_name(request.backing_image()).while_doing("backingImage"));
   volume.set_backing_image(request.backing_image());
+  volume.set_thick(request.thick());
+  volume.set_freeze_for_snapshots(request.freeze_for_snapshots());
+  volume.set_longest_grace_seconds(request.longest_grace_seconds());
   TRY(check_label_map(request.labels()));
   *volume.mutable_labels() = request.labels();
   if (request.import_ticket().empty()) return volume;
@@ -78,6 +81,9 @@ Result<void> check_is_repeat(const v1::Volume& existing, const v1::Volume& asked
         std::pair{"cloneMode", asked.clone_mode() == existing.clone_mode()},
         std::pair{"cloneRate", asked.clone_rate() == existing.clone_rate()},
         std::pair{"cloneRetries", asked.clone_retries() == existing.clone_retries()},
+        std::pair{"thick", asked.thick() == existing.thick()},
+        std::pair{"freezeForSnapshots", asked.freeze_for_snapshots() == existing.freeze_for_snapshots()},
+        std::pair{"longestGraceSeconds", asked.longest_grace_seconds() == existing.longest_grace_seconds()},
         std::pair{"labels", are_same_labels(asked.labels(), existing.labels())}}) {
     if (!is_same)
       return fail(ErrorCode::kExists, "{0}: the volume {1} already exists, and differs in {0}", field,

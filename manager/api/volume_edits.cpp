@@ -27,14 +27,24 @@ Result<void> check_may_pin(const World& world, const v1::Volume& volume, const s
   return world.is_gone(node) ? fail(ErrorCode::kRefused, "{} is down", node) : Result<void>{};
 }
 
-Result<v1::Ticket*> add_ticket(v1::Volume& volume, const std::string& id, const std::string& type) {
+Result<v1::Ticket*> add_ticket(v1::Volume& volume, const std::string& id, const std::string& type,
+                               const v1::AttachRequest& request) {
   if (type == word::kImport) return fail(ErrorCode::kRefused, "ticket: the import's ticket has lapsed");
-  TRY(check_has_content(volume));
+  // A deleted volume's kept snapshots may still be read.
+  if (type != word::kExport || !volume.hidden()) TRY(check_has_content(volume));
+  for (const v1::Ticket& other : volume.tickets()) {
+    if (type == word::kCsi && other.type() == type && !(other.shared() && request.shared()))
+      return fail(ErrorCode::kRefused, "the volume {} is in use on the node {}", volume.name(),
+                  other.client());
+  }
   if (volume.tickets_size() - std::ranges::count_if(volume.tickets(), is_automatic) >= kMostTickets)
     return fail(ErrorCode::kRefused, "ticket: the volume is at its limit of {} tickets", kMostTickets);
   v1::Ticket* ticket = volume.add_tickets();
   ticket->set_id(id);
   ticket->set_type(type);
+  ticket->set_client(request.client());
+  ticket->set_shared(request.shared());
+  ticket->set_read_only(request.read_only());
   return ticket;
 }
 
@@ -54,10 +64,14 @@ Result<void> check_has_content(const v1::Volume& volume) {
 
 Result<void> update_volume(const World& world, v1::Volume& volume, const v1::UpdateVolumeRequest& request) {
   TRY(check_not_deleting(volume));
+  if (!request.ticket().empty() && find_ticket(volume, request.ticket()) == nullptr)
+    return fail(ErrorCode::kRefused, "ticket: the volume {} has no ticket {}", volume.name(),
+                quote(request.ticket()));
   if (request.has_number_of_replicas()) {
     TRY(check_count("numberOfReplicas", request.number_of_replicas(), 1, kMostReplicas));
     volume.set_number_of_replicas(request.number_of_replicas());
   }
+  if (request.has_formatting()) volume.set_formatting(request.formatting());
   if (request.size().empty()) return {};
   const std::uint64_t size = TRY(parse_volume_size(request.size()));
   if (size == volume.size()) return {};
@@ -80,11 +94,15 @@ Result<void> attach_volume(const World& world, v1::Volume& volume, const v1::Att
   TRY(check_record_name(id, kMaxDerivedNameBytes).while_doing("ticket"));
   if (!request.node().empty()) TRY(check_may_pin(world, volume, request.node()).while_doing("node"));
   v1::Ticket* ticket = find_by(*volume.mutable_tickets(), id, &v1::Ticket::id);
-  if (ticket == nullptr) ticket = TRY(add_ticket(volume, id, type));
-  if (ticket->type() != type)
-    return fail(ErrorCode::kExists, "ticket: {} is of the type {}", id, ticket->type());
+  if (ticket == nullptr) ticket = TRY(add_ticket(volume, id, type, request));
+  if (ticket->type() != type || ticket->shared() != request.shared() ||
+      ticket->read_only() != request.read_only())
+    return fail(ErrorCode::kExists, "ticket: {} already exists, for another kind of use", id);
+  // What a user may write is no remains of an mkfs.
+  if (type == word::kUser) volume.set_formatting(false);
   if (!request.node().empty()) ticket->set_node(request.node());
   if (is_lease) *ticket->mutable_renewed() = stamp_of(world.now);
+  if (volume.deleting()) return {};
   if (volume.state() != word::kAttached || (needs_endpoint(*ticket) && volume.endpoint().empty()))
     volume.set_state(word::kAttaching);
   return {};
@@ -108,9 +126,10 @@ Result<void> finish_import(const World& /*world*/, v1::Volume& volume, const v1:
   return {};
 }
 
-Result<void> salvage_volume(const World& /*world*/, v1::Volume& volume, const v1::Nothing& /*request*/) {
+Result<void> salvage_volume(const World& world, v1::Volume& volume, const v1::Nothing& /*request*/) {
   TRY(check_cloned(volume));
-  if (volume.robustness() == word::kFaulted) volume.mutable_bookkeeping()->set_salvage_wanted(true);
+  if (volume.robustness() == word::kFaulted)
+    *volume.mutable_bookkeeping()->mutable_salvage_requested() = stamp_of(world.now);
   return {};
 }
 

@@ -19,6 +19,14 @@ Result<const v1::Volume*> volume_in(const Records& records, const std::string& n
   return volume;
 }
 
+// A path that names a snapshot also finds a deleted volume that keeps it.
+Result<const v1::Volume*> volume_meant(const Records& records, const Call& call) {
+  if (call.names.size() == 1) return volume_in(records, call.names[0]);
+  const v1::Volume* holder = records.holder_of(call.names[0], call.names[1]);
+  if (holder == nullptr) return not_found("snapshot", call.names[1]);
+  return holder;
+}
+
 Result<v1::VolumeList> list_volumes(const Api& api, Call& call) {
   const bool with_hidden = TRY(flag_in(call, "hidden"));
   v1::VolumeList list;
@@ -37,7 +45,10 @@ Result<v1::Volume> get_volume(const Api& api, Call& call) {
   const Clock::time_point deadline = Clock::now() + kLongestWait;
   for (ClusterState::View records = api.state.view();;
        records = api.state.await_change(*records, deadline, call.stop)) {
-    const v1::Volume* volume = TRY(volume_in(*records, call.names[0]));
+    const std::string id{call.query.text("id")};
+    const v1::Volume* volume =
+        id.empty() ? records->volume_named(call.names[0]) : find_in(records->volumes, id);
+    if (volume == nullptr || volume->name() != call.names[0]) return not_found("volume", call.names[0]);
     if (volume->revision() != known || Clock::now() >= deadline || call.stop.stop_requested()) return *volume;
   }
 }
@@ -58,10 +69,13 @@ using VolumeEdit = Result<void> (*)(const World&, v1::Volume&, const Request&);
 template <class Request>
 Result<v1::Volume> edit_volume(const Api& api, VolumeEdit<Request> change, Call& call,
                                const Request& request) {
+  std::string id;
   const ClusterState::View records = TRY(api.apply([&](const Edit& edit) -> Result<void> {
-    return change(edit.world, edit.changes.put(*TRY(volume_in(edit.world.records, call.names[0]))), request);
+    const v1::Volume& volume = *TRY(volume_meant(edit.world.records, call));
+    id = volume.id();
+    return change(edit.world, edit.changes.put(volume), request);
   }));
-  return *TRY(volume_in(*records, call.names[0]));
+  return *records->volumes.at(id);
 }
 
 template <class Request>
@@ -96,9 +110,28 @@ Result<v1::SnapshotList> list_snapshots(const Api& api, Call& call) {
 
 Result<v1::Snapshot> get_snapshot(const Api& api, Call& call) {
   const ClusterState::View records = api.state.view();
-  const v1::Volume* holder = records->holder_of(call.names[0], call.names[1]);
-  if (holder == nullptr) return not_found("snapshot", call.names[1]);
-  return *find_snapshot(*holder, call.names[1]);
+  return *find_snapshot(*TRY(volume_meant(*records, call)), call.names[1]);
+}
+
+Result<v1::SnapshotList> list_freezes(const Api& api, Call& call) {
+  v1::SnapshotList list;
+  for (const ClusterState::View records = api.state.view(); const auto& [id, volume] : records->volumes) {
+    if (find_by(volume->tickets(), call.query.text("client"), &v1::Ticket::client) == nullptr) continue;
+    for (const v1::Snapshot& snapshot : volume->snapshots()) {
+      if (needs_freeze(*volume, snapshot) && !snapshot.has_frozen_at()) *list.add_items() = snapshot;
+    }
+  }
+  return list;
+}
+
+Result<v1::Snapshot> note_frozen(const Api& api, Call& call, const v1::Nothing& /*request*/) {
+  TRY(api.apply([&call](const Edit& edit) -> Result<void> {
+    v1::Volume& volume = edit.changes.put(*TRY(volume_meant(edit.world.records, call)));
+    v1::Snapshot& snapshot = *find_by(*volume.mutable_snapshots(), call.names[1], &v1::Snapshot::name);
+    if (needs_freeze(volume, snapshot)) *snapshot.mutable_frozen_at() = stamp_of(edit.world.now);
+    return {};
+  }));
+  return get_snapshot(api, call);
 }
 
 Result<v1::Snapshot> post_snapshot(const Api& api, Call& call, const v1::CreateSnapshotRequest& request) {
@@ -132,7 +165,8 @@ std::vector<Route> volume_routes(const Api& api) {
                        volume,
                        "getVolume",
                        "Describe a volume",
-                       {{"changedFrom", "Wait up to a second for its revision to differ from this"}}},
+                       {{"changedFrom", "Wait up to a second for its revision to differ from this"},
+                        {"id", "The volume of this id, also if it is deleted and hidden"}}},
                       with_api(get_volume)),
       editing(api, {"PATCH", volume, "updateVolume", "Expand a volume, or change its replica count"},
               update_volume),
@@ -162,6 +196,23 @@ std::vector<Route> volume_routes(const Api& api) {
       served_by<void>(
           {"DELETE", snapshot, "deleteSnapshot", "Delete a snapshot, once no clone reads from it"},
           with_api(remove_snapshot)),
+      editing(api,
+              {"POST", snapshot + "/attach", "holdSnapshot",
+               "Add or renew an export ticket on the volume that has a snapshot"},
+              attach_volume),
+      editing(api, {"POST", snapshot + "/detach", "releaseSnapshot", "Remove that ticket"}, detach_volume),
+      editing(api,
+              {"POST", snapshot + "/salvage", "salvageSnapshot", "Salvage the volume that has a snapshot"},
+              salvage_volume),
+      served_by<void>({"GET",
+                       "/v1/freezes",
+                       "listFreezes",
+                       "List the snapshots that wait for a filesystem to be frozen",
+                       {{"client", "The node that has it mounted"}}},
+                      with_api(list_freezes)),
+      served_by<v1::Nothing>(
+          {"POST", snapshot + "/frozen", "noteFrozen", "Say that it is frozen, and will be for 20 s"},
+          with_api(note_frozen)),
   };
 }
 

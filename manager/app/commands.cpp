@@ -1,14 +1,11 @@
 #include "manager/app/commands.h"
 
-#include <cstdlib>
-
 #include "manager/model/names.h"
 #include "sparse/base/text.h"
 
 namespace drover {
 namespace {
 
-constexpr const char* kDefaultManager = "http://127.0.0.1:9500";
 // What passes sooner is not worth a line.
 constexpr Duration kReasonDelay = std::chrono::seconds{1};
 
@@ -36,8 +33,7 @@ class WaitDisplay {
 }  // namespace
 
 Session::Session(const Command& root) {
-  root.text("--manager", "URL[,URL...]", flags_->managers,
-            fmt::format("The manager, or several to try (default $DROVER_MANAGER, or {})", kDefaultManager));
+  root.text("--manager", "URL[,URL...]", flags_->managers, kManagerFlagHelp);
   const auto set_format = [flags = flags_](const std::string& format) -> Result<void> {
     flags->json = format == "json";
     return flags->json || format == "table"
@@ -48,10 +44,7 @@ Session::Session(const Command& root) {
 }
 
 Result<ManagerClient> Session::client(const std::stop_token& stop) const {
-  const char* variable = std::getenv("DROVER_MANAGER");
-  const std::string fallback = variable != nullptr && !trim(variable).empty() ? variable : kDefaultManager;
-  const std::string& urls = flags_->managers.empty() ? fallback : flags_->managers;
-  return ManagerClient{TRY(parse_manager_urls(urls).while_doing("the manager's URL")), stop};
+  return ManagerClient{TRY(find_managers(flags_->managers)), stop};
 }
 
 Action Session::action(std::function<Result<void>(const ManagerClient&)> call) const {

@@ -63,6 +63,8 @@ void declare_agent(const Command& root, const Session& session) {
   add_name(command, "--zone", options->zone, "Replicas are spread over zones");
   command.value("--ports", "FIRST-LAST", std::bind_front(set_ports, std::ref(options->agent)),
                 "For its replicas and controllers, ten each (default 10000-31999)");
+  command.text("--process-cgroup", "DIR", options->agent.cgroup,
+               "Run them in this cgroup, so that they outlive the agent's container");
   command.flag("--stop-volumes", options->stop_volumes, "On SIGTERM, stop its replicas and controllers too");
   command.insecure(options->agent.insecure);
   command.examples(

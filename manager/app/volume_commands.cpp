@@ -11,6 +11,7 @@ struct Flags {
   std::string name;
   std::string source;
   std::string node;
+  std::string snapshot;
   std::string ticket = word::kUser;
   std::uint64_t size = 0;
   std::uint64_t rate = 0;
@@ -30,7 +31,9 @@ Result<void> create(const Session& session, Flags& flags, const ManagerClient& m
   if (flags.size != 0) request.set_size(std::to_string(flags.size));
   if (flags.rate != 0) request.set_clone_rate(std::to_string(flags.rate));
   v1::Volume volume = TRY(manager.post<v1::Volume>("/v1/volumes", request));
-  if (flags.wait) volume = TRY(waits_on(manager, volume).created());
+  // What is written to the source after this returns is not in the clone.
+  VolumeWaits waits = waits_on(manager, volume);
+  volume = TRY(flags.wait ? waits.created() : waits.cut());
   const std::string outcome = volume.data_source().empty()
                                   ? "created " + volume.name()
                                   : fmt::format("{} {} from {}", lacks_content(volume) ? "cloning" : "cloned",
@@ -99,8 +102,10 @@ Result<void> update(const Session& session, Flags& flags, const ManagerClient& m
 }
 
 Result<void> salvage(const Session& session, Flags& flags, const ManagerClient& manager) {
-  auto volume = TRY(manager.post<v1::Volume>(volume_path(flags.name) + "/salvage", v1::Nothing{}));
-  const bool is_needed = volume.bookkeeping().salvage_wanted();
+  const std::string path =
+      flags.snapshot.empty() ? volume_path(flags.name) : snapshot_path(flags.name, flags.snapshot);
+  auto volume = TRY(manager.post<v1::Volume>(path + "/salvage", v1::Nothing{}));
+  const bool is_needed = volume.bookkeeping().has_salvage_requested();
   volume = TRY(waits_on(manager, volume).salvaged());
   session.print(volume, is_needed ? "salvaged " + volume.name() : volume.name() + " is not faulted");
   return {};
@@ -179,8 +184,10 @@ void declare_volume_commands(const Command& root, const Session& session) {
       .required();
   add_wait_flag(command, flags->wait);
 
-  declare("salvage", "Start a faulted volume from the freshest replica at hand, which may lack writes",
-          salvage);
+  command = declare(
+      "salvage", "Start a faulted volume from the freshest replica at hand, which may lack writes", salvage);
+  add_name(command, "--snapshot", flags->snapshot,
+           "The deleted volume of that name which keeps this snapshot");
   declare_transfer_commands(volume, session);
 }
 

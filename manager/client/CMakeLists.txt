@@ -1,3 +1,3 @@
 drover_library(manager_client
-  SOURCES manager_client.cpp waits.cpp
-  PUBLIC manager_rest sparse_transfer)
+  SOURCES lease.cpp manager_client.cpp waits.cpp
+  PUBLIC engine_rpc manager_rest)

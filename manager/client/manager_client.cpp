@@ -1,5 +1,7 @@
 #include "manager/client/manager_client.h"
 
+#include <cstdlib>
+
 #include "manager/rest/problem.h"
 #include "sparse/base/range.h"
 #include "sparse/base/text.h"
@@ -36,11 +38,18 @@ Result<HostPort> parse_manager_url(std::string_view url) {
 
 }  // namespace
 
-Result<std::vector<HostPort>> parse_manager_urls(std::string_view text) {
+Result<HostPort> endpoint_address(const v1::Volume& volume) {
+  return parse_host_port(volume.endpoint().substr(0, volume.endpoint().rfind('/')));
+}
+
+Result<std::vector<HostPort>> find_managers(std::string_view flag) {
+  const char* variable = std::getenv("DROVER_MANAGER");
+  std::string_view text = flag.empty() && variable != nullptr ? trim(variable) : flag;
+  if (text.empty()) text = "127.0.0.1";
   std::vector<HostPort> managers;
   for (std::size_t comma = 0; comma != std::string_view::npos; text.remove_prefix(comma + 1)) {
     comma = text.find(',');
-    managers.push_back(TRY(parse_manager_url(trim(text.substr(0, comma)))));
+    managers.push_back(TRY(parse_manager_url(trim(text.substr(0, comma))).while_doing("the manager's URL")));
   }
   return managers;
 }

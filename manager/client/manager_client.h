@@ -6,8 +6,13 @@
 
 namespace drover {
 
-// http://HOST:PORT, or several with commas between.
-Result<std::vector<HostPort>> parse_manager_urls(std::string_view text);
+inline constexpr const char* kManagerFlagHelp =
+    "The manager, or several to try (default $DROVER_MANAGER, or http://127.0.0.1:9500)";
+// From that flag's value, which is empty if it is not given.
+Result<std::vector<HostPort>> find_managers(std::string_view flag);
+
+// Of its NBD endpoint.
+Result<HostPort> endpoint_address(const v1::Volume& volume);
 
 // A REST path. The names must have passed check_record_name().
 inline std::string volume_path(const std::string& volume) { return "/v1/volumes/" + volume; }

@@ -8,6 +8,7 @@ using std::chrono::seconds;
 constexpr Duration kRestartPatience = seconds{60};
 // A fault that has lasted this long will not mend itself soon.
 constexpr Duration kCreatePatience = seconds{5};
+constexpr Duration kPlacementPatience = seconds{1};
 constexpr Duration kFaultPatience = seconds{15};
 constexpr Duration kLongPatience = seconds{120};
 constexpr Duration kFirstPollPause = std::chrono::milliseconds{5};
@@ -31,9 +32,10 @@ Result<v1::Volume> VolumeWaits::until(const std::function<Result<bool>(const v1:
   stuck_since_.reset();
   while (!TRY(is_done(volume_))) {
     if (observer_) observer_(volume_);
-    Result<v1::Volume> next = manager_.get<v1::Volume>(volume_path(volume_.name()),
-                                                       {{"changedFrom", std::to_string(volume_.revision())}});
-    if (next ? next->id() != volume_.id() : next.error().code() == ErrorCode::kNotFound)
+    Result<v1::Volume> next =
+        manager_.get<v1::Volume>(volume_path(volume_.name()),
+                                 {{"changedFrom", std::to_string(volume_.revision())}, {"id", volume_.id()}});
+    if (next ? next->hidden() && !volume_.hidden() : next.error().code() == ErrorCode::kNotFound)
       return fail(ErrorCode::kNotFound, "the volume {} has been deleted", volume_.name());
     volume_ = TRY(std::move(next));
   }
@@ -61,6 +63,36 @@ Result<v1::Volume> VolumeWaits::created() {
   });
 }
 
+Result<v1::Volume> VolumeWaits::cut() {
+  return until([this](const v1::Volume& volume) -> Result<bool> {
+    TRY(check_not_stuck(true, kFaultPatience, "has no snapshot of its source yet"));
+    return !is_cloning(volume) || !volume.clone_status().state().empty();
+  });
+}
+
+Result<v1::Volume> VolumeWaits::placed() {
+  TRY(until([this](const v1::Volume& volume) -> Result<bool> {
+    const auto is_made = [](const v1::Replica& each) { return !each.directory().empty(); };
+    const auto is_coming = [](const v1::Replica& each) { return !each.has_failed_at(); };
+    if (volume.bookkeeping().initialized() || std::ranges::any_of(volume.replicas(), is_made)) return true;
+    if (check_not_stuck(std::ranges::none_of(volume.replicas(), is_coming), kPlacementPatience, ""))
+      return false;
+    const std::string& error = volume.clone_status().error();
+    return fail(ErrorCode::kNoSpace, "there is no room for the volume {}: {}", volume.name(),
+                error.empty() ? volume.reason() : error);
+  }));
+  return cut();
+}
+
+Result<v1::Volume> VolumeWaits::unserved() {
+  return until([](const v1::Volume& volume) {
+    return std::ranges::all_of(
+               volume.engine().clients(),
+               [&volume](const std::string& each) { return find_ticket(volume, each) != nullptr; }) &&
+           (volume.endpoint().empty() || std::ranges::any_of(volume.tickets(), needs_endpoint));
+  });
+}
+
 Result<v1::Volume> VolumeWaits::attached(const std::string& ticket) {
   const Clock::time_point deadline = Clock::now() + kLongPatience;
   return until([&](const v1::Volume& volume) -> Result<bool> {
@@ -72,7 +104,10 @@ Result<v1::Volume> VolumeWaits::attached(const std::string& ticket) {
     const bool is_served = needs_endpoint(*find_ticket(volume, ticket))
                                ? !volume.endpoint().empty()
                                : volume.has_engine() && !volume.engine().has_troubled_since();
-    return is_served && !is_faulted(volume) && (node.empty() || node == volume.engine().node());
+    const bool is_admitted =
+        !wanted_clients(volume).contains(ticket) || std::ranges::count(volume.engine().clients(), ticket) > 0;
+    return is_served && is_admitted && !is_faulted(volume) &&
+           (node.empty() || node == volume.engine().node());
   });
 }
 
@@ -104,9 +139,10 @@ Result<v1::Volume> VolumeWaits::healthy() {
 }
 
 Result<v1::Volume> VolumeWaits::salvaged() {
-  return until([this](const v1::Volume& volume) -> Result<bool> {
-    TRY(check_not_stuck(true, 2 * kFaultPatience, "cannot be salvaged"));
-    return !volume.bookkeeping().salvage_wanted();
+  return until([](const v1::Volume& volume) -> Result<bool> {
+    if (volume.bookkeeping().has_salvage_requested()) return false;
+    if (!is_faulted(volume)) return true;
+    return fail(ErrorCode::kRefused, "the volume {} cannot be salvaged: {}", volume.name(), volume.reason());
   });
 }
 

@@ -16,9 +16,15 @@ class VolumeWaits {
 
   // Until its replicas exist, or its clone has completed.
   Result<v1::Volume> created();
+  // Until the snapshot that it is a clone of has been taken.
+  Result<v1::Volume> cut();
+  // The same, and until it has a replica. Fails with kNoSpace only for a volume that has never held anything.
+  Result<v1::Volume> placed();
   Result<v1::Volume> attached(const std::string& ticket);
   // Until it is no longer served, unless others want that, and is at rest unless something else holds it.
   Result<v1::Volume> detached();
+  // Only the first of those, and until every client that has lost its ticket is cut off.
+  Result<v1::Volume> unserved();
   Result<v1::Volume> expanded(std::uint64_t size);
   // Until it has as many whole replicas as it should, and no others.
   Result<v1::Volume> healthy();

@@ -74,12 +74,28 @@ bool is_kept(const v1::Snapshot& snapshot) {
   return snapshot.keep() && (snapshot.state() == word::kPending || snapshot.state() == word::kReady);
 }
 
+bool needs_freeze(const v1::Volume& volume, const v1::Snapshot& snapshot) {
+  const auto may_write = [](const v1::Ticket& each) {
+    return each.type() == word::kCsi && !each.read_only();
+  };
+  return snapshot.freeze() && snapshot.state() == word::kPending && !volume.endpoint().empty() &&
+         std::ranges::any_of(volume.tickets(), may_write);
+}
+
 bool is_automatic(const v1::Ticket& ticket) {
   return !needs_endpoint(ticket) && ticket.type() != word::kExport;
 }
 
 bool needs_endpoint(const v1::Ticket& ticket) {
   return ticket.type() == word::kUser || ticket.type() == word::kCsi || ticket.type() == word::kImport;
+}
+
+std::set<std::string> wanted_clients(const v1::Volume& volume) {
+  std::set<std::string> clients;
+  for (const v1::Ticket& ticket : volume.tickets()) {
+    if (ticket.type() == word::kCsi) clients.insert(ticket.id());
+  }
+  return clients;
 }
 
 std::string pinned_node(const v1::Volume& volume) {

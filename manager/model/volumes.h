@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <set>
 #include <string>
 
 #include "manager/model/wall_time.h"
@@ -12,6 +13,8 @@
 namespace drover {
 
 inline constexpr std::chrono::seconds kTicketLease{30};
+// How long a node keeps a filesystem frozen for a snapshot.
+inline constexpr std::chrono::seconds kFreezeLimit{20};
 
 // The first of `items` whose `key` is `value`, or null.
 template <class Items, class Value, class Key>
@@ -50,8 +53,13 @@ inline bool is_taken(const v1::Snapshot& snapshot) { return snapshot.size() > 0;
 // It holds on to its volume's data after the volume is deleted.
 bool is_kept(const v1::Snapshot& snapshot);
 
+// It is to be taken, and a filesystem that it wants frozen may be mounted.
+bool needs_freeze(const v1::Volume& volume, const v1::Snapshot& snapshot);
+
 bool is_automatic(const v1::Ticket& ticket);
 bool needs_endpoint(const v1::Ticket& ticket);
+// The ids of its csi tickets. Each is a client that the controller can cut off.
+std::set<std::string> wanted_clients(const v1::Volume& volume);
 // The node that a ticket insists on, or nothing.
 std::string pinned_node(const v1::Volume& volume);
 

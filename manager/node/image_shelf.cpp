@@ -38,7 +38,9 @@ Result<void> ImageShelf::open() {
   FileSystem& fs = real_file_system();
   TRY(make_directories(fs, directory_));
   for (const std::string& file : TRY(fs.list(directory_))) {
-    if (file.find(".part") != std::string::npos) TRY(fs.remove(directory_ + file));
+    const bool is_scratch = file.ends_with(".part") || file.ends_with(".part.raw") ||
+                            file.ends_with(incomplete_marker_of(".part"));
+    if (is_scratch) TRY(fs.remove(directory_ + file));
     const std::string name = file.substr(0, file.rfind('.'));
     if (!file.ends_with(".json") || !TRY(fs.exists(path_of(name)))) continue;
     const Result<v1::ImageFacts> facts = read_facts(directory_ + file);

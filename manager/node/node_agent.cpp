@@ -107,10 +107,12 @@ Result<v1::NodeReport> NodeAgent::report() {
   *report.mutable_version() = reported_.version();
   report.set_disk_id(disk_id_);
   for (const std::string& name : TRY(fs.list(replica_directory("")))) {
-    // A half-made one counts as absent, and making it again finishes it.
-    const bool is_whole =
-        reported_.replicas().contains(name) || TRY(holds_replica(fs, replica_directory(name)));
-    if (is_whole && is_utf8(name)) (*report.mutable_replicas())[name] = replica_directory(name);
+    const auto known = reported_.replicas().find(name);
+    const Result<bool> is_whole = known != reported_.replicas().end() && !known->second.empty()
+                                      ? true
+                                      : holds_replica(fs, replica_directory(name));
+    if (is_utf8(name))
+      (*report.mutable_replicas())[name] = is_whole && *is_whole ? replica_directory(name) : "";
   }
   for (const auto& [name, process] : processes_.list()) (*report.mutable_processes())[name] = process;
   for (const auto& [name, image] : images_.list()) (*report.mutable_images())[name] = image;
@@ -194,6 +196,8 @@ Result<void> NodeAgent::start_process(const v1::ProcessSpec& spec) {
                  fmt::format("--generation={}", controller.generation())};
     for (const std::string& replica : controller.replicas())
       arguments.push_back("--replica=tcp://" + replica);
+    if (controller.least_epoch() > 0)
+      arguments.push_back(fmt::format("--least-epoch={}", controller.least_epoch()));
     if (controller.salvage()) arguments.emplace_back("--salvage");
   } else {
     // Never with --size: a replica that has been lost must not come back blank.
@@ -205,7 +209,8 @@ Result<void> NodeAgent::start_process(const v1::ProcessSpec& spec) {
   }
   arguments.push_back("--listen=" + address);
   if (options_.insecure) arguments.emplace_back("--insecure");
-  return processes_.start({spec.name(), address, spec.has_controller(), std::move(arguments)});
+  return processes_.start(
+      {spec.name(), address, spec.has_controller(), std::move(arguments), options_.cgroup});
 }
 
 Result<void> NodeAgent::stop_process(const v1::ThingName& process) {

@@ -18,6 +18,8 @@ struct AgentOptions {
   std::uint16_t last_port = 31999;
   // By default, the drover-engine beside this program.
   std::string engine_program;
+  // If not empty, the folder of the cgroup that its processes run in.
+  std::string cgroup;
 };
 
 // One data directory, and the processes that serve from it. It does what it is told and reports what is; it

@@ -86,7 +86,8 @@ Result<void> ProcessTable::start(Launch launch) {
   if (!(std::ofstream{folder + "/address"} << launch.address << ' ' << launch.is_controller << std::flush))
     return fail_errno(errno, "write to {}", folder);
   launch.arguments.push_back("--ready-file=" + folder + "/ready");
-  add(launch.name, TRY(ChildProcess::start(std::move(launch.arguments), folder + "/lock", folder + "/log")),
+  add(launch.name,
+      TRY(ChildProcess::start(std::move(launch.arguments), folder + "/lock", folder + "/log", launch.cgroup)),
       launch.address, launch.is_controller);
   return {};
 }

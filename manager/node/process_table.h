@@ -6,7 +6,7 @@
 #include <mutex>
 #include <thread>
 
-#include "manager/node/child_process.h"
+#include "engine/process/child_process.h"
 #include "proto/node.pb.h"
 #include "sparse/base/time.h"
 
@@ -22,6 +22,7 @@ class ProcessTable {
     bool is_controller = false;
     // The program's path first. --ready-file is added.
     std::vector<std::string> arguments;
+    std::string cgroup;
   };
 
   ProcessTable(const std::string& data_directory, std::function<void()> on_change);

@@ -72,15 +72,19 @@ bool note_progress(Pass& pass) {
 }
 
 // A copy that cannot go on where it is starts over on another node.
-void drop_lost_replica(Pass& pass) {
+void drop_lost_replica(Pass& pass, bool is_full) {
   if (pass.volume.replicas().empty()) return;
   const v1::Replica& replica = pass.volume.replicas(0);
   const bool is_down = pass.world.is_gone(replica.node()) && !pass.is_serving();
-  if (!is_down && !pass.is_missing(replica) && replica.setback().count() < kMostFailures) return;
+  const bool cannot_be_made = replica.directory().empty() && replica.has_failed_at();
+  if (!is_down && !is_full && !cannot_be_made && !pass.is_missing(replica) &&
+      replica.setback().count() < kMostFailures)
+    return;
+  pass.books().set_avoided_node(replica.node());
   const std::string error =
       fmt::format("the replica on {} was lost: {}", replica.node(),
                   replica.reason().empty() ? replica.setback().error() : replica.reason());
-  if (pass.volume.clone_status().turn().running()) fail_attempt(pass, error);
+  if (pass.volume.clone_status().has_turn()) fail_attempt(pass, error);
   pass.drop_engine();
   pass.discard_replicas([](const v1::Replica& /*each*/) { return true; });
   v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
@@ -131,10 +135,10 @@ void decide_clone(Pass& pass) {
   const v1::Snapshot* snapshot = source == nullptr ? nullptr : find_snapshot(*source, clone.snapshot());
   if (snapshot == nullptr) return give_up(pass, "the source no longer has the snapshot " + clone.snapshot());
 
-  if (const StepOutcome* copy = pass.outcome_of(kCopy);
-      copy != nullptr && copy->has_failed() && clone.turn().running())
-    fail_attempt(pass, copy->result.error().message());
-  drop_lost_replica(pass);
+  const StepOutcome* copy = pass.outcome_of(kCopy);
+  const bool has_failed = copy != nullptr && copy->has_failed() && clone.turn().running();
+  if (has_failed) fail_attempt(pass, copy->result.error().message());
+  drop_lost_replica(pass, has_failed && copy->result.error().code() == ErrorCode::kNoSpace);
   if (!is_cloning(pass.volume)) return;
   if (clone.state() == word::kFailed) {
     if (!pass.has_passed(clone.next_attempt_at(), {})) return pass.explain("it will be tried again");

@@ -6,7 +6,7 @@
 namespace drover {
 namespace {
 
-constexpr Duration kWatchInterval = std::chrono::seconds{5};
+constexpr Duration kWatchInterval = std::chrono::seconds{10};
 // Longer than a controller waits for its replicas.
 constexpr Duration kSilenceLimit = std::chrono::seconds{40};
 constexpr Duration kGatheringLimit = std::chrono::seconds{30};
@@ -22,12 +22,14 @@ void lose_engine(Pass& pass, const std::string& why) {
 void note_answer(Pass& pass, const v1::VolumeReport& report) {
   pass.report = &report;
   pass.volume.set_endpoint(report.info().endpoint());
+  *pass.volume.mutable_engine()->mutable_clients() = report.info().clients();
   if (!pass.is_serving()) return pass.explain(report.info().fault());
   pass.volume.mutable_engine()->clear_troubled_since();
   pass.volume.set_current_size(report.info().size());
   pass.volume.set_size(std::max(pass.volume.size(), report.info().size()));
   pass.books().set_initialized(true);
-  pass.books().set_salvage_wanted(false);
+  pass.books().set_epoch(report.info().epoch());
+  pass.books().clear_salvage_requested();
   pass.books().clear_engine_setback();
 }
 
@@ -51,7 +53,7 @@ void note_silence(Pass& pass) {
 // Once the volume is settled the record knows best. Otherwise the replicas' own records decide among all that
 // may have served.
 bool is_candidate(const v1::Bookkeeping& books, const v1::Replica& replica) {
-  return replica.current() || (replica.joined() && (!books.settled() || books.salvage_wanted()));
+  return replica.current() || (replica.joined() && (!books.settled() || books.has_salvage_requested()));
 }
 
 bool is_worth_waiting_for(const Pass& pass, const v1::Replica& replica) {
@@ -62,18 +64,28 @@ bool is_worth_waiting_for(const Pass& pass, const v1::Replica& replica) {
 // Gives the replicas to start a controller with, or none while it has to wait.
 std::vector<v1::Replica*> gather_replicas(Pass& pass) {
   v1::Bookkeeping& books = pass.books();
-  if (!books.has_gathering_since()) *books.mutable_gathering_since() = pass.now();
+  // The wait for the others begins with the first that runs.
+  const auto is_ready = [&](const v1::Replica& each) {
+    return is_candidate(books, each) && pass.is_running(each);
+  };
+  if (std::ranges::none_of(pass.volume.replicas(), is_ready)) {
+    books.clear_gathering_since();
+  } else if (!books.has_gathering_since()) {
+    *books.mutable_gathering_since() = pass.now();
+  }
   std::vector<v1::Replica*> running;
   for (v1::Replica& replica : *pass.volume.mutable_replicas()) {
     if (!is_candidate(books, replica)) continue;
     if (pass.is_running(replica)) running.push_back(&replica);
-    if (is_worth_waiting_for(pass, replica) && !pass.has_passed(books.gathering_since(), kGatheringLimit)) {
+    if (is_worth_waiting_for(pass, replica) &&
+        !(books.has_gathering_since() && pass.has_passed(books.gathering_since(), kGatheringLimit))) {
       if (replica.reason().empty())
         pass.explain("waiting for the replica on " + replica.node() + " to start");
       return {};
     }
   }
-  if (std::ranges::any_of(running, &v1::Replica::current) || (books.salvage_wanted() && !running.empty()))
+  if (std::ranges::any_of(running, &v1::Replica::current) ||
+      (books.has_salvage_requested() && !running.empty()))
     return running;
   if (pass.has_content()) {
     pass.explain(
@@ -114,7 +126,7 @@ void appoint_engine(Pass& pass) {
   v1::Engine& engine = *pass.volume.mutable_engine();
   engine.set_name(pass.part_name('c', books.generation()));
   engine.set_node(books.last_node());
-  engine.set_salvage(books.settled() || books.salvage_wanted());
+  engine.set_salvage(books.settled() || books.has_salvage_requested());
   *engine.mutable_troubled_since() = pass.now();
 }
 
@@ -129,6 +141,9 @@ void start_process(Pass& pass) {
   controller.set_volume(pass.volume.name());
   controller.set_generation(pass.books().generation());
   controller.set_salvage(engine.salvage());
+  // A salvage takes any replica that has ever served, but never a blank one.
+  if (pass.has_content())
+    controller.set_least_epoch(pass.books().has_salvage_requested() ? 1 : pass.books().epoch());
   for (const v1::Replica& replica : pass.volume.replicas()) {
     if (!replica.listed_address().empty()) controller.add_replicas(replica.listed_address());
   }
@@ -151,20 +166,26 @@ void drive_endpoint(Pass& pass) {
     if (!volume.endpoint().empty()) pass.tell_controller(kCloseEndpoint, v1::FrontendSetRequest{});
     return;
   }
-  // What was asked for before the attach comes before the first write. Each of these soon ends either way.
-  if (!volume.endpoint().empty() || !pass.is_serving() || is_about_to_snapshot(pass) ||
-      is_reverting(volume) || is_expanding(volume))
-    return;
   const Result<HostPort> address = parse_host_port(volume.engine().address());
   if (!address) return;
+  const std::set<std::string> clients = wanted_clients(volume);
+  v1::FrontendSetRequest request;
+  request.set_address(address->with_port_offset(1).text());
+  request.mutable_clients()->Add(clients.begin(), clients.end());
+  if (!volume.endpoint().empty()) {
+    if (!std::ranges::equal(clients, volume.engine().clients()))
+      pass.tell_controller("change the NBD clients", request);
+    return;
+  }
+  // What was asked for before the attach comes before the first write. Each of these soon ends either way.
+  if (!pass.is_serving() || is_about_to_snapshot(pass) || is_reverting(volume) || is_expanding(volume))
+    return;
   if (const StepOutcome* opening = pass.outcome_of(kOpenEndpoint);
       opening != nullptr && opening->failures >= kMostFailures) {
     // Something else has taken its port.
     pass.books().clear_last_port();
     return lose_engine(pass, opening->result ? "" : opening->result.error().message());
   }
-  v1::FrontendSetRequest request;
-  request.set_address(address->with_port_offset(1).text());
   pass.tell_controller(kOpenEndpoint, request);
 }
 

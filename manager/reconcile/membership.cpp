@@ -8,6 +8,7 @@ namespace {
 
 // Long enough for replicas that have crashed to be restarted.
 constexpr Duration kSelfHealingTime = std::chrono::seconds{3};
+constexpr Duration kRestartTime = std::chrono::seconds{30};
 
 bool is_where_listed(const v1::Replica& replica) { return replica.address() == replica.listed_address(); }
 
@@ -23,9 +24,15 @@ void revive(Pass& pass) {
   };
   auto& replicas = *pass.volume.mutable_replicas();
   const auto reachable = std::ranges::count_if(replicas, is_reachable);
-  if (reachable == 0 && (std::ranges::any_of(replicas, is_at_hand) || pass.books().salvage_wanted())) {
-    pass.drop_engine();  // They have come back on other ports.
-    return;
+  // Those at hand may have come back on other ports.
+  if ((reachable == 0 && std::ranges::any_of(replicas, is_at_hand)) || pass.books().has_salvage_requested())
+    return pass.drop_engine();
+  // They run, but hang or have had a disk error; or clients hold on to writes that were lost.
+  if (reachable > 0 && pass.has_passed(pass.volume.engine().troubled_since(), kRestartTime)) {
+    for (const v1::Replica& each : replicas) {
+      if (is_reachable(each)) pass.tell_agent(each.node(), "stop " + each.name(), StopProcess{each.name()});
+    }
+    return pass.drop_engine();
   }
   if (reachable == 0 || reachable == std::ranges::count_if(replicas, &v1::Replica::current)) return;
   v1::ReplicaAddresses kept;

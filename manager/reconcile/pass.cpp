@@ -23,7 +23,7 @@ bool Pass::is_running(const v1::Replica& replica) const {
 
 bool Pass::is_missing(const v1::Replica& replica) const {
   const v1::NodeReport* node = world.report_of(replica.node());
-  return !replica.directory().empty() && node != nullptr && !node->replicas().contains(replica.name());
+  return !replica.directory().empty() && node != nullptr && directory_in(*node, replica.name()).empty();
 }
 
 const v1::ReplicaState* Pass::listing_of(const v1::Replica& replica) const {

@@ -10,15 +10,19 @@ namespace {
 constexpr Duration kReschedulingInterval = std::chrono::seconds{5};
 
 bool has_outstayed_grace(Pass& pass, const v1::Replica& replica) {
-  const std::chrono::seconds grace{pass.world.records.settings.replica_grace_seconds()};
+  const std::uint32_t longest = pass.volume.longest_grace_seconds();
+  const std::chrono::seconds grace{
+      std::min(pass.world.records.settings.replica_grace_seconds(), longest == 0 ? UINT32_MAX : longest)};
   return replica.has_failed_at() && pass.has_passed(replica.failed_at(), grace);
 }
 
 // Nothing is gained by keeping it, and it takes up its node.
 bool is_hopeless(Pass& pass, const v1::Replica& replica) {
   if (pass.is_missing(replica) || (!replica.joined() && pass.world.is_gone(replica.node()))) return true;
-  return replica.setback().count() >= kMostFailures && !replica.rebuild().running() &&
-         has_outstayed_grace(pass, replica);
+  const bool keeps_failing = replica.directory().empty() || replica.setback().count() >= kMostFailures;
+  if (!keeps_failing || replica.rebuild().running() || !has_outstayed_grace(pass, replica)) return false;
+  pass.books().set_avoided_node(replica.node());
+  return true;
 }
 
 // Whether it counts towards the wanted number, if only as one that may yet come back.
@@ -77,7 +81,7 @@ void add_replicas(Pass& pass) {
 void place_replicas(Pass& pass) {
   if (lacks_content(pass.volume)) {
     // The others come from this one, once it is whole.
-    if (is_cloning(pass.volume) && pass.volume.replicas().empty()) add_replicas(pass);
+    if (pass.volume.clone_status().has_turn() && pass.volume.replicas().empty()) add_replicas(pass);
     return;
   }
   mark_surplus(pass);

@@ -77,8 +77,8 @@ void drive_process(Pass& pass, const v1::Replica& replica) {
 void observe_replicas(Pass& pass) {
   for (v1::Replica& replica : *pass.volume.mutable_replicas()) {
     if (const v1::NodeReport* node = pass.world.report_of(replica.node())) {
-      if (node->replicas().contains(replica.name()))
-        replica.set_directory(node->replicas().at(replica.name()));
+      if (const std::string found = directory_in(*node, replica.name()); !found.empty())
+        replica.set_directory(found);
       note_process(pass, replica);
     }
     const std::string absence = absence_of(pass, replica);

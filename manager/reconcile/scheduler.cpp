@@ -16,7 +16,8 @@ std::string obstacle_on(const World& world, const v1::Node& node, const NodeLoad
   const v1::NodeReport* report = world.report_of(node.name());
   if (report == nullptr) return "is not ready";
   if (node.draining()) return "is being drained";
-  const std::uint64_t needed = data_bytes + std::min(kLargestReserve, report->capacity_bytes() / 20);
+  const std::uint64_t needed = std::max(data_bytes, volume.thick() ? volume.size() : 0) +
+                               load.reserved_bytes + std::min(kLargestReserve, report->capacity_bytes() / 20);
   if (report->free_bytes() < needed)
     return fmt::format("has {} free, and needs {}", format_size(report->free_bytes()), format_size(needed));
   const std::uint64_t percent = world.records.settings.over_provisioning_percent();
@@ -36,8 +37,10 @@ std::map<std::string, NodeLoad> load_by_node(const Records& records) {
       const bool is_whole = replica.current() && !lacks_content(*volume);
       ++load.replicas;
       load.scheduled_bytes += volume->size();
-      load.promised_bytes +=
+      const std::uint64_t unwritten =
           volume->size() - (is_whole ? std::min(volume->size(), volume->actual_size()) : 0);
+      load.promised_bytes += unwritten;
+      load.reserved_bytes += volume->thick() ? unwritten : 0;
       load.arrivals += is_whole ? 0 : 1;
     }
   }
@@ -68,7 +71,8 @@ Result<std::string> choose_node(const World& world, const v1::Volume& volume, st
                         static_cast<double>(loads[node].promised_bytes);
     // A clone that would have to queue goes where it need not.
     const std::uint32_t queue = loads[node].arrivals / world.records.settings.clones_per_node();
-    return std::tuple{replicas_in_zone(world, volume, node), lacks_content(volume) ? queue : 0, -room};
+    return std::tuple{node == volume.bookkeeping().avoided_node(), replicas_in_zone(world, volume, node),
+                      lacks_content(volume) ? queue : 0, -room};
   };
   if (!fitting.empty()) return std::ranges::min(fitting, {}, cost);
   std::string reason = obstacles.empty() ? "no agent has registered" : obstacles.front();

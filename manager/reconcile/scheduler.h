@@ -9,6 +9,8 @@ struct NodeLoad {
   std::uint64_t scheduled_bytes = 0;
   // Scheduled, but not written yet.
   std::uint64_t promised_bytes = 0;
+  // The part of that which belongs to thick volumes.
+  std::uint64_t reserved_bytes = 0;
   // Clones and rebuilds into it, running or queued.
   std::uint32_t arrivals = 0;
 };

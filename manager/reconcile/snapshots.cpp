@@ -76,7 +76,7 @@ void decide_revert(Pass& pass) {
   const StepOutcome* outcome = revert.state() == word::kStarted ? pass.outcome_of(kRevert) : nullptr;
   if (outcome != nullptr) {
     revert.set_error(outcome->result ? "" : printable(outcome->result.error().message()));
-  } else if (revert.state() == word::kStarted && !pass.volume.endpoint().empty()) {
+  } else if (revert.state() == word::kStarted && revert.was_served()) {
     revert.set_error("it was interrupted, and may or may not have happened");
   } else {
     revert.set_error(cause_to_give_up(pass, kRevert, revert.requested()));
@@ -94,9 +94,14 @@ void decide_expansion(Pass& pass) {
   if (!volume.expansion_error().empty()) volume.set_size(volume.current_size());
 }
 
+bool awaits_freeze(const Pass& pass, const v1::Snapshot& snapshot) {
+  return needs_freeze(pass.volume, snapshot) && !snapshot.has_frozen_at();
+}
+
 void take_snapshots(Pass& pass) {
   for (const v1::Snapshot& snapshot : pass.volume.snapshots()) {
-    if (snapshot.state() != word::kPending) continue;
+    if (awaits_freeze(pass, snapshot)) pass.explain("waiting for the filesystem to be frozen");
+    if (snapshot.state() != word::kPending || awaits_freeze(pass, snapshot)) continue;
     v1::SnapshotCreateRequest request;
     request.set_name(snapshot.name());
     *request.mutable_labels() = snapshot.labels();
@@ -111,6 +116,7 @@ void reshape(Pass& pass) {
   v1::Volume& volume = pass.volume;
   if (is_reverting(volume) && !is_about_to_snapshot(pass)) {
     volume.mutable_revert()->set_state(word::kStarted);
+    volume.mutable_revert()->set_was_served(!volume.endpoint().empty());
     pass.tell_controller(kRevert, RevertTo{volume.revert().snapshot()});
   }
   if (is_expanding(volume) && !is_about_to_snapshot(pass)) {
@@ -154,9 +160,14 @@ void decide_snapshots(Pass& pass) {
   if (lacks_content(pass.volume)) return;
   for (v1::Snapshot& snapshot : *pass.volume.mutable_snapshots()) {
     if (has_lost_its_purpose(pass, snapshot)) snapshot.set_state(word::kDeleting);
+    // The rest of the freeze is the snapshot's margin.
+    if (snapshot.has_frozen_at() && pass.world.now - time_of(snapshot.frozen_at()) > kFreezeLimit / 2)
+      snapshot.clear_frozen_at();
     // A clone has its own deadline, and its own retries.
     if (snapshot.state() != word::kPending || pass.world.records.volumes.contains(snapshot.owner())) continue;
     snapshot.set_error(cause_to_give_up(pass, taking_of(snapshot), snapshot.created()));
+    if (awaits_freeze(pass, snapshot) && pass.has_passed(snapshot.created(), kPatience))
+      snapshot.set_error("timed out: the node that has the volume mounted did not freeze it");
     if (!snapshot.error().empty()) snapshot.set_state(word::kFailed);
   }
   decide_revert(pass);

@@ -9,6 +9,8 @@ void lapse_tickets(Pass& pass) {
   erase_where(*volume.mutable_tickets(), [&pass](const v1::Ticket& each) {
     return is_automatic(each) || (each.has_renewed() && pass.has_passed(each.renewed(), kTicketLease));
   });
+  if (pass.books().has_salvage_requested() && pass.has_passed(pass.books().salvage_requested(), kPatience))
+    pass.books().clear_salvage_requested();
   // Half an import is of no use to anyone, and its file is still there.
   if (volume.importing() && find_by(volume.tickets(), word::kImport, &v1::Ticket::type) == nullptr)
     volume.set_deleting(true);
@@ -28,7 +30,7 @@ void issue_tickets(Pass& pass) {
   for (const v1::Volume* clone : pass.world.records.clones_of(volume)) issue(word::kClone, clone->name());
   if (has_snapshot_work(pass)) issue(word::kSnapshot, volume.name());
   if (is_expanding(volume)) issue(word::kExpand, volume.name());
-  if (volume.bookkeeping().salvage_wanted()) issue(word::kRebuild, volume.name());
+  if (volume.bookkeeping().has_salvage_requested()) issue(word::kRebuild, volume.name());
   for (const v1::Replica& replica : volume.replicas()) {
     if (replica.rebuild().running() || replica.removing()) issue(word::kRebuild, replica.name());
   }

@@ -20,6 +20,11 @@ struct NodeView {
 };
 using NodeViews = std::map<std::string, NodeView>;
 
+// Empty unless the node has a whole replica of that name.
+inline std::string directory_in(const v1::NodeReport& node, const std::string& replica) {
+  return node.replicas().contains(replica) ? node.replicas().at(replica) : "";
+}
+
 // What a reconciler may know of the cluster.
 struct World {
   const Records& records;

@@ -173,7 +173,8 @@ class Cluster:
 
     def files(self):
         """Whatever the nodes hold for volumes and images."""
-        return {path.name for kind in ("replicas", "run", "trash", "images") for path in self.folder.glob(f"*/{kind}/*")}
+        return {path.name for kind in ("replicas", "run", "trash", "images")
+                for path in self.folder.glob(f"*/{kind}/*")}
 
     def await_empty(self):
         wait_until(lambda: not self.rest("GET", "/v1/volumes?hidden=true")[1]["items"], "the records to go")

@@ -1,31 +1,18 @@
 """Clones that are declared to the manager."""
 
-import functools
-import http.server
 import itertools
 import os
 import pty
-import threading
 from pathlib import Path
 
 import pytest
 
 from clusters import connected, kill
 from images import MIB, assert_same, make_mixed_image, noise, sha256
-from processes import HOST, run, wait_until
+from processes import run, wait_until
 
 CONTENT = noise(6 * MIB)
 SLOWLY = "--rate", "2MiB"
-
-
-@pytest.fixture
-def web(scratch):
-    """Serves the test's folder."""
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=scratch)
-    with http.server.ThreadingHTTPServer((HOST, 0), handler) as server:
-        threading.Thread(target=server.serve_forever).start()
-        yield f"http://{HOST}:{server.server_port}"
-        server.shutdown()
 
 
 @pytest.mark.parametrize("on_image", [False, True])
@@ -78,7 +65,8 @@ def kill_replicas(cluster, name):
 
 def test_an_interrupted_clone_fails_and_another_succeeds(cluster, processes):
     cluster.make("src", CONTENT)
-    waiting = processes.start(*cluster.command("volume", "clone", "src", "copy", *SLOWLY, "--clone-retries", 0, "--wait"))
+    waiting = processes.start(*cluster.command("volume", "clone", "src", "copy", *SLOWLY, "--clone-retries", 0,
+                                               "--wait"))
     cluster.await_copying("copy")
     kill_replicas(cluster, "src")
     waiting.ends_with(1, "the clone into copy has failed")
@@ -118,7 +106,8 @@ def test_a_clone_may_be_larger_of_a_snapshot_and_with_fewer_replicas(cluster):
     cluster.make("src", CONTENT)
     cluster.cli("snapshot", "create", "src", "monday")
     cluster.write("src", 0, b"tuesday")
-    cluster.refuses("size: 1048576 bytes is smaller", "volume", "create", "x", "--from", "snap://src/monday", "--size", "1M")
+    cluster.refuses("size: 1048576 bytes is smaller", "volume", "create", "x", "--from", "snap://src/monday", "--size",
+                    "1M")
     cluster.cli("volume", "create", "copy", "--from", "snap://src/monday", "--size", "8MiB", "--replicas", 2, *SLOWLY)
     cluster.cli("snapshot", "delete", "src", "monday")
     assert cluster.json("snapshot", "ls", "src")[0]["state"] == "deleting"
@@ -186,13 +175,15 @@ def test_fifty_clones_at_once_queue_visibly_and_all_finish(cluster):
     cluster.cli("setting", "set", "clones-per-node", 3)
     names = [f"copy-{number}" for number in range(50)]
     for name in names:
-        assert cluster.rest("POST", "/v1/volumes", {"name": name, "dataSource": "vol://src", "cloneRate": "1MiB"})[0] == 201
+        assert cluster.rest("POST", "/v1/volumes",
+                            {"name": name, "dataSource": "vol://src", "cloneRate": "1MiB"})[0] == 201
     reasons = set()
 
     def all_healthy():
         volumes = cluster.rest("GET", "/v1/volumes")[1]["items"]
         reasons.update(each["cloneStatus"]["reason"] for each in volumes)
-        running = [each["replicas"][0]["node"] for each in volumes if each["cloneStatus"].get("turn", {}).get("running")]
+        running = [each["replicas"][0]["node"] for each in volumes
+                   if each["cloneStatus"].get("turn", {}).get("running")]
         assert all(running.count(node) <= 3 for node in running)
         return all(each["robustness"] == "healthy" for each in volumes)
 
@@ -209,7 +200,8 @@ def test_fifty_clones_at_once_queue_visibly_and_all_finish(cluster):
 def test_waiting_shows_a_progress_bar_on_a_terminal(cluster, processes):
     cluster.make("src", CONTENT)
     ours, theirs = pty.openpty()
-    processes.start(*cluster.command("volume", "clone", "src", "copy", "--rate", "4MiB", "--wait"), stderr=theirs).ends_with(0)
+    processes.start(*cluster.command("volume", "clone", "src", "copy", "--rate", "4MiB", "--wait"),
+                    stderr=theirs).ends_with(0)
     shown = os.read(ours, 65536).decode()
     os.close(ours)
     os.close(theirs)

@@ -54,10 +54,11 @@ def test_a_kill_at_each_step_of_a_clone_costs_nothing(nodes, victim):
         files = nodes.files()
         for step in itertools.count(1):
             logged = nodes.manager.output().count("\n")
-            nodes.cli("volume", "clone", "src", "copy")
+            assert nodes.rest("POST", "/v1/volumes", {"name": "copy", "dataSource": "vol://src"})[0] == 201
 
             def is_done():
-                return all((it["state"], it["robustness"]) == ("detached", "healthy") for it in map(nodes.volume, ("src", "copy")))
+                return all((it["state"], it["robustness"]) == ("detached", "healthy")
+                           for it in map(nodes.volume, ("src", "copy")))
 
             wait_until(lambda: nodes.manager.output().count("\n") >= logged + step or is_done(), pause=0.001)
             was_done = is_done()
@@ -90,7 +91,8 @@ def test_a_restarted_agent_adopts_its_processes_and_still_watches_them(nodes):
     assert engine_processes(nodes.folder) == before
     victim = nodes.volume("vol")["replicas"][0]
     kill(victim["pid"])
-    back = nodes.await_volume("vol", lambda it: it["replicas"][0]["pid"] not in (0, victim["pid"]) and it["robustness"] == "healthy")
+    back = nodes.await_volume("vol", lambda it: it["replicas"][0]["pid"] not in (0, victim["pid"])
+                              and it["robustness"] == "healthy")
     assert back["replicas"][0]["name"] == victim["name"]
 
 
@@ -150,10 +152,15 @@ def test_two_nodes_of_three_may_die_at_once_under_a_client(nodes):
         client.pwrite(b"alone", 0)
         client.flush()
 
-    # The other two are a majority of what they remember, and must not win.
-    nodes.power_off(before["engine"]["node"])
+    # The other two are a majority of what they remember, and must not win: neither under this controller,
+    survivor = next(each for each in before["replicas"] if each["node"] not in victims)
+    nodes.agents[survivor["node"]].crash()
+    kill(survivor["pid"])
     for name in victims:
         nodes.start_agent(name)
+    nodes.await_volume("vol", lambda it: "no replica at hand has been in the volume" in it["reason"])
+    # nor under the next.
+    nodes.power_off(survivor["node"])
     faulted = nodes.await_volume("vol", lambda it: it["robustness"] == "faulted" and "salvage" in it["reason"])
     assert faulted["endpoint"] == ""
     nodes.start_agent(before["engine"]["node"])
@@ -225,7 +232,8 @@ def test_a_lost_directory_is_rebuilt_and_never_comes_back_blank(nodes):
     lost = nodes.volume("vol")["replicas"][:2]
     for replica in lost:
         shutil.rmtree(replica["directory"])
-    nodes.await_volume("vol", lambda it: not {each["name"] for each in it["replicas"]} & {each["name"] for each in lost})
+    nodes.await_volume("vol",
+                       lambda it: not {each["name"] for each in it["replicas"]} & {each["name"] for each in lost})
     assert [sha256(each) for each in nodes.replica_contents("vol")] == [sha256(CONTENT)] * 3
 
     for replica in nodes.volume("vol")["replicas"]:

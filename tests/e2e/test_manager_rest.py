@@ -16,7 +16,8 @@ def test_the_openapi_description_is_true_of_every_operation(cluster):
         jsonschema.Draft202012Validator.check_schema(schema)
 
     def check(value, part):
-        jsonschema.validate(value, {**part["content"]["application/json"]["schema"], "components": description["components"]})
+        jsonschema.validate(value,
+                            {**part["content"]["application/json"]["schema"], "components": description["components"]})
 
     def call(status, method, path, body=None):
         (pattern,) = (each for each in description["paths"] if re.fullmatch(re.sub(r"{\w+}", "[^/]+", each), path))
@@ -41,13 +42,19 @@ def test_the_openapi_description_is_true_of_every_operation(cluster):
     for status in 201, 200:
         call(status, "POST", "/v1/volumes/vol/snapshots", {"name": "snap", "keep": True})
     wait_until(lambda: call(200, "GET", "/v1/volumes/vol/snapshots/snap")["state"] == "ready")
-    assert call(200, "GET", "/v1/snapshots")["items"][0]["name"] == call(200, "GET", "/v1/volumes/vol/snapshots")["items"][0]["name"]
+    first = call(200, "GET", "/v1/snapshots")["items"][0]
+    assert first["name"] == call(200, "GET", "/v1/volumes/vol/snapshots")["items"][0]["name"]
     call(200, "POST", "/v1/volumes/vol/revert", {"snapshot": "snap"})
     cluster.write("vol", 0, b"x" * MIB)
-    call(201, "POST", "/v1/volumes", {"name": "copy", "dataSource": "vol://vol", "cloneRate": "1MiB", "cloneRetries": 0})
+    call(201, "POST", "/v1/volumes",
+         {"name": "copy", "dataSource": "vol://vol", "cloneRate": "1MiB", "cloneRetries": 0})
     wait_until(lambda: call(200, "GET", "/v1/volumes/copy")["robustness"] == "healthy")
     assert [each["name"] for each in call(200, "GET", "/v1/volumes")["items"]] == ["copy", "vol"]
     call(200, "POST", "/v1/volumes/vol/salvage", {})
+    assert call(200, "GET", "/v1/freezes") == {"items": []}
+    for action, body in (("attach", {"type": "export"}), ("detach", {"ticket": "export"}), ("salvage", {}),
+                         ("frozen", {})):
+        call(200, "POST", f"/v1/volumes/vol/snapshots/snap/{action}", body)
     call(200, "POST", "/v1/volumes/vol/finish-import", {"ticket": "none"})
     call(200, "POST", "/v1/volumes/vol/detach", {})
     call(200, "DELETE", "/v1/volumes/vol/snapshots/snap")
@@ -74,9 +81,11 @@ BAD_VOLUMES = [
     (400, "name: a name is required", ""),
     (400, 'unknown field "replicas"; the fields are: name, size, numberOfReplicas', {**GOOD, "replicas": 3}),
     *((400, "name: ", {**GOOD, "name": name}) for name in ("../x", "a/b", "-x", "a b", "a\0", "a..b", "x" * 129, 7)),
-    *((400, "size: ", {**GOOD, "size": size}) for size in (0, -1, "", "big", 1000, 1.5, "2048TiB", "9" * 30, [1], True)),
+    *((400, "size: ", {**GOOD, "size": size})
+      for size in (0, -1, "", "big", 1000, 1.5, "2048TiB", "9" * 30, [1], True)),
     *((400, "numberOfReplicas: ", {**GOOD, "numberOfReplicas": count}) for count in (0, 17, -1, 1.5, "x", 2**32)),
-    *((400, "dataSource: ", {**GOOD, "dataSource": text}) for text in ("vol", "vol://", "snap://vol", "vol://a/b", "x://y")),
+    *((400, "dataSource: ", {**GOOD, "dataSource": text})
+      for text in ("vol", "vol://", "snap://vol", "vol://a/b", "x://y")),
     (404, 'dataSource: volume "absent" not found', {**GOOD, "dataSource": "vol://absent"}),
     (404, 'dataSource: volume "new" not found', {**GOOD, "dataSource": "vol://new"}),
     (404, 'dataSource: snapshot "absent" not found', {**GOOD, "dataSource": "snap://vol/absent"}),
@@ -131,7 +140,8 @@ def test_foreign_web_pages_are_refused(cluster):
 
 def test_an_oversized_or_garbled_request_is_refused_before_its_body(cluster):
     head = f"POST /v1/volumes HTTP/1.1\r\nHost: {HOST}\r\n"
-    for request, status in (f"{head}Content-Length: 9999999999\r\n\r\n", 413), (f"{head}X: {'x' * 9000}\r\n\r\n", 400), ("\0\r\n\r\n", 400):
+    for request, status in ((f"{head}Content-Length: 9999999999\r\n\r\n", 413),
+                            (f"{head}X: {'x' * 9000}\r\n\r\n", 400), ("\0\r\n\r\n", 400)):
         with connect(cluster.port) as connection:
             connection.sendall(request.encode())
             assert connection.recv(100).startswith(b"HTTP/1.1 %d" % status)

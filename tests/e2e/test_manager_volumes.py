@@ -25,7 +25,8 @@ def test_everything_is_back_after_a_restart(cluster, ending):
     assert bool(engine_processes(cluster.folder)) == (ending == "crash")
 
     cluster.start_all_in_one("--nodes", 1)
-    assert [(node["name"], node["ready"]) for node in cluster.json("node", "ls")] == [(f"node-{n}", True) for n in (1, 2, 3)]
+    listed = [(node["name"], node["ready"]) for node in cluster.json("node", "ls")]
+    assert listed == [(f"node-{n}", True) for n in (1, 2, 3)]
     assert cluster.attach("attached") == endpoint
     assert_same(cluster.content("attached"), CONTENT)
     assert (cluster.volume("detached")["state"], cluster.snapshots("detached")) == ("detached", ["snap"])
@@ -50,7 +51,8 @@ def test_asking_for_what_holds_succeeds_and_the_output_has_the_promised_shape(cl
     (volume,) = cluster.json("volume", "ls")
     assert (volume["state"], volume["robustness"], volume["endpoint"]) == ("attached", "healthy", endpoint)
     assert {each["pid"] for each in volume["replicas"]} < set(engine_processes(cluster.folder))
-    assert cluster.cli("volume", "ls").splitlines()[1].split() == ["vol", "1", "GiB", "attached", "healthy", "3/3", "-", endpoint]
+    row = cluster.cli("volume", "ls").splitlines()[1]
+    assert row.split() == ["vol", "1", "GiB", "attached", "healthy", "3/3", "-", endpoint]
     assert endpoint in cluster.cli("volume", "get", "vol")
 
     for _ in range(2):
@@ -184,10 +186,19 @@ def test_an_uploaded_image_is_checked_and_spread(cluster):
     wait_until(lambda: cluster.json("image", "ls") == [])
 
 
+def test_an_image_survives_a_restart_whatever_its_name(cluster):
+    image = make_mixed_image("base.img")
+    cluster.cli("image", "create", "disk.part", image)
+    cluster.cli("volume", "create", "vol", "--backing-image", "disk.part", "--wait")
+    cluster.manager.stop()
+    assert_same(cluster.start_all_in_one().content("vol"), image)
+
+
 def test_an_image_that_cannot_be_had_says_why(cluster):
     cluster.refuses("404", "image", "create", "base", f"{cluster.url}/absent", "--wait")
     cluster.refuses("has failed", "volume", "create", "vol", "--size", "1MiB", "--backing-image", "base")
-    cluster.refuses("checksum is", "image", "create", "base", f"{cluster.url}/healthz", "--checksum", "0" * 64, "--wait")
+    cluster.refuses("checksum is", "image", "create", "base", f"{cluster.url}/healthz", "--checksum", "0" * 64,
+                    "--wait")
     cluster.refuses("not an http or https URL", "image", "create", "base", "file:///etc/hostname", status=2)
     run("qemu-img", "create", "-f", "qcow2", "-b", make_image("below.img", MIB, []), "-F", "raw", "above.qcow2")
     cluster.refuses("refers to a backing file", "image", "create", "base", "above.qcow2")

@@ -48,6 +48,17 @@ TEST(Reconcile, ASettledVolumeYieldsNothing) {
   }
 }
 
+TEST(Reconcile, AControllerIsToldWhichReplicasAreTooOld) {
+  const auto least_epoch = [](const std::string& books) {
+    const Plan<v1::Volume> plan =
+        Scene{}.wanted().replicas_run().with("bookkeeping { epoch: 7 " + books + " }").plan();
+    return std::get<v1::ProcessSpec>(std::get<AgentCall>(plan.steps.at(0).call)).controller().least_epoch();
+  };
+  EXPECT_EQ(least_epoch(""), 7);
+  EXPECT_EQ(least_epoch("salvage_requested { seconds: 990 }"), 1);
+  EXPECT_EQ(least_epoch("initialized: false"), 0);
+}
+
 TEST(Reconcile, Engine) {
   check({
       {"replicas start first",
@@ -87,7 +98,7 @@ TEST(Reconcile, Engine) {
            .gone("a")
            .replica(1, "current: false")
            .replica(2, "current: false")
-           .with("bookkeeping { salvage_wanted: true }"),
+           .with("bookkeeping { salvage_requested { seconds: 990 } }"),
        {"start v-1-c1"},
        {"salvage: true"}},
       {"it is unsettled before the endpoint opens",
@@ -189,6 +200,17 @@ TEST(Reconcile, Replicas) {
        faulted().gone("b").gone("c").with("engine { troubled_since { seconds: 990 } }"),
        {"go on without the replicas that are down"},
        {}},
+      {"replicas that run but do not serve are restarted in the end",
+       faulted().with("engine { troubled_since { seconds: 900 } }"),
+       {"stop v-a", "stop v-b", "stop v-c", "stop v-c1"},
+       {}},
+      {"one that cannot be made moves to another node",
+       Scene{}
+           .only_replicas(1)
+           .with("number_of_replicas: 2 replicas { name: 'new' node: 'b' failed_at { seconds: 900 } }")
+           .outcome("create new", broken()),
+       {"create v-1-r1"},
+       {"v-1-r1\" node: \"c\""}},
       {"never with a stale one",
        faulted().listed_as(0, kErr).gone("b").gone("c").with("engine { troubled_since { seconds: 990 } }"),
        {},
@@ -305,7 +327,7 @@ TEST(Reconcile, SnapshotsAndDeletion) {
        {"purge removed snapshots"},
        {"!snapshots {"}},
       {"a revert is not repeated under clients",
-       taken("").with(reverting),
+       taken("").with(reverting).with("revert { was_served: true }").silent_controller(),
        {},
        {"may or may not have happened"}},
       {"it is without",

@@ -61,6 +61,16 @@ TEST(Election, NeverPicksAStaleReplica) {
   EXPECT_EQ(roles({replica('a', {"ab"}, 1), replica('b', {"ab"}, 7)}), "rM");
 }
 
+TEST(Election, RefusesAMajorityFromBeforeTheLastStart) {
+  Candidate salvaged = replica('c', {"c"}, 2);
+  salvaged.info->mutable_membership()->set_epoch(7);
+  const ElectionRules rules{.volume_name = "vol", .least_epoch = 7};
+  EXPECT_THAT(roles({replica('a', {"abc"}, 1), replica('b', {"abc"}, 1), silent()}, rules),
+              HasSubstr("since it was last started"));
+  EXPECT_THAT(roles({fresh('a', ""), fresh('b', "")}, rules), HasSubstr("since it was last started"));
+  EXPECT_EQ(roles({replica('a', {"abc"}, 1), replica('b', {"abc"}, 1), salvaged}, rules), "rrM");
+}
+
 TEST(Election, GoesOnWithAMajority) {
   EXPECT_EQ(roles({silent(), replica('b', {"abc"}, 1), replica('c', {"abc"}, 1)}), "-MM");
   EXPECT_EQ(roles({silent(), replica('b', {"b"}, 9), silent()}), "-M-");

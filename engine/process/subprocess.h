@@ -12,4 +12,12 @@ namespace drover {
 // The program does not outlive a stop request, or this process.
 Result<void> run_program(std::vector<std::string> arguments, const std::stop_token& stop);
 
+struct ProgramOutcome {
+  int status = 0;
+  // The start of what it printed, on either stream.
+  std::string output;
+};
+// The same, for a program whose exit status is an answer.
+Result<ProgramOutcome> run_for_output(std::vector<std::string> arguments, const std::stop_token& stop);
+
 }  // namespace drover

@@ -1,4 +1,4 @@
-#include "engine/format/subprocess.h"
+#include "engine/process/subprocess.h"
 
 #include <fcntl.h>
 #include <sys/prctl.h>
@@ -24,6 +24,7 @@ constexpr std::size_t kMaxOutputBytes = 2048;
   ::prctl(PR_SET_PDEATHSIG, SIGKILL);
   ::dup2(output, STDOUT_FILENO);
   ::dup2(output, STDERR_FILENO);
+  ::close_range(STDERR_FILENO + 1, ~0U, 0);
   ::execvp(arguments[0], arguments);
   ::_exit(kCouldNotRun);
 }
@@ -39,7 +40,7 @@ std::string read_until_closed(int fd) {
 
 }  // namespace
 
-Result<void> run_program(std::vector<std::string> arguments, const std::stop_token& stop) {
+Result<ProgramOutcome> run_for_output(std::vector<std::string> arguments, const std::stop_token& stop) {
   std::vector<char*> pointers;
   pointers.reserve(arguments.size() + 1);
   for (std::string& argument : arguments) pointers.push_back(argument.data());
@@ -63,11 +64,17 @@ Result<void> run_program(std::vector<std::string> arguments, const std::stop_tok
   int status = 0;
   if (TEMP_FAILURE_RETRY(::waitpid(child, &status, 0)) < 0) return fail_errno(errno, "wait for {}", program);
   if (stop.stop_requested()) return cancelled();
-  if (status == 0) return {};
   if (WIFEXITED(status) && WEXITSTATUS(status) == kCouldNotRun) {
-    return fail(ErrorCode::kUnsupported, "{} is needed, but is not installed", program);
+    return fail(ErrorCode::kIo, "{} is needed, but is not installed", program);
   }
-  return fail(ErrorCode::kIo, "{} failed: {}", program, trim(output));
+  if (WIFEXITED(status)) return ProgramOutcome{WEXITSTATUS(status), std::move(output)};
+  return fail(ErrorCode::kIo, "{} was killed by signal {}: {}", program, WTERMSIG(status), trim(output));
+}
+
+Result<void> run_program(std::vector<std::string> arguments, const std::stop_token& stop) {
+  const std::string program = arguments.front();
+  const auto [status, output] = TRY(run_for_output(std::move(arguments), stop));
+  return status == 0 ? Result<void>{} : fail(ErrorCode::kIo, "{} failed: {}", program, trim(output));
 }
 
 }  // namespace drover

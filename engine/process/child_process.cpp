@@ -1,6 +1,7 @@
-#include "manager/node/child_process.h"
+#include "engine/process/child_process.h"
 
 #include <fcntl.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 
@@ -17,7 +18,8 @@ constexpr int kFallbackDescriptorLimit = 65536;
 Fd open_process(int pid) { return Fd{static_cast<int>(::syscall(SYS_pidfd_open, pid, 0))}; }
 
 // Between fork and exec, only calls that are safe in a signal handler.
-[[noreturn]] void become(char* const* arguments, int input, int lock, int log) {
+[[noreturn]] void become(char* const* arguments, int input, int lock, int log, int cgroup) {
+  const bool has_moved = cgroup < 0 || ::write(cgroup, "0", 1) == 1;
   ::setsid();  // A Ctrl-C that is meant for the agent must not stop volumes.
   sigset_t none;
   ::sigemptyset(&none);
@@ -30,13 +32,13 @@ Fd open_process(int pid) { return Fd{static_cast<int>(::syscall(SYS_pidfd_open, 
   // Closing any descriptor of a file drops its lock, so this comes first.
   if (lock != kLockDescriptor) ::close(lock);
   const struct flock whole{.l_type = F_WRLCK, .l_whence = SEEK_SET};
-  if (::fcntl(kLockDescriptor, F_SETLK, &whole) == 0) {
+  if (has_moved && ::fcntl(kLockDescriptor, F_SETLK, &whole) == 0) {
     if (::close_range(kLockDescriptor + 1, ~0U, 0) != 0) {
       for (int fd = kLockDescriptor + 1; fd < kFallbackDescriptorLimit; ++fd) ::close(fd);
     }
-    ::execv(arguments[0], arguments);
+    ::execvp(arguments[0], arguments);
   }
-  constexpr std::string_view kComplaint = "the program could not be run\n";
+  constexpr std::string_view kComplaint = "the program could not be run, or moved to its cgroup\n";
   std::ignore = ::write(STDERR_FILENO, kComplaint.data(), kComplaint.size());
   ::_exit(1);
 }
@@ -45,6 +47,11 @@ Result<Fd> open_file(const std::string& path, int flags) {
   Fd file{::open(path.c_str(), flags | O_CLOEXEC, 0600)};
   if (!file) return fail_errno(errno, "open {}", path);
   return file;
+}
+
+Result<Fd> open_cgroup(const std::string& folder) {
+  ::mkdir(folder.c_str(), 0755);
+  return open_file(folder + "/cgroup.procs", O_WRONLY);
 }
 
 // Zero if there is none.
@@ -59,15 +66,16 @@ Result<int> holder_of(const Fd& file, const std::string& path) {
 }  // namespace
 
 Result<ChildProcess> ChildProcess::start(std::vector<std::string> arguments, const std::string& lock,
-                                         const std::string& log) {
+                                         const std::string& log, const std::string& cgroup) {
   std::vector<char*> pointers(arguments.size() + 1);
   for (std::size_t index = 0; index < arguments.size(); ++index) pointers[index] = arguments[index].data();
   const Fd input = TRY(open_file("/dev/null", O_RDONLY));
   const Fd lock_file = TRY(open_file(lock, O_RDWR | O_CREAT));
   const Fd log_file = TRY(open_file(log, O_WRONLY | O_CREAT | O_APPEND));
+  const Fd members = cgroup.empty() ? Fd{} : TRY(open_cgroup(cgroup));
   const pid_t child = ::fork();
   if (child < 0) return fail_errno(errno, "start {}", arguments.front());
-  if (child == 0) become(pointers.data(), input.get(), lock_file.get(), log_file.get());
+  if (child == 0) become(pointers.data(), input.get(), lock_file.get(), log_file.get(), members.get());
   if (Fd handle = open_process(child)) return ChildProcess{child, std::move(handle)};
   const Error error = fail_errno(errno, "watch a process, which needs Linux 5.4");
   ::kill(child, SIGKILL);

@@ -13,9 +13,10 @@ namespace drover {
 // parent finds it, and cannot mistake another for it.
 class ChildProcess {
  public:
-  // `arguments` start with the program's path. Its output is appended to `log`.
+  // `arguments` start with the program. Its output is appended to `log`. Given a cgroup's folder it runs
+  // there, and is spared when its parent's container is stopped.
   static Result<ChildProcess> start(std::vector<std::string> arguments, const std::string& lock,
-                                    const std::string& log);
+                                    const std::string& log, const std::string& cgroup);
   // Nothing if no process holds the lock.
   static Result<std::optional<ChildProcess>> adopt(const std::string& lock);
 

@@ -1,0 +1,100 @@
+#include "engine/controller/client_fence.h"
+
+#include <condition_variable>
+
+#include "engine/nbd/export_variants.h"
+#include "sparse/base/log.h"
+#include "sparse/base/text.h"
+
+namespace drover {
+
+class ClientFence::Admission {
+ public:
+  bool begin_request() {
+    const std::scoped_lock lock{mutex_};
+    requests_ += is_revoked_ ? 0 : 1;
+    return !is_revoked_;
+  }
+
+  void end_request() {
+    const std::scoped_lock lock{mutex_};
+    if (--requests_ == 0) idle_.notify_all();
+  }
+
+  void revoke() {
+    std::unique_lock lock{mutex_};
+    is_revoked_ = true;
+    idle_.wait(lock, [this] { return requests_ == 0; });
+  }
+
+ private:
+  std::mutex mutex_;
+  std::condition_variable idle_;
+  std::size_t requests_ = 0;
+  bool is_revoked_ = false;
+};
+
+class ClientFence::FencedDevice final : public BlockDevice {
+ public:
+  FencedDevice(std::unique_ptr<BlockDevice> volume, std::shared_ptr<Admission> admission)
+      : volume_{std::move(volume)}, admission_{std::move(admission)} {}
+
+  std::uint64_t size() const override { return volume_->size(); }
+  ExportTraits traits() const override { return volume_->traits(); }
+
+  void submit(const BlockRequest& request, Completion done) override {
+    if (!admission_->begin_request()) return done(Error{ErrorCode::kIo, "this client has been cut off"});
+    volume_->submit(request, [this, done = std::move(done)](Result<void> outcome) {
+      admission_->end_request();
+      done(std::move(outcome));
+    });
+  }
+
+ private:
+  const std::unique_ptr<BlockDevice> volume_;
+  const std::shared_ptr<Admission> admission_;
+};
+
+NbdExport ClientFence::around(NbdExport exported) {
+  exported.open = [this, open = std::move(exported.open)](
+                      const std::string& name) -> Result<std::unique_ptr<BlockDevice>> {
+    const std::size_t slash = std::min(name.find('/'), name.size());
+    if (!name.substr(slash).starts_with(kClientsInfix)) return open(name);
+    const std::size_t begin = slash + kClientsInfix.size();
+    const std::size_t end = std::min(name.find('/', begin), name.size());
+    std::shared_ptr<Admission> admission = TRY(admission_of(name.substr(begin, end - begin)));
+    std::unique_ptr<BlockDevice> volume = TRY(open(name.substr(0, slash) + name.substr(end)));
+    return std::make_unique<FencedDevice>(std::move(volume), std::move(admission));
+  };
+  return exported;
+}
+
+Result<std::shared_ptr<ClientFence::Admission>> ClientFence::admission_of(const std::string& client) {
+  const std::scoped_lock lock{mutex_};
+  if (const auto found = admissions_.find(client); found != admissions_.end()) return found->second;
+  return fail(ErrorCode::kNotFound, "the volume is not attached for the client {}", quote(client));
+}
+
+void ClientFence::admit_only(const std::set<std::string>& clients) {
+  const std::scoped_lock changing{change_mutex_};
+  auto next = admissions_;
+  // Each is listed until its last request has ended.
+  std::erase_if(next, [&clients](const auto& each) {
+    if (clients.contains(each.first)) return false;
+    each.second->revoke();
+    log_info("the client {} is cut off", each.first);
+    return true;
+  });
+  for (const std::string& client : clients) next.try_emplace(client, std::make_shared<Admission>());
+  const std::scoped_lock lock{mutex_};
+  admissions_ = std::move(next);
+}
+
+std::set<std::string> ClientFence::admitted() {
+  const std::scoped_lock lock{mutex_};
+  std::set<std::string> clients;
+  for (const auto& each : admissions_) clients.insert(each.first);
+  return clients;
+}
+
+}  // namespace drover
