@@ -1,11 +1,15 @@
+import functools
+import http.server
 import os
 import subprocess
+import threading
 from pathlib import Path
 
 import pytest
 
 from clusters import Cluster
-from processes import ISOLATED, Processes, run
+from kubelet import Driver
+from processes import HOST, ISOLATED, Processes, run
 
 
 @pytest.fixture(autouse=True)
@@ -38,6 +42,24 @@ def nodes(processes):
     started = Cluster(processes).start_separately()
     yield started
     started.end()
+
+
+@pytest.fixture
+def driver(cluster):
+    """`drover-csi` on node-1."""
+    started = Driver(cluster)
+    yield started
+    started.end()
+
+
+@pytest.fixture
+def web(scratch):
+    """Serves the test's folder."""
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=scratch)
+    with http.server.ThreadingHTTPServer((HOST, 0), handler) as server:
+        threading.Thread(target=server.serve_forever).start()
+        yield f"http://{HOST}:{server.server_port}"
+        server.shutdown()
 
 
 @pytest.fixture

@@ -1,0 +1,3 @@
+drover_library(csi_common
+  SOURCES access.cpp ids.cpp in_flight.cpp
+  PUBLIC csi_proto manager_client)

@@ -1,0 +1,36 @@
+#include "csi/common/ids.h"
+
+#include "engine/nbd/export_variants.h"
+#include "sparse/base/hash.h"
+#include "sparse/base/text.h"
+
+namespace drover {
+
+Result<void> require(std::string_view field, const std::string& value) {
+  return value.empty() ? fail(ErrorCode::kInvalid, "{}: it is required", field) : Result<void>{};
+}
+
+std::string record_name_for(const std::string& name) {
+  if (check_record_name(name) && name != "volume-head") return name;
+  Sha256 hash;
+  hash.add(bytes_of(name));
+  return fmt::format("csi-{:.40}", hash.finish_hex());
+}
+
+Result<void> check_volume_id(const std::string& id) { return check_record_name(id).while_doing("volume_id"); }
+
+Result<DataSource> parse_snapshot_id(const std::string& id) {
+  TRY(require("snapshot_id", id));
+  if (id.find("://") == std::string::npos)
+    return fail(ErrorCode::kNotFound, "snapshot {} not found", quote(id));
+  if (Result<DataSource> source = parse_data_source(id); source && !source->snapshot.empty()) return source;
+  return fail(ErrorCode::kInvalid, "snapshot_id: {} is not snap://VOLUME/SNAPSHOT", quote(id));
+}
+
+std::string endpoint_for(const std::string& endpoint, const std::string& node_id) {
+  return fmt::format("{}{}{}", endpoint, kClientsInfix, ticket_for(node_id));
+}
+
+std::string ticket_for(const std::string& node_id) { return "csi-" + record_name_for(node_id); }
+
+}  // namespace drover

@@ -1,0 +1,4 @@
+drover_library(csi_controller
+  SOURCES block_metadata.cpp describe.cpp parameters.cpp provisioning.cpp publishing.cpp queries.cpp snapshots.cpp
+  PUBLIC csi_common
+  PRIVATE nlohmann_json::nlohmann_json)

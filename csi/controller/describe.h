@@ -1,0 +1,22 @@
+#pragma once
+
+#include "csi/common/ids.h"
+#include "manager/client/manager_client.h"
+
+// The manager's records as CSI sees them.
+namespace drover {
+
+// To CSI, what is being deleted is gone.
+Result<v1::Volume> live_volume(const ManagerClient& manager, const std::string& id);
+Result<v1::Snapshot> live_snapshot(const ManagerClient& manager, const DataSource& id);
+
+spec::Volume describe(const v1::Volume& volume);
+spec::Snapshot describe(const v1::Snapshot& snapshot);
+spec::VolumeCondition condition_of(const v1::Volume& volume);
+
+template <class T>
+bool is_not_found(const Result<T>& result) {
+  return !result && result.error().code() == ErrorCode::kNotFound;
+}
+
+}  // namespace drover

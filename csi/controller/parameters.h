@@ -1,0 +1,25 @@
+#pragma once
+
+#include "csi/common/ids.h"
+#include "proto/manager.pb.h"
+
+// A StorageClass's and a VolumeSnapshotClass's parameters. docs/kubernetes.md lists them. An error names the
+// parameter.
+namespace drover {
+
+using Parameters = google::protobuf::Map<std::string, std::string>;
+
+struct VolumeClass {
+  // Without a name or a size.
+  v1::CreateVolumeRequest volume;
+  // For an image that is to be downloaded if it is not there. Its URL is empty otherwise.
+  v1::CreateImageRequest image;
+  // Longhorn's tuning parameters, which have no effect here.
+  std::vector<std::string> ignored;
+};
+Result<VolumeClass> parse_volume_class(const Parameters& parameters);
+
+// Without a name.
+Result<v1::CreateSnapshotRequest> parse_snapshot_class(const Parameters& parameters);
+
+}  // namespace drover

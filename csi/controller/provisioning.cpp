@@ -1,0 +1,183 @@
+// Making, growing and deleting volumes.
+
+#include <fmt/format.h>
+
+#include "csi/common/access.h"
+#include "csi/controller/controller_calls.h"
+#include "csi/controller/describe.h"
+#include "csi/controller/parameters.h"
+#include "sparse/base/log.h"
+#include "sparse/base/range.h"
+#include "sparse/base/size.h"
+
+namespace drover {
+namespace {
+
+constexpr std::uint64_t kDefaultSize = kGiB;
+// The least on which mkfs makes a filesystem with a journal.
+constexpr std::uint64_t kLeastExt4 = 8 * kMiB;
+constexpr std::uint64_t kLeastXfs = 300 * kMiB;
+
+struct Bounds {
+  std::uint64_t least = 0;
+  std::uint64_t most = kMaxContentBytes;
+
+  bool admit(std::uint64_t size) const { return size >= least && size <= most; }
+};
+
+Result<Bounds> bounds_of(const spec::CapacityRange& range) {
+  if (range.required_bytes() < 0 || range.limit_bytes() < 0)
+    return fail(ErrorCode::kInvalid, "capacity_range: it is negative");
+  if (range.limit_bytes() > 0 && range.required_bytes() > range.limit_bytes())
+    return fail(ErrorCode::kInvalid, "capacity_range: required_bytes is more than limit_bytes");
+  Bounds bounds{static_cast<std::uint64_t>(range.required_bytes())};
+  if (range.limit_bytes() > 0) bounds.most = std::min<std::uint64_t>(bounds.most, range.limit_bytes());
+  return bounds;
+}
+
+Result<std::uint64_t> size_within(Bounds bounds, std::uint64_t wish) {
+  constexpr std::uint64_t kSectorBytes = 512;
+  for (const std::uint64_t unit : {kBlockBytes, kSectorBytes}) {
+    if (const std::uint64_t size = round_up(std::max(bounds.least, wish), unit); bounds.admit(size))
+      return size;
+  }
+  return fail(ErrorCode::kUnsupported,
+              "capacity_range: the volume needs {} bytes in whole sectors, and may have at most {}",
+              std::max(bounds.least, wish), bounds.most);
+}
+
+Result<std::string> data_source_of(const spec::VolumeContentSource& content) {
+  if (content.has_snapshot()) return TRY(parse_snapshot_id(content.snapshot().snapshot_id())).text();
+  TRY(check_volume_id(content.volume().volume_id()).while_doing("volume_content_source"));
+  return DataSource{content.volume().volume_id()}.text();
+}
+
+Result<std::uint64_t> size_of_source(const ManagerClient& manager, const DataSource& source) {
+  if (!source.snapshot.empty()) {
+    const v1::Snapshot snapshot = TRY(live_snapshot(manager, source));
+    if (is_taken(snapshot)) return snapshot.size();
+    return fail(ErrorCode::kUnavailable, "the snapshot {} is {}", source.text(), snapshot.state());
+  }
+  const v1::Volume volume = TRY(live_volume(manager, source.volume));
+  if (is_cloning(volume)) return Error{ErrorCode::kUnavailable, condition_of(volume).message()};
+  return volume.size();
+}
+
+Result<std::uint64_t> size_of_clone(const ManagerClient& manager, const std::string& source, Bounds bounds,
+                                    std::uint64_t least) {
+  const std::uint64_t size = TRY(size_of_source(manager, TRY(parse_data_source(source))));
+  // A claim like its source's is rounded up as that was.
+  if (bounds.least == 0 || (bounds.least < size && size <= least)) bounds.least = size;
+  const std::uint64_t wanted =
+      bounds.least == size && bounds.admit(size) ? size : TRY(size_within(bounds, 0));
+  if (wanted >= size) return wanted;
+  return fail(ErrorCode::kUnsupported, "capacity_range: {} bytes is smaller than the source's {}", wanted,
+              size);
+}
+
+Result<std::uint64_t> size_of_new(const ManagerClient& manager, const VolumeClass& wanted,
+                                  const Access& access, Bounds bounds) {
+  const Parameters& labels = wanted.volume.labels();
+  const bool is_xfs = access.fs_type.empty() ? labels.contains(kFsTypeKey) && labels.at(kFsTypeKey) == "xfs"
+                                             : access.fs_type == "xfs";
+  std::uint64_t least = is_xfs ? kLeastXfs : kLeastExt4;
+  if (access.is_block) least = 1;
+  if (!wanted.volume.data_source().empty())
+    return size_of_clone(manager, wanted.volume.data_source(), bounds, least);
+  if (!wanted.image.name().empty()) {
+    if (!wanted.image.url().empty()) TRY(manager.post<v1::Image>("/v1/images", wanted.image));
+    least = TRY(await_image(manager, wanted.image.name(), false, ignore_progress)).size();
+  }
+  return size_within(bounds,
+                     bounds.least > 0
+                         ? least
+                         : std::max(least, std::min(kDefaultSize, round_down(bounds.most, kBlockBytes))));
+}
+
+// The volume that has the name, once any that is being deleted has gone.
+Result<std::optional<v1::Volume>> find_existing(const ManagerClient& manager, const std::string& name) {
+  const Result<v1::Volume> existing = manager.get<v1::Volume>(volume_path(name));
+  if (is_not_found(existing)) return std::nullopt;
+  if (!TRY(existing).deleting()) return *existing;
+  TRY(VolumeWaits{manager, *existing}.deleted());
+  return std::nullopt;
+}
+
+// A volume that has no room is taken back, so that a later try may go elsewhere.
+Result<v1::Volume> await_placement(const ManagerClient& manager, const v1::Volume& volume) {
+  Result<v1::Volume> placed = VolumeWaits{manager, volume}.placed();
+  if (!placed && placed.error().code() == ErrorCode::kNoSpace)
+    TRY(manager.remove(volume_path(volume.name())));
+  // It exists, so the caller must not take the failure as final.
+  if (!placed && placed.error().code() == ErrorCode::kRefused)
+    return Error{ErrorCode::kUnavailable, placed.error().message()};
+  return placed;
+}
+
+}  // namespace
+
+Result<spec::CreateVolumeResponse> serve(const ControllerCall& call,
+                                         const spec::CreateVolumeRequest& request) {
+  TRY(require("name", request.name()));
+  if (request.volume_capabilities().empty())
+    return fail(ErrorCode::kInvalid, "volume_capabilities: it is required");
+  if (!request.mutable_parameters().empty())
+    return fail(ErrorCode::kInvalid, "mutable_parameters: there are none");
+  Access access{.is_block = true};
+  for (const spec::VolumeCapability& capability : request.volume_capabilities()) {
+    if (const Access each = TRY(access_of(capability)); access.is_block) access = each;
+  }
+  const Bounds bounds = TRY(bounds_of(request.capacity_range()));
+  VolumeClass wanted = TRY(parse_volume_class(request.parameters()));
+  v1::CreateVolumeRequest& order = wanted.volume;
+  order.set_name(record_name_for(request.name()));
+  if (request.has_volume_content_source())
+    order.set_data_source(TRY(data_source_of(request.volume_content_source())));
+  // One class serves both new volumes and clones, which lie on their source's image.
+  order.data_source().empty() ? order.clear_clone_mode() : order.clear_backing_image();
+
+  const InFlight::Claim claim = TRY(call.in_flight.claim(order.name()));
+  const std::optional<v1::Volume> existing = TRY(find_existing(call.manager, order.name()));
+  if (existing && !bounds.admit(existing->size()))
+    return fail(ErrorCode::kExists, "the volume {} already exists, with {} bytes", order.name(),
+                existing->size());
+  order.set_size(
+      std::to_string(existing ? existing->size() : TRY(size_of_new(call.manager, wanted, access, bounds))));
+  if (!existing && !wanted.ignored.empty())
+    log_info("{}: these parameters have no effect here: {}", order.name(), fmt::join(wanted.ignored, ", "));
+  const auto volume = TRY(call.manager.post<v1::Volume>("/v1/volumes", order));
+  spec::CreateVolumeResponse response;
+  *response.mutable_volume() = describe(TRY(await_placement(call.manager, volume)));
+  return response;
+}
+
+Result<spec::DeleteVolumeResponse> serve(const ControllerCall& call,
+                                         const spec::DeleteVolumeRequest& request) {
+  TRY(check_volume_id(request.volume_id()));
+  const InFlight::Claim claim = TRY(call.in_flight.claim(request.volume_id()));
+  TRY(call.manager.remove(volume_path(request.volume_id())));
+  return spec::DeleteVolumeResponse{};
+}
+
+Result<spec::ControllerExpandVolumeResponse> serve(const ControllerCall& call,
+                                                   const spec::ControllerExpandVolumeRequest& request) {
+  TRY(check_volume_id(request.volume_id()));
+  if (!request.has_capacity_range()) return fail(ErrorCode::kInvalid, "capacity_range: it is required");
+  const Bounds bounds = TRY(bounds_of(request.capacity_range()));
+  const InFlight::Claim claim = TRY(call.in_flight.claim(request.volume_id()));
+  v1::Volume volume = TRY(live_volume(call.manager, request.volume_id()));
+  if (!bounds.admit(volume.size())) {
+    if (is_cloning(volume)) return Error{ErrorCode::kUnavailable, condition_of(volume).message()};
+    v1::UpdateVolumeRequest order;
+    order.set_size(std::to_string(TRY(size_within(bounds, volume.size()))));
+    volume = TRY(call.manager.patch<v1::Volume>(volume_path(volume.name()), order));
+  }
+  volume = TRY(VolumeWaits{call.manager, volume}.expanded(volume.size()));
+  spec::ControllerExpandVolumeResponse response;
+  response.set_capacity_bytes(static_cast<std::int64_t>(volume.current_size()));
+  // Even a raw device has to be told.
+  response.set_node_expansion_required(true);
+  return response;
+}
+
+}  // namespace drover

@@ -1,0 +1,114 @@
+// nbdfuse shows the export as a file, and a loop device is put on that. The FUSE mount is then detached from
+// the tree, so nbdfuse ends by itself when the loop device lets go, and nothing is left to tidy up.
+
+#include <poll.h>
+#include <sys/mount.h>
+#include <sys/syscall.h>
+
+#include <csignal>
+#include <filesystem>
+#include <fstream>
+#include <thread>
+
+#include "csi/host/loop_device.h"
+#include "engine/nbd/export_variants.h"
+#include "engine/process/child_process.h"
+#include "sparse/base/time.h"
+
+namespace drover {
+namespace {
+
+namespace stdfs = std::filesystem;
+
+constexpr const char* kWorkDirectory = "/run/drover-csi/";
+constexpr Duration kStartPatience = std::chrono::seconds{30};
+constexpr int kStartCheckMilliseconds = 5;
+
+// A driver that was killed may have left one.
+void clear_away(const std::string& folder) {
+  ::umount2((folder + "/mount").c_str(), MNT_DETACH | UMOUNT_NOFOLLOW);
+  std::error_code ignored;
+  for (const char* name : {"/mount", "/ready", "/lock", "/log", ""}) stdfs::remove(folder + name, ignored);
+}
+
+bool has_ended(const ChildProcess& process, int milliseconds) {
+  pollfd watched{.fd = process.descriptor(), .events = POLLIN};
+  return ::poll(&watched, 1, milliseconds) > 0;
+}
+
+Result<void> await_mount(const ChildProcess& nbdfuse, const std::string& folder) {
+  const Clock::time_point deadline = Clock::now() + kStartPatience;
+  for (std::error_code error; !stdfs::exists(folder + "/ready", error);) {
+    if (!has_ended(nbdfuse, kStartCheckMilliseconds) && Clock::now() < deadline) continue;
+    nbdfuse.signal(SIGKILL);
+    std::string complaint = "it timed out";
+    std::getline(std::ifstream{folder + "/log"}, complaint);
+    return fail(ErrorCode::kUnavailable, "start nbdfuse: {}", complaint);
+  }
+  return {};
+}
+
+// nbdfuse has no flag for this, so its sockets are borrowed.
+void watch_sockets_of(const ChildProcess& nbdfuse) {
+  constexpr int kMostDescriptors = 64;
+  for (int number = 0; number < kMostDescriptors; ++number) {
+    if (const Fd copy{static_cast<int>(::syscall(SYS_pidfd_getfd, nbdfuse.descriptor(), number, 0))})
+      watch_for_dead_peer(copy.get());
+  }
+}
+
+class FuseLoop final : public DeviceDriver {
+ public:
+  explicit FuseLoop(std::string cgroup) : cgroup_{std::move(cgroup)} {}
+
+  std::vector<Device> list() const override {
+    std::vector<Device> devices = loop_devices();
+    for (Device& device : devices)
+      device.tag = device.tag.substr(device.tag.rfind('/') + 1,
+                                     device.tag.find(" (deleted)") - device.tag.rfind('/') - 1);
+    return devices;
+  }
+
+  Result<Device> attach(const DeviceRequest& request) const override {
+    const std::string folder = kWorkDirectory + request.tag;
+    clear_away(folder);
+    Result<Device> device = attach_in(folder, request);
+    clear_away(folder);
+    return device;
+  }
+
+  Result<void> resize(const Device& device, std::uint64_t size) const override {
+    return resize_loop(device.path, size);
+  }
+  Result<void> detach(const Device& device) const override { return detach_loop(device.path); }
+
+ private:
+  Result<Device> attach_in(const std::string& folder, const DeviceRequest& request) const {
+    std::error_code error;
+    stdfs::create_directories(folder + "/mount", error);
+    if (error) return fail_errno(error.value(), "make {}", folder);
+    const std::string file = folder + "/mount/" + request.tag;
+    const std::string uri = request.uri + "/" + (request.is_scratch ? kScratchExport : kGrowingExport);
+    ChildProcess nbdfuse = TRY(ChildProcess::start({"nbdfuse", "--pidfile", folder + "/ready", file, uri},
+                                                   folder + "/lock", folder + "/log", cgroup_));
+    const Result<void> mounted = await_mount(nbdfuse, folder);
+    watch_sockets_of(nbdfuse);
+    std::thread{[process = std::move(nbdfuse)] {
+      while (!has_ended(process, -1)) {
+      }
+      process.reap();
+    }}.detach();
+    TRY(mounted);
+    return Device{TRY(attach_loop(file, request.size, request.is_read_only)), request.tag};
+  }
+
+  const std::string cgroup_;
+};
+
+}  // namespace
+
+std::unique_ptr<DeviceDriver> make_fuse_loop(std::string cgroup) {
+  return std::make_unique<FuseLoop>(std::move(cgroup));
+}
+
+}  // namespace drover
