@@ -102,6 +102,11 @@ Result<void> attach_volume(const World& world, v1::Volume& volume, const v1::Att
   if (type == word::kUser) volume.set_formatting(false);
   if (!request.node().empty()) ticket->set_node(request.node());
   if (is_lease) *ticket->mutable_renewed() = stamp_of(world.now);
+  // The record may be from before a restart. The next answer from the controller clears this.
+  if (const v1::ProcessInfo* process = world.process(volume.engine().node(), volume.engine().name());
+      volume.has_engine() && !volume.engine().has_troubled_since() &&
+      (process == nullptr || process->state() != v1::ProcessInfo::RUNNING))
+    *volume.mutable_engine()->mutable_troubled_since() = stamp_of(world.now);
   if (volume.deleting()) return {};
   if (volume.state() != word::kAttached || (needs_endpoint(*ticket) && volume.endpoint().empty()))
     volume.set_state(word::kAttaching);

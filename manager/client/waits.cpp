@@ -101,9 +101,8 @@ Result<v1::Volume> VolumeWaits::attached(const std::string& ticket) {
     const bool is_late = Clock::now() > deadline && !awaits_image(volume);
     TRY(check_not_stuck(is_faulted(volume) || is_late, kFaultPatience, "cannot attach"));
     const std::string node = pinned_node(volume);
-    const bool is_served = needs_endpoint(*find_ticket(volume, ticket))
-                               ? !volume.endpoint().empty()
-                               : volume.has_engine() && !volume.engine().has_troubled_since();
+    const bool is_served = volume.has_engine() && !volume.engine().has_troubled_since() &&
+                           (!needs_endpoint(*find_ticket(volume, ticket)) || !volume.endpoint().empty());
     const bool is_admitted =
         !wanted_clients(volume).contains(ticket) || std::ranges::count(volume.engine().clients(), ticket) > 0;
     return is_served && is_admitted && !is_faulted(volume) &&

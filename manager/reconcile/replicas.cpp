@@ -31,7 +31,11 @@ std::string absence_of(const Pass& pass, const v1::Replica& replica) {
   if (pass.is_missing(replica)) return "its directory is missing";
   const StepOutcome* creation = pass.outcome_of(creation_of(replica));
   if (!replica.directory().empty() || creation == nullptr || !creation->has_failed()) return "";
-  return printable(creation->result.error().message());
+  // Its agent may only be restarting.
+  const Error& error = creation->result.error();
+  return error.code() == ErrorCode::kUnavailable && creation->failures < kMostFailures
+             ? ""
+             : printable(error.message());
 }
 
 void create_directory(Pass& pass, v1::Replica& replica) {

@@ -211,6 +211,13 @@ TEST(Reconcile, Replicas) {
            .outcome("create new", broken()),
        {"create v-1-r1"},
        {"v-1-r1\" node: \"c\""}},
+      {"but not because its agent has dropped one call",
+       Scene{}
+           .only_replicas(1)
+           .with("number_of_replicas: 2 replicas { name: 'new' node: 'b' failed_at { seconds: 900 } }")
+           .outcome("create new", Error{ErrorCode::kUnavailable, "unreachable"}, 1),
+       {"create new"},
+       {}},
       {"never with a stale one",
        faulted().listed_as(0, kErr).gone("b").gone("c").with("engine { troubled_since { seconds: 990 } }"),
        {},
