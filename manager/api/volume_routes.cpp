@@ -33,9 +33,10 @@ Result<v1::VolumeList> list_volumes(const Api& api, Call& call) {
   for (const ClusterState::View records = api.state.view(); const auto& [id, volume] : records->volumes) {
     if (with_hidden || !volume->hidden()) *list.add_items() = *volume;
   }
-  std::stable_sort(
-      list.mutable_items()->pointer_begin(), list.mutable_items()->pointer_end(),
-      [](const v1::Volume* left, const v1::Volume* right) { return left->name() < right->name(); });
+  std::sort(list.mutable_items()->pointer_begin(), list.mutable_items()->pointer_end(),
+            [](const v1::Volume* left, const v1::Volume* right) {
+              return std::tie(left->name(), left->id()) < std::tie(right->name(), right->id());
+            });
   return list;
 }
 
@@ -100,11 +101,11 @@ Result<v1::SnapshotList> list_snapshots(const Api& api, Call& call) {
     }
   }
   if (!call.names.empty() && list.items().empty()) TRY(volume_in(*records, call.names[0]));
-  std::stable_sort(list.mutable_items()->pointer_begin(), list.mutable_items()->pointer_end(),
-                   [](const v1::Snapshot* left, const v1::Snapshot* right) {
-                     return std::pair{left->volume(), time_of(left->created())} <
-                            std::pair{right->volume(), time_of(right->created())};
-                   });
+  std::sort(list.mutable_items()->pointer_begin(), list.mutable_items()->pointer_end(),
+            [](const v1::Snapshot* left, const v1::Snapshot* right) {
+              return std::tuple{left->volume(), time_of(left->created()), left->name()} <
+                     std::tuple{right->volume(), time_of(right->created()), right->name()};
+            });
   return list;
 }
 

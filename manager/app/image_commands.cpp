@@ -26,7 +26,7 @@ Result<v1::Image> upload(const ManagerClient& manager, v1::CreateImageRequest re
                 request.checksum());
   request.set_checksum(checksum);
   const std::string token = TRY(manager.post<v1::Image>("/v1/images", request)).token();
-  const v1::Image image = TRY(await_image(manager, request.name(), true, ignore_progress));
+  v1::Image image = TRY(await_image(manager, request.name(), true, ignore_progress));
   if (image.state() == word::kReady) return image;
   ProgressBar bar;
   TRY(sync_content(*source, TRY(parse_host_port(image.upload_address())),

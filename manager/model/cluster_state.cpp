@@ -129,7 +129,7 @@ Result<void> ClusterState::reload() { return apply({}, TRY(store_.list("")).reco
 Result<ClusterState::View> ClusterState::update(const Edit& edit) {
   const std::scoped_lock lock{write_mutex_};
   for (int conflicts = 0; conflicts < kMostConflicts; ++conflicts) {
-    const View before = view();
+    View before = view();
     Changes changes;
     TRY(edit(*before, changes));
     Transaction transaction = encode(*before, changes);

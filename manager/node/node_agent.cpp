@@ -173,7 +173,7 @@ Result<HostPort> NodeAgent::choose_address(std::uint32_t preferred_port) {
                                   : random_number() % blocks;
   Result<void> checked;
   for (std::uint32_t tried = 0; tried < blocks; ++tried) {
-    const HostPort address = HostPort{options_.host, options_.first_port}.with_port_offset(
+    HostPort address = HostPort{options_.host, options_.first_port}.with_port_offset(
         static_cast<int>((first + tried) % blocks * kPortsPerProcess));
     if (taken.contains(address.text())) continue;
     checked = check_port_is_free(address);
