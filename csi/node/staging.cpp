@@ -65,7 +65,7 @@ Result<void> note_formatting(const Staging& staging, bool is_formatting) {
 // Gives the filesystem's type. The manager remembers an mkfs that has not finished, whose remains may be
 // formatted over.
 Result<std::string> ensure_filesystem(const Staging& staging, const std::string& device) {
-  const std::string found = staging.volume.formatting() ? "" : TRY(probe_content(device));
+  std::string found = staging.volume.formatting() ? "" : TRY(probe_content(device));
   std::string wanted = staging.access.fs_type.empty() ? staging.setting(kFsTypeKey) : staging.access.fs_type;
   TRY(check_fs_type(wanted));
   if (!found.empty()) {

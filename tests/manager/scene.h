@@ -21,8 +21,8 @@ class Scene {
  public:
   Scene() {
     for (const char* node : {"a", "b", "c", "d"}) {
-      records.nodes[node] = std::make_shared<v1::Node>(merged(v1::Node{}, fmt::format("name: '{}'", node)));
-      reports[node] = merged(v1::NodeReport{}, "capacity_bytes: 100000000000 free_bytes: 50000000000");
+      records_.nodes[node] = std::make_shared<v1::Node>(merged(v1::Node{}, fmt::format("name: '{}'", node)));
+      reports_[node] = merged(v1::NodeReport{}, "capacity_bytes: 100000000000 free_bytes: 50000000000");
     }
     for (const char* node : {"a", "b", "c"}) {
       const std::string name = fmt::format("v-{}", node);
@@ -30,7 +30,7 @@ class Scene {
           merged(v1::Replica{},
                  fmt::format("name: '{0}' node: '{1}' directory: '{0}' mode: 'RW' current: true joined: true",
                              name, node));
-      (*reports[node].mutable_replicas())[name] = name;
+      (*reports_[node].mutable_replicas())[name] = name;
     }
   }
 
@@ -45,23 +45,23 @@ class Scene {
   }
   Scene& other(const std::string& text) {
     const auto made = std::make_shared<v1::Volume>(merged(v1::Volume{}, text));
-    records.volumes[made->id()] = made;
+    records_.volumes[made->id()] = made;
     return *this;
   }
   Scene& node(const std::string& name, const std::string& text) {
-    records.nodes[name] = std::make_shared<v1::Node>(merged(*records.nodes.at(name), text));
+    records_.nodes[name] = std::make_shared<v1::Node>(merged(*records_.nodes.at(name), text));
     return *this;
   }
   Scene& report(const std::string& node, const std::string& text) {
-    reports[node] = merged(reports[node], text);
+    reports_[node] = merged(reports_[node], text);
     return *this;
   }
   Scene& settings(const std::string& text) {
-    records.settings = merged(records.settings, text);
+    records_.settings = merged(records_.settings, text);
     return *this;
   }
   Scene& controller_says(const std::string& text) {
-    answer = merged(*answer, text);
+    answer_ = merged(*answer_, text);
     return *this;
   }
 
@@ -70,16 +70,16 @@ class Scene {
                                     node, text));
   }
   Scene& without_process(const std::string& node, const std::string& name) {
-    reports[node].mutable_processes()->erase(name);
+    reports_[node].mutable_processes()->erase(name);
     return *this;
   }
   Scene& gone(const std::string& node) { return liveness(node, Liveness::kGone); }
   Scene& liveness(const std::string& node, Liveness state) {
-    states[node] = state;
+    states_[node] = state;
     return *this;
   }
   Scene& outcome(const std::string& step, Result<void> result, unsigned failures = 0) {
-    outcomes[step] = {false, std::move(result), failures};
+    outcomes_[step] = {false, std::move(result), failures};
     return *this;
   }
   Scene& only_replicas(int count) {
@@ -102,7 +102,7 @@ class Scene {
     replicas_run().with(
         "engine { name: 'v-c1' node: 'a' address: 'a:20' } bookkeeping { settled: false generation: 1 }");
     process("a", "v-c1", "state: RUNNING");
-    answer = merged(v1::VolumeReport{}, "info { size: 4096 } layers { name: 'volume-head' }");
+    answer_ = merged(v1::VolumeReport{}, "info { size: 4096 } layers { name: 'volume-head' }");
     for (v1::Replica& each : *volume.mutable_replicas()) {
       each.set_listed_address(each.address());
       controller_says(fmt::format("info {{ replicas {{ address: 'tcp://{}' mode: RW current: true }} }}",
@@ -114,25 +114,25 @@ class Scene {
     return served().wanted().with("endpoint: 'nbd://v'").controller_says("info { endpoint: 'nbd://v' }");
   }
   Scene& listed_as(int index, v1::ReplicaState::Mode mode, bool current = false) {
-    answer->mutable_info()->mutable_replicas(index)->set_mode(mode);
-    answer->mutable_info()->mutable_replicas(index)->set_current(current);
+    answer_->mutable_info()->mutable_replicas(index)->set_mode(mode);
+    answer_->mutable_info()->mutable_replicas(index)->set_current(current);
     return *this;
   }
   Scene& silent_controller() {
-    answer.reset();
+    answer_.reset();
     return *this;
   }
 
   World world() {
-    records.volumes[volume.id()] = std::make_shared<v1::Volume>(volume);
-    for (const auto& [name, each] : reports)
-      views[name] = {states.contains(name) ? states[name] : Liveness::kReady,
-                     std::make_shared<v1::NodeReport>(each)};
-    return {records, views, WallTime{std::chrono::seconds{1000}}, WallTime{}};
+    records_.volumes[volume.id()] = std::make_shared<v1::Volume>(volume);
+    for (const auto& [name, each] : reports_)
+      views_[name] = {states_.contains(name) ? states_[name] : Liveness::kReady,
+                      std::make_shared<v1::NodeReport>(each)};
+    return {records_, views_, WallTime{std::chrono::seconds{1000}}, WallTime{}};
   }
   Plan<v1::Volume> plan() {
-    Observation seen{outcomes};
-    if (answer) seen.engine = *answer;
+    Observation seen{outcomes_};
+    if (answer_) seen.engine = *answer_;
     return reconcile_volume(world(), volume, seen);
   }
 
@@ -141,12 +141,12 @@ class Scene {
       state: 'detached' robustness: 'healthy' clone_status {} bookkeeping { initialized: true settled: true })");
 
  private:
-  Records records;
-  NodeViews views;
-  std::map<std::string, v1::NodeReport> reports;
-  std::map<std::string, Liveness> states;
-  std::optional<v1::VolumeReport> answer;
-  StepOutcomes outcomes;
+  Records records_;
+  NodeViews views_;
+  std::map<std::string, v1::NodeReport> reports_;
+  std::map<std::string, Liveness> states_;
+  std::optional<v1::VolumeReport> answer_;
+  StepOutcomes outcomes_;
 };
 
 }  // namespace drover

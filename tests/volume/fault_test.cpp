@@ -145,8 +145,11 @@ class Simulation {
 
   // For a change after which, if it fails, the volume may be either way.
   Result<void> become(VolumeModel after, const Result<void>& outcome) {
-    if (outcome) model_ = std::move(after);
-    if (!outcome && !is_refusal(outcome)) alternative_ = std::move(after);
+    if (outcome) {
+      model_ = std::move(after);
+    } else if (!is_refusal(outcome)) {
+      alternative_ = std::move(after);
+    }
     return outcome;
   }
 
