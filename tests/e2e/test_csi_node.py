@@ -60,7 +60,7 @@ def test_a_larger_clone_of_a_mounted_volume_mounts_beside_it(driver, kind):
     driver.create("src", SIZES[kind], access=access)
     source = driver.mount("src", access)
     assert driver.mount("src", access) == source
-    assert ("nbd" if Path("/sys/module/nbd").exists() else "loop") in str(drover_devices()[0])
+    assert os.environ.get("DROVER_DEVICES", "loop") in str(drover_devices()[0])
     save(file_in(source), CONTENT)
 
     made = driver.create("copy", 2 * SIZES[kind], of_volume("src"), access, numberOfReplicas="2")
