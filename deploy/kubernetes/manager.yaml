@@ -32,6 +32,8 @@ spec:
       # Its store is a file on that node, so exactly one may have this label.
       nodeSelector:
         drover.io/manager: "true"
+      tolerations:
+        - operator: Exists
       containers:
         - name: manager
           image: drover

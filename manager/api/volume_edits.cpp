@@ -3,6 +3,7 @@
 #include "manager/api/edits.h"
 #include "manager/api/fields.h"
 #include "manager/model/names.h"
+#include "manager/reconcile/scheduler.h"
 #include "sparse/base/text.h"
 
 namespace drover {
@@ -79,6 +80,7 @@ Result<void> update_volume(const World& world, v1::Volume& volume, const v1::Upd
     return fail(ErrorCode::kRefused, "size: {} bytes is smaller than the volume's {}, and it cannot shrink",
                 size, volume.size());
   TRY(check_has_content(volume));
+  TRY(check_room_to_grow(world, volume, size - volume.size()).while_doing("size"));
   volume.set_size(size);
   volume.clear_expansion_error();
   *volume.mutable_bookkeeping()->mutable_expansion_requested() = stamp_of(world.now);

@@ -18,11 +18,13 @@ using Handler = Result<void> (*)(const Session&, Flags&, const ManagerClient&);
 Result<void> create(const Session& session, Flags& flags, const ManagerClient& manager) {
   flags.creation.set_name(flags.name);
   flags.creation.set_keep(flags.keep);
-  TRY(manager.post<v1::Snapshot>(volume_path(flags.volume) + "/snapshots", flags.creation));
+  const bool existed =
+      is_taken(TRY(manager.post<v1::Snapshot>(volume_path(flags.volume) + "/snapshots", flags.creation)));
   auto volume = TRY(manager.get<v1::Volume>(volume_path(flags.volume)));
   volume = TRY(waits_on(manager, volume).snapshot_taken(flags.name));
   session.print(*find_snapshot(volume, flags.name),
-                fmt::format("created snap://{}/{}", flags.volume, flags.name));
+                fmt::format("{}snap://{}/{}{}", existed ? "" : "created ", flags.volume, flags.name,
+                            existed ? " already exists" : ""));
   return {};
 }
 

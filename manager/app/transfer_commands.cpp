@@ -66,6 +66,8 @@ void declare_export(const Command& volume, const Session& session) {
   command.examples({"drover volume export db db.qcow2"});
   command.runs(session.action([session, flags](const ManagerClient& manager) -> Result<void> {
     VolumeExport& request = flags->request;
+    if (request.file == "-")
+      return fail(ErrorCode::kInvalid, "FILE: an image cannot go to standard output; name a file");
     TRY(check_listen_address(request.listen, flags->insecure));
     request.format = flags->format.value_or(to_lower(request.file).ends_with(".qcow2") ? ImageFormat::kQcow2
                                                                                        : ImageFormat::kRaw);

@@ -18,6 +18,7 @@ struct Flags {
   bool wait = false;
   bool force = false;
   bool all = false;
+  bool thick = false;
   v1::CreateVolumeRequest creation;
   v1::UpdateVolumeRequest update;
 };
@@ -30,14 +31,19 @@ Result<void> create(const Session& session, Flags& flags, const ManagerClient& m
   if (!flags.source.empty()) request.set_data_source(DataSource{flags.source}.text());
   if (flags.size != 0) request.set_size(std::to_string(flags.size));
   if (flags.rate != 0) request.set_clone_rate(std::to_string(flags.rate));
+  request.set_thick(flags.thick);
+  const Result<v1::Volume> earlier = manager.get<v1::Volume>(volume_path(flags.name));
+  if (!earlier && earlier.error().code() == ErrorCode::kUnavailable) return earlier.error();
   v1::Volume volume = TRY(manager.post<v1::Volume>("/v1/volumes", request));
   // What is written to the source after this returns is not in the clone.
   VolumeWaits waits = waits_on(manager, volume);
   volume = TRY(flags.wait ? waits.created() : waits.cut());
-  const std::string outcome = volume.data_source().empty()
-                                  ? "created " + volume.name()
-                                  : fmt::format("{} {} from {}", lacks_content(volume) ? "cloning" : "cloned",
-                                                volume.name(), volume.data_source());
+  std::string outcome = volume.data_source().empty()
+                            ? "created " + volume.name()
+                            : fmt::format("{} {} from {}", lacks_content(volume) ? "cloning" : "cloned",
+                                          volume.name(), volume.data_source());
+  // It is not a fresh copy.
+  if (earlier && earlier->id() == volume.id()) outcome = volume.name() + " already exists";
   session.print(volume, fmt::format("{}: {}", outcome, format_size(volume.size())));
   return {};
 }
@@ -119,6 +125,7 @@ void add_creation_flags(const Command& command, Flags& flags) {
              "How many copies to keep (default 3, or the source's)");
   add_name(command, "--backing-image", *request.mutable_backing_image(),
            "A read-only image beneath the volume");
+  command.flag("--thick", flags.thick, "Keep room for all of its size when placing other volumes");
   add_name(command, "--mode", *request.mutable_clone_mode(), "How to clone: full-copy");
   command.rate(flags.rate);
   add_number(command, "--clone-retries",

@@ -10,21 +10,28 @@ namespace {
 constexpr std::uint64_t kLargestReserve = kGiB;
 constexpr std::size_t kMostNodesExplained = 8;
 
+// What keeps a node from taking on `added_bytes` of volume, of which `data_bytes` need room now.
+std::string lack_of_room(const World& world, const v1::NodeReport& node, const NodeLoad& load,
+                         std::uint64_t added_bytes, std::uint64_t data_bytes) {
+  const std::uint64_t needed =
+      data_bytes + load.reserved_bytes + std::min(kLargestReserve, node.capacity_bytes() / 20);
+  if (node.free_bytes() < needed)
+    return fmt::format("has {} free, and needs {}", format_size(node.free_bytes()), format_size(needed));
+  const std::uint64_t percent = world.records.settings.over_provisioning_percent();
+  const std::uint64_t limit = node.capacity_bytes() / 100 * percent;
+  if (percent == 0 || load.scheduled_bytes + added_bytes <= limit) return "";
+  return fmt::format("has {} scheduled, and {} more would pass its limit of {}",
+                     format_size(load.scheduled_bytes), format_size(added_bytes), format_size(limit));
+}
+
 std::string obstacle_on(const World& world, const v1::Node& node, const NodeLoad& load,
                         const v1::Volume& volume, std::uint64_t data_bytes) {
   if (find_by(volume.replicas(), node.name(), &v1::Replica::node) != nullptr) return "has one already";
   const v1::NodeReport* report = world.report_of(node.name());
   if (report == nullptr) return "is not ready";
   if (node.draining()) return "is being drained";
-  const std::uint64_t needed = std::max(data_bytes, volume.thick() ? volume.size() : 0) +
-                               load.reserved_bytes + std::min(kLargestReserve, report->capacity_bytes() / 20);
-  if (report->free_bytes() < needed)
-    return fmt::format("has {} free, and needs {}", format_size(report->free_bytes()), format_size(needed));
-  const std::uint64_t percent = world.records.settings.over_provisioning_percent();
-  const std::uint64_t limit = report->capacity_bytes() / 100 * percent;
-  if (percent == 0 || load.scheduled_bytes + volume.size() <= limit) return "";
-  return fmt::format("has {} scheduled, and {} more would pass its limit of {}",
-                     format_size(load.scheduled_bytes), format_size(volume.size()), format_size(limit));
+  return lack_of_room(world, *report, load, volume.size(),
+                      std::max(data_bytes, volume.thick() ? volume.size() : 0));
 }
 
 }  // namespace
@@ -56,6 +63,18 @@ std::ptrdiff_t replicas_in_zone(const World& world, const v1::Volume& volume, co
     return !each.removing() && !world.is_gone(each.node()) && !world.is_draining(each.node()) &&
            zone_of(each.node()) == zone_of(node);
   });
+}
+
+Result<void> check_room_to_grow(const World& world, const v1::Volume& volume, std::uint64_t added_bytes) {
+  std::map<std::string, NodeLoad> loads = load_by_node(world.records);
+  for (const v1::Replica& replica : volume.replicas()) {
+    const v1::NodeReport* node = world.report_of(replica.node());
+    if (node == nullptr || replica.removing()) continue;
+    const std::string lack =
+        lack_of_room(world, *node, loads[replica.node()], added_bytes, volume.thick() ? added_bytes : 0);
+    if (!lack.empty()) return fail(ErrorCode::kNoSpace, "{} {}", replica.node(), lack);
+  }
+  return {};
 }
 
 Result<std::string> choose_node(const World& world, const v1::Volume& volume, std::uint64_t data_bytes) {

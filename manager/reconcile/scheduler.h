@@ -20,6 +20,9 @@ std::map<std::string, NodeLoad> load_by_node(const Records& records);
 // the way on each node.
 Result<std::string> choose_node(const World& world, const v1::Volume& volume, std::uint64_t data_bytes);
 
+// Whether the nodes that hold `volume` would take it if it were that much larger.
+Result<void> check_room_to_grow(const World& world, const v1::Volume& volume, std::uint64_t added_bytes);
+
 // How many usable replicas of `volume` are in the zone of `node`.
 std::ptrdiff_t replicas_in_zone(const World& world, const v1::Volume& volume, const std::string& node);
 

@@ -98,6 +98,8 @@ void summarise(Pass& pass) {
   }
   if (volume.bookkeeping().rebuild_deferred())
     pass.explain("its other replicas are rebuilt on the first attach");
+  if (volume.hidden() && std::ranges::any_of(volume.snapshots(), is_kept))
+    pass.explain("it stays for its kept snapshots");
   if (is_cloning(volume)) volume.mutable_clone_status()->set_reason(volume.reason());
   volume.set_state(state_of(pass));
   volume.set_robustness(robustness_of(pass));

@@ -211,3 +211,19 @@ def test_a_volume_that_fits_nowhere_says_why_and_is_placed_once_it_does(cluster)
     cluster.refuses("would pass its limit", "volume", "create", "vol", "--size", "8TiB", "--wait")
     cluster.cli("setting", "set", "over-provisioning-percent", 0)
     cluster.await_modes("vol", "RW", "RW", "RW")
+
+
+def test_an_expansion_is_held_to_the_limits_of_a_new_volume(cluster):
+    cluster.cli("volume", "create", "thick", "--size", "1MiB", "--thick", "--wait")
+    cluster.refuses("free, and needs", "volume", "expand", "thick", "--size", "15TiB")
+    cluster.cli("volume", "create", "thin", "--size", "1MiB", "--wait")
+    cluster.cli("setting", "set", "over-provisioning-percent", 1)
+    cluster.refuses("would pass its limit", "volume", "expand", "thin", "--size", "8TiB")
+    assert cluster.json("volume", "expand", "thin", "--size", "2MiB", "--wait")["size"] == str(2 * MIB)
+
+
+def test_a_repeated_request_says_that_it_made_nothing(cluster):
+    cluster.make("vol", CONTENT)
+    for words in ("volume", "clone", "vol", "copy", "--wait"), ("snapshot", "create", "vol", "snap"):
+        assert ["already exists" in cluster.cli(*words) for _ in range(2)] == [False, True]
+    cluster.refuses("standard output", "volume", "export", "vol", "-", status=2)

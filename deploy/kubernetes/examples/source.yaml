@@ -17,7 +17,9 @@ spec:
   containers:
     - name: writer
       image: busybox
-      command: [sh, -c, date > /data/written && sync && sleep 86400]
+      command: [sh, -c, date > /data/written && sync && touch /tmp/synced && sleep 86400]
+      readinessProbe:
+        exec: {command: [test, -e, /tmp/synced]}
       volumeMounts:
         - {name: data, mountPath: /data}
   volumes:
