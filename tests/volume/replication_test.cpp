@@ -178,6 +178,8 @@ TEST(Snapshots, StayBoundedThroughEndlessCyclesAndRebuilds) {
     must(cluster.write(0, "y"));
     must(cluster.nodes[1].start());
     must(cluster.add(cluster.nodes[1]));
+    // A rebuild ends by starting a purge, which holds on to the name for a moment.
+    must(cluster.purge_and_wait());
   }
   for (Node& node : cluster.nodes) EXPECT_EQ(node.replica().catalog().layers.size(), 2U);
 }
