@@ -5,6 +5,7 @@
 #include <array>
 
 #include "csi/common/access.h"
+#include "manager/api/fields.h"
 #include "manager/model/words.h"
 #include "sparse/base/text.h"
 
@@ -44,7 +45,7 @@ constexpr std::array<std::pair<std::string_view, std::string_view>, 3> kRefused{
 }};
 
 constexpr std::string_view kKubernetesPrefix = "csi.storage.k8s.io/";
-constexpr std::uint32_t kMostReplicas = 16;
+constexpr std::string_view kUnknownKey = "there is no such parameter";
 constexpr std::uint32_t kMostMinutes = UINT32_MAX / 60;
 
 Result<bool> parse_flag(const std::string& value) {
@@ -89,7 +90,7 @@ Result<void> take_image_parameter(const std::string& key, const std::string& val
       return fail(ErrorCode::kInvalid, "it must be a SHA-256, where Longhorn's is a SHA-512");
     parsed.image.set_checksum(value);
   } else if (key != "backingImageDataSourceType") {
-    return fail(ErrorCode::kInvalid, "there is no such parameter");
+    return fail(ErrorCode::kInvalid, "{}", kUnknownKey);
   } else if (value != "download") {
     return fail(ErrorCode::kInvalid, "only download is supported; `drover image create` uploads a file");
   }
@@ -125,7 +126,7 @@ Result<void> take_parameter(const std::string& key, const std::string& value, Vo
 bool is_known(const std::string& key) {
   VolumeClass scratch;
   const Result<void> taken = take_parameter(key, "", scratch);
-  return taken || taken.error().message() != "there is no such parameter";
+  return taken || taken.error().message() != kUnknownKey;
 }
 
 }  // namespace
@@ -162,7 +163,7 @@ Result<v1::CreateSnapshotRequest> parse_snapshot_class(const Parameters& paramet
     if (key == "freezeFilesystemForSnapshot") {
       request.set_freeze(TRY(parse_flag(value).while_doing(field)));
     } else if (key != "type") {
-      return fail(ErrorCode::kInvalid, "{}: there is no such parameter", field);
+      return fail(ErrorCode::kInvalid, "{}: {}", field, kUnknownKey);
     } else if (value != "snap" && !value.empty()) {
       return fail(ErrorCode::kInvalid, "{}: {} is not supported; there is snap", field, quote(value));
     }

@@ -6,6 +6,7 @@
 #include "csi/controller/controller_calls.h"
 #include "csi/controller/describe.h"
 #include "csi/controller/parameters.h"
+#include "engine/replica/create_replica.h"
 #include "sparse/base/log.h"
 #include "sparse/base/range.h"
 #include "sparse/base/size.h"
@@ -36,7 +37,6 @@ Result<Bounds> bounds_of(const spec::CapacityRange& range) {
 }
 
 Result<std::uint64_t> size_within(Bounds bounds, std::uint64_t wish) {
-  constexpr std::uint64_t kSectorBytes = 512;
   for (const std::uint64_t unit : {kBlockBytes, kSectorBytes}) {
     if (const std::uint64_t size = round_up(std::max(bounds.least, wish), unit); bounds.admit(size))
       return size;

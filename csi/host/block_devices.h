@@ -12,6 +12,9 @@
 
 namespace drover {
 
+// What both drivers tell the kernel.
+inline constexpr std::uint32_t kDeviceSectorBytes = 512;
+
 struct Device {
   std::string path;
   // Tells whose it is. The kernel keeps it, so the driver needs no records of its own.

@@ -20,7 +20,6 @@
 namespace drover {
 namespace {
 
-constexpr std::uint64_t kSectorBytes = 512;
 constexpr Duration kReleasePatience = std::chrono::seconds{10};
 
 int note_index(nl_msg* reply, void* index) {
@@ -73,7 +72,7 @@ class KernelNbd final : public DeviceDriver {
                                 NBD_FLAG_SEND_TRIM | (request.is_read_only ? NBD_FLAG_READ_ONLY : 0);
     const std::uint32_t index = TRY(send_command(NBD_CMD_CONNECT, [&](nl_msg* message) {
       nla_put_u64(message, NBD_ATTR_SIZE_BYTES, request.size);
-      nla_put_u64(message, NBD_ATTR_BLOCK_SIZE_BYTES, kSectorBytes);
+      nla_put_u64(message, NBD_ATTR_BLOCK_SIZE_BYTES, kDeviceSectorBytes);
       nla_put_u64(message, NBD_ATTR_SERVER_FLAGS, flags);
       nla_put_string(message, NBD_ATTR_BACKEND_IDENTIFIER, request.tag.c_str());
       nlattr* sockets = nla_nest_start(message, NBD_ATTR_SOCKETS);

@@ -13,7 +13,6 @@ namespace drover {
 namespace {
 
 constexpr int kMostRaces = 100;
-constexpr std::uint32_t kSectorBytes = 512;
 constexpr Duration kReleasePatience = std::chrono::seconds{10};
 constexpr Duration kRetryPause = std::chrono::milliseconds{10};
 
@@ -30,7 +29,7 @@ std::vector<Device> loop_devices() { return devices_with("loop", "loop/backing_f
 Result<std::string> attach_loop(const std::string& file, std::uint64_t size, bool is_read_only) {
   const Fd control = TRY(open_device("/dev/loop-control", O_RDWR));
   const Fd backing = TRY(open_device(file, is_read_only ? O_RDONLY : O_RDWR));
-  loop_config config{.fd = static_cast<std::uint32_t>(backing.get()), .block_size = kSectorBytes};
+  loop_config config{.fd = static_cast<std::uint32_t>(backing.get()), .block_size = kDeviceSectorBytes};
   config.info.lo_sizelimit = size;
   config.info.lo_flags = LO_FLAGS_DIRECT_IO | (is_read_only ? LO_FLAGS_READ_ONLY : 0);
   // Another process may take the free one first.

@@ -26,6 +26,12 @@ struct Staging {
     if (request.volume_context().contains(key)) return request.volume_context().at(key);
     return volume.labels().contains(key) ? volume.labels().at(key) : "";
   }
+
+  // A clone has its source's filesystem, whatever its own class would make.
+  bool accepts(const std::string& found, const std::string& wanted) const {
+    return wanted.empty() || wanted == found || !volume.data_source().empty() ||
+           !volume.backing_image().empty();
+  }
 };
 
 Result<bool> holds_data(const v1::Volume& volume) {
@@ -69,10 +75,7 @@ Result<std::string> ensure_filesystem(const Staging& staging, const std::string&
   std::string wanted = staging.access.fs_type.empty() ? staging.setting(kFsTypeKey) : staging.access.fs_type;
   TRY(check_fs_type(wanted));
   if (!found.empty()) {
-    // A clone has its source's, whatever its own class would make.
-    const bool is_inherited =
-        !staging.volume.data_source().empty() || !staging.volume.backing_image().empty();
-    if (check_fs_type(found) && (wanted.empty() || wanted == found || is_inherited)) return found;
+    if (check_fs_type(found) && staging.accepts(found, wanted)) return found;
     return fail(ErrorCode::kRefused, "the volume {} holds {}, not {}", staging.volume.name(), found,
                 wanted.empty() ? "ext4 or xfs" : wanted);
   }
@@ -136,9 +139,7 @@ Result<bool> keep_or_take_down(const Staging& staging, const Device& device) {
     return false;
   }
   if (!mount) return true;
-  const std::string& type = staging.access.fs_type;
-  const bool is_inherited = !staging.volume.data_source().empty() || !staging.volume.backing_image().empty();
-  if (!staging.access.is_block && (type.empty() || type == mount->type || is_inherited) &&
+  if (!staging.access.is_block && staging.accepts(mount->type, staging.access.fs_type) &&
       (mount->is_read_only || !staging.access.is_read_only))
     return true;
   return fail(ErrorCode::kExists, "the volume is already staged, as {}{}",

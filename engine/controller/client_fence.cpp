@@ -1,7 +1,6 @@
 #include "engine/controller/client_fence.h"
 
-#include <condition_variable>
-
+#include "engine/concurrency/io_gate.h"
 #include "engine/nbd/export_variants.h"
 #include "sparse/base/log.h"
 #include "sparse/base/text.h"
@@ -11,26 +10,21 @@ namespace drover {
 class ClientFence::Admission {
  public:
   bool begin_request() {
-    const std::scoped_lock lock{mutex_};
-    requests_ += is_revoked_ ? 0 : 1;
-    return !is_revoked_;
+    gate_.lock_shared();
+    if (!is_revoked_) return true;
+    gate_.unlock_shared();
+    return false;
   }
 
-  void end_request() {
-    const std::scoped_lock lock{mutex_};
-    if (--requests_ == 0) idle_.notify_all();
-  }
+  void end_request() { gate_.unlock_shared(); }
 
   void revoke() {
-    std::unique_lock lock{mutex_};
+    const std::scoped_lock drained{gate_};
     is_revoked_ = true;
-    idle_.wait(lock, [this] { return requests_ == 0; });
   }
 
  private:
-  std::mutex mutex_;
-  std::condition_variable idle_;
-  std::size_t requests_ = 0;
+  IoGate gate_;
   bool is_revoked_ = false;
 };
 

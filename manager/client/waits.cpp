@@ -16,9 +16,10 @@ constexpr Duration kLongestPollPause = std::chrono::milliseconds{200};
 
 bool is_faulted(const v1::Volume& volume) { return volume.robustness() == word::kFaulted; }
 
+bool is_made(const v1::Replica& replica) { return !replica.directory().empty(); }
+
 bool awaits_image(const v1::Volume& volume) {
-  return !volume.backing_image().empty() &&
-         std::ranges::any_of(volume.replicas(), &std::string::empty, &v1::Replica::directory);
+  return !volume.backing_image().empty() && !std::ranges::all_of(volume.replicas(), is_made);
 }
 
 }  // namespace
@@ -55,8 +56,7 @@ Result<v1::Volume> VolumeWaits::created() {
     if (lacks_content(volume) && !is_cloning(volume)) TRY(check_cloned(volume));
     if (!volume.data_source().empty()) return !lacks_content(volume);
     if (awaits_image(volume)) TRY(await_image(manager_, volume.backing_image(), false, ignore_progress));
-    const auto is_made = [](const v1::Replica& each) { return !each.directory().empty(); };
-    const auto is_settled = [&](const v1::Replica& each) { return is_made(each) || each.has_failed_at(); };
+    const auto is_settled = [](const v1::Replica& each) { return is_made(each) || each.has_failed_at(); };
     TRY(check_not_stuck(is_faulted(volume), kCreatePatience, "has no replica"));
     return std::ranges::any_of(volume.replicas(), is_made) &&
            std::ranges::all_of(volume.replicas(), is_settled);
@@ -72,7 +72,6 @@ Result<v1::Volume> VolumeWaits::cut() {
 
 Result<v1::Volume> VolumeWaits::placed() {
   TRY(until([this](const v1::Volume& volume) -> Result<bool> {
-    const auto is_made = [](const v1::Replica& each) { return !each.directory().empty(); };
     const auto is_coming = [](const v1::Replica& each) { return !each.has_failed_at(); };
     if (volume.bookkeeping().initialized() || std::ranges::any_of(volume.replicas(), is_made)) return true;
     if (check_not_stuck(std::ranges::none_of(volume.replicas(), is_coming), kPlacementPatience, ""))
