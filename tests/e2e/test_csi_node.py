@@ -2,9 +2,10 @@
 
 import contextlib
 import fcntl
+import http.server
+import json
 import os
 import re
-import signal
 import threading
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from clusters import kill
 from images import GIB, MIB, noise
 from kubelet import (ALREADY_EXISTS, FAILED_PRECONDITION, Driver, capability, drover_devices, fails, of_snapshot,
                      of_volume, skip_unless_mountable)
-from processes import run, wait_until
+from processes import HOST, run, wait_until
 
 SIZES = {"ext4": 64 * MIB, "xfs": 320 * MIB, "block": 64 * MIB}
 CONTENT = noise(3 * MIB)
@@ -187,29 +188,41 @@ def test_a_filesystem_is_frozen_for_a_snapshot_when_asked(driver):
     assert not needs_recovery(driver.cluster, "copy")
 
 
+@contextlib.contextmanager
+def deaf_to_freezes(cluster):
+    """Stands in for the manager, and never passes on that a filesystem is frozen. So the freeze lasts."""
+    ended = threading.Event()
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            status, reply = cluster.rest("GET", self.path)
+            self.send_response(status)
+            self.end_headers()
+            self.wfile.write(json.dumps(reply).encode())
+
+        def do_POST(self):
+            ended.wait()
+
+    with http.server.ThreadingHTTPServer((HOST, 0), Handler) as server, pytest.MonkeyPatch.context() as patch:
+        threading.Thread(target=server.serve_forever).start()
+        patch.setattr(cluster, "url", f"http://{HOST}:{server.server_port}")
+        try:
+            yield
+        finally:
+            ended.set()
+            server.shutdown()
+
+
 def test_a_filesystem_is_thawed_when_the_driver_dies(driver):
     driver.create("src")
     target = driver.mount("src")
-    # The snapshot cannot end while the manager is held, so the freeze lasts.
-    driver.process.send_signal(signal.SIGSTOP)
+    driver.process.stop()
     driver.cluster.rest("POST", "/v1/volumes/src/snapshots", {"name": "snap", "freeze": True})
-    driver.cluster.await_volume("src", lambda it: "to be frozen" in it["reason"])
-    driver.process.send_signal(signal.SIGCONT)
-    children = Path(f"/proc/{driver.process.pid}/task")
-
-    def has_guard():
-        with contextlib.suppress(OSError):
-            pids = [pid for listed in children.glob("*/children") for pid in listed.read_text().split()]
-            return any(Path(f"/proc/{pid}/comm").read_text() == "drover-csi\n" for pid in pids)
-
-    wait_until(has_guard, pause=0)
-    driver.cluster.manager.send_signal(signal.SIGSTOP)
-    try:
+    with deaf_to_freezes(driver.cluster):
+        driver.start()
         wait_until(lambda: is_frozen(target))
         driver.process.crash()
         wait_until(lambda: not is_frozen(target))
-    finally:
-        driver.cluster.manager.send_signal(signal.SIGCONT)
     save(target / "file", CONTENT)
 
 
