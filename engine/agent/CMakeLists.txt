@@ -1,4 +1,5 @@
 drover_library(engine_agent
-  SOURCES checksummer.cpp clone_source.cpp clone_target.cpp exports.cpp hasher.cpp messages.cpp pull.cpp purger.cpp
-          rebuild_target.cpp replica_daemon.cpp replica_device.cpp replica_host.cpp replica_service.cpp scrub.cpp
+  SOURCES base_origin.cpp checksummer.cpp clone_source.cpp clone_target.cpp exports.cpp flattener.cpp hasher.cpp
+          instant_clone.cpp messages.cpp pull.cpp purger.cpp rebuild_target.cpp replica_daemon.cpp replica_device.cpp
+          replica_host.cpp replica_service.cpp scrub.cpp snapshot_service.cpp
   PUBLIC engine_nbd engine_replica engine_rpc sparse_protocol)

@@ -36,6 +36,7 @@ Result<void> consult_drover(CloneSource& source, const v1::SnapshotCloneRequest&
   const auto layer = std::ranges::find(info.layers(), spec.snapshot_name(), &v1::LayerInfo::name);
   if (layer == info.layers().end() || layer->removed()) return not_on_source(spec.snapshot_name(), address);
   source.plan.source_size = layer->size();
+  source.snapshot_id = layer->id();
   source.plan.shares_backing = TRY(shares_backing(info, spec, backing));
   source.plan.snapshot.labels = {layer->labels().begin(), layer->labels().end()};
 

@@ -14,6 +14,7 @@ namespace drover {
 // A source replica, Drover's or Longhorn's, that has been asked and has the snapshot.
 struct CloneSource {
   ClonePlan plan;
+  std::string snapshot_id;  // The source's. Empty for a snapshot that Longhorn took.
   bool is_longhorn = false;
   std::uint64_t rate = 0;
   Exporter run_export;

@@ -1,6 +1,7 @@
 #include "engine/agent/clone_target.h"
 
 #include "engine/agent/clone_source.h"
+#include "engine/agent/instant_clone.h"
 #include "engine/rpc/job_status.h"
 #include "sparse/base/log.h"
 #include "sparse/base/text.h"
@@ -15,14 +16,16 @@ Result<void> CloneTarget::run(const v1::SnapshotCloneRequest& request, const std
 
   const VolumeRecord before = replica_.catalog().volume;
   const CloneSource source = TRY(consult_source(request, before.backing, until.token()));
+  const std::string action =
+      fmt::format("clone snapshot {} from {}", quote(source.plan.snapshot.name), source.plan.snapshot.source);
+  if (request.spec().mode() != v1::CloneSpec::FULL_COPY)
+    return clone_at_once(replica_, request, source, until.token()).while_doing(action);
   Listener listener = TRY(listen_for_transfer(address_));
   auto sink = TRY(replica_.begin_clone(source.plan));
   lock.lock();
   if (!before.clone.incomplete || before.clone.snapshot != source.plan.snapshot.name) progress_ = {};
   lock.unlock();
 
-  const std::string action =
-      fmt::format("clone snapshot {} from {}", quote(source.plan.snapshot.name), source.plan.snapshot.source);
   log_info("{}: started", action);
   const auto on_progress = [this](Progress progress) {
     const std::scoped_lock reporting{mutex_};

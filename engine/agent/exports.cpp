@@ -28,11 +28,16 @@ Result<void> Exports::send(Source& source, const std::string& what, const v1::Ex
 }
 
 Result<void> Exports::export_volume(const v1::VolumeExportRequest& request, const std::stop_token& stop) {
-  TRY(host_.check_id(request.replica_id()));
+  const bool is_by_id = !request.snapshot_id().empty();
+  if (!is_by_id) TRY(host_.check_id(request.replica_id()));
   const v1::ExportSpec& spec = request.spec();
   TRY(check_snapshot_name(spec.snapshot_name()));
   const Backing backing = spec.export_backing_image_if_exist() ? Backing::kTakeIn : Backing::kLeaveOut;
-  const auto source = TRY(host_.replica().open_snapshot(spec.snapshot_name(), backing));
+  ChainSelection selection{backing};
+  if (request.has_only()) selection.only = TRY(ranges_in(request.only(), kMaxContentBytes));
+  const auto source =
+      TRY(is_by_id ? host_.replica().open_snapshot_by_id(request.snapshot_id(), std::move(selection))
+                   : host_.replica().open_snapshot(spec.snapshot_name(), backing));
   return send(*source, "snapshot " + quote(spec.snapshot_name()), spec, stop);
 }
 

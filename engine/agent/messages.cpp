@@ -19,6 +19,7 @@ v1::LayerInfo to_message(const std::string& file_name, const LayerEntry& entry) 
   layer.set_allocated_bytes(entry.allocated_bytes);
   layer.set_source(record.source);
   layer.set_digest(record.digest);
+  layer.set_level(static_cast<std::uint32_t>(record.level));
   return layer;
 }
 
@@ -30,7 +31,8 @@ LayerEntry from_message(const v1::LayerInfo& layer) {
            .created = layer.created(),
            .labels = {layer.labels().begin(), layer.labels().end()},
            .id = layer.id(),
-           .source = layer.source()},
+           .source = layer.source(),
+           .level = layer.level()},
           layer.size(),
           layer.allocated_bytes()};
 }
@@ -40,6 +42,53 @@ NewSnapshot from_message(const v1::NewSnapshot& snapshot) {
           snapshot.created(), {snapshot.labels().begin(), snapshot.labels().end()},
           snapshot.source(),  snapshot.limit(),
           snapshot.hidden()};
+}
+
+v1::BaseInfo to_message(const BaseRecord& base) {
+  v1::BaseInfo info;
+  info.set_layer_id(base.layer_id);
+  info.set_snapshot_name(base.snapshot);
+  info.set_snapshot_id(base.snapshot_id);
+  info.set_slice_bytes(base.slice_bytes);
+  return info;
+}
+
+BaseRecord from_message(const v1::BaseInfo& base) {
+  return {base.layer_id(), base.snapshot_name(), base.snapshot_id(), base.slice_bytes()};
+}
+
+v1::FlattenOrder to_message(const FlattenOrder& order) {
+  v1::FlattenOrder message;
+  message.mutable_sources()->Add(order.sources.begin(), order.sources.end());
+  message.set_fill(order.fill);
+  message.set_level(static_cast<std::uint32_t>(order.level));
+  message.set_rate(order.rate);
+  return message;
+}
+
+FlattenOrder from_message(const v1::FlattenOrder& order, const std::string& own_host) {
+  return {
+      {order.sources().begin(), order.sources().end()}, order.fill(), order.level(), order.rate(), own_host};
+}
+
+v1::LayersLinkResponse to_message(const LinkedLayers& linked) {
+  v1::LayersLinkResponse response;
+  for (const LayerEntry& entry : linked.layers) {
+    // The borrower has no use for them, and a chain's could be past a message's limit.
+    (*response.add_layers() = to_message("", entry)).clear_labels();
+  }
+  *response.mutable_base() = to_message(linked.base);
+  response.mutable_sources()->Add(linked.sources.begin(), linked.sources.end());
+  put_ranges(linked.arrived, *response.mutable_arrived());
+  return response;
+}
+
+Result<LinkedLayers> from_message(const v1::LayersLinkResponse& response) {
+  LinkedLayers linked{.base = from_message(response.base()),
+                      .sources = {response.sources().begin(), response.sources().end()}};
+  for (const v1::LayerInfo& layer : response.layers()) linked.layers.push_back(from_message(layer));
+  linked.arrived = TRY(ranges_in(response.arrived(), linked.layers.empty() ? 0 : linked.layers.front().size));
+  return linked;
 }
 
 v1::MembershipRecord membership_in(const VolumeRecord& volume) {

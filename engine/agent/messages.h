@@ -9,6 +9,12 @@ namespace drover {
 v1::LayerInfo to_message(const std::string& file_name, const LayerEntry& entry);
 LayerEntry from_message(const v1::LayerInfo& layer);
 NewSnapshot from_message(const v1::NewSnapshot& snapshot);
+v1::BaseInfo to_message(const BaseRecord& base);
+BaseRecord from_message(const v1::BaseInfo& base);
+v1::FlattenOrder to_message(const FlattenOrder& order);
+FlattenOrder from_message(const v1::FlattenOrder& order, const std::string& own_host);
+v1::LayersLinkResponse to_message(const LinkedLayers& linked);
+Result<LinkedLayers> from_message(const v1::LayersLinkResponse& response);
 
 v1::MembershipRecord membership_in(const VolumeRecord& volume);
 void put_membership(const v1::MembershipRecord& membership, VolumeRecord& volume);

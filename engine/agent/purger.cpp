@@ -17,7 +17,12 @@ void Purger::start() {
     const auto on_wait = [&job](const std::string& layer) {
       job.note(layer.empty() ? "" : "the readers of " + layer);
     };
-    Result<void> outcome = replica_.purge(stop, {job.progress_handler(), on_wait, wind_up});
+    const auto on_flatten = [this](Progress progress) {
+      to_flatten_ = progress.total;
+      flattened_ = std::min(progress.done, progress.total);
+    };
+    on_flatten({});
+    Result<void> outcome = replica_.purge(stop, {job.progress_handler(), on_wait, wind_up, on_flatten});
     if (!stop.stop_requested() && !wind_up.stop_requested()) log_if_failed(outcome);
     checksummer_.wake();
     return outcome;

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <atomic>
+
 #include "engine/agent/checksummer.h"
 #include "engine/concurrency/job.h"
 #include "proto/replica.pb.h"
@@ -18,12 +20,15 @@ class Purger {
   // Stops it once the merge that is under way has ended.
   Result<void> wind_up(const std::stop_token& stop);
   v1::JobStatus status();
+  Progress flatten_progress() const { return {flattened_, to_flatten_}; }
 
  private:
   Replica& replica_;
   Checksummer& checksummer_;
   std::mutex mutex_;
   std::stop_source wind_up_;
+  std::atomic<std::uint64_t> flattened_ = 0;
+  std::atomic<std::uint64_t> to_flatten_ = 0;
   std::shared_ptr<Job> job_;
 };
 

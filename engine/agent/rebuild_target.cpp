@@ -2,12 +2,15 @@
 
 #include <future>
 
+#include "engine/agent/base_origin.h"
+#include "engine/agent/instant_clone.h"
 #include "engine/agent/messages.h"
 #include "engine/agent/pull.h"
 #include "engine/layer/layer_patch.h"
 #include "engine/replica/create_replica.h"
 #include "engine/rpc/job_status.h"
 #include "engine/rpc/replica_client.h"
+#include "sparse/base/log.h"
 #include "sparse/base/text.h"
 
 namespace drover {
@@ -41,6 +44,36 @@ Result<SourceTree> tree_to_copy(const v1::ReplicaInfo& source, const v1::Rebuild
     above = layer.mapped().record.parent;
   }
   return tree;
+}
+
+// The source's layer that is still arriving, or nothing.
+std::string base_in(const Tree& tree, const v1::ReplicaInfo& source) {
+  if (source.base().layer_id().empty()) return "";
+  return counterpart_in(tree, "", {.id = source.base().layer_id()}).value_or("");
+}
+
+// Only its map travels. Its data comes from where the source's does.
+Result<void> copy_base(Replica& replica, const ReplicaClient& source, const v1::BaseInfo& info,
+                       std::uint64_t size) {
+  v1::SnapshotMapRequest question;
+  question.set_snapshot_id(info.layer_id());
+  question.set_of_base(true);
+  return replica.rebuild_base({from_message(info), size, TRY(fetch_map(source, question, size))});
+}
+
+// A linked clone's layers need not travel to a node that has them.
+Result<void> borrow_from(const std::string& neighbour, Replica& replica, const Tree& tree,
+                         const std::stop_token& stop) {
+  if (neighbour.empty()) return {};
+  v1::LayersLinkRequest wanted;
+  for (const auto& [name, entry] : tree) {
+    const auto ours = replica.open_layer(name);
+    if (entry.record.level > 0 && !entry.record.id.empty() && ours && (*ours)->map.empty())
+      wanted.add_layer_ids(entry.record.id);
+  }
+  if (wanted.layer_ids().empty()) return {};
+  return replica.borrow_layers(
+      linker_for(ReplicaClient{TRY(parse_host_port(neighbour))}.until(stop), wanted));
 }
 
 class LayerSync {
@@ -151,8 +184,20 @@ Result<void> RebuildTarget::pull(const v1::RebuildPullRequest& request, bool sus
   if (info.replica_id() != request.source().replica_id()) {
     return fail(ErrorCode::kUnavailable, "another replica has taken the source's address {}", from.text());
   }
-  const SourceTree tree = TRY(tree_to_copy(info, request));
-  TRY(replica_.take_tree(tree.snapshots, tree.anchor, stop));
+  SourceTree tree = TRY(tree_to_copy(info, request));
+  const std::string base = base_in(tree.snapshots, info);
+  TRY(replica_.take_tree(tree.snapshots, tree.anchor, stop, suspect ? "" : base));
+  if (const FlattenOrder order = from_message(info.flatten(), request.to_host());
+      order.fill || order.level > 0 || !base.empty())
+    TRY(replica_.amend([&order](VolumeRecord& volume) { volume.flatten = order; }));
+  if (!base.empty() && !replica_.base()) {
+    // If all of it has arrived there meanwhile, it is copied as any layer is.
+    const Result<void> copied =
+        copy_base(replica_, source.until(stop), info.base(), tree.snapshots.at(base).size);
+    if (!copied && copied.error().code() != ErrorCode::kNotFound) return copied.error();
+  }
+  if (replica_.base()) tree.snapshots.erase(base);
+  log_if_failed(borrow_from(request.neighbour(), replica_, tree.snapshots, stop));
 
   Progress layers;
   for (const auto& [name, entry] : tree.snapshots) layers.total += entry.allocated_bytes;

@@ -17,6 +17,10 @@ constexpr std::size_t kIoThreads = 16;
 
 struct Services {
   Services(Replica& replica, const HostPort& address) : host{replica}, agent{host, address} {}
+  Services(const Services&) = delete;
+  Services& operator=(const Services&) = delete;
+  // The servers wait for their requests, some of which may be waiting for a lazy clone's source.
+  ~Services() { agent.flattener.close(); }
 
   ReplicaHost host;
   SyncAgent agent;

@@ -47,7 +47,9 @@ class ReplicaDevice final : public BlockDevice {
       if (!outcome && request.operation == BlockOperation::kRead && outcome.error().code() == ErrorCode::kIo)
         host_.note_damage();
       // NBD carries only a number, so the cause is told here, once for each run of failures.
-      if (request.operation != BlockOperation::kPing && !failing_.exchange(!outcome)) log_if_failed(outcome);
+      if (request.operation != BlockOperation::kPing && !is_unfetched(outcome) &&
+          !failing_.exchange(!outcome))
+        log_if_failed(outcome);
       done(std::move(outcome));
     };
     // A ping does not queue behind a slow disk.

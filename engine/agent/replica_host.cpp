@@ -44,6 +44,8 @@ v1::ReplicaInfo ReplicaHost::info() {
   info.set_rebuilding(volume.rebuilding);
   info.set_head_is_empty(replica_.head_is_empty());
   info.set_damage_seen(damage_seen_);
+  *info.mutable_base() = to_message(volume.base);
+  *info.mutable_flatten() = to_message(volume.flatten);
   if (const auto complete = catalog.check_complete(); !complete)
     info.set_incomplete_reason(complete.error().message());
   if (const auto sound = replica_.check_sound(); !sound) info.set_failure(printable(sound.error().message()));

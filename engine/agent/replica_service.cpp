@@ -2,6 +2,8 @@
 
 #include "engine/agent/messages.h"
 #include "engine/agent/scrub.h"
+#include "engine/agent/snapshot_service.h"
+#include "engine/replica/copy_plans.h"
 #include "engine/rpc/grpc_support.h"
 #include "proto/replica.grpc.pb.h"
 
@@ -92,7 +94,13 @@ class SyncAgentService final : public v1::SyncAgentService::Service, Handlers {
     return to_status(agent.exports.export_volume(*request, CallerWatch{*context}.token()));
   }
   Status SnapshotClone(ServerContext* context, const v1::SnapshotCloneRequest* request, Empty*) override {
-    const auto clone = [&](const std::stop_token& stop) { return sealed(agent.clone.run(*request, stop)); };
+    const auto clone = [&](const std::stop_token& stop) -> Result<void> {
+      TRY(sealed(agent.clone.run(*request, stop)));
+      agent.flattener.start();
+      // A clone of clones may be too deep.
+      if (!next_run_to_copy(replica.catalog()).empty()) agent.purger.start();
+      return {};
+    };
     return to_status(host.as_attached(request->attachment(), CallerWatch{*context}.token(), clone));
   }
   Status SnapshotCloneStatus(ServerContext*, const v1::Attachment* request, v1::JobStatus* reply) override {
@@ -100,6 +108,24 @@ class SyncAgentService final : public v1::SyncAgentService::Service, Handlers {
   }
   Status SnapshotCloneCancel(ServerContext*, const v1::Attachment* request, Empty*) override {
     return attached(*request, [&] { return agent.clone.cancel(); });
+  }
+
+  Status SnapshotRead(ServerContext*, const v1::SnapshotReadRequest* request,
+                      v1::SnapshotData* reply) override {
+    return to_status(host.noting_damage(read_snapshot(replica, *request)), reply);
+  }
+  Status SnapshotMap(ServerContext*, const v1::SnapshotMapRequest* request, v1::MapPage* reply) override {
+    return to_status(map_snapshot(replica, *request), reply);
+  }
+  Status LayersLink(ServerContext*, const v1::LayersLinkRequest* request,
+                    v1::LayersLinkResponse* reply) override {
+    return to_status(link_layers(replica, *request), reply);
+  }
+  Status FlattenSet(ServerContext*, const v1::FlattenSetRequest* request, Empty*) override {
+    return attached(request->attachment(), [&] { return agent.flattener.take_order(*request); });
+  }
+  Status TiesGet(ServerContext*, const v1::Attachment* request, v1::Ties* reply) override {
+    return attached(*request, [&] { return agent.flattener.ties(); }, reply);
   }
 
   Status SnapshotPurge(ServerContext*, const v1::Attachment* request, Empty*) override {
@@ -148,12 +174,15 @@ class SyncAgentService final : public v1::SyncAgentService::Service, Handlers {
                       v1::ReplicaInfo* reply) override {
     std::optional<Checksummer::Pause> pause;
     const auto quiesce = [&] {
+      agent.flattener.stop();
       agent.purger.stop();
       agent.hasher.cancel_all();
       agent.rebuild.forget_progress();
       pause.emplace(agent.checksummer);
     };
-    return to_status(host.begin_rebuild(*request, quiesce, CallerWatch{*context}.token()), reply);
+    Result<v1::ReplicaInfo> begun = host.begin_rebuild(*request, quiesce, CallerWatch{*context}.token());
+    if (!begun && pause) agent.flattener.start();
+    return to_status(std::move(begun), reply);
   }
   Status RebuildPull(ServerContext* context, const v1::RebuildPullRequest* request, Empty*) override {
     const auto pull = [&](const std::stop_token& stop) {
@@ -165,7 +194,11 @@ class SyncAgentService final : public v1::SyncAgentService::Service, Handlers {
     return attached(*request, [&] { return agent.rebuild.status(); }, reply);
   }
   Status RebuildFinish(ServerContext*, const v1::Attachment* request, Empty*) override {
-    return attached(*request, [&] { return sealed(replica.finish_rebuild()); });
+    return attached(*request, [&]() -> Result<void> {
+      TRY(sealed(replica.finish_rebuild()));
+      agent.flattener.start();
+      return {};
+    });
   }
   Status LayerDigests(ServerContext* context, const v1::LayerRanges* request,
                       v1::LayerDigestsResponse* reply) override {

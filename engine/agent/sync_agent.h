@@ -2,6 +2,7 @@
 
 #include "engine/agent/clone_target.h"
 #include "engine/agent/exports.h"
+#include "engine/agent/flattener.h"
 #include "engine/agent/hasher.h"
 #include "engine/agent/purger.h"
 #include "engine/agent/rebuild_target.h"
@@ -14,6 +15,7 @@ struct SyncAgent {
   SyncAgent(ReplicaHost& host, const HostPort& address)
       : checksummer{host.replica()},
         purger{host.replica(), checksummer},
+        flattener{host.replica(), checksummer, purger, address},
         hasher{host},
         exports{host, checksummer},
         clone{host.replica(), address},
@@ -21,6 +23,7 @@ struct SyncAgent {
 
   Checksummer checksummer;
   Purger purger;
+  Flattener flattener;
   Hasher hasher;
   Exports exports;
   CloneTarget clone;

@@ -11,6 +11,8 @@ struct CloneCommand {
   HostPort from_controller;
   HostPort from_longhorn;
   std::uint64_t rate = 0;
+  std::uint64_t slice = 0;
+  bool manual_flatten = false;
   bool export_backing = false;
   bool force = false;
 
@@ -23,11 +25,24 @@ struct CloneCommand {
     request.mutable_spec()->set_rate(rate);
     request.mutable_spec()->set_export_backing_image_if_exist(export_backing);
     request.mutable_spec()->set_force(force);
+    if ((slice != 0 || manual_flatten) && request.spec().mode() != v1::CloneSpec::LAZY)
+      return fail(ErrorCode::kInvalid, "--slice and --manual-flatten need --mode lazy");
+    request.mutable_spec()->set_slice_bytes(slice);
+    request.mutable_spec()->set_manual_flatten(manual_flatten);
     return wait_with_progress(
         controller, [&] { return controller.clone(request); }, &ControllerClient::clone_status,
         "snapshot clone-cancel");
   }
 };
+
+Result<v1::CloneSpec::Mode> parse_mode(const std::string& text) {
+  const std::string word = to_lower(text);
+  if (word == "full-copy") return v1::CloneSpec::FULL_COPY;
+  if (word == "linked") return v1::CloneSpec::LINKED;
+  if (word == "lazy") return v1::CloneSpec::LAZY;
+  return fail(ErrorCode::kInvalid, "{} is not full-copy, linked or lazy{}", quote(text),
+              word == "shallow" ? "; `drover-engine reader` serves a snapshot as it is" : "");
+}
 
 void declare_clone(const Command& snapshot, const Remote& remote) {
   const auto clone = std::make_shared<CloneCommand>();
@@ -51,6 +66,15 @@ void declare_clone(const Command& snapshot, const Remote& remote) {
   command.flag("--export-backing-image-if-exist", clone->export_backing,
                "Copy the source's backing file in too");
   command.flag("--force", clone->force, "Replace the data that this volume holds; its snapshots stay");
+  const auto set_mode = [clone](const std::string& text) -> Result<void> {
+    clone->request.mutable_spec()->set_mode(TRY(parse_mode(text)));
+    return {};
+  };
+  command.value("--mode", "full-copy|linked|lazy", set_mode,
+                "Copy the data first; share it on one filesystem; or fetch it later");
+  command.size("--slice", clone->slice, "What a lazy clone fetches for one missing block (default 1MiB)");
+  command.flag("--manual-flatten", clone->manual_flatten,
+               "A lazy clone fetches only what is read, until `flatten`");
   command.rate(clone->rate);
   command.examples(
       {"drover-engine --url 127.0.0.1:9601 snapshot clone --snapshot-name monday --from-controller-address "

@@ -38,6 +38,7 @@ class Remote {
 
 void declare_snapshot_commands(const Command& root, const Remote& remote);
 void declare_volume_commands(const Command& root, const Remote& remote);
+void declare_flatten_commands(const Command& root, const Remote& remote);
 
 void declare_replica_commands(const Command& root, const Remote& remote);
 void declare_clone_commands(const Command& snapshot, const Remote& remote);

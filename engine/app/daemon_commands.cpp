@@ -1,6 +1,7 @@
 #include "engine/agent/replica_daemon.h"
 #include "engine/app/commands.h"
 #include "engine/controller/controller_daemon.h"
+#include "engine/reader/reader_daemon.h"
 
 namespace drover {
 namespace {
@@ -31,25 +32,48 @@ void declare_replica(const Command& root) {
   command.runs([options](const std::stop_token& stop) { return run_replica_daemon(*options, stop); });
 }
 
-void declare_controller(const Command& root) {
-  const auto options = std::make_shared<ControllerDaemonOptions>();
-  const auto add_replica = [options](const std::string& text) -> Result<void> {
-    options->controller.replicas.push_back(TRY(parse_host_port(text)));
+void add_serving_flags(const Command& command, ServingOptions& options, std::string& volume,
+                       std::vector<HostPort>& replicas, Duration& source_wait) {
+  const auto add_replica = [&replicas](const std::string& text) -> Result<void> {
+    replicas.push_back(TRY(parse_host_port(text)));
     return {};
   };
-  const auto set_nbd = [options](const std::string& text) -> Result<void> {
-    options->nbd = TRY(parse_nbd_address(text));
+  const auto set_nbd = [&options](const std::string& text) -> Result<void> {
+    options.nbd = TRY(parse_nbd_address(text));
     return {};
   };
-  const Command command = root.subcommand("controller", "Serve a volume from its replicas");
-  command
-      .text("VOLUME", "", options->controller.volume.volume_name,
-            "The volume's name, which is also its NBD export's")
-      .required();
-  command.address("--listen", options->listen, "The control port");
+  command.text("VOLUME", "", volume, "The volume's name, which is also its NBD export's").required();
+  command.address("--listen", options.listen, "The control port");
   command.values("--replica", "tcp://HOST:PORT", add_replica, "A replica's control port; may be repeated")
       .required();
   command.value("--nbd", "HOST:PORT|unix:PATH", set_nbd, "Where to serve the volume by NBD");
+  command.seconds("--source-wait", source_wait,
+                  "How long a read waits for a lazy or shallow volume's source");
+  command.text("--instance", "NAME", options.instance, "Refuse calls that are meant for another instance");
+  add_ready_file(command, options.on_ready);
+  command.insecure(options.insecure);
+}
+
+void declare_reader(const Command& root) {
+  const auto options = std::make_shared<ReaderDaemonOptions>();
+  ReaderOptions& reader = options->reader;
+  const Command command =
+      root.subcommand("reader", "Serve another volume's snapshot read-only, from its replicas");
+  add_serving_flags(command, *options, reader.volume, reader.replicas, reader.source_wait);
+  add_snapshot_name(command, "--snapshot-name",
+                    [&reader](const std::string& name) { reader.snapshot = name; });
+  command.text("--snapshot-id", "ID", reader.snapshot_id, "Refuse a snapshot of that name with another id");
+  command.examples(
+      {"drover-engine reader old --snapshot-name monday --listen 127.0.0.1:9601 --replica "
+       "tcp://127.0.0.1:9510 --nbd unix:old.sock"});
+  command.runs([options](const std::stop_token& stop) { return run_reader_daemon(*options, stop); });
+}
+
+void declare_controller(const Command& root) {
+  const auto options = std::make_shared<ControllerDaemonOptions>();
+  const Command command = root.subcommand("controller", "Serve a volume from its replicas");
+  add_serving_flags(command, *options, options->controller.volume.volume_name, options->controller.replicas,
+                    options->controller.source_wait);
   command.seconds("--engine-replica-timeout", options->controller.replica_timeout,
                   "How long a replica may be silent");
   command.count("--snapshot-max-count", options->controller.snapshot_limit, kMaxSnapshotLimit,
@@ -62,9 +86,7 @@ void declare_controller(const Command& root) {
                 "Outrank controllers of a lower generation, and yield to higher ones");
   command.count("--least-epoch", options->controller.volume.least_epoch, UINT64_MAX,
                 "Refuse to start from replicas that were last in the volume before this epoch");
-  command.text("--instance", "NAME", options->instance, "Refuse calls that are meant for another instance");
-  add_ready_file(command, options->on_ready);
-  command.insecure(options->insecure);
+
   command.examples(
       {"drover-engine controller vol --listen 127.0.0.1:9501 --replica tcp://127.0.0.1:9510 --nbd "
        "unix:vol.sock"});
@@ -76,6 +98,7 @@ void declare_controller(const Command& root) {
 void declare_daemon_commands(const Command& root) {
   declare_replica(root);
   declare_controller(root);
+  declare_reader(root);
 }
 
 }  // namespace drover

@@ -15,5 +15,6 @@ int main(int argc, char** argv) {
   drover::declare_snapshot_commands(root, remote);
   drover::declare_replica_commands(root, remote);
   drover::declare_volume_commands(root, remote);
+  drover::declare_flatten_commands(root, remote);
   return program.run(argc, argv);
 }

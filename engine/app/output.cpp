@@ -5,6 +5,7 @@
 
 #include "engine/replica/names.h"
 #include "engine/rpc/job_status.h"
+#include "engine/rpc/ties.h"
 #include "sparse/base/text.h"
 
 namespace drover {
@@ -120,6 +121,19 @@ void print_clone_status(const v1::StatusByReplica& statuses) {
         status, "isCloning",
         {{"fromReplicaAddress", status.from_replica_address()}, {"snapshotName", status.snapshot_name()}});
   });
+}
+
+void print_ties(const v1::Ties& ties) {
+  const bool is_cloned = is_flattened(ties, kEveryLevel);
+  print({{"stage", is_cloned ? "cloned" : "metadata-installed"},
+         {"isFlattening", ties.working()},
+         {"progress", is_cloned ? 100 : Progress{ties.bytes_done(), ties.bytes_total()}.percent()},
+         {"bytesDone", ties.bytes_done()},
+         {"bytesTotal", ties.bytes_total()},
+         {"error", ties.error().empty() ? ties.trouble() : ties.error()},
+         {"depth", ties.depth()},
+         {"cloneDepth", ties.farthest_level()},
+         {"sharedLayers", ties.shared_layers_size()}});
 }
 
 void print_rebuild_status(const v1::StatusByReplica& statuses) {

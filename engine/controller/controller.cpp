@@ -1,6 +1,7 @@
 #include "engine/controller/controller.h"
 
 #include "engine/nbd/export_variants.h"
+#include "engine/nbd/patient_device.h"
 #include "engine/replica/create_replica.h"
 #include "engine/rpc/job_status.h"
 #include "sparse/base/log.h"
@@ -182,15 +183,12 @@ Result<v1::StatusByReplica> Controller::ask_all(
 }
 
 Result<std::unique_ptr<BlockDevice>> Controller::open_device(const std::string& export_name) {
-  const std::string& name = options_.volume.volume_name;
-  const std::size_t slash = std::min(export_name.find('/'), export_name.size());
-  if (slash > 0 && export_name.substr(0, slash) != name) {
-    return fail(ErrorCode::kNotFound, "the export is named {}, not {}", quote(name), quote(export_name));
-  }
+  const std::string variant = TRY(variant_in(export_name, options_.volume.volume_name));
   Turn turn = TRY(take_turn(Activity::kClient));
   TRY(check_complete());
-  return as_variant(std::make_unique<ClientDevice>(mirror_, std::move(turn.ticket)),
-                    export_name.substr(std::min(slash + 1, export_name.size())));
+  return as_variant(
+      with_patience(std::make_unique<ClientDevice>(mirror_, std::move(turn.ticket)), options_.source_wait),
+      variant);
 }
 
 Result<void> Controller::check_complete() {
@@ -220,10 +218,14 @@ Result<v1::VolumeReport> Controller::report() {
   *report.mutable_rebuilds() = TRY(rebuild_status());
   *report.mutable_info() = TRY(get());
   if (!report.info().fault().empty()) return report;
+  const bool was_cloning = activities_.has(Activity::kClone);
   *report.mutable_clones() = TRY(clone_status());
+  report.set_cloning(was_cloning || activities_.has(Activity::kClone));
   *report.mutable_layers() = TRY(member_info()).layers();
   for (const v1::StatusByReplica purges = TRY(purge_status()); const auto& [url, status] : purges.replicas())
     report.set_purging(report.purging() || status.state() == kInProgress);
+  // Last, so that they are no older than the clone and the purge that are seen to have ended.
+  *report.mutable_ties() = TRY(ties());
   return report;
 }
 

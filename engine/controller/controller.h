@@ -20,6 +20,8 @@ struct ControllerOptions {
   Duration patience_for_all = std::chrono::seconds{3};
   Duration patience_for_enough = std::chrono::seconds{30};
   std::uint64_t snapshot_limit = kDefaultSnapshotLimit;
+  // How long a request waits for a lazy clone's source.
+  Duration source_wait = std::chrono::seconds{30};
 };
 
 // Owns a volume: all guest I/O and every change to its snapshots passes through here on its way to the
@@ -64,6 +66,10 @@ class Controller {
   Result<v1::StatusByReplica> clone_status();
   Result<void> cancel_clone();
 
+  // controller_flatten.cpp
+  Result<void> flatten(const v1::FlattenOrder& order);
+  Result<v1::Ties> ties();
+
   // controller_rebuild.cpp
   Result<void> add_replica(const v1::ReplicaAddRequest& request, const std::stop_token& stop);
   Result<void> remove_replica(const v1::ReplicaAddress& replica);
@@ -80,6 +86,7 @@ class Controller {
   };
   struct CloneRun {
     v1::VolumeCloneRequest request;
+    std::string snapshot_id;  // For a linked clone, whose layers keep their ids.
     std::atomic<bool> given_up = false;
     std::unique_ptr<Job> job;
   };

@@ -39,17 +39,46 @@ Result<std::vector<v1::Peer>> find_sources(const v1::VolumeCloneRequest& request
               quote(source.name()));
 }
 
+// Empty if there is none, which the replicas will explain.
+Result<std::string> id_on_source(const v1::VolumeCloneRequest& request, const std::stop_token& stop) {
+  const ControllerClient source{TRY(parse_host_port(request.from_controller_address())), stop};
+  const v1::SnapshotListResponse listed = TRY(source.list_snapshots().while_doing("ask the source"));
+  const auto layer = std::ranges::find(listed.layers(), request.spec().snapshot_name(), &v1::LayerInfo::name);
+  return layer == listed.layers().end() ? "" : layer->id();
+}
+
+// Each target starts at another source, unless it has been given its own.
+std::vector<v1::Peer> sources_for(const ReplicaLink& target, std::ptrdiff_t position,
+                                  std::vector<v1::Peer> sources, const v1::VolumeCloneRequest& request) {
+  std::ranges::rotate(sources, sources.begin() + position % std::ssize(sources));
+  if (const auto beside = request.neighbours().find(target.url()); beside != request.neighbours().end())
+    std::erase_if(sources, [&beside](const v1::Peer& each) { return each.address() != beside->second; });
+  return sources;
+}
+
 bool is_same_clone(const v1::VolumeCloneRequest& left, const v1::VolumeCloneRequest& right) {
   return left.spec().snapshot_name() == right.spec().snapshot_name() &&
+         left.spec().mode() == right.spec().mode() &&
          left.from_controller_address() == right.from_controller_address() &&
          left.from_longhorn_replica() == right.from_longhorn_replica();
 }
 
+// A linked clone's snapshot has its source's id, which an earlier clone may have brought as well.
+bool has_landed(const v1::ReplicaInfo& info, const v1::SnapshotCloneRequest& order) {
+  const auto layer = std::ranges::find(info.layers(), order.snapshot().id(), &v1::LayerInfo::id);
+  if (layer == info.layers().end()) return false;
+  const auto head = std::ranges::find(info.layers(), kHeadName, &v1::LayerInfo::name);
+  return order.spec().mode() != v1::CloneSpec::LINKED ||
+         (!order.spec().force() && !layer->removed() && info.head_is_empty() && head != info.layers().end() &&
+          head->parent() == layer->name());
+}
+
 // An error may be the source's, so the target is asked what became of the clone.
-Result<void> confirm_failure(const ReplicaLink& target, const std::string& snapshot_id, const Error& error) {
+Result<void> confirm_failure(const ReplicaLink& target, const v1::SnapshotCloneRequest& order,
+                             const Error& error) {
   const v1::ReplicaInfo info = TRY(target.info());
   if (!info.failure().empty()) return Error{ErrorCode::kIo, info.failure()};
-  if (std::ranges::count(info.layers(), snapshot_id, &v1::LayerInfo::id) > 0) return {};
+  if (has_landed(info, order)) return {};
   const ErrorCode code = error.code();
   const bool is_refusal =
       code == ErrorCode::kInvalid || code == ErrorCode::kNotFound || code == ErrorCode::kNoSpace;
@@ -76,13 +105,16 @@ Result<void> Controller::run_clone(CloneRun& run, const std::vector<v1::Peer>& s
   *order.mutable_spec() = run.request.spec();
   *order.mutable_snapshot() = new_snapshot(order.spec().snapshot_name());
   order.set_from_longhorn(run.request.has_from_longhorn_replica());
+  if (!run.snapshot_id.empty()) order.mutable_snapshot()->set_id(run.snapshot_id);
+  for (const v1::Peer& source : sources) order.add_sources(source.address());
+  std::sort(order.mutable_sources()->begin(), order.mutable_sources()->end());
   const auto roster = replicas_.roster();
   TRY(roster->health);
   const auto outcomes = on_each(roster->members, [&](const ReplicaLink& target) -> Result<void> {
-    // Each target starts at another source.
-    std::vector<v1::Peer> turns = sources;
     const auto position = std::ranges::find(roster->members, &target, &Link::get) - roster->members.begin();
-    std::ranges::rotate(turns, turns.begin() + position % std::ssize(turns));
+    const std::vector<v1::Peer> turns = sources_for(target, position, sources, run.request);
+    if (turns.empty())
+      return fail(ErrorCode::kRefused, "the source's replica beside {} is not healthy", target.url());
     const Failover failover{[&] { return run.given_up || stop.stop_requested() || target.is_lost(); },
                             [&] {
                               const auto status = target.client().clone_status(target.attachment());
@@ -95,7 +127,7 @@ Result<void> Controller::run_clone(CloneRun& run, const std::vector<v1::Peer>& s
       own.set_from_replica_id(source.replica_id());
       return target.client(stop).clone(own);
     });
-    return cloned ? cloned : confirm_failure(target, order.snapshot().id(), cloned.error());
+    return cloned ? cloned : confirm_failure(target, order, cloned.error());
   });
   if (stop.stop_requested()) return cancelled();
   return replicas_.settle(outcomes);
@@ -112,10 +144,14 @@ Result<void> Controller::clone(const v1::VolumeCloneRequest& request, const std:
                 quote(run->request.spec().snapshot_name()));
   }
   const std::vector<v1::Peer> sources = TRY(find_sources(request, *TRY(healthy_roster()), stop));
+  const bool is_linked =
+      request.spec().mode() == v1::CloneSpec::LINKED && request.has_from_controller_address();
+  const std::string snapshot_id = is_linked ? TRY(id_on_source(request, stop)) : "";
   Activities::Ticket ticket = TRY(take_turn(Activity::kClone)).ticket;
   TRY(mirror_.run({BlockOperation::kFlush}));
   run = std::make_shared<CloneRun>();
   run->request = request;
+  run->snapshot_id = snapshot_id;
   lock.lock();
   if (closing_.stop_requested()) return cancelled();
   run->job = std::make_unique<Job>(

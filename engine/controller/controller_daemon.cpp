@@ -7,15 +7,21 @@
 
 namespace drover {
 
+Result<Frontend::Door> claim_ports(const ServingOptions& options, const std::string& volume) {
+  TRY(check_name("volume", volume));
+  TRY(check_listen_address(options.listen, options.insecure));
+  TRY(check_port_is_free(options.listen));
+  return Frontend::listen(options.nbd, volume, options.insecure);
+}
+
 Result<void> run_controller_daemon(const ControllerDaemonOptions& options, const std::stop_token& stop) {
   const std::string& name = options.controller.volume.volume_name;
-  TRY(check_name("volume", name));
+
   if (options.controller.replicas.size() > kMaxReplicas)
     return fail(ErrorCode::kInvalid, "a volume has at most {} replicas", kMaxReplicas);
-  TRY(check_listen_address(options.listen, options.insecure));
+
   // A port in use must fail before attaching takes the replica from the controller that may be using it.
-  TRY(check_port_is_free(options.listen));
-  Frontend::Door door = TRY(Frontend::listen(options.nbd, name, options.insecure));
+  Frontend::Door door = TRY(claim_ports(options, name));
 
   auto started = Controller::start(options.controller, stop);
   if (stop.stop_requested()) return {};

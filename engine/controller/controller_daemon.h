@@ -8,8 +8,8 @@
 
 namespace drover {
 
-struct ControllerDaemonOptions {
-  ControllerOptions controller;
+// Where a volume is served.
+struct ServingOptions {
   HostPort listen{"127.0.0.1", 9501};
   NbdAddress nbd;
   bool insecure = false;
@@ -17,6 +17,13 @@ struct ControllerDaemonOptions {
   std::string instance;
   std::function<Result<void>()> on_ready = [] { return Result<void>{}; };
 };
+
+struct ControllerDaemonOptions : ServingOptions {
+  ControllerOptions controller;
+};
+
+// Checks the name and both addresses, and listens for NBD.
+Result<Frontend::Door> claim_ports(const ServingOptions& options, const std::string& volume);
 
 // Attaches the replicas and serves the volume until stopped.
 Result<void> run_controller_daemon(const ControllerDaemonOptions& options, const std::stop_token& stop);

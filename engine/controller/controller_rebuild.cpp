@@ -78,6 +78,15 @@ Result<void> Controller::pull_from_members(const ReplicaLink& newcomer, v1::Rebu
   const Failover failover{[&] { return stop.stop_requested() || newcomer.is_lost(); }, bytes_done};
   std::vector<Link> sources = roster->members;
   prefer(sources, preferred, &ReplicaLink::url);
+  // One whose base is still arriving would hand on only the map of that.
+  std::vector<Link> filling;
+  std::erase_if(sources, [&filling](const Link& source) {
+    const Result<v1::ReplicaInfo> info = source->info();
+    if (info && info->base().layer_id().empty()) return false;
+    filling.push_back(source);
+    return true;
+  });
+  std::ranges::copy(filling, std::back_inserter(sources));
   Result<void> pulled = from_any(sources, failover, [&](const Link& source) -> Result<void> {
     job.note(source->url());
     *pull.mutable_source() = source->as_peer();
@@ -119,6 +128,7 @@ Result<void> Controller::rebuild(const HostPort& address, const v1::ReplicaAddRe
   v1::RebuildPullRequest pull = newcomer->addressed(v1::RebuildPullRequest{});
   pull.set_to_host(address.host);
   pull.set_rate(request.rate());
+  pull.set_neighbour(request.neighbour());
   Result<void> outcome = tell_all(
       [&stop](const ReplicaLink& member) { return member.client(stop).stop_purge(member.attachment()); });
   if (outcome) outcome = join(newcomer, pull);

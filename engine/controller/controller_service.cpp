@@ -26,12 +26,8 @@ class ControllerService final : public v1::ControllerService::Service {
     return tell(context, &Controller::narrow, *request);
   }
   Status FrontendSet(ServerContext* context, const v1::FrontendSetRequest* request, Empty*) override {
-    return to_status([&]() -> Result<void> {
-      TRY(check_instance(*context, instance_));
-      frontend_.fence().admit_only({request->clients().begin(), request->clients().end()});
-      if (request->address().empty()) return frontend_.move_to({});
-      return frontend_.move_to(TRY(parse_host_port(request->address())));
-    }());
+    const Result<void> meant = check_instance(*context, instance_);
+    return to_status(meant ? frontend_.set(*request) : meant);
   }
   Status VolumeExport(ServerContext* context, const v1::ExportSpec* request, Empty*) override {
     return tell(context, &Controller::export_volume, *request, CallerWatch{*context}.token());
@@ -84,6 +80,13 @@ class ControllerService final : public v1::ControllerService::Service {
   Status SnapshotCloneCancel(ServerContext* context, const Empty*, Empty*) override {
     return tell(context, &Controller::cancel_clone);
   }
+  Status FlattenSet(ServerContext* context, const v1::FlattenOrder* request, Empty*) override {
+    return tell(context, &Controller::flatten, *request);
+  }
+  Status TiesGet(ServerContext* context, const Empty*, v1::Ties* reply) override {
+    return ask(context, &Controller::ties, reply);
+  }
+
   Status ReplicaAdd(ServerContext* context, const v1::ReplicaAddRequest* request, Empty*) override {
     return tell(context, &Controller::add_replica, *request, CallerWatch{*context}.token());
   }
@@ -114,8 +117,7 @@ class ControllerService final : public v1::ControllerService::Service {
   }
 
   Status with_endpoint(const Status& status, v1::VolumeInfo& info) {
-    info.set_endpoint(frontend_.uri());
-    for (const std::string& client : frontend_.fence().admitted()) info.add_clients(client);
+    frontend_.describe(info);
     return status;
   }
 

@@ -228,8 +228,10 @@ class Count {
     const std::size_t leader = election_.leader =
         *std::ranges::max_element(current, {}, [&](std::size_t index) {
           const bool is_trusted = rules_.trusted_instances.contains(info(index).instance_id());
-          return std::tuple{is_trusted, version_of(info(index)), is_usable(index), !info(index).damage_seen(),
-                            election_.seats[index].votes};
+          // The others are rebuilt from it, and one with a whole base may have the only one.
+          const bool has_all_data = info(index).base().layer_id().empty();
+          return std::tuple{is_trusted,   version_of(info(index)),    is_usable(index),
+                            has_all_data, !info(index).damage_seen(), election_.seats[index].votes};
         });
     // No client writes beside a clone, so one that has ended nowhere has left them alike.
     const bool may_differ = info(leader).membership().in_use() && std::ranges::any_of(current, is_usable);

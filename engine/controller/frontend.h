@@ -5,6 +5,7 @@
 #include <variant>
 
 #include "engine/controller/client_fence.h"
+#include "proto/controller.pb.h"
 
 namespace drover {
 
@@ -29,10 +30,9 @@ class Frontend {
   Frontend(NbdExport exported, Door door, bool insecure);
 
   // Any clients of an earlier address are disconnected, and their writes flushed, before this returns.
-  Result<void> move_to(const NbdAddress& address);
-  // Empty while the volume is not served.
-  std::string uri();
-  ClientFence& fence() { return fence_; }
+  Result<void> set(const v1::FrontendSetRequest& request);
+  // Fills in the endpoint and the clients.
+  void describe(v1::VolumeInfo& info);
 
  private:
   void serve(Door door);

@@ -62,12 +62,16 @@ Result<void> Mirror::read_elsewhere(const Task& task, const BlockRequest& reques
     const Result<void> outcome = link->explain(link->device().run(request));
     if (outcome) {
       // One at a time, since each can still record the going of the one before.
-      for (const Outcome<>& failure : failures) TRY(replicas_.drop({failure}));
+      for (const Outcome<>& failure : failures) {
+        if (!is_unfetched(failure.result)) TRY(replicas_.drop({failure}));
+      }
       return {};
     }
     failures.push_back({link, outcome});
   }
-  return failures.back().result;
+  // It may yet be served, once the source is back.
+  const auto waiting = std::ranges::find_if(failures, is_unfetched, &Outcome<>::result);
+  return (waiting != failures.end() ? *waiting : failures.back()).result;
 }
 
 void Mirror::spread(const TaskPtr& task) {
@@ -85,33 +89,50 @@ void Mirror::spread(const TaskPtr& task) {
       const bool all_well = std::ranges::all_of(
           task->outcomes, [](const Outcome<>& each) { return static_cast<bool>(each.result); });
       if (all_well && !widens) return finish(*task, {});
-      workers_.post([this, task, all_well, widens] {
-        const auto effect =
-            task->request.changes_content() ? ReplicaSet::Effect::kChangesContent : ReplicaSet::Effect::kNone;
-        Result<void> settled = all_well ? Result<void>{} : replicas_.settle(task->outcomes, effect);
-        if (settled && widens) {
-          if (const auto widened = widen_for_newcomer(*task); !widened)
-            settled = replicas_.drop({{task->roster->newcomer, widened}});
-        }
-        finish(*task, std::move(settled));
-      });
+      workers_.post([this, task, widens] { finish(*task, settle(*task, widens)); });
     });
   }
 }
 
-// A newcomer cannot fill in the rest of a block from layers that it has not received, so it gets the blocks
-// at the change's ends as a member now has them.
-Result<void> Mirror::widen_for_newcomer(const Task& task) {
+Result<void> Mirror::settle(Task& task, bool widens) {
   const BlockRequest& request = task.request;
-  BlockDevice& newcomer = task.roster->newcomer->device();
+  const auto has_made_it = [](const Outcome<>& each) { return static_cast<bool>(each.result); };
+  for (auto& [link, result] : task.outcomes) {
+    for (Outcome<>& model : task.outcomes) {
+      if (!is_unfetched(result) || !model.result) continue;
+      const Result<void> widened = widen(request, link->device(), [&model](const BlockRequest& edge) {
+        const Result<void> read = model.link->explain(model.link->device().run(edge));
+        return model.result = read ? read : Error{ErrorCode::kIo, read.error().message()};
+      });
+      // The model's failure has left it as it was. After its own, a part of the change may have been made.
+      if (model.result) result = widened ? widened : Error{ErrorCode::kIo, widened.error().message()};
+    }
+  }
+  if (!std::ranges::all_of(task.outcomes, has_made_it)) {
+    TRY(replicas_.settle(task.outcomes, request.changes_content() ? ReplicaSet::Effect::kChangesContent
+                                                                  : ReplicaSet::Effect::kNone));
+  }
+  if (!widens) return {};
+  const Link& newcomer = task.roster->newcomer;
+  const Result<void> widened = widen(
+      request, newcomer->device(), [&](const BlockRequest& edge) { return read_elsewhere(task, edge, {}); });
+  return widened ? widened : replicas_.drop({{newcomer, widened}});
+}
+
+// For a replica that cannot fill in the rest of a block, since that has not arrived from a rebuild's or a
+// lazy clone's source. It gets the blocks at the change's ends from one that has made the change.
+Result<void> Mirror::widen(const BlockRequest& request, BlockDevice& target,
+                           const std::function<Result<void>(const BlockRequest&)>& read) {
   const Range touched = request.range.blocks_touched().clipped_to({0, size()});
   Range inside = request.range.blocks_inside();
   if (inside.empty()) inside = {touched.end, touched.end};
+  std::vector<std::pair<Range, std::vector<std::byte>>> edges;
   for (const Range edge : {Range{touched.begin, inside.begin}, Range{inside.end, touched.end}}) {
-    if (edge.empty()) continue;
-    std::vector<std::byte> blocks(edge.length());
-    TRY(read_elsewhere(task, {BlockOperation::kRead, edge, blocks}, {}));
-    TRY(newcomer.run(
+    if (!edge.empty())
+      TRY(read({BlockOperation::kRead, edge, edges.emplace_back(edge, edge.length()).second}));
+  }
+  for (auto& [edge, blocks] : edges) {
+    TRY(target.run(
         {.operation = BlockOperation::kWrite, .range = edge, .data = blocks, .durable = request.durable}));
   }
   if (inside.empty()) return {};
@@ -119,7 +140,7 @@ Result<void> Mirror::widen_for_newcomer(const Task& task) {
   middle.range = inside;
   if (request.operation == BlockOperation::kWrite)
     middle.data = request.data.subspan(inside.begin - request.range.begin, inside.length());
-  return newcomer.run(middle);
+  return target.run(middle);
 }
 
 void Mirror::note_flushed(std::uint64_t writes) {

@@ -33,7 +33,9 @@ class Mirror final : public BlockDevice {
   void read(const TaskPtr& task);
   Result<void> read_elsewhere(const Task& task, const BlockRequest& request, std::vector<Outcome<>> failures);
   void spread(const TaskPtr& task);
-  Result<void> widen_for_newcomer(const Task& task);
+  Result<void> settle(Task& task, bool widens);
+  Result<void> widen(const BlockRequest& request, BlockDevice& target,
+                     const std::function<Result<void>(const BlockRequest&)>& read);
   void finish(Task& task, Result<void> outcome);
   void note_flushed(std::uint64_t writes);
 

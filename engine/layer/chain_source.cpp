@@ -5,21 +5,25 @@
 namespace drover {
 namespace {
 
-struct Selection {
-  Backing backing = Backing::kTakeIn;
-  // Whether zeros must stay apart from holes, because something lies below at the receiver.
-  bool explicit_zeros = false;
-  // If present, everything else is kSame.
-  std::optional<RangeMap<bool>> only;
-};
+Result<void> verify(const ChainView& view, std::span<const ReadRequest> requests) {
+  std::map<const File*, std::vector<BlockSum>> by_layer;
+  for (const auto& [file, offset, data] : requests) {
+    if (view.sums_of(file) == nullptr) continue;
+    std::ranges::copy(sums_of(std::array{Range::at(offset, data.size())}, data),
+                      std::back_inserter(by_layer[file]));
+  }
+  for (const auto& [file, sums] : by_layer) TRY(view.sums_of(file)->verify(sums, file->path()));
+  return {};
+}
 
 class ChainSource final : public Source {
  public:
-  ChainSource(std::shared_ptr<const ChainView> view, Selection selection, std::string identity)
+  ChainSource(std::shared_ptr<const ChainView> view, ChainSelection selection, std::string identity)
       : view_{std::move(view)},
         selection_{std::move(selection)},
         offer_{view_->size(), 0, std::move(identity)},
         foreign_versions_{view_->foreign_versions()} {
+    for (const Range range : selection_.only.value_or(std::vector<Range>{})) only_.assign(range, true);
     tile({0, offer_.size}, [this](Interval interval) {
       if (interval.kind == IntervalKind::kData) offer_.data_bytes += interval.range.length();
       return true;
@@ -49,7 +53,9 @@ class ChainSource final : public Source {
       });
     }
     TRY(queue.read(requests));
-    return verify(requests);
+    if (selection_.voided.stop_requested())
+      return fail(ErrorCode::kUnavailable, "the replica has let go of its layers");
+    return verify(*view_, requests);
   }
 
   Result<void> check_unchanged() override {
@@ -66,7 +72,7 @@ class ChainSource final : public Source {
                          [&](const Piece& piece) { return visitor(Interval{piece.range, kind_of(piece)}); });
     };
     if (!selection_.only) return void(tile_view(range));
-    selection_.only->tile(range, [&](Range part, std::optional<bool> wanted) {
+    only_.tile(range, [&](Range part, std::optional<bool> wanted) {
       return wanted ? tile_view(part) : visitor(Interval{part, IntervalKind::kSame});
     });
   }
@@ -80,19 +86,9 @@ class ChainSource final : public Source {
     return left_out ? IntervalKind::kHole : IntervalKind::kData;
   }
 
-  Result<void> verify(std::span<const ReadRequest> requests) const {
-    std::map<const File*, std::vector<BlockSum>> by_layer;
-    for (const auto& [file, offset, data] : requests) {
-      if (view_->sums_of(file) == nullptr) continue;
-      std::ranges::copy(sums_of(std::array{Range::at(offset, data.size())}, data),
-                        std::back_inserter(by_layer[file]));
-    }
-    for (const auto& [file, sums] : by_layer) TRY(view_->sums_of(file)->verify(sums, file->path()));
-    return {};
-  }
-
   const std::shared_ptr<const ChainView> view_;
-  const Selection selection_;
+  const ChainSelection selection_;
+  RangeMap<bool> only_;
   Offer offer_;
   const std::string foreign_versions_;
 };
@@ -101,17 +97,42 @@ class ChainSource final : public Source {
 
 std::unique_ptr<Source> make_chain_source(std::shared_ptr<const ChainView> view, Backing backing,
                                           const std::string& identity) {
-  const bool leaves_out = backing == Backing::kLeaveOut && view->backing() != nullptr;
+  return make_chain_source(std::move(view), ChainSelection{backing}, identity);
+}
+
+std::unique_ptr<Source> make_chain_source(std::shared_ptr<const ChainView> view, ChainSelection selection,
+                                          const std::string& identity) {
+  const bool leaves_out = selection.backing == Backing::kLeaveOut && view->backing() != nullptr;
+  selection.explicit_zeros |= leaves_out;
   return std::make_unique<ChainSource>(
-      std::move(view), Selection{backing, leaves_out},
+      std::move(view), std::move(selection),
       identity.empty() ? "" : identity + (leaves_out ? "/above-backing" : "/whole"));
 }
 
 std::unique_ptr<Source> make_layer_source(const Layer& layer, std::span<const Range> ranges) {
-  RangeMap<bool> only;
-  for (const Range range : ranges) only.assign(range, true);
-  return std::make_unique<ChainSource>(std::make_shared<ChainView>(ChainView{}.with_layer(layer)),
-                                       Selection{.explicit_zeros = true, .only = std::move(only)}, "");
+  return make_chain_source(
+      std::make_shared<ChainView>(ChainView{}.with_layer(layer)),
+      ChainSelection{.explicit_zeros = true, .only = std::vector<Range>{ranges.begin(), ranges.end()}}, "");
+}
+
+Result<void> read_view(const ChainView& view, std::uint64_t offset, MutableBytes into) {
+  const Range range = Range::at(offset, into.size());
+  // Only whole blocks can be checked.
+  if (const Range blocks = range.blocks_touched().clipped_to({0, view.size()}); blocks != range) {
+    std::vector<std::byte> widened(blocks.length());
+    TRY(read_view(view, blocks.begin, widened));
+    std::ranges::copy(Bytes{widened}.subspan(offset - blocks.begin, into.size()), into.begin());
+    return {};
+  }
+  std::vector<ReadRequest> requests;
+  view.tile(range, [&](const Piece& piece) {
+    const MutableBytes part = into.subspan(piece.range.begin - offset, piece.range.length());
+    piece.state == BlockState::kData ? requests.push_back({piece.file, piece.range.begin, part})
+                                     : fill_with_zeros(part);
+    return true;
+  });
+  for (const auto& [file, at, part] : requests) TRY(file->read(at, part));
+  return verify(view, requests);
 }
 
 }  // namespace drover

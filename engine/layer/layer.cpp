@@ -49,4 +49,10 @@ Result<void> save_map(FileSystem& fs, const std::string& map_path, const Layer& 
   return write_synced_file(fs, map_path, encode_map_file(layer.map, layer.size));
 }
 
+void grow_layer(Layer& layer, std::uint64_t size, std::uint64_t backing_size) {
+  layer.map.assign({round_up(layer.size, kBlockBytes), round_up(std::min(size, backing_size), kBlockBytes)},
+                   BlockState::kZero);
+  layer.size = size;
+}
+
 }  // namespace drover

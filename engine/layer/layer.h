@@ -37,4 +37,7 @@ Result<Layer> create_layer(FileSystem& fs, const std::string& path, const std::s
                            std::uint64_t size);
 Result<void> save_map(FileSystem& fs, const std::string& map_path, const Layer& layer);
 
+// Makes it `size` bytes long. The part of a backing file that lay past its end stays hidden.
+void grow_layer(Layer& layer, std::uint64_t size, std::uint64_t backing_size);
+
 }  // namespace drover

@@ -9,8 +9,6 @@ namespace drover {
 namespace {
 
 constexpr std::uint64_t kFanOut = 16;
-// With the frames in flight, this is what a killed replica has to be sent again.
-constexpr std::uint64_t kFlushEveryBytes = 32 * kMiB;
 
 class Search {
  public:

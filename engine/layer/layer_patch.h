@@ -13,6 +13,8 @@ using Digester = std::function<Result<std::vector<RangeDigest>>(std::span<const 
 
 // What one call of a Digester, or one patch, covers at most.
 inline constexpr std::size_t kMaxPatchRanges = 65536;
+// With the frames in flight, this is what a killed replica has to be sent again.
+inline constexpr std::uint64_t kFlushEveryBytes = 32 * kMiB;
 
 // Narrows a range whose digests differ down to blocks, sixteen ways at a time, so the digests exchanged
 // follow the differences and not the layer. `on_differences` gets them in order, in one or more parts.

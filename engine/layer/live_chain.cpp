@@ -147,6 +147,15 @@ Result<std::vector<Interval>> LiveChain::layout(Range range, std::size_t limit) 
   return intervals;
 }
 
+std::vector<Range> LiveChain::ranges_in(const File& file, Range range) const {
+  std::vector<Range> ranges;
+  tile(range.clipped_to({0, head_->size()}), [&](const Piece& piece) {
+    if (piece.state == BlockState::kData && piece.file == &file) ranges.push_back(piece.range);
+    return true;
+  });
+  return ranges;
+}
+
 bool LiveChain::holds_data() const {
   bool found = false;
   tile({0, head_->size()}, [&](const Piece& piece) {

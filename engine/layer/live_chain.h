@@ -34,6 +34,8 @@ class LiveChain {
   // Up to `limit` intervals of kData or kHole that tile `range` from its start.
   Result<std::vector<Interval>> layout(Range range, std::size_t limit) const;
 
+  // The parts of `range` that a read would take from `file`.
+  std::vector<Range> ranges_in(const File& file, Range range) const;
   // Whether the guest can see data that is not the backing file's.
   bool holds_data() const;
 

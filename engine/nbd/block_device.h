@@ -26,6 +26,11 @@ struct BlockRequest {
   }
 };
 
+// The request needs data that has not come from a lazy clone's source, and has changed nothing.
+inline bool is_unfetched(const Result<void>& outcome) {
+  return !outcome && outcome.error().code() == ErrorCode::kNotFound;
+}
+
 // Called once, on any thread, perhaps before submit() returns. It must not block.
 using Completion = std::function<void(Result<void>)>;
 

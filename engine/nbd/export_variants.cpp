@@ -102,4 +102,11 @@ Result<std::unique_ptr<BlockDevice>> as_variant(std::unique_ptr<BlockDevice> dev
   return std::make_unique<ScratchDevice>(std::move(device), std::move(memory));
 }
 
+Result<std::string> variant_in(const std::string& export_name, const std::string& volume) {
+  const std::size_t slash = std::min(export_name.find('/'), export_name.size());
+  if (slash > 0 && export_name.substr(0, slash) != volume)
+    return fail(ErrorCode::kNotFound, "the export is named {}, not {}", quote(volume), quote(export_name));
+  return export_name.substr(std::min(slash + 1, export_name.size()));
+}
+
 }  // namespace drover

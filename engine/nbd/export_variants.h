@@ -20,4 +20,7 @@ inline constexpr std::string_view kClientsInfix = "/clients/";
 Result<std::unique_ptr<BlockDevice>> as_variant(std::unique_ptr<BlockDevice> device,
                                                 std::string_view variant);
 
+// What follows the volume's name in `export_name`, which may leave that out.
+Result<std::string> variant_in(const std::string& export_name, const std::string& volume);
+
 }  // namespace drover

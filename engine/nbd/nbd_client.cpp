@@ -10,6 +10,7 @@
 #include <mutex>
 #include <thread>
 
+#include "engine/nbd/wire.h"
 #include "sparse/base/fd.h"
 #include "sparse/base/log.h"
 #include "sparse/net/socket.h"
@@ -223,6 +224,8 @@ class LibnbdClient final : public NbdClient {
   static Result<void> outcome_of(int error) {
     if (error == 0) return {};
     if (error == ENOTCONN) return fail(ErrorCode::kUnavailable, "the connection to the replica is lost");
+    if (std::cmp_equal(error, nbd::error::kUnfetched))
+      return fail(ErrorCode::kNotFound, "the data has not come from the source");
     return error_from_errno(error);
   }
 

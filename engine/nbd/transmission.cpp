@@ -98,6 +98,8 @@ Result<void> translate(const RequestHeader& header, const Session& session, Bloc
 
 std::uint32_t error_number(const Result<void>& outcome) {
   if (outcome) return 0;
+  if (is_unfetched(outcome)) return error::kUnfetched;
+  if (outcome.error().code() == ErrorCode::kUnsupported) return error::kReadOnly;
   if (outcome.error().code() == ErrorCode::kNoSpace) return error::kNoSpace;
   return outcome.error().code() == ErrorCode::kInvalid ? error::kInvalid : error::kIo;
 }

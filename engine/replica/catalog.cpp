@@ -56,6 +56,13 @@ std::vector<std::string> Catalog::children_of(const std::string& layer) const {
   return children;
 }
 
+std::vector<std::string> Catalog::layer_names() const {
+  std::vector<std::string> names;
+  names.reserve(layers.size());
+  for (const auto& [name, entry] : layers) names.push_back(name);
+  return names;
+}
+
 Result<std::string> Catalog::find_snapshot(const std::string& snapshot) const {
   const auto found = layers.find(snapshot_layer_name(snapshot));
   if (found == layers.end()) {
@@ -66,6 +73,21 @@ Result<std::string> Catalog::find_snapshot(const std::string& snapshot) const {
   if (found->second.record.removed)
     return fail(ErrorCode::kNotFound, "snapshot {} has been removed", quote(snapshot));
   return found->first;
+}
+
+Result<std::string> Catalog::find_snapshot_by_id(const std::string& id) const {
+  for (const auto& [name, entry] : layers) {
+    if (!id.empty() && entry.record.id == id && !entry.record.removed) return name;
+  }
+  return fail(ErrorCode::kNotFound, "it has no snapshot with the id {}", quote(id));
+}
+
+std::string Catalog::base_layer() const {
+  if (volume.base.layer_id.empty()) return "";
+  for (const auto& [name, entry] : layers) {
+    if (entry.record.id == volume.base.layer_id) return name;
+  }
+  return "";
 }
 
 Result<void> Catalog::check_tree() const {
@@ -135,6 +157,8 @@ Result<Catalog> load_catalog(FileSystem& fs, const std::string& directory) {
   }
   TRY(catalog.check_tree());
   TRY(check_head(catalog));
+  if (!volume.base.layer_id.empty() && catalog.base_layer().empty())
+    return fail(ErrorCode::kCorrupt, "{} is damaged: no layer has the id in BaseLayerId", kVolumeRecordFile);
   return catalog;
 }
 

@@ -27,8 +27,12 @@ struct Catalog {
   // `layer` and its ancestors, root first. Empty for an empty name.
   std::vector<std::string> chain_to(const std::string& layer) const;
   std::vector<std::string> children_of(const std::string& layer) const;
+  std::vector<std::string> layer_names() const;
   // The layer of a snapshot that is there and not marked as removed.
   Result<std::string> find_snapshot(const std::string& snapshot) const;
+  Result<std::string> find_snapshot_by_id(const std::string& id) const;
+  // The layer whose data is still arriving, or nothing.
+  std::string base_layer() const;
   // Fails if a parent is missing or a chain has a cycle.
   Result<void> check_tree() const;
   // Fails, with the reason, unless the head holds a whole volume.

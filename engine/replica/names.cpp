@@ -56,6 +56,12 @@ Result<void> check_labels(const Labels& labels) {
   return fail(ErrorCode::kInvalid, "the labels are past the limit of {} bytes", kMaxLabelBytes);
 }
 
+Result<void> check_slice(std::uint64_t bytes) {
+  if (bytes > 0 && bytes <= kMaxSliceBytes && bytes % kBlockBytes == 0) return {};
+  return fail(ErrorCode::kInvalid, "a slice must be a multiple of 4 KiB, up to 8 MiB; {} bytes is not",
+              bytes);
+}
+
 std::string snapshot_layer_name(std::string_view snapshot) {
   return fmt::format("{}{}{}", kSnapshotPrefix, snapshot, kLayerSuffix);
 }
@@ -74,7 +80,7 @@ std::optional<std::uint64_t> number_of_head(std::string_view layer) {
 }
 
 bool is_layer_name(std::string_view name) {
-  return name == kIncomingLayer || snapshot_of_layer(name) || number_of_head(name);
+  return name == kIncomingLayer || name == kMergedLayer || snapshot_of_layer(name) || number_of_head(name);
 }
 
 std::string staged_name_of(const std::string& file, const std::string& token) {

@@ -1,11 +1,15 @@
 #pragma once
 
 #include <algorithm>
+#include <chrono>
 #include <map>
 #include <memory>
 #include <string>
 
 namespace drover {
+
+// How often work that waits for a pin looks again.
+inline constexpr std::chrono::milliseconds kPinCheckInterval{50};
 
 // Which layers are being read from outside the live chain. A pin lasts as long as the object that holds it.
 class Pins {

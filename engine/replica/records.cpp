@@ -93,6 +93,24 @@ void take_clone(Fields& fields, CloneRecord& clone) {
   clone.state = static_cast<CloneState>(known - kCloneStateNames.begin());
 }
 
+void take_ties(Fields& fields, VolumeRecord& record) {
+  fields.take("BaseLayerId", record.base.layer_id);
+  fields.take("BaseSnapshot", record.base.snapshot);
+  fields.take("BaseSnapshotId", record.base.snapshot_id);
+  fields.take("BaseSlice", record.base.slice_bytes);
+  fields.take("BaseArrived", record.base.arrived);
+  fields.take("BaseSources", record.flatten.sources);
+  fields.take("FlattenFill", record.flatten.fill);
+  fields.take("FlattenLevel", record.flatten.level);
+  fields.take("FlattenRate", record.flatten.rate);
+  fields.take("OwnHost", record.flatten.own_host);
+  const BaseRecord& base = record.base;
+  if (base.layer_id.empty()) return;
+  if (!base.arrived.starts_with(kArrivedPrefix) || !check_name("file", base.arrived))
+    fields.note_fault("BaseArrived names no map");
+  if (!check_slice(base.slice_bytes)) fields.note_fault("BaseSlice is out of range");
+}
+
 void take_drover_keys(Fields& fields, VolumeRecord& record) {
   fields.require("ReplicaId", record.replica_id);
   fields.require("Epoch", record.epoch);
@@ -110,6 +128,7 @@ void take_drover_keys(Fields& fields, VolumeRecord& record) {
   fields.take("MembersSequence", record.membership.sequence);
   fields.take("MembersInUse", record.membership.in_use);
   take_clone(fields, record.clone);
+  take_ties(fields, record);
   if (!std::ranges::all_of(record.leftovers, is_layer_name)) fields.note_fault("Leftovers names no layer");
 }
 
@@ -158,6 +177,7 @@ Result<LayerRecord> read_layer_record(FileSystem& fs, const std::string& path) {
   fields.take("Id", record.id);
   fields.take("Source", record.source);
   fields.take("Digest", record.digest);
+  fields.take("Level", record.level);
   TRY(fields.check(path));
   return record;
 }
@@ -200,7 +220,17 @@ std::string encode_record(const VolumeRecord& record) {
             {"CloneIncomplete", record.clone.incomplete},
             {"CloneSnapshot", record.clone.snapshot},
             {"CloneFrom", record.clone.from_address},
-            {"CloneError", record.clone.error}};
+            {"CloneError", record.clone.error},
+            {"BaseLayerId", record.base.layer_id},
+            {"BaseSnapshot", record.base.snapshot},
+            {"BaseSnapshotId", record.base.snapshot_id},
+            {"BaseSlice", record.base.slice_bytes},
+            {"BaseArrived", record.base.arrived},
+            {"BaseSources", record.flatten.sources},
+            {"FlattenFill", record.flatten.fill},
+            {"FlattenLevel", record.flatten.level},
+            {"FlattenRate", record.flatten.rate},
+            {"OwnHost", record.flatten.own_host}};
   if (!record.other_keys.empty()) {
     const Json others = Json::parse(record.other_keys);
     for (const auto& field : others.items()) {
@@ -219,7 +249,8 @@ std::string encode_record(const LayerRecord& record, const std::string& layer) {
                   {"Labels", record.labels},
                   {"Id", record.id},
                   {"Source", record.source},
-                  {"Digest", record.digest}});
+                  {"Digest", record.digest},
+                  {"Level", record.level}});
 }
 
 std::string encode_record(const ResumeRecord& record) {

@@ -42,6 +42,27 @@ struct Membership {
   bool in_use = false;
 };
 
+// The first layer of a lazy clone, while its data is still arriving.
+struct BaseRecord {
+  std::string layer_id;  // Empty if there is none.
+  // The snapshot that it comes from.
+  std::string snapshot;
+  std::string snapshot_id;
+  std::uint64_t slice_bytes = 0;
+  std::string arrived;  // The name that the map of what has arrived goes by.
+};
+
+// proto/replica.proto describes it.
+struct FlattenOrder {
+  std::vector<std::string> sources;
+  bool fill = false;
+  std::uint64_t level = 0;
+  std::uint64_t rate = 0;
+  std::string own_host;  // The name by which the sources reach this replica.
+
+  bool operator==(const FlattenOrder&) const = default;
+};
+
 struct VolumeRecord {
   // Zero if Longhorn wrote the file last. Block maps are then absent or stale, and allocation rules.
   std::uint64_t format_version = kReplicaFormatVersion;
@@ -60,6 +81,8 @@ struct VolumeRecord {
   std::string volume_name;
   Membership membership;
   CloneRecord clone;
+  BaseRecord base;
+  FlattenOrder flatten;
   bool purging = false;
   // Layers whose maps are being appended to.
   std::set<std::string> merging;
@@ -77,9 +100,10 @@ struct LayerRecord {
   bool user_created = false;
   std::string created;
   Labels labels;
-  std::string id;      // The same on every replica. Empty for Longhorn's snapshots.
-  std::string source;  // The volume, or for a clone the replica, that it came from.
-  std::string digest;  // Of the content, once someone has asked.
+  std::string id;           // The same on every replica. Empty for Longhorn's snapshots.
+  std::string source;       // The volume, or for a clone the replica, that it came from.
+  std::string digest;       // Of the content, once someone has asked.
+  std::uint64_t level = 0;  // How many linked clonings it has come through.
 
   bool operator==(const LayerRecord&) const = default;
 };

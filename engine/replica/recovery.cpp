@@ -38,6 +38,7 @@ Result<std::unique_ptr<LiveChain>> recover_live_chain(ReplicaDirectory& director
   TRY(directory.recover());
   TRY(directory.adopt());
   TRY(recover_snapshots(directory));
+  TRY(directory.follow_base());
   VolumeRecord volume = directory.volume();
   auto below = TRY(directory.view_at(volume.head_parent));
   auto head = TRY(directory.open_writable(volume.head));

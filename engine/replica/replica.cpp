@@ -4,6 +4,7 @@
 
 #include "engine/replica/create_replica.h"
 #include "engine/replica/recovery.h"
+#include "sparse/base/log.h"
 
 namespace drover {
 namespace {
@@ -53,6 +54,7 @@ Result<void> Replica::close() {
   TRY(sound_);
   serving_ = sound_ = fail(ErrorCode::kUnavailable, "the replica is closed");
   rebuilding_ = false;
+  if (base_) log_if_failed(base_->flush());
   TRY(directory_.reserve().with_room([this] { return chain_->head().flush_and_compact(); }));
   VolumeRecord volume = directory_.volume();
   volume.dirty = false;
@@ -62,6 +64,7 @@ Result<void> Replica::close() {
 Result<void> Replica::read(std::uint64_t offset, MutableBytes into) {
   const std::shared_lock pass{io_gate_};
   TRY(serving_);
+  TRY(await_base(Range::at(offset, into.size())));
   return chain_->read(offset, into);
 }
 
@@ -79,12 +82,14 @@ Result<void> check_write(const Result<void>& serving, bool rebuilding, Range ran
 Result<void> Replica::write(std::uint64_t offset, Bytes data) {
   const std::shared_lock pass{io_gate_};
   TRY(check_write(serving_, rebuilding_, Range::at(offset, data.size()), size_));
+  TRY(await_edges(Range::at(offset, data.size())));
   return chain_->write(offset, data);
 }
 
 Result<void> Replica::write_zeros(Range range, Space space) {
   const std::shared_lock pass{io_gate_};
   TRY(check_write(serving_, rebuilding_, range, size_));
+  TRY(await_edges(range));
   return chain_->write_zeros(range, space);
 }
 
@@ -101,6 +106,7 @@ Result<void> Replica::flush() {
 
 Result<void> Replica::flush_head() {
   TRY(sound_);
+  if (base_) TRY(base_->check_writable());
   return directory_.reserve().with_room([this] { return chain_->head().flush(); });
 }
 
@@ -109,6 +115,9 @@ Catalog Replica::catalog() {
   Catalog catalog = directory_.catalog();
   if (const auto info = chain_->head().file().info()) {
     catalog.layers.at(catalog.volume.head).allocated_bytes = info->allocated_bytes;
+  }
+  if (const std::string base = catalog.base_layer(); base_ && !base.empty()) {
+    if (const auto info = base_->info()) catalog.layers.at(base).allocated_bytes = info->allocated_bytes;
   }
   return catalog;
 }
@@ -123,6 +132,7 @@ Result<void> Replica::check_sound() {
   TRY(sound_);
   TRY(directory_.check_certain());
   if (last_patch_) TRY(last_patch_->check_writable());
+  if (base_) TRY(base_->check_writable());
   return chain_->head().check_writable();
 }
 
@@ -158,6 +168,7 @@ Result<void> Replica::apply(const TreeChange& change) {
   // It was staged from the head as it is now.
   const std::string& head = directory_.volume().head;
   if (change.volume.head != head || change.volume.size != size_) prepared_.reset();
+  forget_views();
   return directory_.apply(change);
 }
 
@@ -183,7 +194,19 @@ Result<void> Replica::reopen_head(Result<void> changed,
   return changed;
 }
 
+Result<void> Replica::reopen_below(Result<void> changed) {
+  if (changed) {
+    const auto below = directory_.view_at(directory_.volume().head_parent);
+    if (below) chain_->set_below(*below);
+    if (!below) changed = sound_ = fail(ErrorCode::kIo, "restart the replica: {}", below.error().message());
+  }
+  decide_whether_to_serve();
+  return changed;
+}
+
 void Replica::decide_whether_to_serve() {
+  if (std::exchange(base_, directory_.base()) != directory_.base() && base_ && reader_for_)
+    base_->connect(reader_for_(directory_.volume()));
   if (sound_) sound_ = directory_.check_certain();
   serving_ = sound_ ? directory_.catalog().check_complete() : sound_;
   rebuilding_ = sound_ && directory_.volume().rebuilding;

@@ -8,6 +8,7 @@
 #include "engine/layer/chain_source.h"
 #include "engine/layer/layer_merge.h"
 #include "engine/layer/live_chain.h"
+#include "engine/replica/link_folder.h"
 #include "engine/replica/pins.h"
 #include "engine/replica/replica_directory.h"
 #include "sparse/transfer/sink.h"
@@ -42,6 +43,30 @@ struct ClonePlan {
   bool force = false;
 };
 
+// A layer whose map is known, and whose data is to come from a snapshot elsewhere.
+struct NewBase {
+  BaseRecord record;  // Without `arrived`.
+  std::uint64_t size = 0;
+  BlockMap map;
+};
+
+// What one replica has put into another's link folder.
+struct LinkedLayers {
+  std::vector<LayerEntry> layers;  // Parents first.
+  // If the first is still arriving: that, where it comes from, and what is there.
+  BaseRecord base;
+  std::vector<std::string> sources;
+  std::vector<Range> arrived;
+};
+// Has another replica link layers into the folder at this absolute path.
+using Linker = std::function<Result<LinkedLayers>(const std::string& folder)>;
+
+// The layers that have a hard link elsewhere, by names that are the same there.
+struct SharedLayers {
+  std::vector<std::string> all;
+  std::vector<std::string> holding_up_purge;
+};
+
 struct RebuildPlan {
   std::uint64_t size = 0;
   BackingRecord backing;
@@ -53,8 +78,11 @@ struct PurgeObserver {
   ProgressHandler on_progress = ignore_progress;
   // Gets the layer that the purge is waiting for, and an empty name when it goes on.
   std::function<void(const std::string&)> on_wait = [](const std::string& /*layer*/) {};
+
   // Ends the purge between two steps, so that no merge is left half done.
   std::stop_token wind_up;
+  // Of the copying of shared layers.
+  ProgressHandler on_flatten = ignore_progress;
 };
 
 // One copy of a volume: a tree of snapshots and a head, in a directory that it keeps locked.
@@ -98,9 +126,11 @@ class Replica {
   Result<void> remove_snapshot(const std::string& snapshot);
   // Fails with kCorrupt if another is recorded.
   Result<void> record_digest(const std::string& snapshot, const std::string& id, const std::string& digest);
-  // The next two pin their layers, which then hold still whatever the replica does.
+  // The next three pin their layers, which then hold still whatever the replica does.
   // The head can be read, as kHeadName, only by a caller that keeps writers away.
   Result<std::unique_ptr<Source>> open_snapshot(const std::string& snapshot, Backing backing);
+  Result<std::unique_ptr<Source>> open_snapshot_by_id(const std::string& id, ChainSelection selection);
+  // A base that is still arriving is not found.
   Result<std::shared_ptr<const Layer>> open_layer(const std::string& layer, OpenMode mode = OpenMode::kRead);
   // As changed_extents() gives them. With an empty `base`, where the snapshot holds data.
   Result<std::vector<Range>> snapshot_extents(const std::string& snapshot, const std::string& base,
@@ -108,8 +138,15 @@ class Replica {
   // The sealed layers that have blocks without a checksum.
   Result<std::vector<std::string>> layers_lacking_sums();
 
+  // For lazy clones and shallow volumes: replica_reads.cpp. Like a guest's reads, these hold up no purge.
+  Result<void> read_snapshot(const std::string& id, std::span<const Range> ranges, MutableBytes into);
+  // Up to `limit` extents that tile `range`, as far as the snapshot goes.
+  Result<std::vector<Extent>> map_snapshot(const std::string& id, Backing backing, Range range,
+                                           std::size_t limit);
+
   // replica_purge.cpp. Deletes removed snapshots or merges them into their children, and waits for those that
-  // are pinned. Only one may run at a time. One that is stopped leaves VolumeRecord::purging set.
+  // are pinned. Then it copies the shared layers that are to be flattened, or that lie too deep. Only one may
+  // run at a time. One that is stopped leaves VolumeRecord::purging set.
   Result<void> purge(const std::stop_token& stop, const PurgeObserver& observer = {});
 
   // As the target of a clone: replica_clone.cpp.
@@ -121,12 +158,38 @@ class Replica {
   // Discards a failed clone's data. The volume is then as it was before the clone.
   Result<void> abandon_clone();
 
+  // Sharing layers with other replicas: replica_links.cpp.
+  // The chain of the snapshot of that id, or without one those of `layer_ids` that are here.
+  Result<LinkedLayers> lend_layers(const std::string& snapshot_id, const std::set<std::string>& layer_ids,
+                                   const std::string& folder);
+  // Makes a new replica a linked clone, wholly or not at all. The order's sources are filled in if they are
+  // needed.
+  Result<void> link_clone(const NewSnapshot& snapshot, FlattenOrder order, const Linker& link);
+  // While rebuilding: takes the lender's files for the layers that have their ids. They must still be
+  // compared.
+  Result<void> borrow_layers(const Linker& link);
+  Result<SharedLayers> shared_layers();
+
+  // Having a base that is still arriving: replica_base.cpp.
+  // Makes a new replica a lazy clone, wholly or not at all.
+  Result<void> lazy_clone(const NewSnapshot& snapshot, const FlattenOrder& order, const NewBase& base);
+  // While rebuilding: makes one of its layers the base.
+  Result<void> rebuild_base(const NewBase& base);
+  // Null if there is none.
+  std::shared_ptr<FillingLayer> base();
+  // Where every base from now on gets its data. Null ends the fetching for good.
+  void read_bases_with(const std::function<BaseReader(const VolumeRecord&)>& reader_for);
+  // Makes it an ordinary layer, if all of it has arrived.
+  Result<void> finish_base();
+
   // As the target of a rebuild, in this order: replica_rebuild.cpp.
   // Marks the replica incomplete. It then takes writes of whole blocks, on an empty head, and serves no
   // reads.
   Result<void> begin_rebuild(const RebuildPlan& plan, const std::stop_token& stop);
   // Gives it the snapshots of `wanted`, still to be patched, with what it has written since on `anchor`.
-  Result<void> take_tree(const Tree& wanted, const std::string& anchor, const std::stop_token& stop);
+  // Its own base is emptied, unless it is `kept_base`.
+  Result<void> take_tree(const Tree& wanted, const std::string& anchor, const std::stop_token& stop,
+                         const std::string& kept_base = "");
   // Empties a layer that others rely on, so that it may be patched.
   Result<void> unshare_layer(const std::string& layer);
   Result<std::unique_ptr<Sink>> patch_layer(const std::string& layer, std::span<const Range> ranges);
@@ -152,6 +215,17 @@ class Replica {
   std::vector<std::string> own_layers() const;
   Result<bool> is_relied_on(const std::string& layer);
   Result<void> check_last_patch();
+  Result<void> check_is_new(const NewSnapshot& snapshot, std::uint64_t size);
+  Result<TreeChange> plan_first_snapshot(const NewSnapshot& snapshot, const std::string& from,
+                                         std::uint64_t size, const std::string& parent) const;
+  Result<void> put_base(TreeChange& change, BaseRecord base, std::uint64_t size,
+                        std::span<const Range> arrived);
+  Result<void> stage_base(TreeChange& change, const NewBase& base);
+  Result<void> drop_base();
+  Result<std::unique_ptr<Source>> open_pinned(const std::string& layer, ChainSelection selection);
+  Result<bool> shares_any(const std::vector<std::string>& layers) const;
+  Result<std::unique_ptr<Source>> open_run(const std::vector<std::string>& run) const;
+  void forget_views();
 
   // These need io_gate_ paused as well.
   Result<void> flush_head();
@@ -161,6 +235,11 @@ class Replica {
   Result<void> install_clone(const ClonePlan& plan, std::uint64_t size);
   Result<void> update_clone(const CloneRecord& clone);
   void decide_whether_to_serve();
+  Result<void> reopen_below(Result<void> changed);
+
+  // These need io_gate_ passed.
+  Result<void> await_base(Range range) const;
+  Result<void> await_edges(Range range) const;
 
   // These take the locks themselves.
   Result<StepOutcome> run_step(const PurgeStep& step, const std::stop_token& stop,
@@ -171,6 +250,13 @@ class Replica {
   Result<void> while_altering(const PurgeStep& step,
                               const std::function<Result<void>(WritableLayer&, WritableLayer*)>& alter);
   Result<void> fold_unwanted(const Tree& wanted, const std::stop_token& stop);
+  Result<void> take_purge_steps(const std::stop_token& stop, const PurgeObserver& observer);
+  Result<void> copy_runs(const std::stop_token& stop, const PurgeObserver& observer);
+  Result<void> copy_run(const std::vector<std::string>& run, const std::stop_token& stop,
+                        const ProgressHandler& on_progress);
+  Result<void> install_run(const std::vector<std::string>& run, const Catalog& before,
+                           const std::stop_token& stop);
+  Result<void> with_view(const std::string& id, const std::function<Result<void>(const ChainView&)>& use);
 
   std::mutex change_mutex_;  // Guards the next group. Taken before io_gate_.
   ReplicaDirectory directory_;
@@ -180,9 +266,15 @@ class Replica {
   bool clone_has_data_ = false;
   std::string rebuild_anchor_;
   std::shared_ptr<WritableLayer> last_patch_;
+  std::stop_source readers_voided_;
+  std::function<BaseReader(const VolumeRecord&)> reader_for_;
+
+  std::mutex views_mutex_;  // Guards the next, which grows only while change_mutex_ is held.
+  std::map<std::string, std::shared_ptr<const ChainView>> views_;  // By snapshot id.
 
   IoGate io_gate_;  // The next group changes only while it is paused and change_mutex_ is held.
   std::unique_ptr<LiveChain> chain_;
+  std::shared_ptr<FillingLayer> base_;
   Result<void> sound_;
   Result<void> serving_;
   bool rebuilding_ = false;

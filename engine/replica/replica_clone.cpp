@@ -6,17 +6,25 @@
 
 namespace drover {
 
+namespace {
+
+Result<void> check_fits(std::uint64_t snapshot_size, std::uint64_t volume_size) {
+  if (snapshot_size <= volume_size) return {};
+  return fail(ErrorCode::kRefused,
+              "the target is too small: its size, {} bytes, is smaller than the snapshot's {}", volume_size,
+              snapshot_size);
+}
+
+}  // namespace
+
 Result<std::unique_ptr<Sink>> Replica::begin_clone(const ClonePlan& plan) {
   const std::scoped_lock changing{change_mutex_};
   const VolumeRecord volume = directory_.volume();
   if (volume.rebuilding) TRY(serving_);
   if (volume.clone.state == CloneState::kInProgress)
     return fail(ErrorCode::kRefused, "a clone is already running");
-  if (plan.source_size > volume.size) {
-    return fail(ErrorCode::kRefused,
-                "the target is too small: its size, {} bytes, is smaller than the snapshot's {}", volume.size,
-                plan.source_size);
-  }
+  if (base_) return fail(ErrorCode::kRefused, "the target is a lazy clone; flatten it first");
+  TRY(check_fits(plan.source_size, volume.size));
   const std::scoped_lock paused{io_gate_};
   if (!plan.force && chain_->holds_data()) {
     return fail(
@@ -43,11 +51,25 @@ Result<std::unique_ptr<Sink>> Replica::begin_clone(const ClonePlan& plan) {
 }
 
 Result<void> Replica::install_clone(const ClonePlan& plan, std::uint64_t size) {
-  TreeChange change = TRY(plan_seal(plan.snapshot, kIncomingLayer, size, ""));
+  TreeChange change = TRY(plan_first_snapshot(plan.snapshot, kIncomingLayer, size, ""));
   change.dropped.emplace_back(kIncomingLayer);
-  change.volume.clone.state = CloneState::kComplete;
-  change.volume.clone.incomplete = false;
+
   return reopen_head(apply(change), [this] { return directory_.view_at(directory_.volume().head_parent); });
+}
+
+Result<void> Replica::check_is_new(const NewSnapshot& snapshot, std::uint64_t size) {
+  TRY(check_changeable());
+  if (directory_.catalog().layers.size() > 1 || !chain_->head().is_empty())
+    return fail(ErrorCode::kRefused, "the target is not empty: a linked or lazy clone needs new replicas");
+  TRY(check_fits(size, size_));
+  return check_new_snapshot(snapshot);
+}
+
+Result<TreeChange> Replica::plan_first_snapshot(const NewSnapshot& snapshot, const std::string& from,
+                                                std::uint64_t size, const std::string& parent) const {
+  TreeChange change = TRY(plan_seal(snapshot, from, size, parent));
+  change.volume.clone = {CloneState::kComplete, false, snapshot.name, snapshot.source};
+  return change;
 }
 
 void Replica::fail_clone(const Error& error) {

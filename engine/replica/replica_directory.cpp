@@ -1,6 +1,7 @@
 #include "engine/replica/replica_directory.h"
 
 #include "engine/replica/create_replica.h"
+#include "engine/replica/link_folder.h"
 #include "sparse/base/log.h"
 #include "sparse/base/random.h"
 
@@ -29,6 +30,7 @@ Result<ReplicaDirectory> ReplicaDirectory::open(FileSystem& fs, const std::strin
     backing.path = options.backing_file;
   }
   TRY(directory.take_backing(backing, volume.size, stop));
+  if (options.lock == LockMode::kShared) TRY(directory.follow_base());
   return directory;
 }
 
@@ -41,6 +43,7 @@ Result<void> ReplicaDirectory::take_backing(const BackingRecord& wanted, std::ui
 
 Result<Layer> ReplicaDirectory::open_layer(const std::string& name, OpenMode mode) const {
   if (volume().format_version == 0) return open_unmapped_layer(*fs_, path_of(name), Reserved::kIsData);
+  if (base_ && name == catalog_.base_layer()) return base_->as_layer();
   const bool is_head = name == volume().head;
   const bool may_be_torn = is_head ? volume().dirty : volume().rebuilding || volume().merging.contains(name);
   Layer layer = TRY(open_mapped_layer(*fs_, path_of(name), path_of(map_path_of(name)), mode,
@@ -81,7 +84,22 @@ Result<void> ReplicaDirectory::recover() {
   TRY(settle());
   for (const std::string& name : TRY(fs_->list(path_))) {
     if (split_staged_name(name)) TRY(fs_->remove(path_of(name)));
+    if (name.starts_with(kLinksPrefix)) TRY(remove_link_folder(*fs_, path_of(name)));
+    if (name.starts_with(kArrivedPrefix) && name != map_path_of(volume().base.arrived))
+      TRY(fs_->remove(path_of(name)));
   }
+  return {};
+}
+
+Result<void> ReplicaDirectory::follow_base() {
+  const BaseRecord& wanted = volume().base;
+  if (wanted.arrived == base_arrived_) return {};
+  if (std::exchange(base_, nullptr)) log_if_failed(fs_->remove(path_of(map_path_of(base_arrived_))));
+  base_arrived_ = wanted.arrived;
+  if (wanted.layer_id.empty()) return {};
+  const OpenMode mode = options_.lock == LockMode::kShared ? OpenMode::kRead : OpenMode::kWrite;
+  base_ = TRY(FillingLayer::open(*fs_, TRY(open_layer(catalog_.base_layer(), mode)), path_of(wanted.arrived),
+                                 wanted.slice_bytes, mode));
   return {};
 }
 
@@ -198,10 +216,7 @@ Result<void> ReplicaDirectory::Draft::stage_growth(const std::string& name, cons
   Layer layer = TRY(directory_.open_layer(plan.files_of, OpenMode::kWrite));
   TRY(layer.file->resize(plan.size));
   TRY(layer.file->sync());
-  // The part of a backing file that lay past its end must stay hidden.
-  const std::uint64_t hidden_end = std::min(plan.size, directory_.backing().view->size());
-  layer.map.assign({round_up(layer.size, kBlockBytes), round_up(hidden_end, kBlockBytes)}, BlockState::kZero);
-  layer.size = plan.size;
+  grow_layer(layer, plan.size, directory_.backing().view->size());
   return save_map(directory_.fs(), path_for(map_path_of(name)), layer);
 }
 
@@ -241,7 +256,8 @@ Result<void> ReplicaDirectory::Draft::commit(VolumeRecord volume, const std::vec
     catalog.layers[name] = entry;
     log_if_failed(directory_.measure(name));
   }
-  return directory_.doubt_if_failed(directory_.settle());
+  TRY(directory_.doubt_if_failed(directory_.settle()));
+  return directory_.doubt_if_failed(directory_.follow_base());
 }
 
 }  // namespace drover

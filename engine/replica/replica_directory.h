@@ -2,6 +2,7 @@
 
 #include <stop_token>
 
+#include "engine/layer/filling_layer.h"
 #include "engine/layer/space_reserve.h"
 #include "engine/layer/writable_layer.h"
 #include "engine/replica/backing_file.h"
@@ -56,10 +57,13 @@ class ReplicaDirectory {
                                        const DirectoryOptions& options, const std::stop_token& stop);
 
   FileSystem& fs() const { return *fs_; }
+  const std::string& path() const { return path_; }
   const Catalog& catalog() const { return catalog_; }
   const VolumeRecord& volume() const { return catalog_.volume; }
   const BackingFile& backing() const { return backing_; }
   SpaceReserve& reserve() const { return *reserve_; }
+  // Null unless a layer's data is still arriving.
+  const std::shared_ptr<FillingLayer>& base() const { return base_; }
   std::string path_of(const std::string& name) const { return path_ + "/" + catalog_.stored_name(name); }
 
   Result<Layer> open_layer(const std::string& name, OpenMode mode = OpenMode::kRead) const;
@@ -79,6 +83,8 @@ class ReplicaDirectory {
   // Gives the layers of Longhorn's directory their block maps. Nothing to do for one of ours.
   Result<void> adopt();
 
+  // Opens the base that the record names, if that is another one now, and removes what belonged to any other.
+  Result<void> follow_base();
   // These two draw on the space reserve if they must.
   Result<void> update(VolumeRecord volume);
   Result<void> apply(const TreeChange& change);
@@ -107,6 +113,8 @@ class ReplicaDirectory {
   std::unique_ptr<SpaceReserve> reserve_;
   Catalog catalog_;
   BackingFile backing_;
+  std::shared_ptr<FillingLayer> base_;
+  std::string base_arrived_;
   Result<void> certain_;
 };
 

@@ -1,20 +1,14 @@
 // Getting rid of a replica's removed snapshots while it serves.
 
 #include "engine/layer/layer_scan.h"
+#include "engine/replica/copy_plans.h"
 #include "engine/replica/replica.h"
 #include "sparse/base/log.h"
+#include "sparse/base/nested_stop.h"
 #include "sparse/base/time.h"
 
 namespace drover {
 namespace {
-
-constexpr Duration kPinCheckInterval = std::chrono::milliseconds{50};
-
-// The layers whose files the step changes.
-std::vector<std::string> altered_by(const PurgeStep& step) {
-  if (step.kind == PurgeStep::Kind::kMerge) return {step.layer, step.child};
-  return {step.layer};
-}
 
 // Nothing else in a purge fails with this code.
 Error pinned() { return fail(ErrorCode::kUnavailable, "the layer is being read"); }
@@ -33,10 +27,29 @@ Result<void> Replica::purge(const std::stop_token& stop, const PurgeObserver& ob
   const Catalog first = catalog();
   TRY(first.check_complete());
   if (!first.volume.purging) {
-    if (purge_steps(first).empty()) return {};
+    if (purge_steps(first).empty() && next_run_to_copy(first).empty()) return {};
     TRY(amend([](VolumeRecord& volume) { volume.purging = true; }));
   }
-  const std::uint64_t total = removed_bytes(first);
+  Result<void> outcome = take_purge_steps(stop, observer);
+  const NestedStop until{stop, observer.wind_up};
+  if (!next_run_to_copy(catalog()).empty() && !until.token().stop_requested()) {
+    outcome = copy_runs(until.token(), observer);
+    // The copies are this replica's own, so more can be merged now.
+    if (outcome) outcome = take_purge_steps(stop, observer);
+  }
+  if (stop.stop_requested() ||
+      (until.token().stop_requested() && (!outcome || !next_run_to_copy(catalog()).empty())))
+    return cancelled();
+  const std::scoped_lock changing{change_mutex_};
+  TRY(directory_.remove_layer_files(kMergedLayer));
+  VolumeRecord volume = directory_.volume();
+  volume.purging = false;
+  TRY(directory_.update(std::move(volume)));
+  return outcome;
+}
+
+Result<void> Replica::take_purge_steps(const std::stop_token& stop, const PurgeObserver& observer) {
+  const std::uint64_t total = removed_bytes(catalog());
   std::set<PurgeStep> tried;
   Result<void> outcome;
   for (bool more = true; more;) {
@@ -58,6 +71,9 @@ Result<void> Replica::purge(const std::stop_token& stop, const PurgeObserver& ob
       }
       // One layer that cannot be merged must not keep the others' space.
       if (!ran && outcome) outcome = ran.error().while_doing("purge " + step.layer);
+      // What a merge has brought into a layer may be hidden by that layer's own child.
+      if (ran && step.kind == PurgeStep::Kind::kMerge && !catalog().layers.contains(step.layer))
+        std::erase_if(tried, [&step](const PurgeStep& each) { return each.layer == step.child; });
       tried.insert(step);
       awaited.clear();
       break;
@@ -65,7 +81,6 @@ Result<void> Replica::purge(const std::stop_token& stop, const PurgeObserver& ob
     observer.on_wait(awaited);
     if (!awaited.empty()) TRY(sleep_until(Clock::now() + kPinCheckInterval, stop));
   }
-  TRY(amend([](VolumeRecord& volume) { volume.purging = false; }));
   return outcome;
 }
 
@@ -84,13 +99,19 @@ Result<Replica::StepOutcome> Replica::run_step(const PurgeStep& step, const std:
   }
   // Readers keep their open files, and other directories their links.
   if (step.kind == PurgeStep::Kind::kDelete) {
+    if (step.layer == catalog.base_layer()) return StepOutcome::kDone;
+    // The last directory to have a layer alters it, whoever still reads it here.
+    if (TRY(directory_.is_shared(step.layer))) {
+      if (pins_.is_pinned(step.layer)) return StepOutcome::kPinned;
+      const std::scoped_lock drained{io_gate_};
+    }
     TreeChange change{.volume = catalog.volume, .dropped = {step.layer}};
     change.volume.merging.erase(step.layer);
     TRY(apply(change));
     return StepOutcome::kDone;
   }
   for (const std::string& layer : altered_by(step)) {
-    if (TRY(directory_.is_shared(layer))) return StepOutcome::kDone;
+    if (layer == catalog.base_layer() || TRY(directory_.is_shared(layer))) return StepOutcome::kDone;
     if (pins_.is_pinned(layer)) return StepOutcome::kPinned;
   }
   being_purged_ = {step.layer, step.child};
@@ -129,8 +150,10 @@ Result<void> Replica::while_altering(
 Result<void> Replica::publish_step(const PurgeStep& step, const std::function<Result<void>()>& change) {
   const std::scoped_lock changing{change_mutex_};
   for (const std::string& layer : altered_by(step)) {
-    if (pins_.is_pinned(layer)) return pinned();
+    // A clone may have linked it since the step began. The next look passes over the step then.
+    if (pins_.is_pinned(layer) || TRY(directory_.is_shared(layer))) return pinned();
   }
+  forget_views();
   Result<void> changed = change();
   // What a prune takes away is hidden already, so only reads that are under way can still want it.
   const bool moves_blocks = step.kind == PurgeStep::Kind::kMerge && !rebuilding_;

@@ -31,10 +31,12 @@ Result<void> Replica::begin_rebuild(const RebuildPlan& plan, const std::stop_tok
     TRY(directory_.take_backing(plan.backing, plan.size, stop)
             .while_doing("look for the volume's image at its own path, for want of --backing-file"));
   }
+  // A shared layer that it lets go of becomes another directory's to alter.
+  if (TRY(shares_any(directory_.catalog().layer_names()))) std::exchange(readers_voided_, {}).request_stop();
   const std::scoped_lock paused{io_gate_};
   const auto begin = [&]() -> Result<void> {
     TRY(flush_head());
-    TreeChange change{.volume = volume, .dropped = {kIncomingLayer}};
+    TreeChange change{.volume = volume, .dropped = {kIncomingLayer, kMergedLayer}};
     // The old head is kept, since most of it is likely to be right.
     if (!chain_->head().is_empty()) {
       const std::string id = random_uuid();
@@ -77,8 +79,16 @@ Result<void> Replica::fold_unwanted(const Tree& wanted, const std::stop_token& s
   }
 }
 
-Result<void> Replica::take_tree(const Tree& wanted, const std::string& anchor, const std::stop_token& stop) {
+Result<void> Replica::take_tree(const Tree& wanted, const std::string& anchor, const std::stop_token& stop,
+                                const std::string& kept_base) {
   TRY(check_rebuilding(catalog().volume.rebuilding));
+  if (const std::scoped_lock changing{change_mutex_}; base_) {
+    // Only a base that stays just as it is can go on arriving.
+    const std::string base = directory_.catalog().base_layer();
+    if (base != kept_base || !wanted.contains(base) ||
+        wanted.at(base).record.id != directory_.volume().base.layer_id)
+      TRY(drop_base());
+  }
   log_if_failed(fold_unwanted(wanted, stop));
   const std::scoped_lock changing{change_mutex_};
   TRY(check_changeable(true));

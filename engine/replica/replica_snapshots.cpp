@@ -161,21 +161,35 @@ Result<std::unique_ptr<Source>> Replica::open_snapshot(const std::string& snapsh
   const std::scoped_lock changing{change_mutex_};
   const Catalog& catalog = directory_.catalog();
   if (catalog.volume.rebuilding) TRY(catalog.check_complete());
+  return open_pinned(snapshot == kHeadName ? catalog.volume.head : TRY(catalog.find_snapshot(snapshot)),
+                     {backing});
+}
+
+Result<std::unique_ptr<Source>> Replica::open_snapshot_by_id(const std::string& id,
+                                                             ChainSelection selection) {
+  const std::scoped_lock changing{change_mutex_};
+  TRY(check_changeable());
+  return open_pinned(TRY(directory_.catalog().find_snapshot_by_id(id)), std::move(selection));
+}
+
+Result<std::unique_ptr<Source>> Replica::open_pinned(const std::string& layer, ChainSelection selection) {
   TRY(directory_.check_certain());
-  const std::string layer =
-      snapshot == kHeadName ? catalog.volume.head : TRY(catalog.find_snapshot(snapshot));
+  const Catalog& catalog = directory_.catalog();
+  selection.voided = readers_voided_.get_token();
   const auto holder = std::make_shared<std::shared_ptr<const ChainView>>(
       layer == catalog.volume.head_parent ? chain_->below() : TRY(directory_.view_at(layer)));
   for (const std::string& pinned : catalog.chain_to(layer)) pins_.add(pinned, holder);
   const std::string& id = catalog.layers.at(layer).record.id;
-  return make_chain_source({holder, holder->get()}, backing,
-                           id.empty() ? catalog.volume.replica_id + "/" + snapshot : id);
+  return make_chain_source(
+      {holder, holder->get()}, std::move(selection),
+      id.empty() ? catalog.volume.replica_id + "/" + snapshot_of_layer(layer).value_or(kHeadName) : id);
 }
 
 Result<std::shared_ptr<const Layer>> Replica::open_layer(const std::string& layer, OpenMode mode) {
   const std::scoped_lock changing{change_mutex_};
   TRY(directory_.check_certain());
-  if (!snapshot_of_layer(layer) || !directory_.catalog().layers.contains(layer)) {
+  if (!snapshot_of_layer(layer) || !directory_.catalog().layers.contains(layer) ||
+      layer == directory_.catalog().base_layer()) {
     return fail(ErrorCode::kNotFound, "there is no sealed layer {}", quote(layer));
   }
   auto opened = std::make_shared<const Layer>(TRY(directory_.open_layer(layer, mode)));
@@ -201,7 +215,7 @@ Result<std::vector<std::string>> Replica::layers_lacking_sums() {
   std::vector<std::string> lacking;
   if (directory_.volume().rebuilding) return lacking;
   for (const auto& [layer, entry] : directory_.catalog().layers) {
-    if (being_purged_.contains(layer)) continue;
+    if (being_purged_.contains(layer) || layer == directory_.catalog().base_layer()) continue;
     const auto sums =
         TRY(BlockSums::open(directory_.fs(), directory_.path_of(sums_path_of(layer)), OpenMode::kRead));
     if (sums && snapshot_of_layer(layer) && !TRY(sums->is_complete())) lacking.push_back(layer);

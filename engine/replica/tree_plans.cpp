@@ -29,6 +29,11 @@ TreeChange plan_rename(const Catalog& catalog, const std::string& from, const st
   return change;
 }
 
+std::vector<std::string> altered_by(const PurgeStep& step) {
+  if (step.kind == PurgeStep::Kind::kMerge) return {step.layer, step.child};
+  return {step.layer};
+}
+
 std::vector<PurgeStep> purge_steps(const Catalog& catalog) {
   std::vector<PurgeStep> steps;
   for (const auto& [layer, entry] : catalog.layers) {

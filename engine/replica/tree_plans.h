@@ -36,6 +36,8 @@ struct PurgeStep {
   auto operator<=>(const PurgeStep&) const = default;
 };
 
+// The layers whose files the step changes.
+std::vector<std::string> altered_by(const PurgeStep& step);
 // What can be done for the removed layers, with the steps that free space first.
 std::vector<PurgeStep> purge_steps(const Catalog& catalog);
 

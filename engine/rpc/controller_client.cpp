@@ -97,6 +97,12 @@ Result<void> ControllerClient::cancel_clone() const {
   return peer_->order(&Stub::SnapshotCloneCancel, Empty{}, stop_);
 }
 
+Result<void> ControllerClient::flatten(const v1::FlattenOrder& request) const {
+  return peer_->order(&Stub::FlattenSet, request, stop_);
+}
+
+Result<v1::Ties> ControllerClient::ties() const { return peer_->call(&Stub::TiesGet, Empty{}, stop_); }
+
 Result<void> ControllerClient::add_replica(const v1::ReplicaAddRequest& request) const {
   return peer_->order(&Stub::ReplicaAdd, request, stop_);
 }

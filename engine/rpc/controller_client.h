@@ -42,6 +42,8 @@ class ControllerClient {
   Result<void> clone(const v1::VolumeCloneRequest& request) const;
   Result<v1::StatusByReplica> clone_status() const;
   Result<void> cancel_clone() const;
+  Result<void> flatten(const v1::FlattenOrder& request) const;
+  Result<v1::Ties> ties() const;
 
   Result<void> add_replica(const v1::ReplicaAddRequest& request) const;
   Result<void> remove_replica(const v1::ReplicaAddress& request) const;

@@ -84,6 +84,28 @@ Result<void> ReplicaClient::cancel_clone(const v1::Attachment& request) const {
   return order(&AgentStub::SnapshotCloneCancel, request, kChangeDeadline);
 }
 
+Result<v1::SnapshotData> ReplicaClient::read_snapshot(const v1::SnapshotReadRequest& request) const {
+  // A guest is waiting, and other replicas have the same.
+  constexpr Duration kReadDeadline = std::chrono::seconds{5};
+  return call(&AgentStub::SnapshotRead, request, kReadDeadline);
+}
+
+Result<v1::MapPage> ReplicaClient::map_snapshot(const v1::SnapshotMapRequest& request) const {
+  return call(&AgentStub::SnapshotMap, request, kQueryDeadline);
+}
+
+Result<v1::LayersLinkResponse> ReplicaClient::link_layers(const v1::LayersLinkRequest& request) const {
+  return call(&AgentStub::LayersLink, request, kChangeDeadline);
+}
+
+Result<void> ReplicaClient::set_flatten(const v1::FlattenSetRequest& request) const {
+  return order(&AgentStub::FlattenSet, request, kChangeDeadline);
+}
+
+Result<v1::Ties> ReplicaClient::ties(const v1::Attachment& request) const {
+  return call(&AgentStub::TiesGet, request, kQueryDeadline);
+}
+
 Result<void> ReplicaClient::purge(const v1::Attachment& request) const {
   return order(&AgentStub::SnapshotPurge, request, kChangeDeadline);
 }

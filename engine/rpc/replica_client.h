@@ -45,6 +45,11 @@ class ReplicaClient {
   Result<void> clone(const v1::SnapshotCloneRequest& request) const;
   Result<v1::JobStatus> clone_status(const v1::Attachment& request) const;
   Result<void> cancel_clone(const v1::Attachment& request) const;
+  Result<v1::SnapshotData> read_snapshot(const v1::SnapshotReadRequest& request) const;
+  Result<v1::MapPage> map_snapshot(const v1::SnapshotMapRequest& request) const;
+  Result<v1::LayersLinkResponse> link_layers(const v1::LayersLinkRequest& request) const;
+  Result<void> set_flatten(const v1::FlattenSetRequest& request) const;
+  Result<v1::Ties> ties(const v1::Attachment& request) const;
 
   Result<void> purge(const v1::Attachment& request) const;
   Result<void> stop_purge(const v1::Attachment& request) const;

@@ -15,6 +15,7 @@ struct FileInfo {
   std::uint64_t allocated_bytes = 0;
   bool is_device = false;
   std::uint64_t links = 1;
+  std::uint64_t inode = 0;
   // Changes whenever the content may have. Empty for a device, where nothing tells.
   std::string version;
 };

@@ -34,6 +34,7 @@ class PosixFile final : public File {
     return FileInfo{.size = static_cast<std::uint64_t>(status.st_size),
                     .allocated_bytes = static_cast<std::uint64_t>(status.st_blocks) * 512,
                     .links = status.st_nlink,
+                    .inode = status.st_ino,
                     .version = fmt::format("{}-{}-{}-{}.{}", status.st_dev, status.st_ino, status.st_size,
                                            status.st_ctim.tv_sec, status.st_ctim.tv_nsec)};
   }

@@ -1,45 +1,63 @@
 #include "sparse/transfer/local_copy.h"
 
+#include "sparse/transfer/rate_limiter.h"
 #include "sparse/transfer/reading_lane.h"
 
 namespace drover {
 namespace {
 
+constexpr Duration kCheckpointInterval = std::chrono::seconds{1};
+
+struct Run {
+  Source& source;
+  Sink& sink;
+  const ProgressHandler& on_progress;
+  const CopyOptions& options;
+  std::stop_token stop;
+  // Changed in finish().
+  RateLimiter limiter{options.rate};
+  Clock::time_point last_checkpoint = Clock::now();
+};
+
 class CopyLane final : public ReadingLane {
  public:
-  CopyLane(Source& source, Planner& planner, Sink& sink, const ProgressHandler& on_progress)
-      : ReadingLane{source, planner},
-        sink_{sink},
-        on_progress_{on_progress},
-        total_{source.offer().data_bytes} {}
+  CopyLane(Run& run, Planner& planner)
+      : ReadingLane{run.source, planner}, run_{run}, total_{run.source.offer().data_bytes} {}
 
   Result<void> work() override {
     TRY(load());
+    read_bytes_ = batch().data.size();
     withdraw_zeros(batch());
-    return sink_.store(batch().intervals, batch().data, queue());
+    return run_.sink.store(batch().intervals, batch().data, queue());
   }
 
   Result<void> finish() override {
-    on_progress_({batch().data_done, total_});
-    return {};
+    run_.on_progress({batch().data_done, total_});
+    if (run_.options.checkpoints && Clock::now() - run_.last_checkpoint >= kCheckpointInterval) {
+      TRY(run_.sink.checkpoint(batch().span().end));
+      run_.last_checkpoint = Clock::now();
+    }
+    if (run_.options.rate == 0) return {};
+    return sleep_until(run_.limiter.admit(read_bytes_, Clock::now()), run_.stop);
   }
 
  private:
-  Sink& sink_;
-  const ProgressHandler& on_progress_;
+  Run& run_;
   std::uint64_t total_;
+  std::uint64_t read_bytes_ = 0;
 };
 
 }  // namespace
 
 Result<void> copy_content(Source& source, Sink& sink, const std::stop_token& stop,
-                          const ProgressHandler& on_progress) {
+                          const ProgressHandler& on_progress, const CopyOptions& options) {
   const Admission admission = TRY(sink.open(source.offer()));
   const NestedStop abort{stop};
-  Planner planner{source, {.span = admission.max_span}, abort.token()};
+  Run run{source, sink, on_progress, options, abort.token()};
+  Planner planner{
+      source, {std::min(kBatchDataBytes, run.limiter.largest_batch()), admission.max_span}, abort.token()};
   TRY(planner.skip_to(admission.resume_offset));
-  TRY(run_pipeline([&] { return std::make_unique<CopyLane>(source, planner, sink, on_progress); },
-                   abort.source()));
+  TRY(run_pipeline([&] { return std::make_unique<CopyLane>(run, planner); }, abort.source()));
   TRY(source.check_unchanged());
   return sink.commit();
 }

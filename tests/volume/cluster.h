@@ -13,16 +13,18 @@ namespace drover {
 
 // A real replica daemon, in this process, on a simulated disk.
 struct Node {
-  SimulatedDisk disk;
+  SimulatedDisk own_disk;
+  SimulatedDisk& disk;
   ReplicaDaemonOptions options;
   std::unique_ptr<ReplicaDaemon> daemon;
 
   // Each test process has a loopback address of its own.
-  Node(std::uint64_t seed, std::size_t index, std::uint64_t size)
-      : disk{seed},
-        options{"/replica",
+  Node(std::uint64_t seed, std::size_t port, std::uint64_t size, Node* host)
+      : own_disk{seed},
+        disk{host == nullptr ? own_disk : host->disk},
+        options{host == nullptr ? "/replica" : "/guest",
                 {fmt::format("127.{}.{}.{}", 1 + (::getpid() >> 16), ::getpid() >> 8 & 255, ::getpid() & 255),
-                 static_cast<std::uint16_t>(9000 + 10 * index)},
+                 static_cast<std::uint16_t>(port)},
                 {size}} {}
 
   Result<void> start() {
@@ -50,9 +52,14 @@ struct Cluster {
   std::unique_ptr<Controller> controller;
   std::unique_ptr<BlockDevice> client;
 
-  Cluster(std::size_t replicas, std::uint64_t size, std::uint64_t seed = 0) {
+  // Given `hosts`, its replicas lie on their disks.
+  Cluster(std::size_t replicas, std::uint64_t size, std::uint64_t seed = 0, std::size_t first_port = 9000,
+          std::deque<Node>* hosts = nullptr) {
     for (std::size_t index = 0; index < replicas; ++index) {
-      must(nodes.emplace_back(seed + index, index, size).start());
+      must(nodes
+               .emplace_back(seed + index, first_port + 10 * index, size,
+                             hosts == nullptr ? nullptr : &(*hosts)[index])
+               .start());
       options.replicas.push_back(nodes.back().options.listen);
     }
     must(start_controller());

@@ -1,12 +1,15 @@
-// Random operations and faults on a replicated volume, against a model. The seed fixes the dice; how the
+// Random operations and faults on a replicated volume, against a model. Some volumes begin as linked or lazy
+// clones. The seed fixes the dice; how the
 // threads interleave is left to chance. DROVER_SEEDS sets how many seeds run, and DROVER_FIRST_SEED where
 // they start.
 #include <cstdlib>
 #include <future>
+#include <list>
 
+#include "engine/rpc/ties.h"
 #include "sparse/base/text.h"
 #include "tests/support/volume_model.h"
-#include "tests/volume/cluster.h"
+#include "tests/volume/clone_origin.h"
 
 namespace drover {
 namespace {
@@ -36,16 +39,21 @@ class Simulation {
   Simulation(std::uint64_t seed, const std::string& unsynced_files)
       : dice_{seed}, cluster_{2 + dice_.below(2), kSize, seed} {
     for (Node& node : cluster_.nodes) node.disk.ignore_syncs_of(unsynced_files);
+    if (seed % 5 < 3) return;
+    origin_.emplace(cluster_, seed % 5 == 3 ? v1::CloneSpec::LINKED : v1::CloneSpec::LAZY, kSize, dice_);
+    model_ = VolumeModel{snapshots_[CloneOrigin::kSnapshot] = origin_->content()};
   }
 
   void run() {
     using Step = Result<void> (Simulation::*)();
-    const std::vector<std::pair<std::size_t, Step>> weighted{
+    std::vector<std::pair<std::size_t, Step>> weighted{
         {26, &Simulation::change},          {8, &Simulation::flush},      {8, &Simulation::check_read},
         {7, &Simulation::take_snapshot},    {5, &Simulation::remove_one}, {4, &Simulation::purge},
         {1, &Simulation::revert},           {1, &Simulation::expand},     {7, &Simulation::rebuild},
         {4, &Simulation::crash_replica},    {3, &Simulation::break_disk}, {3, &Simulation::fill_disks},
         {3, &Simulation::crash_controller}, {1, &Simulation::converge}};
+    if (origin_)
+      weighted.insert(weighted.end(), {{2, &Simulation::flatten}, {4, &Simulation::disturb_origin}});
     std::vector<Step> steps;
     for (const auto& [weight, step] : weighted) steps.insert(steps.end(), weight, step);
     for (int count = 0; count < kSteps; ++count) {
@@ -71,9 +79,9 @@ class Simulation {
     return outcome;
   }
 
+  bool is_lazy() const { return origin_ && !origin_->is_linked(); }
+
   void submit(Change& change) {
-    const std::array<std::uint64_t, 3> units{1, 512, kBlockBytes};
-    change.range = dice_.range(model_.size(), 6 * kBlockBytes, dice_.pick(units));
     const bool is_trim = dice_.one_in(5);
     change.data = is_trim || dice_.one_in(8) ? std::string(change.range.length(), '\0')
                                              : dice_.bytes(change.range.length());
@@ -87,11 +95,18 @@ class Simulation {
                             [done](Result<void> outcome) { done->set_value(std::move(outcome)); });
   }
 
-  // Several at once. Those that overlap must land in this order.
+  // Several at once. Those that overlap must land in this order, unless one may have to wait for a source.
   Result<void> change_while(const std::function<void()>& meanwhile) {
     TRY(as_client(cluster_.run({BlockOperation::kPing})));
-    std::vector<Change> changes(1 + dice_.below(4));
-    for (Change& change : changes) submit(change);
+    const std::array<std::uint64_t, 3> units{1, 512, kBlockBytes};
+    std::list<Change> changes;
+    for (std::uint64_t count = 1 + dice_.below(4); count > 0; --count) {
+      const Range range = dice_.range(model_.size(), 6 * kBlockBytes, dice_.pick(units));
+      const auto shares_sector = [&](const Change& other) {
+        return other.range.overlaps({round_down(range.begin, 512), round_up(range.end, 512)});
+      };
+      if (!is_lazy() || std::ranges::none_of(changes, shares_sector)) submit(changes.emplace_back(range));
+    }
     meanwhile();
     Result<void> worst;
     for (Change& change : changes) {
@@ -169,6 +184,40 @@ class Simulation {
     VolumeModel grown = model_;
     grown.grow(request.size());
     return become(grown, cluster_.controller->expand(request));
+  }
+
+  // Goes on beside the steps that follow.
+  Result<void> flatten() {
+    v1::FlattenOrder order;
+    order.set_fill(true);
+    order.set_level(kEveryLevel);
+    return cluster_.controller->flatten(order);
+  }
+
+  // A linked clone's source lets go of what it has lent. A lazy clone's loses power, and is soon back.
+  Result<void> disturb_origin() {
+    Node& chosen = dice_.pick(origin_->nodes());
+    if (origin_->is_linked()) {
+      std::ignore = CloneOrigin::overwrite_and_purge(chosen);
+      return {};
+    }
+    for (const bool all = dice_.one_in(2); Node & node : origin_->nodes()) {
+      if (all || &node == &chosen) node.crash(any_crash());
+    }
+    const auto restart = [this] {
+      for (Node& node : origin_->nodes()) must(node.start());
+    };
+    Result<void> changed = change_while(restart);
+    restart();
+    return changed;
+  }
+
+  void await_flatten() {
+    for (must(flatten()); !is_flattened(must(cluster_.controller->ties()), kEveryLevel);
+         std::this_thread::sleep_for(std::chrono::milliseconds{2})) {
+      if (!must(cluster_.controller->ties()).working()) must(flatten());
+    }
+    require(must(cluster_.controller->ties()).shared_layers().empty(), "ties after a flatten");
   }
 
   bool is_rebuilding() const { return cluster_.modes().find("WO") != std::string::npos; }
@@ -259,12 +308,14 @@ class Simulation {
 
   Result<void> converge() {
     mend_nodes();
-    if (!cluster_.read()) recover();
+    // A read asks one member only. A flush finds all those that have gone unnoticed, which may be too many.
+    if (!cluster_.run({BlockOperation::kFlush}) || !cluster_.read()) recover();
     must(check_read());
     // A rebuild that a fault has doomed may have to end first.
     for (const Node& node : cluster_.nodes) std::ignore = cluster_.add(node);
     for (const Node& node : cluster_.nodes) must(cluster_.add(node));
     must(flush());
+    if (origin_ && dice_.one_in(3)) await_flatten();
     if (dice_.one_in(2)) must(cluster_.purge_and_wait());
     TreeContent expected = snapshots_;
     expected[kHeadName] = model_.content();
@@ -283,6 +334,7 @@ class Simulation {
 
   Dice dice_;
   Cluster cluster_;
+  std::optional<CloneOrigin> origin_;
   VolumeModel model_{std::string(kSize, '\0')};
   std::optional<VolumeModel> alternative_;
   TreeContent snapshots_;

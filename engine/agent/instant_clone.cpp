@@ -1,0 +1,52 @@
+#include "engine/agent/instant_clone.h"
+
+#include "engine/agent/base_origin.h"
+#include "engine/agent/messages.h"
+#include "sparse/base/text.h"
+
+namespace drover {
+
+Linker linker_for(const ReplicaClient& lender, v1::LayersLinkRequest request) {
+  return [lender, request = std::move(request)](const std::string& folder) mutable -> Result<LinkedLayers> {
+    request.set_folder(folder);
+    return from_message(TRY(lender.link_layers(request).while_doing("link the layers")));
+  };
+}
+
+Result<void> clone_at_once(Replica& replica, const v1::SnapshotCloneRequest& request,
+                           const CloneSource& source, const std::stop_token& stop) {
+  const v1::CloneSpec& spec = request.spec();
+  const NewSnapshot& snapshot = source.plan.snapshot;
+  if (source.is_longhorn || spec.force() || spec.export_backing_image_if_exist()) {
+    return fail(
+        ErrorCode::kInvalid,
+        "only a full copy can come from Longhorn, replace data, or take in the source's backing file");
+  }
+  if (source.snapshot_id.empty()) {
+    return fail(ErrorCode::kRefused,
+                "snapshot {} was taken by Longhorn, and has no id; take a new one, or make a full copy",
+                quote(snapshot.name));
+  }
+  if (!source.plan.shares_backing && !replica.catalog().volume.backing.path.empty())
+    return fail(ErrorCode::kRefused, "the target has a backing file, and the source has none");
+  const ReplicaClient client = ReplicaClient{TRY(parse_host_port(request.from_address()))}.until(stop);
+  const FlattenOrder order{.sources = {request.sources().begin(), request.sources().end()},
+                           .fill = !spec.manual_flatten(),
+                           .rate = spec.rate(),
+                           .own_host = request.to_host()};
+  if (spec.mode() == v1::CloneSpec::LINKED) {
+    v1::LayersLinkRequest chain;
+    chain.set_snapshot_id(source.snapshot_id);
+    return replica.link_clone(snapshot, order, linker_for(client, chain));
+  }
+  NewBase base{{snapshot.id, snapshot.name, source.snapshot_id,
+                spec.slice_bytes() == 0 ? kDefaultSliceBytes : spec.slice_bytes()},
+               source.plan.source_size};
+  TRY(check_slice(base.record.slice_bytes));
+  v1::SnapshotMapRequest question;
+  question.set_snapshot_id(source.snapshot_id);
+  base.map = TRY(fetch_map(client, question, base.size));
+  return replica.lazy_clone(snapshot, order, base);
+}
+
+}  // namespace drover

@@ -1,0 +1,66 @@
+#include "engine/app/commands.h"
+#include "engine/app/output.h"
+#include "engine/replica/names.h"
+#include "engine/rpc/replica_client.h"
+#include "engine/rpc/ties.h"
+#include "sparse/cli/progress_bar.h"
+
+namespace drover {
+namespace {
+
+constexpr Duration kCheckInterval = std::chrono::milliseconds{20};
+constexpr Duration kTroublePatience = std::chrono::seconds{60};
+
+struct FlattenCommand {
+  v1::FlattenOrder order;
+  std::uint64_t rate = 0;
+  bool one_level = false;
+
+  Result<void> run(const ControllerClient& controller, const std::stop_token& stop) {
+    order.set_fill(true);
+    order.set_rate(rate);
+    order.set_level(one_level ? TRY(controller.ties()).nearest_level() : kEveryLevel);
+    TRY(controller.flatten(order));
+    ProgressBar bar;
+    for (Clock::time_point untroubled = Clock::now();;) {
+      const v1::Ties ties = TRY(controller.ties());
+      if (is_flattened(ties, order.level())) return controller.purge();
+      if (!ties.error().empty()) return Error{ErrorCode::kIo, ties.error()};
+      if (ties.trouble().empty()) untroubled = Clock::now();
+      if (Clock::now() - untroubled > kTroublePatience)
+        return fail(ErrorCode::kUnavailable, "the flatten keeps trying, but gets no further: {}",
+                    ties.trouble());
+      // The base may just have arrived, or a replica have joined.
+      if (!ties.working()) TRY(controller.flatten(order));
+      bar.update({ties.bytes_done(), ties.bytes_total()});
+      if (!sleep_until(Clock::now() + kCheckInterval, stop))
+        return fail(ErrorCode::kCancelled, "stopped waiting; the flatten goes on");
+    }
+  }
+};
+
+}  // namespace
+
+void declare_flatten_commands(const Command& root, const Remote& remote) {
+  const auto flatten = std::make_shared<FlattenCommand>();
+  const auto add_source = [flatten](const std::string& text) -> Result<void> {
+    flatten->order.add_sources(replica_url(TRY(parse_host_port(text))));
+    return {};
+  };
+  const Command command =
+      root.subcommand("flatten", "Make a linked or lazy clone independent of its source, and wait for it");
+  command.flag("--one-level", flatten->one_level,
+               "Keep the layers that the source itself has from others shared");
+  command.values("--source", "tcp://HOST:PORT", add_source,
+                 "Where a lazy clone's source replicas are now; may be repeated");
+  command.rate(flatten->rate);
+  command.examples({"drover-engine --url 127.0.0.1:9601 flatten --rate 100MiB"});
+  command.runs([flatten, remote](const std::stop_token& stop) {
+    return remote.action([&](const ControllerClient& controller) { return flatten->run(controller, stop); })(
+        stop);
+  });
+  root.subcommand("flatten-status", "Describe the volume's ties to its source, as JSON")
+      .runs(remote.printing(&ControllerClient::ties, print_ties));
+}
+
+}  // namespace drover

@@ -1,0 +1,77 @@
+// A linked or lazy clone's ties to its source, and cutting them.
+#include <set>
+
+#include "engine/controller/controller.h"
+#include "engine/rpc/ties.h"
+
+namespace drover {
+namespace {
+
+using Names = google::protobuf::RepeatedPtrField<std::string>;
+
+void unite(Names& all, const Names& more) {
+  std::set<std::string> names{all.begin(), all.end()};
+  names.insert(more.begin(), more.end());
+  all.Assign(names.begin(), names.end());
+}
+
+// The members may have purged, or been linked, each in its own way. The worst of them counts.
+void add_member(v1::Ties& all, const v1::Ties& member) {
+  all.set_depth(std::max(all.depth(), member.depth()));
+  if (all.nearest_level() == 0 ||
+      (member.nearest_level() > 0 && member.nearest_level() < all.nearest_level()))
+    all.set_nearest_level(member.nearest_level());
+  all.set_farthest_level(std::max(all.farthest_level(), member.farthest_level()));
+  unite(*all.mutable_shared_layers(), member.shared_layers());
+  unite(*all.mutable_awaited_layers(), member.awaited_layers());
+  // Sources matter only to a member that is filling.
+  v1::FlattenOrder order = member.order();
+  if (!member.filling()) *order.mutable_sources() = all.order().sources();
+  if (!all.filling() && all.has_order()) *all.mutable_order()->mutable_sources() = order.sources();
+  if (!are_same(all.order(), order)) all.clear_order();
+  all.set_filling(all.filling() || member.filling());
+  all.set_working(all.working() || member.working());
+  if (member.bytes_total() - member.bytes_done() > all.bytes_total() - all.bytes_done()) {
+    all.set_bytes_done(member.bytes_done());
+    all.set_bytes_total(member.bytes_total());
+  }
+  if (all.trouble().empty()) all.set_trouble(member.trouble());
+  if (all.error().empty()) all.set_error(member.error());
+}
+
+}  // namespace
+
+Result<void> Controller::flatten(const v1::FlattenOrder& order) {
+  TRY(healthy_roster());
+  // A rebuild starts a purge when it ends.
+  const Result<Activities::Ticket> purging = activities_.enter(Activity::kPurge, {});
+  return tell_all([&](const ReplicaLink& member) {
+    v1::FlattenSetRequest request;
+    *request.mutable_order() = order;
+    request.set_to_host(member.address().host);
+    request.set_may_purge(static_cast<bool>(purging));
+    return member.client().set_flatten(member.addressed(request));
+  });
+}
+
+Result<v1::Ties> Controller::ties() {
+  const bool was_rebuilding = activities_.has(Activity::kRebuild);
+  const auto roster = TRY(healthy_roster());
+  std::optional<v1::Ties> all;
+  bool is_partial = false;
+  for (const auto& [link, result] : on_each<v1::Ties>(roster->members, [](const ReplicaLink& member) {
+         return member.client().ties(member.attachment());
+       })) {
+    if (!result && link->is_lost()) {
+      is_partial = true;
+      continue;
+    }
+    all ? add_member(*all, TRY(result)) : void(all = TRY(result));
+  }
+  if (!all) return ReplicaLink::loss();
+  all->set_provisional(is_partial || was_rebuilding || activities_.has(Activity::kRebuild) ||
+                       replicas_.roster()->members != roster->members);
+  return *all;
+}
+
+}  // namespace drover

@@ -1,0 +1,187 @@
+#include "engine/layer/filling_layer.h"
+
+#include "sparse/base/aligned_buffer.h"
+#include "sparse/transfer/batch.h"
+
+namespace drover {
+namespace {
+
+// For exports and hashes. A guest's reads wait in the controller.
+constexpr Duration kReadPatience = std::chrono::seconds{10};
+constexpr Duration kRetryPause = std::chrono::milliseconds{20};
+
+}  // namespace
+
+FillingLayer::FillingLayer(Layer layer, std::uint64_t slice_bytes)
+    : layer_{std::move(layer)},
+      slice_bytes_{slice_bytes},
+      total_bytes_{total_length(data_in({0, layer_.size}))},
+      fetcher_{std::bind_front(&FillingLayer::fetch, this)} {}
+
+Result<std::shared_ptr<FillingLayer>> FillingLayer::open(FileSystem& fs, Layer layer,
+                                                         const std::string& arrived_path,
+                                                         std::uint64_t slice_bytes, OpenMode mode) {
+  Layer arrived =
+      TRY(open_mapped_layer(fs, layer.file->path(), map_path_of(arrived_path), mode, TornTail::kIsPossible));
+  arrived.file = layer.file;
+  arrived.sums = layer.sums;
+  auto filling = std::make_shared<FillingLayer>(std::move(layer), slice_bytes);
+  arrived.map.for_each([&filling](Range span, BlockState /*state*/) { filling->count_as_arrived(span); });
+  if (mode == OpenMode::kWrite)
+    filling->journal_ = TRY(WritableLayer::open(fs, arrived_path, std::move(arrived)));
+  return filling;
+}
+
+Layer FillingLayer::as_layer() {
+  Layer layer = layer_;
+  layer.file = shared_from_this();
+  return layer;
+}
+
+Error FillingLayer::sealed() const {
+  return fail(ErrorCode::kIo, "{} cannot be altered while its data is arriving", path());
+}
+
+void FillingLayer::connect(BaseReader reader) {
+  const std::scoped_lock lock{mutex_};
+  reader_ = std::move(reader);
+}
+
+std::vector<Range> FillingLayer::data_in(Range range) const {
+  std::vector<Range> ranges;
+  layer_.map.tile(range.clipped_to({0, layer_.size}),
+                  [&ranges](Range piece, std::optional<BlockState> state) {
+                    if (state == BlockState::kData) ranges.push_back(piece);
+                    return true;
+                  });
+  return ranges;
+}
+
+std::vector<Range> FillingLayer::lacking_in(Range range) const {
+  std::vector<Range> lacking;
+  arrived_.tile(range, [&](Range piece, std::optional<bool> has_arrived) {
+    if (!has_arrived) std::ranges::copy(data_in(piece), std::back_inserter(lacking));
+    return true;
+  });
+  return lacking;
+}
+
+void FillingLayer::count_as_arrived(Range span) {
+  const std::uint64_t bytes = total_length(lacking_in(span));
+  arrived_.assign(span, true);
+  // The journal first: whoever sees the layer whole goes on to flush it.
+  if (journal_) journal_->record({span, BlockState::kData});
+  has_unflushed_ = journal_ != nullptr;
+  arrived_bytes_ += bytes;
+}
+
+std::vector<Range> FillingLayer::spans(bool arrived, std::size_t limit) {
+  std::vector<Range> found;
+  const std::scoped_lock lock{mutex_};
+  arrived_.tile(Range{0, layer_.size}.blocks_touched(), [&](Range piece, std::optional<bool> has_arrived) {
+    if (has_arrived.has_value() == arrived) found.push_back(piece);
+    return found.size() < limit;
+  });
+  return found;
+}
+
+Result<void> FillingLayer::store(std::span<const Interval> intervals, Bytes data, IoQueue& queue) {
+  if (!journal_) return sealed();
+  TRY(journal_->check_writable());
+  std::vector<Interval> spans;
+  for (const auto& [range, kind] : intervals) {
+    if (range != range.blocks_touched().clipped_to({0, layer_.size}))
+      return fail(ErrorCode::kInvalid, "the interval {}..{} is not made of whole blocks", range.begin,
+                  range.end);
+    if (kind != IntervalKind::kSame) append_interval(spans, {range.blocks_touched(), IntervalKind::kData});
+  }
+  // Nothing but the right bytes is ever written, so blocks of zeros need no writing, and two writers no lock.
+  const std::vector<Range> ranges = data_ranges(intervals);
+  TRY(layer_.sums->store(sums_of(ranges, data),
+                         spans.size() > 1 ? BlockSums::Gaps::kKeep : BlockSums::Gaps::kMayClear));
+  TRY(queue.write(requests_for(*layer_.file, ranges, data)));
+  const std::scoped_lock lock{mutex_};
+  for (const Interval& span : spans) count_as_arrived(span.range);
+  return {};
+}
+
+Result<void> FillingLayer::flush() {
+  if (!journal_) return {};
+  has_unflushed_ = false;
+  Result<void> flushed = journal_->flush();
+  if (!flushed) has_unflushed_ = true;
+  return flushed;
+}
+
+Result<void> FillingLayer::read_source(std::span<const Range> ranges, MutableBytes into,
+                                       const std::stop_token& stop) {
+  std::unique_lock lock{mutex_};
+  const BaseReader reader = reader_;
+  lock.unlock();
+  return reader ? reader(ranges, into, stop) : fail(ErrorCode::kUnavailable, "no source is known");
+}
+
+Result<void> FillingLayer::fetch(std::uint64_t slice, const std::stop_token& stop) {
+  const Range span = Range::at(slice * slice_bytes_, slice_bytes_).clipped_to({0, layer_.size});
+  std::unique_lock lock{mutex_};
+  const std::vector<Range> lacking = lacking_in(span);
+  lock.unlock();
+  if (lacking.empty()) return {};
+  const AlignedBuffer buffer{round_up(total_length(lacking), kBlockBytes)};
+  Batch batch{.data = buffer.bytes().first(total_length(lacking))};
+  TRY(read_source(lacking, batch.data, stop));
+  std::uint64_t end = span.begin;
+  for (const Range range : lacking) {
+    append_interval(batch.intervals, {{std::exchange(end, range.end), range.begin}, IntervalKind::kHole});
+    append_interval(batch.intervals, {range, IntervalKind::kData});
+  }
+  append_interval(batch.intervals, {{end, span.end}, IntervalKind::kHole});
+  withdraw_zeros(batch);
+  thread_local IoQueue queue;
+  return store(batch.intervals, batch.data, queue);
+}
+
+std::vector<std::uint64_t> FillingLayer::slices_lacking(std::span<const Range> ranges) {
+  std::vector<std::uint64_t> slices;
+  if (is_whole()) return slices;
+  const std::scoped_lock lock{mutex_};
+  for (const Range range : ranges) {
+    for (const Range lacking : lacking_in(range)) {
+      for (std::uint64_t slice = lacking.begin / slice_bytes_; slice * slice_bytes_ < lacking.end; ++slice) {
+        if (slices.empty() || slices.back() != slice) slices.push_back(slice);
+      }
+    }
+  }
+  return slices;
+}
+
+Result<void> FillingLayer::prepare(std::span<const Range> ranges) {
+  const Result<void> fetched = fetcher_.get(slices_lacking(ranges));
+  return !fetched && fetched.error().code() == ErrorCode::kNoSpace ? Result<void>{} : fetched;
+}
+
+Result<void> FillingLayer::read(std::uint64_t offset, MutableBytes into) {
+  const std::array range{Range::at(offset, into.size())};
+  for (const Clock::time_point deadline = Clock::now() + kReadPatience;;) {
+    const std::vector<std::uint64_t> slices = slices_lacking(range);
+    if (slices.empty()) return layer_.file->read(offset, into);
+    if (!journal_) {
+      return fail(ErrorCode::kRefused,
+                  "{} belongs to a lazy clone, and its data at {} has not been fetched; flatten it first",
+                  path(), offset);
+    }
+    const Result<void> fetched = fetcher_.get(slices);
+    if (fetched) continue;
+    // A full disk cannot keep it, but the reader can still have it.
+    if (fetched.error().code() == ErrorCode::kNoSpace) {
+      const Range inside = range[0].clipped_to({0, layer_.size});
+      fill_with_zeros(into.subspan(inside.length()));
+      const Result<void> passed = read_source({&inside, 1}, into.first(inside.length()), fetcher_.stopped());
+      return passed ? passed : Error{ErrorCode::kNotFound, passed.error().message()};
+    }
+    if (Clock::now() >= deadline || !sleep_until(Clock::now() + kRetryPause, fetcher_.stopped()))
+      return fetched;
+  }
+}
+
+}  // namespace drover

@@ -1,0 +1,3 @@
+drover_library(engine_reader
+  SOURCES reader_daemon.cpp snapshot_reader.cpp
+  PUBLIC engine_controller)
