@@ -1,5 +1,5 @@
 drover_library(manager_api
-  SOURCES cluster_edits.cpp cluster_routes.cpp fields.cpp snapshot_edits.cpp volume_creation.cpp volume_edits.cpp
-          volume_routes.cpp
+  SOURCES clone_creation.cpp cluster_edits.cpp cluster_routes.cpp fields.cpp snapshot_edits.cpp snapshot_routes.cpp
+          volume_creation.cpp volume_edits.cpp volume_routes.cpp
   PUBLIC manager_reconcile manager_rest
   PRIVATE engine_replica)

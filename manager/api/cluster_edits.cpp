@@ -101,6 +101,7 @@ Result<void> update_settings(const Edit& edit, const v1::Settings& request) {
   TRY(check_count("rebuildsPerNode", settings.rebuilds_per_node(), 1, kMostTransfersPerNode));
   TRY(check_count("defaultReplicas", settings.default_replicas(), 1, kMostReplicas));
   TRY(check_count("overProvisioningPercent", settings.over_provisioning_percent(), 0, 100'000));
+  TRY(check_count("sourceWaitSeconds", settings.source_wait_seconds(), 1, 3600));
   if (settings.rebuild_clones() == word::kAtOnce || settings.rebuild_clones() == word::kOnAttach) return {};
   return fail(ErrorCode::kInvalid, "rebuildClones: {} is not at-once or on-attach",
               quote(settings.rebuild_clones()));

@@ -20,6 +20,7 @@ Result<void> update_volume(const World& world, v1::Volume& volume, const v1::Upd
 Result<void> attach_volume(const World& world, v1::Volume& volume, const v1::AttachRequest& request);
 Result<void> detach_volume(const World& world, v1::Volume& volume, const v1::TicketRequest& request);
 Result<void> finish_import(const World& world, v1::Volume& volume, const v1::TicketRequest& request);
+Result<void> flatten_volume(const World& world, v1::Volume& volume, const v1::FlattenRequest& request);
 Result<void> salvage_volume(const World& world, v1::Volume& volume, const v1::Nothing& request);
 Result<void> revert_volume(const World& world, v1::Volume& volume, const v1::RevertRequest& request);
 Result<void> create_snapshot(const World& world, v1::Volume& volume,
@@ -36,6 +37,8 @@ Result<void> update_settings(const Edit& edit, const v1::Settings& request);
 
 // Fails, with the reason, unless the volume's content is whole and here to stay.
 Result<void> check_has_content(const v1::Volume& volume);
+// `action` is like "be expanded".
+Result<void> check_not_shallow(const v1::Volume& volume, std::string_view action);
 Result<v1::Snapshot*> add_pending_snapshot(const World& world, v1::Volume& volume, const std::string& name);
 
 }  // namespace drover

@@ -5,6 +5,7 @@
 #include "engine/replica/create_replica.h"
 #include "sparse/base/size.h"
 #include "sparse/base/text.h"
+#include "sparse/transfer/rate_limiter.h"
 
 namespace drover {
 
@@ -12,6 +13,12 @@ Result<std::uint64_t> parse_volume_size(const std::string& text) {
   const std::uint64_t size = TRY(parse_size(text).while_doing("size"));
   TRY(check_volume_size(size).while_doing("size"));
   return size;
+}
+
+Result<std::uint64_t> parse_rate(std::string_view field, const std::string& text) {
+  const std::uint64_t rate = TRY(parse_size(text).while_doing(field));
+  TRY(check_rate(rate).while_doing(field));
+  return rate;
 }
 
 Result<void> check_count(std::string_view field, std::uint32_t count, std::uint32_t least,

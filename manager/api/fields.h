@@ -15,6 +15,7 @@ inline constexpr std::size_t kMaxLabelsBytes = 4096;
 using LabelMap = google::protobuf::Map<std::string, std::string>;
 
 Result<std::uint64_t> parse_volume_size(const std::string& text);
+Result<std::uint64_t> parse_rate(std::string_view field, const std::string& text);
 Result<void> check_count(std::string_view field, std::uint32_t count, std::uint32_t least,
                          std::uint32_t most);
 Result<void> check_label_map(const LabelMap& labels);

@@ -16,6 +16,7 @@ Result<void> check_not_reverting(const v1::Volume& volume) {
 
 Result<v1::Snapshot*> add_pending_snapshot(const World& world, v1::Volume& volume, const std::string& name) {
   TRY(check_has_content(volume));
+  TRY(check_not_shallow(volume, "have snapshots"));
   TRY(check_not_reverting(volume));
   if (std::cmp_greater_equal(volume.snapshots_size(), kDefaultSnapshotLimit))
     return fail(ErrorCode::kRefused, "the volume {} is at its limit of {} snapshots", volume.name(),
@@ -39,8 +40,12 @@ Result<void> create_snapshot(const World& world, v1::Volume& volume,
     return not_found("ticket", request.ticket()).while_doing("ticket");
   if (const v1::Volume* holder = world.records.holder_of(volume.name(), name)) {
     const v1::Snapshot& existing = *find_snapshot(*holder, name);
-    if (existing.state() == word::kDeleting)
-      return fail(ErrorCode::kRefused, "name: the snapshot {} is being deleted", name);
+    if (existing.state() == word::kDeleting) {
+      const std::vector<const v1::Volume*> readers = world.records.readers_of(*holder, name);
+      return fail(
+          ErrorCode::kRefused, "name: the snapshot {} is being deleted{}", name,
+          readers.empty() ? "" : ", and keeps its name while " + readers.front()->name() + " reads from it");
+    }
     if (holder->id() != volume.id())
       return fail(ErrorCode::kExists, "name: an earlier volume {} has left a snapshot {}", volume.name(),
                   name);

@@ -1,42 +1,14 @@
-// Checking a new volume, and pinning its source in the same transaction.
+// Checking a new volume.
 
+#include "manager/api/clone_creation.h"
 #include "manager/api/edits.h"
 #include "manager/api/fields.h"
 #include "manager/model/names.h"
 #include "sparse/base/random.h"
-#include "sparse/base/size.h"
-#include "sparse/base/text.h"
-#include "sparse/transfer/rate_limiter.h"
+#include "sparse/base/range.h"
 
 namespace drover {
 namespace {
-
-constexpr std::uint32_t kDefaultCloneRetries = 10;
-constexpr std::uint32_t kMostCloneRetries = 1000;
-
-Result<void> take_clone_fields(const v1::CreateVolumeRequest& request, v1::Volume& volume) {
-  if (request.data_source().empty()) {
-    for (const auto& [field, is_given] : {std::pair{"cloneMode", !request.clone_mode().empty()},
-                                          std::pair{"cloneRate", !request.clone_rate().empty()},
-                                          std::pair{"cloneRetries", request.has_clone_retries()}}) {
-      if (is_given) return fail(ErrorCode::kInvalid, "{}: it needs a dataSource", field);
-    }
-    return {};
-  }
-  TRY(parse_data_source(request.data_source()).while_doing("dataSource"));
-  if (!request.import_ticket().empty())
-    return fail(ErrorCode::kInvalid, "importTicket: a clone is not imported");
-  if (!request.clone_mode().empty() && request.clone_mode() != word::kFullCopy)
-    return fail(ErrorCode::kInvalid, "cloneMode: {} is not a mode; there is {}", quote(request.clone_mode()),
-                word::kFullCopy);
-  volume.set_data_source(request.data_source());
-  volume.set_clone_mode(word::kFullCopy);
-  if (!request.clone_rate().empty())
-    volume.set_clone_rate(TRY(parse_size(request.clone_rate()).while_doing("cloneRate")));
-  TRY(check_rate(volume.clone_rate()).while_doing("cloneRate"));
-  volume.set_clone_retries(request.has_clone_retries() ? request.clone_retries() : kDefaultCloneRetries);
-  return check_count("cloneRetries", volume.clone_retries(), 0, kMostCloneRetries);
-}
 
 // What a clone takes from its source is left empty.
 Result<v1::Volume> as_asked(const v1::CreateVolumeRequest& request, const v1::Settings& settings) {
@@ -75,12 +47,15 @@ Result<void> check_is_repeat(const v1::Volume& existing, const v1::Volume& asked
   for (const auto& [field, is_same] :
        {std::pair{"dataSource", asked.data_source() == existing.data_source()},
         std::pair{"size", asked.size() == 0 || asked.size() == existing.size()},
-        std::pair{"numberOfReplicas", asked.number_of_replicas() == 0 ||
+        std::pair{"numberOfReplicas", asked.number_of_replicas() == 0 || is_shallow(asked) ||
                                           asked.number_of_replicas() == existing.number_of_replicas()},
         std::pair{"backingImage", inherits_image || asked.backing_image() == existing.backing_image()},
         std::pair{"cloneMode", asked.clone_mode() == existing.clone_mode()},
         std::pair{"cloneRate", asked.clone_rate() == existing.clone_rate()},
         std::pair{"cloneRetries", asked.clone_retries() == existing.clone_retries()},
+        std::pair{"cloneSlice", asked.clone_slice() == existing.clone_slice()},
+        std::pair{"manualFlatten",
+                  asked.clone_mode() != word::kLazy || asked.manual_flatten() == existing.manual_flatten()},
         std::pair{"thick", asked.thick() == existing.thick()},
         std::pair{"freezeForSnapshots", asked.freeze_for_snapshots() == existing.freeze_for_snapshots()},
         std::pair{"longestGraceSeconds", asked.longest_grace_seconds() == existing.longest_grace_seconds()},
@@ -89,52 +64,6 @@ Result<void> check_is_repeat(const v1::Volume& existing, const v1::Volume& asked
       return fail(ErrorCode::kExists, "{0}: the volume {1} already exists, and differs in {0}", field,
                   existing.name());
   }
-  return {};
-}
-
-// Gives the source, and the size of what is to be copied.
-Result<std::pair<const v1::Volume*, std::uint64_t>> pin_source(const Edit& edit, v1::Volume& volume) {
-  const Records& records = edit.world.records;
-  const DataSource named = TRY(parse_data_source(volume.data_source()));
-  v1::CloneStatus& clone = *volume.mutable_clone_status();
-  const v1::Volume* source =
-      named.snapshot.empty() ? nullptr : records.holder_of(named.volume, named.snapshot);
-  if (source == nullptr) source = records.volume_named(named.volume);
-  if (source == nullptr) return not_found("volume", named.volume);
-  clone.set_source_volume(source->name());
-  clone.set_source_id(source->id());
-  if (named.snapshot.empty()) {
-    const std::string plain = "clone-" + volume.name();
-    clone.set_snapshot(records.holder_of(source->name(), plain) == nullptr
-                           ? plain
-                           : fmt::format("{}-{:.8}", plain, volume.id()));
-    TRY(add_pending_snapshot(edit.world, edit.changes.put(*source), clone.snapshot()))
-        ->set_owner(volume.id());
-    return std::pair{source, source->size()};
-  }
-  const v1::Snapshot* snapshot = find_snapshot(*source, named.snapshot);
-  if (snapshot == nullptr || snapshot->state() == word::kDeleting ||
-      (source->deleting() && !snapshot->keep()))
-    return not_found("snapshot", named.snapshot);
-  if (!is_taken(*snapshot))
-    return fail(ErrorCode::kRefused, "the snapshot {} is not ready: it is {}", snapshot->name(),
-                snapshot->state());
-  clone.set_snapshot(snapshot->name());
-  return std::pair{source, snapshot->size()};
-}
-
-Result<void> inherit_from_source(const Edit& edit, v1::Volume& volume) {
-  const auto [source, size] = TRY(pin_source(edit, volume).while_doing("dataSource"));
-  if (volume.size() == 0) volume.set_size(size);
-  if (volume.size() < size)
-    return fail(ErrorCode::kRefused, "size: {} bytes is smaller than the source's {}", volume.size(), size);
-  if (volume.number_of_replicas() == 0) volume.set_number_of_replicas(source->number_of_replicas());
-  if (!volume.backing_image().empty() && volume.backing_image() != source->backing_image()) {
-    return fail(ErrorCode::kRefused, "backingImage: a clone has its source's, which is {}",
-                source->backing_image().empty() ? "none" : source->backing_image());
-  }
-  volume.set_backing_image(source->backing_image());
-  volume.mutable_bookkeeping()->set_image_id(source->bookkeeping().image_id());
   return {};
 }
 

@@ -1,5 +1,6 @@
 // Requests about a volume that exists.
 
+#include "engine/replica/names.h"
 #include "manager/api/edits.h"
 #include "manager/api/fields.h"
 #include "manager/model/names.h"
@@ -63,12 +64,20 @@ Result<void> check_has_content(const v1::Volume& volume) {
   return check_cloned(volume);
 }
 
+Result<void> check_not_shallow(const v1::Volume& volume, std::string_view action) {
+  if (!is_shallow(volume)) return {};
+  return fail(ErrorCode::kRefused,
+              "the volume {} is shallow, a read-only reference to {}, so it cannot {}; a clone of it can",
+              volume.name(), DataSource{volume.origin().volume(), volume.origin().snapshot()}.text(), action);
+}
+
 Result<void> update_volume(const World& world, v1::Volume& volume, const v1::UpdateVolumeRequest& request) {
   TRY(check_not_deleting(volume));
   if (!request.ticket().empty() && find_ticket(volume, request.ticket()) == nullptr)
     return fail(ErrorCode::kRefused, "ticket: the volume {} has no ticket {}", volume.name(),
                 quote(request.ticket()));
   if (request.has_number_of_replicas()) {
+    TRY(check_not_shallow(volume, "have replicas"));
     TRY(check_count("numberOfReplicas", request.number_of_replicas(), 1, kMostReplicas));
     volume.set_number_of_replicas(request.number_of_replicas());
   }
@@ -80,7 +89,9 @@ Result<void> update_volume(const World& world, v1::Volume& volume, const v1::Upd
     return fail(ErrorCode::kRefused, "size: {} bytes is smaller than the volume's {}, and it cannot shrink",
                 size, volume.size());
   TRY(check_has_content(volume));
-  TRY(check_room_to_grow(world, volume, size - volume.size()).while_doing("size"));
+  TRY(check_not_shallow(volume, "be expanded"));
+  const std::uint64_t added = size - volume.size();
+  TRY(check_room_to_grow(world, volume, added, volume.thick() ? added : 0).while_doing("size"));
   volume.set_size(size);
   volume.clear_expansion_error();
   *volume.mutable_bookkeeping()->mutable_expansion_requested() = stamp_of(world.now);
@@ -94,7 +105,14 @@ Result<void> attach_volume(const World& world, v1::Volume& volume, const v1::Att
     return fail(ErrorCode::kInvalid, "type: {} is not user, csi, import or export", quote(type));
   const std::string id = request.ticket().empty() ? type : request.ticket();
   TRY(check_record_name(id, kMaxDerivedNameBytes).while_doing("ticket"));
-  if (!request.node().empty()) TRY(check_may_pin(world, volume, request.node()).while_doing("node"));
+  std::string node = request.node();
+  if (const Result<void> may_pin = node.empty() ? Result<void>{} : check_may_pin(world, volume, node);
+      !may_pin) {
+    // A shallow volume's one endpoint serves any number of nodes.
+    if (!is_shallow(volume) || may_pin.error().code() != ErrorCode::kRefused)
+      return may_pin.error().while_doing("node");
+    node.clear();
+  }
   v1::Ticket* ticket = find_by(*volume.mutable_tickets(), id, &v1::Ticket::id);
   if (ticket == nullptr) ticket = TRY(add_ticket(volume, id, type, request));
   if (ticket->type() != type || ticket->shared() != request.shared() ||
@@ -102,7 +120,7 @@ Result<void> attach_volume(const World& world, v1::Volume& volume, const v1::Att
     return fail(ErrorCode::kExists, "ticket: {} already exists, for another kind of use", id);
   // What a user may write is no remains of an mkfs.
   if (type == word::kUser) volume.set_formatting(false);
-  if (!request.node().empty()) ticket->set_node(request.node());
+  if (!node.empty()) ticket->set_node(node);
   if (is_lease) *ticket->mutable_renewed() = stamp_of(world.now);
   // The record may be from before a restart. The next answer from the controller clears this.
   if (const v1::ProcessInfo* process = world.process(volume.engine().node(), volume.engine().name());
@@ -133,8 +151,29 @@ Result<void> finish_import(const World& /*world*/, v1::Volume& volume, const v1:
   return {};
 }
 
+Result<void> flatten_volume(const World& world, v1::Volume& volume, const v1::FlattenRequest& request) {
+  const std::uint64_t rate =
+      request.rate().empty() ? volume.clone_rate() : TRY(parse_rate("rate", request.rate()));
+  TRY(check_has_content(volume));
+  TRY(check_not_shallow(volume, "be flattened"));
+  if (!relies_on_source(volume)) return {};
+  // A lazy clone's base is its one level.
+  const std::uint32_t level = request.one_level() ? volume.bookkeeping().nearest_level() : kEveryLevel;
+  if (!is_flattening(volume)) {
+    // Layers may hide each other, so they give no more than the volume's size.
+    const std::uint64_t copied = request.one_level() ? 0 : std::min(volume.shared_size(), volume.size());
+    if (copied > 0) TRY(check_room_to_grow(world, volume, 0, copied));
+    request_flatten(volume);
+  }
+  v1::Flatten& flatten = *volume.mutable_flatten();
+  flatten.set_level(std::max(level, flatten.level()));
+  if (!request.rate().empty()) flatten.set_rate(rate);
+  return {};
+}
+
 Result<void> salvage_volume(const World& world, v1::Volume& volume, const v1::Nothing& /*request*/) {
   TRY(check_cloned(volume));
+  TRY(check_not_shallow(volume, "be salvaged"));
   if (volume.robustness() == word::kFaulted)
     *volume.mutable_bookkeeping()->mutable_salvage_requested() = stamp_of(world.now);
   return {};

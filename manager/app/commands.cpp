@@ -21,6 +21,8 @@ class WaitDisplay {
     if (!reason.empty() && Clock::now() - since_ >= kReasonDelay && std::exchange(shown_, reason) != reason)
       fmt::print(stderr, "{}{}: {}\n", bar_.is_visible() ? "\x1b[K" : "", volume.name(), printable(reason));
     if (is_cloning(volume) && clone.bytes_total() > 0) bar_.update({clone.bytes_done(), clone.bytes_total()});
+    if (const v1::Flatten& flatten = volume.flatten(); is_flattening(volume) && flatten.bytes_total() > 0)
+      bar_.update({flatten.bytes_done(), flatten.bytes_total()});
   }
 
  private:

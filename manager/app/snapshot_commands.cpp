@@ -8,6 +8,7 @@ struct Flags {
   std::string volume;
   std::string name;
   bool keep = false;
+  bool all = false;
   bool wait = false;
   v1::CreateSnapshotRequest creation;
 };
@@ -29,7 +30,8 @@ Result<void> create(const Session& session, Flags& flags, const ManagerClient& m
 }
 
 Result<void> list(const Session& session, Flags& flags, const ManagerClient& manager) {
-  const auto snapshots = TRY(manager.get<v1::SnapshotList>(volume_path(flags.volume) + "/snapshots"));
+  const auto snapshots = TRY(manager.get<v1::SnapshotList>(volume_path(flags.volume) + "/snapshots",
+                                                           {{"hidden", flags.all ? "true" : "false"}}));
   session.print_list(snapshots, as_text(snapshots));
   return {};
 }
@@ -74,8 +76,10 @@ void declare_snapshot_commands(const Command& root, const Session& session) {
   command.flag("--keep", flags->keep, "Let it outlive its volume");
   add_labels(command, *flags->creation.mutable_labels());
   command.examples({"drover snapshot create db monday"});
-  declare("ls", "List a volume's snapshots", list).alias("list");
-  declare("delete", "Delete a snapshot, once no clone reads from it", remove).alias("rm");
+  const Command listing = declare("ls", "List a volume's snapshots, and their clones", list);
+  listing.alias("list");
+  listing.flag("--all", flags->all, "Also deleted snapshots that volumes still read from");
+  declare("delete", "Delete a snapshot; its data stays while clones need it", remove).alias("rm");
   declare("revert", "Drop what was written since a snapshot; no NBD client may be connected", revert);
 }
 

@@ -39,6 +39,8 @@ std::string clone_summary(const v1::Volume& volume) {
   const v1::CloneStatus& clone = volume.clone_status();
   if (volume.data_source().empty()) return "";
   if (clone.state() == word::kInitiated) return fmt::format("{}%", clone.progress());
+  if (is_flattening(volume)) return fmt::format("flattening {}%", volume.flatten().progress());
+  if (clone.state() == word::kCompleted && relies_on_source(volume)) return volume.clone_mode();
   return clone.state().empty() ? "starting" : clone.state();
 }
 
@@ -53,8 +55,8 @@ std::string as_text(const v1::VolumeList& volumes) {
   for (const v1::Volume& volume : volumes.items()) {
     const auto whole = std::ranges::count(volume.replicas(), "RW", &v1::Replica::mode);
     rows.push_back({volume.name(), format_size(volume.size()), volume.state(), volume.robustness(),
-                    fmt::format("{}/{}", whole, volume.number_of_replicas()), clone_summary(volume),
-                    volume.endpoint(), note_on(volume)});
+                    is_shallow(volume) ? "" : fmt::format("{}/{}", whole, volume.number_of_replicas()),
+                    clone_summary(volume), volume.endpoint(), note_on(volume)});
   }
   return as_table(rows);
 }
@@ -67,6 +69,13 @@ std::string as_text(const v1::Volume& volume) {
       {"Name:", volume.name()},
       {"Size:", fmt::format("{}, of which {} is on disk", format_size(volume.size()),
                             format_size(volume.actual_size()))},
+      {"Shared:", volume.clone_depth() == 0
+                      ? ""
+                      : fmt::format("{} more, through {} linked cloning{}", format_size(volume.shared_size()),
+                                    volume.clone_depth(), volume.clone_depth() == 1 ? "" : "s")},
+      {"Depth:", volume.depth() == 0 ? ""
+                                     : fmt::format("{} layer{} beneath the head", volume.depth(),
+                                                   volume.depth() == 1 ? "" : "s")},
       {"State:", volume.state()},
       {"Robustness:", volume.robustness()},
       {"Note:", volume.reason()},
@@ -78,7 +87,10 @@ std::string as_text(const v1::Volume& volume) {
       {"Clone:", volume.data_source().empty()
                      ? ""
                      : fmt::format("{}, attempt {}", clone_summary(volume), clone.attempt_count())},
+      {"Mode:", volume.clone_mode()},
+      {"Stage:", clone.stage()},
       {"Clone error:", clone.error()},
+      {"Flatten error:", volume.flatten().error()},
       {"Created:", to_the_second(volume.created())}};
   std::erase_if(facts, [](const Row& row) { return row[1].empty(); });
   std::vector<Row> replicas{{"NODE", "MODE", "DIRECTORY", "NOTE"}};
@@ -87,15 +99,16 @@ std::string as_text(const v1::Volume& volume) {
                         replica.rebuild().running() ? fmt::format("rebuilding, {}%", replica.progress())
                                                     : replica.reason()});
   }
-  return as_table(facts) + "\n" + as_table(replicas);
+  return as_table(facts) + (is_shallow(volume) ? "" : "\n" + as_table(replicas));
 }
 
 std::string as_text(const v1::SnapshotList& snapshots) {
-  std::vector<Row> rows{{"NAME", "STATE", "CREATED", "SIZE", "ON DISK", "KEEP", "NOTE"}};
+  std::vector<Row> rows{{"NAME", "STATE", "CREATED", "SIZE", "ON DISK", "KEEP", "CLONES", "NOTE"}};
   for (const v1::Snapshot& snapshot : snapshots.items()) {
     rows.push_back({snapshot.name(), snapshot.state(), to_the_second(snapshot.created()),
                     format_size(snapshot.size()), format_size(snapshot.actual_size()),
-                    snapshot.keep() ? "yes" : "no", snapshot.error()});
+                    snapshot.keep() ? "yes" : "no", fmt::format("{}", fmt::join(snapshot.clones(), ",")),
+                    snapshot.error()});
   }
   return as_table(rows);
 }

@@ -15,6 +15,10 @@ struct Flags {
   std::string ticket = word::kUser;
   std::uint64_t size = 0;
   std::uint64_t rate = 0;
+  std::uint64_t slice = 0;
+  bool manual_flatten = false;
+  bool one_level = false;
+  v1::FlattenRequest flatten;
   bool wait = false;
   bool force = false;
   bool all = false;
@@ -32,12 +36,15 @@ Result<void> create(const Session& session, Flags& flags, const ManagerClient& m
   if (flags.size != 0) request.set_size(std::to_string(flags.size));
   if (flags.rate != 0) request.set_clone_rate(std::to_string(flags.rate));
   request.set_thick(flags.thick);
+  if (flags.slice != 0) request.set_clone_slice(std::to_string(flags.slice));
+  request.set_manual_flatten(flags.manual_flatten);
   const Result<v1::Volume> earlier = manager.get<v1::Volume>(volume_path(flags.name));
   if (!earlier && earlier.error().code() == ErrorCode::kUnavailable) return earlier.error();
   v1::Volume volume = TRY(manager.post<v1::Volume>("/v1/volumes", request));
-  // What is written to the source after this returns is not in the clone.
+  // What is written to the source after this returns is not in the clone. One that is usable at once is so
+  // too.
   VolumeWaits waits = waits_on(manager, volume);
-  volume = TRY(flags.wait ? waits.created() : waits.cut());
+  volume = TRY(flags.wait || is_instant(volume) ? waits.created() : waits.cut());
   std::string outcome = volume.data_source().empty()
                             ? "created " + volume.name()
                             : fmt::format("{} {} from {}", lacks_content(volume) ? "cloning" : "cloned",
@@ -99,6 +106,16 @@ Result<void> expand(const Session& session, Flags& flags, const ManagerClient& m
   return {};
 }
 
+Result<void> flatten(const Session& session, Flags& flags, const ManagerClient& manager) {
+  flags.flatten.set_one_level(flags.one_level);
+  auto volume = TRY(manager.post<v1::Volume>(volume_path(flags.name) + "/flatten", flags.flatten));
+  const bool had_ties = is_flattening(volume);
+  if (flags.wait) volume = TRY(waits_on(manager, volume).flattened());
+  const char* outcome = is_flattening(volume) ? "flattening " : "flattened ";
+  session.print(volume, had_ties ? outcome + volume.name() : volume.name() + " relies on no other volume");
+  return {};
+}
+
 Result<void> update(const Session& session, Flags& flags, const ManagerClient& manager) {
   auto volume = TRY(manager.patch<v1::Volume>(volume_path(flags.name), flags.update));
   if (flags.wait) volume = TRY(waits_on(manager, volume).healthy());
@@ -126,7 +143,15 @@ void add_creation_flags(const Command& command, Flags& flags) {
   add_name(command, "--backing-image", *request.mutable_backing_image(),
            "A read-only image beneath the volume");
   command.flag("--thick", flags.thick, "Keep room for all of its size when placing other volumes");
-  add_name(command, "--mode", *request.mutable_clone_mode(), "How to clone: full-copy");
+  const auto set_mode = [&request](const std::string& text) -> Result<void> {
+    request.set_clone_mode(TRY(parse_clone_mode(text)));
+    return {};
+  };
+  command.value("--mode", "full-copy|linked|lazy|shallow", set_mode,
+                "Copy the data first (the default); share it; fetch it later; or only read a snapshot");
+  command.size("--slice", flags.slice, "What a lazy clone fetches for one missing block (default 1MiB)");
+  command.flag("--manual-flatten", flags.manual_flatten,
+               "A lazy clone fetches only what is read, until `volume flatten`");
   command.rate(flags.rate);
   add_number(command, "--clone-retries",
              std::bind_front(&v1::CreateVolumeRequest::set_clone_retries, &request),
@@ -161,7 +186,7 @@ void declare_volume_commands(const Command& root, const Session& session) {
 
   command = declare("clone", "Make a copy of a volume as it is now", create);
   add_creation_flags(command, *flags);
-  command.examples({"drover volume clone db db-copy --wait"});
+  command.examples({"drover volume clone db db-copy --wait", "drover volume clone db db-test --mode linked"});
 
   command = declare("ls", "List the volumes", list);
   command.alias("list");
@@ -175,7 +200,7 @@ void declare_volume_commands(const Command& root, const Session& session) {
   command = declare("detach", "Stop serving a volume", detach);
   add_name(command, "--ticket", flags->ticket, "Remove this ticket instead of the user's");
 
-  command = declare("delete", "Delete a volume, once no clone reads from it", remove);
+  command = declare("delete", "Delete a volume; its data stays while clones need it", remove);
   command.alias("rm");
   command.flag("--force", flags->force, "Although CSI uses it");
   add_wait_flag(command, flags->wait);
@@ -184,6 +209,18 @@ void declare_volume_commands(const Command& root, const Session& session) {
   command.size("--size", flags->size, "The new size").required();
   add_wait_flag(command, flags->wait);
 
+  command = declare("flatten", "Make a linked or lazy clone independent of its source, while it is in use",
+                    flatten);
+  command.flag("--one-level", flags->one_level,
+               "Keep the layers that the source itself has from others shared");
+  const auto set_rate = [flags](const std::string& text) -> Result<void> {
+    flags->flatten.set_rate(std::to_string(TRY(parse_size(text))));
+    return {};
+  };
+  command.value("--rate", "SIZE", set_rate,
+                "At most this much data a second; 0 for no limit (default: the clone's)");
+  add_wait_flag(command, flags->wait);
+  command.examples({"drover volume flatten db-test --rate 100MiB --wait"});
   command = declare("update", "Change a volume's replica count", update);
   add_number(command, "--replicas",
              std::bind_front(&v1::UpdateVolumeRequest::set_number_of_replicas, &flags->update),

@@ -95,12 +95,16 @@ Result<v1::Volume> export_volume(const ManagerClient& manager, const VolumeExpor
   Lease lease{manager,
               is_live ? volume_path(request.volume) : snapshot_path(request.volume, request.snapshot),
               word::kExport};
-  const std::string snapshot = is_live ? lease.ticket() : request.snapshot;
+  std::string snapshot = is_live ? lease.ticket() : request.snapshot;
   v1::Volume volume;
   TRY(write_output_file(request.file, [&](const std::string& path) -> Result<void> {
     volume = TRY(lease.await_controller());
-    if (is_live) volume = TRY(take_snapshot_for(manager, volume.name(), lease));
-    volume = TRY(VolumeWaits{manager, volume}.snapshot_taken(snapshot));
+    if (is_shallow(volume)) {
+      snapshot = volume.origin().snapshot();
+    } else {
+      if (is_live) volume = TRY(take_snapshot_for(manager, volume.name(), lease));
+      volume = TRY(VolumeWaits{manager, volume}.snapshot_taken(snapshot));
+    }
     if (request.format == ImageFormat::kRaw)
       return receive_snapshot(volume, snapshot, path, request, on_progress, manager.stop());
     const std::string raw = scratch_file_for(path);

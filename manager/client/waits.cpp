@@ -126,6 +126,18 @@ Result<v1::Volume> VolumeWaits::expanded(std::uint64_t size) {
   });
 }
 
+Result<v1::Volume> VolumeWaits::flattened() {
+  return until([this](const v1::Volume& volume) -> Result<bool> {
+    const v1::Flatten& flatten = volume.flatten();
+    if (volume.deleting()) return fail(ErrorCode::kNotFound, "the volume {} has been deleted", volume.name());
+    if (flatten.state() == word::kFailed && relies_on_source(volume))
+      return fail(ErrorCode::kRefused, "flatten {}: {}", volume.name(), flatten.error());
+    TRY(check_not_stuck(is_faulted(volume) || !flatten.error().empty(), kRestartPatience,
+                        "is not getting flattened"));
+    return !is_flattening(volume);
+  });
+}
+
 Result<v1::Volume> VolumeWaits::healthy() {
   return until([this](const v1::Volume& volume) -> Result<bool> {
     const bool is_moving =
@@ -194,6 +206,7 @@ Result<void> await_snapshot_deleted(const ManagerClient& manager, const std::str
     const Result<v1::Snapshot> snapshot = patient.get<v1::Snapshot>(snapshot_path(volume, name));
     if (!snapshot)
       return snapshot.error().code() == ErrorCode::kNotFound ? Result<bool>{true} : snapshot.error();
+    if (snapshot->hidden()) return true;
     const Result<v1::Volume> holder = patient.get<v1::Volume>(volume_path(volume));
     if (holder && is_faulted(*holder))
       return fail(ErrorCode::kRefused, "the snapshot goes when the volume {} is no longer faulted: {}",

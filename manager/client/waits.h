@@ -26,6 +26,7 @@ class VolumeWaits {
   // Only the first of those, and until every client that has lost its ticket is cut off.
   Result<v1::Volume> unserved();
   Result<v1::Volume> expanded(std::uint64_t size);
+  Result<v1::Volume> flattened();
   // Until it has as many whole replicas as it should, and no others.
   Result<v1::Volume> healthy();
   Result<v1::Volume> salvaged();

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "manager/model/words.h"
 #include "sparse/base/text.h"
 
 namespace drover {
@@ -51,6 +52,15 @@ Result<DataSource> parse_data_source(std::string_view text) {
   TRY(check_record_name(source.volume));
   TRY(check_record_name(source.snapshot, kMaxDerivedNameBytes));
   return source;
+}
+
+Result<std::string> parse_clone_mode(std::string_view text) {
+  std::string mode = to_lower(trim(text));
+  if (mode == "linked-clone") return word::kLinked;
+  if (mode == word::kFullCopy || mode == word::kLinked || mode == word::kLazy || mode == word::kShallow)
+    return mode;
+  return fail(ErrorCode::kInvalid, "{} is not a mode: there are full-copy, linked, lazy and shallow",
+              quote(text));
 }
 
 }  // namespace drover

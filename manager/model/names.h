@@ -25,4 +25,7 @@ struct DataSource {
 // vol://VOLUME or snap://VOLUME/SNAPSHOT.
 Result<DataSource> parse_data_source(std::string_view text);
 
+// In any letter case. Longhorn's linked-clone is linked.
+Result<std::string> parse_clone_mode(std::string_view text);
+
 }  // namespace drover

@@ -10,6 +10,7 @@ v1::Settings default_settings() {
   settings.set_rebuild_clones(word::kAtOnce);
   settings.set_default_replicas(3);
   settings.set_over_provisioning_percent(0);
+  settings.set_source_wait_seconds(30);
   return settings;
 }
 
@@ -44,6 +45,17 @@ std::vector<const v1::Volume*> Records::clones_of(const v1::Volume& source) cons
       clones.push_back(volume.get());
   }
   return clones;
+}
+
+std::vector<const v1::Volume*> Records::readers_of(const v1::Volume& source,
+                                                   const std::string& snapshot) const {
+  std::vector<const v1::Volume*> readers;
+  for (const auto& [id, volume] : volumes) {
+    if (volume->origin().volume_id() == source.id() &&
+        (snapshot.empty() || volume->origin().snapshot() == snapshot))
+      readers.push_back(volume.get());
+  }
+  return readers;
 }
 
 }  // namespace drover

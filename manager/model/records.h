@@ -38,6 +38,8 @@ struct Records {
 
   // The unfinished clones of a volume.
   std::vector<const v1::Volume*> clones_of(const v1::Volume& source) const;
+  // The lazy and shallow volumes that refer to one of its snapshots, or to the one named.
+  std::vector<const v1::Volume*> readers_of(const v1::Volume& source, const std::string& snapshot = "") const;
 };
 
 // What one transaction does. A record without a value is deleted.

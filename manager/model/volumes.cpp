@@ -13,6 +13,12 @@ void forget_progress(v1::Volume& volume) {
   volume.clear_revision();
   volume.clear_reason();
   volume.clear_actual_size();
+  volume.clear_shared_size();
+  if (volume.has_origin()) volume.mutable_origin()->clear_trouble();
+  v1::Flatten& flatten = *volume.mutable_flatten();
+  flatten.clear_progress();
+  flatten.clear_bytes_done();
+  flatten.clear_bytes_total();
   v1::CloneStatus& clone = *volume.mutable_clone_status();
   clone.clear_reason();
   clone.clear_progress();
@@ -49,6 +55,27 @@ Result<void> check_cloned(const v1::Volume& volume) {
   }
   return fail(ErrorCode::kRefused, "the clone into {} is not completed: it is at {}%{}{}", volume.name(),
               clone.progress(), clone.reason().empty() ? "" : "; ", clone.reason());
+}
+
+void request_flatten(v1::Volume& volume) {
+  v1::Flatten& flatten = *volume.mutable_flatten() = {};
+  flatten.set_state(word::kPending);
+  flatten.set_rate(volume.clone_rate());
+}
+
+bool needs_running(const v1::Volume& volume, const std::string& id) {
+  const auto may_borrow = [&id](const v1::Replica& each) {
+    return each.rebuild().running() && each.neighbour_id() == id;
+  };
+  return (volume.clone_status().source_id() == id && is_cloning(volume)) ||
+         (volume.origin().volume_id() == id && !volume.tickets().empty()) ||
+         std::ranges::any_of(volume.replicas(), may_borrow);
+}
+
+bool have_layer_in_common(const v1::Volume& left, const v1::Volume& right) {
+  return std::ranges::any_of(left.bookkeeping().shared_layers(), [&right](const std::string& layer) {
+    return std::ranges::binary_search(right.bookkeeping().shared_layers(), layer);
+  });
 }
 
 void request_revert(v1::Volume& volume, const std::string& snapshot, WallTime now) {

@@ -41,6 +41,27 @@ bool lacks_content(const v1::Volume& volume);
 bool is_cloning(const v1::Volume& volume);
 // Fails, with how far the clone has come or why it has failed, while the volume lacks its content.
 Result<void> check_cloned(const v1::Volume& volume);
+// It is a reference to a snapshot, and has no replicas.
+inline bool is_shallow(const v1::Volume& volume) { return volume.clone_mode() == word::kShallow; }
+// Its clone copies no data before it completes, so all its replicas are made at once.
+inline bool is_instant(const v1::Volume& volume) {
+  return volume.clone_mode() == word::kLinked || volume.clone_mode() == word::kLazy;
+}
+// It reads from a snapshot elsewhere, or has layers that it has not made its own.
+inline bool relies_on_source(const v1::Volume& volume) {
+  return volume.has_origin() || volume.clone_depth() > 0;
+}
+// Of a base alone, until it is given a level.
+void request_flatten(v1::Volume& volume);
+inline bool is_flattening(const v1::Volume& volume) { return volume.flatten().state() == word::kPending; }
+// Whether it needs the replicas of the volume `id` to be running.
+bool needs_running(const v1::Volume& volume, const std::string& id);
+bool have_layer_in_common(const v1::Volume& left, const v1::Volume& right);
+// The disk space of a replica that shares nothing.
+inline std::uint64_t full_size(const v1::Volume& volume) {
+  return volume.actual_size() + volume.shared_size();
+}
+
 void request_revert(v1::Volume& volume, const std::string& snapshot, WallTime now);
 bool is_reverting(const v1::Volume& volume);
 inline bool is_expanding(const v1::Volume& volume) { return volume.current_size() < volume.size(); }

@@ -26,11 +26,19 @@ inline constexpr const char* kCsi = "csi";
 inline constexpr const char* kImport = "import";
 inline constexpr const char* kExport = "export";
 inline constexpr const char* kClone = "clone";
+inline constexpr const char* kFlatten = "flatten";
 inline constexpr const char* kRebuild = "rebuild";
 inline constexpr const char* kSnapshot = "snapshot";
 inline constexpr const char* kExpand = "expand";
 
 inline constexpr const char* kFullCopy = "full-copy";
+inline constexpr const char* kLinked = "linked";
+inline constexpr const char* kLazy = "lazy";
+inline constexpr const char* kShallow = "shallow";
+
+inline constexpr const char* kCloning = "cloning";
+inline constexpr const char* kMetadataInstalled = "metadata-installed";
+inline constexpr const char* kCloned = "cloned";
 inline constexpr const char* kAtOnce = "at-once";
 inline constexpr const char* kOnAttach = "on-attach";
 

@@ -30,6 +30,26 @@ Result<std::string> find_engine_program() {
 
 Result<void> check_name(const std::string& name) { return check_record_name(name, kMaxDerivedNameBytes); }
 
+std::vector<std::string> engine_arguments(const std::string& program, const v1::ProcessSpec& spec) {
+  const v1::ProcessSpec::Controller& controller = spec.controller();
+  const bool is_reader = !controller.snapshot().empty();
+  std::vector<std::string> arguments{program, is_reader ? "reader" : "controller", controller.volume(),
+                                     "--instance=" + spec.name()};
+  for (const std::string& replica : controller.replicas()) arguments.push_back("--replica=tcp://" + replica);
+  if (controller.source_wait_seconds() > 0)
+    arguments.push_back(fmt::format("--source-wait={}", controller.source_wait_seconds()));
+  if (is_reader) {
+    arguments.push_back("--snapshot-name=" + controller.snapshot());
+    if (!controller.snapshot_id().empty()) arguments.push_back("--snapshot-id=" + controller.snapshot_id());
+    return arguments;
+  }
+  arguments.push_back(fmt::format("--generation={}", controller.generation()));
+  if (controller.least_epoch() > 0)
+    arguments.push_back(fmt::format("--least-epoch={}", controller.least_epoch()));
+  if (controller.salvage()) arguments.emplace_back("--salvage");
+  return arguments;
+}
+
 }  // namespace
 
 NodeAgent::NodeAgent(AgentOptions options)
@@ -114,6 +134,8 @@ Result<v1::NodeReport> NodeAgent::report() {
     if (is_utf8(name))
       (*report.mutable_replicas())[name] = is_whole && *is_whole ? replica_directory(name) : "";
   }
+  // Until its files are gone, its hard links hold up the purges of other volumes.
+  for (const std::string& name : being_removed_) (*report.mutable_replicas())[name] = "";
   for (const auto& [name, process] : processes_.list()) (*report.mutable_processes())[name] = process;
   for (const auto& [name, image] : images_.list()) (*report.mutable_images())[name] = image;
   if (!are_equal(report, reported_)) {
@@ -190,15 +212,8 @@ Result<void> NodeAgent::start_process(const v1::ProcessSpec& spec) {
   const std::string address = TRY(choose_address(spec.preferred_port())).text();
   std::vector<std::string> arguments;
   if (spec.has_controller()) {
-    const v1::ProcessSpec::Controller& controller = spec.controller();
-    TRY(check_name(controller.volume()));
-    arguments = {options_.engine_program, "controller", controller.volume(), "--instance=" + spec.name(),
-                 fmt::format("--generation={}", controller.generation())};
-    for (const std::string& replica : controller.replicas())
-      arguments.push_back("--replica=tcp://" + replica);
-    if (controller.least_epoch() > 0)
-      arguments.push_back(fmt::format("--least-epoch={}", controller.least_epoch()));
-    if (controller.salvage()) arguments.emplace_back("--salvage");
+    TRY(check_name(spec.controller().volume()));
+    arguments = engine_arguments(options_.engine_program, spec);
   } else {
     // Never with --size: a replica that has been lost must not come back blank.
     arguments = {options_.engine_program, "replica", replica_directory(spec.name())};
@@ -229,11 +244,16 @@ Result<void> NodeAgent::discard(const v1::ThingName& thing) {
     if (processes_.stop(thing.name()) || !TRY(fs.exists(directory))) return {};
     // Someone may have opened it by hand. After the rename, a crash cannot leave half a replica.
     const auto unused = TRY(fs.lock(directory, LockMode::kExclusive));
+    const std::scoped_lock reporting{report_mutex_};
     TRY(fs.rename(directory, trashed));
+    being_removed_.insert(thing.name());
   }
-  TRY(fs.sync_directory(replica_directory("")));
+  const Result<void> synced = fs.sync_directory(replica_directory(""));
   std::error_code error;
-  stdfs::remove_all(trashed, error);
+  if (synced) stdfs::remove_all(trashed, error);
+  const std::scoped_lock reporting{report_mutex_};
+  being_removed_.erase(thing.name());
+  TRY(synced);
   return error ? fail_errno(error.value(), "remove {}", trashed) : Result<void>{};
 }
 

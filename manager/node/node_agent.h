@@ -1,5 +1,7 @@
 #pragma once
 
+#include <set>
+
 #include "manager/node/image_shelf.h"
 #include "manager/node/process_table.h"
 #include "proto/manager.pb.h"
@@ -54,8 +56,9 @@ class NodeAgent {
   std::unique_ptr<FileLock> directory_lock_;
 
   std::mutex start_mutex_;   // Held to start a process, or to take its directory away.
-  std::mutex report_mutex_;  // Guards the next.
+  std::mutex report_mutex_;  // Guards the next group.
   v1::NodeReport reported_;  // Without the disk's figures.
+  std::set<std::string> being_removed_;
   std::mutex change_mutex_;  // Guards the next group.
   std::condition_variable_any changed_;
   std::uint64_t changes_ = 0;

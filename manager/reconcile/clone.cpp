@@ -17,6 +17,7 @@ void give_up(Pass& pass, const std::string& error) {
   clone.set_error(printable(error));
   clone.clear_turn();
   clone.clear_next_attempt_at();
+  pass.volume.clear_origin();
   pass.drop_engine();
   pass.discard_replicas([](const v1::Replica& /*each*/) { return true; });
 }
@@ -33,6 +34,8 @@ void fail_attempt(Pass& pass, const std::string& error) {
   *clone.mutable_next_attempt_at() = stamp_of(pass.world.now + delay);
   pass.wake_in(delay);
   pass.drop_engine();
+  // Some may have their links or their base, and others not.
+  if (is_instant(pass.volume)) pass.discard_replicas([](const v1::Replica& /*each*/) { return true; });
 }
 
 void complete(Pass& pass) {
@@ -44,15 +47,22 @@ void complete(Pass& pass) {
   clone.clear_next_attempt_at();
   pass.volume.mutable_engine()->clear_requested_data_source();
   pass.books().set_rebuild_deferred(pass.world.records.settings.rebuild_clones() == word::kOnAttach &&
-                                    pass.volume.number_of_replicas() > 1);
+                                    pass.volume.number_of_replicas() > 1 && !is_instant(pass.volume));
+  if (pass.volume.has_origin() && !pass.volume.manual_flatten()) request_flatten(pass.volume);
   observe_snapshots(pass);
 }
 
-// Returns whether the copy is whole.
-bool note_progress(Pass& pass) {
-  if (!pass.is_serving()) return false;
+// A member that has been rebuilt since knows nothing of the clone, but has it from one that does.
+bool is_installed(const Pass& pass) {
+  const auto is_complete = [](const auto& job) { return job.second.state() == "complete"; };
+  return pass.is_serving() && !pass.report->cloning() &&
+         std::ranges::any_of(pass.report->clones().replicas(), is_complete);
+}
+
+void note_progress(Pass& pass) {
+  if (!pass.is_serving()) return;
   v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
-  bool is_whole = false;
+
   for (const auto& [address, job] : pass.report->clones().replicas()) {
     v1::ReplicaCloneStatus& status = (*pass.volume.mutable_engine()->mutable_clone_status())[address];
     status.set_is_cloning(job.state() == "in_progress");
@@ -61,25 +71,39 @@ bool note_progress(Pass& pass) {
     status.set_progress(job.progress());
     status.set_from_replica_address(job.from_replica_address());
     status.set_snapshot_name(job.snapshot_name());
-    is_whole = job.state() == "complete";
+
     if (job.bytes_done() <= clone.bytes_done()) continue;
     clone.set_progress(job.progress());
     clone.set_bytes_done(job.bytes_done());
     clone.set_bytes_total(job.bytes_total());
     if (clone.has_turn()) *clone.mutable_turn()->mutable_since() = pass.now();
   }
-  return is_whole;
+}
+
+// Each must know what it shares before either can go, or the other would not know when to purge.
+// A source that has been flattened meanwhile has nothing to note.
+bool source_knows_of_links(Pass& pass, const v1::Volume* source) {
+  return source == nullptr || !source->has_engine() || pass.volume.bookkeeping().shared_layers().empty() ||
+         have_layer_in_common(pass.volume, *source) ||
+         pass.has_passed(pass.volume.clone_status().turn().since(), kPatience);
+}
+
+bool is_lost(const Pass& pass, const v1::Replica& replica) {
+  const bool is_down = pass.world.is_gone(replica.node()) && !pass.is_serving();
+  const bool cannot_be_made = replica.directory().empty() && replica.has_failed_at();
+  return is_down || cannot_be_made || pass.is_missing(replica) || replica.setback().count() >= kMostFailures;
 }
 
 // A copy that cannot go on where it is starts over on another node.
 void drop_lost_replica(Pass& pass, bool is_full) {
+  const auto lost = std::bind_front(is_lost, std::cref(pass));
+  // The others go on without it.
+  if (!is_full && !std::ranges::all_of(pass.volume.replicas(), lost)) {
+    if (!pass.volume.has_engine()) pass.discard_replicas(lost);
+    return;
+  }
   if (pass.volume.replicas().empty()) return;
   const v1::Replica& replica = pass.volume.replicas(0);
-  const bool is_down = pass.world.is_gone(replica.node()) && !pass.is_serving();
-  const bool cannot_be_made = replica.directory().empty() && replica.has_failed_at();
-  if (!is_down && !is_full && !cannot_be_made && !pass.is_missing(replica) &&
-      replica.setback().count() < kMostFailures)
-    return;
   pass.books().set_avoided_node(replica.node());
   const std::string error =
       fmt::format("the replica on {} was lost: {}", replica.node(),
@@ -99,7 +123,7 @@ void begin_attempt(Pass& pass) {
   if (pass.volume.replicas().empty()) return;
   const v1::Replica& replica = pass.volume.replicas(0);
   if (replica.directory().empty() || pass.has_departing_engine()) return;
-  pass.explain(await_turn(pass, Transfer::kClone, replica.node(), turn));
+  pass.explain(await_turn(pass, kind_of_clone(pass.volume), replica.node(), turn));
   if (turn.running()) clone.set_attempt_count(clone.attempt_count() + 1);
 }
 
@@ -118,6 +142,27 @@ void wait_or_fail(Pass& pass, const std::string& reason) {
     fail_attempt(pass, "timed out: " + pass.volume.reason());
 }
 
+v1::VolumeCloneRequest request_for(const v1::Volume& volume, const v1::Volume& source) {
+  v1::VolumeCloneRequest request;
+  request.set_from_controller_address(source.engine().address());
+  request.set_from_volume_name(source.name());
+  v1::CloneSpec& spec = *request.mutable_spec();
+  spec.set_snapshot_name(volume.clone_status().snapshot());
+  spec.set_rate(volume.clone_rate());
+  if (!is_instant(volume)) return request;
+  spec.set_mode(volume.clone_mode() == word::kLinked ? v1::CloneSpec::LINKED : v1::CloneSpec::LAZY);
+  spec.set_slice_bytes(volume.clone_slice());
+  spec.set_manual_flatten(true);  // It has to wait for its turn.
+  for (const v1::Replica& replica : volume.replicas()) {
+    // Nodes on one machine could link across, and would then depend on each other's disks.
+    const v1::Replica* beside = find_by(source.replicas(), replica.node(), &v1::Replica::node);
+    if (spec.mode() == v1::CloneSpec::LINKED)
+      (*request.mutable_neighbours())["tcp://" + replica.address()] =
+          beside == nullptr ? "" : "tcp://" + beside->address();
+  }
+  return request;
+}
+
 std::string obstacle_at(const v1::Volume& source, const v1::Snapshot& snapshot) {
   if (is_taken(snapshot) && source.has_engine() && !source.engine().has_troubled_since()) return "";
   return fmt::format("waiting for {} to {}{}{}", source.name(),
@@ -129,9 +174,13 @@ std::string obstacle_at(const v1::Volume& source, const v1::Snapshot& snapshot) 
 
 void decide_clone(Pass& pass) {
   if (!is_cloning(pass.volume)) return;
-  if (note_progress(pass)) return complete(pass);
   v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
   const v1::Volume* source = find_in(pass.world.records.volumes, clone.source_id());
+  note_progress(pass);
+  if (is_installed(pass))
+    return source_knows_of_links(pass, source)
+               ? complete(pass)
+               : pass.explain("waiting for " + source->name() + " to note its links");
   const v1::Snapshot* snapshot = source == nullptr ? nullptr : find_snapshot(*source, clone.snapshot());
   if (snapshot == nullptr) return give_up(pass, "the source no longer has the snapshot " + clone.snapshot());
 
@@ -146,6 +195,7 @@ void decide_clone(Pass& pass) {
     clone.set_state(word::kInitiated);
   }
   if (is_taken(*snapshot)) clone.set_state(word::kInitiated);
+  clone.set_snapshot_id(snapshot->id());
   if (!clone.turn().running()) begin_attempt(pass);
 }
 
@@ -167,15 +217,12 @@ void drive_clone(Pass& pass) {
     const std::string obstacle = obstacle_at(source, *find_snapshot(source, clone.snapshot()));
     if (!obstacle.empty()) return wait_or_fail(pass, obstacle);
     if (!pass.is_serving()) return wait_or_fail(pass, "waiting for the controller");
+    if (is_installed(pass)) return pass.wake_in(kProgressInterval);
     if (from != nullptr) clone.mutable_turn()->set_from_node(from->node());
   }
   if (!pass.volume.has_engine()) return;
   pass.volume.mutable_engine()->set_requested_data_source(DataSource{source.name(), clone.snapshot()}.text());
-  v1::VolumeCloneRequest request;
-  request.mutable_spec()->set_snapshot_name(clone.snapshot());
-  request.mutable_spec()->set_rate(pass.volume.clone_rate());
-  request.set_from_controller_address(source.engine().address());
-  request.set_from_volume_name(source.name());
+  v1::VolumeCloneRequest request = request_for(pass.volume, source);
   if (from != nullptr) request.set_preferred_source("tcp://" + from->address());
   pass.tell_controller(kCopy, request);
   pass.wake_in(kProgressInterval);

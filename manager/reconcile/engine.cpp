@@ -95,7 +95,7 @@ std::vector<v1::Replica*> gather_replicas(Pass& pass) {
 }
 
 // Beside a replica, where it was last if it can be, and else where the fewest are.
-std::string choose_engine_node(const Pass& pass, const std::vector<v1::Replica*>& replicas) {
+std::string choose_engine_node(const Pass& pass, const std::vector<const v1::Replica*>& replicas) {
   const auto cost = [&pass](const v1::Replica* replica) {
     const std::string& node = replica->node();
     const auto engines = std::ranges::count_if(pass.world.records.volumes, [&node](const auto& entry) {
@@ -106,6 +106,22 @@ std::string choose_engine_node(const Pass& pass, const std::vector<v1::Replica*>
   return std::ranges::min(replicas, {}, cost)->node();
 }
 
+// Those that the next engine is to use, or none while it has to wait.
+std::vector<const v1::Replica*> enlist_replicas(Pass& pass) {
+  std::vector<const v1::Replica*> replicas;
+  if (is_shallow(pass.volume)) {
+    replicas = origin_replicas(pass);
+    if (replicas.empty()) pass.explain("waiting for a replica of " + pass.volume.origin().volume());
+    return replicas;
+  }
+  for (v1::Replica* replica : gather_replicas(pass)) {
+    replica->set_listed_address(replica->address());
+    replica->set_joined(true);
+    replicas.push_back(replica);
+  }
+  return replicas;
+}
+
 void appoint_engine(Pass& pass) {
   v1::Bookkeeping& books = pass.books();
   if (books.engine_setback().count() > 0)
@@ -114,12 +130,8 @@ void appoint_engine(Pass& pass) {
   const std::string pinned = pinned_node(pass.volume);
   if (!pinned.empty() && !pass.world.is_ready(pinned))
     return pass.explain("it is to be attached on " + pinned + ", which is not ready");
-  const std::vector<v1::Replica*> replicas = gather_replicas(pass);
+  const std::vector<const v1::Replica*> replicas = enlist_replicas(pass);
   if (replicas.empty()) return;
-  for (v1::Replica* replica : replicas) {
-    replica->set_listed_address(replica->address());
-    replica->set_joined(true);
-  }
   books.clear_gathering_since();
   books.set_generation(books.generation() + 1);
   books.set_last_node(pinned.empty() ? choose_engine_node(pass, replicas) : pinned);
@@ -141,6 +153,13 @@ void start_process(Pass& pass) {
   controller.set_volume(pass.volume.name());
   controller.set_generation(pass.books().generation());
   controller.set_salvage(engine.salvage());
+  controller.set_source_wait_seconds(pass.world.records.settings.source_wait_seconds());
+  if (is_shallow(pass.volume)) {
+    controller.set_snapshot(pass.volume.origin().snapshot());
+    controller.set_snapshot_id(pass.volume.clone_status().snapshot_id());
+    for (const v1::Replica* replica : origin_replicas(pass)) controller.add_replicas(replica->address());
+    if (controller.replicas().empty()) return;
+  }
   // A salvage takes any replica that has ever served, but never a blank one.
   if (pass.has_content())
     controller.set_least_epoch(pass.books().has_salvage_requested() ? 1 : pass.books().epoch());

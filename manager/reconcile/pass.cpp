@@ -5,7 +5,9 @@
 namespace drover {
 
 std::size_t Pass::wanted_replicas() const {
-  return lacks_content(volume) || volume.bookkeeping().rebuild_deferred() ? 1 : volume.number_of_replicas();
+  return (lacks_content(volume) && !is_instant(volume)) || volume.bookkeeping().rebuild_deferred()
+             ? 1
+             : volume.number_of_replicas();
 }
 
 bool Pass::is_sound(const v1::Replica& replica) const {
@@ -34,6 +36,12 @@ const v1::ReplicaState* Pass::listing_of(const v1::Replica& replica) const {
 bool Pass::has_departing_engine() const {
   return std::ranges::any_of(volume.bookkeeping().leftovers(), [this](const v1::Leftover& each) {
     return each.is_controller() && world.is_ready(each.node());
+  });
+}
+
+bool Pass::has_departing_replica() const {
+  return std::ranges::any_of(volume.bookkeeping().leftovers(), [this](const v1::Leftover& each) {
+    return !each.is_controller() && world.is_ready(each.node());
   });
 }
 

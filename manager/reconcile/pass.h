@@ -34,6 +34,8 @@ class Pass : public Planner {
   const v1::ReplicaState* listing_of(const v1::Replica& replica) const;
   // A controller that has been let go may still be running.
   bool has_departing_engine() const;
+  // The files of a replica that has been let go may still be there, on a node that answers.
+  bool has_departing_replica() const;
 
   // The first explanation stands.
   void explain(const std::string& reason);
@@ -45,6 +47,7 @@ class Pass : public Planner {
   v1::Volume volume;
   // As the pass before has left it.
   const std::string earlier_reason = volume.reason();
+  const int earlier_replicas = volume.replicas_size();
   const Observation& seen;
   // From the volume's controller, if it has one that answers.
   const v1::VolumeReport* report = nullptr;
@@ -55,11 +58,13 @@ void observe_engine(Pass& pass);
 void observe_replicas(Pass& pass);
 void observe_membership(Pass& pass);
 void observe_snapshots(Pass& pass);
+void observe_ties(Pass& pass);
 
 // What should be.
 void lapse_tickets(Pass& pass);
 void decide_snapshots(Pass& pass);
 void decide_clone(Pass& pass);
+void decide_flatten(Pass& pass);
 void place_replicas(Pass& pass);
 void decide_rebuilds(Pass& pass);
 void issue_tickets(Pass& pass);
@@ -70,11 +75,15 @@ void drive_replicas(Pass& pass);
 void drive_membership(Pass& pass);
 void drive_snapshots(Pass& pass);
 void drive_clone(Pass& pass);
+void drive_flatten(Pass& pass);
 void drive_rebuilds(Pass& pass);
 
 // Whether a snapshot is to be taken or removed, or the volume reverted or purged.
 bool has_snapshot_work(const Pass& pass);
 // Whether a snapshot is pending that has not run into trouble.
 bool is_about_to_snapshot(const Pass& pass);
+
+// Those of the volume that it reads from which may answer.
+std::vector<const v1::Replica*> origin_replicas(const Pass& pass);
 
 }  // namespace drover

@@ -53,8 +53,8 @@ void mark_surplus(Pass& pass) {
 
 std::uint64_t bytes_to_copy(const Pass& pass) {
   const v1::Volume* source = find_in(pass.world.records.volumes, pass.volume.clone_status().source_id());
-  if (!lacks_content(pass.volume) || source == nullptr) return pass.volume.actual_size();
-  return std::min(source->actual_size(), source->size());
+  if (!lacks_content(pass.volume) || source == nullptr) return full_size(pass.volume);
+  return pass.volume.clone_mode() == word::kLinked ? 0 : std::min(full_size(*source), source->size());
 }
 
 void add_replicas(Pass& pass) {
@@ -80,7 +80,7 @@ void add_replicas(Pass& pass) {
 
 void place_replicas(Pass& pass) {
   if (lacks_content(pass.volume)) {
-    // The others come from this one, once it is whole.
+    // Any others come from these, once they are whole.
     if (pass.volume.clone_status().has_turn() && pass.volume.replicas().empty()) add_replicas(pass);
     return;
   }

@@ -24,9 +24,10 @@ struct Purge {};
 
 using AgentCall = std::variant<v1::ReplicaCreateRequest, v1::ProcessSpec, StopProcess, Discard,
                                v1::ImagePrepareRequest, v1::ImageSendRequest>;
-using ControllerCall = std::variant<v1::FrontendSetRequest, v1::ReplicaAddresses, v1::SnapshotCreateRequest,
-                                    RemoveSnapshot, RevertTo, Purge, v1::VolumeExpandRequest,
-                                    v1::VolumeCloneRequest, v1::ReplicaAddRequest, v1::ReplicaAddress>;
+using ControllerCall =
+    std::variant<v1::FrontendSetRequest, v1::ReplicaAddresses, v1::SnapshotCreateRequest, RemoveSnapshot,
+                 RevertTo, Purge, v1::VolumeExpandRequest, v1::VolumeCloneRequest, v1::FlattenOrder,
+                 v1::ReplicaAddRequest, v1::ReplicaAddress>;
 
 // A call that is safe to repeat. A reconciler plans it for as long as it sees the need.
 struct Step {

@@ -15,7 +15,10 @@ std::vector<Claim> claims_in(const Records& records) {
   for (const auto& [id, volume] : records.volumes) {
     for (const v1::Replica& replica : volume->replicas()) {
       if (volume->clone_status().has_turn() && !replica.directory().empty())
-        claims.push_back({Transfer::kClone, id, replica.node(), volume->clone_status().turn()});
+        claims.push_back({kind_of_clone(*volume), id, replica.node(), volume->clone_status().turn()});
+      // One that cannot reach its source keeps nobody waiting.
+      if (volume->flatten().has_turn() && volume->flatten().error().empty() && is_usable(replica))
+        claims.push_back({Transfer::kClone, id, replica.node(), volume->flatten().turn()});
       if (replica.has_rebuild())
         claims.push_back({Transfer::kRebuild, id, replica.node(), replica.rebuild()});
     }
@@ -40,11 +43,11 @@ std::string await_turn(Pass& pass, Transfer kind, const std::string& node, v1::T
   }
   const v1::Settings& settings = pass.world.records.settings;
   const std::size_t limit =
-      kind == Transfer::kClone ? settings.clones_per_node() : settings.rebuilds_per_node();
+      kind != Transfer::kRebuild ? settings.clones_per_node() : settings.rebuilds_per_node();
   if (running + ahead >= limit) {
     return fmt::format("queued: {} takes {} {}{} at a time, and {} {} ahead", node, limit,
-                       kind == Transfer::kClone ? "clone" : "rebuild", limit == 1 ? "" : "s", running + ahead,
-                       running + ahead == 1 ? "is" : "are");
+                       kind != Transfer::kRebuild ? "clone" : "rebuild", limit == 1 ? "" : "s",
+                       running + ahead, running + ahead == 1 ? "is" : "are");
   }
   turn.set_running(true);
   *turn.mutable_since() = pass.now();

@@ -1,9 +1,13 @@
 // Filling new replicas, and catching up those that have come back. A volume rebuilds one at a time.
 
 #include "manager/reconcile/queue.h"
+#include "manager/reconcile/scheduler.h"
 
 namespace drover {
 namespace {
+
+// After this its layers are streamed instead.
+constexpr Duration kNeighbourPatience = std::chrono::seconds{10};
 
 std::string rebuild_of(const v1::Replica& replica) { return "rebuild " + replica.name(); }
 
@@ -39,6 +43,12 @@ void follow(Pass& pass, v1::Replica& replica) {
   *replica.mutable_rebuild()->mutable_since() = pass.now();
 }
 
+// The replica whose layers it may share, or null.
+const v1::Replica* neighbour_of(const Pass& pass, const v1::Replica& replica) {
+  const v1::Volume* volume = find_in(pass.world.records.volumes, replica.neighbour_id());
+  return volume == nullptr ? nullptr : find_by(volume->replicas(), replica.node(), &v1::Replica::node);
+}
+
 bool can_begin(Pass& pass, const v1::Replica& replica) {
   return pass.world.is_ready(replica.node()) && !pass.world.is_draining(replica.node()) &&
          !replica.directory().empty() && !pass.is_missing(replica) && !pass.is_backing_off(replica.setback());
@@ -72,8 +82,9 @@ void decide_rebuilds(Pass& pass) {
   for (v1::Replica& replica : replicas) {
     if (&replica != next && !replica.rebuild().running()) replica.clear_rebuild();
   }
-  if (next != nullptr)
-    next->set_reason(await_turn(pass, Transfer::kRebuild, next->node(), *next->mutable_rebuild()));
+  if (next == nullptr) return;
+  next->set_reason(await_turn(pass, Transfer::kRebuild, next->node(), *next->mutable_rebuild()));
+  next->set_neighbour_id(neighbours_of(pass.world.records, pass.volume)[next->node()]);
 }
 
 void drive_rebuilds(Pass& pass) {
@@ -87,6 +98,13 @@ void drive_rebuilds(Pass& pass) {
     if (holder != pass.listing_of(replica)) continue;
     v1::ReplicaAddRequest request;
     request.set_address(replica.address());
+    if (const v1::Replica* neighbour = neighbour_of(pass, replica);
+        neighbour != nullptr && pass.is_running(*neighbour)) {
+      request.set_neighbour("tcp://" + pass.world.process(neighbour->node(), neighbour->name())->address());
+    } else if (neighbour != nullptr && holder == nullptr &&
+               !pass.has_passed(replica.rebuild().since(), kNeighbourPatience)) {
+      continue;
+    }
     if (const v1::Replica* from = least_loaded_source(pass.world, pass.volume, replica.node())) {
       if (replica.rebuild().from_node().empty()) replica.mutable_rebuild()->set_from_node(from->node());
       request.set_preferred_source("tcp://" + from->address());

@@ -45,7 +45,7 @@ std::map<std::string, NodeLoad> load_by_node(const Records& records) {
       ++load.replicas;
       load.scheduled_bytes += volume->size();
       const std::uint64_t unwritten =
-          volume->size() - (is_whole ? std::min(volume->size(), volume->actual_size()) : 0);
+          volume->size() - (is_whole ? std::min(volume->size(), full_size(*volume)) : 0);
       load.promised_bytes += unwritten;
       load.reserved_bytes += volume->thick() ? unwritten : 0;
       load.arrivals += is_whole ? 0 : 1;
@@ -65,24 +65,46 @@ std::ptrdiff_t replicas_in_zone(const World& world, const v1::Volume& volume, co
   });
 }
 
-Result<void> check_room_to_grow(const World& world, const v1::Volume& volume, std::uint64_t added_bytes) {
+Result<void> check_room_to_grow(const World& world, const v1::Volume& volume, std::uint64_t added_bytes,
+                                std::uint64_t added_data_bytes) {
   std::map<std::string, NodeLoad> loads = load_by_node(world.records);
   for (const v1::Replica& replica : volume.replicas()) {
     const v1::NodeReport* node = world.report_of(replica.node());
     if (node == nullptr || replica.removing()) continue;
-    const std::string lack =
-        lack_of_room(world, *node, loads[replica.node()], added_bytes, volume.thick() ? added_bytes : 0);
+    const std::string lack = lack_of_room(world, *node, loads[replica.node()], added_bytes, added_data_bytes);
     if (!lack.empty()) return fail(ErrorCode::kNoSpace, "{} {}", replica.node(), lack);
   }
   return {};
 }
 
+std::map<std::string, std::string> neighbours_of(const Records& records, const v1::Volume& volume) {
+  std::map<std::string, std::string> neighbours;
+  if (volume.clone_mode() != word::kLinked || (!lacks_content(volume) && volume.clone_depth() == 0))
+    return neighbours;
+  for (const auto& [id, other] : records.volumes) {
+    const bool is_source = id == volume.clone_status().source_id();
+    if (id == volume.id() || !(is_source || (!lacks_content(volume) && have_layer_in_common(volume, *other))))
+      continue;
+    for (const v1::Replica& replica : other->replicas()) {
+      if (is_usable(replica) && (is_source || !neighbours.contains(replica.node())))
+        neighbours[replica.node()] = id;
+    }
+  }
+  return neighbours;
+}
+
 Result<std::string> choose_node(const World& world, const v1::Volume& volume, std::uint64_t data_bytes) {
   std::map<std::string, NodeLoad> loads = load_by_node(world.records);
+  const std::map<std::string, std::string> neighbours = neighbours_of(world.records, volume);
+  const bool must_link = lacks_content(volume) && volume.clone_mode() == word::kLinked;
   std::vector<std::string> fitting;
   std::vector<std::string> obstacles;
   for (const auto& [name, node] : world.records.nodes) {
-    const std::string obstacle = obstacle_on(world, *node, loads[name], volume, data_bytes);
+    const bool is_beside = neighbours.contains(name);
+    std::string obstacle =
+        obstacle_on(world, *node, loads[name], volume,
+                    data_bytes - (is_beside ? std::min(data_bytes, volume.shared_size()) : 0));
+    if (obstacle.empty() && must_link && !is_beside) obstacle = "has no healthy replica of the source";
     obstacle.empty() ? fitting.push_back(name) : obstacles.push_back(fmt::format("{} {}", name, obstacle));
   }
   const auto cost = [&](const std::string& node) {
@@ -91,7 +113,7 @@ Result<std::string> choose_node(const World& world, const v1::Volume& volume, st
     // A clone that would have to queue goes where it need not.
     const std::uint32_t queue = loads[node].arrivals / world.records.settings.clones_per_node();
     return std::tuple{node == volume.bookkeeping().avoided_node(), replicas_in_zone(world, volume, node),
-                      lacks_content(volume) ? queue : 0, -room};
+                      !neighbours.contains(node), lacks_content(volume) ? queue : 0, -room};
   };
   if (!fitting.empty()) return std::ranges::min(fitting, {}, cost);
   std::string reason = obstacles.empty() ? "no agent has registered" : obstacles.front();

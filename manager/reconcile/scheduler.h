@@ -20,10 +20,16 @@ std::map<std::string, NodeLoad> load_by_node(const Records& records);
 // the way on each node.
 Result<std::string> choose_node(const World& world, const v1::Volume& volume, std::uint64_t data_bytes);
 
-// Whether the nodes that hold `volume` would take it if it were that much larger.
-Result<void> check_room_to_grow(const World& world, const v1::Volume& volume, std::uint64_t added_bytes);
+// Whether the nodes that hold `volume` would take it if it were that much larger, and had that much more
+// data.
+Result<void> check_room_to_grow(const World& world, const v1::Volume& volume, std::uint64_t added_bytes,
+                                std::uint64_t added_data_bytes);
 
 // How many usable replicas of `volume` are in the zone of `node`.
 std::ptrdiff_t replicas_in_zone(const World& world, const v1::Volume& volume, const std::string& node);
+
+// By node, the id of a volume with a usable replica there that may have the layers of the linked clone
+// `volume`.
+std::map<std::string, std::string> neighbours_of(const Records& records, const v1::Volume& volume);
 
 }  // namespace drover

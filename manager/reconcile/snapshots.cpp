@@ -21,9 +21,10 @@ std::string expansion_of(const v1::Volume& volume) {
 }
 
 bool is_pinned(const Pass& pass, const v1::Snapshot& snapshot) {
-  return std::ranges::any_of(pass.world.records.clones_of(pass.volume), [&snapshot](const v1::Volume* clone) {
-    return clone->clone_status().snapshot() == snapshot.name();
-  });
+  return !pass.world.records.readers_of(pass.volume, snapshot.name()).empty() ||
+         std::ranges::any_of(pass.world.records.clones_of(pass.volume), [&snapshot](const v1::Volume* clone) {
+           return clone->clone_status().snapshot() == snapshot.name();
+         });
 }
 
 bool is_to_be_removed(const Pass& pass, const v1::Snapshot& snapshot) {
@@ -51,6 +52,7 @@ void note_layer(v1::Volume& volume, const v1::LayerInfo& layer) {
   if (snapshot->state() != word::kDeleting) snapshot->set_state(word::kReady);
   snapshot->clear_error();
   snapshot->set_size(layer.size());
+  snapshot->set_id(layer.id());
   snapshot->set_actual_size(layer.allocated_bytes());
 }
 
@@ -142,8 +144,10 @@ void observe_snapshots(Pass& pass) {
     pass.books().set_purge_wanted(false);
   std::set<std::string> present;
   volume.set_actual_size(0);
+  volume.set_shared_size(0);
   for (const v1::LayerInfo& layer : pass.report->layers()) {
-    volume.set_actual_size(volume.actual_size() + layer.allocated_bytes());
+    layer.level() == 0 ? volume.set_actual_size(volume.actual_size() + layer.allocated_bytes())
+                       : volume.set_shared_size(volume.shared_size() + layer.allocated_bytes());
     if (layer.removed() || layer.name() == kHead) continue;
     present.insert(layer.name());
     note_layer(volume, layer);

@@ -27,7 +27,14 @@ void issue_tickets(Pass& pass) {
   };
   if (volume.clone_status().turn().running()) issue(word::kClone, volume.name());
   if (lacks_content(volume)) return;
-  for (const v1::Volume* clone : pass.world.records.clones_of(volume)) issue(word::kClone, clone->name());
+  for (const auto& [id, other] : pass.world.records.volumes) {
+    if (needs_running(*other, volume.id())) issue(word::kClone, other->name());
+  }
+  if (volume.flatten().turn().running()) issue(word::kFlatten, volume.name());
+  // Only a controller can tell which ties have gone with a replica.
+  if ((volume.has_origin() || !volume.bookkeeping().shared_layers().empty()) && pass.has_usable_replica() &&
+      (volume.replicas_size() < pass.earlier_replicas || pass.has_departing_replica()))
+    issue(word::kFlatten, "ties");
   if (has_snapshot_work(pass)) issue(word::kSnapshot, volume.name());
   if (is_expanding(volume)) issue(word::kExpand, volume.name());
   if (volume.bookkeeping().has_salvage_requested()) issue(word::kRebuild, volume.name());

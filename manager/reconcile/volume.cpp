@@ -5,19 +5,28 @@
 namespace drover {
 namespace {
 
+bool outlives_volume(const Pass& pass, const v1::Snapshot& snapshot) {
+  return is_kept(snapshot) || !pass.world.records.readers_of(pass.volume, snapshot.name()).empty();
+}
+
 // The head's own data is of no use to the snapshots, and a revert frees it.
 void hide_behind_snapshots(Pass& pass) {
   v1::Volume& volume = pass.volume;
   volume.set_hidden(true);
-  if (volume.bookkeeping().head_dropped() || has_pending_snapshot(volume)) return;
+  const auto lasting = std::ranges::find_if(volume.snapshots(), [&pass](const v1::Snapshot& each) {
+    return is_taken(each) && outlives_volume(pass, each);
+  });
+  if (volume.bookkeeping().head_dropped() || has_pending_snapshot(volume) ||
+      lasting == volume.snapshots().end())
+    return;
   pass.books().set_head_dropped(true);
-  request_revert(volume, std::ranges::find_if(volume.snapshots(), is_kept)->name(), pass.world.now);
+  request_revert(volume, lasting->name(), pass.world.now);
 }
 
 // Returns whether nothing holds on to the volume's data any more.
 bool is_doomed(Pass& pass) {
   if (!pass.volume.deleting()) return false;
-  if (std::ranges::any_of(pass.volume.snapshots(), is_kept)) {
+  if (std::ranges::any_of(pass.volume.snapshots(), std::bind_front(outlives_volume, std::cref(pass)))) {
     hide_behind_snapshots(pass);
     return false;
   }
@@ -30,6 +39,8 @@ void take_apart(Pass& pass) {
   pass.volume.clear_tickets();
   pass.volume.clear_snapshots();
   pass.volume.mutable_clone_status()->clear_turn();
+  pass.volume.clear_origin();
+  pass.volume.clear_flatten();
   pass.drop_engine();
   pass.discard_replicas([](const v1::Replica& /*each*/) { return true; });
 }
@@ -71,8 +82,23 @@ bool is_faulted(const Pass& pass) {
          (pass.is_wanted() && pass.volume.bookkeeping().engine_setback().count() > 1);
 }
 
-const char* robustness_of(const Pass& pass) {
+// A reader needs only one replica, and no controller.
+std::string robustness_of_shallow(const Pass& pass) {
+  const v1::Volume* origin = find_in(pass.world.records.volumes, pass.volume.origin().volume_id());
+  if (origin == nullptr) return word::kUnknown;
+  if (!pass.volume.origin().trouble().empty()) return word::kFaulted;
+  return origin->robustness() == word::kFaulted && !origin_replicas(pass).empty() ? word::kDegraded
+                                                                                  : origin->robustness();
+}
+
+const char* stage_of(const v1::Volume& volume) {
+  if (lacks_content(volume)) return is_cloning(volume) ? word::kCloning : "";
+  return relies_on_source(volume) ? word::kMetadataInstalled : word::kCloned;
+}
+
+std::string robustness_of(const Pass& pass) {
   const v1::Volume& volume = pass.volume;
+  if (is_shallow(volume)) return robustness_of_shallow(pass);
   if (lacks_content(volume)) return is_cloning(volume) || volume.deleting() ? word::kUnknown : word::kFaulted;
   if (is_faulted(pass)) return word::kFaulted;
   const auto usable = std::ranges::count_if(volume.replicas(), is_usable);
@@ -100,6 +126,12 @@ void summarise(Pass& pass) {
     pass.explain("its other replicas are rebuilt on the first attach");
   if (volume.hidden() && std::ranges::any_of(volume.snapshots(), is_kept))
     pass.explain("it stays for its kept snapshots");
+  if (const auto readers =
+          volume.hidden() ? pass.world.records.readers_of(volume) : std::vector<const v1::Volume*>{};
+      !readers.empty())
+    pass.explain("it stays while " + readers.front()->name() + " reads from it");
+  if (!volume.data_source().empty() && !volume.deleting())
+    volume.mutable_clone_status()->set_stage(stage_of(volume));
   if (is_cloning(volume)) volume.mutable_clone_status()->set_reason(volume.reason());
   volume.set_state(state_of(pass));
   volume.set_robustness(robustness_of(pass));
@@ -112,16 +144,18 @@ Plan<v1::Volume> reconcile_volume(const World& world, const v1::Volume& volume, 
   pass.volume.clear_reason();
   pass.volume.mutable_clone_status()->clear_reason();
   for (const auto stage :
-       {observe_engine, observe_replicas, observe_membership, observe_snapshots, lapse_tickets})
+       {observe_engine, observe_replicas, observe_membership, observe_snapshots, observe_ties, lapse_tickets})
     stage(pass);
 
   const bool doomed = is_doomed(pass);
   if (doomed) {
     take_apart(pass);
+  } else if (is_shallow(volume)) {
+    for (const auto stage : {decide_flatten, drive_engine, drive_flatten}) stage(pass);
   } else {
-    for (const auto stage :
-         {decide_snapshots, decide_clone, place_replicas, decide_rebuilds, issue_tickets, drive_engine,
-          drive_replicas, drive_membership, drive_snapshots, drive_clone, drive_rebuilds})
+    for (const auto stage : {decide_snapshots, decide_clone, place_replicas, decide_rebuilds, decide_flatten,
+                             issue_tickets, drive_engine, drive_replicas, drive_membership, drive_snapshots,
+                             drive_clone, drive_flatten, drive_rebuilds})
       stage(pass);
   }
   clear_leftovers(pass);

@@ -42,7 +42,8 @@ struct Route {
 
 // It takes a number of bytes, or text such as 10GiB.
 inline bool is_size_field(const google::protobuf::FieldDescriptor& field) {
-  return field.name() == "size" || field.name() == "clone_rate";
+  return field.name() == "size" || field.name() == "clone_rate" || field.name() == "clone_slice" ||
+         field.name() == "rate";
 }
 
 // Fills a flat message from a JSON object. An error starts with the field that is to blame. An empty body is

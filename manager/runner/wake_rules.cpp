@@ -7,8 +7,27 @@ namespace {
 
 bool is_queued(const v1::Volume& volume) {
   const auto waits = [](const v1::Turn& turn) { return turn.has_since() && !turn.running(); };
-  return waits(volume.clone_status().turn()) ||
+  return waits(volume.clone_status().turn()) || waits(volume.flatten().turn()) ||
          std::ranges::any_of(volume.replicas(), waits, &v1::Replica::rebuild);
+}
+
+// The volumes whose records it may have to look at: its source, its origin, and the neighbours of its
+// rebuilds.
+std::set<std::string> volumes_named_by(const v1::Volume& volume) {
+  std::set<std::string> ids{volume.origin().volume_id()};
+  if (is_cloning(volume)) ids.insert(volume.clone_status().source_id());
+  for (const v1::Replica& replica : volume.replicas()) {
+    if (replica.rebuild().running()) ids.insert(replica.neighbour_id());
+  }
+  ids.erase("");
+  return ids;
+}
+
+// Those care only whether they are pinned, whether they are to run, and what a clone has linked.
+bool matters_to_others(const v1::Volume& before, const v1::Volume& after) {
+  return volumes_named_by(before) != volumes_named_by(after) || is_cloning(before) != is_cloning(after) ||
+         before.tickets().empty() != after.tickets().empty() ||
+         !std::ranges::equal(before.bookkeeping().shared_layers(), after.bookkeeping().shared_layers());
 }
 
 // Calls `visit(before, after)` for each record that differs. Either may be null.
@@ -43,23 +62,32 @@ std::set<std::string> everything_in(const Records& records) {
 
 std::set<std::string> affected_by_records(const Records& before, const Records& after) {
   std::set<std::string> changed;
+  std::set<std::string> unlinked;
   std::set<std::string> ids;
   for_each_change(before.volumes, after.volumes, [&](const v1::Volume* old, const v1::Volume* fresh) {
     if (old != nullptr && fresh != nullptr && differ_only_in_progress(*old, *fresh)) return;
     const v1::Volume& volume = fresh != nullptr ? *fresh : *old;
     changed.insert(volume.id());
     ids.insert({volume.id(), volume.bookkeeping().image_id()});
-    // A source cares only whether it is pinned.
-    if ((old != nullptr && is_cloning(*old)) != (fresh != nullptr && is_cloning(*fresh)))
-      ids.insert(volume.clone_status().source_id());
+    const v1::Volume& was = old != nullptr ? *old : v1::Volume::default_instance();
+    const v1::Volume& is = fresh != nullptr ? *fresh : v1::Volume::default_instance();
+    if (!matters_to_others(was, is)) return;
+    ids.merge(volumes_named_by(was));
+    ids.merge(volumes_named_by(is));
+
+    std::ranges::set_difference(was.bookkeeping().shared_layers(), is.bookkeeping().shared_layers(),
+                                std::inserter(unlinked, unlinked.end()));
   });
   for_each_change(before.images, after.images, [&](const v1::Image* old, const v1::Image* fresh) {
     ids.insert(*changed.insert((fresh != nullptr ? fresh : old)->id()).first);
   });
   for (const auto& [id, volume] : after.volumes) {
-    const bool has_news_of_source =
-        is_cloning(*volume) && changed.contains(volume->clone_status().source_id());
-    if (has_news_of_source || changed.contains(volume->bookkeeping().image_id()) ||
+    const bool has_news = std::ranges::any_of(
+        volumes_named_by(*volume), [&changed](const std::string& each) { return changed.contains(each); });
+    const bool may_purge =
+        std::ranges::any_of(volume->bookkeeping().awaited_layers(),
+                            [&unlinked](const std::string& each) { return unlinked.contains(each); });
+    if (has_news || may_purge || changed.contains(volume->bookkeeping().image_id()) ||
         (!changed.empty() && is_queued(*volume)))
       ids.insert(id);
   }

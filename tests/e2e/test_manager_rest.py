@@ -51,6 +51,7 @@ def test_the_openapi_description_is_true_of_every_operation(cluster):
     wait_until(lambda: call(200, "GET", "/v1/volumes/copy")["robustness"] == "healthy")
     assert [each["name"] for each in call(200, "GET", "/v1/volumes")["items"]] == ["copy", "vol"]
     call(200, "POST", "/v1/volumes/vol/salvage", {})
+    call(200, "POST", "/v1/volumes/copy/flatten", {"oneLevel": True, "rate": MIB})
     assert call(200, "GET", "/v1/freezes") == {"items": []}
     for action, body in (("attach", {"type": "export"}), ("detach", {"ticket": "export"}), ("salvage", {}),
                          ("frozen", {})):

@@ -1,0 +1,176 @@
+// What a linked, lazy or shallow volume has in common with others, and cutting that.
+#include "engine/rpc/ties.h"
+
+#include "manager/model/names.h"
+#include "manager/reconcile/queue.h"
+#include "sparse/base/text.h"
+#include "sparse/transfer/progress.h"
+
+namespace drover {
+namespace {
+
+// A read that waits for the source is to show in the record well before it fails.
+constexpr Duration kOriginCheckInterval = std::chrono::seconds{1};
+constexpr Duration kFlattenCheckInterval = std::chrono::milliseconds{100};
+
+using Names = std::set<std::string>;
+
+bool is_shared_with_another(const Pass& pass, const std::string& layer) {
+  return std::ranges::any_of(pass.world.records.volumes, [&](const auto& other) {
+    return other.first != pass.volume.id() &&
+           std::ranges::binary_search(other.second->bookkeeping().shared_layers(), layer);
+  });
+}
+
+// It may come back, with what it had in common with others when it left.
+bool has_absent_replica(const v1::Volume& volume) {
+  return std::ranges::any_of(volume.replicas(),
+                             [](const v1::Replica& each) { return each.joined() && !each.current(); });
+}
+
+void note_shared_layers(Pass& pass, const v1::Ties& ties) {
+  v1::Bookkeeping& books = pass.books();
+  Names shared{ties.shared_layers().begin(), ties.shared_layers().end()};
+  if (ties.provisional() || has_absent_replica(pass.volume) || pass.has_departing_replica())
+    shared.insert(books.shared_layers().begin(), books.shared_layers().end());
+  books.mutable_shared_layers()->Assign(shared.begin(), shared.end());
+  Names awaited{books.awaited_layers().begin(), books.awaited_layers().end()};
+  for (const std::string& layer : ties.awaited_layers()) {
+    if (!awaited.contains(layer) && is_shared_with_another(pass, layer)) awaited.insert(layer);
+  }
+  books.mutable_awaited_layers()->Assign(awaited.begin(), awaited.end());
+}
+
+// The filesystem counts the references. This only tells when a purge will find the last one gone.
+void release_awaited_layers(Pass& pass) {
+  v1::Bookkeeping& books = pass.books();
+  erase_where(*books.mutable_awaited_layers(), [&](const std::string& layer) {
+    const bool is_free =
+        !std::ranges::binary_search(books.shared_layers(), layer) || !is_shared_with_another(pass, layer);
+    if (is_free) books.set_purge_wanted(true);
+    return is_free;
+  });
+}
+
+void end_flatten(v1::Flatten& flatten, const std::string& error) {
+  flatten.set_state(error.empty() ? word::kCompleted : word::kFailed);
+  flatten.set_error(error);
+  flatten.clear_turn();
+  if (!error.empty()) return;
+  flatten.set_progress(100);
+  flatten.set_bytes_done(flatten.bytes_total());
+}
+
+void follow_flatten(v1::Flatten& flatten, const v1::Ties& ties) {
+  if (is_flattened(ties, flatten.level())) return end_flatten(flatten, "");
+  if (!ties.error().empty() && ties.order().level() == flatten.level() && flatten.turn().running())
+    return end_flatten(flatten, ties.error());
+  flatten.set_error(ties.trouble());
+  if (ties.bytes_total() == 0) return;
+  flatten.set_progress(Progress{ties.bytes_done(), ties.bytes_total()}.percent());
+  flatten.set_bytes_done(ties.bytes_done());
+  flatten.set_bytes_total(ties.bytes_total());
+}
+
+// It runs on every replica, so it needs a turn on each of their nodes.
+void queue_flatten(Pass& pass, v1::Flatten& flatten) {
+  v1::Turn& turn = *flatten.mutable_turn();
+  if (turn.running()) {
+    // With an error it keeps nobody waiting.
+    if (!pass.is_serving() && pass.has_passed(turn.since(), kPatience))
+      flatten.set_error("the volume does not attach");
+    return;
+  }
+  v1::Turn granted = turn;
+  for (const v1::Replica& replica : pass.volume.replicas()) {
+    if (!is_usable(replica)) continue;
+    granted = turn;
+    pass.explain(await_turn(pass, Transfer::kClone, replica.node(), granted));
+    if (!granted.running()) break;
+  }
+  turn = granted;
+}
+
+v1::FlattenOrder wanted_order(const Pass& pass, const v1::Ties& ties) {
+  v1::FlattenOrder order;
+  for (const v1::Replica* source : origin_replicas(pass)) order.add_sources("tcp://" + source->address());
+  std::sort(order.mutable_sources()->begin(), order.mutable_sources()->end());
+  if (order.sources().empty() || (!ties.filling() && !is_shallow(pass.volume)))
+    *order.mutable_sources() = ties.order().sources();
+  if (const v1::Flatten& flatten = pass.volume.flatten(); flatten.turn().running()) {
+    order.set_fill(true);
+    order.set_level(flatten.level());
+    order.set_rate(flatten.rate());
+  }
+  return order;
+}
+
+}  // namespace
+
+std::vector<const v1::Replica*> origin_replicas(const Pass& pass) {
+  std::vector<const v1::Replica*> replicas;
+  const v1::Volume* origin = find_in(pass.world.records.volumes, pass.volume.origin().volume_id());
+  if (origin == nullptr) return replicas;
+  for (const v1::Replica& replica : origin->replicas()) {
+    // A process outlives its agent, and its record may not have its new address yet.
+    const v1::ProcessInfo* process = pass.world.process(replica.node(), replica.name());
+    const bool may_answer = pass.world.is_ready(replica.node())
+                                ? pass.is_running(replica) && process->address() == replica.address()
+                                : replica.pid() != 0 && !replica.has_failed_at();
+    if ((replica.current() || replica.joined()) && !replica.address().empty() && may_answer)
+      replicas.push_back(&replica);
+  }
+  // A stale one has the same snapshot or none of that id, so it is better than nothing.
+  if (std::ranges::any_of(replicas, &v1::Replica::current))
+    std::erase_if(replicas, std::not_fn(&v1::Replica::current));
+  return replicas;
+}
+
+void observe_ties(Pass& pass) {
+  v1::Volume& volume = pass.volume;
+  if (volume.has_origin()) volume.mutable_origin()->clear_trouble();
+  if (pass.is_serving()) {
+    const v1::Ties& ties = pass.report->ties();
+    volume.set_depth(ties.depth());
+    volume.set_clone_depth(ties.farthest_level());
+    pass.books().set_nearest_level(ties.nearest_level());
+    note_shared_layers(pass, ties);
+    if (volume.has_origin()) volume.mutable_origin()->set_trouble(ties.trouble());
+  }
+  release_awaited_layers(pass);
+}
+
+void decide_flatten(Pass& pass) {
+  v1::Volume& volume = pass.volume;
+  if (lacks_content(volume)) return;
+  if (!volume.origin().trouble().empty()) {
+    pass.explain(fmt::format("the data does not come from {}: {}",
+                             DataSource{volume.origin().volume(), volume.origin().snapshot()}.text(),
+                             volume.origin().trouble()));
+  }
+  if (pass.is_serving() && !is_shallow(volume)) {
+    if (volume.has_origin() && is_flattened(pass.report->ties(), 0) && !has_absent_replica(volume)) {
+      volume.clear_origin();
+      // A base that was arriving could not be merged.
+      pass.books().set_purge_wanted(true);
+    }
+    if (is_flattening(volume)) follow_flatten(*volume.mutable_flatten(), pass.report->ties());
+  }
+  if (is_flattening(volume)) queue_flatten(pass, *volume.mutable_flatten());
+}
+
+void drive_flatten(Pass& pass) {
+  const v1::Volume& volume = pass.volume;
+  if (!pass.is_serving() || lacks_content(volume) || !(relies_on_source(volume) || is_flattening(volume)))
+    return;
+  const v1::Ties& ties = pass.report->ties();
+  const v1::FlattenOrder order = wanted_order(pass, ties);
+  const bool is_running = volume.flatten().turn().running();
+  const bool is_idle = is_running && !ties.working() && !ties.provisional();
+  if (!ties.has_order() || !are_same(ties.order(), order) || is_idle)
+    pass.tell_controller(is_running ? "flatten" : "tell the volume where its source is", order);
+  if (is_running || volume.has_origin())
+    pass.wake_in(is_running ? kFlattenCheckInterval : kOriginCheckInterval);
+}
+
+}  // namespace drover
