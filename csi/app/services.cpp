@@ -19,7 +19,8 @@ Status to_csi_status(const Result<void>& outcome) {
 
 // Requests are never logged: their mount flags may hold secrets.
 template <class Call, class Request, class Reply>
-Status answer(Call call, ServerContext& context, const Request& request, Reply& reply) {
+Status answer(Call call, ServerContext& context, Request request, Reply& reply) {
+  if constexpr (std::is_same_v<Call, NodeCall>) request.set_volume_id(volume_name_of(request.volume_id()));
   const CallerWatch caller{context};
   call.manager = call.manager.until(caller.token());
   Result<Reply> outcome = serve(call, request);

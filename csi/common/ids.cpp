@@ -17,7 +17,18 @@ std::string record_name_for(const std::string& name) {
   return fmt::format("csi-{:.40}", hash.finish_hex());
 }
 
-Result<void> check_volume_id(const std::string& id) { return check_record_name(id).while_doing("volume_id"); }
+Result<void> check_volume_id(const std::string& id) {
+  return check_record_name(volume_name_of(id)).while_doing("volume_id");
+}
+
+bool names_snapshot(const std::string& volume_id) {
+  const Result<DataSource> source = parse_data_source(volume_id);
+  return source && !source->snapshot.empty();
+}
+
+std::string volume_name_of(const std::string& volume_id) {
+  return names_snapshot(volume_id) ? record_name_for(volume_id) : volume_id;
+}
 
 Result<DataSource> parse_snapshot_id(const std::string& id) {
   TRY(require("snapshot_id", id));

@@ -1,10 +1,21 @@
 #include "csi/controller/describe.h"
 
+#include "manager/client/waits.h"
+
 namespace drover {
 
 Result<v1::Volume> live_volume(const ManagerClient& manager, const std::string& id) {
   TRY(check_volume_id(id));
-  auto volume = TRY(manager.get<v1::Volume>(volume_path(id)));
+  Result<v1::Volume> found = manager.get<v1::Volume>(volume_path(volume_name_of(id)));
+  if (names_snapshot(id) && (is_not_found(found) || (found && found->deleting()))) {
+    // It is as good as there: publishing makes it.
+    found = v1::Volume{};
+    found->set_size(TRY(live_snapshot(manager, TRY(parse_snapshot_id(id)))).size());
+    found->set_name(volume_name_of(id));
+    found->set_clone_mode(word::kShallow);
+    found->set_robustness(word::kUnknown);
+  }
+  v1::Volume volume = TRY(std::move(found));
   if (volume.deleting()) return fail(ErrorCode::kNotFound, "the volume {} has been deleted", id);
   return volume;
 }
@@ -16,10 +27,31 @@ Result<v1::Snapshot> live_snapshot(const ManagerClient& manager, const DataSourc
   return snapshot;
 }
 
+Result<std::optional<v1::Volume>> find_existing(const ManagerClient& manager, const std::string& name) {
+  const Result<v1::Volume> existing = manager.get<v1::Volume>(volume_path(name));
+  if (is_not_found(existing)) return std::nullopt;
+  if (!TRY(existing).deleting()) return *existing;
+  TRY(VolumeWaits{manager, *existing}.deleted());
+  return std::nullopt;
+}
+
+Result<void> check_is_regular(const v1::Volume& volume, std::string_view action) {
+  if (!is_shallow(volume)) return {};
+  return fail(ErrorCode::kInvalid,
+              "the volume {} is a shallow, read-only reference to a snapshot, and cannot {}", volume.name(),
+              action);
+}
+
 spec::Volume describe(const v1::Volume& volume) {
   spec::Volume described;
-  described.set_volume_id(volume.name());
-  described.set_capacity_bytes(static_cast<std::int64_t>(volume.current_size()));
+  const bool is_reference =
+      names_snapshot(volume.data_source()) && volume.name() == volume_name_of(volume.data_source());
+  described.set_volume_id(is_reference ? volume.data_source() : volume.name());
+  if (is_shallow(volume)) {
+    (*described.mutable_volume_context())[kShallowKey] = "true";
+  } else {
+    described.set_capacity_bytes(static_cast<std::int64_t>(volume.current_size()));
+  }
   for (const char* key : {kFsTypeKey, kMkfsKey}) {
     if (volume.labels().contains(key)) (*described.mutable_volume_context())[key] = volume.labels().at(key);
   }
@@ -44,7 +76,8 @@ spec::Snapshot describe(const v1::Snapshot& snapshot) {
 spec::VolumeCondition condition_of(const v1::Volume& volume) {
   spec::VolumeCondition condition;
   condition.set_abnormal(volume.robustness() == word::kFaulted || volume.robustness() == word::kDegraded ||
-                         volume.clone_status().state() == word::kFailed);
+                         volume.clone_status().state() == word::kFailed ||
+                         !volume.origin().trouble().empty());
   const Result<void> cloned = check_cloned(volume);
   condition.set_message(cloned ? fmt::format("the volume is {}{}{}", volume.robustness(),
                                              volume.reason().empty() ? "" : ": ", volume.reason())

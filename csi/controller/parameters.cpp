@@ -7,6 +7,7 @@
 #include "csi/common/access.h"
 #include "manager/api/fields.h"
 #include "manager/model/words.h"
+#include "sparse/base/size.h"
 #include "sparse/base/text.h"
 
 namespace drover {
@@ -105,9 +106,12 @@ Result<void> take_parameter(const std::string& key, const std::string& value, Vo
     if (const std::uint32_t minutes = TRY(parse_count(value, 0, kMostMinutes)))
       volume.set_longest_grace_seconds(60 * minutes);
   } else if (key == "cloneMode") {
-    if (value != word::kFullCopy)
-      return fail(ErrorCode::kInvalid, "{} is not {}", quote(value), word::kFullCopy);
-    volume.set_clone_mode(value);
+    volume.set_clone_mode(TRY(parse_clone_mode(value)));
+  } else if (key == "cloneSlice") {
+    TRY(parse_size(value));
+    volume.set_clone_slice(value);
+  } else if (key == "manualFlatten") {
+    volume.set_manual_flatten(TRY(parse_flag(value)));
   } else if (key == "dataSource") {
     volume.set_data_source(TRY(parse_data_source(value)).text());
   } else if (key == "thin") {

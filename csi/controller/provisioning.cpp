@@ -48,8 +48,9 @@ Result<std::uint64_t> size_within(Bounds bounds, std::uint64_t wish) {
 
 Result<std::string> data_source_of(const spec::VolumeContentSource& content) {
   if (content.has_snapshot()) return TRY(parse_snapshot_id(content.snapshot().snapshot_id())).text();
-  TRY(check_volume_id(content.volume().volume_id()).while_doing("volume_content_source"));
-  return DataSource{content.volume().volume_id()}.text();
+  const std::string& id = content.volume().volume_id();
+  TRY(check_volume_id(id).while_doing("volume_content_source"));
+  return names_snapshot(id) ? id : DataSource{id}.text();
 }
 
 Result<std::uint64_t> size_of_source(const ManagerClient& manager, const DataSource& source) {
@@ -94,13 +95,30 @@ Result<std::uint64_t> size_of_new(const ManagerClient& manager, const VolumeClas
                          : std::max(least, std::min(kDefaultSize, round_down(bounds.most, kBlockBytes))));
 }
 
-// The volume that has the name, once any that is being deleted has gone.
-Result<std::optional<v1::Volume>> find_existing(const ManagerClient& manager, const std::string& name) {
-  const Result<v1::Volume> existing = manager.get<v1::Volume>(volume_path(name));
-  if (is_not_found(existing)) return std::nullopt;
-  if (!TRY(existing).deleting()) return *existing;
-  TRY(VolumeWaits{manager, *existing}.deleted());
-  return std::nullopt;
+// A snapshot that is only to be read need not be copied, unless the class says how.
+Result<bool> is_to_be_shallow(const ManagerClient& manager, const v1::CreateVolumeRequest& order,
+                              bool is_read_only, const std::optional<v1::Volume>& existing) {
+  const bool is_asked_for = order.clone_mode() == word::kShallow;
+  if (is_asked_for && !is_read_only)
+    return fail(ErrorCode::kInvalid,
+                "volume_capabilities: the cloneMode shallow needs read-only access modes");
+  if (order.data_source().empty() || !is_read_only || !(is_asked_for || order.clone_mode().empty()))
+    return false;
+  if (existing) return is_asked_for || is_shallow(*existing);
+  const DataSource source = TRY(parse_data_source(order.data_source()));
+  if (!source.snapshot.empty() || is_shallow(TRY(live_volume(manager, source.volume)))) return true;
+  if (!is_asked_for) return false;
+  return fail(ErrorCode::kInvalid,
+              "volume_content_source: a shallow volume refers to a snapshot, and {} is a regular volume",
+              source.volume);
+}
+
+// It takes no room, so the capacity that is asked for means nothing.
+Result<void> make_shallow(const ManagerClient& manager, v1::CreateVolumeRequest& order, bool exists) {
+  if (!exists) TRY(size_of_source(manager, TRY(parse_data_source(order.data_source()))));
+  order.set_clone_mode(word::kShallow);
+  order.clear_thick();
+  return {};
 }
 
 // A volume that has no room is taken back, so that a later try may go elsewhere.
@@ -124,8 +142,11 @@ Result<spec::CreateVolumeResponse> serve(const ControllerCall& call,
   if (!request.mutable_parameters().empty())
     return fail(ErrorCode::kInvalid, "mutable_parameters: there are none");
   Access access{.is_block = true};
+  bool is_read_only = true;
   for (const spec::VolumeCapability& capability : request.volume_capabilities()) {
-    if (const Access each = TRY(access_of(capability)); access.is_block) access = each;
+    const Access each = TRY(access_of(capability));
+    is_read_only &= each.is_read_only;
+    if (access.is_block) access = each;
   }
   const Bounds bounds = TRY(bounds_of(request.capacity_range()));
   VolumeClass wanted = TRY(parse_volume_class(request.parameters()));
@@ -135,19 +156,29 @@ Result<spec::CreateVolumeResponse> serve(const ControllerCall& call,
     order.set_data_source(TRY(data_source_of(request.volume_content_source())));
   // One class serves both new volumes and clones, which lie on their source's image.
   order.data_source().empty() ? order.clear_clone_mode() : order.clear_backing_image();
+  if (order.clone_mode() != word::kLazy) {
+    order.clear_clone_slice();
+    order.clear_manual_flatten();
+  }
 
   const InFlight::Claim claim = TRY(call.in_flight.claim(order.name()));
   const std::optional<v1::Volume> existing = TRY(find_existing(call.manager, order.name()));
-  if (existing && !bounds.admit(existing->size()))
+  if (TRY(is_to_be_shallow(call.manager, order, is_read_only, existing))) {
+    TRY(make_shallow(call.manager, order, existing.has_value()));
+  } else if (existing && !bounds.admit(existing->size())) {
     return fail(ErrorCode::kExists, "the volume {} already exists, with {} bytes", order.name(),
                 existing->size());
-  order.set_size(
-      std::to_string(existing ? existing->size() : TRY(size_of_new(call.manager, wanted, access, bounds))));
+  } else {
+    order.set_size(
+        std::to_string(existing ? existing->size() : TRY(size_of_new(call.manager, wanted, access, bounds))));
+  }
   if (!existing && !wanted.ignored.empty())
     log_info("{}: these parameters have no effect here: {}", order.name(), fmt::join(wanted.ignored, ", "));
   const auto volume = TRY(call.manager.post<v1::Volume>("/v1/volumes", order));
   spec::CreateVolumeResponse response;
   *response.mutable_volume() = describe(TRY(await_placement(call.manager, volume)));
+  if (request.has_volume_content_source())
+    *response.mutable_volume()->mutable_content_source() = request.volume_content_source();
   return response;
 }
 
@@ -155,7 +186,7 @@ Result<spec::DeleteVolumeResponse> serve(const ControllerCall& call,
                                          const spec::DeleteVolumeRequest& request) {
   TRY(check_volume_id(request.volume_id()));
   const InFlight::Claim claim = TRY(call.in_flight.claim(request.volume_id()));
-  TRY(call.manager.remove(volume_path(request.volume_id())));
+  TRY(call.manager.remove(volume_path(volume_name_of(request.volume_id()))));
   return spec::DeleteVolumeResponse{};
 }
 
@@ -166,6 +197,7 @@ Result<spec::ControllerExpandVolumeResponse> serve(const ControllerCall& call,
   const Bounds bounds = TRY(bounds_of(request.capacity_range()));
   const InFlight::Claim claim = TRY(call.in_flight.claim(request.volume_id()));
   v1::Volume volume = TRY(live_volume(call.manager, request.volume_id()));
+  TRY(check_is_regular(volume, "be expanded"));
   if (!bounds.admit(volume.size())) {
     if (is_cloning(volume)) return Error{ErrorCode::kUnavailable, condition_of(volume).message()};
     v1::UpdateVolumeRequest order;

@@ -3,6 +3,7 @@
 #include "csi/common/access.h"
 #include "csi/controller/controller_calls.h"
 #include "csi/controller/describe.h"
+#include "csi/controller/references.h"
 #include "sparse/base/text.h"
 
 namespace drover {
@@ -41,15 +42,18 @@ Result<spec::ControllerPublishVolumeResponse> serve(const ControllerCall& call,
   const InFlight::Claim claim = TRY(call.in_flight.claim(request.volume_id()));
   const std::string home = TRY(home_for(call, request.node_id()));
   TRY(await_content(call.manager, request.volume_id()));
+  const v1::Volume wanted = TRY(live_volume(call.manager, request.volume_id()));
+  if (!access.is_read_only && !request.readonly()) TRY(check_is_regular(wanted, "be written"));
+  TRY(add_reference(call.manager, request.volume_id()));
 
   v1::AttachRequest ticket;
   ticket.set_type(word::kCsi);
   ticket.set_ticket(ticket_for(request.node_id()));
   ticket.set_client(request.node_id());
-  ticket.set_shared(access.spans_nodes);
+  ticket.set_shared(access.spans_nodes || is_shallow(wanted));
   ticket.set_read_only(access.is_read_only || request.readonly());
-  if (!access.spans_nodes) ticket.set_node(home);
-  const std::string path = volume_path(request.volume_id()) + "/attach";
+  if (!ticket.shared()) ticket.set_node(home);
+  const std::string path = volume_path(wanted.name()) + "/attach";
   Result<v1::Volume> volume = call.manager.post<v1::Volume>(path, ticket);
   // It may be served from elsewhere for another purpose, and works from there too.
   if (!volume && volume.error().code() == ErrorCode::kRefused && !ticket.node().empty()) {
@@ -82,6 +86,7 @@ Result<spec::ControllerUnpublishVolumeResponse> serve(const ControllerCall& call
     return {};
   }();
   if (!is_not_found(released)) TRY(released);
+  TRY(drop_reference(call.manager, request.volume_id()));
   return spec::ControllerUnpublishVolumeResponse{};
 }
 

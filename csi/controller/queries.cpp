@@ -60,9 +60,12 @@ Result<spec::ValidateVolumeCapabilitiesResponse> serve(
     return fail(ErrorCode::kInvalid, "volume_capabilities: it is required");
   const v1::Volume volume = TRY(live_volume(call.manager, request.volume_id()));
   const Result<void> fits = [&]() -> Result<void> {
-    for (const spec::VolumeCapability& capability : request.volume_capabilities()) TRY(access_of(capability));
+    for (const spec::VolumeCapability& capability : request.volume_capabilities()) {
+      if (!TRY(access_of(capability)).is_read_only) TRY(check_is_regular(volume, "be written"));
+    }
     const v1::CreateVolumeRequest asked = TRY(parse_volume_class(request.parameters())).volume;
-    if (!asked.has_number_of_replicas() || asked.number_of_replicas() == volume.number_of_replicas())
+    if (!asked.has_number_of_replicas() || is_shallow(volume) ||
+        asked.number_of_replicas() == volume.number_of_replicas())
       return {};
     return fail(ErrorCode::kInvalid, "numberOfReplicas is {}", volume.number_of_replicas());
   }();
@@ -79,7 +82,10 @@ Result<spec::ValidateVolumeCapabilitiesResponse> serve(
 
 Result<spec::ControllerGetVolumeResponse> serve(const ControllerCall& call,
                                                 const spec::ControllerGetVolumeRequest& request) {
-  return with_status<spec::ControllerGetVolumeResponse>(TRY(live_volume(call.manager, request.volume_id())));
+  auto response =
+      with_status<spec::ControllerGetVolumeResponse>(TRY(live_volume(call.manager, request.volume_id())));
+  response.mutable_volume()->set_volume_id(request.volume_id());
+  return response;
 }
 
 Result<spec::ListVolumesResponse> serve(const ControllerCall& call, const spec::ListVolumesRequest& request) {

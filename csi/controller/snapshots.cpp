@@ -26,6 +26,7 @@ Result<spec::CreateSnapshotResponse> serve(const ControllerCall& call,
   }
 
   v1::Volume volume = TRY(live_volume(call.manager, request.source_volume_id()));
+  TRY(check_is_regular(volume, "have snapshots"));
   if (is_cloning(volume)) return Error{ErrorCode::kUnavailable, condition_of(volume).message()};
   TRY(call.manager.post<v1::Snapshot>(volume_path(volume.name()) + "/snapshots", order));
   volume = TRY(call.manager.get<v1::Volume>(volume_path(volume.name())));
