@@ -3,6 +3,7 @@ project(drover VERSION 0.1.0 LANGUAGES C CXX)
 
 option(DROVER_TESTS "Build the tests" OFF)
 option(DROVER_WERROR "Treat warnings as errors" OFF)
+option(DROVER_STATIC_GRPC "Link gRPC and protobuf statically where their archives exist" ON)
 set(DROVER_SANITIZE "" CACHE STRING "Value for -fsanitize=, such as address,undefined or thread")
 
 if(NOT CMAKE_BUILD_TYPE)
@@ -47,10 +48,28 @@ pkg_check_modules(genl REQUIRED IMPORTED_TARGET libnl-genl-3.0)
 pkg_check_modules(grpc REQUIRED IMPORTED_TARGET grpc++)
 pkg_check_modules(nbd REQUIRED IMPORTED_TARGET libnbd)
 pkg_check_modules(protobuf REQUIRED IMPORTED_TARGET protobuf)
+pkg_check_modules(pugixml REQUIRED IMPORTED_TARGET pugixml)
 pkg_check_modules(sqlite REQUIRED IMPORTED_TARGET sqlite3)
 pkg_check_modules(uring REQUIRED IMPORTED_TARGET liburing)
 pkg_check_modules(xxhash REQUIRED IMPORTED_TARGET libxxhash)
 pkg_check_modules(zstd REQUIRED IMPORTED_TARGET libzstd)
+
+# As shared libraries these are 48 files, and loading them is half of a process's start, which every attach and clone
+# waits for. The sanitizers' suppressions need them shared.
+if(DROVER_STATIC_GRPC AND NOT DROVER_SANITIZE)
+  foreach(package grpc protobuf)
+    set(libraries)
+    foreach(library IN LISTS ${package}_LINK_LIBRARIES)
+      string(REGEX REPLACE "(/lib(absl_.+|address_sorting|cares|gpr|grpc.*|protobuf|re2|upb))\\.so$" "\\1.a"
+             archive ${library})
+      if(EXISTS ${archive})
+        set(library ${archive})
+      endif()
+      list(APPEND libraries ${library})
+    endforeach()
+    set_property(TARGET PkgConfig::${package} PROPERTY INTERFACE_LINK_LIBRARIES ${libraries})
+  endforeach()
+endif()
 
 # For the project's own code, not generated code. g++ 12 misfires the last two inside std::string.
 add_library(drover_warnings INTERFACE)

@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import rig
+from backup_scenarios import backup
 from contenders import Contender, DiskAlone, Drover, Longhorn, Nbdcopy, QemuImg, Rebuild
 from manager_scenarios import clone_overhead, idle_cost
 from mode_scenarios import first_read, flatten, linked_space
@@ -16,7 +17,7 @@ from workloads import WORKLOADS, Workload
 PEERS: dict[str, type[Contender]] = {
     "rebuild": Rebuild, "nbdcopy": Nbdcopy, "qemu-img": QemuImg, "disk": DiskAlone, "longhorn": Longhorn}
 SCENARIOS = {"pause": snapshot_pause, "chain": deep_chain, "manager": clone_overhead, "idle": idle_cost,
-             "first-read": first_read, "linked-space": linked_space, "flatten": flatten}
+             "first-read": first_read, "linked-space": linked_space, "flatten": flatten, "backup": backup}
 NAMES = [*WORKLOADS, *SCENARIOS]
 # A peer that takes longer than this is not run again; its row shows one run.
 SLOW_SECONDS = 30

@@ -40,6 +40,14 @@ def start_cold(cluster: Cluster) -> float:
     return time.perf_counter()
 
 
+def verify(cluster: Cluster, volume: str, image: Path) -> None:
+    """By way of a file, since qemu-img asks an NBD server about each extent on its own."""
+    exported = image.with_name("exported.img")
+    cluster.cli("volume", "export", volume, exported)
+    run(["qemu-img", "compare", "-f", "raw", "-F", "raw", image, exported])
+    exported.unlink()
+
+
 def seconds_to_first_read(cluster: Cluster, source: str, mode: str, offset: int, expected: bytes) -> float:
     start = start_cold(cluster)
     cluster.cli("volume", "create", "copy", "--from", source, "--mode", mode, "--wait")
@@ -94,8 +102,7 @@ def linked_space(home: Path, runs: int) -> Table:
         cluster.settle()
         added = disk_bytes(home / "cluster") - before
         replicas = sum(len(each["replicas"]) for each in cluster.volumes() if each["name"] != "source")
-        run(["qemu-img", "compare", "-f", "raw", "-F", "raw", home / "image.img",
-             cluster.cli("volume", "attach", f"copy-{LINKED_CLONES - 1}")])
+        verify(cluster, f"copy-{LINKED_CLONES - 1}", home / "image.img")
     return [("linked clones", "replicas", "KiB a replica", "s a clone"),
             (str(LINKED_CLONES), str(replicas), f"{added / replicas / KIB:.0f}", f"{seconds / LINKED_CLONES:.2f}")]
 
@@ -106,7 +113,7 @@ def seconds_to_independence(cluster: Cluster, source: str, mode: str, replicas: 
     cluster.cli("volume", "flatten", "copy", "--wait")
     cluster.cli("volume", "update", "copy", "--replicas", str(replicas), "--wait")
     seconds = time.perf_counter() - start
-    run(["qemu-img", "compare", "-f", "raw", "-F", "raw", image, cluster.cli("volume", "attach", "copy")])
+    verify(cluster, "copy", image)
     cluster.cli("volume", "delete", "copy", "--wait")
     return seconds
 

@@ -4,8 +4,8 @@
 BUILD_PACKAGES=(
   cmake g++ ninja-build pkg-config mold
   libabsl-dev libboost1.81-dev libboost-url1.81-dev libcli11-dev libcurl4-openssl-dev libgrpc++-dev
-  libnbd-dev libnl-genl-3-dev libprotobuf-dev libspdlog-dev libsqlite3-dev libssl-dev liburing-dev libxxhash-dev
-  libzstd-dev nlohmann-json3-dev protobuf-compiler protobuf-compiler-grpc
+  libnbd-dev libnl-genl-3-dev libprotobuf-dev libpugixml-dev libspdlog-dev libsqlite3-dev libssl-dev liburing-dev
+  libxxhash-dev libzstd-dev nlohmann-json3-dev protobuf-compiler protobuf-compiler-grpc
 )
 
 # Installs those of the named Debian packages, and of the ones that building needs, that are missing.

@@ -21,6 +21,7 @@ endfunction()
 
 drover_tests(sparse sparse_cli sparse_protocol rapidcheck)
 drover_tests(engine engine_replica)
+drover_tests(backup engine_backup)
 drover_tests(volume engine_agent engine_controller)
 target_compile_definitions(volume-tests PRIVATE DROVER_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 drover_tests(manager manager_api manager_runner)
@@ -39,4 +40,4 @@ foreach(script IN LISTS scripts)
     ENVIRONMENT "DROVER_BIN=${PROJECT_BINARY_DIR}/bin;DROVER_SANITIZE=${DROVER_SANITIZE}")
 endforeach()
 # Block devices are the whole machine's, and both use the same names.
-set_tests_properties(e2e.csi_controller e2e.csi_node PROPERTIES RESOURCE_LOCK devices)
+set_tests_properties(e2e.csi_controller e2e.csi_modes e2e.csi_node PROPERTIES RESOURCE_LOCK devices)

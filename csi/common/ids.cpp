@@ -34,8 +34,9 @@ Result<DataSource> parse_snapshot_id(const std::string& id) {
   TRY(require("snapshot_id", id));
   if (id.find("://") == std::string::npos)
     return fail(ErrorCode::kNotFound, "snapshot {} not found", quote(id));
-  if (Result<DataSource> source = parse_data_source(id); source && !source->snapshot.empty()) return source;
-  return fail(ErrorCode::kInvalid, "snapshot_id: {} is not snap://VOLUME/SNAPSHOT", quote(id));
+  if (Result<DataSource> source = parse_data_source(id); source && !source->is_live()) return source;
+  return fail(ErrorCode::kInvalid, "snapshot_id: {} is not snap://VOLUME/SNAPSHOT or bk://VOLUME/BACKUP",
+              quote(id));
 }
 
 std::string endpoint_for(const std::string& endpoint, const std::string& node_id) {

@@ -1,6 +1,7 @@
 #include "csi/controller/describe.h"
 
 #include "manager/client/waits.h"
+#include "manager/model/backups.h"
 
 namespace drover {
 
@@ -21,10 +22,19 @@ Result<v1::Volume> live_volume(const ManagerClient& manager, const std::string& 
 }
 
 Result<v1::Snapshot> live_snapshot(const ManagerClient& manager, const DataSource& id) {
+  if (!id.backup.empty())
+    return fail(ErrorCode::kInvalid, "{} is a backup, and this needs a snapshot of the type snap", id.text());
   auto snapshot = TRY(manager.get<v1::Snapshot>(snapshot_path(id.volume, id.snapshot)));
   if (snapshot.state() == word::kDeleting)
     return fail(ErrorCode::kNotFound, "the snapshot {} has been deleted", id.text());
   return snapshot;
+}
+
+Result<v1::Backup> live_backup(const ManagerClient& manager, const DataSource& id) {
+  auto backup = TRY(manager.get<v1::Backup>(backup_path(id.volume, id.backup)));
+  if (backup.state() == word::kDeleting)
+    return fail(ErrorCode::kNotFound, "the backup {} has been deleted", id.text());
+  return backup;
 }
 
 Result<std::optional<v1::Volume>> find_existing(const ManagerClient& manager, const std::string& name) {
@@ -57,8 +67,8 @@ spec::Volume describe(const v1::Volume& volume) {
   }
   if (const Result<DataSource> source = parse_data_source(volume.data_source())) {
     spec::VolumeContentSource& content = *described.mutable_content_source();
-    source->snapshot.empty() ? content.mutable_volume()->set_volume_id(source->volume)
-                             : content.mutable_snapshot()->set_snapshot_id(source->text());
+    source->is_live() ? content.mutable_volume()->set_volume_id(source->volume)
+                      : content.mutable_snapshot()->set_snapshot_id(source->text());
   }
   return described;
 }
@@ -70,6 +80,16 @@ spec::Snapshot describe(const v1::Snapshot& snapshot) {
   described.set_size_bytes(static_cast<std::int64_t>(snapshot.size()));
   *described.mutable_creation_time() = snapshot.created();
   described.set_ready_to_use(snapshot.state() == word::kReady);
+  return described;
+}
+
+spec::Snapshot describe(const v1::Backup& backup) {
+  spec::Snapshot described;
+  described.set_snapshot_id(text_of(backup));
+  described.set_source_volume_id(backup.volume());
+  described.set_size_bytes(static_cast<std::int64_t>(backup.size()));
+  *described.mutable_creation_time() = backup.created();
+  described.set_ready_to_use(backup.state() == word::kCompleted);
   return described;
 }
 

@@ -157,8 +157,9 @@ Result<VolumeClass> parse_volume_class(const Parameters& parameters) {
   return parsed;
 }
 
-Result<v1::CreateSnapshotRequest> parse_snapshot_class(const Parameters& parameters) {
-  v1::CreateSnapshotRequest request;
+Result<SnapshotClass> parse_snapshot_class(const Parameters& parameters) {
+  SnapshotClass parsed;
+  v1::CreateSnapshotRequest& request = parsed.snapshot;
   request.set_keep(true);
   for (const auto& [key, text] : parameters) {
     const std::string value{trim(text)};
@@ -166,13 +167,20 @@ Result<v1::CreateSnapshotRequest> parse_snapshot_class(const Parameters& paramet
     if (take_kubernetes_key(key, value, *request.mutable_labels())) continue;
     if (key == "freezeFilesystemForSnapshot") {
       request.set_freeze(TRY(parse_flag(value).while_doing(field)));
+    } else if (key == "backupMode") {
+      parsed.is_full = value == "full";
+      if (!parsed.is_full && value != "incremental" && !value.empty())
+        return fail(ErrorCode::kInvalid, "{}: {} is not incremental or full", field, quote(value));
     } else if (key != "type") {
       return fail(ErrorCode::kInvalid, "{}: {}", field, kUnknownKey);
+    } else if (value == "bak") {
+      parsed.is_backup = true;
     } else if (value != "snap" && !value.empty()) {
-      return fail(ErrorCode::kInvalid, "{}: {} is not supported; there is snap", field, quote(value));
+      return fail(ErrorCode::kInvalid, "{}: {} is not supported; there are snap and bak", field,
+                  quote(value));
     }
   }
-  return request;
+  return parsed;
 }
 
 }  // namespace drover

@@ -19,7 +19,13 @@ struct VolumeClass {
 };
 Result<VolumeClass> parse_volume_class(const Parameters& parameters);
 
-// Without a name.
-Result<v1::CreateSnapshotRequest> parse_snapshot_class(const Parameters& parameters);
+struct SnapshotClass {
+  // Without a name.
+  v1::CreateSnapshotRequest snapshot;
+  bool is_backup = false;
+  bool is_full = false;
+};
+
+Result<SnapshotClass> parse_snapshot_class(const Parameters& parameters);
 
 }  // namespace drover

@@ -54,6 +54,12 @@ Result<std::string> data_source_of(const spec::VolumeContentSource& content) {
 }
 
 Result<std::uint64_t> size_of_source(const ManagerClient& manager, const DataSource& source) {
+  if (!source.backup.empty()) {
+    const v1::Backup backup = TRY(live_backup(manager, source));
+    if (backup.state() == word::kCompleted) return backup.size();
+    return fail(ErrorCode::kUnavailable, "the backup {} is {}{}{}", source.text(), backup.state(),
+                backup.error().empty() ? "" : ": ", backup.error());
+  }
   if (!source.snapshot.empty()) {
     const v1::Snapshot snapshot = TRY(live_snapshot(manager, source));
     if (is_taken(snapshot)) return snapshot.size();
@@ -106,6 +112,7 @@ Result<bool> is_to_be_shallow(const ManagerClient& manager, const v1::CreateVolu
     return false;
   if (existing) return is_asked_for || is_shallow(*existing);
   const DataSource source = TRY(parse_data_source(order.data_source()));
+  if (!source.backup.empty()) return is_asked_for;
   if (!source.snapshot.empty() || is_shallow(TRY(live_volume(manager, source.volume)))) return true;
   if (!is_asked_for) return false;
   return fail(ErrorCode::kInvalid,
@@ -156,6 +163,9 @@ Result<spec::CreateVolumeResponse> serve(const ControllerCall& call,
     order.set_data_source(TRY(data_source_of(request.volume_content_source())));
   // One class serves both new volumes and clones, which lie on their source's image.
   order.data_source().empty() ? order.clear_clone_mode() : order.clear_backing_image();
+  // A backup has no layers to link, and lazy is the mode that is ready at once as well.
+  if (order.clone_mode() == word::kLinked && order.data_source().starts_with("bk://"))
+    order.set_clone_mode(word::kLazy);
   if (order.clone_mode() != word::kLazy) {
     order.clear_clone_slice();
     order.clear_manual_flatten();

@@ -4,6 +4,7 @@
 #include "csi/controller/controller_calls.h"
 #include "csi/controller/describe.h"
 #include "csi/controller/parameters.h"
+#include "manager/model/backups.h"
 #include "sparse/base/text.h"
 
 namespace drover {
@@ -108,6 +109,19 @@ Result<spec::ListSnapshotsResponse> serve(const ControllerCall& call,
     const bool is_meant =
         request.snapshot_id().empty() ? each.keep() : snapshot.snapshot_id() == request.snapshot_id();
     if (is_meant && each.state() == word::kReady &&
+        (request.source_volume_id().empty() || each.volume() == request.source_volume_id()))
+      *entries[snapshot.snapshot_id()].mutable_snapshot() = snapshot;
+  }
+  // One that is named may be in the target alone, as for a VolumeSnapshotContent that is made by hand.
+  const Result<DataSource> named = parse_snapshot_id(request.snapshot_id());
+  if (named && !named->backup.empty()) {
+    if (const Result<v1::Backup> found = live_backup(call.manager, *named); !is_not_found(found)) TRY(found);
+  }
+  for (const auto all = TRY(call.manager.get<v1::BackupList>("/v1/backups", {{"cached", "true"}}));
+       const v1::Backup& each : all.items()) {
+    const spec::Snapshot snapshot = describe(each);
+    const bool is_cut = each.state() == word::kCompleted || (is_unfinished(each) && each.size() > 0);
+    if (is_cut && (request.snapshot_id().empty() || snapshot.snapshot_id() == request.snapshot_id()) &&
         (request.source_volume_id().empty() || each.volume() == request.source_volume_id()))
       *entries[snapshot.snapshot_id()].mutable_snapshot() = snapshot;
   }

@@ -34,6 +34,8 @@ spec:
             - --manager=http://drover-manager.drover.svc:9500
             - --process-cgroup=/host/cgroup/drover
             - --insecure
+          envFrom:
+            - secretRef: {name: drover-backup, optional: true}
           env:
             - name: NODE_NAME
               valueFrom:

@@ -17,3 +17,12 @@ driver: csi.drover.io
 deletionPolicy: Delete
 parameters:
   type: snap
+---
+apiVersion: snapshot.storage.k8s.io/v1
+kind: VolumeSnapshotClass
+metadata:
+  name: drover-backup
+driver: csi.drover.io
+deletionPolicy: Delete
+parameters:
+  type: bak

@@ -44,6 +44,8 @@ spec:
             - --store=sqlite:/var/lib/drover-manager/manager.db
             - --host-name=drover-manager.drover.svc
             - --insecure
+          envFrom:
+            - secretRef: {name: drover-backup, optional: true}
           ports:
             - name: rest
               containerPort: 9500

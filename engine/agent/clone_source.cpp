@@ -1,5 +1,6 @@
 #include "engine/agent/clone_source.h"
 
+#include "engine/agent/restore.h"
 #include "engine/rpc/longhorn_client.h"
 #include "engine/rpc/replica_client.h"
 #include "sparse/base/text.h"
@@ -77,16 +78,24 @@ Result<CloneSource> consult_source(const v1::SnapshotCloneRequest& request, cons
   const v1::CloneSpec& spec = request.spec();
   TRY(check_snapshot_name(spec.snapshot_name()));
   TRY(check_rate(spec.rate()));
-  const HostPort address = TRY(parse_host_port(request.from_address()));
-  TRY(check_reachable_from(address, request.to_host()));
   CloneSource source{.plan = {.snapshot = {.name = spec.snapshot_name(),
                                            .id = request.snapshot().id(),
                                            .created = request.snapshot().created(),
-                                           .source = replica_url(address),
+
                                            .limit = request.snapshot().limit()},
                               .force = spec.force()},
                      .is_longhorn = request.from_longhorn(),
                      .rate = spec.rate()};
+  if (spec.has_backup()) {
+    const Manifest& manifest = *source.backup.emplace(TRY(open_for_restore(spec.backup(), stop))).manifest;
+    source.plan.snapshot.source = manifest.name.text();
+    source.plan.source_size = manifest.size;
+    if (spec.check_backup()) TRY(source.backup->repository.check_chunks_exist(manifest, stop));
+    return source;
+  }
+  const HostPort address = TRY(parse_host_port(request.from_address()));
+  TRY(check_reachable_from(address, request.to_host()));
+  source.plan.snapshot.source = replica_url(address);
   TRY(source.is_longhorn ? consult_longhorn(source, address, stop)
                          : consult_drover(source, request, address, backing, stop));
   return source;

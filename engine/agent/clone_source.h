@@ -5,19 +5,21 @@
 #include <string>
 
 #include "engine/agent/pull.h"
+#include "engine/backup/backup_reader.h"
 #include "engine/replica/replica.h"
 #include "proto/replica.pb.h"
 #include "sparse/net/address.h"
 
 namespace drover {
 
-// A source replica, Drover's or Longhorn's, that has been asked and has the snapshot.
+// A source replica, Drover's or Longhorn's, that has been asked and has the snapshot; or a backup.
 struct CloneSource {
   ClonePlan plan;
   std::string snapshot_id;  // The source's. Empty for a snapshot that Longhorn took.
   bool is_longhorn = false;
   std::uint64_t rate = 0;
   Exporter run_export;
+  std::optional<StoredBackup> backup;
 };
 
 // Changes nothing on either side. `backing` is the target's.

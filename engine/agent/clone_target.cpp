@@ -2,6 +2,7 @@
 
 #include "engine/agent/clone_source.h"
 #include "engine/agent/instant_clone.h"
+#include "engine/agent/restore.h"
 #include "engine/rpc/job_status.h"
 #include "sparse/base/log.h"
 #include "sparse/base/text.h"
@@ -32,8 +33,9 @@ Result<void> CloneTarget::run(const v1::SnapshotCloneRequest& request, const std
     progress_ = {std::max(progress.done, progress_.done), progress.total};
   };
   Result<void> outcome =
-      pull(std::move(listener), *sink, source.run_export,
-           {request.to_host(), on_progress, source.is_longhorn, source.rate}, until.token());
+      source.backup ? restore_into(*sink, *source.backup, source.rate, on_progress, until.token())
+                    : pull(std::move(listener), *sink, source.run_export,
+                           {request.to_host(), on_progress, source.is_longhorn, source.rate}, until.token());
   sink.reset();
   if (!outcome) replica_.fail_clone(outcome.error());
   log_info("{}: {}", action, outcome ? "complete" : outcome.error().message());

@@ -1,6 +1,7 @@
 #include "engine/agent/flattener.h"
 
 #include "engine/agent/messages.h"
+#include "engine/agent/restore.h"
 #include "engine/replica/copy_plans.h"
 #include "engine/rpc/job_status.h"
 #include "sparse/base/log.h"
@@ -35,7 +36,8 @@ Flattener::Flattener(Replica& replica, Checksummer& checksummer, Purger& purger,
     : replica_{replica}, checksummer_{checksummer}, purger_{purger} {
   replica.read_bases_with([this, address = std::move(address)](const VolumeRecord& volume) -> BaseReader {
     const std::scoped_lock lock{origin_mutex_};
-    origin_ = make_snapshot_origin(volume.base, address);
+    origin_ = is_from_backup(volume.base) ? make_backup_origin(volume.base)
+                                          : make_snapshot_origin(volume.base, address);
     log_if_failed(origin_->follow(volume.flatten));
     return std::bind_front(&BaseOrigin::read, origin_);
   });
@@ -104,7 +106,9 @@ Result<void> Flattener::tend_base(Job& job, const std::stop_token& stop) {
 
 Result<void> Flattener::take_order(const v1::FlattenSetRequest& request) {
   TRY(check_rate(request.order().rate()));
-  for (const std::string& source : request.order().sources()) TRY(parse_host_port(source));
+  for (const std::string& source : request.order().sources()) {
+    if (!parse_backup_target(source)) TRY(parse_host_port(source));
+  }
   const std::scoped_lock lock{mutex_};
   const FlattenOrder before = replica_.catalog().volume.flatten;
   FlattenOrder order = from_message(request.order(), request.to_host());

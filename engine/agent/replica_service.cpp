@@ -128,6 +128,12 @@ class SyncAgentService final : public v1::SyncAgentService::Service, Handlers {
     return attached(*request, [&] { return agent.flattener.ties(); }, reply);
   }
 
+  Status SnapshotBackup(ServerContext* context, const v1::BackupOrder* request,
+                        grpc::ServerWriter<v1::BackupReport>* writer) override {
+    const auto report = [writer](const v1::BackupReport& news) { writer->Write(news); };
+    return to_status(agent.backups.run(*request, report, CallerWatch{*context}.token()));
+  }
+
   Status SnapshotPurge(ServerContext*, const v1::Attachment* request, Empty*) override {
     return attached(*request, [&] { agent.purger.start(); });
   }

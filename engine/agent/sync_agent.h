@@ -1,5 +1,6 @@
 #pragma once
 
+#include "engine/agent/backups.h"
 #include "engine/agent/clone_target.h"
 #include "engine/agent/exports.h"
 #include "engine/agent/flattener.h"
@@ -18,6 +19,7 @@ struct SyncAgent {
         flattener{host.replica(), checksummer, purger, address},
         hasher{host},
         exports{host, checksummer},
+        backups{host, checksummer},
         clone{host.replica(), address},
         rebuild{host.replica(), address} {}
 
@@ -26,6 +28,7 @@ struct SyncAgent {
   Flattener flattener;
   Hasher hasher;
   Exports exports;
+  Backups backups;
   CloneTarget clone;
   RebuildTarget rebuild;
 };

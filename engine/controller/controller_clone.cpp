@@ -14,8 +14,9 @@ constexpr Duration kCancelRetryPause = std::chrono::milliseconds{20};
 Result<std::vector<v1::Peer>> find_sources(const v1::VolumeCloneRequest& request, const Roster& ours,
                                            const std::stop_token& stop) {
   std::vector<v1::Peer> sources;
-  if (request.has_from_longhorn_replica()) {
-    sources.emplace_back().set_address(request.from_longhorn_replica());
+  if (request.spec().has_backup() || request.has_from_longhorn_replica()) {
+    sources.emplace_back().set_address(request.spec().has_backup() ? request.spec().backup().target()
+                                                                   : request.from_longhorn_replica());
     return sources;
   }
   const HostPort address = TRY(parse_host_port(request.from_controller_address()));
@@ -59,6 +60,7 @@ std::vector<v1::Peer> sources_for(const ReplicaLink& target, std::ptrdiff_t posi
 bool is_same_clone(const v1::VolumeCloneRequest& left, const v1::VolumeCloneRequest& right) {
   return left.spec().snapshot_name() == right.spec().snapshot_name() &&
          left.spec().mode() == right.spec().mode() &&
+         left.spec().backup().checksum() == right.spec().backup().checksum() &&
          left.from_controller_address() == right.from_controller_address() &&
          left.from_longhorn_replica() == right.from_longhorn_replica();
 }

@@ -2,6 +2,9 @@
 
 #include <map>
 
+#include "sparse/base/hash.h"
+#include "sparse/transfer/batch.h"
+
 namespace drover {
 namespace {
 
@@ -53,9 +56,31 @@ class ChainSource final : public Source {
       });
     }
     TRY(queue.read(requests));
-    if (selection_.voided.stop_requested())
-      return fail(ErrorCode::kUnavailable, "the replica has let go of its layers");
+    TRY(check_not_voided());
     return verify(*view_, requests);
+  }
+
+  // From the sums of the blocks, which merges, rebuilds and clones leave as they are.
+  Result<std::uint64_t> fingerprint(std::span<const Range> ranges) override {
+    std::vector<Piece> pieces;
+    for (const Range range : ranges) {
+      view_->tile(range,
+                  [&pieces](const Piece& piece) { return pieces.emplace_back(piece).file != nullptr; });
+    }
+    ByteWriter known;
+    for (const Piece& piece : pieces) {
+      std::vector<BlockSum> blocks;
+      for (const Range block : cut_at_multiples({&piece.range, 1}, kBlockBytes))
+        blocks.push_back({block.begin});
+      const std::vector<std::uint64_t> sums = TRY(stored_sums(piece.file, blocks));
+      for (std::size_t index = 0; index < sums.size(); ++index) {
+        if (sums[index] == kUnknownSum) return kUnknownFingerprint;
+        if (sums[index] != kZeroBlockSum) known.put(blocks[index].offset).put(sums[index]);
+      }
+    }
+    TRY(check_not_voided());
+    return known.text().empty() ? kZerosFingerprint
+                                : std::max(checksum64(known.bytes()), kZerosFingerprint + 1);
   }
 
   Result<void> check_unchanged() override {
@@ -65,6 +90,18 @@ class ChainSource final : public Source {
   }
 
  private:
+  Result<void> check_not_voided() const {
+    if (!selection_.voided.stop_requested()) return {};
+    return fail(ErrorCode::kUnavailable, "the replica has let go of its layers");
+  }
+
+  Result<std::vector<std::uint64_t>> stored_sums(const File* file, std::span<const BlockSum> blocks) const {
+    if (BlockSums* sums = view_->sums_of(file)) return sums->load(blocks);
+    const bool is_named = file == view_->backing() && !selection_.backing_digest.empty();
+    return std::vector<std::uint64_t>(
+        blocks.size(), is_named ? checksum64(bytes_of(selection_.backing_digest)) : kUnknownSum);
+  }
+
   template <class Visitor>
   void tile(Range range, Visitor visitor) const {
     const auto tile_view = [&](Range part) {

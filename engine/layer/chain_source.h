@@ -25,6 +25,8 @@ struct ChainSelection {
   std::optional<std::vector<Range>> only;
   // Once this has stopped, the files may change under the view, and reads fail.
   std::stop_token voided;
+  // Stands for the backing file's blocks in fingerprints, as that has no sums.
+  std::string backing_digest;
 };
 
 // All of these check what they read against the layers' sums.

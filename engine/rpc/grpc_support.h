@@ -77,6 +77,21 @@ class RpcPeer {
     return {};
   }
 
+  // For a method that answers with a stream.
+  template <class Stub, class Request, class Reply>
+  Result<void> follow(std::unique_ptr<grpc::ClientReader<Reply>> (Stub::*method)(grpc::ClientContext*,
+                                                                                 const Request&),
+                      const Request& request, const std::function<void(const Reply&)>& on_reply,
+                      const std::stop_token& stop) const {
+    Stub stub{channel_};
+    const auto invoke = [&](grpc::ClientContext& context) {
+      const auto reader = (stub.*method)(&context, request);
+      for (Reply reply; reader->Read(&reply);) on_reply(reply);
+      return reader->Finish();
+    };
+    return run(invoke, stop, std::nullopt);
+  }
+
  private:
   Result<void> run(const std::function<grpc::Status(grpc::ClientContext&)>& invoke,
                    const std::stop_token& stop, std::optional<Duration> deadline) const;

@@ -106,6 +106,12 @@ Result<v1::Ties> ReplicaClient::ties(const v1::Attachment& request) const {
   return call(&AgentStub::TiesGet, request, kQueryDeadline);
 }
 
+Result<void> ReplicaClient::back_up(const v1::BackupOrder& request,
+                                    const std::function<void(const v1::BackupReport&)>& on_report) const {
+  return peer_->follow(&AgentStub::SnapshotBackup, request, on_report,
+                       NestedStop{stop_, other_stop_}.token());
+}
+
 Result<void> ReplicaClient::purge(const v1::Attachment& request) const {
   return order(&AgentStub::SnapshotPurge, request, kChangeDeadline);
 }

@@ -20,6 +20,7 @@ struct Api {
 
 std::vector<Route> volume_routes(const Api& api);
 std::vector<Route> snapshot_routes(const Api& api);
+std::vector<Route> backup_routes(const Api& api);
 // Nodes, images, settings and health.
 std::vector<Route> cluster_routes(const Api& api);
 

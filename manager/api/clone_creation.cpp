@@ -4,6 +4,7 @@
 
 #include "engine/replica/names.h"
 #include "manager/api/fields.h"
+#include "manager/model/backups.h"
 #include "manager/model/names.h"
 #include "sparse/base/size.h"
 
@@ -12,12 +13,6 @@ namespace {
 
 constexpr std::uint32_t kDefaultCloneRetries = 10;
 constexpr std::uint32_t kMostCloneRetries = 1000;
-
-struct PinnedSource {
-  const v1::Volume& volume;
-  // Null if it is yet to be taken.
-  const v1::Snapshot* snapshot;
-};
 
 Result<void> take_lazy_fields(const v1::CreateVolumeRequest& request, v1::Volume& volume) {
   if (volume.clone_mode() != word::kLazy) {
@@ -35,14 +30,7 @@ Result<void> take_lazy_fields(const v1::CreateVolumeRequest& request, v1::Volume
 Result<PinnedSource> pin_live_volume(const Edit& edit, const v1::Volume& source, v1::Volume& volume) {
   const Records& records = edit.world.records;
   if (source.deleting()) TRY(check_has_content(source));
-  // To clone a shallow volume is to clone its snapshot, which it has kept even if that is deleted.
-  if (is_shallow(source)) {
-    const v1::Volume* holder = find_in(records.volumes, source.origin().volume_id());
-    const v1::Snapshot* snapshot =
-        holder == nullptr ? nullptr : find_snapshot(*holder, source.origin().snapshot());
-    if (snapshot == nullptr) return not_found("snapshot", source.origin().snapshot());
-    return PinnedSource{*holder, snapshot};
-  }
+  if (is_shallow(source)) return snapshot_behind(records, source);
   if (is_shallow(volume)) {
     return fail(ErrorCode::kRefused,
                 "a shallow volume refers to a snapshot, and {0} is a volume that may change; take one, and "
@@ -58,21 +46,40 @@ Result<PinnedSource> pin_live_volume(const Edit& edit, const v1::Volume& source,
   return PinnedSource{source, nullptr};
 }
 
-Result<PinnedSource> pin_source(const Edit& edit, v1::Volume& volume) {
-  const Records& records = edit.world.records;
-  const DataSource named = TRY(parse_data_source(volume.data_source()));
-  const v1::Volume* source =
-      named.snapshot.empty() ? nullptr : records.holder_of(named.volume, named.snapshot);
-  if (source == nullptr) source = records.volume_named(named.volume);
+Result<PinnedSource> pin_source(const Edit& edit, const DataSource& named, v1::Volume& volume) {
+  if (!named.is_live()) return find_source_snapshot(edit.world.records, named.volume, named.snapshot);
+  const v1::Volume* source = edit.world.records.volume_named(named.volume);
   if (source == nullptr) return not_found("volume", named.volume);
-  if (named.snapshot.empty()) return pin_live_volume(edit, *source, volume);
-  const v1::Snapshot* snapshot = find_snapshot(*source, named.snapshot);
-  if (snapshot == nullptr || snapshot->state() == word::kDeleting ||
-      (source->deleting() && !snapshot->keep()))
-    return not_found("snapshot", named.snapshot);
-  if (is_taken(*snapshot)) return PinnedSource{*source, snapshot};
-  return fail(ErrorCode::kRefused, "the snapshot {} is not ready: it is {}", snapshot->name(),
-              snapshot->state());
+  return pin_live_volume(edit, *source, volume);
+}
+
+Result<void> fit_source(v1::Volume& volume, std::uint64_t size) {
+  if (volume.size() == 0) volume.set_size(size);
+  if (volume.size() >= size) return {};
+  return fail(ErrorCode::kRefused, "size: {} bytes is smaller than the source's {}", volume.size(), size);
+}
+
+Result<void> inherit_from_backup(const Records& records, const DataSource& named, v1::Volume& volume) {
+  if (volume.clone_mode() != word::kFullCopy && volume.clone_mode() != word::kLazy)
+    return fail(ErrorCode::kInvalid, "cloneMode: a backup is restored as full-copy or lazy, not {}",
+                volume.clone_mode());
+  if (!volume.backing_image().empty())
+    return fail(ErrorCode::kRefused, "backingImage: a backup has the image's data in it, and needs none");
+  const v1::Backup& backup =
+      *TRY(find_restorable(records, named.volume, named.backup).while_doing("dataSource"));
+  TRY(fit_source(volume, backup.size()));
+  if (volume.number_of_replicas() == 0) volume.set_number_of_replicas(records.settings.default_replicas());
+  v1::CloneStatus& clone = *volume.mutable_clone_status();
+  clone.set_source_volume(backup.volume());
+  clone.set_source_id(backup.id());
+  clone.set_stage(word::kCloning);
+  clone.set_snapshot(fmt::format("restored-{}", backup.name()));
+  if (volume.clone_mode() != word::kLazy) return {};
+  v1::Origin& origin = *volume.mutable_origin();
+  origin.set_volume(backup.volume());
+  origin.set_backup_id(backup.id());
+  origin.set_backup(backup.name());
+  return {};
 }
 
 // The volume's own record is the reference, so no count can go wrong.
@@ -97,6 +104,38 @@ void refer_to(const v1::Volume& source, v1::Volume& volume) {
 }
 
 }  // namespace
+
+Result<PinnedSource> snapshot_behind(const Records& records, const v1::Volume& shallow) {
+  const v1::Volume* holder = find_in(records.volumes, shallow.origin().volume_id());
+  const v1::Snapshot* snapshot =
+      holder == nullptr ? nullptr : find_snapshot(*holder, shallow.origin().snapshot());
+  if (snapshot == nullptr) return not_found("snapshot", shallow.origin().snapshot());
+  return PinnedSource{*holder, snapshot};
+}
+
+Result<PinnedSource> find_source_snapshot(const Records& records, const std::string& volume,
+                                          const std::string& name) {
+  const v1::Volume* source = records.holder_of(volume, name);
+  if (source == nullptr && records.volume_named(volume) == nullptr) return not_found("volume", volume);
+  const v1::Snapshot* snapshot = source == nullptr ? nullptr : find_snapshot(*source, name);
+  if (snapshot == nullptr || snapshot->state() == word::kDeleting ||
+      (source->deleting() && !snapshot->keep()))
+    return not_found("snapshot", name);
+  if (is_taken(*snapshot)) return PinnedSource{*source, snapshot};
+  return fail(ErrorCode::kRefused, "the snapshot {} is not ready: it is {}", snapshot->name(),
+              snapshot->state());
+}
+
+Result<const v1::Backup*> find_restorable(const Records& records, const std::string& volume,
+                                          const std::string& name) {
+  TRY(check_has_target(records.backup_target));
+  const v1::Backup* backup = records.backup_named(volume, name);
+  if (backup == nullptr || backup->state() == word::kDeleting)
+    return not_found("backup", DataSource{volume, "", name}.text());
+  if (backup->state() == word::kCompleted) return backup;
+  return fail(ErrorCode::kRefused, "the backup {} cannot be restored: it is {}{}{}", text_of(*backup),
+              backup->state(), backup->error().empty() ? "" : ": ", backup->error());
+}
 
 Result<void> take_clone_fields(const v1::CreateVolumeRequest& request, v1::Volume& volume) {
   if (request.data_source().empty()) {
@@ -127,7 +166,9 @@ Result<void> take_clone_fields(const v1::CreateVolumeRequest& request, v1::Volum
 }
 
 Result<void> inherit_from_source(const Edit& edit, v1::Volume& volume) {
-  const auto [source, snapshot] = TRY(pin_source(edit, volume).while_doing("dataSource"));
+  const DataSource named = TRY(parse_data_source(volume.data_source()));
+  if (!named.backup.empty()) return inherit_from_backup(edit.world.records, named, volume);
+  const auto [source, snapshot] = TRY(pin_source(edit, named, volume).while_doing("dataSource"));
   v1::CloneStatus& clone = *volume.mutable_clone_status();
   clone.set_source_volume(source.name());
   clone.set_source_id(source.id());
@@ -137,9 +178,7 @@ Result<void> inherit_from_source(const Edit& edit, v1::Volume& volume) {
     clone.set_snapshot_id(snapshot->id());
   }
   const std::uint64_t size = snapshot != nullptr ? snapshot->size() : source.size();
-  if (volume.size() == 0) volume.set_size(size);
-  if (volume.size() < size)
-    return fail(ErrorCode::kRefused, "size: {} bytes is smaller than the source's {}", volume.size(), size);
+  TRY(fit_source(volume, size));
   if (volume.size() > size && is_shallow(volume))
     return fail(ErrorCode::kRefused, "size: a shallow volume has its snapshot's, which is {} bytes", size);
   if (volume.number_of_replicas() == 0) volume.set_number_of_replicas(source.number_of_replicas());

@@ -30,11 +30,22 @@ Result<void> delete_volume(const Edit& edit, const std::string& name, bool force
 Result<void> delete_snapshot(const Edit& edit, const std::string& volume, const std::string& name);
 Result<void> delete_image(const Edit& edit, const std::string& name);
 
+Result<void> set_backup_target(const Edit& edit, const v1::BackupTarget& target);
+// Gives the record's id.
+Result<std::string> create_backup(const Edit& edit, const std::string& volume,
+                                  const v1::CreateBackupRequest& request);
+// Of a backup that is completed, it cancels the recovery from it.
+Result<void> cancel_backup(const Edit& edit, const std::string& volume, const std::string& name);
+Result<void> delete_backup(const Edit& edit, const std::string& volume, const std::string& name);
+Result<void> recover_volume(const Edit& edit, const std::string& volume, const std::string& backup,
+                            const v1::RecoverRequest& request);
 Result<void> register_node(const Edit& edit, const v1::RegisterNodeRequest& request);
 Result<void> update_node(const Edit& edit, const std::string& name, const v1::UpdateNodeRequest& request);
 Result<void> delete_node(const Edit& edit, const std::string& name);
 Result<void> update_settings(const Edit& edit, const v1::Settings& request);
 
+// A record that is not stored yet, whatever volume has the name. Its source is pinned.
+Result<v1::Volume> new_volume(const Edit& edit, const v1::CreateVolumeRequest& request);
 // Fails, with the reason, unless the volume's content is whole and here to stay.
 Result<void> check_has_content(const v1::Volume& volume);
 // `action` is like "be expanded".

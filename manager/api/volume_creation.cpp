@@ -83,15 +83,9 @@ Result<void> lay_on_image(const Records& records, v1::Volume& volume) {
 
 }  // namespace
 
-Result<std::string> create_volume(const Edit& edit, const v1::CreateVolumeRequest& request) {
+Result<v1::Volume> new_volume(const Edit& edit, const v1::CreateVolumeRequest& request) {
   const Records& records = edit.world.records;
   v1::Volume volume = TRY(as_asked(request, records.settings));
-  if (volume.size() == 0 && volume.data_source().empty() && volume.backing_image().empty())
-    return fail(ErrorCode::kInvalid, "size: it is required");
-  if (const v1::Volume* existing = records.volume_named(volume.name())) {
-    TRY(check_is_repeat(*existing, volume, request.import_ticket()));
-    return existing->id();
-  }
   volume.set_id(random_uuid());
   if (!volume.data_source().empty()) {
     TRY(inherit_from_source(edit, volume));
@@ -112,7 +106,17 @@ Result<std::string> create_volume(const Edit& edit, const v1::CreateVolumeReques
     ticket.set_type(word::kImport);
     *ticket.mutable_renewed() = volume.created();
   }
-  return edit.changes.put(volume).id();
+  return volume;
+}
+
+Result<std::string> create_volume(const Edit& edit, const v1::CreateVolumeRequest& request) {
+  const v1::Volume asked = TRY(as_asked(request, edit.world.records.settings));
+  if (asked.size() == 0 && asked.data_source().empty() && asked.backing_image().empty())
+    return fail(ErrorCode::kInvalid, "size: it is required");
+  const v1::Volume* existing = edit.world.records.volume_named(asked.name());
+  if (existing == nullptr) return edit.changes.put(TRY(new_volume(edit, request))).id();
+  TRY(check_is_repeat(*existing, asked, request.import_ticket()));
+  return existing->id();
 }
 
 }  // namespace drover

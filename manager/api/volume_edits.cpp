@@ -61,6 +61,9 @@ Result<void> check_has_content(const v1::Volume& volume) {
   TRY(check_not_deleting(volume));
   if (volume.importing())
     return fail(ErrorCode::kRefused, "the volume {} is still being imported", volume.name());
+  if (is_recovering(volume))
+    return fail(ErrorCode::kRefused, "the volume {} is being recovered from {}", volume.name(),
+                volume.recovery().backup());
   return check_cloned(volume);
 }
 
@@ -68,7 +71,7 @@ Result<void> check_not_shallow(const v1::Volume& volume, std::string_view action
   if (!is_shallow(volume)) return {};
   return fail(ErrorCode::kRefused,
               "the volume {} is shallow, a read-only reference to {}, so it cannot {}; a clone of it can",
-              volume.name(), DataSource{volume.origin().volume(), volume.origin().snapshot()}.text(), action);
+              volume.name(), text_of(volume.origin()), action);
 }
 
 Result<void> update_volume(const World& world, v1::Volume& volume, const v1::UpdateVolumeRequest& request) {
@@ -190,6 +193,13 @@ Result<void> delete_volume(const Edit& edit, const std::string& name, bool force
   volume.set_deleting(true);
   volume.set_state(word::kDeleting);
   erase_where(*volume.mutable_tickets(), std::not_fn(is_automatic));
+  for (const auto& [id, earlier] : edit.world.records.volumes) {
+    if (earlier->name() != name || std::ranges::none_of(earlier->snapshots(), &v1::Snapshot::inherited))
+      continue;
+    for (v1::Snapshot& snapshot : *edit.changes.put(*earlier).mutable_snapshots()) {
+      if (snapshot.inherited()) snapshot.set_state(word::kDeleting);
+    }
+  }
   return {};
 }
 

@@ -1,5 +1,7 @@
+#include "manager/api/backup_catalog.h"
 #include "manager/api/fields.h"
 #include "manager/api/volume_calls.h"
+#include "manager/model/names.h"
 #include "sparse/base/text.h"
 
 namespace drover {
@@ -35,6 +37,9 @@ Result<v1::Volume> get_volume(const Api& api, Call& call) {
 }
 
 Result<v1::Volume> post_volume(const Api& api, Call& call, const v1::CreateVolumeRequest& request) {
+  if (const Result<DataSource> source = parse_data_source(request.data_source());
+      source && !source->backup.empty() && api.state.view()->volume_named(request.name()) == nullptr)
+    TRY(look_for_backup(api, source->volume, source->backup, call.stop).while_doing("dataSource"));
   std::string id;
   const ClusterState::View records = TRY(api.apply([&](const Edit& edit) -> Result<void> {
     id = TRY(create_volume(edit, request));

@@ -39,6 +39,7 @@ void declare_daemon_commands(const Command& root, const Session& session);
 void declare_volume_commands(const Command& root, const Session& session);
 void declare_transfer_commands(const Command& volume, const Session& session);
 void declare_snapshot_commands(const Command& root, const Session& session);
+void declare_backup_commands(const Command& root, const Session& session);
 void declare_image_commands(const Command& root, const Session& session);
 void declare_cluster_commands(const Command& root, const Session& session);
 

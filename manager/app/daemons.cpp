@@ -47,6 +47,7 @@ class Manager {
   void serve_until(const ManagerOptions& options, const std::stop_token& stop) {
     std::vector<Route> routes = volume_routes(*api_);
     std::ranges::move(snapshot_routes(*api_), std::back_inserter(routes));
+    std::ranges::move(backup_routes(*api_), std::back_inserter(routes));
     std::ranges::move(cluster_routes(*api_), std::back_inserter(routes));
     CHECK(listener_);
     const RestServer server{std::move(*listener_), std::move(routes), {options.listen, options.host_names}};

@@ -91,6 +91,7 @@ std::string as_text(const v1::Volume& volume) {
       {"Stage:", clone.stage()},
       {"Clone error:", clone.error()},
       {"Flatten error:", volume.flatten().error()},
+      {"Recovery error:", volume.recovery().error()},
       {"Created:", to_the_second(volume.created())}};
   std::erase_if(facts, [](const Row& row) { return row[1].empty(); });
   std::vector<Row> replicas{{"NODE", "MODE", "DIRECTORY", "NOTE"}};
@@ -111,6 +112,32 @@ std::string as_text(const v1::SnapshotList& snapshots) {
                     snapshot.error()});
   }
   return as_table(rows);
+}
+
+std::string as_text(const v1::BackupList& backups) {
+  std::vector<Row> rows{{"VOLUME", "NAME", "STATE", "CREATED", "SIZE", "UPLOADED", "READ BY", "NOTE"}};
+  const auto if_any = [](std::uint64_t bytes) { return bytes == 0 ? "" : format_size(bytes); };
+  for (const v1::Backup& backup : backups.items()) {
+    rows.push_back({backup.volume(), backup.name(),
+                    backup.state() == word::kInProgress
+                        ? fmt::format("{} {}%", backup.state(), backup.progress())
+                        : backup.state(),
+                    backup.has_created() ? to_the_second(backup.created()) : "", if_any(backup.size()),
+                    if_any(backup.uploaded_bytes()), fmt::format("{}", fmt::join(backup.restores(), ",")),
+                    backup.error().empty() ? backup.reason() : backup.error()});
+  }
+  return as_table(rows);
+}
+
+std::string as_text(const v1::BackupTarget& target) {
+  if (target.url().empty()) return "there is no backup target";
+  std::vector<Row> facts{{"Target:", target.url()},
+                         {"Endpoint:", target.endpoint()},
+                         {"Addressing:", target.addressing()},
+                         {"CA file:", target.ca_file()},
+                         {"Secret file:", target.secret_file()}};
+  std::erase_if(facts, [](const Row& row) { return row[1].empty(); });
+  return as_table(facts);
 }
 
 std::string as_text(const v1::NodeList& nodes) {

@@ -10,6 +10,8 @@ namespace drover {
 std::string as_text(const v1::VolumeList& volumes);
 std::string as_text(const v1::Volume& volume);
 std::string as_text(const v1::SnapshotList& snapshots);
+std::string as_text(const v1::BackupList& backups);
+std::string as_text(const v1::BackupTarget& target);
 std::string as_text(const v1::NodeList& nodes);
 std::string as_text(const v1::ImageList& images);
 std::string as_text(const v1::Settings& settings);

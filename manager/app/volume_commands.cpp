@@ -45,10 +45,11 @@ Result<void> create(const Session& session, Flags& flags, const ManagerClient& m
   // too.
   VolumeWaits waits = waits_on(manager, volume);
   volume = TRY(flags.wait || is_instant(volume) ? waits.created() : waits.cut());
-  std::string outcome = volume.data_source().empty()
-                            ? "created " + volume.name()
-                            : fmt::format("{} {} from {}", lacks_content(volume) ? "cloning" : "cloned",
-                                          volume.name(), volume.data_source());
+  std::string outcome =
+      volume.data_source().empty()
+          ? "created " + volume.name()
+          : fmt::format("{}{} {} from {}", is_restore(volume) ? "restor" : "clon",
+                        lacks_content(volume) ? "ing" : "ed", volume.name(), volume.data_source());
   // It is not a fresh copy.
   if (earlier && earlier->id() == volume.id()) outcome = volume.name() + " already exists";
   session.print(volume, fmt::format("{}: {}", outcome, format_size(volume.size())));
@@ -179,7 +180,8 @@ void declare_volume_commands(const Command& root, const Session& session) {
     flags->creation.set_data_source(TRY(parse_data_source(text)).text());
     return {};
   };
-  command.value("--from", "vol://V|snap://V/S", set_source, "What to clone");
+  command.value("--from", "vol://V|snap://V/S|bk://V/B", set_source,
+                "What to clone, or the backup to restore");
   add_creation_flags(command, *flags);
   command.examples(
       {"drover volume create db --size 10GiB", "drover volume create old-db --from snap://db/monday --wait"});

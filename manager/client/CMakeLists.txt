@@ -1,3 +1,3 @@
 drover_library(manager_client
-  SOURCES lease.cpp manager_client.cpp waits.cpp
+  SOURCES backup_waits.cpp lease.cpp manager_client.cpp waits.cpp
   PUBLIC engine_rpc manager_rest)

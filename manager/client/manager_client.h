@@ -20,6 +20,10 @@ inline std::string snapshot_path(const std::string& volume, const std::string& s
   return volume_path(volume) + "/snapshots/" + snapshot;
 }
 
+inline std::string backup_path(const std::string& volume, const std::string& backup) {
+  return volume_path(volume) + "/backups/" + backup;
+}
+
 // Calls whichever of the managers answers. Safe from any thread.
 class ManagerClient {
  public:

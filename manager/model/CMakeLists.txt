@@ -1,3 +1,4 @@
 drover_library(manager_model
-  SOURCES cluster_state.cpp json.cpp names.cpp records.cpp volumes.cpp
-  PUBLIC drover_proto manager_store)
+  SOURCES backups.cpp cluster_state.cpp json.cpp names.cpp records.cpp volumes.cpp
+  PUBLIC drover_proto manager_store
+  PRIVATE engine_backup)

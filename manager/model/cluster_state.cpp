@@ -14,6 +14,8 @@ constexpr const char* kSettingsKey = "settings";
 constexpr const char* kVolumePrefix = "volumes/";
 constexpr const char* kNodePrefix = "nodes/";
 constexpr const char* kImagePrefix = "images/";
+constexpr const char* kBackupPrefix = "backups/";
+constexpr const char* kBackupTargetKey = "backup-target";
 constexpr int kMostConflicts = 20;
 constexpr Duration kFollowRetryPause = std::chrono::seconds{1};
 
@@ -42,6 +44,9 @@ Result<void> decode_into(Records& records, const Record& record) {
     TRY(from_json(record.value.value_or("{}"), stored, UnknownFields::kRefuse));
     records.settings.MergeFrom(stored);
   }
+  if (record.key == kBackupTargetKey)
+    TRY(from_json(record.value.value_or("{}"), records.backup_target = {}, UnknownFields::kRefuse));
+  TRY(decode_into(records.backups, kBackupPrefix, record));
   TRY(decode_into(records.volumes, kVolumePrefix, record));
   TRY(decode_into(records.nodes, kNodePrefix, record));
   return decode_into(records.images, kImagePrefix, record);
@@ -64,6 +69,8 @@ Transaction encode(const Records& records, Changes& changes) {
   encode(records.volumes, kVolumePrefix, changes.volumes, transaction);
   encode(records.nodes, kNodePrefix, changes.nodes, transaction);
   encode(records.images, kImagePrefix, changes.images, transaction);
+  encode(records.backups, kBackupPrefix, changes.backups, transaction);
+  if (changes.backup_target) transaction.writes[kBackupTargetKey] = to_json(*changes.backup_target);
   if (changes.settings) transaction.writes[kSettingsKey] = to_json(*changes.settings);
   return transaction;
 }
@@ -73,6 +80,8 @@ Records with_changes(Records records, Changes changes, Revision revision) {
   for (auto& [key, value] : changes.volumes) store_in(records.volumes, key, std::move(value), revision);
   for (auto& [key, value] : changes.nodes) store_in(records.nodes, key, std::move(value), revision);
   for (auto& [key, value] : changes.images) store_in(records.images, key, std::move(value), revision);
+  for (auto& [key, value] : changes.backups) store_in(records.backups, key, std::move(value), revision);
+  if (changes.backup_target) records.backup_target = *changes.backup_target;
   if (changes.settings) records.settings = *changes.settings;
   return records;
 }

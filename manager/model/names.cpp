@@ -10,6 +10,7 @@ namespace {
 
 constexpr std::string_view kVolumeScheme = "vol://";
 constexpr std::string_view kSnapshotScheme = "snap://";
+constexpr std::string_view kBackupScheme = "bk://";
 
 bool is_letter_or_digit(char each) {
   return (each >= '0' && each <= '9') || (each >= 'a' && each <= 'z') || (each >= 'A' && each <= 'Z');
@@ -34,6 +35,7 @@ Result<void> check_record_name(std::string_view name, std::size_t limit) {
 }
 
 std::string DataSource::text() const {
+  if (!backup.empty()) return fmt::format("{}{}/{}", kBackupScheme, volume, backup);
   return snapshot.empty() ? fmt::format("{}{}", kVolumeScheme, volume)
                           : fmt::format("{}{}/{}", kSnapshotScheme, volume, snapshot);
 }
@@ -44,13 +46,16 @@ Result<DataSource> parse_data_source(std::string_view text) {
     TRY(check_record_name(text));
     return DataSource{std::string{text}};
   }
-  const std::size_t slash = text.find('/', kSnapshotScheme.size());
-  if (!text.starts_with(kSnapshotScheme) || slash == std::string_view::npos)
-    return fail(ErrorCode::kInvalid, "{} is neither vol://VOLUME nor snap://VOLUME/SNAPSHOT", quote(text));
-  DataSource source{std::string{text.substr(kSnapshotScheme.size(), slash - kSnapshotScheme.size())},
-                    std::string{text.substr(slash + 1)}};
+  const bool is_backup = text.starts_with(kBackupScheme);
+  const std::string_view scheme = is_backup ? kBackupScheme : kSnapshotScheme;
+  const std::size_t slash = text.find('/', scheme.size());
+  if (!text.starts_with(scheme) || slash == std::string_view::npos)
+    return fail(ErrorCode::kInvalid, "{} is not vol://VOLUME, snap://VOLUME/SNAPSHOT or bk://VOLUME/BACKUP",
+                quote(text));
+  DataSource source{std::string{text.substr(scheme.size(), slash - scheme.size())}};
+  const std::string& name = (is_backup ? source.backup : source.snapshot) = text.substr(slash + 1);
   TRY(check_record_name(source.volume));
-  TRY(check_record_name(source.snapshot, kMaxDerivedNameBytes));
+  TRY(check_record_name(name, is_backup ? kMaxRecordNameBytes : kMaxDerivedNameBytes));
   return source;
 }
 

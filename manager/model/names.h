@@ -17,12 +17,16 @@ Result<void> check_record_name(std::string_view name, std::size_t limit = kMaxRe
 
 struct DataSource {
   std::string volume;
-  std::string snapshot;  // Empty for the live volume.
+  // Both empty for the live volume.
+  std::string snapshot;
+  std::string backup;
+
+  bool is_live() const { return snapshot.empty() && backup.empty(); }
 
   std::string text() const;
 };
 
-// vol://VOLUME or snap://VOLUME/SNAPSHOT.
+// vol://VOLUME, snap://VOLUME/SNAPSHOT or bk://VOLUME/BACKUP.
 Result<DataSource> parse_data_source(std::string_view text);
 
 // In any letter case. Longhorn's linked-clone is linked.

@@ -1,5 +1,7 @@
 #include "manager/model/records.h"
 
+#include "manager/model/backups.h"
+
 namespace drover {
 
 v1::Settings default_settings() {
@@ -11,6 +13,9 @@ v1::Settings default_settings() {
   settings.set_default_replicas(3);
   settings.set_over_provisioning_percent(0);
   settings.set_source_wait_seconds(30);
+  settings.set_backups_per_volume(1000);
+  settings.set_backups_per_node(2);
+  settings.set_backup_wait_seconds(600);
   return settings;
 }
 
@@ -56,6 +61,42 @@ std::vector<const v1::Volume*> Records::readers_of(const v1::Volume& source,
       readers.push_back(volume.get());
   }
   return readers;
+}
+
+const v1::Backup* Records::backup_named(const std::string& volume, const std::string& name) const {
+  for (const auto& [id, backup] : backups) {
+    if (backup->volume() == volume && backup->name() == name) return backup.get();
+  }
+  return nullptr;
+}
+
+std::vector<const v1::Backup*> Records::backups_of(const std::string& volume) const {
+  std::vector<const v1::Backup*> found;
+  for (const auto& [id, backup] : backups) {
+    if (backup->volume() == volume) found.push_back(backup.get());
+  }
+  std::ranges::sort(found, {}, [](const v1::Backup* each) {
+    return std::tuple{each->task().sequence(), time_of(each->created()), std::string_view{each->name()}};
+  });
+  return found;
+}
+
+std::vector<const v1::Backup*> Records::backups_reading(const v1::Volume& holder) const {
+  std::vector<const v1::Backup*> found;
+  for (const auto& [id, backup] : backups) {
+    if (backup->task().holder_id() == holder.id() && needs_snapshot(*backup)) found.push_back(backup.get());
+  }
+  return found;
+}
+
+std::vector<const v1::Volume*> Records::restores_of(const v1::Backup& backup) const {
+  std::vector<const v1::Volume*> found;
+  for (const auto& [id, volume] : volumes) {
+    if (volume->origin().backup_id() == backup.id() ||
+        (volume->clone_status().source_id() == backup.id() && is_cloning(*volume)))
+      found.push_back(volume.get());
+  }
+  return found;
 }
 
 }  // namespace drover

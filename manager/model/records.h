@@ -27,6 +27,8 @@ struct Records {
   Table<v1::Volume> volumes;  // By id.
   Table<v1::Node> nodes;      // By name.
   Table<v1::Image> images;    // By id.
+  Table<v1::Backup> backups;  // By id.
+  v1::BackupTarget backup_target;
   v1::Settings settings = default_settings();
   Revision revision = kAbsent;
 
@@ -40,6 +42,15 @@ struct Records {
   std::vector<const v1::Volume*> clones_of(const v1::Volume& source) const;
   // The lazy and shallow volumes that refer to one of its snapshots, or to the one named.
   std::vector<const v1::Volume*> readers_of(const v1::Volume& source, const std::string& snapshot = "") const;
+
+  // Also one that is being deleted, which keeps its name.
+  const v1::Backup* backup_named(const std::string& volume, const std::string& name) const;
+  // Those under a volume's name, the oldest first.
+  std::vector<const v1::Backup*> backups_of(const std::string& volume) const;
+  // The backups that have yet to store one of its snapshots.
+  std::vector<const v1::Backup*> backups_reading(const v1::Volume& holder) const;
+  // The volumes that are being restored from it, or read from it.
+  std::vector<const v1::Volume*> restores_of(const v1::Backup& backup) const;
 };
 
 // What one transaction does. A record without a value is deleted.
@@ -47,6 +58,8 @@ struct Changes {
   std::map<std::string, std::optional<v1::Volume>> volumes;
   std::map<std::string, std::optional<v1::Node>> nodes;
   std::map<std::string, std::optional<v1::Image>> images;
+  std::map<std::string, std::optional<v1::Backup>> backups;
+  std::optional<v1::BackupTarget> backup_target;
   std::optional<v1::Settings> settings;
   bool may_be_lost = false;
 
@@ -54,6 +67,7 @@ struct Changes {
   v1::Volume& put(const v1::Volume& volume) { return volumes[volume.id()].emplace(volume); }
   v1::Node& put(const v1::Node& node) { return nodes[node.name()].emplace(node); }
   v1::Image& put(const v1::Image& image) { return images[image.id()].emplace(image); }
+  v1::Backup& put(const v1::Backup& backup) { return backups[backup.id()].emplace(backup); }
 };
 
 }  // namespace drover

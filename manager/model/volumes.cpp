@@ -1,6 +1,7 @@
 #include "manager/model/volumes.h"
 
 #include "manager/model/json.h"
+#include "manager/model/names.h"
 
 namespace drover {
 namespace {
@@ -14,6 +15,7 @@ void forget_progress(v1::Volume& volume) {
   volume.clear_reason();
   volume.clear_actual_size();
   volume.clear_shared_size();
+  volume.mutable_recovery()->clear_progress();
   if (volume.has_origin()) volume.mutable_origin()->clear_trouble();
   v1::Flatten& flatten = *volume.mutable_flatten();
   flatten.clear_progress();
@@ -55,6 +57,10 @@ Result<void> check_cloned(const v1::Volume& volume) {
   }
   return fail(ErrorCode::kRefused, "the clone into {} is not completed: it is at {}%{}{}", volume.name(),
               clone.progress(), clone.reason().empty() ? "" : "; ", clone.reason());
+}
+
+std::string text_of(const v1::Origin& origin) {
+  return DataSource{origin.volume(), origin.snapshot(), origin.backup()}.text();
 }
 
 void request_flatten(v1::Volume& volume) {

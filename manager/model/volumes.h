@@ -51,6 +51,10 @@ inline bool is_instant(const v1::Volume& volume) {
 inline bool relies_on_source(const v1::Volume& volume) {
   return volume.has_origin() || volume.clone_depth() > 0;
 }
+inline bool is_restore(const v1::Volume& volume) { return volume.data_source().starts_with("bk://"); }
+inline bool is_recovering(const v1::Volume& volume) { return volume.recovery().state() == word::kPending; }
+// As snap://VOLUME/SNAPSHOT or bk://VOLUME/BACKUP.
+std::string text_of(const v1::Origin& origin);
 // Of a base alone, until it is given a level.
 void request_flatten(v1::Volume& volume);
 inline bool is_flattening(const v1::Volume& volume) { return volume.flatten().state() == word::kPending; }

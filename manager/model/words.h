@@ -20,11 +20,14 @@ inline constexpr const char* kStarted = "started";
 inline constexpr const char* kReady = "ready";
 inline constexpr const char* kCompleted = "completed";
 inline constexpr const char* kFailed = "failed";
+inline constexpr const char* kInProgress = "in-progress";
+inline constexpr const char* kCancelled = "cancelled";
 
 inline constexpr const char* kUser = "user";
 inline constexpr const char* kCsi = "csi";
 inline constexpr const char* kImport = "import";
 inline constexpr const char* kExport = "export";
+inline constexpr const char* kBackup = "backup";
 inline constexpr const char* kClone = "clone";
 inline constexpr const char* kFlatten = "flatten";
 inline constexpr const char* kRebuild = "rebuild";

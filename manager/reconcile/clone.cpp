@@ -1,5 +1,6 @@
 // A volume as the target of a clone.
 
+#include "manager/model/backups.h"
 #include "manager/model/names.h"
 #include "manager/reconcile/queue.h"
 #include "sparse/base/text.h"
@@ -49,6 +50,7 @@ void complete(Pass& pass) {
   pass.books().set_rebuild_deferred(pass.world.records.settings.rebuild_clones() == word::kOnAttach &&
                                     pass.volume.number_of_replicas() > 1 && !is_instant(pass.volume));
   if (pass.volume.has_origin() && !pass.volume.manual_flatten()) request_flatten(pass.volume);
+  if (is_instant(pass.volume)) *pass.books().mutable_lingering_since() = pass.now();
   observe_snapshots(pass);
 }
 
@@ -142,10 +144,9 @@ void wait_or_fail(Pass& pass, const std::string& reason) {
     fail_attempt(pass, "timed out: " + pass.volume.reason());
 }
 
-v1::VolumeCloneRequest request_for(const v1::Volume& volume, const v1::Volume& source) {
+// Without its source.
+v1::VolumeCloneRequest request_for(const v1::Volume& volume) {
   v1::VolumeCloneRequest request;
-  request.set_from_controller_address(source.engine().address());
-  request.set_from_volume_name(source.name());
   v1::CloneSpec& spec = *request.mutable_spec();
   spec.set_snapshot_name(volume.clone_status().snapshot());
   spec.set_rate(volume.clone_rate());
@@ -153,14 +154,38 @@ v1::VolumeCloneRequest request_for(const v1::Volume& volume, const v1::Volume& s
   spec.set_mode(volume.clone_mode() == word::kLinked ? v1::CloneSpec::LINKED : v1::CloneSpec::LAZY);
   spec.set_slice_bytes(volume.clone_slice());
   spec.set_manual_flatten(true);  // It has to wait for its turn.
+  return request;
+}
+
+v1::VolumeCloneRequest request_for(const v1::Volume& volume, const v1::Volume& source) {
+  v1::VolumeCloneRequest request = request_for(volume);
+  request.set_from_controller_address(source.engine().address());
+  request.set_from_volume_name(source.name());
   for (const v1::Replica& replica : volume.replicas()) {
     // Nodes on one machine could link across, and would then depend on each other's disks.
     const v1::Replica* beside = find_by(source.replicas(), replica.node(), &v1::Replica::node);
-    if (spec.mode() == v1::CloneSpec::LINKED)
+    if (volume.clone_mode() == word::kLinked)
       (*request.mutable_neighbours())["tcp://" + replica.address()] =
           beside == nullptr ? "" : "tcp://" + beside->address();
   }
   return request;
+}
+
+void drive_restore(Pass& pass) {
+  const Records& records = pass.world.records;
+  if (const StepOutcome* copy = pass.outcome_of(kCopy); copy == nullptr || !copy->running) {
+    if (!pass.is_serving()) return wait_or_fail(pass, "waiting for the controller");
+    if (is_installed(pass)) return pass.wake_in(kProgressInterval);
+  }
+  if (!pass.volume.has_engine()) return;
+  pass.volume.mutable_engine()->set_requested_data_source(pass.volume.data_source());
+  v1::VolumeCloneRequest request = request_for(pass.volume);
+  *request.mutable_spec()->mutable_backup() =
+      address_of(*records.backups.at(pass.volume.clone_status().source_id()), records.backup_target);
+  // A lazy recovery lets go of the old content before it has read the new.
+  request.mutable_spec()->set_check_backup(!pass.books().predecessor_id().empty());
+  pass.tell_controller(kCopy, request);
+  pass.wake_in(kProgressInterval);
 }
 
 std::string obstacle_at(const v1::Volume& source, const v1::Snapshot& snapshot) {
@@ -182,10 +207,16 @@ void decide_clone(Pass& pass) {
                ? complete(pass)
                : pass.explain("waiting for " + source->name() + " to note its links");
   const v1::Snapshot* snapshot = source == nullptr ? nullptr : find_snapshot(*source, clone.snapshot());
-  if (snapshot == nullptr) return give_up(pass, "the source no longer has the snapshot " + clone.snapshot());
+  if (snapshot == nullptr && !pass.world.records.backups.contains(clone.source_id()))
+    return give_up(pass, is_restore(pass.volume)
+                             ? "the backup is gone"
+                             : "the source no longer has the snapshot " + clone.snapshot());
 
   const StepOutcome* copy = pass.outcome_of(kCopy);
   const bool has_failed = copy != nullptr && copy->has_failed() && clone.turn().running();
+  // A backup that is missing or damaged stays so.
+  if (has_failed && is_restore(pass.volume) && copy->result.error().code() == ErrorCode::kNotFound)
+    return give_up(pass, copy->result.error().message());
   if (has_failed) fail_attempt(pass, copy->result.error().message());
   drop_lost_replica(pass, has_failed && copy->result.error().code() == ErrorCode::kNoSpace);
   if (!is_cloning(pass.volume)) return;
@@ -194,8 +225,8 @@ void decide_clone(Pass& pass) {
     clone.clear_next_attempt_at();
     clone.set_state(word::kInitiated);
   }
-  if (is_taken(*snapshot)) clone.set_state(word::kInitiated);
-  clone.set_snapshot_id(snapshot->id());
+  if (snapshot == nullptr || is_taken(*snapshot)) clone.set_state(word::kInitiated);
+  if (snapshot != nullptr) clone.set_snapshot_id(snapshot->id());
   if (!clone.turn().running()) begin_attempt(pass);
 }
 
@@ -209,6 +240,7 @@ void drive_clone(Pass& pass) {
                         target.reason().empty() ? "making the replica on " + target.node() : target.reason());
   if (!clone.turn().running()) return;
 
+  if (is_restore(pass.volume)) return drive_restore(pass);
   const v1::Volume& source = *pass.world.records.volumes.at(clone.source_id());
   const v1::Replica* from = least_loaded_source(pass.world, source, target.node());
   if (const StepOutcome* copy = pass.outcome_of(kCopy); copy == nullptr || !copy->running) {

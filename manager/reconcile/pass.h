@@ -62,6 +62,8 @@ void observe_ties(Pass& pass);
 
 // What should be.
 void lapse_tickets(Pass& pass);
+// Gives the successor's record when that is to take the volume's place.
+std::optional<v1::Volume> decide_recovery(Pass& pass);
 void decide_snapshots(Pass& pass);
 void decide_clone(Pass& pass);
 void decide_flatten(Pass& pass);

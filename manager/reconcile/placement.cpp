@@ -52,6 +52,8 @@ void mark_surplus(Pass& pass) {
 }
 
 std::uint64_t bytes_to_copy(const Pass& pass) {
+  const v1::Backup* backup = find_in(pass.world.records.backups, pass.volume.clone_status().source_id());
+  if (lacks_content(pass.volume) && backup != nullptr) return backup->bytes_total();
   const v1::Volume* source = find_in(pass.world.records.volumes, pass.volume.clone_status().source_id());
   if (!lacks_content(pass.volume) || source == nullptr) return full_size(pass.volume);
   return pass.volume.clone_mode() == word::kLinked ? 0 : std::min(full_size(*source), source->size());

@@ -20,6 +20,10 @@ void Planner::tell_controller(std::string what, ControllerCall call) {
   steps_.push_back({std::move(what), std::move(call)});
 }
 
+void Planner::take_step(std::string what, BackupCall call) {
+  steps_.push_back({std::move(what), std::move(call)});
+}
+
 const StepOutcome* Planner::outcome_of(const std::string& what) const {
   const auto found = outcomes_.find(what);
   return found == outcomes_.end() ? nullptr : &found->second;

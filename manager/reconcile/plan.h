@@ -29,11 +29,23 @@ using ControllerCall =
                  RevertTo, Purge, v1::VolumeExpandRequest, v1::VolumeCloneRequest, v1::FlattenOrder,
                  v1::ReplicaAddRequest, v1::ReplicaAddress>;
 
+struct StoreBackup {
+  std::string replica;  // HOST:PORT
+  v1::BackupOrder order;
+};
+struct RemoveBackup {
+  v1::BackupAddress backup;
+  std::string manifest_id;
+  // Empty to remove only its manifest.
+  std::string sweeper;
+};
+using BackupCall = std::variant<StoreBackup, RemoveBackup>;
+
 // A call that is safe to repeat. A reconciler plans it for as long as it sees the need.
 struct Step {
   // Like "start the replica vol-r1". It also tells one step of a record from another.
   std::string what;
-  std::variant<AgentCall, ControllerCall> call;
+  std::variant<AgentCall, ControllerCall, BackupCall> call;
   // For an AgentCall. A ControllerCall goes to the volume's engine.
   std::string node;
 };
@@ -43,6 +55,8 @@ struct StepOutcome {
   bool running = false;
   Result<void> result;  // Of its latest run.
   unsigned failures = 0;
+  // The last that a StoreBackup has told.
+  v1::BackupReport report;
 
   bool has_succeeded() const { return !running && result; }
   bool has_failed() const { return !running && !result; }
@@ -56,6 +70,8 @@ struct Plan {
   std::vector<Step> steps;
   // When to look again, even if nothing happens.
   std::optional<WallTime> wake_at;
+  // Another record, to be stored in the same transaction.
+  std::optional<T> other;
 };
 
 // Collects a plan's steps and deadlines.
@@ -65,6 +81,7 @@ class Planner {
 
   void tell_agent(const std::string& node, std::string what, AgentCall call);
   void tell_controller(std::string what, ControllerCall call);
+  void take_step(std::string what, BackupCall call);
   // Null for a step that has not been taken.
   const StepOutcome* outcome_of(const std::string& what) const;
   // "WHAT: ERROR" of the first planned step that has failed, or nothing.

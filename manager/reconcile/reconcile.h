@@ -15,5 +15,6 @@ struct Observation {
 
 Plan<v1::Volume> reconcile_volume(const World& world, const v1::Volume& volume, const Observation& seen);
 Plan<v1::Image> reconcile_image(const World& world, const v1::Image& image, const StepOutcomes& outcomes);
+Plan<v1::Backup> reconcile_backup(const World& world, const v1::Backup& backup, const StepOutcomes& outcomes);
 
 }  // namespace drover

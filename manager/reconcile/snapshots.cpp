@@ -4,6 +4,7 @@
 
 #include <set>
 
+#include "manager/model/backups.h"
 #include "manager/reconcile/pass.h"
 #include "sparse/base/text.h"
 
@@ -22,6 +23,10 @@ std::string expansion_of(const v1::Volume& volume) {
 
 bool is_pinned(const Pass& pass, const v1::Snapshot& snapshot) {
   return !pass.world.records.readers_of(pass.volume, snapshot.name()).empty() ||
+         std::ranges::any_of(pass.world.records.backups_reading(pass.volume),
+                             [&snapshot](const v1::Backup* backup) {
+                               return backup->task().snapshot() == snapshot.name();
+                             }) ||
          std::ranges::any_of(pass.world.records.clones_of(pass.volume), [&snapshot](const v1::Volume* clone) {
            return clone->clone_status().snapshot() == snapshot.name();
          });
@@ -34,7 +39,9 @@ bool is_to_be_removed(const Pass& pass, const v1::Snapshot& snapshot) {
 }
 
 bool has_lost_its_purpose(const Pass& pass, const v1::Snapshot& snapshot) {
-  if (snapshot.owner().empty()) return pass.volume.hidden() && !is_kept(snapshot);
+  if (snapshot.owner().empty()) return pass.volume.hidden() && pass.volume.deleting() && !is_kept(snapshot);
+  if (const v1::Backup* backup = find_in(pass.world.records.backups, snapshot.owner()))
+    return !needs_snapshot(*backup);
   const v1::Volume* clone = find_in(pass.world.records.volumes, snapshot.owner());
   return (clone == nullptr || !is_cloning(*clone)) && find_ticket(pass.volume, snapshot.owner()) == nullptr;
 }

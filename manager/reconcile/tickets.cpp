@@ -3,6 +3,12 @@
 #include "manager/reconcile/pass.h"
 
 namespace drover {
+namespace {
+
+// An attach often follows a clone at once, and would have to start every process again.
+constexpr Duration kLingering = std::chrono::seconds{1};
+
+}  // namespace
 
 void lapse_tickets(Pass& pass) {
   v1::Volume& volume = pass.volume;
@@ -14,7 +20,11 @@ void lapse_tickets(Pass& pass) {
   // Half an import is of no use to anyone, and its file is still there.
   if (volume.importing() && find_by(volume.tickets(), word::kImport, &v1::Ticket::type) == nullptr)
     volume.set_deleting(true);
-  if (std::ranges::any_of(volume.tickets(), needs_endpoint)) pass.books().set_rebuild_deferred(false);
+  const bool is_attached = std::ranges::any_of(volume.tickets(), needs_endpoint);
+  if (is_attached) pass.books().set_rebuild_deferred(false);
+  if (pass.books().has_lingering_since() &&
+      (is_attached || pass.has_passed(pass.books().lingering_since(), kLingering)))
+    pass.books().clear_lingering_since();
 }
 
 void issue_tickets(Pass& pass) {
@@ -25,11 +35,14 @@ void issue_tickets(Pass& pass) {
     // No ticket that is asked for has a colon.
     ticket.set_id(fmt::format("{}:{}", type, purpose));
   };
-  if (volume.clone_status().turn().running()) issue(word::kClone, volume.name());
+  if (volume.clone_status().turn().running() || volume.bookkeeping().has_lingering_since())
+    issue(word::kClone, volume.name());
   if (lacks_content(volume)) return;
   for (const auto& [id, other] : pass.world.records.volumes) {
     if (needs_running(*other, volume.id())) issue(word::kClone, other->name());
   }
+  for (const v1::Backup* backup : pass.world.records.backups_reading(volume))
+    issue(word::kBackup, backup->name());
   if (volume.flatten().turn().running()) issue(word::kFlatten, volume.name());
   // Only a controller can tell which ties have gone with a replica.
   if ((volume.has_origin() || !volume.bookkeeping().shared_layers().empty()) && pass.has_usable_replica() &&

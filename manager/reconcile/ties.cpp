@@ -1,6 +1,7 @@
 // What a linked, lazy or shallow volume has in common with others, and cutting that.
 #include "engine/rpc/ties.h"
 
+#include "manager/model/backups.h"
 #include "manager/model/names.h"
 #include "manager/reconcile/queue.h"
 #include "sparse/base/text.h"
@@ -94,6 +95,7 @@ void queue_flatten(Pass& pass, v1::Flatten& flatten) {
 v1::FlattenOrder wanted_order(const Pass& pass, const v1::Ties& ties) {
   v1::FlattenOrder order;
   for (const v1::Replica* source : origin_replicas(pass)) order.add_sources("tcp://" + source->address());
+  if (!pass.volume.origin().backup_id().empty()) order.add_sources(text_of(pass.world.records.backup_target));
   std::sort(order.mutable_sources()->begin(), order.mutable_sources()->end());
   if (order.sources().empty() || (!ties.filling() && !is_shallow(pass.volume)))
     *order.mutable_sources() = ties.order().sources();
@@ -144,8 +146,7 @@ void decide_flatten(Pass& pass) {
   v1::Volume& volume = pass.volume;
   if (lacks_content(volume)) return;
   if (!volume.origin().trouble().empty()) {
-    pass.explain(fmt::format("the data does not come from {}: {}",
-                             DataSource{volume.origin().volume(), volume.origin().snapshot()}.text(),
+    pass.explain(fmt::format("the data does not come from {}: {}", text_of(volume.origin()),
                              volume.origin().trouble()));
   }
   if (pass.is_serving() && !is_shallow(volume)) {

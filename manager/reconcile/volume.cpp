@@ -32,7 +32,10 @@ bool is_doomed(Pass& pass) {
   }
   const std::vector<const v1::Volume*> clones = pass.world.records.clones_of(pass.volume);
   if (!clones.empty()) pass.explain("it is deleted once the clone " + clones.front()->name() + " has ended");
-  return clones.empty();
+  const std::vector<const v1::Backup*> backups = pass.world.records.backups_reading(pass.volume);
+  if (!backups.empty())
+    pass.explain("it is deleted once the backup " + backups.front()->name() + " has ended");
+  return clones.empty() && backups.empty();
 }
 
 void take_apart(Pass& pass) {
@@ -147,6 +150,7 @@ Plan<v1::Volume> reconcile_volume(const World& world, const v1::Volume& volume, 
        {observe_engine, observe_replicas, observe_membership, observe_snapshots, observe_ties, lapse_tickets})
     stage(pass);
 
+  std::optional<v1::Volume> successor = decide_recovery(pass);
   const bool doomed = is_doomed(pass);
   if (doomed) {
     take_apart(pass);
@@ -161,14 +165,16 @@ Plan<v1::Volume> reconcile_volume(const World& world, const v1::Volume& volume, 
   clear_leftovers(pass);
 
   const auto& leftovers = pass.books().leftovers();
-  if (doomed && leftovers.empty()) return pass.finish<v1::Volume>(std::nullopt);
-  if (doomed &&
+  const bool is_gone = doomed && leftovers.empty();
+  if (doomed && !is_gone &&
       std::ranges::all_of(leftovers, [&world](const auto& each) { return world.is_gone(each.node()); })) {
     pass.volume.set_hidden(true);
     pass.explain("its files go when " + leftovers[0].node() + " is back");
   }
   summarise(pass);
-  return pass.finish<v1::Volume>(std::move(pass.volume));
+  Plan<v1::Volume> plan = pass.finish(is_gone ? std::nullopt : std::optional{std::move(pass.volume)});
+  plan.other = std::move(successor);
+  return plan;
 }
 
 }  // namespace drover

@@ -1,5 +1,6 @@
 #include "manager/runner/reconciler.h"
 
+#include "manager/model/backups.h"
 #include "manager/model/json.h"
 #include "manager/runner/step_calls.h"
 #include "manager/runner/step_runner.h"
@@ -21,6 +22,16 @@ void stage(Changes& changes, const v1::Volume& before, const std::optional<v1::V
 
 void stage(Changes& changes, const v1::Image& before, const std::optional<v1::Image>& after) {
   changes.images[before.id()] = after;
+}
+
+void stage(Changes& changes, const v1::Backup& before, const std::optional<v1::Backup>& after) {
+  changes.backups[before.id()] = after;
+  changes.may_be_lost = after && differ_only_in_progress(before, *after);
+}
+
+void log_change(const v1::Backup& before, const v1::Backup& after) {
+  if (after.state() != before.state())
+    log_info("{}: {}{}{}", text_of(after), after.state(), after.error().empty() ? "" : ": ", after.error());
 }
 
 void log_change(const v1::Volume& before, const v1::Volume& after) {
@@ -116,6 +127,7 @@ void Reconciler::carry_out(const std::string& id, Table<T> Records::* table, con
     const auto stored = state_.update([&](const Records& records, Changes& changes) -> Result<void> {
       if (records.revision != planned_on->revision) make_plan(records);
       if (before) stage(changes, *before, plan.record);
+      if (plan.other) changes.put(*plan.other);
       return {};
     });
     if (!stored) {
@@ -126,7 +138,9 @@ void Reconciler::carry_out(const std::string& id, Table<T> Records::* table, con
   }
   if (plan.wake_at) queue_.wake(id, *plan.wake_at - WallClock::now());
   const auto perform = [this, controller = desk.controller](const Step& step,
+                                                            const StepRunner::Report& report,
                                                             const std::stop_token& until) -> Result<void> {
+    if (const auto* call = std::get_if<BackupCall>(&step.call)) return call_for_backup(*call, report, until);
     if (const auto* call = std::get_if<AgentCall>(&step.call))
       return call_agent(nodes_, step.node, *call, until);
     if (!controller) return fail(ErrorCode::kUnavailable, "the volume has no controller");
@@ -152,6 +166,14 @@ void Reconciler::visit(const std::string& id, const std::stop_token& stop) {
       return reconcile_image(world, now, outcomes);
     };
     return carry_out<v1::Image>(id, &Records::images, reconcile, desk, stop);
+  }
+  if (const v1::Backup* backup = find_in(records->backups, id); backup != nullptr && !is_at_rest(*backup)) {
+    Desk& desk = desk_of(id, text_of(*backup));
+    const StepOutcomes outcomes = desk.steps.outcomes();
+    const auto reconcile = [&outcomes](const World& world, const v1::Backup& now) {
+      return reconcile_backup(world, now, outcomes);
+    };
+    return carry_out<v1::Backup>(id, &Records::backups, reconcile, desk, stop);
   }
   std::unique_lock lock{desks_mutex_};
   const auto closed = desks_.extract(id);

@@ -10,6 +10,7 @@ constexpr Duration kFirstRepeatDelay = std::chrono::milliseconds{250};
 constexpr unsigned kMostDoublings = 5;
 
 bool is_transfer(const Step& step) {
+  if (std::holds_alternative<BackupCall>(step.call)) return true;
   if (const auto* call = std::get_if<AgentCall>(&step.call))
     return std::holds_alternative<v1::ImageSendRequest>(*call);
   const auto& call = std::get<ControllerCall>(step.call);
@@ -32,7 +33,8 @@ StepOutcomes StepRunner::outcomes() {
   for (auto& [what, entry] : entries_) {
     if (entry.pending.valid() && entry.pending.wait_for(Duration{}) == std::future_status::ready)
       record(what, entry, entry.pending.get());
-    outcomes[what] = entry.outcome;
+    const std::scoped_lock lock{entry.mailbox.mutex};
+    (outcomes[what] = entry.outcome).report = entry.mailbox.report;
   }
   return outcomes;
 }
@@ -41,11 +43,15 @@ void StepRunner::begin(Entry& entry, const Step& step, const Perform& perform, c
   std::promise<Result<void>> ended;
   entry.pending = ended.get_future();
   entry.outcome.running = true;
-  entry.waiter = std::jthread{
-      [this, step, perform, stop, ended = std::move(ended)](const std::stop_token& unplanned) mutable {
-        ended.set_value(perform(step, NestedStop{stop, unplanned}.token()));
-        wake_({});
-      }};
+  const auto report = [&mailbox = entry.mailbox](const v1::BackupReport& news) {
+    const std::scoped_lock lock{mailbox.mutex};
+    mailbox.report = news;
+  };
+  entry.waiter = std::jthread{[this, step, perform, report, stop,
+                               ended = std::move(ended)](const std::stop_token& unplanned) mutable {
+    ended.set_value(perform(step, report, NestedStop{stop, unplanned}.token()));
+    wake_({});
+  }};
 }
 
 void StepRunner::run(const std::vector<Step>& steps, const Perform& perform, const std::stop_token& stop) {
@@ -65,7 +71,7 @@ void StepRunner::run(const std::vector<Step>& steps, const Perform& perform, con
   }
   for (const Step* step : brief) {
     Entry& entry = entries_.at(step->what);
-    record(step->what, entry, entry.pending.valid() ? entry.pending.get() : perform(*step, stop));
+    record(step->what, entry, entry.pending.valid() ? entry.pending.get() : perform(*step, {}, stop));
   }
   if (!brief.empty()) wake_({});
 }

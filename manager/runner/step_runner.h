@@ -1,6 +1,7 @@
 #pragma once
 
 #include <future>
+#include <mutex>
 #include <thread>
 
 #include "manager/reconcile/plan.h"
@@ -11,7 +12,8 @@ namespace drover {
 // time.
 class StepRunner {
  public:
-  using Perform = std::function<Result<void>(const Step&, const std::stop_token&)>;
+  using Report = std::function<void(const v1::BackupReport&)>;
+  using Perform = std::function<Result<void>(const Step&, const Report&, const std::stop_token&)>;
 
   // `wake` is called, from any thread, to have the record looked at again after a delay.
   StepRunner(std::string owner, std::function<void(Duration)> wake)
@@ -25,8 +27,13 @@ class StepRunner {
   void run(const std::vector<Step>& steps, const Perform& perform, const std::stop_token& stop);
 
  private:
+  struct Mailbox {
+    std::mutex mutex;
+    v1::BackupReport report;
+  };
   struct Entry {
     StepOutcome outcome;
+    Mailbox mailbox;
     unsigned runs = 0;
     Clock::time_point not_before;
     std::future<Result<void>> pending;

@@ -1,5 +1,6 @@
 #include "manager/runner/wake_rules.h"
 
+#include "manager/model/backups.h"
 #include "manager/model/json.h"
 
 namespace drover {
@@ -11,10 +12,11 @@ bool is_queued(const v1::Volume& volume) {
          std::ranges::any_of(volume.replicas(), waits, &v1::Replica::rebuild);
 }
 
-// The volumes whose records it may have to look at: its source, its origin, and the neighbours of its
-// rebuilds.
+// The volumes whose records it may have to look at: its source, its origin, the other side of its recovery,
+// and the neighbours of its rebuilds.
 std::set<std::string> volumes_named_by(const v1::Volume& volume) {
-  std::set<std::string> ids{volume.origin().volume_id()};
+  std::set<std::string> ids{volume.origin().volume_id(), volume.bookkeeping().predecessor_id()};
+  if (is_recovering(volume)) ids.insert(volume.recovery().successor_id());
   if (is_cloning(volume)) ids.insert(volume.clone_status().source_id());
   for (const v1::Replica& replica : volume.replicas()) {
     if (replica.rebuild().running()) ids.insert(replica.neighbour_id());
@@ -41,6 +43,13 @@ void for_each_change(const Table<T>& before, const Table<T>& after, Visit visit)
   }
 }
 
+// Few are at work at a time, and each may be waiting for any volume or any other.
+void add_busy_backups(const Records& records, std::set<std::string>& ids) {
+  for (const auto& [id, backup] : records.backups) {
+    if (!is_at_rest(*backup)) ids.insert(id);
+  }
+}
+
 template <class Map, class Equal>
 void add_changed_keys(const Map& before, const Map& after, Equal equal, std::set<std::string>& keys) {
   for (const auto& [key, value] : after) {
@@ -57,6 +66,7 @@ std::set<std::string> everything_in(const Records& records) {
   std::set<std::string> ids;
   for (const auto& [id, volume] : records.volumes) ids.insert(id);
   for (const auto& [id, image] : records.images) ids.insert(id);
+  add_busy_backups(records, ids);
   return ids;
 }
 
@@ -91,7 +101,14 @@ std::set<std::string> affected_by_records(const Records& before, const Records& 
         (!changed.empty() && is_queued(*volume)))
       ids.insert(id);
   }
-  if (before.nodes != after.nodes || !are_equal(before.settings, after.settings))
+  for_each_change(before.backups, after.backups, [&](const v1::Backup* old, const v1::Backup* fresh) {
+    if (old != nullptr && fresh != nullptr && differ_only_in_progress(*old, *fresh)) return;
+    const v1::Backup& backup = fresh != nullptr ? *fresh : *old;
+    ids.insert({*changed.insert(backup.id()).first, backup.task().holder_id()});
+  });
+  if (!changed.empty()) add_busy_backups(after, ids);
+  if (before.nodes != after.nodes || !are_equal(before.settings, after.settings) ||
+      !are_equal(before.backup_target, after.backup_target))
     ids.merge(everything_in(after));
   ids.erase("");
   return ids;

@@ -4,7 +4,7 @@
 
 #include "manager/reconcile/world.h"
 
-// Whose plan an event may have changed. Each gives the ids of volumes and images.
+// Whose plan an event may have changed. Each gives the ids of volumes, images and backups.
 namespace drover {
 
 std::set<std::string> everything_in(const Records& records);

@@ -31,6 +31,14 @@ std::optional<Bytes> Compressor::compress(Bytes data, MutableBytes into) {
   return into.first(size);
 }
 
+Bytes Compressor::compress_always(Bytes data, std::vector<std::byte>& buffer) {
+  buffer.resize(ZSTD_compressBound(data.size()));
+  const std::size_t size =
+      ZSTD_compressCCtx(context_.get(), buffer.data(), buffer.size(), data.data(), data.size(), kZstdLevel);
+  CHECK(ZSTD_isError(size) == 0);
+  return Bytes{buffer}.first(size);
+}
+
 Decompressor::Decompressor() : context_{ZSTD_createDCtx(), ZSTD_freeDCtx} { CHECK(context_ != nullptr); }
 
 Result<void> Decompressor::decompress(Bytes compressed, MutableBytes into) {

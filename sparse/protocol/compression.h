@@ -5,6 +5,7 @@
 #include <memory>
 #include <mutex>
 #include <optional>
+#include <vector>
 
 #include "sparse/base/bytes.h"
 #include "sparse/base/time.h"
@@ -21,6 +22,8 @@ class Compressor {
   Compressor();
   // Nothing if the result would not be clearly smaller. `into` is as long as `data`, or longer.
   std::optional<Bytes> compress(Bytes data, MutableBytes into);
+  // One zstd frame, however long. It lies in `buffer`, which grows as needed.
+  Bytes compress_always(Bytes data, std::vector<std::byte>& buffer);
 
  private:
   std::unique_ptr<ZSTD_CCtx_s, std::size_t (*)(ZSTD_CCtx_s*)> context_;

@@ -67,18 +67,19 @@ class Pipeline {
   std::uint64_t tickets_issued_ = 0;
 
   std::mutex turn_mutex_;
-  std::array<std::condition_variable_any, kLanes> turns_;  // One for each waiter, so only the next one wakes.
+  std::array<std::condition_variable_any, kLanes> turns_;  // So that few waiters but the next one wake.
   std::uint64_t ticket_due_ = 0;
   Result<void> outcome_;
 };
 
 }  // namespace
 
-Result<void> run_pipeline(const std::function<std::unique_ptr<Lane>()>& make_lane, std::stop_source abort) {
+Result<void> run_pipeline(const std::function<std::unique_ptr<Lane>()>& make_lane, std::stop_source abort,
+                          std::size_t lanes) {
   Pipeline pipeline{std::move(abort)};
   std::vector<std::jthread> threads;
-  threads.reserve(kLanes);
-  for (std::size_t index = 0; index < kLanes; ++index) {
+  threads.reserve(lanes);
+  for (std::size_t index = 0; index < lanes; ++index) {
     threads.emplace_back([&pipeline, lane = make_lane()] { pipeline.drive(*lane); });
   }
   threads.clear();

@@ -29,6 +29,7 @@ inline constexpr std::size_t kLanes = 6;
 
 // Runs the lanes to the end, or to the first error, which it returns. Batches taken before a failed take()
 // still finish. Any other failure requests `abort`, on which callers wake lanes that wait on a peer.
-Result<void> run_pipeline(const std::function<std::unique_ptr<Lane>()>& make_lane, std::stop_source abort);
+Result<void> run_pipeline(const std::function<std::unique_ptr<Lane>()>& make_lane, std::stop_source abort,
+                          std::size_t lanes = kLanes);
 
 }  // namespace drover

@@ -39,6 +39,13 @@ Result<void> Planner::skip_to(std::uint64_t offset) {
   return {};
 }
 
+Result<void> Planner::skip_empty_spans() {
+  if (offset_ == size_) return {};
+  const Interval next = TRY(peek());
+  return next.kind == IntervalKind::kData ? Result<void>{}
+                                          : skip_to(round_down(next.range.end, limits_.span));
+}
+
 Result<bool> Planner::next(Batch& batch) {
   batch = {};
   const std::uint64_t span_end = std::min(size_, offset_ + limits_.span);

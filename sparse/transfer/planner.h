@@ -24,6 +24,9 @@ class Planner {
 
   // Passes over what an earlier attempt delivered, counting its data as done.
   Result<void> skip_to(std::uint64_t offset);
+  // Passes over whole spans that hold no data. Batches that are limited by their span alone stay aligned to
+  // it.
+  Result<void> skip_empty_spans();
 
   // Fills in the next batch's intervals, but not its data. False at the end of the content.
   Result<bool> next(Batch& batch);

@@ -21,6 +21,9 @@ struct Offer {
   std::string identity;
 };
 
+inline constexpr std::uint64_t kUnknownFingerprint = 0;
+inline constexpr std::uint64_t kZerosFingerprint = 1;
+
 // Content that can be transferred: a file, a device, or a chain of layers at a snapshot.
 class Source {
  public:
@@ -34,6 +37,10 @@ class Source {
 
   // Reads `ranges` of data, one after another, into `into`. Safe from several threads, each with its queue.
   virtual Result<void> read(std::span<const Range> ranges, MutableBytes into, IoQueue& queue) = 0;
+
+  // Of the data in `ranges` and where it lies, if that is known without reading. Equal ones promise equal
+  // content, also between snapshots. Safe from several threads.
+  virtual Result<std::uint64_t> fingerprint(std::span<const Range> /*ranges*/) { return kUnknownFingerprint; }
 
   // Asked last, before the commit. Fails if what was read may be a mix of two versions.
   virtual Result<void> check_unchanged() { return {}; }

@@ -50,16 +50,16 @@ def connected(uri):
 
 
 class Cluster:
-    def __init__(self, processes):
+    def __init__(self, processes, folder="cluster"):
         self.processes = processes
-        self.folder = Path("cluster").absolute()
+        self.folder = Path(folder).absolute()
         self.port = spare_port()
         self.url = f"http://{HOST}:{self.port}"
         self.agents, self.agent_commands = {}, {}
 
-    def start_all_in_one(self, *flags):
+    def start_all_in_one(self, *flags, **options):
         self.manager = self.processes.start(DROVER, "up", "--data-dir", self.folder, "--listen", f"{HOST}:{self.port}",
-                                            *flags, port=self.port)
+                                            *flags, port=self.port, **options)
         return self
 
     def start_separately(self, nodes=3):

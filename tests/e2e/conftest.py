@@ -11,6 +11,8 @@ from clusters import Cluster
 from kubelet import Driver
 from processes import HOST, ISOLATED, Processes, run
 
+pytest.register_assert_rewrite("backup_contract")
+
 
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):

@@ -57,6 +57,15 @@ def test_the_openapi_description_is_true_of_every_operation(cluster):
                          ("frozen", {})):
         call(200, "POST", f"/v1/volumes/vol/snapshots/snap/{action}", body)
     call(200, "POST", "/v1/volumes/vol/finish-import", {"ticket": "none"})
+    call(200, "POST", "/v1/backup-target", {"url": f"file://{cluster.folder}/backups"})
+    assert call(200, "GET", "/v1/backup-target")["url"].endswith("/backups")
+    for status in 201, 200:
+        call(status, "POST", "/v1/volumes/vol/backups", {"name": "one", "rate": 64 * MIB})
+    wait_until(lambda: call(200, "GET", "/v1/volumes/vol/backups/one")["state"] == "completed")
+    assert call(200, "GET", "/v1/backups") == call(200, "GET", "/v1/volumes/vol/backups")
+    call(409, "POST", "/v1/volumes/vol/backups/one/recover", {"lazy": True})
+    call(409, "POST", "/v1/volumes/vol/backups/one/cancel", {})
+    call(200, "DELETE", "/v1/volumes/vol/backups/one")
     call(200, "POST", "/v1/volumes/vol/detach", {})
     call(200, "DELETE", "/v1/volumes/vol/snapshots/snap")
     call(200, "DELETE", "/v1/volumes/vol")

@@ -1,5 +1,6 @@
 """What can be checked of deploy/ without a cluster."""
 
+import os
 import re
 
 import pytest
@@ -69,7 +70,8 @@ def test_every_flag_is_one_that_the_program_takes(installed):
 
 
 def test_the_driver_takes_the_classes(installed, driver):
-    classes = {each["kind"]: each for each in installed if each["kind"].endswith("Class")}
+    classes = {each["kind"]: each for each in installed
+               if each["kind"].endswith("Class") and each["metadata"]["name"] == "drover"}
     name = driver.GetPluginInfo().name
     assert classes["StorageClass"]["provisioner"] == classes["VolumeSnapshotClass"]["driver"] == name
     driver.create("vol", access=capability(), **classes["StorageClass"]["parameters"])
@@ -80,7 +82,8 @@ def test_the_image_installs_every_library_that_the_programs_link():
     listed = set((ROOT / "deploy/Containerfile").read_text().split())
     needed = {name for program in BIN.iterdir()
               for name in re.findall(r"NEEDED.*\[(.*)]", run("readelf", "-d", program).stdout)}
+    if os.environ.get("DROVER_SANITIZE"):
+        pytest.skip("a build with a sanitizer links other libraries")
     for library in needed:
-        if "san.so" not in library:
-            assert {line.partition(":")[0]
-                    for line in run("dpkg-query", "--search", f"*/{library}").stdout.splitlines()} & listed, library
+        assert {line.partition(":")[0]
+                for line in run("dpkg-query", "--search", f"*/{library}").stdout.splitlines()} & listed, library

@@ -4,8 +4,8 @@
 #include "manager/node/node_service.h"
 #include "manager/runner/reconciler.h"
 #include "manager/store/sqlite_store.h"
-#include "tests/manager/scratch_folder.h"
 #include "tests/support/expect.h"
+#include "tests/support/scratch_folder.h"
 
 namespace drover {
 namespace {

@@ -5,8 +5,8 @@
 
 #include "manager/model/cluster_state.h"
 #include "manager/store/sqlite_store.h"
-#include "tests/manager/scratch_folder.h"
 #include "tests/support/expect.h"
+#include "tests/support/scratch_folder.h"
 
 namespace drover {
 namespace {

@@ -1,0 +1,27 @@
+#pragma once
+
+#include <functional>
+#include <mutex>
+#include <stop_token>
+
+#include "engine/agent/checksummer.h"
+#include "engine/agent/replica_host.h"
+
+namespace drover {
+
+// A replica as the source of backups. proto/replica.proto describes the call.
+class Backups {
+ public:
+  Backups(ReplicaHost& host, Checksummer& checksummer) : host_{host}, checksummer_{checksummer} {}
+
+  Result<void> run(const v1::BackupOrder& order, const std::function<void(const v1::BackupReport&)>& report,
+                   const std::stop_token& stop);
+
+ private:
+  ReplicaHost& host_;
+  Checksummer& checksummer_;
+  // A call that has been cancelled may still be ending, and has the same lease.
+  std::timed_mutex running_;
+};
+
+}  // namespace drover

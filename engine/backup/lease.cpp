@@ -1,0 +1,124 @@
+#include "engine/backup/lease.h"
+
+#include <algorithm>
+#include <ctime>
+#include <vector>
+
+#include "engine/backup/repository.h"
+#include "sparse/base/log.h"
+
+namespace drover {
+namespace {
+
+constexpr Duration kLookInterval = std::chrono::milliseconds{500};
+// A lease that stays behind only delays others.
+constexpr Duration kFarewellPatience = std::chrono::seconds{2};
+
+// Unlike the steady clock, it counts the time for which the machine was suspended.
+Duration since_boot() {
+  timespec now{};
+  ::clock_gettime(CLOCK_BOOTTIME, &now);
+  return std::chrono::seconds{now.tv_sec} + std::chrono::nanoseconds{now.tv_nsec};
+}
+
+std::string prefix_of(const std::string& volume, LeaseKind kind) {
+  return fmt::format("leases/{}/{}-", volume, kind == LeaseKind::kBackup ? "backup" : "sweep");
+}
+
+// The key of a live lease of the other kind, or nothing. It clears away those that have expired.
+Result<std::string> find_rival(ObjectStore& store, const std::string& volume, LeaseKind kind,
+                               const std::string& own, Duration expiry, const std::stop_token& stop) {
+  std::vector<ObjectInfo> leases;
+  TRY(store.list(
+      fmt::format("leases/{}/", volume), [&leases](const ObjectInfo& each) { leases.push_back(each); },
+      stop));
+  const auto ours = std::ranges::find(leases, own, &ObjectInfo::key);
+  if (ours == leases.end())
+    return fail(ErrorCode::kUnavailable, "{} was written, and the store does not list it", store.url_of(own));
+  for (const ObjectInfo& lease : leases) {
+    if (ours->modified - lease.modified > expiry) {
+      TRY(store.remove(lease.key, stop));
+    } else if (!lease.key.starts_with(prefix_of(volume, kind))) {
+      return lease.key;
+    }
+  }
+  return "";
+}
+
+}  // namespace
+
+StoreLease::StoreLease(ObjectStore& store, std::string key, const LeaseTerms& terms,
+                       const std::stop_token& stop)
+    : store_{store}, key_{std::move(key)}, terms_{terms}, until_{stop}, renewed_{since_boot()} {}
+
+StoreLease::~StoreLease() {
+  watchdog_ = {};
+  keeper_ = {};
+  if (!is_left_) give_up();
+}
+
+void StoreLease::give_up() {
+  std::stop_source late;
+  const std::jthread timer{[&late](const std::stop_token& done) {
+    if (sleep_until(Clock::now() + kFarewellPatience, done)) late.request_stop();
+  }};
+  log_if_failed(store_.remove(key_, late.get_token()));
+}
+
+Result<std::unique_ptr<StoreLease>> StoreLease::take(ObjectStore& store, const std::string& volume,
+                                                     LeaseKind kind, const std::string& holder,
+                                                     const LeaseTerms& terms, const std::stop_token& stop) {
+  TRY(check_key_part(volume));
+  TRY(check_key_part(holder));
+  auto lease = std::make_unique<StoreLease>(store, prefix_of(volume, kind) + holder, terms, stop);
+  for (const Clock::time_point deadline = Clock::now() + terms.patience;;) {
+    TRY(lease->renew(stop));
+    const std::string rival = TRY(find_rival(store, volume, kind, lease->key_, terms.expiry, stop));
+    if (rival.empty()) break;
+    if (Clock::now() >= deadline)
+      return fail(ErrorCode::kUnavailable, "{} says that other work on these chunks is under way",
+                  store.url_of(rival));
+    // If each sees the other, the backup goes first.
+    if (kind == LeaseKind::kSweep) lease->give_up();
+    TRY(sleep_until(Clock::now() + kLookInterval, stop));
+  }
+  lease->is_held_ = true;
+  lease->keeper_ = std::jthread{std::bind_front(&StoreLease::keep, lease.get())};
+  lease->watchdog_ = std::jthread{[&held = *lease](const std::stop_token& done) {
+    while (sleep_until(Clock::now() + held.time_left(), done) && held.time_left() > Duration{}) {
+    }
+    held.until_.source().request_stop();
+  }};
+  return lease;
+}
+
+Result<void> StoreLease::renew(const std::stop_token& stop) {
+  const Duration asked = since_boot();
+  TRY(store_.put(key_, bytes_of(utc_timestamp() + "\n"), stop));
+  // One that has lapsed stays so: another may have come and gone meanwhile.
+  if (!is_held_ || time_left() > Duration{}) renewed_ = asked;
+  return {};
+}
+
+void StoreLease::keep(const std::stop_token& stop) {
+  while (sleep_until(Clock::now() + terms_.renewal, stop)) std::ignore = renew(stop);
+}
+
+Duration StoreLease::time_left() const { return renewed_.load() + terms_.expiry / 2 - since_boot(); }
+
+Result<void> StoreLease::check() const {
+  if (time_left() > Duration{}) return {};
+  return fail(ErrorCode::kUnavailable, "the lease {} could not be renewed in time", store_.url_of(key_));
+}
+
+Result<void> StoreLease::cover(Result<void> outcome) {
+  is_left_ = !outcome;
+  return explain(std::move(outcome));
+}
+
+Result<void> StoreLease::explain(Result<void> outcome) const {
+  if (!outcome && outcome.error().code() == ErrorCode::kCancelled) TRY(check());
+  return outcome;
+}
+
+}  // namespace drover

@@ -1,0 +1,172 @@
+#include "engine/backup/s3_exchange.h"
+
+#include <curl/curl.h>
+
+#include <algorithm>
+#include <array>
+
+#include "sparse/base/hash.h"
+#include "sparse/base/range.h"
+#include "sparse/base/size.h"
+
+namespace drover {
+namespace {
+
+constexpr long kBufferBytes = 512L * 1024;
+// An error's text is let through, however short the object should be.
+constexpr std::uint64_t kLeastReplyLimit = 64 * kKiB;
+constexpr int kPollMilliseconds = 1000;
+
+struct Transfer {
+  Bytes unsent;
+  const Bytes body;
+  const std::uint64_t reply_limit;
+  std::string reply;
+  bool is_too_long = false;
+};
+
+std::size_t give(char* into, std::size_t size, std::size_t count, void* context) {
+  Bytes& unsent = static_cast<Transfer*>(context)->unsent;
+  const std::size_t length = std::min(size * count, unsent.size());
+  std::ranges::copy(text_of(unsent.first(length)), into);
+  unsent = unsent.subspan(length);
+  return length;
+}
+
+// For when a kept connection turns out to have been closed.
+int start_over(void* context, curl_off_t offset, int /*origin*/) {
+  Transfer& transfer = *static_cast<Transfer*>(context);
+  transfer.unsent = transfer.body.subspan(offset);
+  return CURL_SEEKFUNC_OK;
+}
+
+std::size_t take(char* data, std::size_t size, std::size_t count, void* context) {
+  Transfer& transfer = *static_cast<Transfer*>(context);
+  transfer.is_too_long =
+      transfer.reply.size() + size * count > std::max(transfer.reply_limit, kLeastReplyLimit);
+  if (!transfer.is_too_long) transfer.reply.append(data, size * count);
+  return transfer.is_too_long ? 0 : size * count;
+}
+
+using Headers = std::unique_ptr<curl_slist, void (*)(curl_slist*)>;
+
+Headers headers_for(const S3Request& request, const S3Access& access) {
+  // The store checks the body against it, so nothing that was damaged on its way is kept.
+  Sha256 hash;
+  hash.add(request.body);
+  curl_slist* list = curl_slist_append(nullptr, ("x-amz-content-sha256: " + hash.finish_hex()).c_str());
+  if (!access.session_token.empty())
+    list = curl_slist_append(list, ("x-amz-security-token: " + access.session_token).c_str());
+  return {list, curl_slist_free_all};
+}
+
+bool is_on_this_machine(const std::string& url) {
+  const std::string rest = url.substr(url.find("://") + 3);
+  const std::string host = rest.substr(0, rest.find_first_of(":/"));
+  return host == "localhost" || host.ends_with(".localhost") || rest.starts_with("[::1]") ||
+         (host.starts_with("127.") && host.find_first_not_of("0123456789.") == std::string::npos);
+}
+
+bool is_lasting(CURLcode code) {
+  return code == CURLE_PEER_FAILED_VERIFICATION || code == CURLE_SSL_CACERT_BADFILE ||
+         code == CURLE_URL_MALFORMAT;
+}
+
+}  // namespace
+
+// Driven through a multi handle, which a stop can wake at once.
+class S3Exchange::Connection {
+ public:
+  Connection() { CHECK(multi_ && handle_); }
+
+  template <class Value>
+  void set(CURLoption option, Value value) {
+    curl_easy_setopt(handle_.get(), option, value);
+  }
+
+  void aim(const S3Access& access, Duration silence) {
+    curl_easy_reset(handle_.get());
+    const long seconds = std::chrono::ceil<std::chrono::seconds>(silence).count();
+    set(CURLOPT_PROTOCOLS_STR, "http,https");
+    set(CURLOPT_HTTP_VERSION, static_cast<long>(CURL_HTTP_VERSION_1_1));
+    set(CURLOPT_NOSIGNAL, 1L);
+    set(CURLOPT_CONNECTTIMEOUT, seconds);
+    set(CURLOPT_LOW_SPEED_LIMIT, 1L);
+    set(CURLOPT_LOW_SPEED_TIME, seconds);
+    set(CURLOPT_BUFFERSIZE, kBufferBytes);
+    set(CURLOPT_UPLOAD_BUFFERSIZE, kBufferBytes);
+    // Waiting for leave to send would cost each chunk a round trip.
+    set(CURLOPT_EXPECT_100_TIMEOUT_MS, 0L);
+    set(CURLOPT_AWS_SIGV4, fmt::format("aws:amz:{}:s3", access.region).c_str());
+    set(CURLOPT_USERNAME, access.key_id.c_str());
+    set(CURLOPT_PASSWORD, access.secret.c_str());
+    if (!access.ca_file.empty()) set(CURLOPT_CAINFO, access.ca_file.c_str());
+    if (is_on_this_machine(access.bucket_url)) set(CURLOPT_PROXY, "");
+    detail_[0] = 0;
+    set(CURLOPT_ERRORBUFFER, detail_.data());
+  }
+
+  // Gives the status.
+  Result<long> run(const std::stop_token& stop) {
+    const std::stop_callback wake{stop, [this] { curl_multi_wakeup(multi_.get()); }};
+    curl_multi_add_handle(multi_.get(), handle_.get());
+    for (int running = 0;
+         curl_multi_perform(multi_.get(), &running) == CURLM_OK && running > 0 && !stop.stop_requested();)
+      curl_multi_poll(multi_.get(), nullptr, 0, kPollMilliseconds, nullptr);
+    int left = 0;
+    const CURLMsg* ended = curl_multi_info_read(multi_.get(), &left);
+    const CURLcode code = ended == nullptr ? CURLE_ABORTED_BY_CALLBACK : ended->data.result;
+    long status = 0;
+    curl_easy_getinfo(handle_.get(), CURLINFO_RESPONSE_CODE, &status);
+    curl_multi_remove_handle(multi_.get(), handle_.get());
+    if (code == CURLE_OK) return status;
+    if (stop.stop_requested()) return cancelled();
+    return Error{is_lasting(code) ? ErrorCode::kDenied : ErrorCode::kUnavailable,
+                 detail_[0] != 0 ? detail_.data() : curl_easy_strerror(code)};
+  }
+
+ private:
+  std::array<char, CURL_ERROR_SIZE> detail_{};
+  std::unique_ptr<CURLM, CURLMcode (*)(CURLM*)> multi_{curl_multi_init(), curl_multi_cleanup};
+  std::unique_ptr<CURL, void (*)(CURL*)> handle_{curl_easy_init(), curl_easy_cleanup};
+};
+
+S3Exchange::S3Exchange(S3Access access, Duration silence) : access_{std::move(access)}, silence_{silence} {}
+S3Exchange::~S3Exchange() = default;
+
+Result<S3Reply> S3Exchange::send(const S3Request& request, const std::stop_token& stop) {
+  if (stop.stop_requested()) return cancelled();
+  std::unique_lock lock{mutex_};
+  if (idle_.empty()) idle_.push_back(std::make_unique<Connection>());
+  std::unique_ptr<Connection> connection = std::move(idle_.back());
+  idle_.pop_back();
+  lock.unlock();
+
+  Transfer transfer{request.body, request.body, request.reply_limit};
+  transfer.reply.reserve(std::min(request.reply_limit, 2 * kMiB));
+  const Headers headers = headers_for(request, access_);
+  connection->aim(access_, silence_);
+  connection->set(CURLOPT_URL, (access_.bucket_url + request.resource).c_str());
+  connection->set(CURLOPT_CUSTOMREQUEST, request.method.c_str());
+  connection->set(CURLOPT_HTTPHEADER, headers.get());
+  connection->set(CURLOPT_WRITEFUNCTION, take);
+  connection->set(CURLOPT_WRITEDATA, &transfer);
+  if (request.method == "PUT") {
+    connection->set(CURLOPT_UPLOAD, 1L);
+    connection->set(CURLOPT_INFILESIZE_LARGE, static_cast<curl_off_t>(request.body.size()));
+    connection->set(CURLOPT_READFUNCTION, give);
+    connection->set(CURLOPT_READDATA, &transfer);
+    connection->set(CURLOPT_SEEKFUNCTION, start_over);
+    connection->set(CURLOPT_SEEKDATA, &transfer);
+  }
+  const Result<long> status = connection->run(stop);
+
+  lock.lock();
+  idle_.push_back(std::move(connection));
+  lock.unlock();
+  if (transfer.is_too_long || (status && *status == 200 && transfer.reply.size() > request.reply_limit))
+    return fail(ErrorCode::kCorrupt, "it is past the limit of {}", format_size(request.reply_limit));
+  return S3Reply{TRY(status), std::move(transfer.reply)};
+}
+
+}  // namespace drover

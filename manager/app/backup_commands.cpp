@@ -1,0 +1,204 @@
+#include <filesystem>
+
+#include "manager/app/commands.h"
+#include "manager/app/tables.h"
+#include "manager/client/backup_waits.h"
+#include "manager/model/backups.h"
+#include "sparse/base/size.h"
+#include "sparse/base/text.h"
+#include "sparse/cli/progress_bar.h"
+
+namespace drover {
+namespace {
+
+struct Flags {
+  std::string volume;
+  std::string name;
+  std::uint64_t rate = 0;
+  bool wait = false;
+  bool full = false;
+  bool lazy = false;
+  bool manual_flatten = false;
+  bool unset = false;
+  v1::BackupTarget target;
+  v1::CreateBackupRequest creation;
+};
+
+using Handler = Result<void> (*)(const Session&, Flags&, const ManagerClient&);
+
+// Shows each new note once.
+class NoteDisplay {
+ public:
+  void show(const std::string& owner, const std::string& note, Progress progress) {
+    if (!note.empty() && std::exchange(shown_, note) != note)
+      fmt::print(stderr, "{}{}: {}\n", bar_.is_visible() ? "\x1b[K" : "", owner, printable(note));
+    if (progress.total > 0) bar_.update(progress);
+  }
+
+ private:
+  ProgressBar bar_;
+  std::string shown_;
+};
+
+Result<void> target(const Session& session, Flags& flags, const ManagerClient& manager) {
+  const bool is_change = !flags.target.url().empty() || flags.unset;
+  if (flags.target.url().empty() && flags.target.ByteSizeLong() > 0)
+    return fail(ErrorCode::kInvalid, "these flags go with the target's URL");
+  const std::string path = "/v1/backup-target";
+  const auto now = TRY(is_change ? manager.post<v1::BackupTarget>(path, flags.target)
+                                 : manager.get<v1::BackupTarget>(path));
+  session.print(now, as_text(now));
+  return {};
+}
+
+// What is written after it returns is not in the backup.
+Result<void> create(const Session& session, Flags& flags, const ManagerClient& manager) {
+  flags.creation.set_name(flags.name);
+  flags.creation.set_full(flags.full);
+  if (flags.rate != 0) flags.creation.set_rate(std::to_string(flags.rate));
+  auto backup = TRY(manager.post<v1::Backup>(volume_path(flags.volume) + "/backups", flags.creation));
+  if (backup.state() == word::kCompleted) {
+    session.print(backup, text_of(backup) + " already exists");
+    return {};
+  }
+  const auto show = [display = std::make_shared<NoteDisplay>()](const v1::Backup& now) {
+    const bool is_queued = now.reason().starts_with("queued");
+    display->show(now.name(), is_queued ? now.reason() : now.error(), {now.bytes_done(), now.bytes_total()});
+  };
+  backup = TRY(flags.wait ? await_backup(manager, backup, show) : await_backup_cut(manager, backup));
+  session.print(backup, flags.wait ? fmt::format("created {}: {} of data, {} uploaded", text_of(backup),
+                                                 format_size(backup.bytes_total()),
+                                                 format_size(backup.uploaded_bytes()))
+                                   : "creating " + text_of(backup));
+  return {};
+}
+
+// The tasks are shown also while the target does not answer.
+Result<void> list(const Session& session, Flags& flags, const ManagerClient& manager) {
+  const auto backups = TRY(manager.get<v1::BackupList>(
+      flags.volume.empty() ? "/v1/backups" : volume_path(flags.volume) + "/backups"));
+  if (backups.error().empty() || !backups.items().empty()) session.print_list(backups, as_text(backups));
+  return backups.error().empty() ? Result<void>{} : Error{ErrorCode::kIo, backups.error()};
+}
+
+Result<void> get(const Session& session, Flags& flags, const ManagerClient& manager) {
+  v1::BackupList one;
+  *one.add_items() = TRY(manager.get<v1::Backup>(backup_path(flags.volume, flags.name)));
+  session.print(one.items(0), as_text(one));
+  return {};
+}
+
+Result<void> cancel(const Session& session, Flags& flags, const ManagerClient& manager) {
+  const auto backup =
+      TRY(manager.post<v1::Backup>(backup_path(flags.volume, flags.name) + "/cancel", v1::Nothing{}));
+  if (flags.wait) TRY(await_backup_removed(manager, backup));
+  session.print(backup, backup.state() == word::kCompleted
+                            ? "cancelled the recovery from " + text_of(backup)
+                            : fmt::format("{} is {}", text_of(backup), backup.state()));
+  return {};
+}
+
+Result<void> remove(const Session& session, Flags& flags, const ManagerClient& manager) {
+  const std::string path = backup_path(flags.volume, flags.name);
+  const Result<v1::Backup> backup = manager.get<v1::Backup>(path);
+  TRY(manager.remove(path));
+  std::string outcome = fmt::format("there is no bk://{}/{}", flags.volume, flags.name);
+  if (backup) outcome = (flags.wait ? "deleted " : "deleting ") + text_of(*backup);
+  if (backup && flags.wait) {
+    if (const std::optional<v1::Backup> kept = TRY(await_backup_removed(manager, *backup)))
+      outcome = fmt::format("{} goes once {} no longer reads from it", text_of(*kept), kept->restores(0));
+  }
+  session.print(v1::Nothing{}, outcome);
+  return {};
+}
+
+Result<void> recover(const Session& session, Flags& flags, const ManagerClient& manager) {
+  v1::RecoverRequest request;
+  request.set_lazy(flags.lazy);
+  request.set_manual_flatten(flags.manual_flatten);
+  if (flags.rate != 0) request.set_rate(std::to_string(flags.rate));
+  auto volume = TRY(manager.post<v1::Volume>(backup_path(flags.volume, flags.name) + "/recover", request));
+  const auto show = [display = std::make_shared<NoteDisplay>()](const v1::Volume& now) {
+    display->show(now.name(), now.reason(), {now.size() / 100 * now.recovery().progress(), now.size()});
+  };
+  // A lazy one takes a moment.
+  if (flags.wait || flags.lazy) volume = TRY(await_recovery(manager, volume, show));
+  session.print(volume, fmt::format("{} {} from {}", flags.wait || flags.lazy ? "recovered" : "recovering",
+                                    volume.name(), volume.recovery().backup()));
+  return {};
+}
+
+void add_target_flags(const Command& command, Flags& flags) {
+  const auto as_text_field = [](std::string* field) {
+    return [field](const std::string& text) -> Result<void> {
+      *field = text;
+      return is_utf8(text) && !text.empty() ? Result<void>{}
+                                            : fail(ErrorCode::kInvalid, "it is empty, or not UTF-8");
+    };
+  };
+  const auto as_path = [as_text_field](std::string* field) {
+    return [store = as_text_field(field)](const std::string& text) {
+      std::error_code ignored;
+      return store(std::filesystem::absolute(text, ignored).string());
+    };
+  };
+  v1::BackupTarget& target = flags.target;
+  const Argument url =
+      command.value("URL", "", as_text_field(target.mutable_url()), "s3://BUCKET@REGION/PATH or file:///DIR");
+  command.value("--endpoint", "URL", as_text_field(target.mutable_endpoint()),
+                "An S3 service other than Amazon's (default $AWS_ENDPOINT_URL of each daemon)");
+  command.value("--addressing", "path|host", as_text_field(target.mutable_addressing()),
+                "Where the bucket's name goes (default: path with an endpoint, host without)");
+  command.value("--ca-file", "FILE", as_path(target.mutable_ca_file()),
+                "Trust these certificates; on every machine");
+  command.value("--secret-file", "FILE", as_path(target.mutable_secret_file()),
+                "Holds the keys, on every machine (default: the AWS_* variables of each daemon)");
+  command.flag("--unset", flags.unset, "Use no target; what it holds stays there").excludes(url);
+}
+
+}  // namespace
+
+void declare_backup_commands(const Command& root, const Session& session) {
+  const Command backup = root.subcommand("backup", "Keep snapshots in S3 or a folder, and recover from them");
+  const auto flags = std::make_shared<Flags>();
+  const auto declare = [&](const std::string& name, const std::string& summary, Handler handler) {
+    const Command command = backup.subcommand(name, summary);
+    command.runs(
+        session.action([=](const ManagerClient& manager) { return handler(session, *flags, manager); }));
+    if (name == "target" || name == "ls") return command;
+    add_name(command, "VOLUME", flags->volume, "The volume").required();
+    add_name(command, "NAME", flags->name, "The backup").required();
+    if (name != "get") add_wait_flag(command, flags->wait);
+    return command;
+  };
+
+  Command command = declare("target", "Set where backups are kept, or show it", target);
+  add_target_flags(command, *flags);
+  command.examples({"drover backup target file:///mnt/backups",
+                    "drover backup target s3://backups@eu-west-1/drover --secret-file /etc/drover/s3.env"});
+
+  command = declare("create", "Back a volume up; only what has changed is uploaded", create);
+  add_name(command, "--snapshot", *flags->creation.mutable_snapshot(),
+           "This snapshot, not the volume as it is now");
+  command.flag("--full", flags->full, "Read and upload everything, which mends damaged chunks");
+  command.rate(flags->rate);
+  add_labels(command, *flags->creation.mutable_labels());
+  command.examples(
+      {"drover backup create db monday --wait", "drover volume create old-db --from bk://db/monday"});
+
+  command = declare("ls", "List the backups in the target, and those under way", list);
+  command.alias("list");
+  add_name(command, "VOLUME", flags->volume, "Only this volume's; it need not exist any more");
+  declare("get", "Describe a backup", get);
+  declare("cancel", "Stop a backup and remove what it has uploaded; or stop a recovery from it", cancel);
+  declare("delete", "Delete a backup; its data stays while volumes read from it", remove).alias("rm");
+
+  command = declare("recover", "Replace a detached volume's content with a backup's", recover);
+  command.flag("--lazy", flags->lazy, "Switch at once, and read through to the target until flattened");
+  command.flag("--manual-flatten", flags->manual_flatten,
+               "With --lazy: fetch only what is read, until `volume flatten`");
+  command.rate(flags->rate);
+  command.examples({"drover backup recover db monday --wait"});
+}
+
+}  // namespace drover

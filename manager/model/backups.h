@@ -1,0 +1,37 @@
+#pragma once
+
+#include <string>
+
+#include "manager/model/words.h"
+#include "proto/manager.pb.h"
+#include "proto/replica.pb.h"
+#include "sparse/base/result.h"
+
+// Rules that need a backup's record alone.
+
+namespace drover {
+
+// As bk://VOLUME/BACKUP.
+std::string text_of(const v1::Backup& backup);
+
+inline bool is_unfinished(const v1::Backup& backup) {
+  return backup.state() == word::kPending || backup.state() == word::kInProgress;
+}
+// Until then its snapshot is pinned, and the volume that has it is attached.
+inline bool needs_snapshot(const v1::Backup& backup) {
+  return is_unfinished(backup) && backup.checksum().empty();
+}
+// Its reconciler has nothing to do.
+bool is_at_rest(const v1::Backup& backup);
+// Ends its task. What that has left in the target is dealt with as the new state says.
+void end_task(v1::Backup& backup, const std::string& state);
+bool differ_only_in_progress(v1::Backup left, v1::Backup right);
+
+Result<void> check_has_target(const v1::BackupTarget& target);
+// Checks it, and puts it into its usual form.
+Result<v1::BackupTarget> normalise(const v1::BackupTarget& target);
+// With its options, as the engine takes it.
+std::string text_of(const v1::BackupTarget& target);
+v1::BackupAddress address_of(const v1::Backup& backup, const v1::BackupTarget& target);
+
+}  // namespace drover
