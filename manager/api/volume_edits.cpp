@@ -168,6 +168,7 @@ Result<void> flatten_volume(const World& world, v1::Volume& volume, const v1::Fl
     if (copied > 0) TRY(check_room_to_grow(world, volume, 0, copied));
     request_flatten(volume);
   }
+  volume.mutable_bookkeeping()->clear_lingering_since();
   v1::Flatten& flatten = *volume.mutable_flatten();
   flatten.set_level(std::max(level, flatten.level()));
   if (!request.rate().empty()) flatten.set_rate(rate);

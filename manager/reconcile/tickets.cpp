@@ -20,10 +20,8 @@ void lapse_tickets(Pass& pass) {
   // Half an import is of no use to anyone, and its file is still there.
   if (volume.importing() && find_by(volume.tickets(), word::kImport, &v1::Ticket::type) == nullptr)
     volume.set_deleting(true);
-  const bool is_attached = std::ranges::any_of(volume.tickets(), needs_endpoint);
-  if (is_attached) pass.books().set_rebuild_deferred(false);
-  if (pass.books().has_lingering_since() &&
-      (is_attached || pass.has_passed(pass.books().lingering_since(), kLingering)))
+  if (std::ranges::any_of(volume.tickets(), needs_endpoint)) pass.books().set_rebuild_deferred(false);
+  if (pass.books().has_lingering_since() && pass.has_passed(pass.books().lingering_since(), kLingering))
     pass.books().clear_lingering_since();
 }
 

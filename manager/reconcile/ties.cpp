@@ -82,6 +82,8 @@ void queue_flatten(Pass& pass, v1::Flatten& flatten) {
       flatten.set_error("the volume does not attach");
     return;
   }
+  // It would slow down the attach and the first reads that are likely to follow the clone.
+  if (pass.books().has_lingering_since()) return;
   v1::Turn granted = turn;
   for (const v1::Replica& replica : pass.volume.replicas()) {
     if (!is_usable(replica)) continue;
