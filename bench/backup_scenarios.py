@@ -109,7 +109,10 @@ def backup(home: Path, runs: int) -> Table:
                      "after 1%: s", "of the time", "of the upload", "peak MiB")]
     image = home / "image.img"
     for name in "full", "filesystem":
-        write_runs(image, GIB, range(0, GIB, 64 * MIB), 64 * MIB) if name == "full" else WORKLOADS[name].make(image)
+        if name == "full":
+            write_runs(image, GIB, list(range(0, GIB, 64 * MIB)), 64 * MIB)
+        else:
+            WORKLOADS[name].make(image)
         pack_data(image, home / "packed")
         turns = []
         for turn in range(runs):

@@ -35,7 +35,7 @@ class Gateway:
     def rclone(self, *words, content=None):
         remote = dict(TYPE="s3", PROVIDER="Ceph", ENDPOINT=self.endpoint, ACCESS_KEY_ID=KEYS["AWS_ACCESS_KEY_ID"],
                       SECRET_ACCESS_KEY=KEYS["AWS_SECRET_ACCESS_KEY"])
-        variables = {**without_s3_settings(), **{f"RCLONE_CONFIG_GATEWAY_{key}": value for key, value in remote.items()}}
+        variables = without_s3_settings() | {f"RCLONE_CONFIG_GATEWAY_{key}": value for key, value in remote.items()}
         return subprocess.run(["rclone", "--config", "/dev/null", *words], env=variables, input=content, check=True,
                               stdout=subprocess.PIPE, timeout=PATIENCE).stdout
 

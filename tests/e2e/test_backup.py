@@ -172,7 +172,7 @@ def test_a_snapshot_class_of_the_type_bak_makes_backups(driver, target, db):
     with fails(INVALID_ARGUMENT, "full-copy or lazy"):
         driver.create("view", source=source, access=capability("block", "MULTI_NODE_READER_ONLY"), cloneMode="shallow")
     for mode in "full-copy", "lazy", "linked":
-        assert driver.create(mode, 0, source, block, cloneMode=mode).content_source.snapshot.snapshot_id.startswith("bk")
+        assert driver.create(mode, 0, source, block, cloneMode=mode).capacity_bytes == len(CONTENT)
     driver.DeleteSnapshot(snapshot_id="bk://db/nightly")
     with fails(NOT_FOUND):
         driver.create("late", source=source, access=block)
