@@ -25,3 +25,4 @@ endfunction()
 
 contract_library(drover_proto controller longhorn manager node replica)
 contract_library(csi_proto csi)
+contract_library(etcd_proto etcd)

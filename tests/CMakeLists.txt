@@ -39,5 +39,6 @@ foreach(script IN LISTS scripts)
   set_tests_properties(${name} PROPERTIES TIMEOUT 1200 SKIP_REGULAR_EXPRESSION "\n[0-9]+ skipped in"
     ENVIRONMENT "DROVER_BIN=${PROJECT_BINARY_DIR}/bin;DROVER_SANITIZE=${DROVER_SANITIZE}")
 endforeach()
-# Block devices are the whole machine's, and both use the same names.
-set_tests_properties(e2e.csi_controller e2e.csi_modes e2e.csi_node PROPERTIES RESOURCE_LOCK devices)
+# Block devices are the whole machine's, and these use the same names.
+set_tests_properties(e2e.csi_controller e2e.csi_modes e2e.csi_node e2e.security
+                     PROPERTIES RESOURCE_LOCK devices)

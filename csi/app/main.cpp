@@ -38,7 +38,7 @@ Result<void> run(const Options& options, const std::stop_token& stop) {
   if (options.node_id.size() > kMaxNodeIdBytes || printable(options.node_id) != options.node_id)
     return fail(ErrorCode::kInvalid, "--node-id must be text of at most {} bytes", kMaxNodeIdBytes);
   const ManagerClient manager{TRY(find_managers(options.managers)), stop};
-  const NodeDevices devices{options.node_id, TRY(choose_drivers(options))};
+  const NodeDevices devices{options.node_id, TRY(choose_drivers(options)), options.cgroup};
   InFlight controller_calls;
   InFlight node_calls;
   const NodeCall node{manager, node_calls, options.node_id, devices};
@@ -72,7 +72,7 @@ int main(int argc, char** argv) {
   root.text("--devices", "auto|nbd|fuse", options.devices,
             "The kernel's nbd driver, or nbdfuse under a loop device");
   root.text("--process-cgroup", "DIR", options.cgroup,
-            "Run nbdfuse in this cgroup, so that it outlives the driver's container");
+            "Run nbdfuse and tunnels in this cgroup, so that they outlive the driver's container");
   root.flag("--snapshot-metadata", options.advertises_metadata,
             "Advertise the SnapshotMetadata service, which its sidecar looks for");
   root.examples(

@@ -2,8 +2,6 @@
 
 #include <fcntl.h>
 #include <linux/fs.h>
-#include <netinet/in.h>
-#include <netinet/tcp.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 
@@ -52,18 +50,6 @@ bool is_read_only_device(const std::string& path) {
   const Result<Fd> device = open_device(path, O_RDONLY);
   int is_read_only = 0;
   return device && ::ioctl(device->get(), BLKROGET, &is_read_only) == 0 && is_read_only != 0;
-}
-
-void watch_for_dead_peer(int socket) {
-  constexpr int kProbeSeconds = 15;
-  constexpr int kSilenceMilliseconds = 120'000;
-  const auto set = [socket](int level, int name, int value) {
-    ::setsockopt(socket, level, name, &value, sizeof value);
-  };
-  set(SOL_SOCKET, SO_KEEPALIVE, 1);
-  set(IPPROTO_TCP, TCP_KEEPIDLE, kProbeSeconds);
-  set(IPPROTO_TCP, TCP_KEEPINTVL, kProbeSeconds);
-  set(IPPROTO_TCP, TCP_USER_TIMEOUT, kSilenceMilliseconds);
 }
 
 Result<void> check_device_answers(const std::string& path) {

@@ -28,6 +28,8 @@ struct DeviceRequest {
   bool is_read_only = false;
   // Writes stay in the controller's memory, and never reach the volume.
   bool is_scratch = false;
+  // Follows the URI, and whatever is added to its path.
+  std::string query;
 };
 
 // A way to have an NBD export as a block device that outlives this process.
@@ -53,8 +55,6 @@ Result<Fd> open_device(const std::string& path, int flags);
 Result<std::uint64_t> size_of_device(const std::string& path);
 Result<dev_t> number_of_device(const std::string& path);
 bool is_read_only_device(const std::string& path);
-// Neither driver sets a time limit on a request, so a dead peer must show in the socket.
-void watch_for_dead_peer(int socket);
 // Reads its first block, past every cache.
 Result<void> check_device_answers(const std::string& path);
 

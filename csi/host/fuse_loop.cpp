@@ -1,51 +1,26 @@
 // nbdfuse shows the export as a file, and a loop device is put on that. The FUSE mount is then detached from
 // the tree, so nbdfuse ends by itself when the loop device lets go, and nothing is left to tidy up.
 
-#include <poll.h>
 #include <sys/mount.h>
 #include <sys/syscall.h>
 
-#include <csignal>
 #include <filesystem>
-#include <fstream>
-#include <thread>
 
+#include "csi/host/helper_process.h"
 #include "csi/host/loop_device.h"
 #include "engine/nbd/export_variants.h"
-#include "engine/process/child_process.h"
-#include "sparse/base/time.h"
+#include "sparse/net/socket.h"
 
 namespace drover {
 namespace {
 
 namespace stdfs = std::filesystem;
 
-constexpr const char* kWorkDirectory = "/run/drover-csi/";
-constexpr Duration kStartPatience = std::chrono::seconds{30};
-constexpr int kStartCheckMilliseconds = 5;
-
 // A driver that was killed may have left one.
 void clear_away(const std::string& folder) {
   ::umount2((folder + "/mount").c_str(), MNT_DETACH | UMOUNT_NOFOLLOW);
   std::error_code ignored;
   for (const char* name : {"/mount", "/ready", "/lock", "/log", ""}) stdfs::remove(folder + name, ignored);
-}
-
-bool has_ended(const ChildProcess& process, int milliseconds) {
-  pollfd watched{.fd = process.descriptor(), .events = POLLIN};
-  return ::poll(&watched, 1, milliseconds) > 0;
-}
-
-Result<void> await_mount(const ChildProcess& nbdfuse, const std::string& folder) {
-  const Clock::time_point deadline = Clock::now() + kStartPatience;
-  for (std::error_code error; !stdfs::exists(folder + "/ready", error);) {
-    if (!has_ended(nbdfuse, kStartCheckMilliseconds) && Clock::now() < deadline) continue;
-    nbdfuse.signal(SIGKILL);
-    std::string complaint = "it timed out";
-    std::getline(std::ifstream{folder + "/log"}, complaint);
-    return fail(ErrorCode::kUnavailable, "start nbdfuse: {}", complaint);
-  }
-  return {};
 }
 
 // nbdfuse has no flag for this, so its sockets are borrowed.
@@ -89,16 +64,8 @@ class FuseLoop final : public DeviceDriver {
     if (error) return fail_errno(error.value(), "make {}", folder);
     const std::string file = folder + "/mount/" + request.tag;
     const std::string uri = request.uri + "/" + (request.is_scratch ? kScratchExport : kGrowingExport);
-    ChildProcess nbdfuse = TRY(ChildProcess::start({"nbdfuse", "--pidfile", folder + "/ready", file, uri},
-                                                   folder + "/lock", folder + "/log", cgroup_));
-    const Result<void> mounted = await_mount(nbdfuse, folder);
-    watch_sockets_of(nbdfuse);
-    std::thread{[process = std::move(nbdfuse)] {
-      while (!has_ended(process, -1)) {
-      }
-      process.reap();
-    }}.detach();
-    TRY(mounted);
+    TRY(start_helper({"nbdfuse", "--pidfile", folder + "/ready", file, uri + request.query}, folder, cgroup_,
+                     watch_sockets_of));
     return Device{TRY(attach_loop(file, request.size, request.is_read_only)), request.tag};
   }
 

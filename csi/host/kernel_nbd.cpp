@@ -16,6 +16,7 @@
 #include "engine/nbd/export_variants.h"
 #include "sparse/base/text.h"
 #include "sparse/base/time.h"
+#include "sparse/net/socket.h"
 
 namespace drover {
 namespace {
@@ -59,10 +60,13 @@ class KernelNbd final : public DeviceDriver {
 
   Result<Device> attach(const DeviceRequest& request) const override {
     const std::unique_ptr<nbd_handle, void (*)(nbd_handle*)> handle{nbd_create(), nbd_close};
-    const std::string uri = request.is_scratch ? request.uri + "/" + kScratchExport : request.uri;
+    const std::string uri =
+        (request.is_scratch ? request.uri + "/" + kScratchExport : request.uri) + request.query;
     // The kernel knows only simple replies.
     if (!handle || nbd_set_request_structured_replies(handle.get(), false) != 0 ||
-        nbd_set_uri_allow_transports(handle.get(), LIBNBD_ALLOW_TRANSPORT_TCP) != 0 ||
+        nbd_set_uri_allow_transports(
+            handle.get(), request.query.empty() ? LIBNBD_ALLOW_TRANSPORT_TCP : LIBNBD_ALLOW_TRANSPORT_UNIX) !=
+            0 ||
         nbd_connect_uri(handle.get(), uri.c_str()) != 0)
       return fail(ErrorCode::kUnavailable, "connect to {}: {}", uri, nbd_get_error());
     const int socket = nbd_aio_get_fd(handle.get());

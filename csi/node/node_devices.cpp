@@ -5,13 +5,17 @@
 #include <algorithm>
 
 #include "csi/host/loop_device.h"
+#include "csi/host/tunnels.h"
 #include "sparse/base/hash.h"
 #include "sparse/base/log.h"
 
 namespace drover {
 
-NodeDevices::NodeDevices(const std::string& node_id, std::vector<std::unique_ptr<DeviceDriver>> drivers)
-    : prefix_{fmt::format("drover-{:016x}-", checksum64(bytes_of(node_id)))}, drivers_{std::move(drivers)} {}
+NodeDevices::NodeDevices(const std::string& node_id, std::vector<std::unique_ptr<DeviceDriver>> drivers,
+                         std::string cgroup)
+    : prefix_{fmt::format("drover-{:016x}-", checksum64(bytes_of(node_id)))},
+      drivers_{std::move(drivers)},
+      cgroup_{std::move(cgroup)} {}
 
 std::string NodeDevices::tag_for(const std::string& volume) const { return prefix_ + volume; }
 
@@ -39,7 +43,7 @@ Result<const DeviceDriver*> NodeDevices::driver_of(const Device& device) const {
 
 Result<Device> NodeDevices::attach(const std::string& volume, DeviceRequest request) const {
   request.tag = tag_for(volume);
-  return drivers_.front()->attach(request);
+  return attach_through_tunnel(*drivers_.front(), std::move(request), cgroup_);
 }
 
 Result<void> NodeDevices::resize(const Device& device, std::uint64_t size) const {

@@ -9,8 +9,9 @@ namespace drover {
 // finds them as they are. Safe from any thread, for different volumes.
 class NodeDevices {
  public:
-  // The first driver makes new devices. Those of any are found.
-  NodeDevices(const std::string& node_id, std::vector<std::unique_ptr<DeviceDriver>> drivers);
+  // The first driver makes new devices. Those of any are found. Tunnels run in `cgroup`, if that is given.
+  NodeDevices(const std::string& node_id, std::vector<std::unique_ptr<DeviceDriver>> drivers,
+              std::string cgroup);
 
   std::optional<Device> find(const std::string& volume) const;
   std::vector<Device> all() const;
@@ -34,6 +35,7 @@ class NodeDevices {
 
   const std::string prefix_;
   const std::vector<std::unique_ptr<DeviceDriver>> drivers_;
+  const std::string cgroup_;
 };
 
 }  // namespace drover

@@ -31,9 +31,9 @@ spec:
             - --data-dir=/var/lib/drover
             - --listen=[$(NODE_IP)]:9600
             - --ports=11000-29999
-            - --manager=http://drover-manager.drover.svc:9500
+            - --manager=https://drover-manager.drover.svc:9500
+            - --tls-dir=/tls
             - --process-cgroup=/host/cgroup/drover
-            - --insecure
           envFrom:
             - secretRef: {name: drover-backup, optional: true}
           env:
@@ -56,8 +56,11 @@ spec:
           volumeMounts:
             - {name: data, mountPath: /var/lib/drover}
             - {name: cgroup, mountPath: /host/cgroup}
+            - {name: tls, mountPath: /tls, readOnly: true}
       volumes:
         - name: data
           hostPath: {path: /var/lib/drover, type: DirectoryOrCreate}
         - name: cgroup
           hostPath: {path: /sys/fs/cgroup, type: Directory}
+        - name: tls
+          secret: {secretName: drover-tls}

@@ -34,7 +34,8 @@ spec:
           command:
             - drover-csi
             - --endpoint=unix:///csi/csi.sock
-            - --manager=http://drover-manager.drover.svc:9500
+            - --manager=https://drover-manager.drover.svc:9500
+            - --tls-dir=/tls
             - --node-id=$(POD_NAME)
             # It mounts nothing, so it need not look for the nbd module.
             - --devices=fuse
@@ -53,13 +54,15 @@ spec:
             readOnlyRootFilesystem: true
             capabilities:
               drop: [ALL]
-          volumeMounts: &socket
+          volumeMounts:
             - {name: socket, mountPath: /csi}
+            - {name: tls, mountPath: /tls, readOnly: true}
         - name: provisioner
           image: registry.k8s.io/sig-storage/csi-provisioner:v5.1.0
           args: [--csi-address=/csi/csi.sock, --leader-election, --extra-create-metadata, --timeout=120s]
           securityContext: *confined
-          volumeMounts: *socket
+          volumeMounts: &socket
+            - {name: socket, mountPath: /csi}
         - name: attacher
           image: registry.k8s.io/sig-storage/csi-attacher:v4.7.0
           # A clone's publish is tried again until the copy is whole, so the pauses stay short.
@@ -84,3 +87,5 @@ spec:
       volumes:
         - name: socket
           emptyDir: {}
+        - name: tls
+          secret: {secretName: drover-tls}

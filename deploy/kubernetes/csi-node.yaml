@@ -27,7 +27,8 @@ spec:
           command:
             - drover-csi
             - --endpoint=unix:///csi/csi.sock
-            - --manager=http://drover-manager.drover.svc:9500
+            - --manager=https://drover-manager.drover.svc:9500
+            - --tls-dir=/tls
             - --node-id=$(NODE_NAME)
             - --process-cgroup=/host/cgroup/drover
           env:
@@ -47,6 +48,7 @@ spec:
             - {name: kubelet, mountPath: /var/lib/kubelet, mountPropagation: Bidirectional}
             - {name: dev, mountPath: /dev}
             - {name: cgroup, mountPath: /host/cgroup}
+            - {name: tls, mountPath: /tls, readOnly: true}
         - name: registrar
           image: registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.12.0
           args:
@@ -71,3 +73,5 @@ spec:
           hostPath: {path: /dev, type: Directory}
         - name: cgroup
           hostPath: {path: /sys/fs/cgroup, type: Directory}
+        - name: tls
+          secret: {secretName: drover-tls}

@@ -4,6 +4,7 @@ kind: Kustomization
 resources:
   - namespace.yaml
   - rbac.yaml
+  - etcd.yaml
   - manager.yaml
   - agent.yaml
   - csi-controller.yaml

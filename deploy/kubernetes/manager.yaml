@@ -16,9 +16,7 @@ metadata:
   name: drover-manager
   namespace: drover
 spec:
-  replicas: 1
-  strategy:
-    type: Recreate
+  replicas: 3
   selector:
     matchLabels:
       app: drover-manager
@@ -29,11 +27,13 @@ spec:
     spec:
       automountServiceAccountToken: false
       priorityClassName: system-cluster-critical
-      # Its store is a file on that node, so exactly one may have this label.
-      nodeSelector:
-        drover.io/manager: "true"
-      tolerations:
-        - operator: Exists
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app: drover-manager
       containers:
         - name: manager
           image: drover
@@ -41,18 +41,24 @@ spec:
             - drover
             - manager
             - --listen=0.0.0.0:9500
-            - --store=sqlite:/var/lib/drover-manager/manager.db
+            - "--store=etcd://\
+              drover-etcd-0.drover-etcd.drover.svc:2379,\
+              drover-etcd-1.drover-etcd.drover.svc:2379,\
+              drover-etcd-2.drover-etcd.drover.svc:2379"
+            - --store-tls-dir=/etcd-tls
             - --host-name=drover-manager.drover.svc
-            - --insecure
+          # Not a flag, so that `kubectl exec` has it too.
+          env:
+            - {name: DROVER_TLS_DIR, value: /tls}
           envFrom:
             - secretRef: {name: drover-backup, optional: true}
           ports:
             - name: rest
               containerPort: 9500
           readinessProbe:
-            httpGet: {path: /healthz, port: rest}
+            httpGet: {path: /healthz, port: rest, scheme: HTTPS}
           livenessProbe:
-            httpGet: {path: /healthz, port: rest}
+            httpGet: {path: /healthz, port: rest, scheme: HTTPS}
             timeoutSeconds: 10
             failureThreshold: 6
           resources:
@@ -63,7 +69,10 @@ spec:
             capabilities:
               drop: [ALL]
           volumeMounts:
-            - {name: store, mountPath: /var/lib/drover-manager}
+            - {name: tls, mountPath: /tls, readOnly: true}
+            - {name: etcd-tls, mountPath: /etcd-tls, readOnly: true}
       volumes:
-        - name: store
-          hostPath: {path: /var/lib/drover-manager, type: DirectoryOrCreate}
+        - name: tls
+          secret: {secretName: drover-tls}
+        - name: etcd-tls
+          secret: {secretName: drover-etcd-tls}

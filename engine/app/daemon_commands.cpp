@@ -1,6 +1,9 @@
+#include <sys/stat.h>
+
 #include "engine/agent/replica_daemon.h"
 #include "engine/app/commands.h"
 #include "engine/controller/controller_daemon.h"
+#include "engine/nbd/tunnel.h"
 #include "engine/reader/reader_daemon.h"
 
 namespace drover {
@@ -69,6 +72,38 @@ void declare_reader(const Command& root) {
   command.runs([options](const std::stop_token& stop) { return run_reader_daemon(*options, stop); });
 }
 
+struct TunnelOptions {
+  HostPort server;
+  std::string socket;
+  std::function<Result<void>()> on_ready = [] { return Result<void>{}; };
+};
+
+Result<void> run_tunnel(const TunnelOptions& options, const std::stop_token& stop) {
+  constexpr Duration kFirstClientPatience = std::chrono::seconds{60};
+  constexpr Duration kLookInterval = std::chrono::milliseconds{500};
+  if (!has_tls()) return fail(ErrorCode::kInvalid, "a tunnel needs --tls-dir");
+  ::umask(S_IRWXG | S_IRWXO);  // Whoever can open the socket acts in this process's name.
+  const NbdTunnel tunnel{TRY(Listener::on_unix_path(options.socket)), options.server};
+  TRY(options.on_ready());
+  for (const Clock::time_point deadline = Clock::now() + kFirstClientPatience;
+       !tunnel.is_spent() && sleep_until(Clock::now() + kLookInterval, stop);) {
+    if (!tunnel.has_been_used() && Clock::now() > deadline)
+      return fail(ErrorCode::kUnavailable, "timed out: no client came");
+  }
+  return {};
+}
+
+void declare_tunnel(const Command& root) {
+  const auto options = std::make_shared<TunnelOptions>();
+  const Command command =
+      root.subcommand("tunnel", "Lead NBD clients without TLS to a server with it, until the last has left");
+  command.address("SERVER", options->server, "The volume's NBD address").required();
+  command.text("--socket", "PATH", options->socket, "Where the clients connect").required();
+  add_ready_file(command, options->on_ready);
+  command.examples({"drover-engine --tls-dir certs/admin tunnel node-1:10801 --socket db.sock"});
+  command.runs([options](const std::stop_token& stop) { return run_tunnel(*options, stop); });
+}
+
 void declare_controller(const Command& root) {
   const auto options = std::make_shared<ControllerDaemonOptions>();
   const Command command = root.subcommand("controller", "Serve a volume from its replicas");
@@ -99,6 +134,7 @@ void declare_daemon_commands(const Command& root) {
   declare_replica(root);
   declare_controller(root);
   declare_reader(root);
+  declare_tunnel(root);
 }
 
 }  // namespace drover

@@ -6,6 +6,7 @@
 
 #include "sparse/base/hash.h"
 #include "sparse/base/text.h"
+#include "sparse/net/allowed_paths.h"
 #include "sparse/protocol/compression.h"
 
 namespace drover {
@@ -19,6 +20,10 @@ constexpr std::string_view kManifestSuffix = ".json";
 constexpr std::size_t kMaxKeyPartBytes = 128;
 
 Result<std::unique_ptr<ObjectStore>> open_store(const BackupTarget& target, Duration patience) {
+  for (const std::string& path :
+       {target.is_folder() ? target.path : "", target.ca_file, target.secret_file}) {
+    if (!path.empty()) TRY(check_path_is_allowed(path));
+  }
   if (target.is_folder()) return open_folder_store(target);
   return open_s3_store(target, patience);
 }

@@ -16,7 +16,7 @@ std::string escaped(const std::string& text) {
 
 std::string uri_of(const NbdAddress& address, const std::string& volume) {
   if (const auto* tcp = std::get_if<HostPort>(&address))
-    return fmt::format("nbd://{}/{}", tcp->text(), escaped(volume));
+    return fmt::format("{}://{}/{}", has_tls() ? "nbds" : "nbd", tcp->text(), escaped(volume));
   const auto* local = std::get_if<UnixPath>(&address);
   if (local == nullptr) return "";
   std::error_code ignored;

@@ -85,7 +85,8 @@ Result<void> convert_qcow2(const std::string& image, const std::string& raw, con
 
 Result<void> write_qcow2_to_blank_export(const std::string& image, const std::string& uri,
                                          const std::stop_token& stop) {
-  if (!uri.starts_with("nbd://")) return fail(ErrorCode::kInvalid, "{} is not an NBD URI", quote(uri));
+  if (!uri.starts_with("nbd://") && !uri.starts_with("nbd+unix://"))
+    return fail(ErrorCode::kInvalid, "{} is not an NBD URI", quote(uri));
   return run_program(
       {"qemu-img", "convert", "-n", "--target-is-zero", "-W", "-f", "qcow2", "-O", "raw", plain(image), uri},
       stop);

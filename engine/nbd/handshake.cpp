@@ -31,7 +31,7 @@ class Negotiation {
         TRY(reply(option_reply::kAck));
         return Session{};
       }
-      TRY(answer(data));
+      TRY(socket_.lacks_tls() ? answer_before_tls(data) : answer(data));
       if (session_.device) return std::move(session_);
     }
     return fail(ErrorCode::kInvalid, "it sent more than the limit of {} options", kMaxOptions);
@@ -73,6 +73,16 @@ class Negotiation {
 
   Result<void> reply_malformed() { return reply(option_reply::kInvalid, "the option is malformed"); }
 
+  Result<void> answer_before_tls(const std::string& data) {
+    if (option_ == option::kExportName) return fail(ErrorCode::kDenied, "it does not speak TLS");
+    if (option_ != option::kStartTls)
+      return reply(option_reply::kTlsRequired, "this server needs TLS and a client certificate");
+    if (!data.empty()) return reply_malformed();
+    TRY(reply(option_reply::kAck));
+    const Result<void> secured = socket_.secure(Party::kServer);
+    return secured ? secured : Error{ErrorCode::kDenied, secured.error().message()};
+  }
+
   Result<void> answer(const std::string& data) {
     switch (option_) {
       case option::kExportName:
@@ -109,6 +119,7 @@ class Negotiation {
   // The old way, in which closing the connection is the only refusal.
   Result<void> answer_export_name(const std::string& name) {
     session_.device = TRY(exported_.open(name));
+    socket_.mark_proven();
     const std::string padding(omit_padding_ ? 0 : kLegacyPaddingBytes, '\0');
     const ExportTraits traits = session_.device->traits();
     return socket_.write(
@@ -125,6 +136,7 @@ class Negotiation {
       const bool unknown = device.error().code() == ErrorCode::kNotFound;
       return reply(unknown ? option_reply::kUnknownExport : option_reply::kPolicy, device.error().message());
     }
+    if (option_ == option::kGo) socket_.mark_proven();
     const ExportTraits traits = (*device)->traits();
     TRY(reply(option_reply::kInfo,
               ByteWriter{}.put(info::kExport).put(traits.claimed_size).put(export_flags(traits)).text()));

@@ -10,6 +10,7 @@
 #include <mutex>
 #include <thread>
 
+#include "engine/nbd/tunnel.h"
 #include "engine/nbd/wire.h"
 #include "sparse/base/fd.h"
 #include "sparse/base/log.h"
@@ -258,7 +259,7 @@ class LibnbdClient final : public NbdClient {
 
 Result<std::unique_ptr<NbdClient>> NbdClient::connect(const HostPort& address, const std::string& export_name,
                                                       Duration timeout) {
-  Socket socket = TRY(Socket::connect(address, timeout, {}));
+  Socket socket = TRY(connect_to_nbd_server(address, timeout));
   Handle handle = TRY(shake_hands(socket, export_name, timeout));
   return std::make_unique<LibnbdClient>(std::move(socket), std::move(handle), timeout);
 }

@@ -24,6 +24,7 @@ namespace option {
 inline constexpr std::uint32_t kExportName = 1;
 inline constexpr std::uint32_t kAbort = 2;
 inline constexpr std::uint32_t kList = 3;
+inline constexpr std::uint32_t kStartTls = 5;
 inline constexpr std::uint32_t kInfo = 6;
 inline constexpr std::uint32_t kGo = 7;
 inline constexpr std::uint32_t kStructuredReply = 8;
@@ -39,6 +40,7 @@ inline constexpr std::uint32_t kMetaContext = 4;
 inline constexpr std::uint32_t kUnsupported = 0x80000001;
 inline constexpr std::uint32_t kPolicy = 0x80000002;
 inline constexpr std::uint32_t kInvalid = 0x80000003;
+inline constexpr std::uint32_t kTlsRequired = 0x80000005;
 inline constexpr std::uint32_t kUnknownExport = 0x80000006;
 }  // namespace option_reply
 

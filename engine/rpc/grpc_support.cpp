@@ -1,7 +1,10 @@
 #include "engine/rpc/grpc_support.h"
 
+#include <grpcpp/resource_quota.h>
+
 #include <array>
 
+#include "engine/rpc/credentials.h"
 #include "sparse/base/text.h"
 #include "sparse/net/socket.h"
 
@@ -14,6 +17,10 @@ constexpr int kPingTimeoutMilliseconds = 15'000;
 constexpr int kReconnectMilliseconds = 100;
 constexpr int kConnectTimeoutMilliseconds = 10'000;
 constexpr int kMaxMessageBytes = 16 * 1024 * 1024;
+constexpr int kMostCallsAtOnce = 1024;
+constexpr int kHandshakeMilliseconds = 10'000;
+// A client connects again by itself.
+constexpr int kIdleMilliseconds = 300'000;
 constexpr Duration kCallerCheckInterval = std::chrono::milliseconds{100};
 // Long enough for a peer that is just starting, or that the channel has not yet seen come back.
 constexpr Duration kConnectPatience = std::chrono::seconds{1};
@@ -63,8 +70,13 @@ Result<std::unique_ptr<RpcServer>> start_server(const std::string& address,
                              kPingIntervalMilliseconds / 2);
   builder.AddChannelArgument(GRPC_ARG_HTTP2_MAX_PING_STRIKES, 0);
   builder.SetMaxReceiveMessageSize(kMaxMessageBytes);
+  builder.AddChannelArgument(GRPC_ARG_SERVER_HANDSHAKE_TIMEOUT_MS, kHandshakeMilliseconds);
+  builder.AddChannelArgument(GRPC_ARG_MAX_CONNECTION_IDLE_MS, kIdleMilliseconds);
+  builder.SetResourceQuota(grpc::ResourceQuota{}.SetMaxThreads(kMostCallsAtOnce));
   int port = 0;
-  builder.AddListeningPort(address, grpc::InsecureServerCredentials(), &port);
+  builder.AddListeningPort(
+      address,
+      address.starts_with("unix:") ? grpc::InsecureServerCredentials() : cluster_server_credentials(), &port);
   for (const auto& service : services) builder.RegisterService(service.get());
   std::unique_ptr<grpc::Server> server = builder.BuildAndStart();
   if (!server) return fail(ErrorCode::kRefused, "cannot listen on {}", address);
@@ -120,8 +132,7 @@ RpcPeer::RpcPeer(std::string_view role, const HostPort& address, Pings pings, st
     arguments.SetInt(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, kPingTimeoutMilliseconds);
     arguments.SetInt(GRPC_ARG_HTTP2_MAX_PINGS_WITHOUT_DATA, 0);
   }
-  channel_ =
-      grpc::CreateCustomChannel("dns:///" + address.text(), grpc::InsecureChannelCredentials(), arguments);
+  channel_ = grpc::CreateCustomChannel("dns:///" + address.text(), cluster_channel_credentials(), arguments);
 }
 
 Result<void> RpcPeer::run(const std::function<grpc::Status(grpc::ClientContext&)>& invoke,
@@ -140,6 +151,12 @@ Result<void> RpcPeer::run(const std::function<grpc::Status(grpc::ClientContext&)
   }
   if (status.error_code() == grpc::DEADLINE_EXCEEDED) {
     return fail(ErrorCode::kUnavailable, "timed out: {} did not answer", description_);
+  }
+  // gRPC's own refusals have the code by which ours mean a full disk.
+  for (const char* limit : {"Threadpool Exhausted", "message larger than max"}) {
+    if (status.error_code() == grpc::RESOURCE_EXHAUSTED &&
+        status.error_message().find(limit) != std::string::npos)
+      return fail(ErrorCode::kUnavailable, "{} is at a limit: {}", description_, status.error_message());
   }
   if (status.error_code() == grpc::UNIMPLEMENTED) {
     return fail(ErrorCode::kUnsupported, "something else answers in place of {}; check the address",

@@ -75,11 +75,14 @@ void take_in(const Edit& edit, const Finding& finding) {
 
 Result<void> take_in_all(const Api& api, const v1::BackupTarget& target,
                          const std::vector<Finding>& findings) {
-  TRY(api.apply([&](const Edit& edit) -> Result<void> {
-    if (!are_equal(edit.world.records.backup_target, target)) return {};
-    for (const Finding& finding : findings) take_in(edit, finding);
-    return {};
-  }));
+  for (std::size_t first = 0; first < findings.size(); first += kMostWrites / 2) {
+    TRY(api.apply([&](const Edit& edit) -> Result<void> {
+      if (!are_equal(edit.world.records.backup_target, target)) return {};
+      for (std::size_t index = first; index < std::min(findings.size(), first + kMostWrites / 2); ++index)
+        take_in(edit, findings[index]);
+      return {};
+    }));
+  }
   return {};
 }
 

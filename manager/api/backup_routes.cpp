@@ -31,7 +31,18 @@ Result<v1::BackupTarget> post_target(const Api& api, Call& call, const v1::Backu
   Changes unused;
   TRY(set_backup_target({World{*api.state.view(), *api.node_views()}, unused}, target));
   if (!target.url().empty()) TRY(Repository::prepare(TRY(parse_backup_target(text_of(target))), call.stop));
-  TRY(api.apply([&target](const Edit& edit) { return set_backup_target(edit, target); }));
+  // The records of the old target's backups may be too many for one transaction, and are only a copy.
+  for (bool is_set = false; !is_set;) {
+    TRY(api.apply([&](const Edit& edit) -> Result<void> {
+      TRY(set_backup_target(edit, target));
+      auto& dropped = edit.changes.backups;
+      is_set = dropped.size() < kMostWrites;
+      if (is_set) return {};
+      dropped.erase(std::next(dropped.begin(), kMostWrites - 1), dropped.end());
+      edit.changes.backup_target.reset();
+      return {};
+    }));
+  }
   return target;
 }
 

@@ -1,11 +1,31 @@
+#include <filesystem>
+
 #include "manager/app/commands.h"
 #include "manager/app/daemons.h"
+#include "manager/store/open_store.h"
 #include "sparse/base/text.h"
+#include "sparse/net/allowed_paths.h"
 
 namespace drover {
 namespace {
 
 constexpr std::uint64_t kMostLocalNodes = 64;
+
+// Through the environment, which replicas inherit.
+void add_allowed_paths(const Command& command) {
+  const auto allow = [](const std::string& folder) -> Result<void> {
+    if (folder.empty() || folder.find(':') != std::string::npos)
+      return fail(ErrorCode::kInvalid, "it may not be empty, or hold a colon");
+    const char* earlier = std::getenv(kAllowedPathsVariable);
+    std::error_code ignored;
+    const std::string all = fmt::format("{}:{}", earlier == nullptr ? "" : earlier,
+                                        std::filesystem::absolute(folder, ignored).string());
+    ::setenv(kAllowedPathsVariable, all.c_str(), 1);
+    return {};
+  };
+  command.values("--allow-path", "DIR", allow,
+                 "A backup target may name files in this folder, and then in no other; may be repeated");
+}
 
 void add_manager_flags(const Command& command, ManagerOptions& options) {
   command.address("--listen", options.listen, "Where to serve REST");
@@ -15,6 +35,9 @@ void add_manager_flags(const Command& command, ManagerOptions& options) {
   };
   command.values("--host-name", "NAME", add_host_name,
                  "Another name by which clients reach it; may be repeated");
+  command.text("--tokens", "FILE", options.token_file,
+               "Bearer tokens: lines of admin or read-only, and a token");
+  add_allowed_paths(command);
   command.insecure(options.insecure);
 }
 
@@ -32,9 +55,12 @@ void declare_up(const Command& root) {
 void declare_manager(const Command& root) {
   const auto options = std::make_shared<ManagerOptions>();
   const Command command = root.subcommand("manager", "Run a cluster's manager");
-  command.text("--store", "sqlite:FILE", options->store, "Where the records are kept").required();
+  command.text("--store", "STORE", options->store, kStoreForms).required();
+  command.text("--store-tls-dir", "DIR", options->store_tls_folder, kStoreTlsHelp);
   add_manager_flags(command, *options);
-  command.examples({"drover manager --listen 127.0.0.1:9500 --store sqlite:manager.db"});
+  command.examples(
+      {"drover manager --listen 127.0.0.1:9500 --store sqlite:manager.db",
+       "drover manager --listen 0.0.0.0:9500 --tls-dir certs/node --store etcd://etcd-1:2379,etcd-2:2379"});
   command.runs([options](const std::stop_token& stop) { return run_manager(*options, stop); });
 }
 
@@ -66,6 +92,7 @@ void declare_agent(const Command& root, const Session& session) {
   command.text("--process-cgroup", "DIR", options->agent.cgroup,
                "Run them in this cgroup, so that they outlive the agent's container");
   command.flag("--stop-volumes", options->stop_volumes, "On SIGTERM, stop its replicas and controllers too");
+  add_allowed_paths(command);
   command.insecure(options->agent.insecure);
   command.examples(
       {"drover agent --name a --data-dir a-data --listen 127.0.0.1:9600 --manager http://127.0.0.1:9500"});

@@ -6,7 +6,7 @@
 #include "manager/node/node_service.h"
 #include "manager/rest/rest_server.h"
 #include "manager/runner/reconciler.h"
-#include "manager/store/sqlite_store.h"
+#include "manager/store/open_store.h"
 #include "sparse/base/log.h"
 #include "sparse/base/text.h"
 #include "sparse/net/port_check.h"
@@ -18,14 +18,6 @@ constexpr Duration kRegistrationInterval = std::chrono::seconds{10};
 constexpr Duration kRegistrationRetryPause = std::chrono::milliseconds{250};
 constexpr Duration kLocalNodePatience = std::chrono::seconds{10};
 
-Result<std::unique_ptr<Store>> open_store(const std::string& address) {
-  constexpr std::string_view kSqlite = "sqlite:";
-  if (!address.starts_with(kSqlite) || address == kSqlite)
-    return fail(ErrorCode::kInvalid, "--store: {} is not sqlite:FILE", quote(address));
-  return open_sqlite_store(
-      address.substr(address.starts_with("sqlite:///") ? kSqlite.size() + 2 : kSqlite.size()));
-}
-
 class Manager {
  public:
   // The port first, so that a second manager fails before it touches anything. Clients wait in its backlog.
@@ -33,7 +25,9 @@ class Manager {
     allow_many_open_files();
     TRY(check_listen_address(options.listen, options.insecure));
     listener_.emplace(TRY(Listener::on_tcp(options.listen)));
-    store_ = TRY(open_store(options.store));
+    gatekeeper_ = TRY(Gatekeeper::open(options.token_file));
+    store_ = TRY(open_store(options.store, options.store_tls_folder).while_doing("--store"));
+    name_ = options.listen.text();
     state_ = TRY(ClusterState::open(*store_));
     api_ = std::make_unique<Api>(*state_, [this] {
       return reconciler_ ? reconciler_->node_views() : std::make_shared<const NodeViews>();
@@ -42,21 +36,32 @@ class Manager {
   }
 
   const Api& api() const { return *api_; }
-  void reconcile() { reconciler_ = std::make_unique<Reconciler>(*state_); }
+  void reconcile() { reconciler_ = std::make_unique<Reconciler>(*state_, name_); }
 
   void serve_until(const ManagerOptions& options, const std::stop_token& stop) {
     std::vector<Route> routes = volume_routes(*api_);
     std::ranges::move(snapshot_routes(*api_), std::back_inserter(routes));
     std::ranges::move(backup_routes(*api_), std::back_inserter(routes));
     std::ranges::move(cluster_routes(*api_), std::back_inserter(routes));
+    for (Route& route : routes) {
+      if (!store_->is_shared() || route.path == "/healthz") continue;
+      // A client's last request may have gone to another manager.
+      route.serve = [this, serve = std::move(route.serve)](Call& call) -> Result<std::string> {
+        TRY(state_->catch_up());
+        return serve(call);
+      };
+    }
     CHECK(listener_);
-    const RestServer server{std::move(*listener_), std::move(routes), {options.listen, options.host_names}};
-    log_info("the manager is listening on http://{}", options.listen.text());
+    const RestServer server{
+        std::move(*listener_), std::move(routes), {options.listen, options.host_names}, gatekeeper_};
+    log_info("the manager is listening on {}://{}", has_tls() ? "https" : "http", options.listen.text());
     wait_for_stop(stop);
   }
 
  private:
   std::optional<Listener> listener_;
+  Gatekeeper gatekeeper_;
+  std::string name_;
   std::unique_ptr<Store> store_;
   std::unique_ptr<ClusterState> state_;
   std::unique_ptr<Reconciler> reconciler_;

@@ -9,6 +9,8 @@ namespace drover {
 struct ManagerOptions {
   HostPort listen{"127.0.0.1", 9500};
   std::string store;
+  std::string store_tls_folder;
+  std::string token_file;
   std::vector<std::string> host_names;
   bool insecure = false;
 };

@@ -13,5 +13,6 @@ int main(int argc, char** argv) {
   drover::declare_backup_commands(root, session);
   drover::declare_image_commands(root, session);
   drover::declare_cluster_commands(root, session);
+  drover::declare_setup_commands(root);
   return program.run(argc, argv);
 }

@@ -4,6 +4,7 @@
 #include "engine/image/output_file.h"
 #include "engine/nbd/device_sink.h"
 #include "engine/nbd/nbd_client.h"
+#include "engine/nbd/tunnel.h"
 #include "engine/replica/create_replica.h"
 #include "engine/rpc/controller_client.h"
 #include "manager/api/fields.h"
@@ -20,6 +21,20 @@ namespace {
 // Longer than a controller takes to drop a replica that hangs.
 constexpr Duration kNbdTimeout = std::chrono::seconds{60};
 
+Result<void> write_qcow2(const std::string& file, const v1::Volume& volume, const std::stop_token& stop) {
+  if (!has_tls()) return write_qcow2_to_blank_export(file, volume.endpoint(), stop);
+  // Only its owner may enter it.
+  std::string folder = "/tmp/drover-import-XXXXXX";
+  if (::mkdtemp(folder.data()) == nullptr) return fail_errno(errno, "make a folder in /tmp");
+  Result<void> written = [&]() -> Result<void> {
+    const NbdTunnel tunnel{TRY(Listener::on_unix_path(folder + "/socket")), TRY(endpoint_address(volume))};
+    return write_qcow2_to_blank_export(
+        file, fmt::format("nbd+unix:///{}?socket={}/socket", volume.name(), folder), stop);
+  }();
+  log_if_failed(real_file_system().remove(folder));
+  return written;
+}
+
 // Our own connection spans the whole import, so its flush fails if the volume has lost writes meanwhile.
 Result<void> write_image(Source& source, const std::string& file, ImageFormat format,
                          const v1::Volume& volume, const std::stop_token& stop,
@@ -28,7 +43,7 @@ Result<void> write_image(Source& source, const std::string& file, ImageFormat fo
   const std::stop_callback hang_up{stop, [&device] { device->disconnect(); }};
   if (format == ImageFormat::kRaw)
     return copy_content(source, *make_blank_device_sink(*device), stop, on_progress);
-  TRY(write_qcow2_to_blank_export(file, volume.endpoint(), stop));
+  TRY(write_qcow2(file, volume, stop));
   TRY(source.check_unchanged());
   return device->run({BlockOperation::kFlush});
 }

@@ -28,8 +28,12 @@ Result<HttpResponse> converse(Socket& socket, const HttpRequest& request, const 
 }
 
 Result<HostPort> parse_manager_url(std::string_view url) {
-  constexpr std::string_view kScheme = "http://";
-  if (to_lower(url).starts_with(kScheme)) url.remove_prefix(kScheme.size());
+  if (!has_tls() && to_lower(url).starts_with("https://"))
+    return fail(ErrorCode::kInvalid, "https needs --tls-dir");
+  // With --tls-dir it speaks TLS, whatever the scheme.
+  for (const std::string_view scheme : {"http://", "https://"}) {
+    if (to_lower(url).starts_with(scheme)) url.remove_prefix(scheme.size());
+  }
   if (url.find("://") != std::string_view::npos)
     return fail(ErrorCode::kInvalid, "{} is not an http URL", quote(url));
   if (url.ends_with('/')) url.remove_suffix(1);
@@ -76,20 +80,29 @@ Result<void> ManagerClient::exchange(HttpRequest request, const Message* body, M
   // A second revert would undo the writes made since the first. Every other request is safe to repeat.
   const bool may_repeat = request.method != "POST" || !request.path.ends_with("/revert");
   request.headers.set("content-type", "application/json");
+  if (const char* token = std::getenv("DROVER_TOKEN"); token != nullptr && !trim(token).empty())
+    request.headers.set("authorization", fmt::format("Bearer {}", trim(token)));
   const Clock::time_point deadline = Clock::now() + patience_;
+  const std::size_t first = *last_to_answer_;
   for (std::size_t tries = 1;; ++tries) {
-    const HostPort& manager = managers_[(tries - 1) % managers_.size()];
+    const std::size_t index = (first + tries - 1) % managers_.size();
+    const HostPort& manager = managers_[index];
     request.headers.set("host", manager.text());
     Result<Socket> socket = Socket::connect(manager, kConnectTimeout, stop_);
+    if (const Result<void> secured = socket ? socket->secure(Party::kClient, stop_) : Result<void>{};
+        !secured)
+      socket = secured.error();
     const Result<HttpResponse> response = socket ? converse(*socket, request, text, stop_) : socket.error();
     if (stop_.stop_requested()) return cancelled();
+    if (response && response->status < 500) *last_to_answer_ = index;
     if (response && response->status / 100 == 2) {
       if (from_json(response->body, reply, UnknownFields::kIgnore)) return {};
       return fail(ErrorCode::kUnsupported, "something other than a manager answers at {}", manager.text());
     }
-    const Error error = response ? error_in(*response)
-                                 : fail(ErrorCode::kUnavailable, "cannot reach the manager at http://{}: {}",
-                                        manager.text(), response.error().message());
+    const Error error = response
+                            ? error_in(*response)
+                            : fail(ErrorCode::kUnavailable, "cannot reach the manager at {}://{}: {}",
+                                   has_tls() ? "https" : "http", manager.text(), response.error().message());
     if (error.code() != ErrorCode::kUnavailable || (socket && !may_repeat)) return error;
     if (tries % managers_.size() != 0) continue;
     if (Clock::now() >= deadline) return error;

@@ -1,5 +1,8 @@
 #pragma once
 
+#include <atomic>
+#include <memory>
+
 #include "manager/model/json.h"
 #include "manager/model/volumes.h"
 #include "sparse/net/http_connection.h"
@@ -60,6 +63,8 @@ class ManagerClient {
 
   std::vector<HostPort> managers_;
   std::stop_token stop_;
+  // Shared with its copies, so that a manager which is down delays only the first call.
+  std::shared_ptr<std::atomic<std::size_t>> last_to_answer_ = std::make_shared<std::atomic<std::size_t>>();
   // Enough for a manager that was started a moment ago.
   Duration patience_ = std::chrono::seconds{2};
 };

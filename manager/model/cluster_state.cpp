@@ -1,22 +1,22 @@
 #include "manager/model/cluster_state.h"
 
 #include "manager/model/json.h"
+#include "manager/model/store_move.h"
 #include "sparse/base/log.h"
 #include "sparse/base/text.h"
 
 namespace drover {
 namespace {
 
-// Every transaction writes it, so its version stands for that of all the records.
-constexpr const char* kFormatKey = "format";
-constexpr const char* kFormat = "1";
 constexpr const char* kSettingsKey = "settings";
 constexpr const char* kVolumePrefix = "volumes/";
 constexpr const char* kNodePrefix = "nodes/";
 constexpr const char* kImagePrefix = "images/";
 constexpr const char* kBackupPrefix = "backups/";
 constexpr const char* kBackupTargetKey = "backup-target";
-constexpr int kMostConflicts = 20;
+constexpr Duration kConflictPatience = std::chrono::seconds{5};
+// After this a watch is taken to hang, and the records are read anew.
+constexpr Duration kWatchPatience = std::chrono::milliseconds{500};
 constexpr Duration kFollowRetryPause = std::chrono::seconds{1};
 
 template <class T>
@@ -118,10 +118,7 @@ Result<void> ClusterState::apply(Records records, const std::vector<Record>& cha
   const Revision known = records.revision;
   for (const Record& record : changed) {
     if (record.key != kFormatKey || record.version <= known) continue;
-    if (record.value != kFormat) {
-      return fail(ErrorCode::kUnsupported, "the store's records have format {}, which needs a newer Drover",
-                  quote(record.value.value_or("")));
-    }
+    TRY(check_format(record.value.value_or("")));
     records.revision = record.version;
   }
   for (const Record& record : changed) {
@@ -133,17 +130,34 @@ Result<void> ClusterState::apply(Records records, const std::vector<Record>& cha
   return {};
 }
 
-Result<void> ClusterState::reload() { return apply({}, TRY(store_.list("")).records); }
+Result<void> ClusterState::reload() {
+  const Listing listing = TRY(store_.list(""));
+  listed_at_ = listing.revision;
+  return apply({}, listing.records);
+}
 
-Result<ClusterState::View> ClusterState::update(const Edit& edit) {
-  const std::scoped_lock lock{write_mutex_};
-  for (int conflicts = 0; conflicts < kMostConflicts; ++conflicts) {
+Result<void> ClusterState::catch_up() {
+  const Listing format = TRY(store_.list(kFormatKey));
+  const Revision latest = format.records.empty() ? kAbsent : format.records.front().version;
+  std::unique_lock viewing{view_mutex_};
+  if (changed_.wait_for(viewing, kWatchPatience, [&] { return view_->revision >= latest; })) return {};
+  viewing.unlock();
+  const std::scoped_lock writing{write_mutex_};
+  return view()->revision >= latest ? Result<void>{} : reload();
+}
+
+Result<ClusterState::View> ClusterState::update(const Edit& edit, Leadership* leadership) {
+  for (const Clock::time_point deadline = Clock::now() + kConflictPatience;;) {
+    std::unique_lock lock{write_mutex_};
+    if (leadership != nullptr && !leadership->holds())
+      return fail(ErrorCode::kDenied, "this manager no longer leads");
     View before = view();
     Changes changes;
     TRY(edit(*before, changes));
     Transaction transaction = encode(*before, changes);
     if (transaction.writes.empty()) return before;
     transaction.writes[kFormatKey] = kFormat;
+    if (leadership != nullptr) leadership->guard(transaction);
     const Result<Revision> revision = store_.commit(transaction);
     if (revision) {
       publish(with_changes(*before, std::move(changes), *revision));
@@ -151,14 +165,20 @@ Result<ClusterState::View> ClusterState::update(const Edit& edit) {
     }
     if (revision.error().code() != ErrorCode::kRefused)
       return revision.error().while_doing("write to the store");
-    TRY(reload());
+    lock.unlock();
+    TRY(catch_up());
+    // With no other write in between, it was the leader's condition that failed.
+    if (leadership != nullptr && view()->revision == before->revision) leadership->give_up();
+    if (Clock::now() > deadline) return fail(ErrorCode::kUnavailable, "the store is too busy; try again");
   }
-  return fail(ErrorCode::kUnavailable, "the store is too busy; try again");
 }
 
 // Takes in other writers' changes, and our own that were reported as failed but have happened.
 void ClusterState::follow(const std::stop_token& stop) {
-  for (Revision seen = view()->revision; !stop.stop_requested();) {
+  std::unique_lock first{write_mutex_};
+  Revision seen = listed_at_;
+  first.unlock();
+  while (!stop.stop_requested()) {
     const Result<Listing> changes = store_.watch("", seen, stop);
     if (stop.stop_requested()) return;
     if (changes && changes->revision <= view()->revision) {
@@ -167,7 +187,7 @@ void ClusterState::follow(const std::stop_token& stop) {
     }
     std::unique_lock lock{write_mutex_};
     const Result<void> applied = changes ? apply(*view(), changes->records) : reload();
-    seen = view()->revision;
+    if (applied) seen = changes ? changes->revision : listed_at_;
     lock.unlock();
     log_if_failed(applied);
     if ((!applied || !changes) && !sleep_until(Clock::now() + kFollowRetryPause, stop)) return;

@@ -26,8 +26,13 @@ class ClusterState {
   // Gives the records once they are newer than `known`, or as they are at the deadline.
   View await_change(const Records& known, Clock::time_point deadline, const std::stop_token& stop);
 
-  // `edit` may be run more than once. Gives the records with its changes.
-  Result<View> update(const Edit& edit);
+  // `edit` may be run more than once. Gives the records with its changes. A leader's are made only while it
+  // leads.
+  Result<View> update(const Edit& edit, Leadership* leadership = nullptr);
+  // Returns once the view has all that any manager had written before the call.
+  Result<void> catch_up();
+
+  Store& store() const { return store_; }
 
  private:
   // These need write_mutex_ held.
@@ -39,6 +44,8 @@ class ClusterState {
 
   Store& store_;
   std::mutex write_mutex_;
+  // The store's revision at the last reload. That of the records may be long forgotten by then.
+  Revision listed_at_ = kAbsent;
   std::mutex view_mutex_;
   std::condition_variable_any changed_;
   View view_ = std::make_shared<Records>();

@@ -2,6 +2,7 @@
 
 #include "manager/rest/openapi.h"
 #include "manager/rest/problem.h"
+#include "sparse/base/log.h"
 #include "sparse/base/text.h"
 
 namespace drover {
@@ -40,10 +41,12 @@ std::vector<Route> with_description(std::vector<Route> routes) {
 
 }  // namespace
 
-RestServer::RestServer(Listener listener, std::vector<Route> routes, RequestGuard guard)
+RestServer::RestServer(Listener listener, std::vector<Route> routes, RequestGuard guard,
+                       Gatekeeper gatekeeper)
     : routes_{with_description(std::move(routes))},
       guard_{std::move(guard)},
-      server_{std::move(listener), std::bind_front(&RestServer::serve, this)} {}
+      gatekeeper_{std::move(gatekeeper)},
+      server_{std::move(listener), std::bind_front(&RestServer::serve, this), kHttpRefusal} {}
 
 Result<HttpResponse> RestServer::invoke(const Route& route, Call call, HttpConnection& connection,
                                         const HttpRequest& request) const {
@@ -65,6 +68,8 @@ Result<HttpResponse> RestServer::invoke(const Route& route, Call call, HttpConne
 HttpResponse RestServer::answer(HttpConnection& connection, const HttpRequest& request) const {
   if (const Result<void> allowed = guard_.check(request.headers); !allowed)
     return problem_reply(allowed.error());
+  if (auto refusal = gatekeeper_.refuse(request, connection.socket().peer_role())) return std::move(*refusal);
+  if (request.path != "/healthz") connection.socket().mark_proven();
   if (request.body_bytes > kMaxRequestBytes)
     return problem_reply(
         fail(ErrorCode::kInvalid, "the body is past the limit of {} bytes", kMaxRequestBytes), kTooLarge);
@@ -90,6 +95,8 @@ HttpResponse RestServer::answer(HttpConnection& connection, const HttpRequest& r
 void RestServer::serve(Socket& socket) const {
   socket.set_read_timeout(kIdleTimeout);
   socket.set_write_timeout(kIdleTimeout);
+  if (const Result<void> secured = socket.secure(Party::kOpenServer); !secured)
+    return log_warning("refused a client: {}", secured.error().message());
   HttpConnection connection{socket};
   for (bool is_last = false; !is_last;) {
     const Result<HttpRequest> request = connection.read_request();

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "manager/rest/gatekeeper.h"
 #include "manager/rest/request_guard.h"
 #include "manager/rest/route.h"
 #include "sparse/net/connection_server.h"
@@ -9,7 +10,7 @@ namespace drover {
 // Serves the routes, and their description at /v1/openapi.json, until destroyed.
 class RestServer {
  public:
-  RestServer(Listener listener, std::vector<Route> routes, RequestGuard guard);
+  RestServer(Listener listener, std::vector<Route> routes, RequestGuard guard, Gatekeeper gatekeeper);
   ~RestServer() { closing_.request_stop(); }
 
  private:
@@ -20,6 +21,7 @@ class RestServer {
 
   const std::vector<Route> routes_;
   const RequestGuard guard_;
+  const Gatekeeper gatekeeper_;
   std::stop_source closing_;
   ConnectionServer server_;
 };

@@ -6,6 +6,7 @@
 #include "manager/runner/step_runner.h"
 #include "manager/runner/wake_rules.h"
 #include "sparse/base/log.h"
+#include "sparse/base/nested_stop.h"
 
 namespace drover {
 namespace {
@@ -53,22 +54,67 @@ void log_change(const v1::Image& before, const v1::Image& after) {
 
 }  // namespace
 
+// One unbroken spell of leading.
+struct Reconciler::Term {
+  const std::unique_ptr<Leadership> leadership;
+  const WallTime began = WallClock::now();
+};
+
 // What is kept in memory between two visits to a record.
 struct Reconciler::Desk {
   StepRunner steps;
+  std::shared_ptr<Term> term;
   std::string engine;
   std::optional<ControllerClient> controller;
 };
 
-Reconciler::Reconciler(ClusterState& state)
+Reconciler::Reconciler(ClusterState& state, std::string name)
     : state_{state},
+      name_{std::move(name)},
       queue_{kWorkers, std::bind_front(&Reconciler::visit, this)},
       nodes_{[this](const NodeView& before, const NodeView& after) {
         for (const std::string& id : affected_by_node(*state_.view(), before, after)) queue_.wake(id);
       }},
-      follower_{std::bind_front(&Reconciler::follow_records, this)} {}
+      follower_{std::bind_front(&Reconciler::follow_records, this)},
+      candidate_{std::bind_front(&Reconciler::stand_for_leader, this)} {}
 
 Reconciler::~Reconciler() { queue_.close(); }
+
+void Reconciler::stand_for_leader(const std::stop_token& stop) {
+  for (std::string complaint; !stop.stop_requested();) {
+    Result<std::unique_ptr<Leadership>> leadership = state_.store().lead(name_, stop);
+    const Result<void> ready = leadership ? state_.catch_up() : leadership.error();
+    if (!ready) {
+      if (!stop.stop_requested() &&
+          std::exchange(complaint, ready.error().message()) != ready.error().message())
+        log_warning("stand for leader: {}", complaint);
+      std::ignore = sleep_until(Clock::now() + kStoreRetryPause, stop);
+      continue;
+    }
+    const std::stop_token lost = (*leadership)->lost();
+    if (state_.store().is_shared()) log_info("this manager leads");
+    begin_or_end(std::make_shared<Term>(std::move(*leadership)));
+    wait_for_stop(NestedStop{stop, lost}.token());
+    if (!stop.stop_requested()) log_warning("this manager no longer leads");
+    begin_or_end(nullptr);
+  }
+}
+
+// Each visit that follows closes a desk of the earlier term.
+void Reconciler::begin_or_end(std::shared_ptr<Term> term) {
+  std::set<std::string> ids = everything_in(*state_.view());
+  std::unique_lock lock{desks_mutex_};
+  term_.swap(term);
+  for (const auto& [id, desk] : desks_) ids.insert(id);
+  lock.unlock();
+  for (const std::string& id : ids) queue_.wake(id);
+}
+
+void Reconciler::close_desk(const std::string& id) {
+  std::unique_lock lock{desks_mutex_};
+  const auto closed = desks_.extract(id);
+  lock.unlock();
+}
 
 void Reconciler::follow_records(const std::stop_token& stop) {
   ClusterState::View known = std::make_shared<Records>();
@@ -85,10 +131,12 @@ void Reconciler::follow_records(const std::stop_token& stop) {
   }
 }
 
-Reconciler::Desk& Reconciler::desk_of(const std::string& id, const std::string& owner) {
+Reconciler::Desk& Reconciler::desk_of(const std::string& id, const std::string& owner,
+                                      const std::shared_ptr<Term>& term) {
   const std::scoped_lock lock{desks_mutex_};
   std::unique_ptr<Desk>& desk = desks_[id];
-  if (!desk) desk = std::make_unique<Desk>(StepRunner{owner, std::bind_front(&WorkQueue::wake, &queue_, id)});
+  if (!desk)
+    desk = std::make_unique<Desk>(StepRunner{owner, std::bind_front(&WorkQueue::wake, &queue_, id)}, term);
   return *desk;
 }
 
@@ -118,18 +166,21 @@ void Reconciler::carry_out(const std::string& id, Table<T> Records::* table, con
   const auto make_plan = [&](const Records& records) {
     const auto found = (records.*table).find(id);
     before = found == (records.*table).end() ? nullptr : found->second;
-    plan = before ? reconcile({records, *nodes_.views(), WallClock::now(), started_}, *before) : Plan<T>{};
+    plan = before ? reconcile({records, *nodes_.views(), WallClock::now(), desk.term->began}, *before)
+                  : Plan<T>{};
   };
   const ClusterState::View planned_on = state_.view();
   make_plan(*planned_on);
   if (!before || stop.stop_requested()) return;
   if (!plan.record || !are_equal(*before, *plan.record)) {
-    const auto stored = state_.update([&](const Records& records, Changes& changes) -> Result<void> {
-      if (records.revision != planned_on->revision) make_plan(records);
-      if (before) stage(changes, *before, plan.record);
-      if (plan.other) changes.put(*plan.other);
-      return {};
-    });
+    const auto stored = state_.update(
+        [&](const Records& records, Changes& changes) -> Result<void> {
+          if (records.revision != planned_on->revision) make_plan(records);
+          if (before) stage(changes, *before, plan.record);
+          if (plan.other) changes.put(*plan.other);
+          return {};
+        },
+        desk.term->leadership.get());
     if (!stored) {
       log_warning("{}: {}", before->name(), stored.error().message());
       return queue_.wake(id, kStoreRetryPause);
@@ -146,13 +197,19 @@ void Reconciler::carry_out(const std::string& id, Table<T> Records::* table, con
     if (!controller) return fail(ErrorCode::kUnavailable, "the volume has no controller");
     return call_controller(controller->until(until), std::get<ControllerCall>(step.call));
   };
-  desk.steps.run(plan.steps, perform, stop);
+  if (desk.term->leadership->holds()) desk.steps.run(plan.steps, perform, stop);
 }
 
 void Reconciler::visit(const std::string& id, const std::stop_token& stop) {
+  std::unique_lock lock{desks_mutex_};
+  const std::shared_ptr<Term> term = term_;
+  const bool is_stale = desks_.contains(id) && desks_.at(id)->term != term;
+  lock.unlock();
+  if (is_stale) close_desk(id);
+  if (!term) return;
   const ClusterState::View records = state_.view();
   if (const v1::Volume* volume = find_in(records->volumes, id)) {
-    Desk& desk = desk_of(id, volume->name());
+    Desk& desk = desk_of(id, volume->name(), term);
     const Observation seen = observe(*volume, desk, stop);
     const auto reconcile = [&seen](const World& world, const v1::Volume& now) {
       return reconcile_volume(world, now, seen);
@@ -160,7 +217,7 @@ void Reconciler::visit(const std::string& id, const std::stop_token& stop) {
     return carry_out<v1::Volume>(id, &Records::volumes, reconcile, desk, stop);
   }
   if (const v1::Image* image = find_in(records->images, id)) {
-    Desk& desk = desk_of(id, "image " + image->name());
+    Desk& desk = desk_of(id, "image " + image->name(), term);
     const StepOutcomes outcomes = desk.steps.outcomes();
     const auto reconcile = [&outcomes](const World& world, const v1::Image& now) {
       return reconcile_image(world, now, outcomes);
@@ -168,16 +225,14 @@ void Reconciler::visit(const std::string& id, const std::stop_token& stop) {
     return carry_out<v1::Image>(id, &Records::images, reconcile, desk, stop);
   }
   if (const v1::Backup* backup = find_in(records->backups, id); backup != nullptr && !is_at_rest(*backup)) {
-    Desk& desk = desk_of(id, text_of(*backup));
+    Desk& desk = desk_of(id, text_of(*backup), term);
     const StepOutcomes outcomes = desk.steps.outcomes();
     const auto reconcile = [&outcomes](const World& world, const v1::Backup& now) {
       return reconcile_backup(world, now, outcomes);
     };
     return carry_out<v1::Backup>(id, &Records::backups, reconcile, desk, stop);
   }
-  std::unique_lock lock{desks_mutex_};
-  const auto closed = desks_.extract(id);
-  lock.unlock();
+  close_desk(id);
 }
 
 }  // namespace drover

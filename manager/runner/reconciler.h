@@ -8,34 +8,40 @@
 namespace drover {
 
 // Runs the reconcilers until destroyed: for each record that an event concerns, it looks, plans, stores the
-// record, and only then takes the steps.
+// record, and only then takes the steps. It does so only while it leads, but always watches the nodes.
 class Reconciler {
  public:
-  explicit Reconciler(ClusterState& state);
+  explicit Reconciler(ClusterState& state, std::string name = "");
   ~Reconciler();
 
   std::shared_ptr<const NodeViews> node_views() { return nodes_.views(); }
 
  private:
   struct Desk;
+  struct Term;
   template <class T>
   using Reconcile = std::function<Plan<T>(const World&, const T&)>;
 
+  void stand_for_leader(const std::stop_token& stop);
+  void begin_or_end(std::shared_ptr<Term> term);
+  void close_desk(const std::string& id);
   void follow_records(const std::stop_token& stop);
   void visit(const std::string& id, const std::stop_token& stop);
-  Desk& desk_of(const std::string& id, const std::string& owner);
+  Desk& desk_of(const std::string& id, const std::string& owner, const std::shared_ptr<Term>& term);
   Observation observe(const v1::Volume& volume, Desk& desk, const std::stop_token& stop);
   template <class T>
   void carry_out(const std::string& id, Table<T> Records::* table, const Reconcile<T>& reconcile, Desk& desk,
                  const std::stop_token& stop);
 
   ClusterState& state_;
-  const WallTime started_ = WallClock::now();
+  const std::string name_;
   WorkQueue queue_;
   NodeWatches nodes_;
-  std::mutex desks_mutex_;
+  std::mutex desks_mutex_;      // Guards the next two.
+  std::shared_ptr<Term> term_;  // Null while it does not lead.
   std::map<std::string, std::unique_ptr<Desk>> desks_;
   std::jthread follower_;
+  std::jthread candidate_;
 };
 
 }  // namespace drover

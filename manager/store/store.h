@@ -2,6 +2,7 @@
 
 #include <cstdint>
 #include <map>
+#include <memory>
 #include <optional>
 #include <stop_token>
 #include <string>
@@ -28,6 +29,12 @@ struct Listing {
   Revision revision = 0;  // The store's, as of these records.
 };
 
+// What every store takes in one transaction. etcd's own limits are 128 writes and 1.5 MiB.
+inline constexpr std::size_t kMostWrites = 100;
+inline constexpr std::size_t kComfortableTransactionBytes = std::size_t{1} << 20;
+// Holds the name of the manager that leads, in a shared store.
+inline constexpr const char* kLeaderKey = "leader";
+
 struct Transaction {
   // The version that each of these keys must have.
   std::map<std::string, Revision> conditions;
@@ -35,6 +42,19 @@ struct Transaction {
   std::map<std::string, std::optional<std::string>> writes;
   // Power loss may undo it, unless a later one is durable. For progress reports.
   bool may_be_lost = false;
+};
+
+// The right to reconcile, until it is lost or destroyed. As it stands it is that of a store's only user.
+class Leadership {
+ public:
+  virtual ~Leadership() = default;
+
+  // Makes the transaction fail if another may lead by then.
+  virtual void guard(Transaction& /*transaction*/) const {}
+  // By this process's clock, so it is false at once after a long pause.
+  virtual bool holds() const { return true; }
+  virtual std::stop_token lost() const { return {}; }
+  virtual void give_up() {}
 };
 
 // Versioned records. tests/manager/store_test.cpp is the contract. Safe from any thread.
@@ -52,6 +72,14 @@ class Store {
   // Waits for changes under `prefix` after the revision `after`, and gives whole transactions in their order.
   // Fails with kNotFound if the store no longer remembers that far back: list again.
   virtual Result<Listing> watch(const std::string& prefix, Revision after, const std::stop_token& stop) = 0;
+
+  // Whether other processes may write to it.
+  virtual bool is_shared() const { return false; }
+  // Waits until no other leads. The store must outlive the result.
+  virtual Result<std::unique_ptr<Leadership>> lead(const std::string& /*name*/,
+                                                   const std::stop_token& /*stop*/) {
+    return std::make_unique<Leadership>();
+  }
 };
 
 }  // namespace drover

@@ -7,6 +7,7 @@
 #include "sparse/base/size.h"
 #include "sparse/base/text.h"
 #include "sparse/cli/signals.h"
+#include "sparse/net/tls.h"
 #include "sparse/transfer/rate_limiter.h"
 
 namespace drover {
@@ -149,6 +150,13 @@ Argument Command::insecure(bool& target) const {
 Program::Program(const std::string& name, const std::string& summary)
     : app_{std::make_unique<CLI::App>(summary, name)} {
   app_->set_version_flag("--version", name + " " DROVER_VERSION);
+  const auto set_folder = [](const std::string& folder) -> Result<void> {
+    if (folder.empty()) return fail(ErrorCode::kInvalid, "it may not be empty");
+    ::setenv(kTlsFolderVariable, folder.c_str(), 1);
+    return {};
+  };
+  root().value("--tls-dir", "DIR", set_folder,
+               "Speak mutual TLS, with the ca.crt, tls.crt and tls.key there (default $DROVER_TLS_DIR)");
 }
 
 Program::~Program() = default;
@@ -163,8 +171,10 @@ int Program::run(int argc, char** argv) {
   }
   if (!chosen_) return report_bad_usage(*app_, "a command is required");
 
+  const char* folder = std::getenv(kTlsFolderVariable);
+  Result<void> outcome = folder == nullptr || *folder == 0 ? Result<void>{} : use_tls(folder);
   const ProcessSignals signals;
-  Result<void> outcome = chosen_(signals.stop_token());
+  if (outcome) outcome = chosen_(signals.stop_token());
   if (outcome && std::fflush(stdout) != 0) outcome = fail_errno(errno, "write the result");
   if (outcome) return 0;
   fmt::print(stderr, "{}: {}\n", app_->get_name(), printable(outcome.error().message()));

@@ -8,6 +8,7 @@
 #include <memory>
 
 #include "sparse/base/text.h"
+#include "sparse/net/tls.h"
 
 namespace drover {
 
@@ -72,12 +73,11 @@ Result<bool> is_loopback(const HostPort& address) {
 }
 
 Result<void> check_listen_address(const HostPort& address, bool insecure) {
-  if (insecure || TRY(is_loopback(address))) return {};
-  return fail(
-      ErrorCode::kInvalid,
-      "{} is not a loopback address, and traffic is not encrypted; pass --insecure to listen there on a "
-      "network that you trust",
-      address.text());
+  if (insecure || has_tls() || TRY(is_loopback(address))) return {};
+  return fail(ErrorCode::kInvalid,
+              "{} is not a loopback address, and traffic is not encrypted; pass --tls-dir, or --insecure on "
+              "a network that you trust",
+              address.text());
 }
 
 }  // namespace drover

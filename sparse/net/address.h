@@ -21,7 +21,8 @@ struct HostPort {
 Result<HostPort> parse_host_port(std::string_view text);
 Result<HostPort> make_host_port(std::string_view host, std::uint64_t port);
 
-// Refuses an address that other machines can reach, unless the user has accepted that with `insecure`.
+// Refuses an address that other machines can reach, unless the process has TLS or the user has accepted that
+// with `insecure`.
 Result<void> check_listen_address(const HostPort& address, bool insecure);
 
 // The address that a listener on `address` binds, in numbers.

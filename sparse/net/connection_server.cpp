@@ -1,12 +1,15 @@
 #include "sparse/net/connection_server.h"
 
+#include <algorithm>
+
 #include "sparse/base/log.h"
 
 namespace drover {
 
-ConnectionServer::ConnectionServer(Listener listener, Handler handler)
+ConnectionServer::ConnectionServer(Listener listener, Handler handler, std::string refusal)
     : listener_{std::move(listener)},
       handler_{std::move(handler)},
+      refusal_{std::move(refusal)},
       acceptor_{[this](const std::stop_token& stop) { accept_until(stop); }} {}
 
 ConnectionServer::~ConnectionServer() {
@@ -17,6 +20,18 @@ ConnectionServer::~ConnectionServer() {
   connections_.clear();
 }
 
+bool ConnectionServer::make_room() {
+  if (std::cmp_less(std::ranges::count(connections_, false, &Connection::is_evicted), kMaxConnections))
+    return true;
+  const auto oldest = std::ranges::find_if(
+      connections_, [](const Connection& each) { return !each.is_evicted && !each.socket.is_proven(); });
+  // Those that are evicted may take a moment to end.
+  if (oldest == connections_.end() || connections_.size() >= 4 * kMaxConnections) return false;
+  oldest->is_evicted = true;
+  oldest->socket.interrupt();
+  return true;
+}
+
 void ConnectionServer::accept_until(const std::stop_token& stop) {
   while (true) {
     auto accepted = listener_.accept();
@@ -25,8 +40,11 @@ void ConnectionServer::accept_until(const std::stop_token& stop) {
     if (!accepted) {  // Out of descriptors, most likely; some may come free.
       log_warning("{}", accepted.error().message());
       if (!sleep_until(Clock::now() + std::chrono::milliseconds{100}, stop)) return;
-    } else if (connections_.size() >= kMaxConnections) {
+    } else if (!make_room()) {
       log_warning("refused a connection: {} are open, which is the limit", kMaxConnections);
+      // Neither waits: the text fits into a new socket's buffer.
+      if (!accepted->lacks_tls()) std::ignore = accepted->write(bytes_of(refusal_));
+      accepted->close_gracefully(std::chrono::milliseconds{10});
     } else {
       Connection& connection = connections_.emplace_back(std::move(*accepted));
       connection.thread = std::jthread{[this, &connection] {

@@ -16,7 +16,9 @@ class ConnectionServer {
   using Handler = std::function<void(Socket&)>;
   static constexpr std::size_t kMaxConnections = 128;
 
-  ConnectionServer(Listener listener, Handler handler);
+  // At the limit, the oldest connection that is not proven makes room. If all are, the new one is sent
+  // `refusal`, if that can be done without TLS, and closed.
+  ConnectionServer(Listener listener, Handler handler, std::string refusal = "");
   ~ConnectionServer();
 
   std::uint16_t port() const { return listener_.port(); }
@@ -25,13 +27,16 @@ class ConnectionServer {
   struct Connection {
     Socket socket;
     std::atomic<bool> finished = false;
+    bool is_evicted = false;
     std::jthread thread;
   };
 
+  bool make_room();
   void accept_until(const std::stop_token& stop);
 
   Listener listener_;
   Handler handler_;
+  const std::string refusal_;
   std::list<Connection> connections_;  // Owned by the accepting thread while it runs.
   std::jthread acceptor_;
 };

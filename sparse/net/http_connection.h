@@ -13,6 +13,10 @@ namespace drover {
 
 inline constexpr std::size_t kMaxHttpHeaderBytes = 8192;
 inline constexpr std::size_t kMaxHttpReplyBytes = std::size_t{256} * 1024;
+// For a ConnectionServer.
+inline constexpr const char* kHttpRefusal =
+    "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nconnection: close\r\n\r\n"
+    R"({"error": "the server is at its limit of connections", "code": "unavailable"})";
 
 // Headers, with names in lower case, or decoded query parameters.
 class HttpFields {

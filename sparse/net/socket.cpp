@@ -9,7 +9,10 @@
 #include <poll.h>
 #include <sys/stat.h>
 
+#include <atomic>
 #include <vector>
+
+#include "sparse/net/tls_session.h"
 
 namespace drover {
 namespace {
@@ -75,8 +78,44 @@ struct Socket::Impl {
   std::optional<Duration> read_timeout;
   std::optional<Duration> write_timeout;
 
+  std::unique_ptr<TlsSession> tls;
+  std::atomic<bool> is_proven = false;
+
   int fd() { return socket.native_handle(); }
+  // Beneath TLS.
+  Result<std::size_t> read_some(MutableBytes into);
+  Result<void> write(std::span<const Bytes> parts);
 };
+
+Result<std::size_t> Socket::Impl::read_some(MutableBytes into) {
+  while (true) {
+    SystemError error;
+    const std::size_t count = socket.read_some(asio::buffer(into.data(), into.size()), error);
+    if (!error || error == asio::error::eof) return count;
+    if (error != asio::error::would_block) return network_error(error);
+    TRY(wait_for(fd(), POLLIN, read_timeout));
+  }
+}
+
+Result<void> Socket::Impl::write(std::span<const Bytes> parts) {
+  std::vector<asio::const_buffer> buffers;
+  for (const Bytes part : parts) {
+    if (!part.empty()) buffers.emplace_back(part.data(), part.size());
+  }
+  for (std::span rest{buffers}; !rest.empty();) {
+    SystemError error;
+    std::size_t count = socket.write_some(rest, error);
+    if (error == asio::error::would_block) {
+      TRY(wait_for(fd(), POLLOUT, write_timeout));
+      continue;
+    }
+    if (error) return network_error(error);
+    for (; !rest.empty() && count >= rest.front().size(); rest = rest.subspan(1))
+      count -= rest.front().size();
+    if (count > 0) rest.front() += count;
+  }
+  return {};
+}
 
 Socket::Socket(std::unique_ptr<Impl> impl) : impl_{std::move(impl)} {}
 Socket::Socket(Socket&&) noexcept = default;
@@ -104,17 +143,48 @@ Result<Socket> Socket::connect(const HostPort& address, Duration timeout, const 
   return Socket{std::move(impl)};
 }
 
+Result<std::pair<Socket, Socket>> Socket::make_pair() {
+  std::array<int, 2> descriptors{};
+  if (::socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, descriptors.data()) != 0)
+    return fail_errno(errno, "make a pair of sockets");
+  const auto adopt = [](int descriptor) {
+    auto impl = std::make_unique<Impl>();
+    impl->socket.assign(Protocol{AF_UNIX, 0}, descriptor);
+    configure(impl->socket);
+    return Socket{std::move(impl)};
+  };
+  return std::pair{adopt(descriptors[0]), adopt(descriptors[1])};
+}
+
+bool Socket::lacks_tls() const {
+  if (!has_tls() || impl_->tls) return false;
+  int family = 0;
+  socklen_t length = sizeof family;
+  return ::getsockopt(impl_->fd(), SOL_SOCKET, SO_DOMAIN, &family, &length) != 0 || family != AF_UNIX;
+}
+
+Result<void> Socket::secure(Party party, const std::stop_token& stop) {
+  if (!lacks_tls()) return {};
+  const std::stop_callback hang_up{stop, [this] { interrupt(); }};
+  Impl* wire = impl_.get();
+  auto session = TlsSession::shake_hands(
+      {std::bind_front(&Impl::read_some, wire), [wire](Bytes data) { return wire->write({&data, 1}); }},
+      party);
+  if (!session && party != Party::kClient) close_gracefully(std::chrono::seconds{1});
+  impl_->tls = TRY(std::move(session));
+  return {};
+}
+
+void Socket::mark_proven() { impl_->is_proven = true; }
+bool Socket::is_proven() const { return impl_->is_proven; }
+
+Role Socket::peer_role() const { return impl_->tls ? impl_->tls->peer_role() : Role::kNone; }
+
 void Socket::set_read_timeout(std::optional<Duration> timeout) { impl_->read_timeout = timeout; }
 void Socket::set_write_timeout(std::optional<Duration> timeout) { impl_->write_timeout = timeout; }
 
 Result<std::size_t> Socket::read_some(MutableBytes into) {
-  while (true) {
-    SystemError error;
-    const std::size_t count = impl_->socket.read_some(asio::buffer(into.data(), into.size()), error);
-    if (!error || error == asio::error::eof) return count;
-    if (error != asio::error::would_block) return network_error(error);
-    TRY(wait_for(impl_->fd(), POLLIN, impl_->read_timeout));
-  }
+  return impl_->tls ? impl_->tls->read_some(into) : impl_->read_some(into);
 }
 
 Result<void> Socket::read(MutableBytes into) {
@@ -127,26 +197,13 @@ Result<void> Socket::read(MutableBytes into) {
 }
 
 Result<void> Socket::write(std::span<const Bytes> parts) {
-  std::vector<asio::const_buffer> buffers;
-  for (const Bytes part : parts) {
-    if (!part.empty()) buffers.emplace_back(part.data(), part.size());
-  }
-  for (std::span rest{buffers}; !rest.empty();) {
-    SystemError error;
-    std::size_t count = impl_->socket.write_some(rest, error);
-    if (error == asio::error::would_block) {
-      TRY(wait_for(impl_->fd(), POLLOUT, impl_->write_timeout));
-      continue;
-    }
-    if (error) return network_error(error);
-    for (; !rest.empty() && count >= rest.front().size(); rest = rest.subspan(1))
-      count -= rest.front().size();
-    if (count > 0) rest.front() += count;
-  }
-  return {};
+  return impl_->tls ? impl_->tls->write(parts) : impl_->write(parts);
 }
 
-bool Socket::has_input() { return static_cast<bool>(wait_for(impl_->fd(), POLLIN, Duration::zero())); }
+bool Socket::has_input() {
+  return (impl_->tls && impl_->tls->has_input()) ||
+         static_cast<bool>(wait_for(impl_->fd(), POLLIN, Duration::zero()));
+}
 
 void Socket::interrupt_reads() { ::shutdown(impl_->fd(), SHUT_RD); }
 void Socket::interrupt() { ::shutdown(impl_->fd(), SHUT_RDWR); }
@@ -157,7 +214,7 @@ void Socket::close_gracefully(Duration patience) {
   const auto deadline = Clock::now() + patience;
   for (auto now = Clock::now(); now < deadline; now = Clock::now()) {
     set_read_timeout(deadline - now);
-    if (const auto count = read_some(discarded); !count || *count == 0) return;
+    if (const auto count = impl_->read_some(discarded); !count || *count == 0) return;
   }
 }
 
@@ -172,6 +229,15 @@ std::uint64_t Socket::delivery_rate() {
   socklen_t length = sizeof info;
   if (::getsockopt(impl_->fd(), IPPROTO_TCP, TCP_INFO, &info, &length) != 0) return 0;
   return info.delivery_rate;
+}
+
+void watch_for_dead_peer(int socket) {
+  constexpr int kProbeSeconds = 15;
+  constexpr int kSilenceMilliseconds = 120'000;
+  set_option(socket, SOL_SOCKET, SO_KEEPALIVE, 1);
+  set_option(socket, IPPROTO_TCP, TCP_KEEPIDLE, kProbeSeconds);
+  set_option(socket, IPPROTO_TCP, TCP_KEEPINTVL, kProbeSeconds);
+  set_option(socket, IPPROTO_TCP, TCP_USER_TIMEOUT, kSilenceMilliseconds);
 }
 
 struct Listener::Impl {

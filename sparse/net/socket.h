@@ -10,8 +10,12 @@
 #include "sparse/base/bytes.h"
 #include "sparse/base/time.h"
 #include "sparse/net/address.h"
+#include "sparse/net/tls.h"
 
 namespace drover {
+
+// An end of a link. Each but an open server takes only a peer with full access.
+enum class Party : std::uint8_t { kClient, kServer, kOpenServer };
 
 // A stream socket with blocking calls. Each gives up after `timeout` without a single byte of progress, and
 // every failure is kUnavailable. One thread may read while another writes.
@@ -24,6 +28,20 @@ class Socket {
   ~Socket();
 
   static Result<Socket> connect(const HostPort& address, Duration timeout, const std::stop_token& stop);
+
+  // Two that are connected to each other.
+  static Result<std::pair<Socket, Socket>> make_pair();
+
+  // Whether it is a TCP connection of a process that has TLS, and has yet to be secured.
+  bool lacks_tls() const;
+  // Shakes hands if so. A client learns that it was refused only from its next read.
+  Result<void> secure(Party party, const std::stop_token& stop = {});
+  Role peer_role() const;
+
+  // A server says so once the peer has shown that it is a real client. Until then the connection may be
+  // closed to make room for another. Safe from any thread.
+  void mark_proven();
+  bool is_proven() const;
 
   // Without a timeout a call waits for as long as the peer's machine answers keep-alive probes.
   void set_read_timeout(std::optional<Duration> timeout);
@@ -52,6 +70,10 @@ class Socket {
  private:
   std::unique_ptr<Impl> impl_;
 };
+
+// For a connection whose requests have no time limit: it fails after two minutes without an answer from the
+// peer's machine.
+void watch_for_dead_peer(int socket);
 
 class Listener {
  public:

@@ -1,5 +1,6 @@
 #include "sparse/protocol/receiver.h"
 
+#include "sparse/base/log.h"
 #include "sparse/net/connection_server.h"
 #include "sparse/protocol/native_receiver.h"
 #include "sparse/protocol/ssync_receiver.h"
@@ -15,12 +16,14 @@ struct Receiver::Impl {
   Impl(Listener listener, Sink& sink, ReceiveOptions options)
       : reception{sink, std::move(options)},
         port{listener.port()},
-        server{std::make_unique<ConnectionServer>(std::move(listener),
-                                                  [this](Socket& socket) { serve(socket); })} {}
+        server{std::make_unique<ConnectionServer>(
+            std::move(listener), [this](Socket& socket) { serve(socket); }, kHttpRefusal)} {}
 
   void serve(Socket& socket) {
     socket.set_read_timeout(reception.options().timeout);
     socket.set_write_timeout(reception.options().timeout);
+    if (const Result<void> secured = socket.secure(Party::kServer); !secured)
+      return log_warning("refused a sender: {}", secured.error().message());
     HttpConnection http{socket};
     Workspace workspace;
     while (true) {
@@ -31,6 +34,7 @@ struct Receiver::Impl {
           request ? route(*request, http, workspace) : Answer{native::error_reply(request.error())};
       // After an error, requests pipelined behind the failed one must not run.
       const bool closing = http.has_unread_body() || (answer.response && answer.response->status != 200);
+      if (!closing) socket.mark_proven();
       if (answer.response) {
         if (closing) answer.response->headers.set("connection", "close");
         if (!http.write_response(*answer.response) && !answer.afterwards) return;

@@ -13,6 +13,7 @@ Result<std::unique_ptr<SyncClient>> SyncClient::connect(const Sending& sending, 
     if (!sending.options.token.empty()) headers.set("authorization", "Bearer " + sending.options.token);
   }
   Socket socket = TRY(Socket::connect(sending.address, sending.options.timeout, stop));
+  TRY(socket.secure(Party::kClient, stop));
   return std::make_unique<SyncClient>(std::move(socket), std::move(headers), stop);
 }
 

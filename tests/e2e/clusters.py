@@ -5,6 +5,7 @@ import http.client
 import json
 import os
 import signal
+import ssl
 from pathlib import Path
 
 import nbd
@@ -39,8 +40,10 @@ def kill(*pids, how=signal.SIGKILL):
 
 
 @contextlib.contextmanager
-def connected(uri):
+def connected(uri, tls=None):
     handle = nbd.NBD()
+    if tls:
+        handle.set_tls_certificates(str(tls))
     handle.connect_uri(uri)
     try:
         yield handle
@@ -53,9 +56,15 @@ class Cluster:
     def __init__(self, processes, folder="cluster"):
         self.processes = processes
         self.folder = Path(folder).absolute()
-        self.port = spare_port()
+        self.host, self.port, self.tls = HOST, spare_port(), None
         self.url = f"http://{HOST}:{self.port}"
         self.agents, self.agent_commands = {}, {}
+
+    def use_tls(self, folder):
+        """For REST and NBD. Commands take it from the environment."""
+        self.tls = folder
+        self.context = ssl.create_default_context(cafile=folder / "ca.crt")
+        self.context.load_cert_chain(folder / "tls.crt", folder / "tls.key")
 
     def start_all_in_one(self, *flags, **options):
         self.manager = self.processes.start(DROVER, "up", "--data-dir", self.folder, "--listen", f"{HOST}:{self.port}",
@@ -112,7 +121,9 @@ class Cluster:
 
     def rest(self, method, path, body=None, headers=None):
         """Gives the status and the parsed reply."""
-        with contextlib.closing(http.client.HTTPConnection(HOST, self.port, timeout=PATIENCE)) as connection:
+        connection = (http.client.HTTPSConnection(self.host, self.port, timeout=PATIENCE, context=self.context)
+                      if self.tls else http.client.HTTPConnection(self.host, self.port, timeout=PATIENCE))
+        with contextlib.closing(connection):
             connection.request(method, path, json.dumps(body) if isinstance(body, dict) else body, headers or {})
             reply = connection.getresponse()
             return reply.status, json.loads(reply.read())
@@ -149,7 +160,7 @@ class Cluster:
         return self.cli("volume", "attach", name, *flags)
 
     def write(self, name, offset, data):
-        with connected(self.attach(name)) as client:
+        with connected(self.attach(name), self.tls) as client:
             for at in range(0, len(data), 8 * MIB):
                 client.pwrite(data[at:at + 8 * MIB], offset + at)
             client.flush()
@@ -160,7 +171,7 @@ class Cluster:
         self.write(name, 0, content)
 
     def content(self, name):
-        with connected(self.attach(name)) as client:
+        with connected(self.attach(name), self.tls) as client:
             size = client.get_size()
             return b"".join(client.pread(min(8 * MIB, size - at), at) for at in range(0, size, 8 * MIB))
 

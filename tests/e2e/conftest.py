@@ -77,7 +77,7 @@ def mount(scratch):
             run("/sbin/mke2fs", "-q", "-t", "ext4", "-b", 4096, "-m", 0, f"{folder}.ext4", f"{size // 1024}k")
             run("mount", "-o", "loop", f"{folder}.ext4", folder)
         else:
-            run("mount", "-t", kind, kind, folder)
+            run("mount", "-t", kind, *(("-o", f"size={size}") if size else ()), kind, folder)
         mounted.append(Path(folder).absolute())
 
     yield mount_on

@@ -1,10 +1,15 @@
 // The contract that every Store keeps, and what is built on it.
 
+#include <csignal>
 #include <fstream>
 #include <future>
 
+#include "engine/process/subprocess.h"
 #include "manager/model/cluster_state.h"
+#include "manager/model/store_move.h"
+#include "manager/store/open_store.h"
 #include "manager/store/sqlite_store.h"
+#include "sparse/base/hash.h"
 #include "tests/support/expect.h"
 #include "tests/support/scratch_folder.h"
 
@@ -18,7 +23,22 @@ using testing::IsEmpty;
 using Opener = Result<std::unique_ptr<Store>> (*)(const ScratchFolder&);
 
 Result<std::unique_ptr<Store>> open_sqlite(const ScratchFolder& folder) {
-  return open_sqlite_store(folder / "store.db");
+  return open_store("sqlite:" + folder / "store.db", "");
+}
+
+// tests/e2e/test_etcd.py starts a cluster, and sets these and etcdctl's variables.
+std::string variable(const std::string& suffix) {
+  const char* value = std::getenv(("DROVER_TEST_ETCD" + suffix).c_str());
+  return value == nullptr ? "" : value;
+}
+
+Result<std::unique_ptr<Store>> open_etcd(const ScratchFolder& folder) {
+  return open_store(fmt::format("{}/{:x}", variable(""), checksum64(bytes_of(folder / ""))),
+                    variable("_TLS"));
+}
+
+std::vector<Opener> etcd_if_any() {
+  return variable("").empty() ? std::vector<Opener>{} : std::vector<Opener>{open_etcd};
 }
 
 class StoreContract : public testing::TestWithParam<Opener> {
@@ -35,8 +55,13 @@ class StoreContract : public testing::TestWithParam<Opener> {
   std::unique_ptr<Store> store = must(GetParam()(folder));
 };
 
-INSTANTIATE_TEST_SUITE_P(Each, StoreContract, testing::Values(open_sqlite),
-                         [](const auto& /*info*/) { return "Sqlite"; });
+class SharedStore : public StoreContract {};
+
+const auto kNameless = [](const auto& /*info*/) { return "Store"; };
+INSTANTIATE_TEST_SUITE_P(Sqlite, StoreContract, testing::Values(open_sqlite), kNameless);
+INSTANTIATE_TEST_SUITE_P(Etcd, StoreContract, testing::ValuesIn(etcd_if_any()), kNameless);
+INSTANTIATE_TEST_SUITE_P(Etcd, SharedStore, testing::ValuesIn(etcd_if_any()), kNameless);
+GTEST_ALLOW_UNINSTANTIATED_PARAMETERIZED_TEST(SharedStore);
 
 TEST_P(StoreContract, ListsByPrefixInOrderWithVersions) {
   const Revision second = put("a/2", "zwei, \"'; --");
@@ -146,6 +171,80 @@ TEST_P(StoreContract, RecordsOfANewerFormatOrWithDamageAreRefusedAndLeftAlone) {
   put("format", "2");
   EXPECT_TRUE(fails_with(ClusterState::open(*store), "needs a newer Drover"));
   EXPECT_EQ(must(store->list("")).records.size(), 2);
+}
+
+TEST_P(StoreContract, TakesAllOfAnothersRecordsAndListsThemPastAPage) {
+  const ScratchFolder elsewhere;
+  const auto source = must(open_sqlite(elsewhere));
+  Transaction everything{.writes = {{kFormatKey, kFormat}}};
+  for (int index = 0; index < 1200; ++index)
+    everything.writes[fmt::format("a/{}", index)] = std::string(index < 10 ? 600'000 : 10, 'x');
+  must(source->commit(everything));
+  put("a/stale", "of a move that broke off");
+  put(kFormatKey, "arriving token");
+  EXPECT_TRUE(fails_with(ClusterState::open(*store), "has not finished"));
+  EXPECT_EQ(must(move_records(*source, *store)), 1200);
+  std::map<std::string, std::optional<std::string>> found;
+  for (const Record& record : must(store->list("")).records)
+    EXPECT_TRUE(found.emplace(record.key, record.value).second);
+  EXPECT_TRUE(found == everything.writes);
+  EXPECT_TRUE(fails_with(ClusterState::open(*source), "have been moved"));
+}
+
+TEST_P(SharedStore, RefusesWhatIsPastItsLimitsAndGoesOn) {
+  Transaction many;
+  for (int index = 0; index < 200; ++index) many.writes[std::to_string(index)] = "";
+  EXPECT_TRUE(fails_with(store->commit(many), "too many operations"));
+  for (const std::size_t bytes : {1'700'000, 5'000'000})
+    EXPECT_EQ(store->commit({.writes = {{"a", std::string(bytes, 'x')}}}).error().code(),
+              ErrorCode::kInvalid);
+  put("a", std::string(kComfortableTransactionBytes, 'x'));
+  EXPECT_EQ(must(store->list("")).records.size(), 1);
+}
+
+TEST_P(SharedStore, OneLeadsAtATimeAndADeposedOneWritesNothing) {
+  const auto rival = must(GetParam()(folder));
+  const auto state = must(ClusterState::open(*store));
+  const auto add_setting = [](const Records& records, Changes& changes) -> Result<void> {
+    changes.settings.emplace(records.settings).set_clones_per_node(records.settings.clones_per_node() + 1);
+    return {};
+  };
+  const auto first = must(store->lead("first", {}));
+  auto waiting = std::async(std::launch::async, [&] { return must(rival->lead("second", {})); });
+  must(state->update(add_setting, first.get()));
+  EXPECT_EQ(must(store->list(kLeaderKey)).records.at(0).value, "first");
+  // As when its lease has run out, and it does not know yet.
+  put(kLeaderKey, std::nullopt);
+  auto second = waiting.get();
+  EXPECT_TRUE(fails_with(state->update(add_setting, first.get()), "no longer leads"));
+  EXPECT_TRUE(first->lost().stop_requested());
+  EXPECT_EQ(must(state->update(add_setting, second.get()))->settings.clones_per_node(), 7);
+  second.reset();
+  EXPECT_THAT(must(store->list(kLeaderKey)).records, IsEmpty());
+}
+
+TEST_P(SharedStore, AWatchSaysWhenItsPastIsCompacted) {
+  const Revision start = put("a", "1");
+  const Revision deleted = put("a", std::nullopt);
+  must(run_program({"etcdctl", "compact", "--physical", std::to_string(deleted)}, {}));
+  EXPECT_EQ(store->watch("", start, {}).error().code(), ErrorCode::kNotFound);
+  const auto state = must(ClusterState::open(*store));
+  must(add_node(*must(ClusterState::open(*must(GetParam()(folder))))));
+  for (auto view = state->view(); view->nodes.empty();)
+    view = state->await_change(*view, Clock::time_point::max(), {});
+}
+
+// The last, since the member stays dead.
+TEST_P(SharedStore, AWatchOutlastsItsMember) {
+  const Revision start = put("a", "1");
+  const Revision before = put("a", "2");
+  EXPECT_EQ(must(store->watch("", start, {})).revision, before);
+  auto watching = std::async(std::launch::async, [&] { return must(store->watch("", before, {})); });
+  ASSERT_EQ(::kill(std::stoi(variable("_FIRST_PID")), SIGKILL), 0);
+  const auto other = must(GetParam()(folder));
+  for (int tries = 0; tries < 600 && !other->commit({.writes = {{"a", "3"}}}); ++tries)
+    std::this_thread::sleep_for(std::chrono::milliseconds{50});
+  EXPECT_EQ(watching.get().records.at(0).value, "3");
 }
 
 TEST(SqliteStore, RefusesASecondOpenerAndAFileOfAnotherKind) {

@@ -1,0 +1,109 @@
+#include "sparse/net/tls_session.h"
+
+#include <openssl/err.h>
+
+#include "sparse/net/tls_context.h"
+
+namespace drover {
+namespace {
+
+constexpr std::size_t kBurstBytes = std::size_t{128} * 1024;
+constexpr std::size_t kRecordBytes = std::size_t{16} * 1024;
+// A peer that trickles its handshake holds a connection, and has shown nothing yet.
+constexpr Duration kHandshakeLimit = std::chrono::seconds{10};
+
+}  // namespace
+
+TlsSession::TlsSession(Wire wire, ssl_st* ssl)
+    : wire_{std::move(wire)}, ssl_{ssl, SSL_free}, incoming_(kBurstBytes) {
+  CHECK(ssl != nullptr);
+  SSL_set_bio(ssl, BIO_new(BIO_s_mem()), BIO_new(BIO_s_mem()));
+}
+
+Result<std::unique_ptr<TlsSession>> TlsSession::shake_hands(Wire wire, Party party) {
+  auto session = std::make_unique<TlsSession>(std::move(wire), SSL_new(TRY(current_tls_context()).get()));
+  SSL* ssl = session->ssl_.get();
+  party == Party::kClient ? SSL_set_connect_state(ssl) : SSL_set_accept_state(ssl);
+  SSL_set_verify(ssl, SSL_VERIFY_PEER | (party == Party::kServer ? SSL_VERIFY_FAIL_IF_NO_PEER_CERT : 0),
+                 nullptr);
+  for (const Clock::time_point deadline = Clock::now() + kHandshakeLimit;;) {
+    ERR_clear_error();
+    const int state = SSL_get_error(ssl, SSL_do_handshake(ssl));
+    if (state != SSL_ERROR_NONE && state != SSL_ERROR_WANT_READ) {
+      const Error error = session->failure();
+      std::ignore = session->send();  // The alert tells the peer why.
+      return error;
+    }
+    TRY(session->send());
+    if (state == SSL_ERROR_NONE) break;
+    if (Clock::now() > deadline) return fail(ErrorCode::kUnavailable, "timed out in the TLS handshake");
+    if (!TRY(session->receive()))
+      return fail(ErrorCode::kUnavailable, "the peer closed the connection in the TLS handshake");
+  }
+  session->peer_role_ = role_in(SSL_get0_peer_certificate(ssl));
+  if (party == Party::kOpenServer || has_full_access(session->peer_role_)) return session;
+  return fail(ErrorCode::kUnavailable, "TLS: the peer's certificate has neither the role node nor admin");
+}
+
+Error TlsSession::failure() const {
+  const long verdict = SSL_get_verify_result(ssl_.get());
+  const std::string reason = last_tls_error();
+  if (verdict == X509_V_OK) return fail(ErrorCode::kUnavailable, "TLS: {}", reason);
+  return fail(ErrorCode::kUnavailable, "TLS: the peer's certificate is refused: {}",
+              X509_verify_cert_error_string(verdict));
+}
+
+Result<bool> TlsSession::receive() {
+  const std::size_t count = TRY(wire_.read_some(incoming_));
+  const std::scoped_lock lock{mutex_};
+  BIO_write(SSL_get_rbio(ssl_.get()), incoming_.data(), static_cast<int>(count));
+  return count > 0;
+}
+
+Result<void> TlsSession::send() {
+  std::unique_lock lock{mutex_};
+  BIO* made = SSL_get_wbio(ssl_.get());
+  const std::size_t count = BIO_ctrl_pending(made);
+  if (outgoing_.size() < count) outgoing_.resize(count);
+  BIO_read(made, outgoing_.data(), static_cast<int>(count));
+  lock.unlock();
+  return wire_.write(Bytes{outgoing_}.first(count));
+}
+
+Result<std::size_t> TlsSession::read_some(MutableBytes into) {
+  do {
+    const std::scoped_lock lock{mutex_};
+    std::size_t count = 0;
+    ERR_clear_error();
+    const int state = SSL_get_error(ssl_.get(), SSL_read_ex(ssl_.get(), into.data(), into.size(), &count));
+    if (state == SSL_ERROR_NONE || state == SSL_ERROR_ZERO_RETURN) return count;
+    if (state != SSL_ERROR_WANT_READ) return failure();
+  } while (TRY(receive()));
+  // Every protocol here says how long its messages are, so none needs TLS's own farewell.
+  return 0;
+}
+
+Result<void> TlsSession::write(std::span<const Bytes> parts) {
+  std::size_t unsent = 0;
+  for (Bytes rest : parts) {
+    while (!rest.empty()) {
+      std::unique_lock lock{mutex_};
+      std::size_t count = 0;
+      if (SSL_write_ex(ssl_.get(), rest.data(), std::min(rest.size(), kRecordBytes), &count) != 1)
+        return failure();
+      lock.unlock();
+      rest = rest.subspan(count);
+      if ((unsent += count) < kBurstBytes) continue;
+      TRY(send());
+      unsent = 0;
+    }
+  }
+  return send();
+}
+
+bool TlsSession::has_input() {
+  const std::scoped_lock lock{mutex_};
+  return SSL_pending(ssl_.get()) > 0 || BIO_ctrl_pending(SSL_get_rbio(ssl_.get())) > 0;
+}
+
+}  // namespace drover

@@ -1,0 +1,126 @@
+"""Several managers on a three-member etcd."""
+
+import os
+import signal
+from pathlib import Path
+
+import pytest
+
+from backup_contract import await_backup
+from clusters import DROVER, Cluster, spare_port
+from etcds import Etcd
+from images import MIB, assert_same, noise
+from processes import BIN, HOST, refused, run, wait_until
+
+CONTENT = noise(8 * MIB)
+
+
+class Managers(Cluster):
+    """REST calls go to the manager at `port`, and commands to whichever answers."""
+
+    def __init__(self, processes, etcd):
+        super().__init__(processes)
+        self.etcd, self.managers = etcd, {}
+        self.ports = [spare_port() for _ in range(3)]
+        self.port, self.url = self.ports[0], ",".join(f"http://{HOST}:{port}" for port in self.ports)
+
+    def start_manager(self, *ports):
+        for port in ports or self.ports:
+            self.manager = self.managers[port] = self.processes.start(
+                DROVER, "manager", "--listen", f"{HOST}:{port}", "--store", self.etcd.url, port=port)
+
+    def leader(self):
+        return int(wait_until(self.etcd.leader).rpartition(":")[2])
+
+    def look_away_from_leader(self):
+        leader = self.leader()
+        self.port = next(port for port in self.ports if port != leader and self.managers[port].poll() is None)
+        return leader
+
+
+@pytest.fixture
+def managers(processes):
+    started = Managers(processes, Etcd(processes)).start_separately()
+    yield started
+    started.end()
+
+
+def test_etcd_keeps_the_stores_contract_over_tls(processes):
+    run(DROVER, "certs", "certs")
+    run(DROVER, "certs", "foreign")
+    etcd = Etcd(processes, tls=Path("certs/node").absolute())
+    for flags in (), ("--store-tls-dir", "foreign/node"):
+        refused("etcd at", DROVER, "manager", "--listen", f"{HOST}:{spare_port()}", "--store", etcd.url, *flags)
+    variables = dict(DROVER_TEST_ETCD=etcd.url, DROVER_TEST_ETCD_TLS=str(etcd.tls),
+                     DROVER_TEST_ETCD_FIRST_PID=str(etcd.members[0].pid))
+    done = run(BIN.parent / "tests/manager-tests", "--gtest_filter=Etcd/*",
+               env=os.environ | etcd.variables() | variables)
+    assert "[       OK ] Etcd/SharedStore" in done.stdout
+
+
+def test_any_manager_serves_and_shows_what_another_has_written(managers):
+    for number in range(12):
+        managers.port = managers.ports[number % 3]
+        if number > 0:
+            assert managers.volume(f"v{number - 1}")
+        assert managers.rest("POST", "/v1/volumes", {"name": f"v{number}", "size": MIB})[0] == 201
+    managers.await_rest("v11")
+    assert sum("this manager leads" in each.output() for each in managers.managers.values()) == 1
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP, signal.SIGTERM])
+def test_a_new_leader_carries_every_kind_of_work_on(managers, how):
+    managers.cli("backup", "target", f"file://{managers.folder}/backups")
+    managers.make("db", CONTENT, "--replicas", 2)
+    managers.cli("snapshot", "create", "db", "s")
+    leader = managers.look_away_from_leader()
+    managers.cli("volume", "create", "lazy", "--from", "snap://db/s", "--mode", "lazy", "--rate", "2MiB")
+    managers.cli("volume", "create", "copy", "--from", "snap://db/s", "--rate", "2MiB")
+    managers.cli("backup", "create", "db", "b", "--rate", "2MiB")
+    managers.await_copying("copy")
+    managers.managers[leader].send_signal(how)
+    assert managers.rest("PATCH", "/v1/volumes/db", {"numberOfReplicas": 3})[0] == 200
+    await_backup(managers, "db", "b", lambda it: it["state"] == "completed")
+    managers.await_volume("lazy", lambda it: it["cloneStatus"]["stage"] == "cloned")
+    managers.await_modes("db", "RW", "RW", "RW")
+    assert managers.await_rest("copy")["cloneStatus"]["attemptCount"] == 1 and managers.leader() != leader
+    if how == signal.SIGSTOP:
+        managers.managers[leader].send_signal(signal.SIGCONT)
+        wait_until(lambda: "no longer leads" in managers.managers[leader].output())
+    for name in "db", "lazy", "copy":
+        assert_same(managers.content(name), CONTENT)
+        managers.cli("volume", "delete", name)
+    managers.await_empty()
+
+
+def test_volumes_serve_without_a_quorum_and_the_managers_come_back_with_it(managers):
+    managers.make("db", CONTENT)
+    uri = managers.attach("db")
+    managers.etcd.members[0].crash()
+    managers.cli("volume", "create", "second", "--size", MIB, "--wait")
+    managers.etcd.members[1].crash()
+    assert managers.rest("GET", "/v1/volumes")[0] == 503 and managers.rest("GET", "/healthz")[0] == 200
+    run("qemu-io", "-f", "raw", "-c", "write -P 7 0 4k", "-c", "flush", uri)
+    managers.etcd.start(0)
+    wait_until(lambda: managers.volume("db"))
+    managers.cli("volume", "clone", "db", "copy", "--wait")
+    assert_same(managers.content("copy"), bytes([7]) * 4096 + CONTENT[4096:])
+
+
+def test_a_sqlite_store_moves_into_etcd_under_running_volumes(nodes, processes):
+    etcd = Etcd(processes)
+    nodes.make("db", CONTENT)
+    before = nodes.volume("db")["engine"]["pid"]
+    old = f"sqlite:{nodes.folder}/manager.db"
+    move = DROVER, "store", "move", "--from", old, "--to", etcd.url
+    refused("another process has it open", *move)
+    nodes.manager.stop()
+    assert "moved 4 records" in run(*move).stdout
+    refused("is not empty", *move)
+    refused("have been moved", DROVER, "manager", "--listen", f"{HOST}:{nodes.port}", "--store", old)
+    nodes.manager = processes.start(DROVER, "manager", "--listen", f"{HOST}:{nodes.port}", "--store", etcd.url,
+                                    port=nodes.port)
+    nodes.cli("volume", "clone", "db", "copy", "--wait")
+    assert_same(nodes.content("copy"), CONTENT)
+    assert nodes.volume("db")["engine"]["pid"] == before
+    refused("a manager is running", DROVER, "store", "move", "--from", etcd.url, "--to", "sqlite:back.db")
