@@ -1,0 +1,18 @@
+# fuzz_target(NAME target...). Without libFuzzer it is only compiled, so that it is linted and cannot rot.
+function(fuzz_target name)
+  if(DROVER_FUZZ)
+    add_executable(fuzz-${name} ${name}.cpp)
+    target_link_options(fuzz-${name} PRIVATE -fsanitize=fuzzer)
+  else()
+    add_library(fuzz-${name} OBJECT ${name}.cpp)
+    target_compile_options(fuzz-${name} PRIVATE -O0)
+  endif()
+  target_link_libraries(fuzz-${name} PRIVATE ${ARGN} drover_warnings)
+endfunction()
+
+fuzz_target(block_map engine_layer)
+fuzz_target(frame sparse_protocol)
+fuzz_target(manifest engine_backup)
+fuzz_target(metadata engine_replica)
+fuzz_target(nbd engine_nbd)
+fuzz_target(receiver sparse_protocol)

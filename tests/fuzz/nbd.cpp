@@ -1,0 +1,35 @@
+#include "engine/nbd/handshake.h"
+#include "engine/nbd/transmission.h"
+#include "tests/fuzz/fuzz.h"
+
+namespace drover {
+namespace {
+
+// It checks what the server promises a device.
+class CheckingDevice final : public BlockDevice {
+ public:
+  std::uint64_t size() const override { return 64 * kKiB + 512; }
+  void submit(const BlockRequest& request, Completion done) override {
+    CHECK(request.range.begin <= request.range.end && request.range.end <= size());
+    if (request.operation == BlockOperation::kRead || request.operation == BlockOperation::kWrite)
+      CHECK(request.data.size() == request.range.length());
+    if (request.operation == BlockOperation::kRead) fill_with_zeros(request.data);
+    if (request.operation == BlockOperation::kLayout)
+      request.layout->push_back({request.range, IntervalKind::kData});
+    done({});
+  }
+};
+
+}  // namespace
+
+void fuzz(Bytes input) {
+  auto ends = Socket::make_pair().take();
+  const std::jthread client{play_client, std::ref(ends.first), input};
+  const NbdExport exported{"db",
+                           [](const std::string& /*name*/) { return std::make_unique<CheckingDevice>(); }};
+  if (const auto session = nbd::negotiate(ends.second, exported); session && session->device)
+    std::ignore = nbd::serve_requests(ends.second, *session);
+  ends.second.interrupt();
+}
+
+}  // namespace drover
