@@ -78,7 +78,7 @@ endif()
 # For the project's own code, not generated code. g++ 12 misfires the last two inside std::string.
 add_library(drover_warnings INTERFACE)
 target_compile_options(drover_warnings INTERFACE -Wall -Wextra -Wshadow -Wconversion -Wnon-virtual-dtor
-  -Wno-missing-field-initializers -Wno-sign-conversion -Wno-restrict -Wno-maybe-uninitialized
+  -Wno-missing-field-initializers -Wno-sign-conversion $<$<CXX_COMPILER_ID:GNU>:-Wno-restrict$<SEMICOLON>-Wno-maybe-uninitialized>
   $<$<BOOL:${DROVER_WERROR}>:-Werror>)
 
 # drover_library(NAME SOURCES file... [PUBLIC target...] [PRIVATE target...])
@@ -94,6 +94,7 @@ add_subdirectory(proto)
 add_subdirectory(engine)
 add_subdirectory(manager)
 add_subdirectory(csi)
+add_subdirectory(bench)
 if(DROVER_TESTS)
   enable_testing()
   add_subdirectory(tests)

@@ -11,13 +11,15 @@ from contenders import Contender, DiskAlone, Drover, Longhorn, Nbdcopy, QemuImg,
 from manager_scenarios import clone_overhead, idle_cost
 from mode_scenarios import first_read, flatten, linked_space
 from report import HEADINGS, as_table, rows_for
+from scale_scenarios import scale
 from scenarios import deep_chain, snapshot_pause
 from workloads import WORKLOADS, Workload
 
 PEERS: dict[str, type[Contender]] = {
     "rebuild": Rebuild, "nbdcopy": Nbdcopy, "qemu-img": QemuImg, "disk": DiskAlone, "longhorn": Longhorn}
 SCENARIOS = {"pause": snapshot_pause, "chain": deep_chain, "manager": clone_overhead, "idle": idle_cost,
-             "first-read": first_read, "linked-space": linked_space, "flatten": flatten, "backup": backup}
+             "first-read": first_read, "linked-space": linked_space, "flatten": flatten, "backup": backup,
+             "scale": scale}
 NAMES = [*WORKLOADS, *SCENARIOS]
 # A peer that takes longer than this is not run again; its row shows one run.
 SLOW_SECONDS = 30

@@ -7,9 +7,9 @@
 namespace drover {
 namespace {
 
-std::set<std::string> names_accounted_for(const Records& records) {
+std::set<std::string> names_accounted_for(const Records& records, const std::string& node) {
   std::set<std::string> names;
-  for (const auto& [id, volume] : records.volumes) {
+  for (const v1::Volume* volume : records.volumes_by(By::kNode, node)) {
     names.insert(volume->engine().name());
     for (const v1::Replica& replica : volume->replicas()) names.insert(replica.name());
     for (const v1::Leftover& leftover : volume->bookkeeping().leftovers()) names.insert(leftover.name());
@@ -33,32 +33,31 @@ void add_report(v1::Node& node, const v1::NodeReport& report, const std::set<std
   node.mutable_orphans()->Assign(orphans.begin(), orphans.end());
 }
 
+v1::Node described(const World& world, v1::Node node) {
+  const NodeLoad load = world.records.index.load_of(node.name());
+  node.set_ready(world.is_ready(node.name()));
+  node.set_replica_count(load.replicas);
+  node.set_scheduled_bytes(load.scheduled_bytes);
+  if (const v1::NodeReport* report = world.report_of(node.name()))
+    add_report(node, *report, names_accounted_for(world.records, node.name()));
+  if (const NodeView* view = world.nodes.find(node.name())) node.set_reason(view->trouble);
+  return node;
+}
+
 Result<v1::NodeList> list_nodes(const Api& api, Call& /*call*/) {
   const ClusterState::View records = api.state.view();
   const auto views = api.node_views();
-  const World world{*records, *views};
-  const std::set<std::string> known = names_accounted_for(*records);
-  std::map<std::string, NodeLoad> loads = load_by_node(*records);
   v1::NodeList list;
-  for (const auto& [name, record] : records->nodes) {
-    v1::Node& node = *list.add_items() = *record;
-    node.set_ready(world.is_ready(name));
-    node.set_replica_count(loads[name].replicas);
-    node.set_scheduled_bytes(loads[name].scheduled_bytes);
-    if (const v1::NodeReport* report = world.report_of(name)) add_report(node, *report, known);
-    if (const auto view = views->find(name); view != views->end()) node.set_reason(view->second.trouble);
-  }
+  for (const auto& [name, node] : records->nodes) *list.add_items() = described({*records, *views}, *node);
   return list;
 }
 
-Result<v1::Node> node_named(const Api& api, Call& call, const std::string& name) {
-  const v1::NodeList list = TRY(list_nodes(api, call));
-  const v1::Node* node = find_by(list.items(), name, &v1::Node::name);
-  if (node == nullptr) return not_found("node", name);
-  return *node;
+Result<v1::Node> get_node(const Api& api, Call& call) {
+  const ClusterState::View records = api.state.view();
+  const v1::Node* node = find_in(records->nodes, call.names[0]);
+  if (node == nullptr) return not_found("node", call.names[0]);
+  return described({*records, *api.node_views()}, *node);
 }
-
-Result<v1::Node> get_node(const Api& api, Call& call) { return node_named(api, call, call.names[0]); }
 
 Result<v1::Nothing> post_node(const Api& api, Call& /*call*/, const v1::RegisterNodeRequest& request) {
   TRY(api.apply([&request](const Edit& edit) { return register_node(edit, request); }));

@@ -6,7 +6,10 @@ namespace {
 
 // With what only the other volumes' records tell.
 v1::Snapshot described(const Records& records, const v1::Volume& volume, v1::Snapshot snapshot) {
-  for (const auto& [id, other] : records.volumes) {
+  std::set<const v1::Volume*> kin;
+  for (const By what : {By::kSource, By::kNamedRecord})
+    std::ranges::copy(records.volumes_by(what, volume.id()), std::inserter(kin, kin.end()));
+  for (const v1::Volume* other : kin) {
     const v1::CloneStatus& clone = other->clone_status();
     const bool is_of_it = clone.source_id() == volume.id() && clone.snapshot() == snapshot.name() &&
                           (clone.snapshot_id().empty() || clone.snapshot_id() == snapshot.id());
@@ -25,8 +28,13 @@ Result<v1::SnapshotList> list_snapshots(const Api& api, Call& call) {
   const bool with_hidden = TRY(flag_in(call, "hidden"));
   v1::SnapshotList list;
   const ClusterState::View records = api.state.view();
-  for (const auto& [id, volume] : records->volumes) {
-    if (!call.names.empty() && volume->name() != call.names[0]) continue;
+  std::vector<const v1::Volume*> volumes;
+  if (call.names.empty()) {
+    for (const auto& [id, volume] : records->volumes) volumes.push_back(volume.get());
+  } else {
+    volumes = records->volumes_by(By::kName, call.names[0]);
+  }
+  for (const v1::Volume* volume : volumes) {
     for (const v1::Snapshot& snapshot : volume->snapshots()) {
       v1::Snapshot item = described(*records, *volume, snapshot);
       if (item.hidden() ? with_hidden : !volume->hidden() || item.keep()) *list.add_items() = std::move(item);
@@ -49,8 +57,8 @@ Result<v1::Snapshot> get_snapshot(const Api& api, Call& call) {
 
 Result<v1::SnapshotList> list_freezes(const Api& api, Call& call) {
   v1::SnapshotList list;
-  for (const ClusterState::View records = api.state.view(); const auto& [id, volume] : records->volumes) {
-    if (find_by(volume->tickets(), call.query.text("client"), &v1::Ticket::client) == nullptr) continue;
+  for (const ClusterState::View records = api.state.view();
+       const v1::Volume* volume : records->volumes_by(By::kFreezeNode, call.query.text("client"))) {
     for (const v1::Snapshot& snapshot : volume->snapshots()) {
       if (needs_freeze(*volume, snapshot) && !snapshot.has_frozen_at()) *list.add_items() = snapshot;
     }

@@ -194,9 +194,8 @@ Result<void> delete_volume(const Edit& edit, const std::string& name, bool force
   volume.set_deleting(true);
   volume.set_state(word::kDeleting);
   erase_where(*volume.mutable_tickets(), std::not_fn(is_automatic));
-  for (const auto& [id, earlier] : edit.world.records.volumes) {
-    if (earlier->name() != name || std::ranges::none_of(earlier->snapshots(), &v1::Snapshot::inherited))
-      continue;
+  for (const v1::Volume* earlier : edit.world.records.volumes_by(By::kName, name)) {
+    if (std::ranges::none_of(earlier->snapshots(), &v1::Snapshot::inherited)) continue;
     for (v1::Snapshot& snapshot : *edit.changes.put(*earlier).mutable_snapshots()) {
       if (snapshot.inherited()) snapshot.set_state(word::kDeleting);
     }

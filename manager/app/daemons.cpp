@@ -48,6 +48,8 @@ class Manager {
       // A client's last request may have gone to another manager.
       route.serve = [this, serve = std::move(route.serve)](Call& call) -> Result<std::string> {
         TRY(state_->catch_up());
+        // While this manager hung, the caller may have had another do it, and gone on from there.
+        if (call.has_caller_left()) return cancelled();
         return serve(call);
       };
     }
@@ -106,7 +108,7 @@ Result<void> run_local_manager(const LocalClusterOptions& options, std::vector<R
   TRY(manager.api().state.update([&agents](const Records& records, Changes& changes) -> Result<void> {
     // No other agent can have these names, also where a node's folder has been lost.
     NodeViews all_gone;
-    for (const auto& [name, node] : records.nodes) all_gone[name].liveness = Liveness::kGone;
+    for (const auto& [name, node] : records.nodes) all_gone.set(name, {Liveness::kGone});
     for (const RunningAgent& each : agents)
       TRY(register_node({World{records, all_gone}, changes}, each.registration));
     return {};

@@ -88,6 +88,9 @@ Result<void> ManagerClient::exchange(HttpRequest request, const Message* body, M
     const std::size_t index = (first + tries - 1) % managers_.size();
     const HostPort& manager = managers_[index];
     request.headers.set("host", manager.text());
+    if (!has_tls() && !request.headers.text("authorization").empty() && !TRY(is_loopback(manager)))
+      return fail(ErrorCode::kInvalid, "DROVER_TOKEN is not sent to {} in the clear; pass --tls-dir",
+                  manager.text());
     Result<Socket> socket = Socket::connect(manager, kConnectTimeout, stop_);
     if (const Result<void> secured = socket ? socket->secure(Party::kClient, stop_) : Result<void>{};
         !secured)

@@ -15,26 +15,30 @@ constexpr const char* kImagePrefix = "images/";
 constexpr const char* kBackupPrefix = "backups/";
 constexpr const char* kBackupTargetKey = "backup-target";
 constexpr Duration kConflictPatience = std::chrono::seconds{5};
+constexpr Duration kLongestRun = std::chrono::milliseconds{250};
+constexpr Duration kGapBetweenRuns = std::chrono::milliseconds{30};
 // After this a watch is taken to hang, and the records are read anew.
 constexpr Duration kWatchPatience = std::chrono::milliseconds{500};
 constexpr Duration kFollowRetryPause = std::chrono::seconds{1};
 
 template <class T>
-void store_in(Table<T>& table, const std::string& key, std::optional<T> value, Revision version) {
-  if (!value) {
-    table.erase(key);
-    return;
+void store_in(Records& records, const std::string& key, std::optional<T> value, Revision version) {
+  if constexpr (std::is_same_v<T, v1::Volume>) {
+    if (value) value->set_revision(version);
   }
-  if constexpr (std::is_same_v<T, v1::Volume>) value->set_revision(version);
-  table[key] = std::make_shared<const T>(std::move(*value));
+  records.set(key, std::move(value));
 }
 
 template <class T>
-Result<void> decode_into(Table<T>& table, std::string_view prefix, const Record& record) {
+Result<void> decode_as(Records& records, std::string_view prefix, const Record& record) {
   if (!record.key.starts_with(prefix)) return {};
+  const std::string key = record.key.substr(prefix.size());
   std::optional<T> value;
   if (record.value) TRY(from_json(*record.value, value.emplace(), UnknownFields::kRefuse));
-  store_in(table, record.key.substr(prefix.size()), std::move(value), record.version);
+  if constexpr (!std::is_same_v<T, v1::Node>) {
+    if (value && value->id() != key) return fail(ErrorCode::kCorrupt, "it has the id {}", quote(value->id()));
+  }
+  store_in(records, key, std::move(value), record.version);
   return {};
 }
 
@@ -46,10 +50,10 @@ Result<void> decode_into(Records& records, const Record& record) {
   }
   if (record.key == kBackupTargetKey)
     TRY(from_json(record.value.value_or("{}"), records.backup_target = {}, UnknownFields::kRefuse));
-  TRY(decode_into(records.backups, kBackupPrefix, record));
-  TRY(decode_into(records.volumes, kVolumePrefix, record));
-  TRY(decode_into(records.nodes, kNodePrefix, record));
-  return decode_into(records.images, kImagePrefix, record);
+  TRY(decode_as<v1::Backup>(records, kBackupPrefix, record));
+  TRY(decode_as<v1::Volume>(records, kVolumePrefix, record));
+  TRY(decode_as<v1::Node>(records, kNodePrefix, record));
+  return decode_as<v1::Image>(records, kImagePrefix, record);
 }
 
 // Drops the changes that change nothing.
@@ -77,10 +81,10 @@ Transaction encode(const Records& records, Changes& changes) {
 
 Records with_changes(Records records, Changes changes, Revision revision) {
   records.revision = revision;
-  for (auto& [key, value] : changes.volumes) store_in(records.volumes, key, std::move(value), revision);
-  for (auto& [key, value] : changes.nodes) store_in(records.nodes, key, std::move(value), revision);
-  for (auto& [key, value] : changes.images) store_in(records.images, key, std::move(value), revision);
-  for (auto& [key, value] : changes.backups) store_in(records.backups, key, std::move(value), revision);
+  for (auto& [key, value] : changes.volumes) store_in(records, key, std::move(value), revision);
+  for (auto& [key, value] : changes.nodes) store_in(records, key, std::move(value), revision);
+  for (auto& [key, value] : changes.images) store_in(records, key, std::move(value), revision);
+  for (auto& [key, value] : changes.backups) store_in(records, key, std::move(value), revision);
   if (changes.backup_target) records.backup_target = *changes.backup_target;
   if (changes.settings) records.settings = *changes.settings;
   return records;
@@ -146,9 +150,16 @@ Result<void> ClusterState::catch_up() {
   return view()->revision >= latest ? Result<void>{} : reload();
 }
 
+// Another manager is always a revision behind a leader that commits without a break.
+void ClusterState::leave_room_for_others() {
+  if (Clock::now() - run_began_ > kLongestRun) std::this_thread::sleep_until(last_commit_ + kGapBetweenRuns);
+  if (Clock::now() - last_commit_ >= kGapBetweenRuns) run_began_ = Clock::now();
+}
+
 Result<ClusterState::View> ClusterState::update(const Edit& edit, Leadership* leadership) {
   for (const Clock::time_point deadline = Clock::now() + kConflictPatience;;) {
     std::unique_lock lock{write_mutex_};
+    if (leadership != nullptr && store_.is_shared()) leave_room_for_others();
     if (leadership != nullptr && !leadership->holds())
       return fail(ErrorCode::kDenied, "this manager no longer leads");
     View before = view();
@@ -159,6 +170,7 @@ Result<ClusterState::View> ClusterState::update(const Edit& edit, Leadership* le
     transaction.writes[kFormatKey] = kFormat;
     if (leadership != nullptr) leadership->guard(transaction);
     const Result<Revision> revision = store_.commit(transaction);
+    last_commit_ = Clock::now();
     if (revision) {
       publish(with_changes(*before, std::move(changes), *revision));
       return view();

@@ -38,6 +38,7 @@ class ClusterState {
   // These need write_mutex_ held.
   Result<void> reload();
   Result<void> apply(Records records, const std::vector<Record>& changed);
+  void leave_room_for_others();
   void publish(Records records);
 
   void follow(const std::stop_token& stop);
@@ -46,6 +47,9 @@ class ClusterState {
   std::mutex write_mutex_;
   // The store's revision at the last reload. That of the records may be long forgotten by then.
   Revision listed_at_ = kAbsent;
+  // Of the leader's present run of commits.
+  Clock::time_point run_began_;
+  Clock::time_point last_commit_;
   std::mutex view_mutex_;
   std::condition_variable_any changed_;
   View view_ = std::make_shared<Records>();

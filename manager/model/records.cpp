@@ -3,6 +3,47 @@
 #include "manager/model/backups.h"
 
 namespace drover {
+namespace {
+
+template <class T>
+void set_in(Table<T>& table, const std::string& key, std::optional<T> record) {
+  record ? table.set(key, std::make_shared<const T>(std::move(*record))) : table.erase(key);
+}
+
+template <class T>
+std::vector<const T*> look_up(const Table<T>& table, const std::vector<std::string>& ids) {
+  std::vector<const T*> found;
+  found.reserve(ids.size());
+  for (const std::string& id : ids) found.push_back(table.at(id).get());
+  return found;
+}
+
+}  // namespace
+
+void Records::set(const std::string& id, std::optional<v1::Volume> volume) {
+  index.replace(find_in(volumes, id), volume ? &*volume : nullptr);
+  set_in(volumes, id, std::move(volume));
+}
+
+void Records::set(const std::string& name, std::optional<v1::Node> node) {
+  set_in(nodes, name, std::move(node));
+}
+void Records::set(const std::string& id, std::optional<v1::Image> image) {
+  set_in(images, id, std::move(image));
+}
+
+void Records::set(const std::string& id, std::optional<v1::Backup> backup) {
+  index.replace(find_in(backups, id), backup ? &*backup : nullptr);
+  set_in(backups, id, std::move(backup));
+}
+
+std::vector<const v1::Volume*> Records::volumes_by(By what, std::string_view subject) const {
+  return look_up(volumes, index.ids(what, subject));
+}
+
+std::vector<const v1::Backup*> Records::backups_by(By what, std::string_view subject) const {
+  return look_up(backups, index.ids(what, subject));
+}
 
 v1::Settings default_settings() {
   v1::Settings settings;
@@ -20,8 +61,8 @@ v1::Settings default_settings() {
 }
 
 const v1::Volume* Records::volume_named(const std::string& name) const {
-  for (const auto& [id, volume] : volumes) {
-    if (volume->name() == name && !volume->hidden()) return volume.get();
+  for (const v1::Volume* volume : volumes_by(By::kName, name)) {
+    if (!volume->hidden()) return volume;
   }
   return nullptr;
 }
@@ -36,18 +77,17 @@ const v1::Image* Records::image_named(const std::string& name) const {
 const v1::Volume* Records::holder_of(const std::string& volume, const std::string& snapshot) const {
   const v1::Volume* live = volume_named(volume);
   if (live != nullptr && find_snapshot(*live, snapshot) != nullptr) return live;
-  for (const auto& [id, each] : volumes) {
-    const v1::Snapshot* found = each->name() == volume ? find_snapshot(*each, snapshot) : nullptr;
-    if (found != nullptr && found->keep()) return each.get();
+  for (const v1::Volume* each : volumes_by(By::kName, volume)) {
+    const v1::Snapshot* found = find_snapshot(*each, snapshot);
+    if (found != nullptr && found->keep()) return each;
   }
   return nullptr;
 }
 
 std::vector<const v1::Volume*> Records::clones_of(const v1::Volume& source) const {
   std::vector<const v1::Volume*> clones;
-  for (const auto& [id, volume] : volumes) {
-    if (volume->clone_status().source_id() == source.id() && is_cloning(*volume))
-      clones.push_back(volume.get());
+  for (const v1::Volume* volume : volumes_by(By::kNamedRecord, source.id())) {
+    if (volume->clone_status().source_id() == source.id() && is_cloning(*volume)) clones.push_back(volume);
   }
   return clones;
 }
@@ -55,26 +95,23 @@ std::vector<const v1::Volume*> Records::clones_of(const v1::Volume& source) cons
 std::vector<const v1::Volume*> Records::readers_of(const v1::Volume& source,
                                                    const std::string& snapshot) const {
   std::vector<const v1::Volume*> readers;
-  for (const auto& [id, volume] : volumes) {
+  for (const v1::Volume* volume : volumes_by(By::kNamedRecord, source.id())) {
     if (volume->origin().volume_id() == source.id() &&
         (snapshot.empty() || volume->origin().snapshot() == snapshot))
-      readers.push_back(volume.get());
+      readers.push_back(volume);
   }
   return readers;
 }
 
 const v1::Backup* Records::backup_named(const std::string& volume, const std::string& name) const {
-  for (const auto& [id, backup] : backups) {
-    if (backup->volume() == volume && backup->name() == name) return backup.get();
+  for (const v1::Backup* backup : backups_by(By::kBackupVolume, volume)) {
+    if (backup->name() == name) return backup;
   }
   return nullptr;
 }
 
 std::vector<const v1::Backup*> Records::backups_of(const std::string& volume) const {
-  std::vector<const v1::Backup*> found;
-  for (const auto& [id, backup] : backups) {
-    if (backup->volume() == volume) found.push_back(backup.get());
-  }
+  std::vector<const v1::Backup*> found = backups_by(By::kBackupVolume, volume);
   std::ranges::sort(found, {}, [](const v1::Backup* each) {
     return std::tuple{each->task().sequence(), time_of(each->created()), std::string_view{each->name()}};
   });
@@ -83,18 +120,18 @@ std::vector<const v1::Backup*> Records::backups_of(const std::string& volume) co
 
 std::vector<const v1::Backup*> Records::backups_reading(const v1::Volume& holder) const {
   std::vector<const v1::Backup*> found;
-  for (const auto& [id, backup] : backups) {
-    if (backup->task().holder_id() == holder.id() && needs_snapshot(*backup)) found.push_back(backup.get());
+  for (const v1::Backup* backup : backups_by(By::kBackupHolder, holder.id())) {
+    if (needs_snapshot(*backup)) found.push_back(backup);
   }
   return found;
 }
 
 std::vector<const v1::Volume*> Records::restores_of(const v1::Backup& backup) const {
   std::vector<const v1::Volume*> found;
-  for (const auto& [id, volume] : volumes) {
+  for (const v1::Volume* volume : volumes_by(By::kNamedRecord, backup.id())) {
     if (volume->origin().backup_id() == backup.id() ||
         (volume->clone_status().source_id() == backup.id() && is_cloning(*volume)))
-      found.push_back(volume.get());
+      found.push_back(volume);
   }
   return found;
 }

@@ -5,24 +5,25 @@
 #include <optional>
 #include <vector>
 
+#include "manager/model/index.h"
 #include "manager/model/volumes.h"
 #include "manager/store/store.h"
 
 namespace drover {
 
 template <class T>
-using Table = std::map<std::string, std::shared_ptr<const T>>;
+using Table = PersistentMap<std::shared_ptr<const T>>;
 
 // Null if there is none.
 template <class T>
 const T* find_in(const Table<T>& table, const std::string& key) {
-  const auto found = table.find(key);
-  return found == table.end() ? nullptr : found->second.get();
+  const auto* found = table.find(key);
+  return found == nullptr ? nullptr : found->get();
 }
 
 v1::Settings default_settings();
 
-// Everything in the store, as of one revision. Copies share their records.
+// Everything in the store, as of one revision. A copy costs nothing.
 struct Records {
   Table<v1::Volume> volumes;  // By id.
   Table<v1::Node> nodes;      // By name.
@@ -31,6 +32,16 @@ struct Records {
   v1::BackupTarget backup_target;
   v1::Settings settings = default_settings();
   Revision revision = kAbsent;
+  Index index;
+
+  // Each keeps the index in step. A record without a value is removed.
+  void set(const std::string& id, std::optional<v1::Volume> volume);
+  void set(const std::string& name, std::optional<v1::Node> node);
+  void set(const std::string& id, std::optional<v1::Image> image);
+  void set(const std::string& id, std::optional<v1::Backup> backup);
+
+  std::vector<const v1::Volume*> volumes_by(By what, std::string_view subject) const;
+  std::vector<const v1::Backup*> backups_by(By what, std::string_view subject) const;
 
   // Each passes over what has given up its name, and gives null if nothing has it.
   const v1::Volume* volume_named(const std::string& name) const;

@@ -71,9 +71,8 @@ class BackupPass : Planner {
   }
 
   std::size_t backups_from(const std::string& node) const {
-    return std::ranges::count_if(world.records.backups, [&](const auto& other) {
-      return other.first != backup_.id() && other.second->task().turn().from_node() == node;
-    });
+    return std::ranges::count_if(world.records.index.ids(By::kBackupNode, node),
+                                 [this](const std::string& id) { return id != backup_.id(); });
   }
 
   // After a failure the next one has a go.

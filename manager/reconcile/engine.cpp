@@ -98,9 +98,7 @@ std::vector<v1::Replica*> gather_replicas(Pass& pass) {
 std::string choose_engine_node(const Pass& pass, const std::vector<const v1::Replica*>& replicas) {
   const auto cost = [&pass](const v1::Replica* replica) {
     const std::string& node = replica->node();
-    const auto engines = std::ranges::count_if(pass.world.records.volumes, [&node](const auto& entry) {
-      return entry.second->engine().node() == node;
-    });
+    const std::size_t engines = pass.world.records.index.ids(By::kEngineNode, node).size();
     return std::tuple{pass.world.is_draining(node), node != pass.volume.bookkeeping().last_node(), engines};
   };
   return std::ranges::min(replicas, {}, cost)->node();

@@ -19,8 +19,7 @@ class ImagePass : Planner {
 
   Plan<v1::Image> run() {
     bool is_used = false;
-    for (const auto& [id, volume] : world.records.volumes) {
-      if (volume->bookkeeping().image_id() != image_.id()) continue;
+    for (const v1::Volume* volume : world.records.volumes_by(By::kImage, image_.id())) {
       is_used |= !volume->replicas().empty() || !volume->deleting();
       for (const v1::Replica& replica : volume->replicas()) wanted_.insert(replica.node());
       for (const v1::Leftover& leftover : volume->bookkeeping().leftovers())
@@ -126,7 +125,7 @@ class ImagePass : Planner {
     for (const std::string& node : image_.assigned_nodes()) {
       if (!world.is_gone(node) && !world.is_draining(node)) wanted_.insert(node);
     }
-    if (const std::string spare = roomiest_node(); wanted_.size() < kLeastCopies && !spare.empty())
+    if (const std::string spare = wanted_.size() < kLeastCopies ? roomiest_node() : ""; !spare.empty())
       wanted_.insert(spare);
     bool is_whole = true;
     for (const std::string& node : wanted_) {

@@ -10,9 +10,10 @@ struct Claim {
   const v1::Turn& turn;
 };
 
-std::vector<Claim> claims_in(const Records& records) {
+std::vector<Claim> claims_of(const std::vector<const v1::Volume*>& volumes) {
   std::vector<Claim> claims;
-  for (const auto& [id, volume] : records.volumes) {
+  for (const v1::Volume* volume : volumes) {
+    const std::string& id = volume->id();
     for (const v1::Replica& replica : volume->replicas()) {
       if (volume->clone_status().has_turn() && !replica.directory().empty())
         claims.push_back({kind_of_clone(*volume), id, replica.node(), volume->clone_status().turn()});
@@ -33,7 +34,7 @@ std::string await_turn(Pass& pass, Transfer kind, const std::string& node, v1::T
   const std::pair own_place{time_of(turn.since()), pass.volume.id()};
   std::size_t running = 0;
   std::size_t ahead = 0;
-  for (const Claim& claim : claims_in(pass.world.records)) {
+  for (const Claim& claim : claims_of(pass.world.records.volumes_by(By::kQueueNode, node))) {
     if (claim.kind != kind || claim.node != node || claim.volume_id == pass.volume.id()) continue;
     if (claim.turn.running()) {
       ++running;
@@ -56,10 +57,9 @@ std::string await_turn(Pass& pass, Transfer kind, const std::string& node, v1::T
 
 const v1::Replica* least_loaded_source(const World& world, const v1::Volume& source,
                                        const std::string& target_node) {
-  std::map<std::string, int> sending;
-  for (const Claim& claim : claims_in(world.records)) ++sending[claim.turn.from_node()];
   const auto cost = [&](const v1::Replica& each) {
-    return std::tuple{!is_usable(each), sending[each.node()], each.node() != target_node};
+    return std::tuple{!is_usable(each), world.records.index.ids(By::kSendingNode, each.node()).size(),
+                      each.node() != target_node};
   };
   const auto best = std::ranges::min_element(source.replicas(), {}, cost);
   return best != source.replicas().end() && is_usable(*best) ? &*best : nullptr;

@@ -1,5 +1,8 @@
 #include "manager/reconcile/scheduler.h"
 
+#include <numeric>
+
+#include "sparse/base/hash.h"
 #include "sparse/base/range.h"
 #include "sparse/base/size.h"
 
@@ -9,6 +12,8 @@ namespace {
 // A disk is not filled to the brim: it keeps a twentieth, or this much.
 constexpr std::uint64_t kLargestReserve = kGiB;
 constexpr std::size_t kMostNodesExplained = 8;
+// The best of this many is nearly as good as the best of all, and costs the same in any cluster.
+constexpr std::size_t kNodesCompared = 32;
 
 // What keeps a node from taking on `added_bytes` of volume, of which `data_bytes` need room now.
 std::string lack_of_room(const World& world, const v1::NodeReport& node, const NodeLoad& load,
@@ -34,25 +39,24 @@ std::string obstacle_on(const World& world, const v1::Node& node, const NodeLoad
                       std::max(data_bytes, volume.thick() ? volume.size() : 0));
 }
 
-}  // namespace
-
-std::map<std::string, NodeLoad> load_by_node(const Records& records) {
-  std::map<std::string, NodeLoad> loads;
-  for (const auto& [id, volume] : records.volumes) {
-    for (const v1::Replica& replica : volume->replicas()) {
-      NodeLoad& load = loads[replica.node()];
-      const bool is_whole = replica.current() && !lacks_content(*volume);
-      ++load.replicas;
-      load.scheduled_bytes += volume->size();
-      const std::uint64_t unwritten =
-          volume->size() - (is_whole ? std::min(volume->size(), full_size(*volume)) : 0);
-      load.promised_bytes += unwritten;
-      load.reserved_bytes += volume->thick() ? unwritten : 0;
-      load.arrivals += is_whole ? 0 : 1;
-    }
+// An order of all the nodes that differs from volume to volume, and jumps about: names in a row share a zone.
+class Tour {
+ public:
+  Tour(std::size_t nodes, const v1::Volume& volume) : nodes_{nodes} {
+    if (nodes <= kNodesCompared) return;
+    first_ = checksum64(bytes_of(volume.id()), volume.bookkeeping().replicas_made()) % nodes;
+    for (stride_ = nodes * 618 / 1000; std::gcd(stride_, nodes) != 1;) ++stride_;
   }
-  return loads;
-}
+
+  std::size_t stop(std::size_t step) const { return (first_ + step * stride_) % nodes_; }
+
+ private:
+  std::size_t nodes_;
+  std::size_t first_ = 0;
+  std::size_t stride_ = 1;
+};
+
+}  // namespace
 
 std::ptrdiff_t replicas_in_zone(const World& world, const v1::Volume& volume, const std::string& node) {
   const auto zone_of = [&world](const std::string& name) {
@@ -67,11 +71,11 @@ std::ptrdiff_t replicas_in_zone(const World& world, const v1::Volume& volume, co
 
 Result<void> check_room_to_grow(const World& world, const v1::Volume& volume, std::uint64_t added_bytes,
                                 std::uint64_t added_data_bytes) {
-  std::map<std::string, NodeLoad> loads = load_by_node(world.records);
   for (const v1::Replica& replica : volume.replicas()) {
     const v1::NodeReport* node = world.report_of(replica.node());
     if (node == nullptr || replica.removing()) continue;
-    const std::string lack = lack_of_room(world, *node, loads[replica.node()], added_bytes, added_data_bytes);
+    const std::string lack = lack_of_room(world, *node, world.records.index.load_of(replica.node()),
+                                          added_bytes, added_data_bytes);
     if (!lack.empty()) return fail(ErrorCode::kNoSpace, "{} {}", replica.node(), lack);
   }
   return {};
@@ -81,10 +85,16 @@ std::map<std::string, std::string> neighbours_of(const Records& records, const v
   std::map<std::string, std::string> neighbours;
   if (volume.clone_mode() != word::kLinked || (!lacks_content(volume) && volume.clone_depth() == 0))
     return neighbours;
-  for (const auto& [id, other] : records.volumes) {
+  std::set<std::string> kin{volume.clone_status().source_id()};
+  for (const std::string& layer : volume.bookkeeping().shared_layers()) {
+    for (std::string& id :
+         records.index.ids(By::kSharedLayer, layer, lacks_content(volume) ? 0 : kNodesCompared))
+      kin.insert(std::move(id));
+  }
+  for (const std::string& id : kin) {
+    const v1::Volume* other = find_in(records.volumes, id);
     const bool is_source = id == volume.clone_status().source_id();
-    if (id == volume.id() || !(is_source || (!lacks_content(volume) && have_layer_in_common(volume, *other))))
-      continue;
+    if (other == nullptr || id == volume.id()) continue;
     for (const v1::Replica& replica : other->replicas()) {
       if (is_usable(replica) && (is_source || !neighbours.contains(replica.node())))
         neighbours[replica.node()] = id;
@@ -94,24 +104,33 @@ std::map<std::string, std::string> neighbours_of(const Records& records, const v
 }
 
 Result<std::string> choose_node(const World& world, const v1::Volume& volume, std::uint64_t data_bytes) {
-  std::map<std::string, NodeLoad> loads = load_by_node(world.records);
   const std::map<std::string, std::string> neighbours = neighbours_of(world.records, volume);
   const bool must_link = lacks_content(volume) && volume.clone_mode() == word::kLinked;
   std::vector<std::string> fitting;
   std::vector<std::string> obstacles;
-  for (const auto& [name, node] : world.records.nodes) {
+  const auto consider = [&](const std::string& name, const v1::Node* node) {
     const bool is_beside = neighbours.contains(name);
     std::string obstacle =
-        obstacle_on(world, *node, loads[name], volume,
+        obstacle_on(world, *node, world.records.index.load_of(name), volume,
                     data_bytes - (is_beside ? std::min(data_bytes, volume.shared_size()) : 0));
     if (obstacle.empty() && must_link && !is_beside) obstacle = "has no healthy replica of the source";
     obstacle.empty() ? fitting.push_back(name) : obstacles.push_back(fmt::format("{} {}", name, obstacle));
+  };
+  for (const auto& [name, id] : neighbours) {
+    if (const v1::Node* node = find_in(world.records.nodes, name)) consider(name, node);
+  }
+  const std::size_t nodes = world.records.nodes.size();
+  const Tour tour{nodes, volume};
+  for (std::size_t step = 0; step < nodes && (must_link ? step : fitting.size()) < kNodesCompared; ++step) {
+    const auto& [name, node] = world.records.nodes.nth(tour.stop(step));
+    if (!neighbours.contains(name)) consider(name, node.get());
   }
   const auto cost = [&](const std::string& node) {
-    const double room = static_cast<double>(world.report_of(node)->free_bytes()) -
-                        static_cast<double>(loads[node].promised_bytes);
+    const NodeLoad load = world.records.index.load_of(node);
+    const double room =
+        static_cast<double>(world.report_of(node)->free_bytes()) - static_cast<double>(load.promised_bytes);
     // A clone that would have to queue goes where it need not.
-    const std::uint32_t queue = loads[node].arrivals / world.records.settings.clones_per_node();
+    const std::uint32_t queue = load.arrivals / world.records.settings.clones_per_node();
     return std::tuple{node == volume.bookkeeping().avoided_node(), replicas_in_zone(world, volume, node),
                       !neighbours.contains(node), lacks_content(volume) ? queue : 0, -room};
   };

@@ -4,18 +4,6 @@
 
 namespace drover {
 
-struct NodeLoad {
-  std::uint32_t replicas = 0;
-  std::uint64_t scheduled_bytes = 0;
-  // Scheduled, but not written yet.
-  std::uint64_t promised_bytes = 0;
-  // The part of that which belongs to thick volumes.
-  std::uint64_t reserved_bytes = 0;
-  // Clones and rebuilds into it, running or queued.
-  std::uint32_t arrivals = 0;
-};
-std::map<std::string, NodeLoad> load_by_node(const Records& records);
-
 // The node for another replica of `volume`, which is to start with `data_bytes`. The error says what is in
 // the way on each node.
 Result<std::string> choose_node(const World& world, const v1::Volume& volume, std::uint64_t data_bytes);

@@ -36,7 +36,7 @@ void issue_tickets(Pass& pass) {
   if (volume.clone_status().turn().running() || volume.bookkeeping().has_lingering_since())
     issue(word::kClone, volume.name());
   if (lacks_content(volume)) return;
-  for (const auto& [id, other] : pass.world.records.volumes) {
+  for (const v1::Volume* other : pass.world.records.volumes_by(By::kNamedRecord, volume.id())) {
     if (needs_running(*other, volume.id())) issue(word::kClone, other->name());
   }
   for (const v1::Backup* backup : pass.world.records.backups_reading(volume))

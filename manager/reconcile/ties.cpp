@@ -17,10 +17,8 @@ constexpr Duration kFlattenCheckInterval = std::chrono::milliseconds{100};
 using Names = std::set<std::string>;
 
 bool is_shared_with_another(const Pass& pass, const std::string& layer) {
-  return std::ranges::any_of(pass.world.records.volumes, [&](const auto& other) {
-    return other.first != pass.volume.id() &&
-           std::ranges::binary_search(other.second->bookkeeping().shared_layers(), layer);
-  });
+  return std::ranges::any_of(pass.world.records.index.ids(By::kSharedLayer, layer, 2),
+                             [&pass](const std::string& id) { return id != pass.volume.id(); });
 }
 
 // It may come back, with what it had in common with others when it left.

@@ -4,8 +4,8 @@ namespace drover {
 
 Liveness World::liveness(const std::string& node) const {
   if (!records.nodes.contains(node)) return Liveness::kGone;
-  const auto view = nodes.find(node);
-  return view == nodes.end() ? Liveness::kSilent : view->second.liveness;
+  const NodeView* view = nodes.find(node);
+  return view == nullptr ? Liveness::kSilent : view->liveness;
 }
 
 bool World::is_draining(const std::string& node) const {

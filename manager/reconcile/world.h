@@ -18,7 +18,7 @@ struct NodeView {
   std::shared_ptr<const v1::NodeReport> report;  // The latest, or null.
   std::string trouble;
 };
-using NodeViews = std::map<std::string, NodeView>;
+using NodeViews = PersistentMap<NodeView>;
 
 // Empty unless the node has a whole replica of that name.
 inline std::string directory_in(const v1::NodeReport& node, const std::string& replica) {

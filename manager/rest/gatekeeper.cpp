@@ -64,12 +64,16 @@ Role Gatekeeper::role_of_token(std::string_view token) const {
   return role;
 }
 
-std::optional<HttpResponse> Gatekeeper::refuse(const HttpRequest& request, Role of_certificate) const {
-  if ((!has_tls() && token_file_.empty()) || request.path == "/healthz") return std::nullopt;
+Role Gatekeeper::role_of(const HttpRequest& request, Role of_certificate) const {
+  if (!has_tls() && token_file_.empty()) return Role::kAdmin;
   constexpr std::string_view kBearer = "bearer ";
   const std::string_view shown = request.headers.text("authorization");
-  const bool has_token = to_lower(shown).starts_with(kBearer);
-  const Role role = has_token ? role_of_token(trim(shown.substr(kBearer.size()))) : of_certificate;
+  return to_lower(shown).starts_with(kBearer) ? role_of_token(trim(shown.substr(kBearer.size())))
+                                              : of_certificate;
+}
+
+std::optional<HttpResponse> refusal_for(const HttpRequest& request, Role role) {
+  const bool has_token = !request.headers.text("authorization").empty();
   if (has_full_access(role) || (role == Role::kReadOnly && request.method == "GET")) return std::nullopt;
   if (role == Role::kReadOnly)
     return problem_reply(fail(ErrorCode::kDenied, "the role read-only may change nothing"));

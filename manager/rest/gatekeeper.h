@@ -12,13 +12,15 @@ class Gatekeeper {
   // `token_file` has lines of ROLE TOKEN, or is empty. It is read for each request that shows a token.
   static Result<Gatekeeper> open(std::string token_file);
 
-  // Nothing if the request may go ahead.
-  std::optional<HttpResponse> refuse(const HttpRequest& request, Role of_certificate) const;
+  Role role_of(const HttpRequest& request, Role of_certificate) const;
 
  private:
   Role role_of_token(std::string_view token) const;
 
   std::string token_file_;
 };
+
+// Nothing if the request may go ahead.
+std::optional<HttpResponse> refusal_for(const HttpRequest& request, Role role);
 
 }  // namespace drover

@@ -1,5 +1,7 @@
 #include "manager/rest/rest_server.h"
 
+#include <poll.h>
+
 #include "manager/rest/openapi.h"
 #include "manager/rest/problem.h"
 #include "sparse/base/log.h"
@@ -58,6 +60,10 @@ Result<HttpResponse> RestServer::invoke(const Route& route, Call call, HttpConne
     TRY(connection.socket().write(bytes_of("HTTP/1.1 100 Continue\r\n\r\n")));
   call.query = request.query;
   call.stop = closing_.get_token();
+  call.has_caller_left = [descriptor = connection.socket().descriptor()] {
+    pollfd watched{.fd = descriptor, .events = POLLRDHUP};
+    return ::poll(&watched, 1, 0) > 0;
+  };
   call.body.resize(request.body_bytes);
   TRY(connection.read_body(mutable_bytes_of(call.body)));
   HttpResponse response{.body = TRY(route.serve(call))};
@@ -68,8 +74,11 @@ Result<HttpResponse> RestServer::invoke(const Route& route, Call call, HttpConne
 HttpResponse RestServer::answer(HttpConnection& connection, const HttpRequest& request) const {
   if (const Result<void> allowed = guard_.check(request.headers); !allowed)
     return problem_reply(allowed.error());
-  if (auto refusal = gatekeeper_.refuse(request, connection.socket().peer_role())) return std::move(*refusal);
-  if (request.path != "/healthz") connection.socket().mark_proven();
+  if (request.path != "/healthz") {
+    const Role role = gatekeeper_.role_of(request, connection.socket().peer_role());
+    if (auto refusal = refusal_for(request, role)) return std::move(*refusal);
+    if (has_full_access(role)) connection.socket().mark_proven();
+  }
   if (request.body_bytes > kMaxRequestBytes)
     return problem_reply(
         fail(ErrorCode::kInvalid, "the body is past the limit of {} bytes", kMaxRequestBytes), kTooLarge);

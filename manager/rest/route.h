@@ -19,6 +19,7 @@ struct Call {
   std::stop_token stop;
   // Set by a handler that has made something new.
   bool created = false;
+  std::function<bool()> has_caller_left;
 };
 
 // One operation of the REST API. The server and the OpenAPI description are both made from these.

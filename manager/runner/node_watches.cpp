@@ -1,6 +1,7 @@
 #include "manager/runner/node_watches.h"
 
 #include "sparse/base/log.h"
+#include "sparse/base/nested_stop.h"
 #include "sparse/base/text.h"
 #include "sparse/base/time.h"
 
@@ -23,28 +24,30 @@ void keep_newer(NodeView& view, v1::NodeReport report) {
 
 }  // namespace
 
-void NodeWatches::follow(const Table<v1::Node>& nodes) {
-  const auto identity_of = [](const v1::Node& node) { return node.address() + " " + node.disk_id(); };
-  for (auto each = watches_.begin(); each != watches_.end();) {
-    const std::string name = each->first;
-    const v1::Node* node = find_in(nodes, name);
-    if (node != nullptr && identity_of(*node) == each->second.identity) {
-      ++each;
-      continue;
+void NodeWatches::follow(const Table<v1::Node>& before, const Table<v1::Node>& after) {
+  after.for_each_change_since(before, [&](const std::string& name, const auto*, const auto*) {
+    const v1::Node* node = find_in(after, name);
+    const std::string identity = node == nullptr ? "" : node->address() + " " + node->disk_id();
+    if (watches_.contains(name)) {
+      if (watches_.at(name).identity == identity) return;
+      watches_.erase(name);
+      amend(name, [](NodeView& view) { view = {}; });
     }
-    each = watches_.erase(each);
-    amend(name, [](NodeView& view) { view = {}; });
     const std::scoped_lock lock{mutex_};
     clients_.erase(name);
-  }
-  for (const auto& [name, node] : nodes) {
-    const Result<HostPort> address = parse_host_port(node->address());
-    if (watches_.contains(name) || !address) continue;
-    const std::scoped_lock lock{mutex_};
+    const Result<HostPort> address = parse_host_port(node == nullptr ? "" : node->address());
+    if (!address) return;
     const NodeClient& client = clients_.try_emplace(name, *address, node->disk_id()).first->second;
-    watches_[name] = {identity_of(*node),
-                      std::jthread{std::bind_front(&NodeWatches::watch, this, name, client)}};
-  }
+    watches_[name] = {identity, std::jthread{std::bind_front(&NodeWatches::watch, this, name, client)}};
+  });
+}
+
+void NodeWatches::start_afresh() {
+  const auto silent = std::make_shared<NodeViews>();
+  const std::scoped_lock lock{mutex_};
+  for (const auto& [name, view] : *views_) silent->set(name, {Liveness::kSilent, view.report});
+  views_ = silent;
+  std::exchange(round_, {}).request_stop();
 }
 
 std::shared_ptr<const NodeViews> NodeWatches::views() {
@@ -58,19 +61,19 @@ Result<NodeClient> NodeWatches::client_of(const std::string& node) {
   return fail(ErrorCode::kUnavailable, "the node {} is not known", node);
 }
 
-NodeView NodeWatches::amend(const std::string& node, const std::function<void(NodeView&)>& change) {
+void NodeWatches::amend(const std::string& node, const std::function<void(NodeView&)>& change) {
   std::unique_lock lock{mutex_};
   const auto views = std::make_shared<NodeViews>(*views_);
-  const NodeView before = (*views)[node];
-  change((*views)[node]);
+  const NodeView before = views->contains(node) ? views->at(node) : NodeView{};
+  NodeView after = before;
+  change(after);
+  views->set(node, after);
   views_ = views;
   lock.unlock();
-  const NodeView& after = views->at(node);
   if (after.liveness != before.liveness && after.liveness != Liveness::kSilent)
     log_info("the node {} is {}", node,
              after.liveness == Liveness::kReady ? "ready" : "down: " + after.trouble);
-  on_change_(before, after);
-  return after;
+  on_change_(node, before, after);
 }
 
 void NodeWatches::take(const std::string& node, v1::NodeReport report) {
@@ -87,25 +90,26 @@ void NodeWatches::take(const std::string& node, v1::NodeReport report) {
 void NodeWatches::watch(const std::string& node, const NodeClient& client, const std::stop_token& stop) {
   std::optional<Clock::time_point> silent_since;
   for (v1::NodeVersion known;;) {
+    std::unique_lock lock{mutex_};
+    const std::stop_token round = round_.get_token();
+    if (!views_->contains(node) || views_->at(node).liveness != Liveness::kReady) known.Clear();
+    lock.unlock();
     const Clock::time_point asked = Clock::now();
-    Result<v1::NodeReport> report = client.watch(known, stop);
+    Result<v1::NodeReport> report = client.watch(known, NestedStop{stop, round}.token());
     if (stop.stop_requested()) return;
-    if (report) {
-      silent_since.reset();
-      known = amend(node, [&report](NodeView& view) {
-                keep_newer(view, std::move(*report));
-                view.liveness = Liveness::kReady;
-                view.trouble.clear();
-              }).report->version();
-      continue;
-    }
-    known.Clear();
-    silent_since = silent_since.value_or(asked);
-    const bool is_gone = Clock::now() - *silent_since >= kSilenceBeforeGone;
+    silent_since = report ? std::nullopt : std::optional{silent_since.value_or(asked)};
+    const bool is_gone = silent_since && Clock::now() - *silent_since >= kSilenceBeforeGone;
     amend(node, [&](NodeView& view) {
+      if (round.stop_requested()) return;
       view.liveness = is_gone ? Liveness::kGone : Liveness::kSilent;
-      view.trouble = printable(report.error().message());
+      view.trouble = report ? "" : printable(report.error().message());
+      if (!report) return;
+      keep_newer(view, std::move(*report));
+      view.liveness = Liveness::kReady;
+      known = view.report->version();
     });
+    if (report || round.stop_requested()) continue;
+    known.Clear();
     if (!sleep_until(Clock::now() + kRetryPause, stop)) return;
   }
 }

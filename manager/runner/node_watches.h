@@ -13,13 +13,16 @@ namespace drover {
 // from any thread, but for follow().
 class NodeWatches {
  public:
-  using Listener = std::function<void(const NodeView& before, const NodeView& after)>;
+  using Listener =
+      std::function<void(const std::string& node, const NodeView& before, const NodeView& after)>;
 
   explicit NodeWatches(Listener on_change) : on_change_{std::move(on_change)} {}
 
   // Starts, moves and ends watches to match the records.
-  void follow(const Table<v1::Node>& nodes);
+  void follow(const Table<v1::Node>& before, const Table<v1::Node>& after);
 
+  // Makes every node silent, until it answers a call that begins after this.
+  void start_afresh();
   std::shared_ptr<const NodeViews> views();
   Result<NodeClient> client_of(const std::string& node);
   // Takes in a report that came as the answer to another call.
@@ -32,12 +35,13 @@ class NodeWatches {
   };
 
   void watch(const std::string& node, const NodeClient& client, const std::stop_token& stop);
-  NodeView amend(const std::string& node, const std::function<void(NodeView&)>& change);
+  void amend(const std::string& node, const std::function<void(NodeView&)>& change);
 
   const Listener on_change_;
   std::mutex mutex_;  // Guards the next group.
   std::shared_ptr<const NodeViews> views_ = std::make_shared<NodeViews>();
   std::map<std::string, NodeClient> clients_;
+  std::stop_source round_;  // Of the calls since the last fresh start.
 
   std::map<std::string, Watch> watches_;
 };

@@ -13,7 +13,9 @@ namespace {
 
 // Most of a visit is spent waiting for other processes, some of which may hang.
 constexpr std::size_t kWorkers = 32;
-constexpr Duration kResyncInterval = std::chrono::seconds{30};
+// Everything is looked at now and then, in case an event has been missed: in a large cluster less often.
+constexpr std::size_t kResyncSeconds = 30;
+constexpr std::size_t kMostResyncsPerSecond = 200;
 constexpr Duration kStoreRetryPause = std::chrono::milliseconds{250};
 
 void stage(Changes& changes, const v1::Volume& before, const std::optional<v1::Volume>& after) {
@@ -72,8 +74,8 @@ Reconciler::Reconciler(ClusterState& state, std::string name)
     : state_{state},
       name_{std::move(name)},
       queue_{kWorkers, std::bind_front(&Reconciler::visit, this)},
-      nodes_{[this](const NodeView& before, const NodeView& after) {
-        for (const std::string& id : affected_by_node(*state_.view(), before, after)) queue_.wake(id);
+      nodes_{[this](const std::string& node, const NodeView& before, const NodeView& after) {
+        for (const std::string& id : affected_by_node(*state_.view(), node, before, after)) queue_.wake(id);
       }},
       follower_{std::bind_front(&Reconciler::follow_records, this)},
       candidate_{std::bind_front(&Reconciler::stand_for_leader, this)} {}
@@ -92,7 +94,11 @@ void Reconciler::stand_for_leader(const std::stop_token& stop) {
       continue;
     }
     const std::stop_token lost = (*leadership)->lost();
-    if (state_.store().is_shared()) log_info("this manager leads");
+    if (state_.store().is_shared()) {
+      log_info("this manager leads");
+      // The last leader may have written what it had from newer reports.
+      nodes_.start_afresh();
+    }
     begin_or_end(std::make_shared<Term>(std::move(*leadership)));
     wait_for_stop(NestedStop{stop, lost}.token());
     if (!stop.stop_requested()) log_warning("this manager no longer leads");
@@ -118,13 +124,17 @@ void Reconciler::close_desk(const std::string& id) {
 
 void Reconciler::follow_records(const std::stop_token& stop) {
   ClusterState::View known = std::make_shared<Records>();
+  std::size_t second = 0;
   for (Clock::time_point resync = Clock::now(); !stop.stop_requested();) {
     const ClusterState::View now = state_.await_change(*known, resync, stop);
-    if (now->nodes != known->nodes) nodes_.follow(now->nodes);
+    nodes_.follow(known->nodes, now->nodes);
     std::set<std::string> ids = affected_by_records(*known, *now);
     if (Clock::now() >= resync) {
-      ids.merge(everything_in(*now));
-      resync = Clock::now() + kResyncInterval;
+      const std::size_t round = std::max(kResyncSeconds, now->volumes.size() / kMostResyncsPerSecond);
+      for (std::size_t index = ++second % round; index < now->volumes.size(); index += round)
+        ids.insert(now->volumes.nth(index).first);
+      if (second % kResyncSeconds == 0) ids.merge(all_but_volumes_in(*now));
+      resync = Clock::now() + std::chrono::seconds{1};
     }
     for (const std::string& id : ids) queue_.wake(id);
     known = now;
@@ -164,8 +174,7 @@ void Reconciler::carry_out(const std::string& id, Table<T> Records::* table, con
   Plan<T> plan;
   std::shared_ptr<const T> before;
   const auto make_plan = [&](const Records& records) {
-    const auto found = (records.*table).find(id);
-    before = found == (records.*table).end() ? nullptr : found->second;
+    before = (records.*table).contains(id) ? (records.*table).at(id) : nullptr;
     plan = before ? reconcile({records, *nodes_.views(), WallClock::now(), desk.term->began}, *before)
                   : Plan<T>{};
   };
@@ -188,16 +197,20 @@ void Reconciler::carry_out(const std::string& id, Table<T> Records::* table, con
     if (plan.record) log_change(*before, *plan.record);
   }
   if (plan.wake_at) queue_.wake(id, *plan.wake_at - WallClock::now());
-  const auto perform = [this, controller = desk.controller](const Step& step,
-                                                            const StepRunner::Report& report,
-                                                            const std::stop_token& until) -> Result<void> {
+  const auto perform = [this, controller = desk.controller, term = desk.term](
+                           const Step& step, const StepRunner::Report& report,
+                           const std::stop_token& unplanned) -> Result<void> {
+    // For each step, since the one before may have taken long.
+    if (!term->leadership->holds()) return cancelled();
+    const NestedStop nested{unplanned, term->leadership->lost()};
+    const std::stop_token until = nested.token();
     if (const auto* call = std::get_if<BackupCall>(&step.call)) return call_for_backup(*call, report, until);
     if (const auto* call = std::get_if<AgentCall>(&step.call))
       return call_agent(nodes_, step.node, *call, until);
     if (!controller) return fail(ErrorCode::kUnavailable, "the volume has no controller");
     return call_controller(controller->until(until), std::get<ControllerCall>(step.call));
   };
-  if (desk.term->leadership->holds()) desk.steps.run(plan.steps, perform, stop);
+  desk.steps.run(plan.steps, perform, stop);
 }
 
 void Reconciler::visit(const std::string& id, const std::stop_token& stop) {

@@ -2,6 +2,7 @@
 
 #include "engine/backup/removal.h"
 #include "engine/rpc/replica_client.h"
+#include "sparse/base/random.h"
 
 namespace drover {
 namespace {
@@ -67,9 +68,11 @@ Result<void> call_for_backup(const BackupCall& call,
     return ReplicaClient{TRY(parse_host_port(store->replica))}.until(stop).back_up(store->order, report);
   const auto& [backup, id, sweeper] = std::get<RemoveBackup>(call);
   const Repository repository = TRY(Repository::open(backup.target(), kBriefStorePatience, stop));
+  // A deposed leader may be at the same sweep.
+  static const std::string kOwnMark = random_name("");
   const BackupName name{backup.volume(), backup.name()};
   return sweeper.empty() ? retire_backup(repository, name, id, stop)
-                         : sweep_after(repository, name, id, sweeper, {}, stop);
+                         : sweep_after(repository, name, id, sweeper + kOwnMark, {}, stop);
 }
 
 }  // namespace drover

@@ -12,42 +12,17 @@ bool is_queued(const v1::Volume& volume) {
          std::ranges::any_of(volume.replicas(), waits, &v1::Replica::rebuild);
 }
 
-// The volumes whose records it may have to look at: its source, its origin, the other side of its recovery,
-// and the neighbours of its rebuilds.
-std::set<std::string> volumes_named_by(const v1::Volume& volume) {
-  std::set<std::string> ids{volume.origin().volume_id(), volume.bookkeeping().predecessor_id()};
-  if (is_recovering(volume)) ids.insert(volume.recovery().successor_id());
-  if (is_cloning(volume)) ids.insert(volume.clone_status().source_id());
-  for (const v1::Replica& replica : volume.replicas()) {
-    if (replica.rebuild().running()) ids.insert(replica.neighbour_id());
-  }
-  ids.erase("");
-  return ids;
-}
-
-// Those care only whether they are pinned, whether they are to run, and what a clone has linked.
+// Those that it names care only whether they are pinned, whether they are to run, and what a clone has
+// linked.
 bool matters_to_others(const v1::Volume& before, const v1::Volume& after) {
-  return volumes_named_by(before) != volumes_named_by(after) || is_cloning(before) != is_cloning(after) ||
+  return records_named_by(before) != records_named_by(after) || is_cloning(before) != is_cloning(after) ||
          before.tickets().empty() != after.tickets().empty() ||
          !std::ranges::equal(before.bookkeeping().shared_layers(), after.bookkeeping().shared_layers());
 }
 
-// Calls `visit(before, after)` for each record that differs. Either may be null.
-template <class T, class Visit>
-void for_each_change(const Table<T>& before, const Table<T>& after, Visit visit) {
-  for (const auto& [key, record] : after) {
-    if (find_in(before, key) != record.get()) visit(find_in(before, key), record.get());
-  }
-  for (const auto& [key, record] : before) {
-    if (!after.contains(key)) visit(record.get(), static_cast<const T*>(nullptr));
-  }
-}
-
-// Few are at work at a time, and each may be waiting for any volume or any other.
-void add_busy_backups(const Records& records, std::set<std::string>& ids) {
-  for (const auto& [id, backup] : records.backups) {
-    if (!is_at_rest(*backup)) ids.insert(id);
-  }
+template <class T>
+const T& or_blank(const std::shared_ptr<const T>* record) {
+  return record != nullptr ? **record : T::default_instance();
 }
 
 template <class Map, class Equal>
@@ -60,81 +35,115 @@ void add_changed_keys(const Map& before, const Map& after, Equal equal, std::set
   }
 }
 
+struct Wakes {
+  const Records& records;
+  std::set<std::string> ids;
+
+  void add(By what, std::string_view subject = "") {
+    for (std::string& id : records.index.ids(what, subject)) ids.insert(std::move(id));
+  }
+  void add_images() {
+    for (const auto& [id, image] : records.images) ids.insert(id);
+  }
+
+  void for_node(const std::string& node) {
+    for (const std::string& id : records.index.ids(By::kNode, node))
+      add(By::kBackupHolder, *ids.insert(id).first);
+    add(By::kUnplaced);
+    add_images();
+  }
+
+  void for_volume(const std::string& id, const v1::Volume& was, const v1::Volume& is) {
+    if (differ_only_in_progress(was, is)) return;
+    ids.insert({id, was.bookkeeping().image_id(), is.bookkeeping().image_id()});
+    add(By::kNamedRecord, id);
+    add(By::kBackupHolder, id);
+    for (const std::string& node : queue_nodes_of(was)) {
+      for (const v1::Volume* other : records.volumes_by(By::kQueueNode, node)) {
+        if (is_queued(*other)) ids.insert(other->id());
+      }
+    }
+    if (!matters_to_others(was, is)) return;
+    ids.merge(records_named_by(was));
+    ids.merge(records_named_by(is));
+    for (const std::string& layer : was.bookkeeping().shared_layers()) {
+      if (!std::ranges::binary_search(is.bookkeeping().shared_layers(), layer)) add(By::kAwaitedLayer, layer);
+    }
+  }
+
+  void for_backup(const std::string& id, const v1::Backup& was, const v1::Backup& is) {
+    if (differ_only_in_progress(was, is)) return;
+    ids.insert({id, was.task().holder_id(), is.task().holder_id()});
+    if (is_at_rest(is) && was.id().empty()) return;
+    for (const v1::Backup* other : records.backups_by(By::kBackupVolume, was.volume())) {
+      if (!is_at_rest(*other)) ids.insert(other->id());
+    }
+    // Those that it has kept waiting there.
+    if (const std::string& node = was.task().turn().from_node(); node != is.task().turn().from_node()) {
+      for (const std::string& holder : records.index.ids(By::kNode, node)) add(By::kBackupHolder, holder);
+    }
+  }
+};
+
 }  // namespace
 
 std::set<std::string> everything_in(const Records& records) {
-  std::set<std::string> ids;
+  std::set<std::string> ids = all_but_volumes_in(records);
   for (const auto& [id, volume] : records.volumes) ids.insert(id);
-  for (const auto& [id, image] : records.images) ids.insert(id);
-  add_busy_backups(records, ids);
   return ids;
+}
+
+std::set<std::string> all_but_volumes_in(const Records& records) {
+  Wakes wakes{records};
+  wakes.add_images();
+  wakes.add(By::kBusyBackup);
+  return std::move(wakes.ids);
 }
 
 std::set<std::string> affected_by_records(const Records& before, const Records& after) {
-  std::set<std::string> changed;
-  std::set<std::string> unlinked;
-  std::set<std::string> ids;
-  for_each_change(before.volumes, after.volumes, [&](const v1::Volume* old, const v1::Volume* fresh) {
-    if (old != nullptr && fresh != nullptr && differ_only_in_progress(*old, *fresh)) return;
-    const v1::Volume& volume = fresh != nullptr ? *fresh : *old;
-    changed.insert(volume.id());
-    ids.insert({volume.id(), volume.bookkeeping().image_id()});
-    const v1::Volume& was = old != nullptr ? *old : v1::Volume::default_instance();
-    const v1::Volume& is = fresh != nullptr ? *fresh : v1::Volume::default_instance();
-    if (!matters_to_others(was, is)) return;
-    ids.merge(volumes_named_by(was));
-    ids.merge(volumes_named_by(is));
-
-    std::ranges::set_difference(was.bookkeeping().shared_layers(), is.bookkeeping().shared_layers(),
-                                std::inserter(unlinked, unlinked.end()));
-  });
-  for_each_change(before.images, after.images, [&](const v1::Image* old, const v1::Image* fresh) {
-    ids.insert(*changed.insert((fresh != nullptr ? fresh : old)->id()).first);
-  });
-  for (const auto& [id, volume] : after.volumes) {
-    const bool has_news = std::ranges::any_of(
-        volumes_named_by(*volume), [&changed](const std::string& each) { return changed.contains(each); });
-    const bool may_purge =
-        std::ranges::any_of(volume->bookkeeping().awaited_layers(),
-                            [&unlinked](const std::string& each) { return unlinked.contains(each); });
-    if (has_news || may_purge || changed.contains(volume->bookkeeping().image_id()) ||
-        (!changed.empty() && is_queued(*volume)))
-      ids.insert(id);
-  }
-  for_each_change(before.backups, after.backups, [&](const v1::Backup* old, const v1::Backup* fresh) {
-    if (old != nullptr && fresh != nullptr && differ_only_in_progress(*old, *fresh)) return;
-    const v1::Backup& backup = fresh != nullptr ? *fresh : *old;
-    ids.insert({*changed.insert(backup.id()).first, backup.task().holder_id()});
-  });
-  if (!changed.empty()) add_busy_backups(after, ids);
-  if (before.nodes != after.nodes || !are_equal(before.settings, after.settings) ||
-      !are_equal(before.backup_target, after.backup_target))
-    ids.merge(everything_in(after));
-  ids.erase("");
-  return ids;
+  if (!are_equal(before.settings, after.settings) || !are_equal(before.backup_target, after.backup_target) ||
+      before.revision == kAbsent)
+    return everything_in(after);
+  Wakes wakes{after};
+  after.volumes.for_each_change_since(before.volumes,
+                                      [&wakes](const std::string& id, const auto* was, const auto* is) {
+                                        wakes.for_volume(id, or_blank(was), or_blank(is));
+                                      });
+  after.backups.for_each_change_since(before.backups,
+                                      [&wakes](const std::string& id, const auto* was, const auto* is) {
+                                        wakes.for_backup(id, or_blank(was), or_blank(is));
+                                      });
+  after.images.for_each_change_since(before.images,
+                                     [&wakes](const std::string& id, const auto*, const auto*) {
+                                       wakes.add(By::kImage, *wakes.ids.insert(id).first);
+                                     });
+  after.nodes.for_each_change_since(
+      before.nodes, [&wakes](const std::string& node, const auto*, const auto*) { wakes.for_node(node); });
+  wakes.ids.erase("");
+  return std::move(wakes.ids);
 }
 
-std::set<std::string> affected_by_node(const Records& records, const NodeView& before,
-                                       const NodeView& after) {
-  if (before.liveness != after.liveness) return everything_in(records);
+std::set<std::string> affected_by_node(const Records& records, const std::string& node,
+                                       const NodeView& before, const NodeView& after) {
+  Wakes wakes{records};
+  if (before.liveness != after.liveness) wakes.for_node(node);
   if (!before.report || !after.report || are_equal(before.report->version(), after.report->version()))
-    return {};
+    return std::move(wakes.ids);
   std::set<std::string> names;
   add_changed_keys(before.report->replicas(), after.report->replicas(), std::equal_to{}, names);
   add_changed_keys(before.report->processes(), after.report->processes(), are_equal, names);
   add_changed_keys(before.report->images(), after.report->images(), are_equal, names);
   const auto is_named = [&names](const auto& part) { return names.contains(part.name()); };
-  std::set<std::string> ids;
-  for (const auto& [id, volume] : records.volumes) {
+  for (const v1::Volume* volume : records.volumes_by(By::kNode, node)) {
     if (is_named(volume->engine()) || std::ranges::any_of(volume->replicas(), is_named) ||
         std::ranges::any_of(volume->bookkeeping().leftovers(), is_named) ||
         names.contains(volume->bookkeeping().image_id()))
-      ids.insert(id);
+      wakes.ids.insert(volume->id());
   }
-  for (const auto& [id, image] : records.images) {
-    if (names.contains(id)) ids.insert(id);
+  for (const std::string& name : names) {
+    if (records.images.contains(name)) wakes.ids.insert(name);
   }
-  return ids;
+  return std::move(wakes.ids);
 }
 
 }  // namespace drover

@@ -8,7 +8,9 @@
 namespace drover {
 
 std::set<std::string> everything_in(const Records& records);
+std::set<std::string> all_but_volumes_in(const Records& records);
 std::set<std::string> affected_by_records(const Records& before, const Records& after);
-std::set<std::string> affected_by_node(const Records& records, const NodeView& before, const NodeView& after);
+std::set<std::string> affected_by_node(const Records& records, const std::string& node,
+                                       const NodeView& before, const NodeView& after);
 
 }  // namespace drover

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <array>
 #include <cctype>
+#include <filesystem>
 #include <memory>
 
 #include "sparse/base/text.h"
@@ -73,6 +74,9 @@ Result<bool> is_loopback(const HostPort& address) {
 }
 
 Result<void> check_listen_address(const HostPort& address, bool insecure) {
+  if (std::error_code ignored;
+      has_tls() && !std::filesystem::exists(tls_folder() + "/" + kCertificateFile, ignored))
+    return fail(ErrorCode::kRefused, "listening needs {}/{}", tls_folder(), kCertificateFile);
   if (insecure || has_tls() || TRY(is_loopback(address))) return {};
   return fail(ErrorCode::kInvalid,
               "{} is not a loopback address, and traffic is not encrypted; pass --tls-dir, or --insecure on "

@@ -21,7 +21,7 @@ class Scene {
  public:
   Scene() {
     for (const char* node : {"a", "b", "c", "d"}) {
-      records_.nodes[node] = std::make_shared<v1::Node>(merged(v1::Node{}, fmt::format("name: '{}'", node)));
+      records_.set(node, merged(v1::Node{}, fmt::format("name: '{}'", node)));
       reports_[node] = merged(v1::NodeReport{}, "capacity_bytes: 100000000000 free_bytes: 50000000000");
     }
     for (const char* node : {"a", "b", "c"}) {
@@ -44,12 +44,12 @@ class Scene {
     return *this;
   }
   Scene& other(const std::string& text) {
-    const auto made = std::make_shared<v1::Volume>(merged(v1::Volume{}, text));
-    records_.volumes[made->id()] = made;
+    const v1::Volume made = merged(v1::Volume{}, text);
+    records_.set(made.id(), made);
     return *this;
   }
   Scene& node(const std::string& name, const std::string& text) {
-    records_.nodes[name] = std::make_shared<v1::Node>(merged(*records_.nodes.at(name), text));
+    records_.set(name, merged(*records_.nodes.at(name), text));
     return *this;
   }
   Scene& report(const std::string& node, const std::string& text) {
@@ -124,10 +124,10 @@ class Scene {
   }
 
   World world() {
-    records_.volumes[volume.id()] = std::make_shared<v1::Volume>(volume);
+    records_.set(volume.id(), volume);
     for (const auto& [name, each] : reports_)
-      views_[name] = {states_.contains(name) ? states_[name] : Liveness::kReady,
-                      std::make_shared<v1::NodeReport>(each)};
+      views_.set(name, {states_.contains(name) ? states_[name] : Liveness::kReady,
+                        std::make_shared<v1::NodeReport>(each)});
     return {records_, views_, WallTime{std::chrono::seconds{1000}}, WallTime{}};
   }
   Plan<v1::Volume> plan() {

@@ -1,0 +1,90 @@
+"""A real manager and store, with simulated nodes. It returns a table, with its headings first."""
+
+import http.client
+import json
+import subprocess
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from cluster import DROVER, processor_seconds
+from report import Table
+from rig import HOST, daemon, next_port, peak_resident_bytes
+from workloads import MIB
+
+SIMULATOR = Path("build/bench/simulated-nodes").absolute()
+SIZES = (100, 5_000), (1_000, 50_000)
+CLONES = 1_000
+IDLE_SECONDS = 5
+PATIENCE_SECONDS = 900
+
+
+class Manager:
+    def __init__(self, pid: int, port: int) -> None:
+        self.pid, self.port = pid, port
+        self.idle_share = 0.0
+
+    def ask(self, path: str, body: object = None) -> Any:
+        with closing(http.client.HTTPConnection(HOST, self.port)) as connection:
+            connection.request("POST" if body else "GET", f"/v1/{path}", json.dumps(body) if body else None)
+            reply = json.load(connection.getresponse())
+        if "code" in reply:
+            raise SystemExit(f"{path}: {reply}")
+        return reply
+
+    def await_rest(self, volumes: Sequence[str], without: str = "") -> None:
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        for name in volumes:
+            while ((volume := self.ask(f"volumes/{name}"))["state"], volume["robustness"]) != ("detached", "healthy") \
+                    or any(each["node"] == without for each in volume["replicas"]):
+                if time.monotonic() > deadline:
+                    raise SystemExit(f"{name} did not settle: {volume}")
+                time.sleep(0.1)
+
+    def measure(self, work: Callable[[], object]) -> tuple[float, float]:
+        """Seconds, and the processor's seconds beyond what it takes when idle."""
+        start, used = time.perf_counter(), processor_seconds(self.pid)
+        work()
+        seconds = time.perf_counter() - start
+        return seconds, processor_seconds(self.pid) - used - seconds * self.idle_share
+
+    def await_idle(self) -> None:
+        """Until its first look at every volume is over, and its load no longer falls."""
+        def share() -> float:
+            seconds, used = self.measure(lambda: time.sleep(IDLE_SECONDS))
+            return used / seconds
+        before, now = share(), share()
+        while now < 0.8 * before:
+            before, now = now, share()
+        self.idle_share = now
+
+
+def one_size(store: str, nodes: int, volumes: int) -> tuple[str, ...]:
+    with subprocess.Popen([SIMULATOR, store, str(nodes), str(volumes)], stdin=subprocess.PIPE, stdout=subprocess.PIPE,
+                          text=True) as simulator:
+        assert simulator.stdin and simulator.stdout and simulator.stdout.readline() == "ready\n"
+        port = next_port()
+        with daemon([DROVER, "manager", "--listen", f"{HOST}:{port}", "--store", store], port) as pid:
+            manager = Manager(pid, port)
+            manager.ask("settings")
+            manager.await_idle()
+            print("node-7", file=simulator.stdin, flush=True)
+            hit = simulator.stdout.readline().split()
+            loss = manager.measure(lambda: manager.await_rest(hit, without="node-7"))
+
+            def clone() -> None:
+                for number in range(CLONES):
+                    manager.ask("volumes", {"name": f"copy-{number}", "dataSource": f"vol://vol-{number}"})
+                manager.await_rest([f"{kind}-{number}" for kind in ("copy", "vol") for number in range(CLONES)])
+            clones = manager.measure(clone)
+            return (str(nodes), str(volumes), f"{manager.idle_share:.0%}", f"{loss[0]:.1f}",
+                    f"{1000 * loss[1] / len(hit):.0f}", f"{clones[0]:.1f}", f"{1000 * clones[1] / CLONES:.0f}",
+                    f"{peak_resident_bytes(pid) / MIB:.0f}")
+
+
+def scale(home: Path, runs: int) -> Table:
+    """One run of each size."""
+    return [("nodes", "volumes", "idle, of a core", "node lost: s", "ms a volume", f"{CLONES} clones: s", "ms a clone",
+             "peak MiB"), *(one_size(f"sqlite:{home}/{nodes}.db", nodes, volumes) for nodes, volumes in SIZES)]

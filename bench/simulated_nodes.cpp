@@ -1,0 +1,247 @@
+// simulated-nodes STORE NODES VOLUMES: fills a store with detached volumes of three replicas, and then plays
+// their agents and controllers for a real manager. Every call succeeds at once, and no data exists. It prints
+// "ready". For each node's name on its input it cuts that node off, and prints the volumes that had a replica
+// there.
+
+#include <condition_variable>
+#include <iostream>
+
+#include "engine/rpc/grpc_support.h"
+#include "manager/model/cluster_state.h"
+#include "manager/model/volumes.h"
+#include "manager/store/open_store.h"
+#include "proto/controller.grpc.pb.h"
+#include "proto/node.grpc.pb.h"
+#include "sparse/base/fd.h"
+#include "sparse/base/random.h"
+#include "sparse/base/range.h"
+
+namespace drover {
+namespace {
+
+using google::protobuf::Empty;
+using grpc::ServerContext;
+using grpc::Status;
+
+constexpr std::uint64_t kVolumeBytes = 10 * kGiB;
+// Each holds a call open, and a server takes only so many.
+constexpr std::size_t kNodesPerServer = 250;
+constexpr Duration kHeartbeat = std::chrono::seconds{2};
+
+struct Node {
+  std::string server;
+  v1::NodeReport report;
+  std::condition_variable changed;
+  bool is_lost = false;
+  int processes_started = 0;
+};
+
+struct Simulation {
+  std::mutex mutex;
+  std::map<std::string, Node> nodes;                // A node's disk id is its name.
+  std::map<std::string, v1::VolumeReport> volumes;  // By name.
+  std::map<std::string, std::string> controllers;   // The volume of each.
+};
+
+std::string instance_in(const ServerContext& context) {
+  const auto named = context.client_metadata().find("drover-instance-bin");
+  return named == context.client_metadata().end() ? ""
+                                                  : std::string{named->second.data(), named->second.size()};
+}
+
+void add_member(v1::VolumeReport& volume, const std::string& address) {
+  if (find_by(volume.info().replicas(), "tcp://" + address, &v1::ReplicaState::address) != nullptr) return;
+  v1::ReplicaState& member = *volume.mutable_info()->add_replicas();
+  member.set_address("tcp://" + address);
+  member.set_mode(v1::ReplicaState::RW);
+  member.set_current(true);
+}
+
+void add_snapshot(v1::VolumeReport& volume, const std::string& name) {
+  v1::LayerInfo& layer = *volume.add_layers();
+  layer.set_name(name);
+  layer.set_id(random_uuid());
+  layer.set_size(kVolumeBytes);
+}
+
+class Agents final : public v1::NodeService::Service {
+ public:
+  explicit Agents(Simulation& all) : all_{all} {}
+
+  Status NodeWatch(ServerContext* context, const v1::NodeVersion* known, v1::NodeReport* reply) override {
+    std::unique_lock lock{all_.mutex};
+    Node& node = all_.nodes.at(instance_in(*context));
+    node.changed.wait_for(lock, kHeartbeat,
+                          [&] { return node.is_lost || node.report.version().number() != known->number(); });
+    return answer(node, reply);
+  }
+  Status ReplicaCreate(ServerContext* context, const v1::ReplicaCreateRequest* order,
+                       v1::NodeReport* reply) override {
+    return change(*context, reply, [&](Node& node) {
+      (*node.report.mutable_replicas())[order->name()] = "/" + order->name();
+    });
+  }
+  Status ProcessStart(ServerContext* context, const v1::ProcessSpec* spec, v1::NodeReport* reply) override {
+    return change(*context, reply, [&](Node& node) {
+      v1::ProcessInfo& process = (*node.report.mutable_processes())[spec->name()];
+      process.set_state(v1::ProcessInfo::RUNNING);
+      process.set_pid(++node.processes_started);
+      process.set_address(
+          spec->has_controller() ? node.server : fmt::format("{}:{}", node.report.disk_id(), process.pid()));
+      if (!spec->has_controller()) return;
+      v1::VolumeReport& volume = all_.volumes[all_.controllers[spec->name()] = spec->controller().volume()];
+      volume.clear_info();
+      volume.mutable_info()->set_size(kVolumeBytes);
+      for (const std::string& address : spec->controller().replicas()) add_member(volume, address);
+    });
+  }
+  Status ProcessStop(ServerContext* context, const v1::ThingName* thing, v1::NodeReport* reply) override {
+    return change(*context, reply,
+                  [&](Node& node) { node.report.mutable_processes()->erase(thing->name()); });
+  }
+  Status Discard(ServerContext* context, const v1::ThingName* thing, v1::NodeReport* reply) override {
+    return change(*context, reply, [&](Node& node) {
+      if (node.report.mutable_processes()->erase(thing->name()) == 0)
+        node.report.mutable_replicas()->erase(thing->name());
+    });
+  }
+
+ private:
+  static Status answer(const Node& node, v1::NodeReport* reply) {
+    *reply = node.report;
+    return node.is_lost ? Status{grpc::UNAVAILABLE, "it is cut off"} : Status::OK;
+  }
+
+  Status change(const ServerContext& context, v1::NodeReport* reply, const std::function<void(Node&)>& edit) {
+    const std::scoped_lock lock{all_.mutex};
+    Node& node = all_.nodes.at(instance_in(context));
+    edit(node);
+    node.report.mutable_version()->set_number(node.report.version().number() + 1);
+    node.changed.notify_all();
+    return answer(node, reply);
+  }
+
+  Simulation& all_;
+};
+
+class Controllers final : public v1::ControllerService::Service {
+ public:
+  explicit Controllers(Simulation& all) : all_{all} {}
+
+  Status VolumeReportGet(ServerContext* context, const Empty*, v1::VolumeReport* reply) override {
+    return with(*context, [&](v1::VolumeReport& volume) { *reply = volume; });
+  }
+  Status SnapshotCreate(ServerContext* context, const v1::SnapshotCreateRequest* order,
+                        v1::SnapshotCreateResponse*) override {
+    return with(*context, [&](v1::VolumeReport& volume) { add_snapshot(volume, order->name()); });
+  }
+  Status SnapshotRemove(ServerContext* context, const v1::SnapshotName* order, Empty*) override {
+    return with(*context, [&](v1::VolumeReport& volume) {
+      erase_where(*volume.mutable_layers(),
+                  [&](const v1::LayerInfo& each) { return each.name() == order->name(); });
+    });
+  }
+  Status SnapshotPurge(ServerContext*, const Empty*, Empty*) override { return Status::OK; }
+  Status SnapshotClone(ServerContext* context, const v1::VolumeCloneRequest* order, Empty*) override {
+    return with(*context, [&](v1::VolumeReport& volume) {
+      add_snapshot(volume, order->spec().snapshot_name());
+      (*volume.mutable_clones()->mutable_replicas())[volume.info().replicas(0).address()].set_state(
+          "complete");
+    });
+  }
+  Status ReplicaAdd(ServerContext* context, const v1::ReplicaAddRequest* order, Empty*) override {
+    return with(*context, [&](v1::VolumeReport& volume) { add_member(volume, order->address()); });
+  }
+
+ private:
+  Status with(const ServerContext& context, const std::function<void(v1::VolumeReport&)>& use) {
+    const std::scoped_lock lock{all_.mutex};
+    use(all_.volumes.at(all_.controllers.at(instance_in(context))));
+    return Status::OK;
+  }
+
+  Simulation& all_;
+};
+
+std::string node_name(std::size_t number) { return fmt::format("node-{}", number); }
+
+v1::Volume settled_volume(Simulation& all, std::size_t number) {
+  v1::Volume volume;
+  volume.set_name(fmt::format("vol-{}", number));
+  volume.set_id(random_uuid());
+  volume.set_size(kVolumeBytes);
+  volume.set_current_size(kVolumeBytes);
+  volume.set_number_of_replicas(3);
+  volume.set_state(word::kDetached);
+  volume.set_robustness(word::kHealthy);
+  volume.mutable_clone_status();
+  volume.mutable_bookkeeping()->set_initialized(true);
+  volume.mutable_bookkeeping()->set_settled(true);
+  volume.mutable_bookkeeping()->set_replicas_made(3);
+  const std::size_t nodes = all.nodes.size();
+  for (std::size_t copy = 0; copy < 3; ++copy) {
+    v1::Replica& replica = *volume.add_replicas();
+    replica.set_name(fmt::format("{}-{:.8}-r{}", volume.name(), volume.id(), copy + 1));
+    replica.set_node(node_name((number + copy * (1 + number / nodes % (nodes / 3))) % nodes));
+    replica.set_directory("/" + replica.name());
+    replica.set_mode("RW");
+    replica.set_current(true);
+    replica.set_joined(true);
+    (*all.nodes.at(replica.node()).report.mutable_replicas())[replica.name()] = replica.directory();
+  }
+  return volume;
+}
+
+Result<void> fill_store(const std::string& address, Simulation& all, std::size_t volumes) {
+  const auto store = TRY(open_store(address, ""));
+  TRY(TRY(ClusterState::open(*store))->update([&](const Records& records, Changes& changes) -> Result<void> {
+    changes.settings.emplace(records.settings).set_replica_grace_seconds(0);
+    for (const auto& [name, node] : all.nodes) {
+      v1::Node& record = changes.nodes[name].emplace();
+      record.set_name(name);
+      record.set_disk_id(name);
+      record.set_address(node.server);
+    }
+    for (std::size_t number = 0; number < volumes; ++number) changes.put(settled_volume(all, number));
+    return {};
+  }));
+  return {};
+}
+
+Result<void> run(const std::string& store, std::size_t nodes, std::size_t volumes) {
+  allow_many_open_files();
+  Simulation all;
+  std::vector<std::unique_ptr<RpcServer>> servers;
+  for (std::size_t number = 0; number < nodes; ++number) {
+    if (number % kNodesPerServer == 0)
+      servers.push_back(TRY(start_rpc_server(
+          {"127.0.0.1", 0}, {std::make_shared<Agents>(all), std::make_shared<Controllers>(all)})));
+    Node& node = all.nodes[node_name(number)];
+    node.server = HostPort{"127.0.0.1", servers.back()->port()}.text();
+    node.report.set_disk_id(node_name(number));
+    node.report.mutable_version()->set_number(1);
+    node.report.set_capacity_bytes(8 * kTiB);
+    node.report.set_free_bytes(4 * kTiB);
+  }
+  TRY(fill_store(store, all, volumes));
+  std::cout << "ready\n";
+  for (std::string name; std::cin >> name; std::cout << '\n') {
+    const std::scoped_lock lock{all.mutex};
+    Node& node = all.nodes.at(name);
+    node.is_lost = true;
+    node.changed.notify_all();
+    for (const auto& [replica, directory] : node.report.replicas())
+      std::cout << replica.substr(0, replica.rfind('-', replica.rfind('-') - 1)) << ' ';
+  }
+  return {};
+}
+
+}  // namespace
+}  // namespace drover
+
+int main(int argc, char** argv) {
+  CHECK(argc == 4);
+  const auto outcome = drover::run(argv[1], std::stoul(argv[2]), std::stoul(argv[3]));
+  if (!outcome) std::cerr << outcome.error().message() << '\n';
+  return outcome ? 0 : 1;
+}

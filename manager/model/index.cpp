@@ -1,0 +1,145 @@
+#include "manager/model/index.h"
+
+#include "manager/model/backups.h"
+#include "manager/model/volumes.h"
+
+namespace drover {
+namespace {
+
+// No name or id holds a line break.
+std::string prefix_for(By what, std::string_view subject) {
+  return static_cast<char>('a' + static_cast<int>(what)) + std::string{subject} + '\n';
+}
+
+struct Entries {
+  const std::string& id;
+  std::set<std::string> keys;
+
+  void add(By what, const std::string& subject) {
+    if (!subject.empty()) mark(what, subject);
+  }
+  void mark(By what, const std::string& subject = "") { keys.insert(prefix_for(what, subject) + id); }
+};
+
+void add_nodes(const v1::Volume& volume, Entries& entries) {
+  for (const v1::Replica& replica : volume.replicas()) {
+    entries.add(By::kNode, replica.node());
+    entries.add(By::kSendingNode, replica.rebuild().from_node());
+  }
+  for (const v1::Leftover& leftover : volume.bookkeeping().leftovers())
+    entries.add(By::kNode, leftover.node());
+  entries.add(By::kNode, volume.engine().node());
+  entries.add(By::kNode, pinned_node(volume));
+  entries.add(By::kEngineNode, volume.engine().node());
+  entries.add(By::kSendingNode, volume.clone_status().turn().from_node());
+  for (const std::string& node : queue_nodes_of(volume)) entries.add(By::kQueueNode, node);
+  for (const v1::Ticket& ticket : volume.tickets()) {
+    if (has_pending_snapshot(volume)) entries.add(By::kFreezeNode, ticket.client());
+  }
+}
+
+std::set<std::string> keys_of(const v1::Volume* volume) {
+  if (volume == nullptr) return {};
+  Entries entries{volume->id()};
+  const v1::Bookkeeping& books = volume->bookkeeping();
+  entries.add(By::kName, volume->name());
+  for (const std::string& id : records_named_by(*volume)) entries.add(By::kNamedRecord, id);
+  if (is_cloning(*volume) || relies_on_source(*volume))
+    entries.add(By::kSource, volume->clone_status().source_id());
+  entries.add(By::kImage, books.image_id());
+  for (const std::string& layer : books.shared_layers()) entries.add(By::kSharedLayer, layer);
+  for (const std::string& layer : books.awaited_layers()) entries.add(By::kAwaitedLayer, layer);
+  if (!is_shallow(*volume) && std::cmp_less(volume->replicas_size(), volume->number_of_replicas()))
+    entries.mark(By::kUnplaced);
+  add_nodes(*volume, entries);
+  return std::move(entries.keys);
+}
+
+std::set<std::string> keys_of(const v1::Backup* backup) {
+  if (backup == nullptr) return {};
+  Entries entries{backup->id()};
+  entries.add(By::kBackupVolume, backup->volume());
+  entries.add(By::kBackupNode, backup->task().turn().from_node());
+  if (!is_at_rest(*backup)) {
+    entries.add(By::kBackupHolder, backup->task().holder_id());
+    entries.mark(By::kBusyBackup);
+  }
+  return std::move(entries.keys);
+}
+
+// `sign` is 1 or -1, and the figures wrap around.
+void count(NodeLoad& load, const v1::Volume& volume, const v1::Replica& replica, int sign) {
+  const bool is_whole = replica.current() && !lacks_content(volume);
+  const std::uint64_t unwritten = volume.size() - (is_whole ? std::min(volume.size(), full_size(volume)) : 0);
+  load.replicas += sign;
+  load.scheduled_bytes += sign * volume.size();
+  load.promised_bytes += sign * unwritten;
+  load.reserved_bytes += volume.thick() ? sign * unwritten : 0;
+  load.arrivals += is_whole ? 0 : sign;
+}
+
+}  // namespace
+
+std::set<std::string> records_named_by(const v1::Volume& volume) {
+  std::set<std::string> ids{volume.origin().volume_id(), volume.origin().backup_id(),
+                            volume.bookkeeping().predecessor_id()};
+  if (is_recovering(volume)) ids.insert(volume.recovery().successor_id());
+  if (is_cloning(volume)) ids.insert(volume.clone_status().source_id());
+  for (const v1::Replica& replica : volume.replicas()) {
+    if (replica.rebuild().running()) ids.insert(replica.neighbour_id());
+  }
+  ids.erase("");
+  return ids;
+}
+
+std::set<std::string> queue_nodes_of(const v1::Volume& volume) {
+  std::set<std::string> nodes;
+  for (const v1::Replica& replica : volume.replicas()) {
+    if (volume.clone_status().has_turn() || volume.flatten().has_turn() || replica.has_rebuild())
+      nodes.insert(replica.node());
+  }
+  return nodes;
+}
+
+void Index::refile(const std::set<std::string>& before, const std::set<std::string>& after) {
+  for (const std::string& key : before) {
+    if (!after.contains(key)) entries_.erase(key);
+  }
+  for (const std::string& key : after) {
+    if (!before.contains(key)) entries_.set(key, {});
+  }
+}
+
+void Index::replace(const v1::Volume* before, const v1::Volume* after) {
+  refile(keys_of(before), keys_of(after));
+  std::map<std::string, NodeLoad> changed;
+  for (const auto& [volume, sign] : {std::pair{before, -1}, std::pair{after, 1}}) {
+    if (volume == nullptr) continue;
+    for (const v1::Replica& replica : volume->replicas())
+      count(changed.try_emplace(replica.node(), load_of(replica.node())).first->second, *volume, replica,
+            sign);
+  }
+  for (const auto& [node, load] : changed) {
+    if (load != load_of(node)) load.replicas == 0 ? loads_.erase(node) : loads_.set(node, load);
+  }
+}
+
+void Index::replace(const v1::Backup* before, const v1::Backup* after) {
+  refile(keys_of(before), keys_of(after));
+}
+
+std::vector<std::string> Index::ids(By what, std::string_view subject, std::size_t limit) const {
+  const std::string prefix = prefix_for(what, subject);
+  std::vector<std::string> found;
+  for (auto entry = entries_.lower_bound(prefix);
+       entry != entries_.end() && entry->first.starts_with(prefix) && found.size() < limit; ++entry)
+    found.push_back(entry->first.substr(prefix.size()));
+  return found;
+}
+
+NodeLoad Index::load_of(const std::string& node) const {
+  const NodeLoad* load = loads_.find(node);
+  return load == nullptr ? NodeLoad{} : *load;
+}
+
+}  // namespace drover
