@@ -87,7 +87,7 @@ def test_a_failed_attempt_is_retried_from_the_same_snapshot(cluster, attached, v
     cluster.make("src", CONTENT)
     if not attached:
         cluster.cli("volume", "detach", "src")
-    cluster.cli("volume", "clone", "src", "copy", "--rate", "4MiB")
+    cluster.cli("volume", "clone", "src", "copy", "--rate", "2MiB")
     first = cluster.await_copying("copy")
     if attached:
         cluster.write("src", 0, b"after the snapshot")
@@ -176,7 +176,7 @@ def test_fifty_clones_at_once_queue_visibly_and_all_finish(cluster):
     names = [f"copy-{number}" for number in range(50)]
     for name in names:
         assert cluster.rest("POST", "/v1/volumes",
-                            {"name": name, "dataSource": "vol://src", "cloneRate": "1MiB"})[0] == 201
+                            {"name": name, "dataSource": "vol://src", "cloneRate": "256KiB"})[0] == 201
     reasons = set()
 
     def all_healthy():
