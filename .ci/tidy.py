@@ -1,8 +1,12 @@
-"""Runs clang-tidy on each source file of the build, unless the same input has passed before."""
+"""Runs clang-tidy on each source file of the build, unless the same input has passed before.
+
+Most of its time goes on the libraries' headers, so the files of a target are checked as one where they compile so.
+"""
 
 import hashlib
 import json
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -12,29 +16,44 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 BUILD = ROOT / "build"
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "drover-tidy")
-TIDY = ["clang-tidy-19", "--quiet", "-p", str(BUILD), "--extra-arg=-Wno-unknown-warning-option"]
+TIDY = ["clang-tidy-19", "--quiet", "-p", str(BUILD), "--extra-arg=-Wno-unknown-warning-option",
+        r"--header-filter=/(sparse|engine|manager|csi|tests|bench)/.*\.(h|cpp)$"]
+MOST_FILES_AS_ONE = 16
 
 
-def fingerprint(command: str, settings: bytes) -> str:
+def flags_of(entry: dict[str, str]) -> list[str]:
+    words = shlex.split(entry["command"])
+    return words[:words.index("-o")]
+
+
+def stamp_of(entry: dict[str, str], settings: bytes) -> Path:
     """Covers the flags and every file that the compiler reads, wherever the checkout lies."""
-    words = shlex.split(command)
-    del words[words.index("-o"):words.index("-o") + 2]
-    listing = subprocess.run([*words, "-M"], cwd=BUILD, capture_output=True, text=True, check=True).stdout
-    digest = hashlib.sha256(settings + command.replace(str(ROOT), "").encode())
+    listing = subprocess.run([*flags_of(entry), entry["file"], "-M"], cwd=BUILD, capture_output=True, text=True,
+                             check=True).stdout
+    digest = hashlib.sha256(settings + entry["command"].replace(str(ROOT), "").encode())
     for name in shlex.split(listing.replace("\\\n", " "))[1:]:
         digest.update((BUILD / name).read_bytes())
-    return digest.hexdigest()
+    return CACHE / digest.hexdigest()
 
 
-def passes(entry: dict[str, str], settings: bytes) -> bool:
-    stamp = CACHE / fingerprint(entry["command"], settings)
-    if not stamp.exists():
-        done = subprocess.run([*TIDY, entry["file"]], capture_output=True, text=True)
-        if done.returncode != 0:
-            print(done.stdout or done.stderr, flush=True)
-            return False
-        stamp.touch()
-    return True
+def tidy(files: list[str], *flags: str) -> tuple[set[str], str]:
+    """Gives the files that fail, which is all unless only some are to blame, and the findings."""
+    included = (f"--extra-arg=-include{file}" for file in files[:-1])
+    done = subprocess.run([*TIDY, *flags, *included, files[-1]], capture_output=True, text=True)
+    if done.returncode == 0:
+        return set(), ""
+    blamed = set(re.findall(r"^(\S+):\d+:\d+: error", done.stdout, re.MULTILINE))
+    return blamed if blamed and blamed <= set(files) else set(files), done.stdout or done.stderr
+
+
+def failing(files: list[str]) -> set[str]:
+    clashing = tidy(files, "--checks=-*,bugprone-terminating-continue")[0] if len(files) > 1 else set()
+    if clashing:
+        apart = [file for file in files if file in clashing] if len(clashing) < len(files) else files[::2]
+        return failing(apart) | failing([file for file in files if file not in apart])
+    failed, findings = tidy(files, "--checks=-bugprone-suspicious-include")
+    print(findings, end="", flush=True)
+    return failed
 
 
 def main() -> None:
@@ -42,11 +61,24 @@ def main() -> None:
     settings = subprocess.run([TIDY[0], "--version"], capture_output=True, check=True).stdout
     settings += b"".join(path.read_bytes() for path in (ROOT / ".clang-tidy", ROOT / "tests/.clang-tidy"))
     entries = json.loads((BUILD / "compile_commands.json").read_text())
-    ours = [entry for entry in entries if BUILD not in Path(entry["file"]).parents]
+    ours = {entry["file"]: entry for entry in entries if BUILD not in Path(entry["file"]).parents}
     with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
-        failed = list(pool.map(lambda entry: passes(entry, settings), ours)).count(False)
-    print(f"clang-tidy: {failed} of {len(ours)} files have findings")
-    sys.exit(1 if failed else 0)
+        stamps = dict(zip(ours, pool.map(lambda entry: stamp_of(entry, settings), ours.values())))
+        targets: dict[str, list[str]] = {}
+        for file, entry in ours.items():
+            if not stamps[file].exists():
+                targets.setdefault(entry["command"].partition(" -o ")[2].partition(".dir/")[0], []).append(file)
+
+        def count_failing(files: list[str]) -> int:
+            failed = failing(files)
+            for file in set(files) - failed:
+                stamps[file].touch()
+            return len(failed)
+        groups = [files[at:at + MOST_FILES_AS_ONE] for files in targets.values()
+                  for at in range(0, len(files), MOST_FILES_AS_ONE)]
+        count = sum(pool.map(count_failing, sorted(groups, key=len, reverse=True)))
+    print(f"clang-tidy: {count} of {len(ours)} files have findings")
+    sys.exit(1 if count else 0)
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ Status to_csi_status(const Result<void>& outcome) {
 
 // Requests are never logged: their mount flags may hold secrets.
 template <class Call, class Request, class Reply>
+// NOLINTNEXTLINE(performance-unnecessary-value-param): a node's call changes it.
 Status answer(Call call, ServerContext& context, Request request, Reply& reply) {
   if constexpr (std::is_same_v<Call, NodeCall>) request.set_volume_id(volume_name_of(request.volume_id()));
   const CallerWatch caller{context};

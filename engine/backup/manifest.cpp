@@ -19,9 +19,8 @@ constexpr std::size_t kRowBytes = 102;
 
 template <class Number>
 bool parse_hex(std::string_view text, Number& number) {
-  const char* end = text.data() + text.size();
-  const auto [last, error] = std::from_chars(text.data(), end, number, 16);
-  return last == end && error == std::errc{};
+  const auto [last, error] = std::from_chars(text.data(), text.data() + text.size(), number, 16);
+  return last == text.data() + text.size() && error == std::errc{};
 }
 
 // Its keys come out in order, so the text depends on the values alone.

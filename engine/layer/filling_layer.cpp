@@ -170,7 +170,7 @@ Result<void> FillingLayer::read(std::uint64_t offset, MutableBytes into) {
                   "{} belongs to a lazy clone, and its data at {} has not been fetched; flatten it first",
                   path(), offset);
     }
-    const Result<void> fetched = fetcher_.get(slices);
+    Result<void> fetched = fetcher_.get(slices);
     if (fetched) continue;
     // A full disk cannot keep it, but the reader can still have it.
     if (fetched.error().code() == ErrorCode::kNoSpace) {

@@ -151,7 +151,7 @@ class Family {
 
   // A clone goes before what it reads from.
   void close_all() {
-    for (auto member = members.rbegin(); member != members.rend(); ++member) member->replica.reset();
+    std::for_each(members.rbegin(), members.rend(), [](Member& member) { member.replica.reset(); });
   }
 
   const std::string backing_;
