@@ -28,12 +28,7 @@ class SnapshotOrigin final : public BaseOrigin {
       request.mutable_spec()->set_snapshot_name(name_);
       request.mutable_spec()->set_rate(order.rate);
       put_ranges(base->spans(false, kMaxPatchRanges), *request.mutable_only());
-      const auto run_export = [&](const HostPort& receiver, const std::string& token,
-                                  const std::stop_token& until) {
-        request.mutable_spec()->set_receiver_address(receiver.text());
-        request.mutable_spec()->set_token(token);
-        return source.until(until).export_volume(request);
-      };
+      const Exporter run_export = exporter_of(source, &ReplicaClient::export_volume, request);
       return pull(TRY(listen_for_transfer(address_)), *make_fill_sink(base), run_export,
                   {order.own_host, on_progress}, stop);
     };

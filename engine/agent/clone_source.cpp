@@ -25,6 +25,17 @@ Result<bool> shares_backing(const v1::ReplicaInfo& source, const v1::CloneSpec& 
       source.backing_file(), ours.path.empty() ? "none" : "a different one");
 }
 
+Exporter exporter_for(const ReplicaClient& client, const std::string& replica_id, const v1::CloneSpec& spec,
+                      v1::ExportSpec::Role role) {
+  v1::VolumeExportRequest order;
+  order.set_replica_id(replica_id);
+  order.mutable_spec()->set_snapshot_name(spec.snapshot_name());
+  order.mutable_spec()->set_export_backing_image_if_exist(spec.export_backing_image_if_exist());
+  order.mutable_spec()->set_rate(spec.rate());
+  order.mutable_spec()->set_role(role);
+  return exporter_of(client, &ReplicaClient::export_volume, order);
+}
+
 Result<void> consult_drover(CloneSource& source, const v1::SnapshotCloneRequest& request,
                             const HostPort& address, const BackingRecord& backing,
                             const std::stop_token& stop) {
@@ -41,17 +52,13 @@ Result<void> consult_drover(CloneSource& source, const v1::SnapshotCloneRequest&
   source.plan.shares_backing = TRY(shares_backing(info, spec, backing));
   source.plan.snapshot.labels = {layer->labels().begin(), layer->labels().end()};
 
-  v1::VolumeExportRequest order;
-  order.set_replica_id(info.replica_id());
-  order.mutable_spec()->set_snapshot_name(spec.snapshot_name());
-  order.mutable_spec()->set_export_backing_image_if_exist(spec.export_backing_image_if_exist());
-  order.mutable_spec()->set_rate(spec.rate());
-  source.run_export = [client, order](const HostPort& receiver, const std::string& token,
-                                      const std::stop_token& until) mutable {
-    order.mutable_spec()->set_receiver_address(receiver.text());
-    order.mutable_spec()->set_token(token);
-    return client.until(until).export_volume(order);
-  };
+  const bool has_help = !request.helpers().empty();
+  source.run_export =
+      exporter_for(client, info.replica_id(), spec, has_help ? v1::ExportSpec::LEADS : v1::ExportSpec::ALONE);
+  for (const v1::Peer& helper : request.helpers()) {
+    source.helpers.push_back(exporter_for(ReplicaClient{TRY(parse_host_port(helper.address()))},
+                                          helper.replica_id(), spec, v1::ExportSpec::HELPS));
+  }
   return {};
 }
 

@@ -19,6 +19,7 @@ struct CloneSource {
   bool is_longhorn = false;
   std::uint64_t rate = 0;
   Exporter run_export;
+  std::vector<Exporter> helpers;
   std::optional<StoredBackup> backup;
 };
 

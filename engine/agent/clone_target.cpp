@@ -8,6 +8,28 @@
 #include "sparse/base/text.h"
 
 namespace drover {
+namespace {
+
+// Nothing if the snapshot has to be sent after all.
+std::optional<Result<void>> take_by_reflinks(Replica& replica, const v1::SnapshotCloneRequest& request,
+                                             const CloneSource& source, IncomingSink& sink,
+                                             const ProgressHandler& on_progress,
+                                             const std::stop_token& stop) {
+  const Result<HostPort> address = parse_host_port(request.from_address());
+  if (!address || source.snapshot_id.empty() || source.rate != 0 ||
+      request.spec().export_backing_image_if_exist() || !replica.may_have_reflinks())
+    return std::nullopt;
+  v1::LayersLinkRequest chain;
+  chain.set_snapshot_id(source.snapshot_id);
+  Result<void> taken = replica.clone_by_reflinks(
+      source.plan, linker_for(ReplicaClient{*address}.until(stop), chain), sink, on_progress, stop);
+  log_info("{}", taken ? "the clone shares its source's blocks" : "no reflinks: " + taken.error().message());
+  // A failure while installing is not one that sending would mend.
+  if (taken || !replica.check_sound() || !replica.catalog().volume.clone.incomplete) return taken;
+  return std::nullopt;
+}
+
+}  // namespace
 
 Result<void> CloneTarget::run(const v1::SnapshotCloneRequest& request, const std::stop_token& stop) {
   const std::scoped_lock one_at_a_time{running_};
@@ -32,10 +54,16 @@ Result<void> CloneTarget::run(const v1::SnapshotCloneRequest& request, const std
     const std::scoped_lock reporting{mutex_};
     progress_ = {std::max(progress.done, progress_.done), progress.total};
   };
-  Result<void> outcome =
-      source.backup ? restore_into(*sink, *source.backup, source.rate, on_progress, until.token())
-                    : pull(std::move(listener), *sink, source.run_export,
-                           {request.to_host(), on_progress, source.is_longhorn, source.rate}, until.token());
+  Result<void> outcome;
+  if (source.backup) {
+    outcome = restore_into(*sink, *source.backup, source.rate, on_progress, until.token());
+  } else if (auto taken = take_by_reflinks(replica_, request, source, *sink, on_progress, until.token())) {
+    outcome = std::move(*taken);
+  } else {
+    outcome = pull(std::move(listener), *sink, source.run_export,
+                   {request.to_host(), on_progress, source.is_longhorn, source.rate, source.helpers},
+                   until.token());
+  }
   sink.reset();
   if (!outcome) replica_.fail_clone(outcome.error());
   log_info("{}: {}", action, outcome ? "complete" : outcome.error().message());

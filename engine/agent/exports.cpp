@@ -9,14 +9,22 @@
 #include "sparse/transfer/content_digest.h"
 
 namespace drover {
+namespace {
+
+SenderRole role_in(const v1::ExportSpec& spec) {
+  if (spec.role() == v1::ExportSpec::HELPS) return SenderRole::kHelps;
+  return spec.role() == v1::ExportSpec::LEADS ? SenderRole::kLeads : SenderRole::kAlone;
+}
+
+}  // namespace
 
 Result<void> Exports::send(Source& source, const std::string& what, const v1::ExportSpec& spec,
                            const std::stop_token& stop) {
   const HostPort receiver = TRY(parse_host_port(spec.receiver_address()));
   const Checksummer::Pause pause{checksummer_};
   const Clock::time_point start = Clock::now();
-  const auto sent =
-      host_.noting_damage(sync_content(source, receiver, {.token = spec.token(), .rate = spec.rate()}, stop));
+  const SendOptions options{.token = spec.token(), .rate = spec.rate(), .role = role_in(spec)};
+  const auto sent = host_.noting_damage(sync_content(source, receiver, options, stop));
   if (!sent) {
     log_warning("export {}: {}", what, sent.error().message());
     return sent.error();
@@ -49,7 +57,8 @@ Result<std::shared_ptr<const Layer>> Exports::open_layer(const v1::LayerRanges& 
 
 Result<void> Exports::export_layer(const v1::LayerExportRequest& request, const std::stop_token& stop) {
   const auto layer = TRY(open_layer(request.ranges()));
-  const auto source = make_layer_source(*layer, TRY(ranges_in(request.ranges(), layer->size)));
+  const auto source =
+      make_layer_source(*layer, TRY(ranges_in(request.ranges(), layer->size)), host_.replica().guests());
   return send(*source, "the layer " + request.ranges().file_name(), request.spec(), stop);
 }
 

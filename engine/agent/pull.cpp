@@ -4,6 +4,7 @@
 #include <thread>
 
 #include "engine/rpc/replica_client.h"
+#include "sparse/base/log.h"
 #include "sparse/base/nested_stop.h"
 #include "sparse/base/random.h"
 #include "sparse/protocol/receiver.h"
@@ -58,6 +59,15 @@ Result<void> pull(Listener listener, Sink& sink, const Exporter& run_export, con
     export_ended.set_value(outcome);
     if (!outcome) abort.source().request_stop();
   }};
+  std::vector<std::jthread> helping;
+  helping.reserve(options.helpers.size());
+  for (const Exporter& help : options.helpers) {
+    helping.emplace_back([&] {
+      const Result<void> helped = help({options.own_host, receiver.port()}, receiving.token, abort.token());
+      if (!helped && !abort.token().stop_requested())
+        log_warning("going on without one of the sources: {}", helped.error().message());
+    });
+  }
   // Only the receiver knows whether the content is in place, whatever the source goes on to say.
   Result<void> received = receiver.wait(abort.token());
   if (received) exported.wait_for(kExportLinger);

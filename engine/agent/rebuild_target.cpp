@@ -12,6 +12,7 @@
 #include "engine/rpc/replica_client.h"
 #include "sparse/base/log.h"
 #include "sparse/base/text.h"
+#include "sparse/protocol/sync_content.h"
 
 namespace drover {
 namespace {
@@ -87,8 +88,8 @@ class LayerSync {
         layer_{std::move(layer)},
         stop_{std::move(stop)} {}
 
-  Result<void> run(std::uint64_t size, bool suspect, const ProgressHandler& on_progress) {
-    const Range whole = Range{0, size}.blocks_touched();
+  Result<void> run(const LayerEntry& entry, bool suspect, const ProgressHandler& on_progress) {
+    const Range whole = Range{0, entry.size}.blocks_touched();
     // With nothing here to keep, the source need not read its layer twice.
     const bool is_empty = TRY(replica_.open_layer(layer_))->map.empty();
     if (!is_empty) {
@@ -100,16 +101,17 @@ class LayerSync {
       if (TRY(equal)) return {};
     }
     TRY(replica_.unshare_layer(layer_));
-    const auto fetch = [&](const std::vector<Range>& ranges) { return fetch_ranges(ranges, on_progress); };
     if (is_empty) {
-      TRY(fetch({whole}));
-    } else {
-      // Patches touch only ranges that have been compared for good, so this view of the rest holds.
-      const auto ours = TRY(replica_.open_layer(layer_));
-      TRY(find_differences(
-          whole, [&](std::span<const Range> ranges) { return digest_ranges(*ours, ranges, stop_); },
-          std::bind_front(&LayerSync::their_digests, this), fetch));
+      TRY(fetch_ranges({whole}, TRY(helpers_with(entry, whole)), on_progress));
+      // If not, a helper's layer was not the same after all.
+      if (TRY(is_equal(whole))) return {};
     }
+    // Patches touch only ranges that have been compared for good, so this view of the rest holds.
+    const auto ours = TRY(replica_.open_layer(layer_));
+    TRY(find_differences(
+        whole, [&](std::span<const Range> ranges) { return digest_ranges(*ours, ranges, stop_); },
+        std::bind_front(&LayerSync::their_digests, this),
+        [&](const std::vector<Range>& ranges) { return fetch_ranges(ranges, {}, on_progress); }));
     if (TRY(is_equal(whole))) return {};
     return fail(ErrorCode::kCorrupt, "it still differs from the source's after the transfer");
   }
@@ -149,18 +151,44 @@ class LayerSync {
     return digests == TRY(theirs.get());
   }
 
-  Result<void> fetch_ranges(const std::vector<Range>& ranges, const ProgressHandler& on_progress) const {
-    const auto run_export = [&](const HostPort& receiver, const std::string& token,
-                                const std::stop_token& until) {
-      v1::LayerExportRequest order;
-      *order.mutable_ranges() = question(ranges);
-      order.mutable_spec()->set_receiver_address(receiver.text());
-      order.mutable_spec()->set_token(token);
-      order.mutable_spec()->set_rate(request_.rate());
-      return source_.until(until).export_layer(order);
-    };
+  Exporter exporter_for(const ReplicaClient& client, const v1::Peer& peer, std::span<const Range> ranges,
+                        v1::ExportSpec::Role role) const {
+    v1::LayerExportRequest order;
+    *order.mutable_ranges() = question(ranges);
+    order.mutable_ranges()->set_replica_id(peer.replica_id());
+    order.mutable_spec()->set_rate(request_.rate());
+    order.mutable_spec()->set_role(role);
+    return exporter_of(client, &ReplicaClient::export_layer, order);
+  }
+
+  // Members purge each at their own pace, so a layer of the same name may hold more or less.
+  Result<std::vector<Exporter>> helpers_with(const LayerEntry& entry, Range whole) const {
+    std::vector<Exporter> helpers;
+    if (entry.allocated_bytes < kLeastDividedBytes) return helpers;
+    for (const v1::Peer& peer : request_.helpers()) {
+      const ReplicaClient client{TRY(parse_host_port(peer.address()))};
+      helpers.emplace_back(
+          [client, &entry, this, send = exporter_for(client, peer, {&whole, 1}, v1::ExportSpec::HELPS)](
+              const HostPort& receiver, const std::string& token,
+              const std::stop_token& until) -> Result<void> {
+            const v1::ReplicaInfo info = TRY(client.until(until).get());
+            const auto theirs = std::ranges::find(info.layers(), layer_, &v1::LayerInfo::file_name);
+            if (theirs == info.layers().end()) return {};
+            const LayerRecord record = from_message(*theirs).record;
+            if (record.id != entry.record.id || record.parent != entry.record.parent) return {};
+            return send(receiver, token, until);
+          });
+    }
+    return helpers;
+  }
+
+  Result<void> fetch_ranges(const std::vector<Range>& ranges, std::vector<Exporter> helpers,
+                            const ProgressHandler& on_progress) const {
+    const Exporter leader = exporter_for(source_, request_.source(), ranges,
+                                         helpers.empty() ? v1::ExportSpec::ALONE : v1::ExportSpec::LEADS);
     const auto sink = TRY(replica_.patch_layer(layer_, ranges));
-    return pull(TRY(listen_for_transfer(address_)), *sink, run_export, {request_.to_host(), on_progress},
+    return pull(TRY(listen_for_transfer(address_)), *sink, leader,
+                {.own_host = request_.to_host(), .on_progress = on_progress, .helpers = std::move(helpers)},
                 stop_);
   }
 
@@ -213,7 +241,7 @@ Result<void> RebuildTarget::pull(const v1::RebuildPullRequest& request, bool sus
       report(std::min(sent.done, most));
     };
     auto synced = LayerSync{replica_, source, request, address_, name, stop}
-                      .run(entry.size, suspect, on_progress)
+                      .run(entry, suspect, on_progress)
                       .while_doing("copy " + name);
     if (!synced && synced.error().code() != ErrorCode::kCorrupt) return synced;
     synced ? void(layers.done += entry.allocated_bytes) : void(outcome = synced);

@@ -1,8 +1,18 @@
 #include "engine/concurrency/io_gate.h"
 
+#include "engine/concurrency/plug.h"
+
 namespace drover {
 
+bool IoGate::try_lock_shared() {
+  const std::scoped_lock lock{mutex_};
+  if (!paused_) ++under_way_;
+  return !paused_;
+}
+
 void IoGate::lock_shared() {
+  if (try_lock_shared()) return;
+  Plug::pull();
   std::unique_lock lock{mutex_};
   changed_.wait(lock, [this] { return !paused_; });
   ++under_way_;

@@ -12,6 +12,7 @@ namespace drover {
 class IoGate {
  public:
   void lock_shared();
+  bool try_lock_shared();
   void unlock_shared();
 
   // Holds new requests back, and waits for those under way.

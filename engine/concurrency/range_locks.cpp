@@ -2,13 +2,21 @@
 
 #include <algorithm>
 
+#include "engine/concurrency/plug.h"
+
 namespace drover {
 
 RangeLocks::Guard::Guard(RangeLocks& locks, Range range) : locks_{locks}, range_{range} {
-  std::unique_lock lock{locks_.mutex_};
-  locks_.released_.wait(lock, [&] {
+  const auto is_free = [&] {
     return std::ranges::none_of(locks_.held_, [&](Range held) { return held.overlaps(range); });
-  });
+  };
+  std::unique_lock lock{locks_.mutex_};
+  if (!is_free()) {
+    lock.unlock();
+    Plug::pull();
+    lock.lock();
+    locks_.released_.wait(lock, is_free);
+  }
   locks_.held_.push_back(range);
 }
 

@@ -127,6 +127,7 @@ Result<void> Controller::run_clone(CloneRun& run, const std::vector<v1::Peer>& s
       own.set_to_host(target.address().host);
       own.set_from_address(source.address());
       own.set_from_replica_id(source.replica_id());
+      for (const v1::Peer& helper : helpers_for(source, turns, own.to_host())) *own.add_helpers() = helper;
       return target.client(stop).clone(own);
     });
     return cloned ? cloned : confirm_failure(target, order, cloned.error());

@@ -86,10 +86,15 @@ Result<void> Controller::pull_from_members(const ReplicaLink& newcomer, v1::Rebu
     filling.push_back(source);
     return true;
   });
+  std::vector<v1::Peer> whole;
+  std::ranges::transform(sources, std::back_inserter(whole), &ReplicaLink::as_peer);
   std::ranges::copy(filling, std::back_inserter(sources));
   Result<void> pulled = from_any(sources, failover, [&](const Link& source) -> Result<void> {
     job.note(source->url());
     *pull.mutable_source() = source->as_peer();
+    pull.clear_helpers();
+    for (const v1::Peer& helper : helpers_for(pull.source(), whole, pull.to_host()))
+      *pull.add_helpers() = helper;
     const NestedStop until{stop, source->lost()};
     return source->explain(newcomer.client(until.token()).pull_rebuild(pull))
         .while_doing("copy from " + source->url());

@@ -23,6 +23,35 @@ std::uint64_t record_checksum(Bytes record, std::uint64_t layer_size, std::uint6
   return checksum64(record, checksum64(ByteWriter{}.put(layer_size).put(file_offset).bytes()));
 }
 
+// A map may have millions of extents, so this makes no copy of them.
+class RecordWriter {
+ public:
+  RecordWriter(std::string prefix, std::size_t extents, std::uint64_t layer_size)
+      : text_{std::move(prefix)}, start_{text_.size()}, layer_size_{layer_size} {
+    CHECK(extents <= UINT32_MAX);
+    text_.reserve(start_ + kEmptyRecordBytes + extents * kExtentBytes);
+    put(std::uint64_t{kRecordMagic} << 32 | extents);
+  }
+
+  void add(Range range, BlockState state) {
+    CHECK(range == range.blocks_touched() && range.end <= round_up(layer_size_, kBlockBytes));
+    put(range.begin);
+    put(std::uint64_t{static_cast<std::uint8_t>(state)} << kStateShift | range.length());
+  }
+
+  std::string finish(std::uint64_t file_offset) {
+    put(record_checksum(bytes_of(text_).subspan(start_), layer_size_, file_offset));
+    return std::move(text_);
+  }
+
+ private:
+  void put(std::uint64_t word) { text_ += ByteWriter{}.put(word).text(); }
+
+  std::string text_;
+  const std::size_t start_;
+  const std::uint64_t layer_size_;
+};
+
 // The extents of the record at `offset`, if it is whole and its checksum matches.
 std::optional<Bytes> record_at(Bytes content, std::size_t offset, std::uint64_t layer_size) {
   ByteReader reader{content.subspan(offset)};
@@ -79,23 +108,16 @@ Result<BlockMap> derive_block_map(File& file, std::uint64_t layer_size, Reserved
 
 std::string encode_map_changes(std::span<const Extent> changes, std::uint64_t layer_size,
                                std::uint64_t file_offset) {
-  CHECK(changes.size() <= UINT32_MAX);
-  ByteWriter record;
-  record.put(kRecordMagic).put(static_cast<std::uint32_t>(changes.size()));
-  for (const auto& [range, state] : changes) {
-    CHECK(range == range.blocks_touched() && range.end <= round_up(layer_size, kBlockBytes));
-    record.put(range.begin)
-        .put(std::uint64_t{static_cast<std::uint8_t>(state)} << kStateShift | range.length());
-  }
-  return record.put(record_checksum(record.bytes(), layer_size, file_offset)).text();
+  RecordWriter record{{}, changes.size(), layer_size};
+  for (const auto& [range, state] : changes) record.add(range, state);
+  return record.finish(file_offset);
 }
 
 std::string encode_map_file(const BlockMap& map, std::uint64_t layer_size) {
-  std::vector<Extent> extents;
-  extents.reserve(map.size());
-  map.for_each([&extents](Range range, BlockState state) { extents.push_back({range, state}); });
-  return ByteWriter{}.put_text(kFileMagic).put(kFormatVersion).put(layer_size).text() +
-         encode_map_changes(extents, layer_size, kMapHeaderBytes);
+  RecordWriter record{ByteWriter{}.put_text(kFileMagic).put(kFormatVersion).put(layer_size).text(),
+                      map.size(), layer_size};
+  map.for_each([&record](Range range, BlockState state) { record.add(range, state); });
+  return record.finish(kMapHeaderBytes);
 }
 
 Result<std::uint64_t> decode_map_header(Bytes content) {

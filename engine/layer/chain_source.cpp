@@ -46,6 +46,7 @@ class ChainSource final : public Source {
   }
 
   Result<void> read(std::span<const Range> ranges, MutableBytes into, IoQueue& queue) override {
+    if (selection_.guests) selection_.guests->await_turn(into.size());
     std::vector<ReadRequest> requests;
     for (const Range range : ranges) {
       view_->tile(range, [&](const Piece& piece) {
@@ -81,6 +82,10 @@ class ChainSource final : public Source {
     TRY(check_not_voided());
     return known.text().empty() ? kZerosFingerprint
                                 : std::max(checksum64(known.bytes()), kZerosFingerprint + 1);
+  }
+
+  std::uint64_t largest_batch() const override {
+    return selection_.guests ? selection_.guests->largest_batch() : kMaxContentBytes;
   }
 
   Result<void> check_unchanged() override {
@@ -146,10 +151,13 @@ std::unique_ptr<Source> make_chain_source(std::shared_ptr<const ChainView> view,
       identity.empty() ? "" : identity + (leaves_out ? "/above-backing" : "/whole"));
 }
 
-std::unique_ptr<Source> make_layer_source(const Layer& layer, std::span<const Range> ranges) {
-  return make_chain_source(
-      std::make_shared<ChainView>(ChainView{}.with_layer(layer)),
-      ChainSelection{.explicit_zeros = true, .only = std::vector<Range>{ranges.begin(), ranges.end()}}, "");
+std::unique_ptr<Source> make_layer_source(const Layer& layer, std::span<const Range> ranges,
+                                          std::shared_ptr<GuestPriority> guests) {
+  return make_chain_source(std::make_shared<ChainView>(ChainView{}.with_layer(layer)),
+                           ChainSelection{.explicit_zeros = true,
+                                          .only = std::vector<Range>{ranges.begin(), ranges.end()},
+                                          .guests = std::move(guests)},
+                           "");
 }
 
 Result<void> read_view(const ChainView& view, std::uint64_t offset, MutableBytes into) {

@@ -85,6 +85,20 @@ class PatchSink final : public Sink {
   std::uint64_t stored_ = 0;
 };
 
+Result<void> store_sums(WritableLayer& layer, std::span<const Interval> intervals, Bytes data) {
+  const bool keeps_some = std::ranges::count(intervals, IntervalKind::kSame, &Interval::kind) > 0;
+  return layer.sums().store(sums_of(data_ranges(intervals), data),
+                            keeps_some ? BlockSums::Gaps::kKeep : BlockSums::Gaps::kMayClear);
+}
+
+void record_intervals(WritableLayer& layer, std::span<const Interval> intervals, BlockState hole_state) {
+  for (const auto& [range, kind] : intervals) {
+    if (kind == IntervalKind::kSame) continue;
+    const BlockState filled = kind == IntervalKind::kData ? BlockState::kData : BlockState::kZero;
+    layer.record({range.blocks_touched(), kind == IntervalKind::kHole ? hole_state : filled});
+  }
+}
+
 }  // namespace
 
 Result<void> find_differences(Range whole, const Digester& ours, const Digester& theirs,
@@ -96,22 +110,22 @@ Result<void> find_differences(Range whole, const Digester& ours, const Digester&
 
 Result<void> store_in_layer(WritableLayer& layer, std::span<const Interval> intervals, Bytes data,
                             IoQueue& queue, std::uint64_t old_data_end, BlockState hole_state) {
-  bool keeps_some = false;
   for (const auto& [range, kind] : intervals) {
     if (range.begin % kBlockBytes != 0 || (range.end % kBlockBytes != 0 && range.end != layer.size())) {
       return fail(ErrorCode::kInvalid, "the interval {}..{} is not made of whole blocks", range.begin,
                   range.end);
     }
-    keeps_some |= kind == IntervalKind::kSame;
   }
-  TRY(layer.sums().store(sums_of(data_ranges(intervals), data),
-                         keeps_some ? BlockSums::Gaps::kKeep : BlockSums::Gaps::kMayClear));
+  TRY(store_sums(layer, intervals, data));
   TRY(store_intervals(layer.file(), old_data_end, intervals, data, queue));
-  for (const auto& [range, kind] : intervals) {
-    if (kind == IntervalKind::kSame) continue;
-    const BlockState filled = kind == IntervalKind::kData ? BlockState::kData : BlockState::kZero;
-    layer.record({range.blocks_touched(), kind == IntervalKind::kHole ? hole_state : filled});
-  }
+  record_intervals(layer, intervals, hole_state);
+  return {};
+}
+
+Result<void> record_in_layer(WritableLayer& layer, std::span<const Interval> intervals, Bytes data,
+                             BlockState hole_state) {
+  TRY(store_sums(layer, intervals, data));
+  record_intervals(layer, intervals, hole_state);
   return {};
 }
 

@@ -25,6 +25,9 @@ Result<void> find_differences(Range whole, const Digester& ours, const Digester&
 // becomes. Old data, which ends by `old_data_end`, is cleared.
 Result<void> store_in_layer(WritableLayer& layer, std::span<const Interval> intervals, Bytes data,
                             IoQueue& queue, std::uint64_t old_data_end, BlockState hole_state);
+// The same for data that the layer's file holds already.
+Result<void> record_in_layer(WritableLayer& layer, std::span<const Interval> intervals, Bytes data,
+                             BlockState hole_state);
 
 // Takes `ranges` out of `layer`, durably, and gives the sink that fills them again. After a crash the map
 // lists only blocks whose data and sums are whole.

@@ -48,19 +48,32 @@ Result<void> LiveChain::check_bounds(std::uint64_t offset, std::uint64_t length)
               head_->size());
 }
 
-Result<void> LiveChain::read(std::uint64_t offset, MutableBytes into) const {
-  TRY(check_bounds(offset, into.size()));
-  Result<void> outcome;
+template <class Reader>
+bool LiveChain::read_with(Reader reader, std::uint64_t offset, MutableBytes into) const {
+  bool is_read = true;
   tile(Range::at(offset, into.size()), [&](const Piece& piece) {
     const MutableBytes part = into.subspan(piece.range.begin - offset, piece.range.length());
     if (piece.state == BlockState::kData) {
-      outcome = piece.file->read(piece.range.begin, part);
+      is_read = static_cast<bool>(reader(piece.file, piece.range.begin, part));
     } else {
       fill_with_zeros(part);
     }
-    return static_cast<bool>(outcome);
+    return is_read;
   });
+  return is_read;
+}
+
+Result<void> LiveChain::read(std::uint64_t offset, MutableBytes into) const {
+  TRY(check_bounds(offset, into.size()));
+  Result<void> outcome;
+  read_with(
+      [&outcome](File* file, std::uint64_t at, MutableBytes part) { return outcome = file->read(at, part); },
+      offset, into);
   return outcome;
+}
+
+bool LiveChain::read_if_cached(std::uint64_t offset, MutableBytes into) const {
+  return check_bounds(offset, into.size()) && read_with(std::mem_fn(&File::read_if_cached), offset, into);
 }
 
 Result<void> LiveChain::write(std::uint64_t offset, Bytes data) {

@@ -26,6 +26,8 @@ class LiveChain {
   WritableLayer& head() const { return *head_; }
 
   Result<void> read(std::uint64_t offset, MutableBytes into) const;
+  // False if that would have to wait for the disk, or fail.
+  bool read_if_cached(std::uint64_t offset, MutableBytes into) const;
   // If either of the next two fails with kNoSpace, it has changed nothing, so replicas stay alike.
   Result<void> write(std::uint64_t offset, Bytes data);
   // Serves trim as well: a trimmed range reads as zeros, so every replica agrees on it.
@@ -43,6 +45,8 @@ class LiveChain {
   Result<void> check_bounds(std::uint64_t offset, std::uint64_t length) const;
   template <class Visitor>
   void tile(Range range, Visitor visitor) const;
+  template <class Reader>
+  bool read_with(Reader reader, std::uint64_t offset, MutableBytes into) const;
   struct Writes;
   void plan_blocks(std::uint64_t offset, Bytes data, Writes& writes) const;
   Result<void> plan_inside_block(std::uint64_t offset, Bytes data, Writes& writes) const;

@@ -2,6 +2,7 @@
 
 #include <array>
 
+#include "engine/nbd/buffered_input.h"
 #include "engine/nbd/reply_queue.h"
 #include "engine/nbd/wire.h"
 
@@ -10,32 +11,6 @@ namespace {
 
 constexpr std::size_t kRequestBytes = 28;
 constexpr std::size_t kMaxErrorMessageBytes = 1024;
-
-// Takes many small requests from the socket in one system call. Large payloads bypass the buffer.
-class BufferedInput {
- public:
-  explicit BufferedInput(Socket& socket) : socket_{socket} {}
-
-  Result<void> read(MutableBytes into) {
-    while (!into.empty()) {
-      if (pending_.empty()) {
-        if (into.size() >= storage_.size() / 2) return socket_.read(into);
-        pending_ = Bytes{storage_}.first(TRY(socket_.read_some(storage_)));
-        if (pending_.empty()) return fail(ErrorCode::kUnavailable, "the client closed the connection");
-      }
-      const std::size_t count = std::min(into.size(), pending_.size());
-      std::memcpy(into.data(), pending_.data(), count);
-      into = into.subspan(count);
-      pending_ = pending_.subspan(count);
-    }
-    return {};
-  }
-
- private:
-  Socket& socket_;
-  std::vector<std::byte> storage_ = std::vector<std::byte>(64 * kKiB);
-  Bytes pending_;
-};
 
 struct RequestHeader {
   std::uint16_t flags;
@@ -105,7 +80,7 @@ std::uint32_t error_number(const Result<void>& outcome) {
 }
 
 std::string only_chunk(const Exchange& exchange, std::uint16_t type, const ByteWriter& fields) {
-  const auto length = static_cast<std::uint32_t>(fields.text().size() + exchange.reply_data.size());
+  const auto length = static_cast<std::uint32_t>(fields.text().size() + exchange.data.size());
   ByteWriter head;
   head.put(kStructuredReplyMagic).put(chunk::kDoneFlag).put(type).put(exchange.cookie).put(length);
   return head.put_text(fields.text()).text();
@@ -124,20 +99,20 @@ ByteWriter describe_layout(const Exchange& exchange) {
 
 void compose_reply(Exchange& exchange, const Result<void>& outcome, bool structured) {
   const BlockOperation operation = exchange.request.operation;
-  if (outcome && operation == BlockOperation::kRead) exchange.reply_data = exchange.request.data;
+  if (outcome && operation == BlockOperation::kRead) exchange.data = exchange.request.data;
   if (structured && !outcome) {
     const std::string message = outcome.error().message().substr(0, kMaxErrorMessageBytes);
-    exchange.reply_head = only_chunk(exchange, chunk::kError,
-                                     ByteWriter{}
-                                         .put(error_number(outcome))
-                                         .put(static_cast<std::uint16_t>(message.size()))
-                                         .put_text(message));
+    exchange.head = only_chunk(exchange, chunk::kError,
+                               ByteWriter{}
+                                   .put(error_number(outcome))
+                                   .put(static_cast<std::uint16_t>(message.size()))
+                                   .put_text(message));
   } else if (structured && operation == BlockOperation::kRead) {
-    exchange.reply_head = only_chunk(exchange, chunk::kData, ByteWriter{}.put(exchange.request.range.begin));
+    exchange.head = only_chunk(exchange, chunk::kData, ByteWriter{}.put(exchange.request.range.begin));
   } else if (structured && operation == BlockOperation::kLayout) {
-    exchange.reply_head = only_chunk(exchange, chunk::kBlockStatus, describe_layout(exchange));
+    exchange.head = only_chunk(exchange, chunk::kBlockStatus, describe_layout(exchange));
   } else {
-    exchange.reply_head =
+    exchange.head =
         ByteWriter{}.put(kSimpleReplyMagic).put(error_number(outcome)).put(exchange.cookie).text();
   }
 }
@@ -145,6 +120,7 @@ void compose_reply(Exchange& exchange, const Result<void>& outcome, bool structu
 }  // namespace
 
 Result<void> serve_requests(Socket& socket, const Session& session) {
+  const Plug plug;
   BufferedInput input{socket};
   ReplyQueue replies{socket};
   while (true) {
@@ -158,12 +134,7 @@ Result<void> serve_requests(Socket& socket, const Session& session) {
     std::unique_ptr<Exchange> exchange = replies.admit(has_payload ? header.length : 0);
     exchange->cookie = header.cookie;
     exchange->flags = header.flags;
-    if (header.type == command::kWrite) {
-      if (auto received = input.read(exchange->request.data); !received) {
-        replies.send(std::move(exchange));  // With nothing to say, only to give its room back.
-        return received;
-      }
-    }
+    if (header.type == command::kWrite) TRY(input.read(exchange->request.data));
     const Result<void> valid = translate(header, session, exchange->request);
     const BlockRequest request = exchange->request;
     auto done = [&replies, structured = session.structured_replies,

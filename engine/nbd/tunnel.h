@@ -5,15 +5,10 @@
 
 #include "sparse/net/connection_server.h"
 
-// For NBD clients that speak no TLS, or not by our rules: the kernel, libnbd and qemu-img.
-
 namespace drover {
 
-// A connection on which a server greets and goes on in the clear. With TLS it leads through threads of this
-// process, which end when either side closes.
-Result<Socket> connect_to_nbd_server(const HostPort& address, Duration timeout);
-
-// The same for each client of a Unix socket.
+// For NBD clients that speak no TLS, or not by our rules: the kernel, libnbd and qemu-img. To each client of
+// a Unix socket, a server with TLS seems to greet and go on in the clear.
 class NbdTunnel {
  public:
   NbdTunnel(Listener listener, HostPort server);

@@ -1,16 +1,19 @@
 #include "engine/replica/incoming_snapshot.h"
 
+#include "engine/layer/chain_source.h"
 #include "engine/layer/layer_patch.h"
+#include "engine/layer/reflinks.h"
 #include "engine/replica/records.h"
 #include "sparse/transfer/batch.h"
+#include "sparse/transfer/local_copy.h"
 #include "sparse/transfer/sink_file.h"
 
 namespace drover {
 namespace {
 
-class IncomingSink final : public Sink {
+class LayerSink final : public IncomingSink {
  public:
-  IncomingSink(FileSystem& fs, IncomingSnapshot incoming)
+  LayerSink(FileSystem& fs, IncomingSnapshot incoming)
       : fs_{fs}, incoming_{std::move(incoming)}, resume_path_{resume_name_of(incoming_.path)} {}
 
   Result<Admission> open(const Offer& offer) override {
@@ -29,10 +32,12 @@ class IncomingSink final : public Sink {
         resume && !identity_.empty() && resume->identity == identity_ && resume->offset <= offer.size;
     if (!resumable) TRY(forget_checkpoint());
     old_data_end_ = TRY(end_of_data(layer_->file(), offer.size));
+    if (donor_) TRY(reflink_view(*donor_, layer_->file(), donor_stop_));
     return Admission{resumable ? resume->offset : 0, old_data_end_, span_over_old_data(old_data_end_)};
   }
 
   Result<void> store(std::span<const Interval> intervals, Bytes data, IoQueue& queue) override {
+    if (donor_) return record_in_layer(*layer_, intervals, data, incoming_.hole_state);
     TRY(store_in_layer(*layer_, intervals, data, queue, old_data_end_, incoming_.hole_state));
     for (const auto& [range, kind] : intervals) {
       if (kind != IntervalKind::kSame) continue;
@@ -56,7 +61,20 @@ class IncomingSink final : public Sink {
 
   Result<void> commit() override {
     TRY(layer_->flush_and_compact());
-    return incoming_.install(layer_->size());
+    const std::uint64_t size = layer_->size();
+    layer_.reset();  // Installing reads the map again, and one of it in memory is enough.
+    return incoming_.install(size);
+  }
+
+  Result<void> take_by_reflinks(std::shared_ptr<const ChainView> view, const ProgressHandler& on_progress,
+                                const std::stop_token& stop) override {
+    donor_ = view;
+    donor_stop_ = stop;
+    // Without an identity it starts from the beginning, whatever an earlier try has left.
+    Result<void> outcome =
+        copy_content(*make_chain_source(std::move(view), Backing::kLeaveOut, ""), *this, stop, on_progress);
+    donor_.reset();
+    return outcome;
   }
 
  private:
@@ -88,12 +106,14 @@ class IncomingSink final : public Sink {
   std::string identity_;
   std::unique_ptr<WritableLayer> layer_;
   std::uint64_t old_data_end_ = 0;
+  std::shared_ptr<const ChainView> donor_;  // During take_by_reflinks().
+  std::stop_token donor_stop_;
 };
 
 }  // namespace
 
-std::unique_ptr<Sink> make_incoming_sink(FileSystem& fs, IncomingSnapshot incoming) {
-  return std::make_unique<IncomingSink>(fs, std::move(incoming));
+std::unique_ptr<IncomingSink> make_incoming_sink(FileSystem& fs, IncomingSnapshot incoming) {
+  return std::make_unique<LayerSink>(fs, std::move(incoming));
 }
 
 }  // namespace drover

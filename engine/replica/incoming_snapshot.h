@@ -5,7 +5,9 @@
 #include <memory>
 #include <string>
 
+#include "engine/layer/chain_view.h"
 #include "engine/layer/writable_layer.h"
+#include "sparse/transfer/progress.h"
 #include "sparse/transfer/sink.h"
 
 namespace drover {
@@ -21,8 +23,16 @@ struct IncomingSnapshot {
   std::function<Result<void>(std::uint64_t size)> install;
 };
 
+class IncomingSink : public Sink {
+ public:
+  // A whole transfer that writes no data: the layer gets the blocks of `view` by reflinks. They are read all
+  // the same, so that the copy is as well checked as one that was sent. The backing file is left out.
+  virtual Result<void> take_by_reflinks(std::shared_ptr<const ChainView> view,
+                                        const ProgressHandler& on_progress, const std::stop_token& stop) = 0;
+};
+
 // Receives into a layer that belongs to no chain yet. It goes on from what an earlier sink left at the same
 // path: past its checkpoint if the source is the same, and otherwise by comparing.
-std::unique_ptr<Sink> make_incoming_sink(FileSystem& fs, IncomingSnapshot incoming);
+std::unique_ptr<IncomingSink> make_incoming_sink(FileSystem& fs, IncomingSnapshot incoming);
 
 }  // namespace drover

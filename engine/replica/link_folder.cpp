@@ -39,6 +39,8 @@ Result<std::unique_ptr<LinkFolder>> LinkFolder::make(FileSystem& fs, const std::
 
 LinkFolder::~LinkFolder() { log_if_failed(remove_link_folder(fs_, path_)); }
 
+std::string LinkFolder::layer_path(std::size_t index) const { return linked_layer(path_, index); }
+
 std::string LinkFolder::layer_name(std::size_t index) const {
   return linked_layer(stdfs::path{path_}.filename(), index);
 }

@@ -18,6 +18,7 @@ class LinkFolder {
 
   // Absolute.
   const std::string& path() const { return path_; }
+  std::string layer_path(std::size_t index) const;
   // As LayerPlan::files_of takes it.
   std::string layer_name(std::size_t index) const;
 

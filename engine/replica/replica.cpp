@@ -62,6 +62,7 @@ Result<void> Replica::close() {
 }
 
 Result<void> Replica::read(std::uint64_t offset, MutableBytes into) {
+  guests_->note_request();
   const std::shared_lock pass{io_gate_};
   TRY(serving_);
   TRY(await_base(Range::at(offset, into.size())));
@@ -80,13 +81,28 @@ Result<void> check_write(const Result<void>& serving, bool rebuilding, Range ran
 }  // namespace
 
 Result<void> Replica::write(std::uint64_t offset, Bytes data) {
+  guests_->note_request();
   const std::shared_lock pass{io_gate_};
   TRY(check_write(serving_, rebuilding_, Range::at(offset, data.size()), size_));
   TRY(await_edges(Range::at(offset, data.size())));
   return chain_->write(offset, data);
 }
 
+bool Replica::read_at_once(std::uint64_t offset, MutableBytes into) {
+  guests_->note_request();
+  const std::shared_lock pass{io_gate_, std::try_to_lock};
+  return pass && serving_ && !base_ && chain_->read_if_cached(offset, into);
+}
+
+std::optional<Result<void>> Replica::write_at_once(std::uint64_t offset, Bytes data) {
+  guests_->note_request();
+  const std::shared_lock pass{io_gate_, std::try_to_lock};
+  if (!pass || !serving_ || (offset | data.size()) % kBlockBytes != 0) return std::nullopt;
+  return chain_->write(offset, data);
+}
+
 Result<void> Replica::write_zeros(Range range, Space space) {
+  guests_->note_request();
   const std::shared_lock pass{io_gate_};
   TRY(check_write(serving_, rebuilding_, range, size_));
   TRY(await_edges(range));

@@ -8,6 +8,7 @@
 #include "engine/layer/chain_source.h"
 #include "engine/layer/layer_merge.h"
 #include "engine/layer/live_chain.h"
+#include "engine/replica/incoming_snapshot.h"
 #include "engine/replica/link_folder.h"
 #include "engine/replica/pins.h"
 #include "engine/replica/replica_directory.h"
@@ -101,10 +102,16 @@ class Replica {
   std::uint64_t size() const { return size_; }
   Result<void> read(std::uint64_t offset, MutableBytes into);
   Result<void> write(std::uint64_t offset, Bytes data);
+  // For a thread that has other requests to see to. Both give up, having changed nothing, where they would
+  // wait for a pause, a lazy clone's source or a read from the disk.
+  bool read_at_once(std::uint64_t offset, MutableBytes into);
+  std::optional<Result<void>> write_at_once(std::uint64_t offset, Bytes data);
   Result<void> write_zeros(Range range, Space space = Space::kRelease);
   Result<std::vector<Interval>> layout(Range range, std::size_t limit);
   // On success, every write that finished before this call survives power loss.
   Result<void> flush();
+  // Knows of those requests, for copies that are to yield to them.
+  const std::shared_ptr<GuestPriority>& guests() const { return guests_; }
 
   Catalog catalog();
   bool head_is_empty();
@@ -152,7 +159,11 @@ class Replica {
   // As the target of a clone: replica_clone.cpp.
   // Marks the volume incomplete, and returns the sink whose commit installs the snapshot, reverts to it and
   // clears the mark in one step. If that does not happen, destroy the sink and call fail_clone().
-  Result<std::unique_ptr<Sink>> begin_clone(const ClonePlan& plan);
+  Result<std::unique_ptr<IncomingSink>> begin_clone(const ClonePlan& plan);
+  // Fills that sink by reflinks to the layers that `link` lends. If it fails, the sink can still be sent to.
+  Result<void> clone_by_reflinks(const ClonePlan& plan, const Linker& link, IncomingSink& sink,
+                                 const ProgressHandler& on_progress, const std::stop_token& stop);
+  bool may_have_reflinks();
   // What has arrived is kept for another try. If nothing has, the volume is usable again.
   void fail_clone(const Error& error);
   // Discards a failed clone's data. The volume is then as it was before the clone.
@@ -268,6 +279,8 @@ class Replica {
   std::shared_ptr<WritableLayer> last_patch_;
   std::stop_source readers_voided_;
   std::function<BaseReader(const VolumeRecord&)> reader_for_;
+
+  const std::shared_ptr<GuestPriority> guests_ = std::make_shared<GuestPriority>();
 
   std::mutex views_mutex_;  // Guards the next, which grows only while change_mutex_ is held.
   std::map<std::string, std::shared_ptr<const ChainView>> views_;  // By snapshot id.

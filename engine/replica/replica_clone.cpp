@@ -17,7 +17,7 @@ Result<void> check_fits(std::uint64_t snapshot_size, std::uint64_t volume_size) 
 
 }  // namespace
 
-Result<std::unique_ptr<Sink>> Replica::begin_clone(const ClonePlan& plan) {
+Result<std::unique_ptr<IncomingSink>> Replica::begin_clone(const ClonePlan& plan) {
   const std::scoped_lock changing{change_mutex_};
   const VolumeRecord volume = directory_.volume();
   if (volume.rebuilding) TRY(serving_);
@@ -48,6 +48,31 @@ Result<std::unique_ptr<Sink>> Replica::begin_clone(const ClonePlan& plan) {
     return install_clone(plan, size);
   };
   return make_incoming_sink(directory_.fs(), std::move(incoming));
+}
+
+bool Replica::may_have_reflinks() {
+  const std::scoped_lock changing{change_mutex_};
+  return directory_.fs().may_share_blocks(directory_.path());
+}
+
+// The links keep the source from altering the layers meanwhile.
+Result<void> Replica::clone_by_reflinks(const ClonePlan& plan, const Linker& link, IncomingSink& sink,
+                                        const ProgressHandler& on_progress, const std::stop_token& stop) {
+  std::unique_lock changing{change_mutex_};
+  FileSystem& fs = directory_.fs();
+  const auto folder = TRY(LinkFolder::make(fs, directory_.path()));
+  auto view = plan.shares_backing ? directory_.backing().view : std::make_shared<const ChainView>();
+  changing.unlock();
+  const LinkedLayers linked = TRY(link(folder->path()));
+  if (linked.layers.empty() || !linked.base.layer_id.empty())
+    return fail(ErrorCode::kRefused, "the source's data has not all arrived");
+  for (std::size_t index = 0; index < linked.layers.size(); ++index) {
+    const std::string path = folder->layer_path(index);
+    Layer layer = TRY(open_mapped_layer(fs, path, map_path_of(path), OpenMode::kRead, TornTail::kIsDamage));
+    layer.sums = TRY(BlockSums::open(fs, sums_path_of(path), OpenMode::kRead));
+    view = std::make_shared<ChainView>(view->with_layer(layer));
+  }
+  return sink.take_by_reflinks(std::move(view), on_progress, stop);
 }
 
 Result<void> Replica::install_clone(const ClonePlan& plan, std::uint64_t size) {

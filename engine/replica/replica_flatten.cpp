@@ -49,7 +49,8 @@ Result<std::unique_ptr<Source>> Replica::open_run(const std::vector<std::string>
     view = view.with_layer(layer);
   }
   return make_chain_source(std::make_shared<ChainView>(std::move(view)),
-                           ChainSelection{.explicit_zeros = true}, std::to_string(identity));
+                           ChainSelection{.explicit_zeros = true, .guests = guests_},
+                           std::to_string(identity));
 }
 
 // It needs no pins: only a purge alters layers, and this is part of one.

@@ -176,6 +176,7 @@ Result<std::unique_ptr<Source>> Replica::open_pinned(const std::string& layer, C
   TRY(directory_.check_certain());
   const Catalog& catalog = directory_.catalog();
   selection.voided = readers_voided_.get_token();
+  selection.guests = guests_;
   const auto holder = std::make_shared<std::shared_ptr<const ChainView>>(
       layer == catalog.volume.head_parent ? chain_->below() : TRY(directory_.view_at(layer)));
   for (const std::string& pinned : catalog.chain_to(layer)) pins_.add(pinned, holder);

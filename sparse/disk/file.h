@@ -33,6 +33,8 @@ class File {
 
   // Fills all of `into`; what lies past the end reads as zeros.
   virtual Result<void> read(std::uint64_t offset, MutableBytes into) = 0;
+  // The same if the page cache holds it all. False says nothing against the file.
+  virtual bool read_if_cached(std::uint64_t /*offset*/, MutableBytes /*into*/) { return false; }
   virtual Result<void> write(std::uint64_t offset, Bytes data) = 0;
 
   // Makes `range` read as zeros, and frees its space where the filesystem can.
@@ -41,6 +43,10 @@ class File {
   virtual Result<void> discard(Range range) = 0;
   // Allocates `range` without changing what it reads as. Does nothing where the filesystem cannot.
   virtual Result<void> reserve(Range range) = 0;
+  // Gives `range` the blocks that `donor` has there, as a reflink: a later write to either file copies them.
+  virtual Result<void> share_blocks(File& /*donor*/, Range /*range*/) {
+    return fail(ErrorCode::kUnsupported, "{} cannot share blocks", path());
+  }
   virtual Result<void> resize(std::uint64_t size) = 0;
 
   // On success, the content and length as of this call survive power loss. The name needs sync_directory.
@@ -49,7 +55,7 @@ class File {
   // The first `limit` allocated ranges in `within`, in order. Fewer than `limit` means there are no more.
   virtual Result<std::vector<Range>> allocated(Range within, std::size_t limit, Reserved reserved) = 0;
 
-  // A descriptor opened for direct I/O, or -1. Only IoQueue uses it.
+  // A descriptor opened for direct I/O, or -1. Only sparse/disk uses it.
   virtual int direct_descriptor() { return -1; }
 };
 

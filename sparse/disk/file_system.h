@@ -35,6 +35,8 @@ class FileSystem {
   virtual Result<std::unique_ptr<FileLock>> lock(const std::string& path, LockMode mode) = 0;
   virtual Result<bool> exists(const std::string& path) = 0;
   virtual Result<std::vector<std::string>> list(const std::string& directory) = 0;
+  // Whether the filesystem at `path` is of a kind that may have reflinks.
+  virtual bool may_share_blocks(const std::string& /*path*/) { return false; }
 
   // Power loss may undo any of these, in any order, until sync_directory.
   virtual Result<void> rename(const std::string& from, const std::string& to) = 0;

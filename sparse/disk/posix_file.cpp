@@ -5,6 +5,7 @@
 #include <linux/fs.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
+#include <sys/uio.h>
 
 #include <cerrno>
 #include <mutex>
@@ -52,6 +53,11 @@ class PosixFile final : public File {
     return {};
   }
 
+  bool read_if_cached(std::uint64_t offset, MutableBytes into) override {
+    const iovec vector{into.data(), into.size()};
+    return ::preadv2(fd_.get(), &vector, 1, as_offset(offset), RWF_NOWAIT) == std::ssize(into);
+  }
+
   Result<void> write(std::uint64_t offset, Bytes data) override {
     while (!data.empty()) {
       const ssize_t count =
@@ -78,6 +84,12 @@ class PosixFile final : public File {
   Result<void> reserve(Range range) override {
     if (is_device_ || range.empty() || allocate(0, range) || errno == EOPNOTSUPP) return {};
     return failed("allocate space for");
+  }
+
+  Result<void> share_blocks(File& donor, Range range) override {
+    const file_clone_range order{donor.direct_descriptor(), range.begin, range.length(), range.begin};
+    if (range.empty() || TEMP_FAILURE_RETRY(::ioctl(fd_.get(), FICLONERANGE, &order)) == 0) return {};
+    return failed("make a reflink in");
   }
 
   Result<void> resize(std::uint64_t size) override {

@@ -1,6 +1,8 @@
 #include <fcntl.h>
+#include <linux/magic.h>
 #include <sys/file.h>
 #include <sys/stat.h>
+#include <sys/vfs.h>
 
 #include <algorithm>
 #include <cerrno>
@@ -56,6 +58,12 @@ class PosixFileSystem final : public FileSystem {
     if (error) return fail_errno(error.value(), "list {}", directory);
     std::ranges::sort(names);
     return names;
+  }
+
+  bool may_share_blocks(const std::string& path) override {
+    struct statfs status{};
+    return ::statfs(path.c_str(), &status) == 0 &&
+           (status.f_type == XFS_SUPER_MAGIC || status.f_type == BTRFS_SUPER_MAGIC);
   }
 
   Result<void> rename(const std::string& from, const std::string& to) override {

@@ -200,6 +200,19 @@ Result<void> Socket::write(std::span<const Bytes> parts) {
   return impl_->tls ? impl_->tls->write(parts) : impl_->write(parts);
 }
 
+Result<std::size_t> Socket::write_at_once(std::span<const Bytes> parts) {
+  if (impl_->tls) return std::size_t{0};
+  // Asio would pass on no more than 64 parts.
+  std::vector<iovec> vectors;
+  vectors.reserve(parts.size());
+  for (const Bytes part : parts.first(std::min<std::size_t>(parts.size(), IOV_MAX)))
+    vectors.push_back({const_cast<std::byte*>(part.data()), part.size()});
+  const msghdr message{.msg_iov = vectors.data(), .msg_iovlen = vectors.size()};
+  const auto count = TEMP_FAILURE_RETRY(::sendmsg(impl_->fd(), &message, MSG_NOSIGNAL));
+  if (count >= 0 || errno == EAGAIN) return static_cast<std::size_t>(std::max<ssize_t>(count, 0));
+  return network_error({errno, boost::system::system_category()});
+}
+
 bool Socket::has_input() {
   return (impl_->tls && impl_->tls->has_input()) ||
          static_cast<bool>(wait_for(impl_->fd(), POLLIN, Duration::zero()));
@@ -220,15 +233,17 @@ void Socket::close_gracefully(Duration patience) {
 
 int Socket::descriptor() const { return impl_->fd(); }
 
-std::uint64_t Socket::delivery_rate() {
+Socket::Path Socket::path() {
   // The kernel's tcp_info has grown past the C library's, and the two headers cannot be included together.
   struct {
-    std::array<std::byte, 160> earlier_fields;
+    std::array<std::byte, 148> earlier_fields;
+    std::uint32_t min_rtt;
+    std::array<std::byte, 8> segment_counts;
     std::uint64_t delivery_rate;
   } info{};
   socklen_t length = sizeof info;
-  if (::getsockopt(impl_->fd(), IPPROTO_TCP, TCP_INFO, &info, &length) != 0) return 0;
-  return info.delivery_rate;
+  if (::getsockopt(impl_->fd(), IPPROTO_TCP, TCP_INFO, &info, &length) != 0) return {};
+  return {std::chrono::microseconds{info.min_rtt == UINT32_MAX ? 0 : info.min_rtt}, info.delivery_rate};
 }
 
 void watch_for_dead_peer(int socket) {

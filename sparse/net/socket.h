@@ -52,6 +52,8 @@ class Socket {
   Result<void> read(MutableBytes into);
   Result<void> write(std::span<const Bytes> parts);
   Result<void> write(Bytes data) { return write(std::span{&data, 1}); }
+  // Writes what the kernel takes without a wait, and gives its length. With TLS that is nothing.
+  Result<std::size_t> write_at_once(std::span<const Bytes> parts);
   bool has_input();
 
   // From any thread: makes blocked and later calls end at once.
@@ -61,8 +63,12 @@ class Socket {
   // input would reset the connection, and the peer could lose our last words.
   void close_gracefully(Duration patience);
 
-  // The bytes a second that the path carried over the latest round trip. Zero if the kernel does not say.
-  std::uint64_t delivery_rate();
+  // Zeros where the kernel does not say.
+  struct Path {
+    Duration round_trip{};               // The shortest seen.
+    std::uint64_t bytes_per_second = 0;  // Over the latest round trip.
+  };
+  Path path();
 
   // For a library that drives the socket itself.
   int descriptor() const;

@@ -15,9 +15,40 @@ constexpr Duration kHandshakeLimit = std::chrono::seconds{10};
 }  // namespace
 
 TlsSession::TlsSession(Wire wire, ssl_st* ssl)
-    : wire_{std::move(wire)}, ssl_{ssl, SSL_free}, incoming_(kBurstBytes) {
-  CHECK(ssl != nullptr);
-  SSL_set_bio(ssl, BIO_new(BIO_s_mem()), BIO_new(BIO_s_mem()));
+    : wire_{std::move(wire)}, incoming_(kBurstBytes), ssl_{ssl, SSL_free} {
+  // A memory BIO would clear and copy each byte once more.
+  static BIO_METHOD* const method = [] {
+    BIO_METHOD* made = BIO_meth_new(BIO_get_new_index() | BIO_TYPE_SOURCE_SINK, "drover");
+    BIO_meth_set_read_ex(made, take_incoming);
+    BIO_meth_set_write_ex(made, add_outgoing);
+    BIO_meth_set_ctrl(made, [](BIO*, int command, long, void*) { return long{command == BIO_CTRL_FLUSH}; });
+    return made;
+  }();
+  BIO* bio = BIO_new(method);
+  CHECK(ssl != nullptr && bio != nullptr);
+  BIO_set_data(bio, this);
+  BIO_set_init(bio, 1);
+  SSL_set_bio(ssl, bio, bio);
+}
+
+int TlsSession::take_incoming(bio_st* bio, char* into, std::size_t room, std::size_t* count) {
+  Bytes& rest = static_cast<TlsSession*>(BIO_get_data(bio))->undecrypted_;
+  BIO_clear_retry_flags(bio);
+  *count = std::min(room, rest.size());
+  if (*count == 0) {
+    BIO_set_retry_read(bio);
+    return 0;
+  }
+  std::memcpy(into, rest.data(), *count);
+  rest = rest.subspan(*count);
+  return 1;
+}
+
+int TlsSession::add_outgoing(bio_st* bio, const char* data, std::size_t length, std::size_t* count) {
+  std::vector<char>& outgoing = static_cast<TlsSession*>(BIO_get_data(bio))->outgoing_;
+  outgoing.insert(outgoing.end(), data, data + length);
+  *count = length;
+  return 1;
 }
 
 Result<std::unique_ptr<TlsSession>> TlsSession::shake_hands(Wire wire, Party party) {
@@ -53,21 +84,20 @@ Error TlsSession::failure() const {
               X509_verify_cert_error_string(verdict));
 }
 
+// OpenSSL asks for more only when it has taken all that came before.
 Result<bool> TlsSession::receive() {
   const std::size_t count = TRY(wire_.read_some(incoming_));
   const std::scoped_lock lock{mutex_};
-  BIO_write(SSL_get_rbio(ssl_.get()), incoming_.data(), static_cast<int>(count));
+  undecrypted_ = Bytes{incoming_}.first(count);
   return count > 0;
 }
 
 Result<void> TlsSession::send() {
   std::unique_lock lock{mutex_};
-  BIO* made = SSL_get_wbio(ssl_.get());
-  const std::size_t count = BIO_ctrl_pending(made);
-  if (outgoing_.size() < count) outgoing_.resize(count);
-  BIO_read(made, outgoing_.data(), static_cast<int>(count));
+  sending_.clear();
+  sending_.swap(outgoing_);
   lock.unlock();
-  return wire_.write(Bytes{outgoing_}.first(count));
+  return wire_.write(std::as_bytes(std::span{sending_}));
 }
 
 Result<std::size_t> TlsSession::read_some(MutableBytes into) {
@@ -93,7 +123,8 @@ Result<void> TlsSession::write(std::span<const Bytes> parts) {
         return failure();
       lock.unlock();
       rest = rest.subspan(count);
-      if ((unsent += count) < kBurstBytes) continue;
+      unsent += count;
+      if (unsent < kBurstBytes) continue;
       TRY(send());
       unsent = 0;
     }
@@ -103,7 +134,7 @@ Result<void> TlsSession::write(std::span<const Bytes> parts) {
 
 bool TlsSession::has_input() {
   const std::scoped_lock lock{mutex_};
-  return SSL_pending(ssl_.get()) > 0 || BIO_ctrl_pending(SSL_get_rbio(ssl_.get())) > 0;
+  return SSL_pending(ssl_.get()) > 0 || !undecrypted_.empty();
 }
 
 }  // namespace drover

@@ -7,6 +7,7 @@
 
 #include "sparse/net/socket.h"
 
+struct bio_st;
 struct ssl_st;
 
 namespace drover {
@@ -29,16 +30,22 @@ class TlsSession {
   bool has_input();
 
  private:
+  // OpenSSL's way to the buffers below.
+  static int take_incoming(bio_st* bio, char* into, std::size_t room, std::size_t* count);
+  static int add_outgoing(bio_st* bio, const char* data, std::size_t length, std::size_t* count);
+
   // False if the peer has closed its side.
   Result<bool> receive();
   Result<void> send();
   Error failure() const;
 
   const Wire wire_;
-  std::mutex mutex_;  // Guards the next.
+  std::vector<std::byte> incoming_;  // The reader's own.
+  std::vector<char> sending_;        // The writer's own.
+  std::mutex mutex_;                 // Guards the next group.
+  Bytes undecrypted_;                // In incoming_.
+  std::vector<char> outgoing_;
   const std::unique_ptr<ssl_st, void (*)(ssl_st*)> ssl_;
-  std::vector<std::byte> incoming_;
-  std::vector<std::byte> outgoing_;
   Role peer_role_ = Role::kNone;
 };
 

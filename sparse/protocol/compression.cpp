@@ -3,7 +3,9 @@
 #include <zstd.h>
 
 #include <algorithm>
+#include <array>
 #include <cmath>
+#include <thread>
 #include <vector>
 
 #include "sparse/base/range.h"
@@ -11,22 +13,28 @@
 namespace drover {
 namespace {
 
-constexpr int kZstdLevel = 1;
+struct Level {
+  int number;
+  double cost;  // In processor time, against the first.
+};
+// Higher ones gain little on blocks of 2 MiB, and need many times the memory.
+constexpr std::array<Level, 3> kLevels{{{2, 1}, {3, 1.4}, {6, 4}}};
+constexpr unsigned kMostProcessors = 3;
 constexpr unsigned kMaxBatchesSkipped = 16;
 constexpr double kMemoryBytes = 32 * kMiB;
-// Their lower quartile is the link's rate. It ignores a burst that a shaper lets through, and a stalled
-// receiver.
-constexpr std::size_t kLinkSamples = 15;
+// The link's rate is what all but an eighth of them reach. That ignores a stalled receiver, and the bursts
+// that a shaper lets through while the compressor leaves it idle.
+constexpr std::size_t kLinkSamples = 64;
 constexpr std::size_t kLeastLinkSamples = 3;
 
 }  // namespace
 
 Compressor::Compressor() : context_{ZSTD_createCCtx(), ZSTD_freeCCtx} { CHECK(context_ != nullptr); }
 
-std::optional<Bytes> Compressor::compress(Bytes data, MutableBytes into) {
+std::optional<Bytes> Compressor::compress(Bytes data, MutableBytes into, int level) {
   const std::size_t worthwhile = data.size() - data.size() / 16;
   const std::size_t size =
-      ZSTD_compressCCtx(context_.get(), into.data(), worthwhile, data.data(), data.size(), kZstdLevel);
+      ZSTD_compressCCtx(context_.get(), into.data(), worthwhile, data.data(), data.size(), level);
   if (ZSTD_isError(size) != 0) return std::nullopt;
   return into.first(size);
 }
@@ -34,7 +42,7 @@ std::optional<Bytes> Compressor::compress(Bytes data, MutableBytes into) {
 Bytes Compressor::compress_always(Bytes data, std::vector<std::byte>& buffer) {
   buffer.resize(ZSTD_compressBound(data.size()));
   const std::size_t size =
-      ZSTD_compressCCtx(context_.get(), buffer.data(), buffer.size(), data.data(), data.size(), kZstdLevel);
+      ZSTD_compressCCtx(context_.get(), buffer.data(), buffer.size(), data.data(), data.size(), 1);
   CHECK(ZSTD_isError(size) == 0);
   return Bytes{buffer}.first(size);
 }
@@ -49,30 +57,44 @@ Result<void> Decompressor::decompress(Bytes compressed, MutableBytes into) {
               into.size(), ZSTD_isError(size) != 0 ? ZSTD_getErrorName(size) : "it is shorter");
 }
 
-void CompressionPolicy::RecentRate::add(std::uint64_t more_bytes, Duration time) {
-  const double kept = std::exp(-static_cast<double>(more_bytes) / kMemoryBytes);
-  bytes = bytes * kept + static_cast<double>(more_bytes);
-  seconds = seconds * kept + to_seconds(time);
+// Half the machine is left for the network, the disk and the guests.
+unsigned CompressionPolicy::spare_processors() {
+  return std::clamp(std::thread::hardware_concurrency() / 2, 1U, kMostProcessors);
 }
 
-bool CompressionPolicy::should_compress() {
-  if (mode_ != Compression::kAuto) return mode_ == Compression::kOn;
+int CompressionPolicy::next_level() {
+  if (mode_ == Compression::kOff) return 0;
   const std::scoped_lock lock{mutex_};
-  if (batches_to_skip_ > 0) {
+  if (mode_ == Compression::kAuto && batches_to_skip_ > 0) {
     --batches_to_skip_;
-    return false;
+    return 0;
   }
   // Until both are known, guessing wrong costs far more on a slow link than on a fast one.
-  if (compressor_.bytes == 0 || link_rates_.size() < kLeastLinkSamples) return true;
+  if (work_.bytes == 0 || link_rates_.size() < kLeastLinkSamples) return kLevels[0].number;
   std::vector<std::uint64_t> rates{link_rates_.begin(), link_rates_.end()};
   std::ranges::sort(rates);
-  return static_cast<double>(rates[rates.size() / 4]) * compressor_.seconds < compressor_.bytes * processors_;
+  // What the link carries in the time that the recent batches would take at the first level.
+  const double carried = static_cast<double>(rates[rates.size() / 8]) * work_.seconds / processors_;
+  if (mode_ == Compression::kAuto && carried >= work_.bytes) return 0;
+  int chosen = kLevels[0].number;
+  for (const Level level : kLevels) {
+    if (carried * level.cost < work_.packed_bytes) chosen = level.number;
+  }
+  return chosen;
 }
 
-void CompressionPolicy::note_attempt(std::uint64_t bytes, Duration processor_time, bool shrank) {
+void CompressionPolicy::note_attempt(int level, std::uint64_t bytes, std::uint64_t packed_bytes,
+                                     Duration processor_time) {
   const std::scoped_lock lock{mutex_};
   // zstd races through data that it cannot shrink, which says nothing of its speed on data that it can.
-  if (shrank) compressor_.add(bytes, processor_time);
+  const bool shrank = packed_bytes > 0;
+  if (shrank) {
+    const double kept = std::exp(-static_cast<double>(bytes) / kMemoryBytes);
+    const double cost = std::ranges::find(kLevels, level, &Level::number)->cost;
+    work_ = {work_.bytes * kept + static_cast<double>(bytes),
+             work_.packed_bytes * kept + static_cast<double>(packed_bytes),
+             work_.seconds * kept + to_seconds(processor_time) / cost};
+  }
   skip_length_ = shrank ? 0 : std::min(2 * skip_length_ + 1, kMaxBatchesSkipped);
   batches_to_skip_ = skip_length_ / 2 * 2;  // One poor batch alone skips nothing.
 }

@@ -21,7 +21,7 @@ class Compressor {
  public:
   Compressor();
   // Nothing if the result would not be clearly smaller. `into` is as long as `data`, or longer.
-  std::optional<Bytes> compress(Bytes data, MutableBytes into);
+  std::optional<Bytes> compress(Bytes data, MutableBytes into, int level = 1);
   // One zstd frame, however long. It lies in `buffer`, which grows as needed.
   Bytes compress_always(Bytes data, std::vector<std::byte>& buffer);
 
@@ -39,29 +39,33 @@ class Decompressor {
   std::unique_ptr<ZSTD_DCtx_s, std::size_t (*)(ZSTD_DCtx_s*)> context_;
 };
 
-// Decides, batch by batch, whether compressing pays: it does while the data shrinks and the link is slower
-// than the compressor. Safe from any thread.
+// Chooses zstd's level batch by batch. Compressing pays while the data shrinks and the link is slower than
+// the compressor; a higher level does while it can still keep the link full. Safe from any thread.
 class CompressionPolicy {
  public:
   // `processors` is how many batches can really be compressed at once.
-  CompressionPolicy(Compression mode, unsigned processors) : mode_{mode}, processors_{processors} {}
+  explicit CompressionPolicy(Compression mode, unsigned processors = spare_processors())
+      : mode_{mode}, processors_{processors} {}
+  static unsigned spare_processors();
 
-  bool should_compress();
-  void note_attempt(std::uint64_t bytes, Duration processor_time, bool shrank);
+  // Zero for none.
+  int next_level();
+  // `packed_bytes` is zero if the data did not shrink.
+  void note_attempt(int level, std::uint64_t bytes, std::uint64_t packed_bytes, Duration processor_time);
   void note_link(std::uint64_t bytes_per_second);
 
  private:
-  // A rate in which recent bytes count most.
-  struct RecentRate {
+  // Sums in which recent batches count most.
+  struct RecentWork {
     double bytes = 0;
-    double seconds = 0;
-    void add(std::uint64_t more_bytes, Duration time);
+    double packed_bytes = 0;
+    double seconds = 0;  // As if at the lowest level.
   };
 
   const Compression mode_;
   const unsigned processors_;
   std::mutex mutex_;
-  RecentRate compressor_;
+  RecentWork work_;
   std::deque<std::uint64_t> link_rates_;  // The latest few.
   unsigned batches_to_skip_ = 0;
   unsigned skip_length_ = 0;

@@ -7,17 +7,14 @@
 namespace drover {
 namespace {
 
-// Bounds what a power cut loses, and how long one sync can take. After a mere kill nothing stored is lost:
-// the next attempt compares whatever lies past the checkpoint.
-constexpr std::uint64_t kCheckpointBytes = 256 * kMiB;
+// Other connections keep the disk busy too.
+constexpr std::size_t kLanesOfAShare = 3;
 
 struct Run {
   const FrameIntake& intake;
   // Changed in take().
   std::optional<HttpRequest> first;
-  std::uint64_t next_offset = 0;
   // Changed in finish().
-  std::uint64_t bytes_since_checkpoint = 0;
   bool reply_failed = false;
 };
 
@@ -28,12 +25,11 @@ class ReceiveLane final : public Lane {
   Result<bool> take() override {
     std::optional<HttpRequest> request = std::exchange(run_.first, std::nullopt);
     if (!request) {
-      if (run_.next_offset == intake_.offer.size) return false;
+      if (!intake_.ledger.expects_frames(intake_.share)) return false;
       request = TRY(intake_.http.read_request());
       TRY(intake_.check_request(*request));
     }
     TRY(read_frame(request->body_bytes));
-    run_.next_offset = intervals_.back().range.end;
     intake_.reception.note_heard();
     return true;
   }
@@ -45,24 +41,19 @@ class ReceiveLane final : public Lane {
   }
 
   Result<void> finish() override {
-    Reception& reception = intake_.reception;
-    intake_.stored = intervals_.back().range.end;
-    reception.options().on_progress({header_.data_done, intake_.offer.data_bytes});
+    intake_.ledger.note_stored(intake_.share, span(), header_.data_bytes, header_.data_done);
     // A sender that is gone shows in take(), which lets the frames already read be stored first.
     if (!run_.reply_failed && !intake_.http.write_response(native::success_reply())) {
       run_.reply_failed = true;
       intake_.http.socket().interrupt();
     }
-    run_.bytes_since_checkpoint += header_.data_bytes;
-    if (run_.bytes_since_checkpoint >= kCheckpointBytes && intake_.stored < intake_.offer.size) {
-      run_.bytes_since_checkpoint = 0;
-      TRY(reception.end_if_failed(reception.sink().checkpoint(intake_.stored)));
-    }
-    reception.note_heard();
+    TRY(intake_.ledger.checkpoint_if_due());
+    intake_.reception.note_heard();
     return {};
   }
 
  private:
+  Range span() const { return {header_.offset, intervals_.back().range.end}; }
   MutableBytes data() const { return data_.bytes().first(header_.data_bytes); }
 
   Result<void> read_frame(std::uint64_t frame_bytes) {
@@ -77,11 +68,8 @@ class ReceiveLane final : public Lane {
     head_.resize(kFrameHeaderBytes + header_.table_bytes());
     const MutableBytes table = mutable_bytes_of(head_).subspan(kFrameHeaderBytes);
     TRY(intake_.http.read_body(table));
-    intervals_ = TRY(decode_frame_table(header_, table, intake_.offer.size));
-    if (header_.offset != run_.next_offset) {
-      return fail(ErrorCode::kCorrupt, "the frame starts at {}, where the one at {} is due", header_.offset,
-                  run_.next_offset);
-    }
+    intervals_ = TRY(decode_frame_table(header_, table, intake_.ledger.offer().size));
+    TRY(intake_.ledger.admit(intake_.share, span()));
 
     payload_ = (header_.compressed ? compressed_ : data_).bytes().first(frame_bytes - head_.size());
     return intake_.http.read_body(payload_);
@@ -102,18 +90,19 @@ class ReceiveLane final : public Lane {
 }  // namespace
 
 Result<void> FrameIntake::run(const HttpRequest& first, const std::stop_token& stop) const {
-  const NestedStop abort{stop};
-  // Replaced by a later attempt, the sender is owed nothing. After our own failure it is owed the reason.
-  const std::stop_callback hang_up{stop, [this] { http.socket().interrupt(); }};
+  const NestedStop unwanted{stop, TRY(ledger.begin_frames(share))};
+  const NestedStop abort{unwanted.token()};
+  // Once replaced, the sender is owed nothing. After our own failure it is owed the reason.
+  const std::stop_callback hang_up{unwanted.token(), [this] { http.socket().interrupt(); }};
   const std::stop_callback stop_reading{abort.token(), [this] { http.socket().interrupt_reads(); }};
-  Run state{.intake = *this, .first = first, .next_offset = stored};
-  const std::uint64_t stored_before = stored;
-  auto outcome = run_pipeline([&] { return std::make_unique<ReceiveLane>(state); }, abort.source());
-  if (!outcome && stored > stored_before) {
-    const auto saved = reception.end_if_failed(reception.sink().checkpoint(stored));
-    if (!saved && outcome.error().code() == ErrorCode::kUnavailable) return saved.error();
-  }
-  return outcome;
+  Run state{.intake = *this, .first = first};
+  auto outcome = run_pipeline([&] { return std::make_unique<ReceiveLane>(state); }, abort.source(),
+                              ledger.is_divided() ? kLanesOfAShare : kLanes);
+  ledger.end_frames(share);
+  // A share's frames have no last one: its sender leaves when it is told that all is stored.
+  if (outcome || (ledger.is_divided() && ledger.is_whole())) return {};
+  const Result<void> saved = ledger.checkpoint();
+  return !saved && outcome.error().code() == ErrorCode::kUnavailable ? saved : outcome;
 }
 
 }  // namespace drover

@@ -4,7 +4,7 @@
 #include <functional>
 #include <stop_token>
 
-#include "sparse/protocol/reception.h"
+#include "sparse/protocol/ledger.h"
 
 namespace drover {
 
@@ -12,11 +12,10 @@ namespace drover {
 struct FrameIntake {
   Reception& reception;
   HttpConnection& http;
-  const Offer& offer;
+  Ledger& ledger;
+  std::uint64_t share;
   // Checks each request after the first, as the first was checked.
   std::function<Result<void>(const HttpRequest&)> check_request;
-  // Everything before it is verified and stored. run() moves it on.
-  std::uint64_t& stored;
 
   // Starts at the body of `first`, and ends with the content's last frame or an error, which the caller
   // replies with. What was stored before an error is checkpointed.

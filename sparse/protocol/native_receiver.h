@@ -5,8 +5,7 @@
 #include <shared_mutex>
 #include <stop_token>
 
-#include "sparse/protocol/native_wire.h"
-#include "sparse/protocol/reception.h"
+#include "sparse/protocol/ledger.h"
 
 namespace drover {
 
@@ -23,7 +22,9 @@ class NativeReceiver {
   Result<void> authorise(const HttpRequest& request) const;
   Result<void> check_attempt(const HttpRequest& request) const;
 
-  Result<Answer> open(const HttpRequest& request);
+  Result<Answer> open(const HttpRequest& request, HttpConnection& http);
+  Result<Answer> join(const HttpRequest& request);
+  Result<Answer> claim(const HttpRequest& request);
   Result<Answer> digests(const HttpRequest& request, HttpConnection& http, Workspace& workspace);
   Result<Answer> frames(const HttpRequest& request, HttpConnection& http);
   Result<Answer> commit(const HttpRequest& request);
@@ -34,12 +35,9 @@ class NativeReceiver {
   std::optional<std::uint64_t> sender_;
 
   std::shared_mutex attempt_mutex_;  // Exclusive to change the members below; shared to use the sink.
-  std::optional<std::uint64_t> attempt_;
+  native::OpenReply opened_;
+  std::unique_ptr<Ledger> ledger_;  // Null while there is no attempt.
   std::stop_source attempt_stop_;
-  Offer offer_;
-
-  std::mutex stream_mutex_;  // Held by the one run of frames, or the commit. Taken after attempt_mutex_.
-  std::uint64_t stored_ = 0;
 };
 
 }  // namespace drover

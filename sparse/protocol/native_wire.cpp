@@ -51,18 +51,39 @@ Result<OpenRequest> decode_open(const HttpFields& query) {
   return request;
 }
 
+std::string encode_cuts(std::span<const std::uint64_t> cuts) {
+  ByteWriter writer;
+  for (const std::uint64_t cut : cuts) writer.put(cut);
+  return writer.text();
+}
+
+Result<std::vector<std::uint64_t>> decode_cuts(Bytes body, std::uint64_t content_size) {
+  if (body.size() % kCutBytes != 0) return fail(ErrorCode::kInvalid, "the list of cuts is cut short");
+  std::vector<std::uint64_t> cuts;
+  for (ByteReader reader{body}; reader.remaining() > 0;) {
+    const auto cut = reader.get<std::uint64_t>();
+    if (cut <= (cuts.empty() ? 0 : cuts.back()) || cut >= content_size || cut % kBlockBytes != 0)
+      return fail(ErrorCode::kInvalid, "the cut at {} is out of order, outside the file or in a block", cut);
+    cuts.push_back(cut);
+  }
+  return cuts;
+}
+
 HttpResponse encode_open_reply(const OpenReply& reply) {
   HttpResponse response = success_reply();
   response.headers.set("drover-attempt", reply.attempt);
   response.headers.set("drover-resume-offset", reply.admission.resume_offset);
   response.headers.set("drover-compare-until", reply.admission.compare_until);
   response.headers.set("drover-max-span", reply.admission.max_span);
+  if (reply.share != 0) response.headers.set("drover-share", reply.share);
   return response;
 }
 
 Result<OpenReply> decode_open_reply(const HttpResponse& response, std::uint64_t content_size) {
   OpenReply reply;
   reply.attempt = TRY(response.headers.number("drover-attempt"));
+  if (!response.headers.text("drover-share").empty())
+    reply.share = TRY(response.headers.number("drover-share"));
   auto& [resume_offset, compare_until, max_span] = reply.admission;
   resume_offset = TRY(response.headers.number("drover-resume-offset"));
   compare_until = TRY(response.headers.number("drover-compare-until"));
@@ -73,6 +94,35 @@ Result<OpenReply> decode_open_reply(const HttpResponse& response, std::uint64_t 
                 content_size);
   }
   return reply;
+}
+
+HttpFields query_for(const OpenReply& opened) {
+  HttpFields query;
+  query.set("attempt", opened.attempt);
+  if (opened.share != 0) query.set("share", opened.share);
+  return query;
+}
+
+HttpResponse encode_grant(const Grant& grant) {
+  ByteWriter body;
+  for (const Range piece : grant.pieces) body.put(piece.begin).put(piece.end);
+  HttpResponse response = success_reply(body.text());
+  response.headers.set("drover-whole", grant.is_whole ? "1" : "0");
+  response.headers.set("drover-data-done", grant.data_done);
+  return response;
+}
+
+Result<Grant> decode_grant(const HttpResponse& response, std::uint64_t content_size) {
+  TRY(check_reply(response));
+  Grant grant{.is_whole = response.headers.text("drover-whole") == "1",
+              .data_done = TRY(response.headers.number("drover-data-done"))};
+  for (ByteReader reader{bytes_of(response.body)}; reader.remaining() >= 2 * kCutBytes;) {
+    const Range piece{reader.get<std::uint64_t>(), reader.get<std::uint64_t>()};
+    if (piece.empty() || piece != piece.blocks_touched().clipped_to({0, content_size}))
+      return fail(ErrorCode::kInvalid, "the receiver asks for the piece {}..{}", piece.begin, piece.end);
+    grant.pieces.push_back(piece);
+  }
+  return grant;
 }
 
 std::string encode_ranges(std::span<const Range> ranges) {

@@ -13,7 +13,7 @@ constexpr Duration kLongestPause = std::chrono::milliseconds{500};
 
 Result<void> attempt(Sending& sending, const std::stop_token& stop) {
   if (!sending.report.spoke_ssync) {
-    if (TRY(send_native(sending, stop)) == NativeOutcome::kCommitted) return {};
+    if (TRY(send_native(sending, stop)) == NativeOutcome::kSent) return {};
     sending.report.spoke_ssync = true;
   }
   return send_ssync(sending, stop);
@@ -27,7 +27,7 @@ Result<void> attempt_until_stuck(Sending& sending, const std::stop_token& stop) 
     if (outcome) return {};
     if (stop.stop_requested()) return cancelled();
     if (outcome.error().code() != ErrorCode::kUnavailable) return outcome;
-    if (std::exchange(sending.advanced, false) || !deadline) {
+    if (sending.advanced.exchange(false) || !deadline) {
       if (sending.report.attempts > 0) log_warning("{}; reconnecting", outcome.error().message());
       deadline = Clock::now() + sending.options.timeout;
       pause = kFirstPause;
@@ -53,7 +53,8 @@ Result<SendReport> sync_content(Source& source, const HostPort& address, const S
                   .sender_id = random_number(),
                   .limiter = RateLimiter{options.rate}};
   // Even a device is taken to hold still for the length of one call.
-  if (sending.offer.identity.empty()) sending.offer.identity = random_uuid();
+  if (sending.offer.identity.empty() && options.role != SenderRole::kHelps)
+    sending.offer.identity = random_uuid();
   TRY(attempt_until_stuck(sending, stop).while_doing("send to " + address.text()));
   return sending.report;
 }

@@ -13,6 +13,16 @@ namespace drover {
 
 inline constexpr Duration kDefaultSendTimeout = std::chrono::seconds{15};
 
+// With less data, more connections or senders would gain nothing.
+inline constexpr std::uint64_t kLeastDividedBytes = 32 * kMiB;
+
+// Several senders that hold the same content may share one transfer.
+enum class SenderRole : std::uint8_t {
+  kAlone,
+  kLeads,  // Opens the transfer so that others can join, and commits it. It needs none of them.
+  kHelps,  // Succeeds once there is nothing left to send, whether or not the leader goes on to commit.
+};
+
 struct SendOptions {
   std::string token;
   Compression compression = Compression::kAuto;
@@ -21,6 +31,7 @@ struct SendOptions {
   // How long the receiver may be silent, and then how long to keep reconnecting without progress.
   Duration timeout = kDefaultSendTimeout;
   ProgressHandler on_progress = ignore_progress;
+  SenderRole role = SenderRole::kAlone;
 };
 
 // Totals over all attempts.

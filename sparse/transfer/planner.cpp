@@ -46,10 +46,21 @@ Result<void> Planner::skip_empty_spans() {
                                           : skip_to(round_down(next.range.end, limits_.span));
 }
 
-Result<bool> Planner::next(Batch& batch) {
+void Planner::follow(std::function<Result<Range>()> next_piece) {
+  next_piece_ = std::move(next_piece);
+  end_ = offset_;
+}
+
+Result<bool> Planner::next(Batch& batch, std::uint64_t most_data) {
   batch = {};
-  const std::uint64_t span_end = std::min(size_, offset_ + limits_.span);
-  std::uint64_t room = limits_.data_bytes;
+  if (offset_ == end_ && next_piece_) {
+    const Range piece = TRY(next_piece_());
+    if (piece.begin != offset_) page_index_ = page_.size();
+    offset_ = piece.begin;
+    end_ = piece.end;
+  }
+  const std::uint64_t span_end = std::min(end_, offset_ + limits_.span);
+  std::uint64_t room = std::min(limits_.data_bytes, most_data);
   while (offset_ < span_end && room > 0 && batch.intervals.size() < kMaxIntervals) {
     Interval piece = TRY(peek());
     piece.range.end = std::min(piece.range.end, span_end);

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <functional>
 #include <stop_token>
 #include <vector>
 
@@ -28,8 +29,12 @@ class Planner {
   // it.
   Result<void> skip_empty_spans();
 
+  // From now on it plans only the pieces that `next_piece` gives, until one is empty. Batches then say
+  // nothing true of the data that is done.
+  void follow(std::function<Result<Range>()> next_piece);
+
   // Fills in the next batch's intervals, but not its data. False at the end of the content.
-  Result<bool> next(Batch& batch);
+  Result<bool> next(Batch& batch, std::uint64_t most_data = kMaxContentBytes);
 
  private:
   Result<Interval> peek();
@@ -39,6 +44,8 @@ class Planner {
   const std::uint64_t size_;
   const BatchLimits limits_;
   const std::stop_token stop_;
+  std::function<Result<Range>()> next_piece_;
+  std::uint64_t end_ = size_;
   std::vector<Interval> page_;
   std::size_t page_index_ = 0;
   std::uint64_t offset_ = 0;

@@ -19,25 +19,25 @@ inline Result<void> check_rate(std::uint64_t bytes_per_second) {
 
 class RateLimiter {
  public:
-  // Zero means no limit.
-  explicit RateLimiter(std::uint64_t bytes_per_second) : rate_{bytes_per_second} {}
+  // Zero means no limit. A stall earns no more than `burst`.
+  explicit RateLimiter(std::uint64_t bytes_per_second, Duration burst = std::chrono::milliseconds{50})
+      : rate_{bytes_per_second}, burst_{burst} {}
 
   // Batches this small keep the flow even.
   std::uint64_t largest_batch() const {
     return rate_ == 0 ? kMaxContentBytes : std::max(kBlockBytes, round_down(rate_ / 8, kBlockBytes));
   }
 
-  // When `bytes` more may go. A stall earns a short burst at most.
+  // When `bytes` more may go.
   Clock::time_point admit(std::uint64_t bytes, Clock::time_point now) {
     if (rate_ == 0) return now;
-    next_ = next_ == Clock::time_point{} ? now : std::max(next_, now - kBurst);
+    next_ = next_ == Clock::time_point{} ? now : std::max(next_, now - burst_);
     return next_ += from_seconds(static_cast<double>(bytes) / static_cast<double>(rate_));
   }
 
  private:
-  static constexpr Duration kBurst = std::chrono::milliseconds{50};
-
   std::uint64_t rate_;
+  Duration burst_;
   Clock::time_point next_;
 };
 

@@ -11,7 +11,7 @@ class ReadingLane : public Lane {
  public:
   ReadingLane(Source& source, Planner& planner) : source_{source}, planner_{planner} {}
 
-  Result<bool> take() final { return planner_.next(batch_); }
+  Result<bool> take() final { return planner_.next(batch_, source_.largest_batch()); }
 
  protected:
   Result<void> load() { return load_data(batch_, source_, buffer_.bytes(), queue_); }

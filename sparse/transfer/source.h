@@ -33,6 +33,7 @@ class Source {
 
   // The next page of the layout: one or more intervals that follow each other from `from`, which is a
   // multiple of kBlockBytes below the size. Every boundary but the content's end is such a multiple too.
+  // Safe from several threads.
   virtual Result<std::vector<Interval>> layout(std::uint64_t from, const std::stop_token& stop) = 0;
 
   // Reads `ranges` of data, one after another, into `into`. Safe from several threads, each with its queue.
@@ -41,6 +42,9 @@ class Source {
   // Of the data in `ranges` and where it lies, if that is known without reading. Equal ones promise equal
   // content, also between snapshots. Safe from several threads.
   virtual Result<std::uint64_t> fingerprint(std::span<const Range> /*ranges*/) { return kUnknownFingerprint; }
+
+  // The most data that the next batch should have, if that is free to choose. It may change as it goes.
+  virtual std::uint64_t largest_batch() const { return kMaxContentBytes; }
 
   // Asked last, before the commit. Fails if what was read may be a mix of two versions.
   virtual Result<void> check_unchanged() { return {}; }

@@ -66,16 +66,20 @@ def web(scratch):
 
 @pytest.fixture
 def mount(scratch):
-    """Mounts a filesystem, or a fresh ext4 image of a size, on a new folder."""
+    """Mounts a filesystem, or a fresh image of a size, on a new folder."""
     mounted = []
 
     def mount_on(folder, kind="ext4", size=None):
-        if not ISOLATED or (kind == "ext4" and not os.path.exists("/dev/loop-control")):
+        is_on_disk = kind in ("ext4", "xfs", "btrfs")
+        if not ISOLATED or (is_on_disk and not os.path.exists("/dev/loop-control")):
             pytest.skip("mounting needs root, a private mount table and loop devices")
+        if is_on_disk and kind not in Path("/proc/filesystems").read_text().split():
+            pytest.skip(f"the kernel has not loaded {kind}")
         os.mkdir(folder)
-        if kind == "ext4":
-            run("/sbin/mke2fs", "-q", "-t", "ext4", "-b", 4096, "-m", 0, f"{folder}.ext4", f"{size // 1024}k")
-            run("mount", "-o", "loop", f"{folder}.ext4", folder)
+        if is_on_disk:
+            run("truncate", "--size", size, f"{folder}.{kind}")
+            run(f"/sbin/mkfs.{kind}", "-q", *(("-b", 4096, "-m", 0) if kind == "ext4" else ()), f"{folder}.{kind}")
+            run("mount", "-o", "loop", f"{folder}.{kind}", folder)
         else:
             run("mount", "-t", kind, *(("-o", f"size={size}") if size else ()), kind, folder)
         mounted.append(Path(folder).absolute())

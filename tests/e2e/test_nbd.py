@@ -2,13 +2,15 @@
 
 import json
 import os
+import struct
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import nbd
 import pytest
 
 from images import KIB, MIB, assert_same, make_mixed_image, noise
-from processes import ENGINE, HOST, free_port, refused, run, wait_until
+from processes import ENGINE, HOST, connect, free_port, refused, run, wait_until
 from volumes import Replica, Volume
 
 
@@ -46,6 +48,22 @@ def test_fio_verifies_many_requests_in_flight_across_snapshots(processes, volume
     for number in range(10):
         volume.cli("snapshot", "create", number)
     fio.ends_with(0)
+
+
+def test_a_burst_of_overlapping_requests_is_served_in_order(processes):
+    """They arrive in one piece, and so wait for each other before any has been passed on."""
+    volume = Volume.replicated(processes, "vol", "16M", 3)
+    count = 1000
+    with connect(volume.port + 1) as client, client.makefile("rb") as replies, ThreadPoolExecutor() as pool:
+        client.sendall(struct.pack(">I8sII", 3, b"IHAVEOPT", 1, 0))
+        replies.read(18 + 10)
+        burst = b"".join(struct.pack(">IHHQQI", 0x25609513, 0, 1, number, number % 3 * 512, 8) + b"%8d" % number
+                         for number in range(count))
+        pool.submit(client.sendall, burst)
+        answered = [struct.unpack(">IIQ", replies.read(16)) for _ in range(count)]
+    assert sorted(answered) == [(0x67446698, 0, number) for number in range(count)]
+    volume.assert_replicas_hold(b"".join((b"%8d" % number).ljust(512, b"\0") for number in (999, 997, 998))
+                                .ljust(16 * MIB, b"\0"))
 
 
 def test_trim_and_zero_hide_the_parent_and_show_in_block_status(volume):

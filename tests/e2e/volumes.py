@@ -10,14 +10,14 @@ from processes import ENGINE, HOST, free_port, refused, run, wait_until
 
 
 class Replica:
-    def __init__(self, processes, directory, *flags):
-        self.processes, self.directory, self.flags = processes, directory, flags
+    def __init__(self, processes, directory, *flags, host=HOST):
+        self.processes, self.directory, self.flags, self.host = processes, directory, flags, host
         self.port = free_port()
-        self.url = f"tcp://{HOST}:{self.port}"
+        self.url = f"tcp://{host}:{self.port}"
         self.start()
 
     def start(self):
-        command = ENGINE, "replica", self.directory, "--listen", f"{HOST}:{self.port}", *self.flags
+        command = ENGINE, "replica", self.directory, "--listen", f"{self.host}:{self.port}", *self.flags
         self.process = self.processes.start(*command, port=self.port)
 
     def dump(self, *flags):

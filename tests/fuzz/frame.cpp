@@ -9,6 +9,12 @@ void drover::fuzz(Bytes input) {
   if (const auto ranges = native::decode_ranges(input, kSize))
     CHECK(
         std::ranges::all_of(*ranges, [](Range each) { return each.begin <= each.end && each.end <= kSize; }));
+  if (const auto cuts = native::decode_cuts(input, kSize))
+    CHECK(std::ranges::is_sorted(*cuts) && (cuts->empty() || cuts->back() < kSize));
+  HttpResponse granting = native::encode_grant({});
+  granting.body = text_of(input);
+  if (const auto grant = native::decode_grant(granting, kSize))
+    CHECK(std::ranges::all_of(grant->pieces, [](Range each) { return !each.empty() && each.end <= kSize; }));
   if (input.size() < kFrameHeaderBytes) return;
   const Result<FrameHeader> header = decode_frame_header(input.first(kFrameHeaderBytes), input.size());
   if (!header) return;

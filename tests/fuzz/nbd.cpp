@@ -1,3 +1,4 @@
+#include "engine/nbd/client_wire.h"
 #include "engine/nbd/handshake.h"
 #include "engine/nbd/transmission.h"
 #include "tests/fuzz/fuzz.h"
@@ -20,6 +21,18 @@ class CheckingDevice final : public BlockDevice {
   }
 };
 
+// As the client would, of each kind of request in turn.
+void read_as_replies(Socket& socket) {
+  nbd::BufferedInput input{socket};
+  std::vector<std::byte> data(16);
+  for (auto header = nbd::read_reply_header(input); header; header = nbd::read_reply_header(input)) {
+    std::vector<Interval> layout;
+    const BlockRequest request{static_cast<BlockOperation>(header->cookie % 6), {512, 528}, data, &layout};
+    if (!nbd::Reply{}.read_body(input, *header, request)) return;
+    CHECK(layout.empty() || layout.back().range.end <= request.range.end);
+  }
+}
+
 }  // namespace
 
 void fuzz(Bytes input) {
@@ -27,8 +40,11 @@ void fuzz(Bytes input) {
   const std::jthread client{play_client, std::ref(ends.first), input};
   const NbdExport exported{"db",
                            [](const std::string& /*name*/) { return std::make_unique<CheckingDevice>(); }};
-  if (const auto session = nbd::negotiate(ends.second, exported); session && session->device)
+  if (text_of(input).starts_with("f")) {  // As the magic number of a structured reply does.
+    read_as_replies(ends.second);
+  } else if (const auto session = nbd::negotiate(ends.second, exported); session && session->device) {
     std::ignore = nbd::serve_requests(ends.second, *session);
+  }
   ends.second.interrupt();
 }
 

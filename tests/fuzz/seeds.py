@@ -27,9 +27,11 @@ def nbd_session(*options):
 
 
 SEEDS = {
-    "frame": [frame(), struct.pack(">QI", 4096, 4096)],
+    "frame": [frame(), struct.pack(">QI", 4096, 4096), struct.pack(">QQ", 4096, 8192)],
     "manifest": [b"s3://bucket@region/a%20b?endpoint=http://host:1&addressing=path&ca-file=/a", b"file:///a/b"],
     "nbd": [nbd_session((1, b"db")),
+            struct.pack(">IHHQIQ", 0x668e33ef, 1, 1, 0, 24, 512) + bytes(16)
+            + struct.pack(">IHHQIIII", 0x668e33ef, 1, 5, 4, 12, 1, 16, 3),
             nbd_session((3, b""), (8, b""), (10, struct.pack(">III", 0, 1, 15) + b"base:allocation"), (7, bytes(6)))],
     "receiver": [
         request("POST", "/v1-drover/open?size=8192&data=4096&sender=1&identity=a&retry=0")

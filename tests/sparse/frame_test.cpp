@@ -53,24 +53,28 @@ TEST(Compression, InflatesToTheStatedSizeOrFails) {
   }
 }
 
-int batches_compressed(std::uint64_t link_rate, bool shrinks) {
+// How many of 200 batches get each level, if the lowest takes 4 ms to leave a third.
+std::map<int, int> levels_chosen(std::uint64_t link_rate, bool shrinks) {
+  const std::map<int, Duration> times{{2, 4ms}, {3, 6ms}, {6, 16ms}};
   CompressionPolicy policy{Compression::kAuto, 1};
-  int count = 0;
+  std::map<int, int> counts;
   for (int batch = 1; batch <= 200; ++batch) {
-    if (policy.should_compress()) {
-      ++count;
-      policy.note_attempt(kBatchDataBytes, 4ms, shrinks);
-    }
+    const int level = policy.next_level();
+    ++counts[level];
+    if (level > 0)
+      policy.note_attempt(level, kBatchDataBytes, shrinks ? kBatchDataBytes / 3 : 0, times.at(level));
     // Now and then a sample is far off.
     policy.note_link(batch % 5 != 0 ? link_rate : batch % 2 * kTiB);
   }
-  return count;
+  return counts;
 }
 
-TEST(Compression, RunsOnlyWhileItPays) {
-  EXPECT_EQ(batches_compressed(120 * kMiB, true), 200);
-  EXPECT_LT(batches_compressed(2 * kGiB, true), 5);
-  EXPECT_LT(batches_compressed(120 * kMiB, false), 20);
+TEST(Compression, RunsOnlyWhileItPaysAndHarderOnSlowerLinks) {
+  EXPECT_GT(levels_chosen(2 * kGiB, true)[0], 195);
+  EXPECT_EQ(levels_chosen(120 * kMiB, true)[2], 200);
+  EXPECT_GT(levels_chosen(60 * kMiB, true)[3], 195);
+  EXPECT_GT(levels_chosen(12 * kMiB, true)[6], 195);
+  EXPECT_GT(levels_chosen(120 * kMiB, false)[0], 180);
 }
 
 TEST(RateLimiter, SpacesBytesOutAndGivesLittleCreditForAStall) {

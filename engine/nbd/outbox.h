@@ -1,0 +1,51 @@
+#pragma once
+
+#include <condition_variable>
+#include <mutex>
+#include <string>
+#include <thread>
+
+#include "engine/concurrency/plug.h"
+#include "sparse/net/socket.h"
+
+namespace drover::nbd {
+
+// It is destroyed once it has been written or dropped, on any thread and under no lock.
+struct Message {
+  virtual ~Message() = default;
+
+  std::string head;
+  Bytes data;
+};
+
+// Writes messages in order, many to a system call. Whoever posts does the writing, which spares a switch of
+// threads, but never waits: what the socket does not take at once goes to a thread of the outbox's own. A
+// failed write interrupts the socket. Safe from any thread.
+class Outbox final : public Plug::Outlet, public std::enable_shared_from_this<Outbox> {
+ public:
+  explicit Outbox(Socket& socket) : socket_{socket} {}
+
+  void post(std::unique_ptr<Message> message);
+  void drain() override;
+  // Waits for a write that is under way. After that the socket is not touched, and messages are dropped.
+  void close();
+
+ private:
+  using Messages = std::vector<std::unique_ptr<Message>>;
+
+  Messages take_queue();
+  void write_backlog();
+
+  Socket& socket_;
+  std::mutex mutex_;
+  std::condition_variable changed_;
+  Messages queue_;
+  std::size_t queued_bytes_ = 0;
+  bool is_writing_ = false;
+  bool is_closed_ = false;
+  Messages backlog_;  // Handed to writer_, with how much of it is written.
+  std::size_t backlog_written_ = 0;
+  std::jthread writer_;
+};
+
+}  // namespace drover::nbd
