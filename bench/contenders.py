@@ -2,11 +2,13 @@
 
 import json
 import os
+import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from hosts import LOOPBACK, Host
 from rig import HOST, Command, Sample, daemon, make_caches_cold, measure, next_port, run
 from volume import ENGINE, running_replica, running_volume
 from workloads import MIB, data_extents
@@ -29,6 +31,10 @@ class Contender:
     def copy(self, scratch: Path) -> Sample:
         raise NotImplementedError
 
+    def timed_copy(self) -> Sample:
+        with tempfile.TemporaryDirectory(dir=self.home.parent) as scratch:
+            return self.copy(Path(scratch))
+
     def empty_target(self, scratch: Path) -> Path:
         target = scratch / "target.img"
         with open(target, "wb") as file:
@@ -42,9 +48,17 @@ class Contender:
 class Drover(Contender):
     name = "Drover"
 
+    def __init__(self, image: Path, home: Path) -> None:
+        super().__init__(image, home)
+        # The source's replicas, and where they run.
+        self.directories, self.hosts = [home], list[Host]()
+        self.target_host = LOOPBACK
+
     @contextmanager
     def volume(self, directory: Path) -> Iterator[tuple[str, list[int]]]:
-        with running_volume([directory], self.size) as volume:
+        directories, hosts = (self.directories, self.hosts) if directory == self.home \
+            else ([directory], [self.target_host])
+        with running_volume(directories, self.size, hosts) as volume:
             yield volume.url, volume.pids
 
     def prepare(self) -> None:
@@ -62,18 +76,32 @@ class Drover(Contender):
     def fill(self, target: Path) -> Sample:
         return self.clone(ENGINE, target)
 
+    def verify_replica(self, directory: Path, dump: Path) -> None:
+        run([ENGINE, "dump", directory, "--output", dump])
+        self.verify(dump)
+        dump.unlink()
+
     def copy(self, scratch: Path) -> Sample:
         sample = self.fill(scratch / "target")
-        run([ENGINE, "dump", scratch / "target", "--output", scratch / "dump.img"])
-        self.verify(scratch / "dump.img")
+        self.verify_replica(scratch / "target", scratch / "dump.img")
         return sample
+
+
+def prepared(make: Callable[[Path], None], home: Path) -> Drover:
+    """A source with the image that `make` writes."""
+    home.mkdir(exist_ok=True)
+    make(home / "image.img")
+    source = Drover(home / "image.img", home / "source")
+    source.prepare()
+    return source
 
 
 class Rebuild(Drover):
     name = "Drover rebuild"
 
     def fill(self, target: Path) -> Sample:
-        with running_volume([self.home], self.size) as volume, running_replica(target, self.size) as (address, pid):
+        with running_volume(self.directories, self.size, self.hosts) as volume, \
+                running_replica(target, self.size, self.target_host) as (address, pid):
             sample = measure(volume.command("add-replica", address), [*volume.pids, pid])
             volume.cli("rm-replica", address)
             return sample

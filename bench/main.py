@@ -7,19 +7,25 @@ from pathlib import Path
 
 import rig
 from backup_scenarios import backup
+from chart import as_svg
 from contenders import Contender, DiskAlone, Drover, Longhorn, Nbdcopy, QemuImg, Rebuild
-from manager_scenarios import clone_overhead, idle_cost
+from guest_scenarios import guest_latency, volume_io
+from link_scenarios import long_link, several_sources, tls
+from manager_scenarios import clone_overhead, failover, idle_cost
 from mode_scenarios import first_read, flatten, linked_space
 from report import HEADINGS, as_table, rows_for
 from scale_scenarios import scale
 from scenarios import deep_chain, snapshot_pause
+from size_scenarios import reflinks, tenfold
 from workloads import WORKLOADS, Workload
 
 PEERS: dict[str, type[Contender]] = {
     "rebuild": Rebuild, "nbdcopy": Nbdcopy, "qemu-img": QemuImg, "disk": DiskAlone, "longhorn": Longhorn}
-SCENARIOS = {"pause": snapshot_pause, "chain": deep_chain, "manager": clone_overhead, "idle": idle_cost,
+SCENARIOS = {"sources": several_sources, "delay": long_link, "tls": tls, "reflinks": reflinks, "tenfold": tenfold,
+             "io": volume_io, "latency": guest_latency,
+             "pause": snapshot_pause, "chain": deep_chain, "manager": clone_overhead, "idle": idle_cost,
              "first-read": first_read, "linked-space": linked_space, "flatten": flatten, "backup": backup,
-             "scale": scale}
+             "failover": failover, "scale": scale}
 NAMES = [*WORKLOADS, *SCENARIOS]
 # A peer that takes longer than this is not run again; its row shows one run.
 SLOW_SECONDS = 30
@@ -35,6 +41,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--runs", type=int, default=3, help="of each tool on each workload (default: 3)")
     parser.add_argument("--peer", action="append", choices=PEERS, help="run only these peers; may be repeated")
     parser.add_argument("--dir", type=Path, default=Path("build"), help="on the disk to measure (default: build)")
+    parser.add_argument("--chart", type=Path, default=Path("build/clones.svg"), help="(default: build/clones.svg)")
     arguments = parser.parse_args()
     for name in arguments.workloads:
         if name not in NAMES:
@@ -61,8 +68,7 @@ def race(workload: Workload, kinds: list[type[Contender]], runs: int, home: Path
                 taken = samples[contender.name]
                 if taken and taken[0].seconds > SLOW_SECONDS and type(contender) is not Drover:
                     continue
-                with tempfile.TemporaryDirectory(dir=home) as scratch:
-                    taken.append(contender.copy(Path(scratch)))
+                taken.append(contender.timed_copy())
                 note(f"{workload.name}: {contender.name} took {taken[-1].seconds:.2f} s")
     return samples
 
@@ -75,16 +81,17 @@ def main() -> None:
     if Longhorn in kinds and not Longhorn.program.exists():
         note("Longhorn is skipped: DROVER_PEERS names no folder that holds `longhorn`")
         kinds.remove(Longhorn)
-    rows = []
+    races = {}
     for name in arguments.workloads or NAMES:
         with tempfile.TemporaryDirectory(prefix="bench-", dir=arguments.dir.absolute()) as home:
             if name in WORKLOADS:
-                rows += rows_for(name, race(WORKLOADS[name], kinds, arguments.runs, Path(home)))
+                races[name] = race(WORKLOADS[name], kinds, arguments.runs, Path(home))
             else:
                 note(f"{name}: running")
                 print(as_table(*SCENARIOS[name](Path(home), arguments.runs)), end="\n\n", flush=True)
-    if rows:
-        print(as_table(HEADINGS, *rows))
+    if races:
+        arguments.chart.write_text(as_svg(races))
+        print(as_table(HEADINGS, *(row for name, samples in races.items() for row in rows_for(name, samples))))
         print("\n\"Drover is\" gives that tool's median time over Drover's. Peak memory is of the largest process.")
 
 

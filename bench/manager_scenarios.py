@@ -1,14 +1,19 @@
 """What the manager costs. Each returns a table, with its headings first."""
 
+import os
 import shutil
+import signal
+import tempfile
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
 
-from cluster import Cluster, processor_seconds, running_cluster
-from contenders import Drover
-from report import Table
-from workloads import WORKLOADS
+from cluster import DROVER, Cluster, processor_seconds, running_cluster
+from contenders import prepared
+from report import Table, with_range
+from rig import HOST, Command, daemon, next_port, run
+from workloads import MIB, WORKLOADS, write_runs
 
 IDLE_VOLUMES = 100
 IDLE_SECONDS = 30
@@ -28,10 +33,7 @@ def clone_overhead(home: Path, runs: int) -> Table:
     table: Table = [("workload", "engine alone s", "attached source s", "adds s", "detached source s", "adds s")]
     for name in "vast", "filesystem":
         folder = home / name
-        folder.mkdir()
-        WORKLOADS[name].make(folder / "image.img")
-        engine = Drover(folder / "image.img", folder / "engine")
-        engine.prepare()
+        engine = prepared(WORKLOADS[name].make, folder)
         with running_cluster(folder / "cluster") as cluster:
             cluster.cli("volume", "import", "source", engine.image)
             cluster.cli("snapshot", "create", "source", "imported")
@@ -63,4 +65,43 @@ def idle_cost(home: Path, runs: int) -> Table:
             time.sleep(IDLE_SECONDS)
             used = [sum(map(processor_seconds, pids)) - start for pids, start in zip(groups, before)]
             table.append((f"{state}ed", *(f"{100 * each / IDLE_SECONDS:.1f}" for each in used)))
+    return table
+
+
+def seconds_without_leader(home: Path, how: signal.Signals) -> float:
+    """From a fault in the middle of a clone of one second, until the other manager has completed that."""
+    store, peers, first, second, agent = (next_port() for _ in range(5))
+    etcd: Command = ["etcd", "--data-dir", home / "etcd", f"--listen-client-urls=http://{HOST}:{store}",
+                     f"--advertise-client-urls=http://{HOST}:{store}", f"--listen-peer-urls=http://{HOST}:{peers}"]
+    with ExitStack() as stack:
+        def start(port: int, *words: str | Path) -> Cluster:
+            return Cluster(f"{HOST}:{port}",
+                           stack.enter_context(daemon([DROVER, *words, "--listen", f"{HOST}:{port}"], port)))
+        stack.enter_context(daemon(etcd, store))
+        leader = start(first, "manager", "--store", f"etcd://{HOST}:{store}")
+        start(agent, "agent", "--name=a", "--data-dir", home / "a", f"--manager={HOST}:{first},{HOST}:{second}")
+        write_runs(home / "image.img", 64 * MIB, [0], MIB)
+        leader.cli("volume", "create", "source", "--size=64MiB", "--replicas=1", "--wait")
+        run(["nbdcopy", home / "image.img", leader.cli("volume", "attach", "source")])
+        other = start(second, "manager", "--store", f"etcd://{HOST}:{store}")
+        other.cli("volume", "clone", "source", "copy", "--rate=1MiB")
+        time.sleep(0.5)
+        os.kill(leader.pid, how)
+        began = time.perf_counter()
+        other.cli("volume", "clone", "source", "copy", "--rate=1MiB", "--wait")
+        seconds = time.perf_counter() - began
+        os.kill(leader.pid, signal.SIGKILL)
+        other.cli("volume", "delete", "copy", "--wait")
+        other.cli("volume", "detach", "source")
+        return seconds
+
+
+def failover(home: Path, runs: int) -> Table:
+    table: Table = [("the leader is", "seconds")]
+    for name, how in ("killed", signal.SIGKILL), ("paused", signal.SIGSTOP):
+        times = []
+        for _ in range(runs):
+            with tempfile.TemporaryDirectory(dir=home) as folder:
+                times.append(seconds_without_leader(Path(folder), how))
+        table.append((name, with_range(times)))
     return table

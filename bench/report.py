@@ -10,6 +10,10 @@ Table = list[tuple[str, ...]]
 HEADINGS = ("workload", "tool", "runs", "median s", "min-max s", "Drover is", "wire MiB", "peak MiB")
 
 
+def with_range(seconds: list[float]) -> str:
+    return f"{median(seconds):.2f} ({min(seconds):.2f}-{max(seconds):.2f})"
+
+
 def in_mib(values: list[int | None], largest: bool) -> str:
     known = [value for value in values if value is not None]
     return f"{(max(known) if largest else median(known)) / MIB:.0f}" if known else "-"

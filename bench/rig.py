@@ -7,8 +7,10 @@ import signal
 import socket
 import subprocess
 import tempfile
+import threading
 import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +21,7 @@ HOST = "127.0.0.1"
 ISOLATED = os.environ.get("DROVER_ISOLATED") == "1"
 COMMAND_TIMEOUT = 900
 PORTS_PER_DAEMON = 20
+CONTROL_BYTES = 1 << 20
 
 _ports = itertools.cycle(range(12000, 30000, PORTS_PER_DAEMON))
 
@@ -28,11 +31,12 @@ class Sample:
     seconds: float
     wire_bytes: int | None = None
     peak_resident_bytes: int | None = None
+    seconds_to_first_data: float | None = None
 
 
-def is_listening(port: int) -> bool:
+def is_listening(port: int, host: str = HOST) -> bool:
     with socket.socket() as probe:
-        return probe.connect_ex((HOST, port)) == 0
+        return probe.connect_ex((host, port)) == 0
 
 
 def next_port() -> int:
@@ -47,13 +51,13 @@ def run(command: Command, cwd: Path | None = None) -> str:
 
 
 @contextmanager
-def daemon(command: Command, port: int) -> Iterator[int]:
+def daemon(command: Command, port: int, host: str = HOST) -> Iterator[int]:
     """Runs a server, in a process group of its own, once it listens on `port`. Yields its pid."""
     with tempfile.TemporaryFile("w+") as log:
         process = subprocess.Popen(command, stdout=log, stderr=log, start_new_session=True)
         try:
             deadline = time.monotonic() + 60
-            while not is_listening(port):
+            while not is_listening(port, host):
                 if process.poll() is not None or time.monotonic() > deadline:
                     log.seek(0)
                     raise SystemExit(f"{command[0]} did not start:\n{log.read()}")
@@ -86,19 +90,33 @@ def make_caches_cold() -> None:
     Path("/proc/sys/vm/drop_caches").write_text("3")
 
 
+def first_data_time(sent_before: int, ended: threading.Event) -> float | None:
+    """When more has crossed loopback than the control calls take."""
+    while not ended.wait(0.005):
+        if loopback_bytes() - sent_before > CONTROL_BYTES:
+            return time.perf_counter()
+    return None
+
+
 def measure(command: Command, daemons: Sequence[int]) -> Sample:
     """Times `command` from a cold cache until everything that it wrote is durable."""
-    with tempfile.NamedTemporaryFile("r", dir="/dev/shm") as usage:
+    with tempfile.NamedTemporaryFile("r", dir="/dev/shm") as usage, ThreadPoolExecutor() as pool:
         timed: Command = ["/usr/bin/time", "--format=%M", "--output", usage.name]
         make_caches_cold()
         run([*timed, command[0], "--help"])  # The data starts cold; the program need not.
         sent_before = loopback_bytes()
+        ended = threading.Event()
+        watching = pool.submit(first_data_time, sent_before, ended)
         start = time.perf_counter()
-        run([*timed, *command])
+        try:
+            run([*timed, *command])
+        finally:
+            ended.set()
         os.sync()
         seconds = time.perf_counter() - start
         peak = max(int(usage.read()) * 1024, *map(peak_resident_bytes, daemons))
-    return Sample(seconds, loopback_bytes() - sent_before, peak)
+    first = watching.result()
+    return Sample(seconds, loopback_bytes() - sent_before, peak, first and first - start)
 
 
 @contextmanager

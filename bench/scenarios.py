@@ -21,8 +21,8 @@ READS = {"4 KiB random, depth 32": ["--rw=randread", "--bs=4k", "--iodepth=32", 
          "1 MiB sequential, depth 8": ["--rw=read", "--bs=1M", "--iodepth=8"]}
 
 
-def fio(volume: Volume, *flags: str) -> Any:
-    report = run(["fio", "--output-format=json", "--name=bench", "--ioengine=nbd", f"--uri={volume.uri}", *flags])
+def fio(uri: str, *flags: str) -> Any:
+    report = run(["fio", "--output-format=json", "--name=bench", "--ioengine=nbd", f"--uri={uri}", *flags])
     return json.loads(report[report.index("{"):])["jobs"][0]
 
 
@@ -33,7 +33,7 @@ def snapshot_pause(home: Path, runs: int) -> Table:
         with running_volume([home / f"{count}-{index}" for index in range(count)], GIB) as volume:
             pauses = []
             with ThreadPoolExecutor() as pool:
-                load = pool.submit(fio, volume, "--rw=randwrite", "--bs=4k", "--iodepth=32", "--time_based",
+                load = pool.submit(fio, volume.uri, "--rw=randwrite", "--bs=4k", "--iodepth=32", "--time_based",
                                    f"--runtime={runs * SECONDS_PER_RUN}")
                 while not load.done():
                     time.sleep(SECONDS_BETWEEN_SNAPSHOTS)
@@ -53,7 +53,7 @@ def fill_in_layers(volume: Volume, layers: int, log: Path) -> None:
     for layer in range(layers):
         writes = [f"disk write {index * PIECE} {PIECE}" for index, owner in enumerate(owners) if owner == layer]
         log.write_text("\n".join(["fio version 2 iolog", "disk add", "disk open", *writes, "disk close", ""]))
-        fio(volume, "--iodepth=8", f"--bs={PIECE}", f"--read_iolog={log}")
+        fio(volume.uri, "--iodepth=8", f"--bs={PIECE}", f"--read_iolog={log}")
         volume.cli("snapshot", "create")
     volume.cli("scrub")  # Leaves no checksums to be taken beside the reads.
 
@@ -71,8 +71,8 @@ def deep_chain(home: Path, runs: int) -> Table:
                     if cache == "cold":
                         make_caches_cold()
                     else:
-                        fio(volume, "--rw=read", "--bs=1M")
-                    rates[volume.url].append(fio(volume, *flags)["read"]["bw"] / 1024)
+                        fio(volume.uri, "--rw=read", "--bs=1M")
+                    rates[volume.url].append(fio(volume.uri, *flags)["read"]["bw"] / 1024)
                 one, many = median(rates[flat.url]), median(rates[deep.url])
                 table.append((name, cache, f"{one:.0f}", f"{many:.0f}", f"{many / one:.2f}x"))
     return table

@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from hosts import LOOPBACK, Host
 from rig import HOST, Command, daemon, next_port, run
 
 ENGINE = Path("build/bin/drover-engine").absolute()
@@ -24,17 +25,21 @@ class Volume:
 
 
 @contextmanager
-def running_replica(directory: Path, size: int) -> Iterator[tuple[str, int]]:
+def running_replica(directory: Path, size: int, host: Host = LOOPBACK) -> Iterator[tuple[str, int]]:
     """Yields its address and pid."""
     port = next_port()
-    with daemon([ENGINE, "replica", directory, "--size", str(size), "--listen", f"{HOST}:{port}"], port) as pid:
-        yield f"tcp://{HOST}:{port}", pid
+    command: Command = [*host.prefix, ENGINE, "replica", directory, "--size", str(size), "--insecure",
+                        "--listen", f"{host.address}:{port}"]
+    with daemon(command, port, host.address) as pid:
+        yield f"tcp://{host.address}:{port}", pid
 
 
 @contextmanager
-def running_volume(directories: Sequence[Path], size: int) -> Iterator[Volume]:
+def running_volume(directories: Sequence[Path], size: int, hosts: Sequence[Host] = ()) -> Iterator[Volume]:
+    """The controller runs here, and the replicas on `hosts` if there are any."""
     with ExitStack() as stack:
-        replicas = [stack.enter_context(running_replica(directory, size)) for directory in directories]
+        replicas = [stack.enter_context(running_replica(directory, size, host))
+                    for directory, host in zip(directories, hosts or [LOOPBACK] * len(directories))]
         port = next_port()
         serve: Command = [ENGINE, "controller", "vol", "--listen", f"{HOST}:{port}", "--nbd", f"{HOST}:{port + 1}",
                           *(f"--replica={address}" for address, _ in replicas)]

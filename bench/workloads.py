@@ -27,9 +27,13 @@ def make_dense(path: Path) -> None:
     write_runs(path, 4 * GIB, [run * 128 * MIB for run in range(32)], 64 * MIB)
 
 
+def scatter_blocks(path: Path, size: int, count: int) -> None:
+    even_blocks = random.Random(SEED).sample(range(0, size // BLOCK, 2), count)
+    write_runs(path, size, sorted(block * BLOCK for block in even_blocks), BLOCK)
+
+
 def make_fragmented(path: Path) -> None:
-    even_blocks = random.Random(SEED).sample(range(0, 4 * GIB // BLOCK, 2), 50_000)
-    write_runs(path, 4 * GIB, sorted(block * BLOCK for block in even_blocks), BLOCK)
+    scatter_blocks(path, 4 * GIB, 50_000)
 
 
 def make_vast(path: Path) -> None:
