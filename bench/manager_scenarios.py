@@ -93,7 +93,7 @@ def seconds_without_leader(home: Path, how: signal.Signals) -> float:
         os.kill(leader.pid, signal.SIGKILL)
         other.cli("volume", "delete", "copy", "--wait")
         other.cli("volume", "detach", "source")
-        return seconds
+    return seconds
 
 
 def failover(home: Path, runs: int) -> Table:
