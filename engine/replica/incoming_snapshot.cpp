@@ -1,5 +1,7 @@
 #include "engine/replica/incoming_snapshot.h"
 
+#include <malloc.h>
+
 #include "engine/layer/chain_source.h"
 #include "engine/layer/layer_patch.h"
 #include "engine/layer/reflinks.h"
@@ -62,7 +64,9 @@ class LayerSink final : public IncomingSink {
   Result<void> commit() override {
     TRY(layer_->flush_and_compact());
     const std::uint64_t size = layer_->size();
-    layer_.reset();  // Installing reads the map again, and one of it in memory is enough.
+    // Installing reads the map again, on another thread's heap, and one of it in memory is enough.
+    layer_.reset();
+    ::malloc_trim(0);
     return incoming_.install(size);
   }
 

@@ -76,9 +76,11 @@ int CompressionPolicy::next_level() {
   // What the link carries in the time that the recent batches would take at the first level.
   const double carried = static_cast<double>(rates[rates.size() / 8]) * work_.seconds / processors_;
   if (mode_ == Compression::kAuto && carried >= work_.bytes) return 0;
+  // The link carries between one connection's rate and that of all. Each choice takes the end that is safe
+  // for it.
   int chosen = kLevels[0].number;
   for (const Level level : kLevels) {
-    if (carried * level.cost < work_.packed_bytes) chosen = level.number;
+    if (carried * connections_ * level.cost < work_.packed_bytes) chosen = level.number;
   }
   return chosen;
 }
@@ -99,8 +101,9 @@ void CompressionPolicy::note_attempt(int level, std::uint64_t bytes, std::uint64
   batches_to_skip_ = skip_length_ / 2 * 2;  // One poor batch alone skips nothing.
 }
 
-void CompressionPolicy::note_link(std::uint64_t bytes_per_second) {
+void CompressionPolicy::note_link(std::uint64_t bytes_per_second, unsigned connections) {
   const std::scoped_lock lock{mutex_};
+  connections_ = connections;
   link_rates_.push_back(bytes_per_second);
   if (link_rates_.size() > kLinkSamples) link_rates_.pop_front();
 }

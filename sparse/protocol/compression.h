@@ -52,7 +52,8 @@ class CompressionPolicy {
   int next_level();
   // `packed_bytes` is zero if the data did not shrink.
   void note_attempt(int level, std::uint64_t bytes, std::uint64_t packed_bytes, Duration processor_time);
-  void note_link(std::uint64_t bytes_per_second);
+  // Of one connection, among `connections` that share the link.
+  void note_link(std::uint64_t bytes_per_second, unsigned connections = 1);
 
  private:
   // Sums in which recent batches count most.
@@ -67,6 +68,7 @@ class CompressionPolicy {
   std::mutex mutex_;
   RecentWork work_;
   std::deque<std::uint64_t> link_rates_;  // The latest few.
+  unsigned connections_ = 1;
   unsigned batches_to_skip_ = 0;
   unsigned skip_length_ = 0;
 };

@@ -121,7 +121,7 @@ Result<void> FrameStream::send(Bytes head, Bytes payload) {
     while (unacknowledged_ > 0 && client_.has_reply()) TRY(read_acknowledgement());  // It may have said why.
     return sent;
   }
-  policy_.note_link(client_.socket().path().bytes_per_second * streams_);
+  policy_.note_link(client_.socket().path().bytes_per_second, streams_);
   return {};
 }
 
