@@ -5,7 +5,7 @@ BUILD_PACKAGES=(
   cmake g++ ninja-build pkg-config mold
   libabsl-dev libboost1.81-dev libboost-url1.81-dev libcli11-dev libcurl4-openssl-dev libgrpc++-dev
   libnbd-dev libnl-genl-3-dev libprotobuf-dev libpugixml-dev libspdlog-dev libsqlite3-dev libssl-dev liburing-dev
-  libxxhash-dev libzstd-dev nlohmann-json3-dev protobuf-compiler protobuf-compiler-grpc
+  libxxhash-dev libzstd-dev nlohmann-json3-dev prometheus-cpp-dev protobuf-compiler protobuf-compiler-grpc
 )
 
 # Installs those of the named Debian packages, and of the ones that building needs, that are missing.
@@ -30,6 +30,19 @@ install_packages() {
   "${as_root[@]}" apt-get update -qq >&2
   "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
     apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# borrow_program PROGRAM PACKAGE puts one program on the PATH, from a package whose installation would start a server.
+borrow_program() {
+  local folder=${XDG_CACHE_HOME:-$HOME/.cache}/drover-tools
+  PATH=$PATH:$folder/usr/bin
+  if command -v "$1" >/dev/null || ! command -v apt-get >/dev/null; then return; fi
+  mkdir -p "$folder"
+  (
+    cd "$folder" || exit
+    apt-get download -qq "$2" 2>/dev/null || { ((EUID == 0)) && apt-get update -qq && apt-get download -qq "$2"; } || exit
+    dpkg-deb --fsys-tarfile "$2"_*.deb | tar -x "./usr/bin/$1" && rm "$2"_*.deb
+  ) >&2 || echo "$1 could not be fetched, so the tests that need it are skipped." >&2
 }
 
 # build PRESET [TARGET...]. Options for CMake come from the array CMAKE_OPTIONS.

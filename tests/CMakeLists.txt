@@ -27,6 +27,9 @@ target_compile_definitions(volume-tests PRIVATE DROVER_SOURCE_DIR="${PROJECT_SOU
 drover_tests(manager manager_api manager_runner)
 target_compile_definitions(manager-tests PRIVATE DROVER_ENGINE="${PROJECT_BINARY_DIR}/bin/drover-engine")
 add_dependencies(manager-tests drover-engine)
+# Only so that it is linted. The test builds it against the installed library.
+add_library(outside OBJECT EXCLUDE_FROM_ALL outside/send_file.cpp)
+target_link_libraries(outside PRIVATE sparse_protocol drover_warnings)
 
 # Debian's Python modules belong to Debian's interpreter.
 find_program(PYTHON python3 PATHS /usr/bin NO_DEFAULT_PATH REQUIRED)

@@ -21,8 +21,6 @@ struct Options {
 };
 
 Result<std::vector<std::unique_ptr<DeviceDriver>>> choose_drivers(const Options& options) {
-  if (options.devices != "auto" && options.devices != "nbd" && options.devices != "fuse")
-    return fail(ErrorCode::kInvalid, "--devices: {} is not auto, nbd or fuse", quote(options.devices));
   const bool uses_kernel = options.devices != "fuse" && has_kernel_nbd();
   if (options.devices == "nbd" && !uses_kernel)
     return fail(ErrorCode::kRefused, "the kernel has no nbd driver");
@@ -69,8 +67,13 @@ int main(int argc, char** argv) {
   root.value("--endpoint", "unix:///PATH", set_endpoint, "The socket to serve on").required();
   root.text("--manager", "URL[,URL...]", options.managers, kManagerFlagHelp);
   root.text("--node-id", "NODE", options.node_id, "This node's name, which is also its agent's").required();
-  root.text("--devices", "auto|nbd|fuse", options.devices,
-            "The kernel's nbd driver, or nbdfuse under a loop device");
+  const auto set_devices = [&options](const std::string& text) -> Result<void> {
+    options.devices = to_lower(text);
+    if (options.devices == "auto" || options.devices == "nbd" || options.devices == "fuse") return {};
+    return fail(ErrorCode::kInvalid, "{} is not auto, nbd or fuse", quote(text));
+  };
+  root.value("--devices", "auto|nbd|fuse", set_devices,
+             "The kernel's nbd driver, or nbdfuse under a loop device");
   root.text("--process-cgroup", "DIR", options.cgroup,
             "Run nbdfuse and tunnels in this cgroup, so that they outlive the driver's container");
   root.flag("--snapshot-metadata", options.advertises_metadata,

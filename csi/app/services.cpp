@@ -17,11 +17,25 @@ Status to_csi_status(const Result<void>& outcome) {
   return status.error_code() == grpc::CANCELLED ? Status{grpc::ABORTED, status.error_message()} : status;
 }
 
+template <class Request>
+std::string volume_in(const Request& request) {
+  if constexpr (requires { request.volume_id(); }) {
+    return request.volume_id();
+  } else if constexpr (requires { request.source_volume_id(); }) {
+    return request.source_volume_id();
+  } else if constexpr (requires { request.name(); }) {
+    return request.name();
+  } else {
+    return "";
+  }
+}
+
 // Requests are never logged: their mount flags may hold secrets.
 template <class Call, class Request, class Reply>
 // NOLINTNEXTLINE(performance-unnecessary-value-param): a node's call changes it.
 Status answer(Call call, ServerContext& context, Request request, Reply& reply) {
   if constexpr (std::is_same_v<Call, NodeCall>) request.set_volume_id(volume_name_of(request.volume_id()));
+  const LogScope scope{{volume_in(request), Request::descriptor()->name()}};
   const CallerWatch caller{context};
   call.manager = call.manager.until(caller.token());
   Result<Reply> outcome = serve(call, request);
@@ -29,7 +43,7 @@ Status answer(Call call, ServerContext& context, Request request, Reply& reply) 
     reply = std::move(*outcome);
     return Status::OK;
   }
-  log_warning("{}: {}", Request::descriptor()->name(), outcome.error().message());
+  log_warning("{}", outcome.error().message());
   // On a node, what is not found or not allowed by the kernel is the driver's trouble, not the request's.
   const ErrorCode code = outcome.error().code();
   const bool is_internal = code == ErrorCode::kDenied || code == ErrorCode::kCorrupt;

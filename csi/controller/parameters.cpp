@@ -51,9 +51,8 @@ constexpr std::uint32_t kMostMinutes = UINT32_MAX / 60;
 
 Result<bool> parse_flag(const std::string& value) {
   const std::string word = to_lower(value);
-  if (word == "true" || word == "enabled") return true;
-  if (word == "false" || word == "disabled" || word == "ignored") return false;
-  return fail(ErrorCode::kInvalid, "{} is not true or false", quote(value));
+  if (word == "enabled" || word == "disabled" || word == "ignored") return word == "enabled";
+  return parse_boolean(value);
 }
 
 Result<std::uint32_t> parse_count(const std::string& value, std::uint32_t least, std::uint32_t most) {
@@ -91,8 +90,8 @@ Result<void> take_image_parameter(const std::string& key, const std::string& val
       return fail(ErrorCode::kInvalid, "it must be a SHA-256, where Longhorn's is a SHA-512");
     parsed.image.set_checksum(value);
   } else if (key != "backingImageDataSourceType") {
-    return fail(ErrorCode::kInvalid, "{}", kUnknownKey);
-  } else if (value != "download") {
+    return fail(ErrorCode::kNotFound, "{}", kUnknownKey);
+  } else if (to_lower(value) != "download") {
     return fail(ErrorCode::kInvalid, "only download is supported; `drover image create` uploads a file");
   }
   return {};
@@ -130,7 +129,7 @@ Result<void> take_parameter(const std::string& key, const std::string& value, Vo
 bool is_known(const std::string& key) {
   VolumeClass scratch;
   const Result<void> taken = take_parameter(key, "", scratch);
-  return taken || taken.error().message() != kUnknownKey;
+  return taken || taken.error().code() != ErrorCode::kNotFound;
 }
 
 }  // namespace
@@ -148,7 +147,9 @@ Result<VolumeClass> parse_volume_class(const Parameters& parameters) {
     }
     if (std::ranges::count(kIgnored, key) > 0) {
       parsed.ignored.push_back(key);
-    } else if (!value.empty() || !is_known(key)) {
+    } else if (!is_known(key)) {
+      return fail(ErrorCode::kInvalid, "{}: {}", field, kUnknownKey);
+    } else if (!value.empty()) {
       TRY(take_parameter(key, value, parsed).while_doing(field));
     }
   }
@@ -162,9 +163,9 @@ Result<SnapshotClass> parse_snapshot_class(const Parameters& parameters) {
   v1::CreateSnapshotRequest& request = parsed.snapshot;
   request.set_keep(true);
   for (const auto& [key, text] : parameters) {
-    const std::string value{trim(text)};
+    if (take_kubernetes_key(key, std::string{trim(text)}, *request.mutable_labels())) continue;
+    const std::string value = to_lower(trim(text));
     const std::string field = "parameter " + quote(key);
-    if (take_kubernetes_key(key, value, *request.mutable_labels())) continue;
     if (key == "freezeFilesystemForSnapshot") {
       request.set_freeze(TRY(parse_flag(value).while_doing(field)));
     } else if (key == "backupMode") {

@@ -26,15 +26,9 @@ std::vector<Device> devices_with(std::string_view prefix, std::string_view attri
   return devices;
 }
 
-Result<Fd> open_device(const std::string& path, int flags) {
-  Fd device{::open(path.c_str(), flags | O_CLOEXEC)};
-  if (!device) return fail_errno(errno, "open {}", path);
-  return device;
-}
-
 Result<std::uint64_t> size_of_device(const std::string& path) {
   std::uint64_t size = 0;
-  const Fd device = TRY(open_device(path, O_RDONLY));
+  const Fd device = TRY(open_descriptor(path, O_RDONLY));
   if (::ioctl(device.get(), BLKGETSIZE64, &size) != 0) return fail_errno(errno, "measure {}", path);
   return size;
 }
@@ -47,13 +41,13 @@ Result<dev_t> number_of_device(const std::string& path) {
 }
 
 bool is_read_only_device(const std::string& path) {
-  const Result<Fd> device = open_device(path, O_RDONLY);
+  const Result<Fd> device = open_descriptor(path, O_RDONLY);
   int is_read_only = 0;
   return device && ::ioctl(device->get(), BLKROGET, &is_read_only) == 0 && is_read_only != 0;
 }
 
 Result<void> check_device_answers(const std::string& path) {
-  const Fd device = TRY(open_device(path, O_RDONLY | O_DIRECT));
+  const Fd device = TRY(open_descriptor(path, O_RDONLY | O_DIRECT));
   const AlignedBuffer block{kBlockBytes};
   if (::pread(device.get(), block.bytes().data(), kBlockBytes, 0) > 0) return {};
   return fail(ErrorCode::kIo, "{} has lost its connection to the volume", path);

@@ -51,7 +51,6 @@ std::unique_ptr<DeviceDriver> make_fuse_loop(std::string cgroup);
 
 // Those of /sys/block/PREFIX*, each with the first line of the file `attribute` there as its tag.
 std::vector<Device> devices_with(std::string_view prefix, std::string_view attribute);
-Result<Fd> open_device(const std::string& path, int flags);
 Result<std::uint64_t> size_of_device(const std::string& path);
 Result<dev_t> number_of_device(const std::string& path);
 bool is_read_only_device(const std::string& path);

@@ -41,7 +41,7 @@ Result<bool> has_room_to_grow_ext4(const std::string& device) {
   constexpr std::uint32_t kIs64Bit = 0x80;
   constexpr std::uint64_t kSlackBlocks = 1024;
   std::array<std::uint32_t, 256> words{};
-  const Fd file = TRY(open_device(device, O_RDONLY));
+  const Fd file = TRY(open_descriptor(device, O_RDONLY));
   if (::pread(file.get(), words.data(), sizeof words, kSuperblockOffset) < 0)
     return fail_errno(errno, "read {}", device);
   const auto field = [&words](std::size_t offset) -> std::uint64_t { return le32toh(words.at(offset / 4)); };

@@ -31,7 +31,7 @@ constexpr int kLongestFreezeMilliseconds = 60'000;
 }  // namespace
 
 Result<void> while_frozen(const std::string& path, const std::function<Result<void>()>& work) {
-  const Fd filesystem = TRY(open_device(path, O_RDONLY | O_DIRECTORY));
+  const Fd filesystem = TRY(open_descriptor(path, O_RDONLY | O_DIRECTORY));
   std::array<int, 2> ends{};
   if (::pipe2(ends.data(), O_CLOEXEC) != 0) return fail_errno(errno, "freeze {}", path);
   const Fd lifeline{ends[0]};
@@ -51,7 +51,7 @@ Result<void> while_frozen(const std::string& path, const std::function<Result<vo
 }
 
 void thaw(const std::string& path) {
-  if (const Result<Fd> filesystem = open_device(path, O_RDONLY | O_DIRECTORY))
+  if (const Result<Fd> filesystem = open_descriptor(path, O_RDONLY | O_DIRECTORY))
     ::ioctl(filesystem->get(), FITHAW, 0);
 }
 

@@ -27,8 +27,8 @@ std::string file_of(const std::string& device) {
 std::vector<Device> loop_devices() { return devices_with("loop", "loop/backing_file"); }
 
 Result<std::string> attach_loop(const std::string& file, std::uint64_t size, bool is_read_only) {
-  const Fd control = TRY(open_device("/dev/loop-control", O_RDWR));
-  const Fd backing = TRY(open_device(file, is_read_only ? O_RDONLY : O_RDWR));
+  const Fd control = TRY(open_descriptor("/dev/loop-control", O_RDWR));
+  const Fd backing = TRY(open_descriptor(file, is_read_only ? O_RDONLY : O_RDWR));
   loop_config config{.fd = static_cast<std::uint32_t>(backing.get()), .block_size = kDeviceSectorBytes};
   config.info.lo_sizelimit = size;
   config.info.lo_flags = LO_FLAGS_DIRECT_IO | (is_read_only ? LO_FLAGS_READ_ONLY : 0);
@@ -37,7 +37,7 @@ Result<std::string> attach_loop(const std::string& file, std::uint64_t size, boo
     const int number = ::ioctl(control.get(), LOOP_CTL_GET_FREE);
     if (number < 0) return fail_errno(errno, "find a free loop device");
     std::string path = fmt::format("/dev/loop{}", number);
-    const Fd device = TRY(open_device(path, O_RDWR));
+    const Fd device = TRY(open_descriptor(path, O_RDWR));
     if (::ioctl(device.get(), LOOP_CONFIGURE, &config) == 0) return path;
     if (errno != EBUSY || races == kMostRaces)
       return fail_errno(errno, "set up {}, which needs Linux 5.8", path);
@@ -46,7 +46,7 @@ Result<std::string> attach_loop(const std::string& file, std::uint64_t size, boo
 }
 
 Result<void> resize_loop(const std::string& device, std::uint64_t size) {
-  const Fd loop = TRY(open_device(device, O_RDONLY));
+  const Fd loop = TRY(open_descriptor(device, O_RDONLY));
   loop_info64 info{};
   if (::ioctl(loop.get(), LOOP_GET_STATUS64, &info) != 0) return fail_errno(errno, "look at {}", device);
   const bool is_new_limit = std::exchange(info.lo_sizelimit, size) != size;
@@ -58,7 +58,7 @@ Result<void> resize_loop(const std::string& device, std::uint64_t size) {
 
 Result<void> detach_loop(const std::string& device) {
   const std::string file = file_of(device);
-  if (const Fd loop = TRY(open_device(device, O_RDONLY));
+  if (const Fd loop = TRY(open_descriptor(device, O_RDONLY));
       ::ioctl(loop.get(), LOOP_CLR_FD) != 0 && errno != ENXIO)
     return fail_errno(errno, "release {}", device);
   for (const Clock::time_point deadline = Clock::now() + kReleasePatience;

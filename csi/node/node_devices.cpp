@@ -55,7 +55,7 @@ Result<void> NodeDevices::resize(const Device& device, std::uint64_t size) const
 Result<void> NodeDevices::detach(const Device& device) const {
   if (const std::optional<std::string> view = find_read_only_view(device)) TRY(detach_loop(*view));
   // Exclusively, which fails if it is mounted where this process cannot see, as in a container that lingers.
-  if (const Fd open = TRY(open_device(device.path, O_RDONLY | O_EXCL)); ::fsync(open.get()) != 0)
+  if (const Fd open = TRY(open_descriptor(device.path, O_RDONLY | O_EXCL)); ::fsync(open.get()) != 0)
     log_if_failed(fail_errno(errno, "flush {}", device.path));
   const Result<const DeviceDriver*> driver = driver_of(device);
   return driver ? (*driver)->detach(device) : Result<void>{};

@@ -28,6 +28,7 @@ BackupPlan plan_for(const v1::BackupOrder& order, const std::string& replica_id)
 Result<void> Backups::run(const v1::BackupOrder& order,
                           const std::function<void(const v1::BackupReport&)>& report,
                           const std::stop_token& stop) {
+  const LogScope scope{{.job = "backup"}};
   std::unique_lock one_at_a_time{running_, std::defer_lock};
   while (!one_at_a_time.try_lock_for(kReportInterval)) {
     if (stop.stop_requested()) return cancelled();
@@ -40,9 +41,11 @@ Result<void> Backups::run(const v1::BackupOrder& order,
   const Repository repository = TRY(Repository::open(order.backup().target(), kStorePatience, stop));
   const Checksummer::Pause pause{checksummer_};
 
+  ReplicaCounters::Run counted{counters_, "backup"};
   v1::BackupReport news;
   const Clock::time_point start = Clock::now();
   const auto on_progress = [&, due = start](const BackupTally& tally) mutable {
+    counted.add({tally.read_bytes - news.read_bytes(), tally.uploaded_bytes - news.uploaded_bytes()});
     news.set_bytes_done(tally.progress.done);
     news.set_bytes_total(tally.progress.total);
     news.set_read_bytes(tally.read_bytes);
@@ -55,6 +58,7 @@ Result<void> Backups::run(const v1::BackupOrder& order,
   plan.on_source_error = [this](const Error& error) { std::ignore = host_.noting_damage<void>(error); };
   const Result<Manifest> manifest = write_backup(repository, **source, std::move(plan), on_progress, stop);
   if (manifest) {
+    counted.complete(manifest->data_bytes);
     news.set_bytes_total(manifest->data_bytes);
     news.set_checksum(manifest->checksum);
     log_info("stored {} in {:.2f} s: {} read, {} uploaded", manifest->name.text(),

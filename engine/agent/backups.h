@@ -5,6 +5,7 @@
 #include <stop_token>
 
 #include "engine/agent/checksummer.h"
+#include "engine/agent/replica_counters.h"
 #include "engine/agent/replica_host.h"
 
 namespace drover {
@@ -12,7 +13,8 @@ namespace drover {
 // A replica as the source of backups. proto/replica.proto describes the call.
 class Backups {
  public:
-  Backups(ReplicaHost& host, Checksummer& checksummer) : host_{host}, checksummer_{checksummer} {}
+  Backups(ReplicaHost& host, Checksummer& checksummer, ReplicaCounters& counters)
+      : host_{host}, checksummer_{checksummer}, counters_{counters} {}
 
   Result<void> run(const v1::BackupOrder& order, const std::function<void(const v1::BackupReport&)>& report,
                    const std::stop_token& stop);
@@ -20,6 +22,7 @@ class Backups {
  private:
   ReplicaHost& host_;
   Checksummer& checksummer_;
+  ReplicaCounters& counters_;
   // A call that has been cancelled may still be ending, and has the same lease.
   std::timed_mutex running_;
 };

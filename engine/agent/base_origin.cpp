@@ -21,7 +21,8 @@ class SnapshotOrigin final : public BaseOrigin {
   }
 
   Result<void> fill(const std::shared_ptr<FillingLayer>& base, const FlattenOrder& order,
-                    const ProgressHandler& on_progress, const std::stop_token& stop) override {
+                    const ProgressHandler& on_progress, const TrafficHandler& on_traffic,
+                    const std::stop_token& stop) override {
     const auto pull_from = [&](const ReplicaClient& source) -> Result<void> {
       v1::VolumeExportRequest request;
       request.set_snapshot_id(snapshot_.id());
@@ -30,7 +31,7 @@ class SnapshotOrigin final : public BaseOrigin {
       put_ranges(base->spans(false, kMaxPatchRanges), *request.mutable_only());
       const Exporter run_export = exporter_of(source, &ReplicaClient::export_volume, request);
       return pull(TRY(listen_for_transfer(address_)), *make_fill_sink(base), run_export,
-                  {order.own_host, on_progress}, stop);
+                  {.own_host = order.own_host, .on_progress = on_progress, .on_traffic = on_traffic}, stop);
     };
     return snapshot_.with_any(pull_from, stop);
   }

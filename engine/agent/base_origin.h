@@ -19,7 +19,8 @@ class BaseOrigin {
                             const std::stop_token& stop) = 0;
   // Sends what `base` lacks, or a good part of it, to that.
   virtual Result<void> fill(const std::shared_ptr<FillingLayer>& base, const FlattenOrder& order,
-                            const ProgressHandler& on_progress, const std::stop_token& stop) = 0;
+                            const ProgressHandler& on_progress, const TrafficHandler& on_traffic,
+                            const std::stop_token& stop) = 0;
 };
 
 // A snapshot on other replicas. `address` is this replica's own.

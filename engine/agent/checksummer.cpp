@@ -29,6 +29,7 @@ void Checksummer::wake() {
 }
 
 void Checksummer::run(const std::stop_token& stop) {
+  const LogScope scope{{.job = "checksum"}};
   std::unique_lock lock{mutex_};
   while (changed_.wait(lock, stop, [this] { return has_work_ && pauses_ == 0; }) && !stop.stop_requested()) {
     has_work_ = false;

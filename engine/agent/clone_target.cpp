@@ -32,6 +32,8 @@ std::optional<Result<void>> take_by_reflinks(Replica& replica, const v1::Snapsho
 }  // namespace
 
 Result<void> CloneTarget::run(const v1::SnapshotCloneRequest& request, const std::stop_token& stop) {
+  const char* kind = request.spec().has_backup() ? "restore" : "clone";
+  const LogScope scope{{.job = kind}};
   const std::scoped_lock one_at_a_time{running_};
   std::unique_lock lock{mutex_};
   const NestedStop until{stop, cancel_.get_token()};
@@ -54,18 +56,20 @@ Result<void> CloneTarget::run(const v1::SnapshotCloneRequest& request, const std
     const std::scoped_lock reporting{mutex_};
     progress_ = {std::max(progress.done, progress_.done), progress.total};
   };
+  ReplicaCounters::Run counted{counters_, kind};
   Result<void> outcome;
   if (source.backup) {
-    outcome = restore_into(*sink, *source.backup, source.rate, on_progress, until.token());
+    outcome = restore_into(*sink, *source.backup, source.rate, on_progress, counted.handler(), until.token());
   } else if (auto taken = take_by_reflinks(replica_, request, source, *sink, on_progress, until.token())) {
     outcome = std::move(*taken);
   } else {
-    outcome = pull(std::move(listener), *sink, source.run_export,
-                   {request.to_host(), on_progress, source.is_longhorn, source.rate, source.helpers},
-                   until.token());
+    outcome = pull(
+        std::move(listener), *sink, source.run_export,
+        {request.to_host(), on_progress, source.is_longhorn, source.rate, source.helpers, counted.handler()},
+        until.token());
   }
   sink.reset();
-  if (!outcome) replica_.fail_clone(outcome.error());
+  outcome ? counted.complete(status().bytes_total()) : replica_.fail_clone(outcome.error());
   log_info("{}: {}", action, outcome ? "complete" : outcome.error().message());
   return std::move(outcome).while_doing(action);
 }

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "engine/agent/replica_counters.h"
 #include "engine/agent/replica_host.h"
 #include "sparse/net/address.h"
 #include "sparse/transfer/progress.h"
@@ -10,7 +11,8 @@ namespace drover {
 class CloneTarget {
  public:
   // `address` is the replica's own.
-  CloneTarget(Replica& replica, HostPort address) : replica_{replica}, address_{std::move(address)} {}
+  CloneTarget(Replica& replica, ReplicaCounters& counters, HostPort address)
+      : replica_{replica}, counters_{counters}, address_{std::move(address)} {}
 
   Result<void> run(const v1::SnapshotCloneRequest& request, const std::stop_token& stop);
   Result<void> cancel();
@@ -18,6 +20,7 @@ class CloneTarget {
 
  private:
   Replica& replica_;
+  ReplicaCounters& counters_;
   const HostPort address_;
   std::mutex running_;
 

@@ -20,6 +20,7 @@ SenderRole role_in(const v1::ExportSpec& spec) {
 
 Result<void> Exports::send(Source& source, const std::string& what, const v1::ExportSpec& spec,
                            const std::stop_token& stop) {
+  const LogScope scope{{.job = "export"}};
   const HostPort receiver = TRY(parse_host_port(spec.receiver_address()));
   const Checksummer::Pause pause{checksummer_};
   const Clock::time_point start = Clock::now();

@@ -32,14 +32,20 @@ void describe_tree(const Catalog& catalog, v1::Ties& ties) {
 
 }  // namespace
 
-Flattener::Flattener(Replica& replica, Checksummer& checksummer, Purger& purger, HostPort address)
-    : replica_{replica}, checksummer_{checksummer}, purger_{purger} {
+Flattener::Flattener(Replica& replica, Checksummer& checksummer, Purger& purger, ReplicaCounters& counters,
+                     HostPort address)
+    : replica_{replica}, checksummer_{checksummer}, purger_{purger}, counters_{counters} {
   replica.read_bases_with([this, address = std::move(address)](const VolumeRecord& volume) -> BaseReader {
     const std::scoped_lock lock{origin_mutex_};
     origin_ = is_from_backup(volume.base) ? make_backup_origin(volume.base)
                                           : make_snapshot_origin(volume.base, address);
     log_if_failed(origin_->follow(volume.flatten));
-    return std::bind_front(&BaseOrigin::read, origin_);
+    return [origin = origin_, &counters = counters_](std::span<const Range> ranges, MutableBytes into,
+                                                     const std::stop_token& stop) -> Result<void> {
+      TRY(origin->read(ranges, into, stop));
+      counters.add_base_read(into.size());
+      return {};
+    };
   });
   start();
 }
@@ -83,13 +89,15 @@ Result<void> Flattener::advance(const std::shared_ptr<FillingLayer>& base, Job& 
       job.note("");
       fetcher.note_outcome({});
     };
-    return origin()->fill(base, order, on_progress, stop);
+    ReplicaCounters::Run counted{counters_, "flatten"};
+    return origin()->fill(base, order, on_progress, counted.handler(), stop);
   }
   if (!fetcher.trouble().empty()) fetcher.note_outcome(origin()->read({}, {}, stop));
   return sleep_until(Clock::now() + kTendInterval, stop);
 }
 
 Result<void> Flattener::tend_base(Job& job, const std::stop_token& stop) {
+  const LogScope scope{{.job = "flatten"}};
   while (const std::shared_ptr<FillingLayer> base = replica_.base()) {
     Result<void> outcome = advance(base, job, stop);
     if (stop.stop_requested()) return cancelled();

@@ -4,6 +4,7 @@
 
 #include "engine/agent/base_origin.h"
 #include "engine/agent/purger.h"
+#include "engine/agent/replica_counters.h"
 
 namespace drover {
 
@@ -12,7 +13,8 @@ namespace drover {
 class Flattener {
  public:
   // `address` is the replica's own.
-  Flattener(Replica& replica, Checksummer& checksummer, Purger& purger, HostPort address);
+  Flattener(Replica& replica, Checksummer& checksummer, Purger& purger, ReplicaCounters& counters,
+            HostPort address);
   Flattener(const Flattener&) = delete;
   Flattener& operator=(const Flattener&) = delete;
   ~Flattener() { close(); }
@@ -34,6 +36,7 @@ class Flattener {
   Replica& replica_;
   Checksummer& checksummer_;
   Purger& purger_;
+  ReplicaCounters& counters_;
 
   std::mutex origin_mutex_;
   std::shared_ptr<BaseOrigin> origin_;

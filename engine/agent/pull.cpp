@@ -42,8 +42,10 @@ Result<void> pull(Listener listener, Sink& sink, const Exporter& run_export, con
                   const std::stop_token& stop) {
   std::promise<Result<void>> export_ended;
   const std::shared_future<Result<void>> exported = export_ended.get_future();
-  ReceiveOptions receiving{
-      .token = random_uuid(), .opening_timeout = kDefaultReceiveTimeout, .on_progress = options.on_progress};
+  ReceiveOptions receiving{.token = random_uuid(),
+                           .opening_timeout = kDefaultReceiveTimeout,
+                           .on_progress = options.on_progress,
+                           .on_traffic = options.on_traffic};
   if (options.from_longhorn) {
     receiving.opening_timeout = kLonghornOpeningTimeout;
     receiving.admit_ssync = true;
@@ -62,7 +64,8 @@ Result<void> pull(Listener listener, Sink& sink, const Exporter& run_export, con
   std::vector<std::jthread> helping;
   helping.reserve(options.helpers.size());
   for (const Exporter& help : options.helpers) {
-    helping.emplace_back([&] {
+    helping.emplace_back([&, subject = log_subject_of_thread()] {
+      const LogScope scope{subject};
       const Result<void> helped = help({options.own_host, receiver.port()}, receiving.token, abort.token());
       if (!helped && !abort.token().stop_requested())
         log_warning("going on without one of the sources: {}", helped.error().message());

@@ -30,6 +30,7 @@ struct PullOptions {
   std::uint64_t longhorn_rate = 0;
   // They run beside the export, which must lead. The transfer outlives their failures.
   std::vector<Exporter> helpers;
+  TrafficHandler on_traffic = ignore_traffic;
 };
 
 Result<void> check_reachable_from(const HostPort& source, const std::string& own_host);

@@ -5,7 +5,8 @@
 
 namespace drover {
 
-Purger::Purger(Replica& replica, Checksummer& checksummer) : replica_{replica}, checksummer_{checksummer} {
+Purger::Purger(Replica& replica, Checksummer& checksummer, ReplicaCounters& counters)
+    : replica_{replica}, checksummer_{checksummer}, counters_{counters} {
   if (replica.catalog().volume.purging) start();
 }
 
@@ -14,12 +15,15 @@ void Purger::start() {
   if (job_) job_->cancel();
   wind_up_ = {};
   job_ = std::make_shared<Job>([this, wind_up = wind_up_.get_token()](Job& job, const std::stop_token& stop) {
+    const LogScope scope{{.job = "purge"}};
+    ReplicaCounters::Run counted{counters_, "flatten"};
     const auto on_wait = [&job](const std::string& layer) {
       job.note(layer.empty() ? "" : "the readers of " + layer);
     };
-    const auto on_flatten = [this](Progress progress) {
+    const auto on_flatten = [this, &counted](Progress progress) {
       to_flatten_ = progress.total;
-      flattened_ = std::min(progress.done, progress.total);
+      const std::uint64_t done = std::min(progress.done, progress.total);
+      if (const std::uint64_t before = flattened_.exchange(done); done > before) counted.add({done - before});
     };
     on_flatten({});
     Result<void> outcome = replica_.purge(stop, {job.progress_handler(), on_wait, wind_up, on_flatten});

@@ -3,6 +3,7 @@
 #include <atomic>
 
 #include "engine/agent/checksummer.h"
+#include "engine/agent/replica_counters.h"
 #include "engine/concurrency/job.h"
 #include "proto/replica.pb.h"
 
@@ -12,7 +13,7 @@ namespace drover {
 // itself.
 class Purger {
  public:
-  Purger(Replica& replica, Checksummer& checksummer);
+  Purger(Replica& replica, Checksummer& checksummer, ReplicaCounters& counters);
 
   // Begins afresh if one is running, which loses nothing.
   void start();
@@ -25,6 +26,7 @@ class Purger {
  private:
   Replica& replica_;
   Checksummer& checksummer_;
+  ReplicaCounters& counters_;
   std::mutex mutex_;
   std::stop_source wind_up_;
   std::atomic<std::uint64_t> flattened_ = 0;

@@ -80,12 +80,13 @@ Result<void> borrow_from(const std::string& neighbour, Replica& replica, const T
 class LayerSync {
  public:
   LayerSync(Replica& replica, const ReplicaClient& source, const v1::RebuildPullRequest& request,
-            HostPort address, std::string layer, std::stop_token stop)
+            HostPort address, std::string layer, TrafficHandler on_traffic, std::stop_token stop)
       : replica_{replica},
         source_{source},
         request_{request},
         address_{std::move(address)},
         layer_{std::move(layer)},
+        on_traffic_{std::move(on_traffic)},
         stop_{std::move(stop)} {}
 
   Result<void> run(const LayerEntry& entry, bool suspect, const ProgressHandler& on_progress) {
@@ -188,7 +189,10 @@ class LayerSync {
                                          helpers.empty() ? v1::ExportSpec::ALONE : v1::ExportSpec::LEADS);
     const auto sink = TRY(replica_.patch_layer(layer_, ranges));
     return pull(TRY(listen_for_transfer(address_)), *sink, leader,
-                {.own_host = request_.to_host(), .on_progress = on_progress, .helpers = std::move(helpers)},
+                {.own_host = request_.to_host(),
+                 .on_progress = on_progress,
+                 .helpers = std::move(helpers),
+                 .on_traffic = on_traffic_},
                 stop_);
   }
 
@@ -197,6 +201,7 @@ class LayerSync {
   const v1::RebuildPullRequest& request_;
   const HostPort address_;
   const std::string layer_;
+  const TrafficHandler on_traffic_;
   const std::stop_token stop_;
 };
 
@@ -204,6 +209,7 @@ class LayerSync {
 
 Result<void> RebuildTarget::pull(const v1::RebuildPullRequest& request, bool suspect,
                                  const std::stop_token& stop) {
+  const LogScope scope{{.job = "rebuild"}};
   const std::scoped_lock one_at_a_time{running_};
   const HostPort from = TRY(parse_host_port(request.source().address()));
   TRY(check_reachable_from(from, request.to_host()));
@@ -227,6 +233,7 @@ Result<void> RebuildTarget::pull(const v1::RebuildPullRequest& request, bool sus
   if (replica_.base()) tree.snapshots.erase(base);
   log_if_failed(borrow_from(request.neighbour(), replica_, tree.snapshots, stop));
 
+  ReplicaCounters::Run counted{counters_, "rebuild"};
   Progress layers;
   for (const auto& [name, entry] : tree.snapshots) layers.total += entry.allocated_bytes;
   const auto report = [this, &layers](std::uint64_t more) {
@@ -240,13 +247,14 @@ Result<void> RebuildTarget::pull(const v1::RebuildPullRequest& request, bool sus
     const auto on_progress = [&report, most = entry.allocated_bytes](Progress sent) {
       report(std::min(sent.done, most));
     };
-    auto synced = LayerSync{replica_, source, request, address_, name, stop}
+    auto synced = LayerSync{replica_, source, request, address_, name, counted.handler(), stop}
                       .run(entry, suspect, on_progress)
                       .while_doing("copy " + name);
     if (!synced && synced.error().code() != ErrorCode::kCorrupt) return synced;
     synced ? void(layers.done += entry.allocated_bytes) : void(outcome = synced);
   }
   report(0);
+  if (outcome) counted.complete(layers.total);
   return outcome;
 }
 

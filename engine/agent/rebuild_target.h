@@ -1,5 +1,6 @@
 #pragma once
 
+#include "engine/agent/replica_counters.h"
 #include "engine/replica/replica.h"
 #include "proto/replica.pb.h"
 #include "sparse/net/address.h"
@@ -11,7 +12,8 @@ namespace drover {
 class RebuildTarget {
  public:
   // `address` is the replica's own.
-  RebuildTarget(Replica& replica, HostPort address) : replica_{replica}, address_{std::move(address)} {}
+  RebuildTarget(Replica& replica, ReplicaCounters& counters, HostPort address)
+      : replica_{replica}, counters_{counters}, address_{std::move(address)} {}
 
   // If `suspect`, the layers that it keeps are read through, not taken on their checksums.
   Result<void> pull(const v1::RebuildPullRequest& request, bool suspect, const std::stop_token& stop);
@@ -20,6 +22,7 @@ class RebuildTarget {
 
  private:
   Replica& replica_;
+  ReplicaCounters& counters_;
   const HostPort address_;
   std::mutex running_;
 

@@ -77,9 +77,11 @@ Result<std::unique_ptr<ReplicaDaemon>> ReplicaDaemon::start(FileSystem& fs,
 }
 
 Result<void> run_replica_daemon(const ReplicaDaemonOptions& options, const std::stop_token& stop) {
+  set_log_subject_of_process({options.volume});
   // Every layer of a chain is open, and again for each export of an older snapshot.
   allow_many_open_files();
   const auto daemon = TRY(ReplicaDaemon::start(real_file_system(), options, stop));
+  if (options.volume.empty()) set_log_subject_of_process({daemon->replica().catalog().volume.volume_name});
   log_info("the replica {}, of {}, is listening on {}", options.directory,
            format_size(daemon->replica().size()), options.listen.text());
   TRY(options.on_ready());

@@ -13,6 +13,8 @@ struct ReplicaDaemonOptions {
   ReplicaOptions replica;
   bool insecure = false;
   std::function<Result<void>()> on_ready = [] { return Result<void>{}; };
+  // For the log, until a controller has told it.
+  std::string volume;
 };
 
 // A replica and its sync agent, served until this is destroyed.

@@ -114,6 +114,7 @@ Result<void> ReplicaHost::set_membership(const v1::MembershipSetRequest& request
   return as_attached(request.attachment(), [&]() -> Result<void> {
     TRY(check_same_volume(replica_.catalog().volume, request.membership()));
     const v1::MembershipRecord& wanted = request.membership();
+    set_log_subject_of_process({wanted.volume_name()});
     return replica_.amend([&wanted](VolumeRecord& volume) {
       // A call that its controller gave up on may arrive after a later one.
       if (std::pair{wanted.epoch(), wanted.sequence()} >

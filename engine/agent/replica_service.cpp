@@ -6,6 +6,7 @@
 #include "engine/replica/copy_plans.h"
 #include "engine/rpc/grpc_support.h"
 #include "proto/replica.grpc.pb.h"
+#include "sparse/base/log.h"
 
 namespace drover {
 namespace {
@@ -127,6 +128,10 @@ class SyncAgentService final : public v1::SyncAgentService::Service, Handlers {
   Status TiesGet(ServerContext*, const v1::Attachment* request, v1::Ties* reply) override {
     return attached(*request, [&] { return agent.flattener.ties(); }, reply);
   }
+  Status CountersGet(ServerContext*, const Empty*, v1::Counters* reply) override {
+    *reply = agent.counters.read();
+    return Status::OK;
+  }
 
   Status SnapshotBackup(ServerContext* context, const v1::BackupOrder* request,
                         grpc::ServerWriter<v1::BackupReport>* writer) override {
@@ -165,6 +170,7 @@ class SyncAgentService final : public v1::SyncAgentService::Service, Handlers {
 
   Status Scrub(ServerContext* context, const v1::ScrubRequest* request, v1::ScrubReport* reply) override {
     const auto run = [&](const std::stop_token& stop) {
+      const LogScope scope{{.job = "scrub"}};
       host.forget_damage();
       return scrub(replica, *request, stop);
     };

@@ -46,7 +46,8 @@ class BackupOrigin final : public BaseOrigin {
 
   // It leaves out the chunks that are missing or corrupt until all the others have arrived.
   Result<void> fill(const std::shared_ptr<FillingLayer>& base, const FlattenOrder& order,
-                    const ProgressHandler& on_progress, const std::stop_token& stop) override {
+                    const ProgressHandler& on_progress, const TrafficHandler& on_traffic,
+                    const std::stop_token& stop) override {
     const StoredBackup backup = TRY(open(stop));
     std::vector<Range> wanted;
     for (const Range span : base->spans(false, kMaxPatchRanges)) {
@@ -62,8 +63,9 @@ class BackupOrigin final : public BaseOrigin {
       left_out_.assign(chunk.blocks_touched(), true);
       why_left_out_ = error;
     };
-    TRY(copy_content(*make_backup_source(backup, {wanted, leave_out}, stop), *make_fill_sink(base), stop,
-                     left_out_.empty() ? on_progress : ignore_progress, {.rate = order.rate}));
+    TRY(copy_content(*make_backup_source(backup, {wanted, leave_out, on_traffic}, stop),
+                     *make_fill_sink(base), stop, left_out_.empty() ? on_progress : ignore_progress,
+                     {.rate = order.rate}));
     if (left_out_.empty() || base->is_whole()) return {};
     TRY(sleep_until(Clock::now() + kHopelessPause, stop));
     left_out_ = {};
@@ -124,9 +126,10 @@ Result<StoredBackup> open_for_restore(const v1::BackupAddress& address, const st
 }
 
 Result<void> restore_into(Sink& sink, const StoredBackup& backup, std::uint64_t rate,
-                          const ProgressHandler& on_progress, const std::stop_token& stop) {
-  const Result<void> copied = copy_content(*make_backup_source(backup, {}, stop), sink, stop, on_progress,
-                                           {.rate = rate, .checkpoints = true});
+                          const ProgressHandler& on_progress, const TrafficHandler& on_traffic,
+                          const std::stop_token& stop) {
+  const Result<void> copied = copy_content(*make_backup_source(backup, {.on_traffic = on_traffic}, stop),
+                                           sink, stop, on_progress, {.rate = rate, .checkpoints = true});
   return copied ? copied : as_restore_error(copied.error());
 }
 

@@ -12,7 +12,8 @@ namespace drover {
 // be taken for faults of the replica.
 Result<StoredBackup> open_for_restore(const v1::BackupAddress& address, const std::stop_token& stop);
 Result<void> restore_into(Sink& sink, const StoredBackup& backup, std::uint64_t rate,
-                          const ProgressHandler& on_progress, const std::stop_token& stop);
+                          const ProgressHandler& on_progress, const TrafficHandler& on_traffic,
+                          const std::stop_token& stop);
 
 // Its record names the backup where a snapshot's id would stand, and its source is the backup target.
 NewBase base_for(const Manifest& manifest, const std::string& layer_id, std::uint64_t slice_bytes);

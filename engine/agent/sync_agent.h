@@ -15,14 +15,15 @@ struct SyncAgent {
   // `address` is the replica's own; receivers listen on the ports after it.
   SyncAgent(ReplicaHost& host, const HostPort& address)
       : checksummer{host.replica()},
-        purger{host.replica(), checksummer},
-        flattener{host.replica(), checksummer, purger, address},
+        purger{host.replica(), checksummer, counters},
+        flattener{host.replica(), checksummer, purger, counters, address},
         hasher{host},
         exports{host, checksummer},
-        backups{host, checksummer},
-        clone{host.replica(), address},
-        rebuild{host.replica(), address} {}
+        backups{host, checksummer, counters},
+        clone{host.replica(), counters, address},
+        rebuild{host.replica(), counters, address} {}
 
+  ReplicaCounters counters;
   Checksummer checksummer;
   Purger purger;
   Flattener flattener;

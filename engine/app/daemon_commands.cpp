@@ -29,6 +29,7 @@ void declare_replica(const Command& root) {
   command.size("--size", options->replica.size, "Make a new, empty replica of this size if DIR has none");
   command.text("--backing-file", "FILE", options->replica.backing_file,
                "A read-only image beneath the volume");
+  command.text("--volume", "NAME", options->volume, "For the log, until a controller has told it");
   add_ready_file(command, options->on_ready);
   command.insecure(options->insecure);
   command.examples({"drover-engine replica vol-dir --listen 127.0.0.1:9510 --size 10GiB"});

@@ -3,6 +3,7 @@
 #include "engine/image/import.h"
 #include "sparse/base/size.h"
 #include "sparse/cli/progress_bar.h"
+#include "sparse/cli/terminal.h"
 
 namespace drover {
 namespace {
@@ -13,15 +14,16 @@ void declare_import(const Command& root) {
     request->format = TRY(parse_image_format(text));
     return {};
   };
-  const Command command = root.subcommand("import", "Make a replica directory from a raw or qcow2 image");
+  const Command command =
+      root.subcommand("import", "Make a replica directory from a raw, qcow2, VMDK or VHDX image");
   command.text("FILE", "", request->image, "The image, or a block device").required();
   command.text("DIR", "", request->directory, "Must be absent or empty").required();
-  command.value("--format", "raw|qcow2", set_format, "Without this, the first bytes decide");
+  command.value("--format", kImageFormatChoices, set_format, "Without this, the first bytes decide");
   command.examples({"drover-engine import debian.qcow2 vol-dir"});
   command.runs([request](const std::stop_token& stop) -> Result<void> {
     const std::uint64_t size = TRY(import_image(*request, stop, ProgressBar{}.handler()));
-    fmt::print("imported {} into {}: a volume of {} ({} bytes)\n", request->image, request->directory,
-               format_size(size), size);
+    print_to(stdout, "imported {} into {}: a volume of {} ({} bytes)\n", request->image, request->directory,
+             format_size(size), size);
     return {};
   });
 }

@@ -7,6 +7,7 @@
 #include "engine/rpc/job_status.h"
 #include "engine/rpc/ties.h"
 #include "sparse/base/text.h"
+#include "sparse/cli/terminal.h"
 
 namespace drover {
 namespace {
@@ -14,7 +15,7 @@ namespace {
 using Json = nlohmann::ordered_json;
 
 void print(const Json& json) {
-  fmt::print("{}\n", json.dump(1, '\t', false, Json::error_handler_t::replace));
+  print_to(stdout, "{}\n", json.dump(1, '\t', false, Json::error_handler_t::replace));
 }
 
 template <class Value, class Describe>
@@ -62,9 +63,9 @@ void print_volume_info(const v1::VolumeInfo& volume) {
 void print_snapshot_chain(const v1::SnapshotListResponse& snapshots) {
   std::map<std::string, const v1::LayerInfo*> unvisited;
   for (const v1::LayerInfo& layer : snapshots.layers()) unvisited[layer.name()] = &layer;
-  fmt::print("ID\n");
+  print_to(stdout, "ID\n");
   for (auto next = unvisited.extract(kHeadName); next; next = unvisited.extract(next.mapped()->parent())) {
-    if (next.key() != kHeadName && !next.mapped()->removed()) fmt::print("{}\n", printable(next.key()));
+    if (next.key() != kHeadName && !next.mapped()->removed()) print_to(stdout, "{}\n", printable(next.key()));
   }
 }
 
@@ -94,10 +95,10 @@ void print_new_snapshot(const v1::SnapshotCreateResponse& snapshot, bool as_json
   for (const auto& replica : snapshot.replicas()) {
     replicas[replica.address()] = {{"taken", replica.taken()}, {"reason", replica.reason()}};
     if (!as_json && snapshot.replicas_size() > 1)
-      fmt::print(stderr, "{}: {}\n", replica.address(),
-                 replica.taken() ? "taken" : "skipped: " + replica.reason());
+      print_to(stderr, "{}: {}\n", replica.address(),
+               replica.taken() ? "taken" : "skipped: " + replica.reason());
   }
-  if (!as_json) return fmt::print("{}\n", snapshot.name());
+  if (!as_json) return print_to(stdout, "{}\n", snapshot.name());
   print({{"name", snapshot.name()},
          {"id", snapshot.id()},
          {"created", snapshot.created()},
@@ -108,10 +109,11 @@ void print_new_snapshot(const v1::SnapshotCreateResponse& snapshot, bool as_json
 void print_replicas(const v1::VolumeInfo& volume) {
   std::size_t width = 0;
   for (const v1::ReplicaState& state : volume.replicas()) width = std::max(width, state.address().size());
-  fmt::print("{:{}} MODE CHAIN\n", "ADDRESS", width);
+  print_to(stdout, "{:{}} MODE CHAIN\n", "ADDRESS", width);
   for (const v1::ReplicaState& state : volume.replicas()) {
     const std::string chain = printable(fmt::format("[{}]", fmt::join(state.chain(), " ")));
-    fmt::print("{:{}} {:4} {}\n", state.address(), width, v1::ReplicaState::Mode_Name(state.mode()), chain);
+    print_to(stdout, "{:{}} {:4} {}\n", state.address(), width, v1::ReplicaState::Mode_Name(state.mode()),
+             chain);
   }
 }
 

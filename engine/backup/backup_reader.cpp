@@ -24,12 +24,14 @@ Position chunk_from(const Manifest& manifest, std::uint64_t offset) {
   return std::ranges::lower_bound(manifest.chunks, offset / manifest.chunk_bytes, {}, &ChunkEntry::index);
 }
 
-Result<Content> fetch(const StoredBackup& backup, const ChunkEntry& chunk, const std::stop_token& stop) {
+Result<Content> fetch(const StoredBackup& backup, const ChunkEntry& chunk, const std::stop_token& stop,
+                      const TrafficHandler& on_traffic = ignore_traffic) {
   const Manifest& manifest = *backup.manifest;
   // NOLINTNEXTLINE(modernize-avoid-c-arrays): a vector would be filled with zeros first.
   auto content = std::make_unique_for_overwrite<std::byte[]>(manifest.chunk_bytes);
-  TRY(backup.repository.read_chunk(manifest.name.volume, chunk.name, {content.get(), manifest.chunk_bytes},
-                                   stop));
+  const std::uint64_t stored_bytes = TRY(backup.repository.read_chunk(
+      manifest.name.volume, chunk.name, {content.get(), manifest.chunk_bytes}, stop));
+  on_traffic({manifest.range_of(chunk).length(), stored_bytes});
   return Content{std::move(content)};
 }
 
@@ -56,6 +58,7 @@ class BackupSource final : public Source {
       : backup_{std::move(backup)},
         manifest_{*backup_.manifest},
         on_failure_{std::move(selection.on_failure)},
+        on_traffic_{std::move(selection.on_traffic)},
         until_{stop},
         next_ahead_{manifest_.chunks.begin()} {
     for (const Range range : selection.only.value_or(std::vector{Range{0, manifest_.size}}))
@@ -114,7 +117,8 @@ class BackupSource final : public Source {
     const auto [held, is_new] = held_.try_emplace(chunk->index);
     if (!is_new) return held->second;
     const auto promise = std::make_shared<std::promise<Result<Content>>>();
-    fetchers_.post([this, chunk, promise] { promise->set_value(fetch(backup_, *chunk, until_.token())); });
+    fetchers_.post(
+        [this, chunk, promise] { promise->set_value(fetch(backup_, *chunk, until_.token(), on_traffic_)); });
     return held->second = {promise->get_future(), wanted_bytes_of(*chunk)};
   }
 
@@ -141,6 +145,7 @@ class BackupSource final : public Source {
   const StoredBackup backup_;
   const Manifest& manifest_;
   const std::function<void(Range, const Error&)> on_failure_;
+  const TrafficHandler on_traffic_;
   const NestedStop until_;
   RangeMap<bool> wanted_;
   std::uint64_t data_bytes_ = 0;

@@ -3,6 +3,7 @@
 #include <optional>
 
 #include "engine/backup/repository.h"
+#include "sparse/transfer/progress.h"
 #include "sparse/transfer/source.h"
 
 namespace drover {
@@ -26,6 +27,7 @@ struct BackupSelection {
   std::optional<std::vector<Range>> only;
   // Is told of a chunk that cannot be read, from any thread.
   std::function<void(Range, const Error&)> on_failure = [](Range /*chunk*/, const Error& /*error*/) {};
+  TrafficHandler on_traffic = ignore_traffic;
 };
 
 // For reading in order, ahead of which it fetches. Its reads end early on `stop`.

@@ -143,8 +143,8 @@ Result<void> Repository::check_chunks_exist(const Manifest& manifest, const std:
   return {};
 }
 
-Result<void> Repository::read_chunk(const std::string& volume, const ChunkName& name, MutableBytes into,
-                                    const std::stop_token& stop) const {
+Result<std::uint64_t> Repository::read_chunk(const std::string& volume, const ChunkName& name,
+                                             MutableBytes into, const std::stop_token& stop) const {
   const std::string key = key_of_chunk(volume, name);
   const Result<std::string> packed = store_->get(key, ZSTD_compressBound(into.size()), stop);
   if (!packed && packed.error().code() == ErrorCode::kNotFound) return missing_chunk(*store_, key);
@@ -153,8 +153,8 @@ Result<void> Repository::read_chunk(const std::string& volume, const ChunkName& 
   Result<void> unpacked = decompressor.decompress(bytes_of(*packed), into);
   if (unpacked && name_of_chunk(into) != name)
     unpacked = fail(ErrorCode::kCorrupt, "its content has another SHA-256");
-  return unpacked ? unpacked
-                  : unpacked.error().while_doing(fmt::format("the chunk {} is corrupt", store_->url_of(key)));
+  if (unpacked) return packed->size();
+  return unpacked.error().while_doing(fmt::format("the chunk {} is corrupt", store_->url_of(key)));
 }
 
 Result<std::uint64_t> Repository::write_chunk(const std::string& volume, const ChunkName& name, Bytes content,

@@ -41,9 +41,9 @@ class Repository {
   Result<ChunkListing> list_chunks(const std::string& volume, const std::stop_token& stop) const;
   // Fails with kNotFound, naming the first, if any of its chunks is not listed.
   Result<void> check_chunks_exist(const Manifest& manifest, const std::stop_token& stop) const;
-  // Fills all of `into`.
-  Result<void> read_chunk(const std::string& volume, const ChunkName& name, MutableBytes into,
-                          const std::stop_token& stop) const;
+  // Fills all of `into`, and gives the object's size.
+  Result<std::uint64_t> read_chunk(const std::string& volume, const ChunkName& name, MutableBytes into,
+                                   const std::stop_token& stop) const;
   // Gives the object's size.
   Result<std::uint64_t> write_chunk(const std::string& volume, const ChunkName& name, Bytes content,
                                     const std::stop_token& stop) const;

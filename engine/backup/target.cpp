@@ -145,6 +145,7 @@ Result<void> check_options(BackupTarget& target) {
       return fail(ErrorCode::kInvalid, "the {} must be given by its absolute path", name);
   }
   if (!target.endpoint.empty()) target.endpoint = TRY(parse_endpoint(target.endpoint));
+  target.addressing = to_lower(target.addressing);
   if (target.addressing.empty() || target.addressing == "path" || target.addressing == "host") return {};
   return fail(ErrorCode::kInvalid, "the addressing {} is not path or host", quote(target.addressing));
 }

@@ -226,6 +226,13 @@ Result<v1::VolumeReport> Controller::report() {
     report.set_purging(report.purging() || status.state() == kInProgress);
   // Last, so that they are no older than the clone and the purge that are seen to have ended.
   *report.mutable_ties() = TRY(ties());
+  const auto roster = replicas_.roster();
+  std::vector<Link> links = roster->members;
+  if (roster->newcomer) links.push_back(roster->newcomer);
+  for (const auto& [link, counters] :
+       on_each<v1::Counters>(links, [](const ReplicaLink& each) { return each.client().counters(); })) {
+    if (counters) *report.add_counters() = *counters;
+  }
   return report;
 }
 

@@ -133,6 +133,7 @@ void Controller::scrub_if_damaged() {
     if (!info || !info->damage_seen()) continue;
     log_warning("the replica {} has found damage; scrubbing it", member->url());
     scrub_ = std::make_unique<Job>([this, member](Job& /*job*/, const std::stop_token& stop) -> Result<void> {
+      const LogScope scope{{.job = "scrub"}};
       const v1::ScrubReport report = TRY(scrub_member(*member, stop));
       log_warning("scrubbed {}: {} of {} damaged blocks are repaired", member->url(),
                   report.repaired_blocks(), report.damaged_blocks());

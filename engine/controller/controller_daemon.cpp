@@ -8,6 +8,7 @@
 namespace drover {
 
 Result<Frontend::Door> claim_ports(const ServingOptions& options, const std::string& volume) {
+  set_log_subject_of_process({volume});
   TRY(check_name("volume", volume));
   TRY(check_listen_address(options.listen, options.insecure));
   TRY(check_port_is_free(options.listen));

@@ -155,6 +155,7 @@ std::shared_ptr<Job> Controller::start_rebuild(const HostPort& address,
   if (job && job->is_running()) return job;
   const bool was_listed = replicas_.expect(address);
   job = std::make_shared<Job>([this, address, request, was_listed](Job& self, const std::stop_token& stop) {
+    const LogScope scope{{.job = "rebuild"}};
     const std::string action = "rebuild " + replica_url(address);
     log_info("{}: started", action);
     bool begun = false;

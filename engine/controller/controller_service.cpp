@@ -20,6 +20,7 @@ class ControllerService final : public v1::ControllerService::Service {
   }
   Status VolumeReportGet(ServerContext* context, const Empty*, v1::VolumeReport* reply) override {
     const Status status = ask(context, &Controller::report, reply);
+    *reply->add_counters() = frontend_.counters();
     return with_endpoint(status, *reply->mutable_info());
   }
   Status VolumeNarrow(ServerContext* context, const v1::ReplicaAddresses* request, Empty*) override {

@@ -216,8 +216,8 @@ class Count {
       if (2 * present > set.size()) continue;
       return failure_unless_more_come(
           fmt::format("only {} of the {} replicas that last served the volume are at hand, so these may be "
-                      "stale; if the others are "
-                      "lost for good, start the controller with --salvage",
+                      "stale; if the others are lost for good, run `drover volume salvage`, or without a "
+                      "manager start the controller with --salvage",
                       present, set.size()));
     }
     return {};

@@ -44,7 +44,7 @@ Result<Frontend::Door> Frontend::listen(const NbdAddress& address, const std::st
 }
 
 Frontend::Frontend(NbdExport exported, Door door, bool insecure)
-    : exported_{fence_.around(std::move(exported))}, insecure_{insecure} {
+    : exported_{counters_.around(fence_.around(std::move(exported)))}, insecure_{insecure} {
   serve(std::move(door));
 }
 

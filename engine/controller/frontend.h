@@ -5,6 +5,7 @@
 #include <variant>
 
 #include "engine/controller/client_fence.h"
+#include "engine/controller/guest_counters.h"
 #include "proto/controller.pb.h"
 
 namespace drover {
@@ -33,11 +34,13 @@ class Frontend {
   Result<void> set(const v1::FrontendSetRequest& request);
   // Fills in the endpoint and the clients.
   void describe(v1::VolumeInfo& info);
+  v1::Counters counters() const { return counters_.read(); }
 
  private:
   void serve(Door door);
 
   ClientFence fence_;
+  GuestCounters counters_;
   const NbdExport exported_;
   const bool insecure_;
   std::mutex mutex_;

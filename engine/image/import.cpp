@@ -1,5 +1,6 @@
 #include "engine/image/import.h"
 
+#include "engine/format/qemu_img.h"
 #include "engine/replica/create_replica.h"
 #include "sparse/base/size.h"
 #include "sparse/transfer/file_sink.h"
@@ -21,7 +22,7 @@ Result<std::uint64_t> import_image(const ImportRequest& request, const std::stop
   const auto fill = [&](const std::string& head) -> Result<void> {
     if (image.format == ImageFormat::kRaw)
       return copy_content(*source, *TRY(open_file_sink(fs, head)), stop, on_progress);
-    TRY(convert_qcow2(request.image, head, stop));
+    TRY(convert_image(request.image, image.format, head, ImageFormat::kRaw, stop));
     return source->check_unchanged();
   };
   const std::uint64_t size = round_up(image.virtual_size, kSectorBytes);

@@ -43,15 +43,9 @@ Fd open_process(int pid) { return Fd{static_cast<int>(::syscall(SYS_pidfd_open, 
   ::_exit(1);
 }
 
-Result<Fd> open_file(const std::string& path, int flags) {
-  Fd file{::open(path.c_str(), flags | O_CLOEXEC, 0600)};
-  if (!file) return fail_errno(errno, "open {}", path);
-  return file;
-}
-
 Result<Fd> open_cgroup(const std::string& folder) {
   ::mkdir(folder.c_str(), 0755);
-  return open_file(folder + "/cgroup.procs", O_WRONLY);
+  return open_descriptor(folder + "/cgroup.procs", O_WRONLY);
 }
 
 // Zero if there is none.
@@ -69,9 +63,9 @@ Result<ChildProcess> ChildProcess::start(std::vector<std::string> arguments, con
                                          const std::string& log, const std::string& cgroup) {
   std::vector<char*> pointers(arguments.size() + 1);
   for (std::size_t index = 0; index < arguments.size(); ++index) pointers[index] = arguments[index].data();
-  const Fd input = TRY(open_file("/dev/null", O_RDONLY));
-  const Fd lock_file = TRY(open_file(lock, O_RDWR | O_CREAT));
-  const Fd log_file = TRY(open_file(log, O_WRONLY | O_CREAT | O_APPEND));
+  const Fd input = TRY(open_descriptor("/dev/null", O_RDONLY));
+  const Fd lock_file = TRY(open_descriptor(lock, O_RDWR | O_CREAT));
+  const Fd log_file = TRY(open_descriptor(log, O_WRONLY | O_CREAT | O_APPEND));
   const Fd members = cgroup.empty() ? Fd{} : TRY(open_cgroup(cgroup));
   const pid_t child = ::fork();
   if (child < 0) return fail_errno(errno, "start {}", arguments.front());
@@ -84,7 +78,7 @@ Result<ChildProcess> ChildProcess::start(std::vector<std::string> arguments, con
 }
 
 Result<std::optional<ChildProcess>> ChildProcess::adopt(const std::string& lock) {
-  const Fd file = TRY(open_file(lock, O_RDWR | O_CREAT));
+  const Fd file = TRY(open_descriptor(lock, O_RDWR | O_CREAT));
   const int pid = TRY(holder_of(file, lock));
   if (pid == 0) return std::nullopt;
   Fd handle = open_process(pid);

@@ -27,6 +27,10 @@ class ReaderService final : public v1::ControllerService::Service {
   Status VolumeReportGet(ServerContext* context, const Empty*, v1::VolumeReport* reply) override {
     *reply = reader_.report();
     frontend_.describe(*reply->mutable_info());
+    v1::Counters& counters = *reply->add_counters() = frontend_.counters();
+    // It has no data of its own.
+    counters.set_base_reads(counters.io().at("read").requests());
+    counters.set_base_read_bytes(counters.io().at("read").bytes());
     return to_status(check_instance(*context, instance_));
   }
   Status FrontendSet(ServerContext* context, const v1::FrontendSetRequest* request, Empty*) override {

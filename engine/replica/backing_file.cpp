@@ -2,7 +2,7 @@
 
 #include <filesystem>
 
-#include "engine/format/image_format.h"
+#include "engine/format/qemu_img.h"
 #include "engine/layer/chain_source.h"
 #include "sparse/base/log.h"
 #include "sparse/base/text.h"
@@ -38,8 +38,8 @@ Result<void> open_raw(FileSystem& fs, BackingFile& backing, const std::stop_toke
   return check_digest(backing, stop);
 }
 
-Result<void> open_qcow2(FileSystem& fs, BackingFile& backing, const RawCopyPaths& copy,
-                        const std::stop_token& stop) {
+Result<void> open_raw_copy(FileSystem& fs, BackingFile& backing, ImageFormat format, const RawCopyPaths& copy,
+                           const std::stop_token& stop) {
   const std::string version = TRY(version_of(fs, backing.record.path));
   if (const auto kept = version_of(fs, copy.kept);
       kept && !version.empty() && backing.record.file_version == version + "+" + *kept) {
@@ -47,7 +47,7 @@ Result<void> open_qcow2(FileSystem& fs, BackingFile& backing, const RawCopyPaths
   }
   const std::string draft = copy.temporary.empty() ? copy.kept + ".tmp" : copy.temporary;
   auto made = [&]() -> Result<void> {
-    TRY(convert_qcow2(backing.record.path, draft, stop));
+    TRY(convert_image(backing.record.path, format, draft, ImageFormat::kRaw, stop));
     TRY(read_through(fs, draft, backing));
     TRY(check_digest(backing, stop));
     if (!copy.temporary.empty()) return {};
@@ -85,8 +85,9 @@ Result<BackingFile> open_backing_file(FileSystem& fs, const BackingRecord& wante
   if (wanted.path.empty()) return backing;
   const std::string& path = backing.record.path = TRY(locate_backing_file(fs, wanted.path, volume_size));
   backing.lock = TRY(fs.lock(path, LockMode::kShared));
-  const bool is_raw = TRY(inspect(fs, path)).format == ImageFormat::kRaw;
-  TRY((is_raw ? open_raw(fs, backing, stop) : open_qcow2(fs, backing, copy, stop))
+  const ImageFormat format = TRY(inspect(fs, path)).format;
+  TRY((format == ImageFormat::kRaw ? open_raw(fs, backing, stop)
+                                   : open_raw_copy(fs, backing, format, copy, stop))
           .while_doing("use the backing file"));
   return backing;
 }

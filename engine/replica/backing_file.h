@@ -15,7 +15,7 @@ struct BackingFile {
   std::shared_ptr<FileLock> lock;
 };
 
-// A qcow2 image is read through a raw copy.
+// An image that is not raw is read through a raw copy.
 struct RawCopyPaths {
   std::string kept;
   // If not empty, a copy that has to be made goes here, and lasts only while it is open.
@@ -25,7 +25,7 @@ struct RawCopyPaths {
 // The absolute path of the image at `path`, or of the one file in a directory there, if it fits the volume.
 Result<std::string> locate_backing_file(FileSystem& fs, const std::string& path, std::uint64_t volume_size);
 
-// Opens the raw or qcow2 image that `wanted` names, if any. One with another digest is refused.
+// Opens the image that `wanted` names, if any. One with another digest is refused.
 Result<BackingFile> open_backing_file(FileSystem& fs, const BackingRecord& wanted, std::uint64_t volume_size,
                                       const RawCopyPaths& copy, const std::stop_token& stop);
 

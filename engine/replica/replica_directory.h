@@ -16,7 +16,7 @@ struct DirectoryOptions {
   LockMode lock = LockMode::kExclusive;
   // In place of the recorded path.
   std::string backing_file;
-  // For a reader, which may not write in the directory: a free path for a qcow2 backing file's raw copy.
+  // For a reader, which may not write in the directory: a free path for a backing file's raw copy.
   std::string scratch_file;
   bool ignore_checksums = false;
 };

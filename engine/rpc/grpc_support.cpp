@@ -1,10 +1,12 @@
 #include "engine/rpc/grpc_support.h"
 
+#include <grpc/support/log.h>
 #include <grpcpp/resource_quota.h>
 
 #include <array>
 
 #include "engine/rpc/credentials.h"
+#include "sparse/base/log.h"
 #include "sparse/base/text.h"
 #include "sparse/net/socket.h"
 
@@ -46,6 +48,10 @@ std::chrono::system_clock::time_point after(Duration duration) {
   return std::chrono::system_clock::now() + duration;
 }
 
+void take_over_log() {
+  gpr_set_log_function([](gpr_log_func_args* entry) { log_warning("gRPC: {}", entry->message); });
+}
+
 class GrpcServer final : public RpcServer {
  public:
   GrpcServer(std::vector<std::shared_ptr<grpc::Service>> services, std::unique_ptr<grpc::Server> server,
@@ -63,6 +69,7 @@ class GrpcServer final : public RpcServer {
 
 Result<std::unique_ptr<RpcServer>> start_server(const std::string& address,
                                                 std::vector<std::shared_ptr<grpc::Service>> services) {
+  take_over_log();
   grpc::ServerBuilder builder;
   // With gRPC's default, two processes could share a port without either noticing.
   builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
@@ -119,6 +126,7 @@ CallerWatch::CallerWatch(grpc::ServerContext& context)
 
 RpcPeer::RpcPeer(std::string_view role, const HostPort& address, Pings pings, std::string instance)
     : description_{fmt::format("the {} at {}", role, address.text())}, instance_{std::move(instance)} {
+  take_over_log();
   grpc::ChannelArguments arguments;
   arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
   arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);

@@ -102,6 +102,10 @@ Result<void> ReplicaClient::set_flatten(const v1::FlattenSetRequest& request) co
   return order(&AgentStub::FlattenSet, request, kChangeDeadline);
 }
 
+Result<v1::Counters> ReplicaClient::counters() const {
+  return call(&AgentStub::CountersGet, google::protobuf::Empty{}, kQueryDeadline);
+}
+
 Result<v1::Ties> ReplicaClient::ties(const v1::Attachment& request) const {
   return call(&AgentStub::TiesGet, request, kQueryDeadline);
 }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "manager/api/edits.h"
+#include "manager/metrics/meter.h"
 #include "manager/model/cluster_state.h"
 #include "manager/rest/route.h"
 
@@ -10,6 +11,11 @@ namespace drover {
 struct Api {
   ClusterState& state;
   std::function<std::shared_ptr<const NodeViews>()> node_views;
+  std::function<Result<v1::DataMap>(const std::string& node, const v1::ReplicaMapRequest&,
+                                    const std::stop_token&)>
+      map_replica;
+  std::function<Readings()> readings;
+  std::function<bool()> leads;
 
   Result<ClusterState::View> apply(const std::function<Result<void>(const Edit&)>& change) const {
     return state.update([&](const Records& records, Changes& changes) {
@@ -23,5 +29,10 @@ std::vector<Route> snapshot_routes(const Api& api);
 std::vector<Route> backup_routes(const Api& api);
 // Nodes, images, settings and health.
 std::vector<Route> cluster_routes(const Api& api);
+// Jobs, events, data maps and metrics.
+std::vector<Route> status_routes(const Api& api);
+
+// With what only their agents and the volumes' records tell.
+v1::NodeList describe_nodes(const World& world);
 
 }  // namespace drover

@@ -148,10 +148,9 @@ Result<void> take_clone_fields(const v1::CreateVolumeRequest& request, v1::Volum
     }
     return {};
   }
-  TRY(parse_data_source(request.data_source()).while_doing("dataSource"));
   if (!request.import_ticket().empty())
     return fail(ErrorCode::kInvalid, "importTicket: a clone is not imported");
-  volume.set_data_source(request.data_source());
+  volume.set_data_source(TRY(parse_data_source(request.data_source()).while_doing("dataSource")).text());
   volume.set_clone_mode(request.clone_mode().empty()
                             ? word::kFullCopy
                             : TRY(parse_clone_mode(request.clone_mode()).while_doing("cloneMode")));

@@ -97,6 +97,7 @@ Result<void> delete_node(const Edit& edit, const std::string& name) {
 Result<void> update_settings(const Edit& edit, const v1::Settings& request) {
   v1::Settings& settings = edit.changes.settings.emplace(edit.world.records.settings);
   settings.MergeFrom(request);
+  settings.set_rebuild_clones(to_lower(trim(settings.rebuild_clones())));
   TRY(check_count("clonesPerNode", settings.clones_per_node(), 1, kMostTransfersPerNode));
   TRY(check_count("rebuildsPerNode", settings.rebuilds_per_node(), 1, kMostTransfersPerNode));
   TRY(check_count("defaultReplicas", settings.default_replicas(), 1, kMostReplicas));

@@ -45,11 +45,7 @@ v1::Node described(const World& world, v1::Node node) {
 }
 
 Result<v1::NodeList> list_nodes(const Api& api, Call& /*call*/) {
-  const ClusterState::View records = api.state.view();
-  const auto views = api.node_views();
-  v1::NodeList list;
-  for (const auto& [name, node] : records->nodes) *list.add_items() = described({*records, *views}, *node);
-  return list;
+  return describe_nodes({*api.state.view(), *api.node_views()});
 }
 
 Result<v1::Node> get_node(const Api& api, Call& call) {
@@ -109,10 +105,20 @@ Result<v1::Settings> patch_settings(const Api& api, Call& /*call*/, const v1::Se
 
 }  // namespace
 
+v1::NodeList describe_nodes(const World& world) {
+  v1::NodeList list;
+  for (const auto& [name, node] : world.records.nodes) *list.add_items() = described(world, *node);
+  return list;
+}
+
 std::vector<Route> cluster_routes(const Api& api) {
   const auto with_api = [&api](auto handler) { return std::bind_front(handler, std::cref(api)); };
   return {
-      served_by<void>({"GET", "/healthz", "checkHealth", "Succeeds while the manager serves"},
+      served_by<void>({.method = "GET",
+                       .path = "/healthz",
+                       .id = "checkHealth",
+                       .summary = "Succeeds while the manager serves",
+                       .is_open = true},
                       [](Call& /*call*/) { return Result<v1::Nothing>{v1::Nothing{}}; }),
       served_by<void>({"GET", "/v1/nodes", "listNodes", "List the nodes"}, with_api(list_nodes)),
       served_by<v1::RegisterNodeRequest>(

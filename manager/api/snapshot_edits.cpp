@@ -2,6 +2,7 @@
 #include "manager/api/edits.h"
 #include "manager/api/fields.h"
 #include "manager/model/names.h"
+#include "sparse/base/text.h"
 
 namespace drover {
 namespace {
@@ -79,6 +80,15 @@ Result<void> delete_snapshot(const Edit& edit, const std::string& volume, const 
 Result<void> revert_volume(const World& world, v1::Volume& volume, const v1::RevertRequest& request) {
   TRY(check_has_content(volume));
   const v1::Snapshot* snapshot = find_snapshot(volume, request.snapshot());
+  const auto holds_it = [&request](const v1::Volume* each) {
+    return find_snapshot(*each, request.snapshot()) != nullptr;
+  };
+  if (snapshot == nullptr &&
+      std::ranges::any_of(world.records.volumes_by(By::kName, volume.name()), holds_it)) {
+    return fail(ErrorCode::kRefused,
+                "snapshot: {} was taken before {} was recovered or made anew; clone it instead",
+                quote(request.snapshot()), volume.name());
+  }
   if (snapshot == nullptr || snapshot->state() != word::kReady)
     return not_found("snapshot", request.snapshot()).while_doing("snapshot");
   if (is_reverting(volume) && volume.revert().snapshot() == request.snapshot()) return {};

@@ -102,7 +102,7 @@ Result<void> update_volume(const World& world, v1::Volume& volume, const v1::Upd
 }
 
 Result<void> attach_volume(const World& world, v1::Volume& volume, const v1::AttachRequest& request) {
-  const std::string type = request.type().empty() ? word::kUser : request.type();
+  const std::string type = request.type().empty() ? word::kUser : to_lower(request.type());
   const bool is_lease = type == word::kImport || type == word::kExport;
   if (!is_lease && type != word::kUser && type != word::kCsi)
     return fail(ErrorCode::kInvalid, "type: {} is not user, csi, import or export", quote(type));
@@ -178,8 +178,12 @@ Result<void> flatten_volume(const World& world, v1::Volume& volume, const v1::Fl
 Result<void> salvage_volume(const World& world, v1::Volume& volume, const v1::Nothing& /*request*/) {
   TRY(check_cloned(volume));
   TRY(check_not_shallow(volume, "be salvaged"));
-  if (volume.robustness() == word::kFaulted)
-    *volume.mutable_bookkeeping()->mutable_salvage_requested() = stamp_of(world.now);
+  if (volume.robustness() != word::kFaulted) return {};
+  const auto is_down = [&world](const v1::Replica& each) { return world.is_gone(each.node()); };
+  if (!volume.replicas().empty() && std::ranges::all_of(volume.replicas(), is_down))
+    return fail(ErrorCode::kRefused, "the nodes of all replicas of {} are down; bring one back first",
+                volume.name());
+  *volume.mutable_bookkeeping()->mutable_salvage_requested() = stamp_of(world.now);
   return {};
 }
 

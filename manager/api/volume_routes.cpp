@@ -59,8 +59,7 @@ Result<v1::Nothing> remove_volume(const Api& api, Call& call) {
 
 Result<bool> flag_in(const Call& call, std::string_view name) {
   const std::string_view text = call.query.text(name);
-  if (text.empty() || text == "true" || text == "false") return text == "true";
-  return fail(ErrorCode::kInvalid, "{}: {} is not true or false", name, quote(text));
+  return text.empty() ? false : parse_boolean(text).while_doing(name);
 }
 
 Result<const v1::Volume*> volume_in(const Records& records, const std::string& name) {

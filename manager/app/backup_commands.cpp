@@ -7,6 +7,7 @@
 #include "sparse/base/size.h"
 #include "sparse/base/text.h"
 #include "sparse/cli/progress_bar.h"
+#include "sparse/cli/terminal.h"
 
 namespace drover {
 namespace {
@@ -31,7 +32,7 @@ class NoteDisplay {
  public:
   void show(const std::string& owner, const std::string& note, Progress progress) {
     if (!note.empty() && std::exchange(shown_, note) != note)
-      fmt::print(stderr, "{}{}: {}\n", bar_.is_visible() ? "\x1b[K" : "", owner, printable(note));
+      print_to(stderr, "{}{}: {}\n", bar_.is_visible() ? "\x1b[K" : "", owner, printable(note));
     if (progress.total > 0) bar_.update(progress);
   }
 

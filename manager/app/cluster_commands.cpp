@@ -62,8 +62,10 @@ void declare_nodes(const Command& root, const Session& session) {
   add_name(command, "NAME", flags->name, "The node").required();
   command.flag("--wait", flags->wait, "It always waits");
   command.runs(session.action([session, flags](const ManagerClient& manager) -> Result<void> {
+    const auto nodes = TRY(manager.get<v1::NodeList>("/v1/nodes"));
+    const bool is_known = std::ranges::count(nodes.items(), flags->name, &v1::Node::name) > 0;
     TRY(manager.remove("/v1/nodes/" + flags->name));
-    session.print(v1::Nothing{}, "deleted " + flags->name);
+    session.print(v1::Nothing{}, (is_known ? "deleted " : "there is no node ") + flags->name);
     return {};
   }));
 }

@@ -2,6 +2,7 @@
 
 #include "manager/model/names.h"
 #include "sparse/base/text.h"
+#include "sparse/cli/terminal.h"
 
 namespace drover {
 namespace {
@@ -19,7 +20,7 @@ class WaitDisplay {
             : volume.reason();
     if (std::exchange(reason_, reason) != reason) since_ = Clock::now();
     if (!reason.empty() && Clock::now() - since_ >= kReasonDelay && std::exchange(shown_, reason) != reason)
-      fmt::print(stderr, "{}{}: {}\n", bar_.is_visible() ? "\x1b[K" : "", volume.name(), printable(reason));
+      print_to(stderr, "{}{}: {}\n", bar_.is_visible() ? "\x1b[K" : "", volume.name(), printable(reason));
     if (is_cloning(volume) && clone.bytes_total() > 0) bar_.update({clone.bytes_done(), clone.bytes_total()});
     if (const v1::Flatten& flatten = volume.flatten(); is_flattening(volume) && flatten.bytes_total() > 0)
       bar_.update({flatten.bytes_done(), flatten.bytes_total()});
@@ -37,8 +38,8 @@ class WaitDisplay {
 Session::Session(const Command& root) {
   root.text("--manager", "URL[,URL...]", flags_->managers, kManagerFlagHelp);
   const auto set_format = [flags = flags_](const std::string& format) -> Result<void> {
-    flags->json = format == "json";
-    return flags->json || format == "table"
+    flags->json = to_lower(format) == "json";
+    return flags->json || to_lower(format) == "table"
                ? Result<void>{}
                : fail(ErrorCode::kInvalid, "{} is not table or json", quote(format));
   };
@@ -56,14 +57,14 @@ Action Session::action(std::function<Result<void>(const ManagerClient&)> call) c
 }
 
 void Session::print(const Message& message, const std::string& text) const {
-  fmt::print("{}\n", trim(flags_->json ? to_json(message, true) : text));
+  print_to(stdout, "{}\n", trim(flags_->json ? to_json(message, true) : text));
 }
 
 void Session::print_all(const std::vector<const Message*>& items, const std::string& text) const {
   std::string json;
   for (const Message* item : items)
     json += (json.empty() ? "" : ",\n") + std::string{trim(to_json(*item, true))};
-  fmt::print("{}\n", flags_->json ? "[" + json + "]" : std::string{trim(text)});
+  print_to(stdout, "{}\n", flags_->json ? "[" + json + "]" : std::string{trim(text)});
 }
 
 Argument add_name(const Command& command, const std::string& name, std::string& target,

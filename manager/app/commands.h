@@ -6,6 +6,8 @@
 
 namespace drover {
 
+struct AgentOptions;
+
 // The flags that every command takes: which manager to talk to, and how to print.
 class Session {
  public:
@@ -14,6 +16,7 @@ class Session {
   Result<ManagerClient> client(const std::stop_token& stop) const;
   Action action(std::function<Result<void>(const ManagerClient&)> call) const;
 
+  bool prints_json() const { return flags_->json; }
   // As JSON, or else the text.
   void print(const Message& message, const std::string& text) const;
   template <class List>
@@ -37,6 +40,7 @@ class Session {
 // Each adds its commands under `root`.
 void declare_daemon_commands(const Command& root, const Session& session);
 void declare_setup_commands(const Command& root);
+void declare_doctor(const Command& root, const Session& session);
 void declare_volume_commands(const Command& root, const Session& session);
 void declare_transfer_commands(const Command& volume, const Session& session);
 void declare_snapshot_commands(const Command& root, const Session& session);
@@ -48,6 +52,7 @@ void declare_cluster_commands(const Command& root, const Session& session);
 Argument add_name(const Command& command, const std::string& name, std::string& target,
                   const std::string& help);
 void add_wait_flag(const Command& command, bool& target);
+void add_port_range(const Command& command, AgentOptions& target);
 void add_labels(const Command& command, google::protobuf::Map<std::string, std::string>& target);
 // Sets a request's field from a whole number, whose range the manager checks.
 Argument add_number(const Command& command, const std::string& name, std::function<void(std::uint32_t)> store,

@@ -87,8 +87,7 @@ void declare_agent(const Command& root, const Session& session) {
   command.text("--advertise", "HOST", options->advertise,
                "The address by which others reach this node (default: that of --listen)");
   add_name(command, "--zone", options->zone, "Replicas are spread over zones");
-  command.value("--ports", "FIRST-LAST", std::bind_front(set_ports, std::ref(options->agent)),
-                "For its replicas and controllers, ten each (default 10000-31999)");
+  add_port_range(command, options->agent);
   command.text("--process-cgroup", "DIR", options->agent.cgroup,
                "Run them in this cgroup, so that they outlive the agent's container");
   command.flag("--stop-volumes", options->stop_volumes, "On SIGTERM, stop its replicas and controllers too");
@@ -101,6 +100,11 @@ void declare_agent(const Command& root, const Session& session) {
 }
 
 }  // namespace
+
+void add_port_range(const Command& command, AgentOptions& target) {
+  command.value("--ports", "FIRST-LAST", std::bind_front(set_ports, std::ref(target)),
+                "For the node's replicas and controllers, ten each (default 10000-31999)");
+}
 
 void declare_daemon_commands(const Command& root, const Session& session) {
   declare_up(root);

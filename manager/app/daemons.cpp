@@ -7,6 +7,7 @@
 #include "manager/rest/rest_server.h"
 #include "manager/runner/reconciler.h"
 #include "manager/store/open_store.h"
+#include "manager/web/page_routes.h"
 #include "sparse/base/log.h"
 #include "sparse/base/text.h"
 #include "sparse/net/port_check.h"
@@ -29,9 +30,13 @@ class Manager {
     store_ = TRY(open_store(options.store, options.store_tls_folder).while_doing("--store"));
     name_ = options.listen.text();
     state_ = TRY(ClusterState::open(*store_));
-    api_ = std::make_unique<Api>(*state_, [this] {
-      return reconciler_ ? reconciler_->node_views() : std::make_shared<const NodeViews>();
-    });
+    // Only the first is used before there is a reconciler.
+    api_ = std::make_unique<Api>(
+        *state_,
+        [this] { return reconciler_ ? reconciler_->node_views() : std::make_shared<const NodeViews>(); },
+        [this](const std::string& node, const v1::ReplicaMapRequest& request, const std::stop_token& stop)
+            -> Result<v1::DataMap> { return TRY(reconciler_->client_of(node)).map_replica(request, stop); },
+        [this] { return reconciler_->readings(); }, [this] { return reconciler_->leads(); });
     return {};
   }
 
@@ -39,12 +44,13 @@ class Manager {
   void reconcile() { reconciler_ = std::make_unique<Reconciler>(*state_, name_); }
 
   void serve_until(const ManagerOptions& options, const std::stop_token& stop) {
-    std::vector<Route> routes = volume_routes(*api_);
-    std::ranges::move(snapshot_routes(*api_), std::back_inserter(routes));
-    std::ranges::move(backup_routes(*api_), std::back_inserter(routes));
-    std::ranges::move(cluster_routes(*api_), std::back_inserter(routes));
+    std::vector<Route> routes = page_routes();
+    for (const auto routes_of :
+         {volume_routes, snapshot_routes, backup_routes, cluster_routes, status_routes})
+      std::ranges::move(routes_of(*api_), std::back_inserter(routes));
     for (Route& route : routes) {
-      if (!store_->is_shared() || route.path == "/healthz") continue;
+      // The rest must answer while the store is down.
+      if (!store_->is_shared() || !route.path.starts_with("/v1/")) continue;
       // A client's last request may have gone to another manager.
       route.serve = [this, serve = std::move(route.serve)](Call& call) -> Result<std::string> {
         TRY(state_->catch_up());
@@ -161,6 +167,7 @@ Result<void> run_agent(AgentDaemonOptions options, const ManagerClient& manager)
 }
 
 Result<void> run_local_cluster(LocalClusterOptions options, const std::stop_token& stop) {
+  set_log_subject_of_process({.job = "manager"});
   options.manager.store = "sqlite:" + options.data_directory + "/manager.db";
   std::vector<RunningAgent> agents;
   Result<void> outcome = run_local_manager(options, agents, stop);

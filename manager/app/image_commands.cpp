@@ -52,7 +52,12 @@ Result<void> create(const Session& session, const Flags& flags, const ManagerCli
 }
 
 Result<void> remove(const Session& session, const Flags& flags, const ManagerClient& manager) {
+  const Result<v1::Image> known = manager.get<v1::Image>("/v1/images/" + flags.name);
   TRY(manager.remove("/v1/images/" + flags.name));
+  if (!known && known.error().code() == ErrorCode::kNotFound) {
+    session.print(v1::Nothing{}, "there is no image " + flags.name);
+    return {};
+  }
   const auto volumes = TRY(manager.get<v1::VolumeList>("/v1/volumes", {{"hidden", "true"}}));
   const auto is_user = [&flags](const v1::Volume& each) {
     return each.backing_image() == flags.name &&
@@ -87,7 +92,7 @@ void declare_image_commands(const Command& root, const Session& session) {
   const Command image = root.subcommand("image", "Manage read-only images for volumes to lie on");
   const auto flags = std::make_shared<Flags>();
 
-  Command command = image.subcommand("create", "Upload a raw or qcow2 file, or have a node download one");
+  Command command = image.subcommand("create", "Upload an image file, or have a node download one");
   add_name(command, "NAME", flags->name, "The image").required();
   command.text("FILE", "", flags->origin, "A file on this machine, or an http or https URL").required();
   command.text("--checksum", "SHA256", flags->checksum, "Refuse a file that has another");

@@ -14,5 +14,6 @@ int main(int argc, char** argv) {
   drover::declare_image_commands(root, session);
   drover::declare_cluster_commands(root, session);
   drover::declare_setup_commands(root);
+  drover::declare_doctor(root, session);
   return program.run(argc, argv);
 }

@@ -4,6 +4,7 @@
 #include "manager/app/commands.h"
 #include "manager/model/store_move.h"
 #include "manager/store/open_store.h"
+#include "sparse/cli/terminal.h"
 
 namespace drover {
 namespace {
@@ -27,7 +28,8 @@ void declare_certs(const Command& root) {
       {"drover certs certs --host manager.example.com", "drover --tls-dir certs/admin volume ls"});
   command.runs([order](const std::stop_token& /*stop*/) -> Result<void> {
     TRY(issue_certificates(*order));
-    fmt::print(
+    print_to(
+        stdout,
         "give the daemons --tls-dir {0}/node, and people {0}/admin or {0}/read-only; keep {0}/ca.key off the "
         "nodes\n",
         order->folder);
@@ -52,7 +54,7 @@ void declare_store(const Command& root) {
   command.runs([flags](const std::stop_token& /*stop*/) -> Result<void> {
     const auto from = TRY(open_store(flags->from, flags->tls_folder).while_doing("--from"));
     const auto to = TRY(open_store(flags->to, flags->tls_folder).while_doing("--to"));
-    fmt::print("moved {} records\n", TRY(move_records(*from, *to)));
+    print_to(stdout, "moved {} records\n", TRY(move_records(*from, *to)));
     return {};
   });
 }

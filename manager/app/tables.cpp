@@ -103,6 +103,14 @@ std::string as_text(const v1::Volume& volume) {
   return as_table(facts) + (is_shallow(volume) ? "" : "\n" + as_table(replicas));
 }
 
+std::string as_text(const v1::EventList& events) {
+  std::vector<Row> rows{{"TIME", "JOB", "EVENT"}};
+  for (const v1::Event& event : events.items())
+    rows.push_back(
+        {to_the_second(event.time()), event.job(), (event.warning() ? "warning: " : "") + event.message()});
+  return as_table(rows);
+}
+
 std::string as_text(const v1::SnapshotList& snapshots) {
   std::vector<Row> rows{{"NAME", "STATE", "CREATED", "SIZE", "ON DISK", "KEEP", "CLONES", "NOTE"}};
   for (const v1::Snapshot& snapshot : snapshots.items()) {

@@ -9,6 +9,7 @@ namespace drover {
 
 std::string as_text(const v1::VolumeList& volumes);
 std::string as_text(const v1::Volume& volume);
+std::string as_text(const v1::EventList& events);
 std::string as_text(const v1::SnapshotList& snapshots);
 std::string as_text(const v1::BackupList& backups);
 std::string as_text(const v1::BackupTarget& target);

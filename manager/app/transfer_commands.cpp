@@ -11,7 +11,7 @@ void add_format(const Command& command, std::optional<ImageFormat>& target, cons
     target = TRY(parse_image_format(text));
     return {};
   };
-  command.value("--format", "raw|qcow2", parse, help);
+  command.value("--format", kImageFormatChoices, parse, help);
 }
 
 // Scripts pass it to every command that starts a job.
@@ -27,7 +27,7 @@ void declare_import(const Command& volume, const Session& session) {
   };
   const auto flags = std::make_shared<Flags>();
   v1::CreateVolumeRequest& creation = flags->request.volume;
-  const Command command = volume.subcommand("import", "Make a volume from a raw or qcow2 image");
+  const Command command = volume.subcommand("import", "Make a volume from a raw, qcow2, VMDK or VHDX image");
   add_name(command, "NAME", *creation.mutable_name(), "The new volume").required();
   command.text("FILE", "", flags->request.file, "The image, or a block device").required();
   add_format(command, flags->request.format, "Without this, the first bytes decide");
@@ -53,12 +53,11 @@ void declare_export(const Command& volume, const Session& session) {
     bool insecure = false;
   };
   const auto flags = std::make_shared<Flags>();
-  const Command command =
-      volume.subcommand("export", "Write a volume, as of one moment, to a sparse raw or qcow2 file");
+  const Command command = volume.subcommand("export", "Write a volume, as of one moment, to an image file");
   add_name(command, "NAME", flags->request.volume, "The volume").required();
   command.text("FILE", "", flags->request.file, "The file to make or replace, or a block device").required();
   add_name(command, "--snapshot", flags->request.snapshot, "Without this, the volume as it is now");
-  add_format(command, flags->format, "Without this, qcow2 if the name ends in .qcow2");
+  add_format(command, flags->format, "Without this, as the name ends, or else sparse raw");
   command.address("--listen", flags->request.listen,
                   "Where a replica on another machine can reach this command");
   command.insecure(flags->insecure);
@@ -69,8 +68,7 @@ void declare_export(const Command& volume, const Session& session) {
     if (request.file == "-")
       return fail(ErrorCode::kInvalid, "FILE: an image cannot go to standard output; name a file");
     TRY(check_listen_address(request.listen, flags->insecure));
-    request.format = flags->format.value_or(to_lower(request.file).ends_with(".qcow2") ? ImageFormat::kQcow2
-                                                                                       : ImageFormat::kRaw);
+    request.format = flags->format.value_or(format_for_file_name(request.file));
     const v1::Volume exported = TRY(export_volume(manager, request, ProgressBar{}.handler()));
     session.print(exported, fmt::format("exported {} to {}", exported.name(), printable(request.file)));
     return {};

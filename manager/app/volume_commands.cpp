@@ -3,6 +3,7 @@
 #include "manager/model/names.h"
 #include "sparse/base/size.h"
 #include "sparse/base/text.h"
+#include "sparse/cli/terminal.h"
 
 namespace drover {
 namespace {
@@ -52,6 +53,9 @@ Result<void> create(const Session& session, Flags& flags, const ManagerClient& m
                         lacks_content(volume) ? "ing" : "ed", volume.name(), volume.data_source());
   // It is not a fresh copy.
   if (earlier && earlier->id() == volume.id()) outcome = volume.name() + " already exists";
+  if (volume.data_source().empty() && std::cmp_less(volume.replicas_size(), volume.number_of_replicas()) &&
+      !volume.reason().empty())
+    print_to(stderr, "{}: {}\n", volume.name(), printable(volume.reason()));
   session.print(volume, fmt::format("{}: {}", outcome, format_size(volume.size())));
   return {};
 }
@@ -66,6 +70,12 @@ Result<void> list(const Session& session, Flags& flags, const ManagerClient& man
 Result<void> get(const Session& session, Flags& flags, const ManagerClient& manager) {
   const auto volume = TRY(manager.get<v1::Volume>(volume_path(flags.name)));
   session.print(volume, as_text(volume));
+  return {};
+}
+
+Result<void> events(const Session& session, Flags& flags, const ManagerClient& manager) {
+  const auto story = TRY(manager.get<v1::EventList>(volume_path(flags.name) + "/events"));
+  session.print_list(story, as_text(story));
   return {};
 }
 
@@ -194,6 +204,7 @@ void declare_volume_commands(const Command& root, const Session& session) {
   command.alias("list");
   command.flag("--all", flags->all, "Also deleted volumes that still hold data");
   declare("get", "Describe a volume and its replicas", get);
+  declare("events", "Tell what has happened to a volume, the oldest first", events);
 
   command = declare("attach", "Serve a volume by NBD, and print its URI", attach);
   add_name(command, "--node", flags->node, "Where its controller runs");

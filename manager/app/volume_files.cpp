@@ -1,6 +1,7 @@
 #include "manager/app/volume_files.h"
 
 #include "engine/agent/pull.h"
+#include "engine/format/qemu_img.h"
 #include "engine/image/output_file.h"
 #include "engine/nbd/device_sink.h"
 #include "engine/nbd/nbd_client.h"
@@ -21,15 +22,16 @@ namespace {
 // Longer than a controller takes to drop a replica that hangs.
 constexpr Duration kNbdTimeout = std::chrono::seconds{60};
 
-Result<void> write_qcow2(const std::string& file, const v1::Volume& volume, const std::stop_token& stop) {
-  if (!has_tls()) return write_qcow2_to_blank_export(file, volume.endpoint(), stop);
+Result<void> write_with_qemu(const std::string& file, ImageFormat format, const v1::Volume& volume,
+                             const std::stop_token& stop) {
+  if (!has_tls()) return write_image_to_blank_export(file, format, volume.endpoint(), stop);
   // Only its owner may enter it.
   std::string folder = "/tmp/drover-import-XXXXXX";
   if (::mkdtemp(folder.data()) == nullptr) return fail_errno(errno, "make a folder in /tmp");
   Result<void> written = [&]() -> Result<void> {
     const NbdTunnel tunnel{TRY(Listener::on_unix_path(folder + "/socket")), TRY(endpoint_address(volume))};
-    return write_qcow2_to_blank_export(
-        file, fmt::format("nbd+unix:///{}?socket={}/socket", volume.name(), folder), stop);
+    return write_image_to_blank_export(
+        file, format, fmt::format("nbd+unix:///{}?socket={}/socket", volume.name(), folder), stop);
   }();
   log_if_failed(real_file_system().remove(folder));
   return written;
@@ -43,7 +45,7 @@ Result<void> write_image(Source& source, const std::string& file, ImageFormat fo
   const std::stop_callback hang_up{stop, [&device] { device->disconnect(); }};
   if (format == ImageFormat::kRaw)
     return copy_content(source, *make_blank_device_sink(*device), stop, on_progress);
-  TRY(write_qcow2(file, volume, stop));
+  TRY(write_with_qemu(file, format, volume, stop));
   TRY(source.check_unchanged());
   return device->run({BlockOperation::kFlush});
 }
@@ -124,7 +126,7 @@ Result<v1::Volume> export_volume(const ManagerClient& manager, const VolumeExpor
       return receive_snapshot(volume, snapshot, path, request, on_progress, manager.stop());
     const std::string raw = scratch_file_for(path);
     Result<void> written = receive_snapshot(volume, snapshot, raw, request, on_progress, manager.stop());
-    if (written) written = convert_to_qcow2(raw, path, manager.stop());
+    if (written) written = convert_image(raw, ImageFormat::kRaw, path, request.format, manager.stop());
     for (const std::string& scratch : {raw, incomplete_marker_of(raw)})
       log_if_failed(real_file_system().remove(scratch));
     return written;

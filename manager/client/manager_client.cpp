@@ -104,8 +104,9 @@ Result<void> ManagerClient::exchange(HttpRequest request, const Message* body, M
     }
     const Error error = response
                             ? error_in(*response)
-                            : fail(ErrorCode::kUnavailable, "cannot reach the manager at {}://{}: {}",
-                                   has_tls() ? "https" : "http", manager.text(), response.error().message());
+                            : fail(ErrorCode::kUnavailable, "cannot reach the manager at {}://{}: {}{}",
+                                   has_tls() ? "https" : "http", manager.text(), response.error().message(),
+                                   socket && !has_tls() ? "; if it speaks TLS, pass --tls-dir" : "");
     if (error.code() != ErrorCode::kUnavailable || (socket && !may_repeat)) return error;
     if (tries % managers_.size() != 0) continue;
     if (Clock::now() >= deadline) return error;

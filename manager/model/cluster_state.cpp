@@ -2,6 +2,7 @@
 
 #include "manager/model/json.h"
 #include "manager/model/store_move.h"
+#include "manager/model/stories.h"
 #include "sparse/base/log.h"
 #include "sparse/base/text.h"
 
@@ -13,6 +14,7 @@ constexpr const char* kVolumePrefix = "volumes/";
 constexpr const char* kNodePrefix = "nodes/";
 constexpr const char* kImagePrefix = "images/";
 constexpr const char* kBackupPrefix = "backups/";
+constexpr const char* kStoryPrefix = "events/";
 constexpr const char* kBackupTargetKey = "backup-target";
 constexpr Duration kConflictPatience = std::chrono::seconds{5};
 constexpr Duration kLongestRun = std::chrono::milliseconds{250};
@@ -35,7 +37,7 @@ Result<void> decode_as(Records& records, std::string_view prefix, const Record& 
   const std::string key = record.key.substr(prefix.size());
   std::optional<T> value;
   if (record.value) TRY(from_json(*record.value, value.emplace(), UnknownFields::kRefuse));
-  if constexpr (!std::is_same_v<T, v1::Node>) {
+  if constexpr (requires { value->id(); }) {
     if (value && value->id() != key) return fail(ErrorCode::kCorrupt, "it has the id {}", quote(value->id()));
   }
   store_in(records, key, std::move(value), record.version);
@@ -51,6 +53,7 @@ Result<void> decode_into(Records& records, const Record& record) {
   if (record.key == kBackupTargetKey)
     TRY(from_json(record.value.value_or("{}"), records.backup_target = {}, UnknownFields::kRefuse));
   TRY(decode_as<v1::Backup>(records, kBackupPrefix, record));
+  TRY(decode_as<v1::EventList>(records, kStoryPrefix, record));
   TRY(decode_as<v1::Volume>(records, kVolumePrefix, record));
   TRY(decode_as<v1::Node>(records, kNodePrefix, record));
   return decode_as<v1::Image>(records, kImagePrefix, record);
@@ -74,6 +77,7 @@ Transaction encode(const Records& records, Changes& changes) {
   encode(records.nodes, kNodePrefix, changes.nodes, transaction);
   encode(records.images, kImagePrefix, changes.images, transaction);
   encode(records.backups, kBackupPrefix, changes.backups, transaction);
+  encode(records.stories, kStoryPrefix, changes.stories, transaction);
   if (changes.backup_target) transaction.writes[kBackupTargetKey] = to_json(*changes.backup_target);
   if (changes.settings) transaction.writes[kSettingsKey] = to_json(*changes.settings);
   return transaction;
@@ -85,6 +89,7 @@ Records with_changes(Records records, Changes changes, Revision revision) {
   for (auto& [key, value] : changes.nodes) store_in(records, key, std::move(value), revision);
   for (auto& [key, value] : changes.images) store_in(records, key, std::move(value), revision);
   for (auto& [key, value] : changes.backups) store_in(records, key, std::move(value), revision);
+  for (auto& [key, value] : changes.stories) store_in(records, key, std::move(value), revision);
   if (changes.backup_target) records.backup_target = *changes.backup_target;
   if (changes.settings) records.settings = *changes.settings;
   return records;
@@ -165,6 +170,7 @@ Result<ClusterState::View> ClusterState::update(const Edit& edit, Leadership* le
     View before = view();
     Changes changes;
     TRY(edit(*before, changes));
+    const std::vector<News> news = extend_stories(*before, changes, WallClock::now());
     Transaction transaction = encode(*before, changes);
     if (transaction.writes.empty()) return before;
     transaction.writes[kFormatKey] = kFormat;
@@ -173,6 +179,7 @@ Result<ClusterState::View> ClusterState::update(const Edit& edit, Leadership* le
     last_commit_ = Clock::now();
     if (revision) {
       publish(with_changes(*before, std::move(changes), *revision));
+      log_news(news);
       return view();
     }
     if (revision.error().code() != ErrorCode::kRefused)

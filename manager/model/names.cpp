@@ -41,15 +41,17 @@ std::string DataSource::text() const {
 }
 
 Result<DataSource> parse_data_source(std::string_view text) {
-  if (text.starts_with(kVolumeScheme)) {
+  text = trim(text);
+  const std::string lower = to_lower(text);
+  if (lower.starts_with(kVolumeScheme)) {
     text.remove_prefix(kVolumeScheme.size());
     TRY(check_record_name(text));
     return DataSource{std::string{text}};
   }
-  const bool is_backup = text.starts_with(kBackupScheme);
+  const bool is_backup = lower.starts_with(kBackupScheme);
   const std::string_view scheme = is_backup ? kBackupScheme : kSnapshotScheme;
   const std::size_t slash = text.find('/', scheme.size());
-  if (!text.starts_with(scheme) || slash == std::string_view::npos)
+  if (!lower.starts_with(scheme) || slash == std::string_view::npos)
     return fail(ErrorCode::kInvalid, "{} is not vol://VOLUME, snap://VOLUME/SNAPSHOT or bk://VOLUME/BACKUP",
                 quote(text));
   DataSource source{std::string{text.substr(scheme.size(), slash - scheme.size())}};

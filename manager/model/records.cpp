@@ -37,6 +37,10 @@ void Records::set(const std::string& id, std::optional<v1::Backup> backup) {
   set_in(backups, id, std::move(backup));
 }
 
+void Records::set(const std::string& id, std::optional<v1::EventList> story) {
+  set_in(stories, id, std::move(story));
+}
+
 std::vector<const v1::Volume*> Records::volumes_by(By what, std::string_view subject) const {
   return look_up(volumes, index.ids(what, subject));
 }

@@ -31,6 +31,8 @@ void forget_progress(v1::Volume& volume) {
   for (v1::Replica& replica : *volume.mutable_replicas()) {
     replica.clear_reason();
     replica.clear_progress();
+    replica.clear_bytes_done();
+    replica.clear_bytes_total();
     forget_progress(*replica.mutable_rebuild());
   }
   for (v1::Snapshot& snapshot : *volume.mutable_snapshots()) snapshot.clear_actual_size();

@@ -22,6 +22,10 @@ inline constexpr const char* kCompleted = "completed";
 inline constexpr const char* kFailed = "failed";
 inline constexpr const char* kInProgress = "in-progress";
 inline constexpr const char* kCancelled = "cancelled";
+inline constexpr const char* kRunning = "running";
+// A reason starts with it too, while its job is so.
+inline constexpr const char* kQueued = "queued";
+inline constexpr const char* kWaiting = "waiting";
 
 inline constexpr const char* kUser = "user";
 inline constexpr const char* kCsi = "csi";
@@ -33,6 +37,12 @@ inline constexpr const char* kFlatten = "flatten";
 inline constexpr const char* kRebuild = "rebuild";
 inline constexpr const char* kSnapshot = "snapshot";
 inline constexpr const char* kExpand = "expand";
+inline constexpr const char* kRestore = "restore";
+inline constexpr const char* kRecovery = "recovery";
+inline constexpr const char* kRevert = "revert";
+inline constexpr const char* kVolume = "volume";
+inline constexpr const char* kAttach = "attach";
+inline constexpr const char* kReplica = "replica";
 
 inline constexpr const char* kFullCopy = "full-copy";
 inline constexpr const char* kLinked = "linked";

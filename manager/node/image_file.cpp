@@ -1,6 +1,6 @@
 #include "manager/node/image_file.h"
 
-#include "engine/format/image_format.h"
+#include "engine/format/qemu_img.h"
 #include "sparse/base/hash.h"
 #include "sparse/base/size.h"
 #include "sparse/transfer/content_digest.h"
@@ -42,10 +42,11 @@ Result<v1::ImageFacts> take_in_image(const std::string& arrived, const std::stri
   if (image.virtual_size == 0) return fail(ErrorCode::kRefused, "the image is empty");
   if (image.virtual_size > kMaxContentBytes)
     return fail(ErrorCode::kRefused, "the image is past the limit of {}", format_size(kMaxContentBytes));
-  TRY(image.format == ImageFormat::kRaw ? fs.rename(arrived, raw) : convert_qcow2(arrived, raw, stop));
+  TRY(image.format == ImageFormat::kRaw ? fs.rename(arrived, raw)
+                                        : convert_image(arrived, image.format, raw, ImageFormat::kRaw, stop));
   // A replica would read it as one, and see other bytes than were given.
   if (TRY(inspect(raw)).format != ImageFormat::kRaw)
-    return fail(ErrorCode::kRefused, "the image's content is itself a qcow2 image");
+    return fail(ErrorCode::kRefused, "the image's content is itself an image that is not raw");
   facts.set_size(image.virtual_size);
   facts.set_digest(TRY(digest_content(*TRY(open_file_source(fs, raw)), stop)));
   if (!expected.digest().empty() && expected.digest() != facts.digest())

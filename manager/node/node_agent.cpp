@@ -4,6 +4,7 @@
 #include <set>
 
 #include "engine/replica/create_replica.h"
+#include "engine/replica/data_map.h"
 #include "manager/model/json.h"
 #include "manager/model/names.h"
 #include "sparse/base/log.h"
@@ -20,6 +21,7 @@ constexpr Duration kHeartbeat = std::chrono::seconds{2};
 constexpr Duration kProgressInterval = std::chrono::milliseconds{250};
 constexpr std::uint32_t kPortsPerProcess = 10;
 constexpr std::uint64_t kMaxIdentityBytes = 4096;
+constexpr std::uint32_t kMostMapCells = 1024;
 
 Result<std::string> find_engine_program() {
   std::error_code error;
@@ -217,6 +219,7 @@ Result<void> NodeAgent::start_process(const v1::ProcessSpec& spec) {
   } else {
     // Never with --size: a replica that has been lost must not come back blank.
     arguments = {options_.engine_program, "replica", replica_directory(spec.name())};
+    if (!spec.volume().empty()) arguments.push_back("--volume=" + spec.volume());
     if (!spec.image().empty()) {
       TRY(check_name(spec.image()));
       arguments.push_back("--backing-file=" + images_.path_of(spec.image()));
@@ -224,8 +227,8 @@ Result<void> NodeAgent::start_process(const v1::ProcessSpec& spec) {
   }
   arguments.push_back("--listen=" + address);
   if (options_.insecure) arguments.emplace_back("--insecure");
-  return processes_.start(
-      {spec.name(), address, spec.has_controller(), std::move(arguments), options_.cgroup});
+  return processes_.start({spec.name(), address, spec.has_controller(), std::move(arguments), options_.cgroup,
+                           spec.has_controller() ? spec.controller().volume() : spec.volume()});
 }
 
 Result<void> NodeAgent::stop_process(const v1::ThingName& process) {
@@ -265,6 +268,17 @@ Result<void> NodeAgent::prepare_image(const v1::ImagePrepareRequest& request) {
 Result<void> NodeAgent::send_image(const v1::ImageSendRequest& request, const std::stop_token& stop) {
   TRY(check_name(request.name()));
   return images_.send(request, stop);
+}
+
+Result<v1::DataMap> NodeAgent::map_replica(const v1::ReplicaMapRequest& request) const {
+  TRY(check_name(request.name()));
+  const DataMap map = TRY(read_data_map(real_file_system(), replica_directory(request.name()),
+                                        request.snapshot(), kMostMapCells));
+  v1::DataMap reply;
+  reply.set_size(map.size);
+  reply.set_cell_bytes(map.cell_bytes);
+  reply.mutable_data_bytes()->Add(map.data_bytes.begin(), map.data_bytes.end());
+  return reply;
 }
 
 }  // namespace drover

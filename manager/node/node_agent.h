@@ -43,6 +43,7 @@ class NodeAgent {
   Result<void> discard(const v1::ThingName& thing);
   Result<void> prepare_image(const v1::ImagePrepareRequest& request);
   Result<void> send_image(const v1::ImageSendRequest& request, const std::stop_token& stop);
+  Result<v1::DataMap> map_replica(const v1::ReplicaMapRequest& request) const;
 
  private:
   Result<void> claim_directory();

@@ -49,6 +49,11 @@ Result<v1::NodeReport> NodeClient::prepare_image(const v1::ImagePrepareRequest& 
   return peer_->call(&Stub::ImagePrepare, request, stop, kQueryDeadline);
 }
 
+Result<v1::DataMap> NodeClient::map_replica(const v1::ReplicaMapRequest& request,
+                                            const std::stop_token& stop) const {
+  return peer_->call(&Stub::ReplicaMap, request, stop, kQueryDeadline);
+}
+
 Result<void> NodeClient::send_image(const v1::ImageSendRequest& request, const std::stop_token& stop) const {
   return peer_->order(&Stub::ImageSend, request, stop);
 }

@@ -24,6 +24,7 @@ class NodeClient {
   Result<v1::NodeReport> prepare_image(const v1::ImagePrepareRequest& request,
                                        const std::stop_token& stop) const;
   Result<void> send_image(const v1::ImageSendRequest& request, const std::stop_token& stop) const;
+  Result<v1::DataMap> map_replica(const v1::ReplicaMapRequest& request, const std::stop_token& stop) const;
 
  private:
   std::shared_ptr<const RpcPeer> peer_;

@@ -1,5 +1,7 @@
 #include "manager/node/node_service.h"
 
+#include <mutex>
+
 #include "engine/rpc/grpc_support.h"
 #include "proto/node.grpc.pb.h"
 
@@ -40,6 +42,13 @@ class NodeService final : public v1::NodeService::Service {
     const Result<void> meant = check_instance(*context, agent_.disk_id());
     return to_status(meant ? agent_.send_image(*request, CallerWatch{*context}.token()) : meant);
   }
+  Status ReplicaMap(ServerContext* context, const v1::ReplicaMapRequest* request,
+                    v1::DataMap* reply) override {
+    const Result<void> meant = check_instance(*context, agent_.disk_id());
+    if (!meant) return to_status(meant);
+    const std::lock_guard lock{mapping_};
+    return context->IsCancelled() ? Status::CANCELLED : to_status(agent_.map_replica(*request), reply);
+  }
 
  private:
   template <class Request>
@@ -51,6 +60,8 @@ class NodeService final : public v1::NodeService::Service {
   }
 
   NodeAgent& agent_;
+  // One map at a time, since each loads the extents of a whole chain.
+  std::mutex mapping_;
 };
 
 }  // namespace

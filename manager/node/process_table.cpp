@@ -44,8 +44,8 @@ ProcessTable::~ProcessTable() {
 void ProcessTable::nudge() const { ::eventfd_write(nudges_.get(), 1); }
 
 void ProcessTable::add(const std::string& name, ChildProcess process, const std::string& address,
-                       bool is_controller) {
-  Entry& entry = entries_[name] = {.is_controller = is_controller};
+                       bool is_controller, const std::string& volume) {
+  Entry& entry = entries_[name] = {.is_controller = is_controller, .volume = volume};
   entry.info.set_pid(process.pid());
   entry.info.set_address(address);
   if (std::error_code error; stdfs::exists(run_directory_ + name + "/ready", error))
@@ -66,9 +66,11 @@ Result<void> ProcessTable::adopt() {
     }
     std::string address;
     bool is_controller = false;
-    std::ifstream{run_directory_ + name + "/address"} >> address >> is_controller;
+    std::string volume;
+    std::ifstream{run_directory_ + name + "/address"} >> address >> is_controller >> volume;
+    const LogScope scope{{volume}};
     log_info("adopted {}, which is process {}", name, process->pid());
-    add(name, std::move(*process), address, is_controller);
+    add(name, std::move(*process), address, is_controller, volume);
   }
   watcher_ = std::jthread{std::bind_front(&ProcessTable::watch, this)};
   return {};
@@ -83,12 +85,13 @@ Result<void> ProcessTable::start(Launch launch) {
   std::error_code error;
   stdfs::create_directory(folder, error);
   if (error) return fail_errno(error.value(), "make {}", folder);
-  if (!(std::ofstream{folder + "/address"} << launch.address << ' ' << launch.is_controller << std::flush))
+  if (!(std::ofstream{folder + "/address"} << launch.address << ' ' << launch.is_controller << ' '
+                                           << launch.volume << std::flush))
     return fail_errno(errno, "write to {}", folder);
   launch.arguments.push_back("--ready-file=" + folder + "/ready");
   add(launch.name,
       TRY(ChildProcess::start(std::move(launch.arguments), folder + "/lock", folder + "/log", launch.cgroup)),
-      launch.address, launch.is_controller);
+      launch.address, launch.is_controller, launch.volume);
   return {};
 }
 
@@ -139,9 +142,9 @@ std::string ProcessTable::close_folder(const std::string& name) {
   from.seekg(static_cast<std::streamoff>(size_of(own_log) - std::min(size_of(own_log), kKeptLogBytes)));
   std::ofstream to{log_path_, std::ios::app};
   std::string last;
-  for (std::string line; std::getline(from, line); last = line) to << name << ": " << line << '\n';
+  for (std::string line; std::getline(from, line); last = line) to << log_line_of_process(name, line) << '\n';
   stdfs::remove_all(run_directory_ + name, ignored);
-  return printable(last);
+  return last;
 }
 
 void ProcessTable::note_exit(const std::string& name) {
@@ -152,12 +155,12 @@ void ProcessTable::note_exit(const std::string& name) {
     entries_.erase(name);
     return ended_.notify_all();
   }
-  constexpr std::string_view kComplaint = "drover-engine: ";
   entry.process.reset();
   entry.info.set_state(v1::ProcessInfo::EXITED);
   entry.info.set_error(signal == 0 ? "its process ended"
                                    : fmt::format("its process was killed by signal {}", signal));
-  if (last_line.starts_with(kComplaint)) entry.info.set_error(last_line.substr(kComplaint.size()));
+  if (const auto failure = failure_in_log_line("drover-engine", last_line)) entry.info.set_error(*failure);
+  const LogScope scope{{entry.volume}};
   log_warning("{}: {}", name, entry.info.error());
 }
 

@@ -23,6 +23,7 @@ class ProcessTable {
     // The program's path first. --ready-file is added.
     std::vector<std::string> arguments;
     std::string cgroup;
+    std::string volume;  // For the log.
   };
 
   ProcessTable(const std::string& data_directory, std::function<void()> on_change);
@@ -44,11 +45,13 @@ class ProcessTable {
     std::optional<ChildProcess> process;  // Absent once it has exited.
     v1::ProcessInfo info;
     bool is_controller = false;
+    std::string volume;
     Clock::time_point kill_at = Clock::time_point::max();
   };
 
   // These need mutex_ held.
-  void add(const std::string& name, ChildProcess process, const std::string& address, bool is_controller);
+  void add(const std::string& name, ChildProcess process, const std::string& address, bool is_controller,
+           const std::string& volume);
   bool stop_locked(const std::string& name);
   void note_exit(const std::string& name);
   // Moves the end of a process's log to the node's, and removes its folder. Gives the last line.

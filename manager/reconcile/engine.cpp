@@ -87,10 +87,7 @@ std::vector<v1::Replica*> gather_replicas(Pass& pass) {
   if (std::ranges::any_of(running, &v1::Replica::current) ||
       (books.has_salvage_requested() && !running.empty()))
     return running;
-  if (pass.has_content()) {
-    pass.explain(
-        "no replica with the newest data is at hand; if they are lost for good, run `drover volume salvage`");
-  }
+  if (pass.has_content()) pass.explain(why_none_serves(pass));
   return {};
 }
 

@@ -61,6 +61,8 @@ void observe_membership(Pass& pass) {
       replica.clear_reason();
       replica.clear_rebuild();
       replica.clear_progress();
+      replica.clear_bytes_done();
+      replica.clear_bytes_total();
       if (replica.has_setback() && pass.has_passed(replica.setback().at(), kPatience))
         replica.clear_setback();
     } else if (replica.joined() && !replica.rebuild().running()) {

@@ -71,6 +71,9 @@ void place_replicas(Pass& pass);
 void decide_rebuilds(Pass& pass);
 void issue_tickets(Pass& pass);
 
+// For a volume that has no usable replica.
+std::string why_none_serves(const Pass& pass);
+
 // How to get there.
 void drive_engine(Pass& pass);
 void drive_replicas(Pass& pass);

@@ -38,7 +38,9 @@ void follow(Pass& pass, v1::Replica& replica) {
   }
   const auto& jobs = pass.report->rebuilds().replicas();
   const auto job = jobs.find("tcp://" + replica.listed_address());
-  if (job == jobs.end() || std::cmp_equal(job->second.progress(), replica.progress())) return;
+  if (job == jobs.end() || job->second.bytes_done() == replica.bytes_done()) return;
+  replica.set_bytes_done(job->second.bytes_done());
+  replica.set_bytes_total(job->second.bytes_total());
   replica.set_progress(job->second.progress());
   *replica.mutable_rebuild()->mutable_since() = pass.now();
 }

@@ -71,6 +71,7 @@ void drive_process(Pass& pass, const v1::Replica& replica) {
   v1::ProcessSpec spec;
   spec.set_name(replica.name());
   spec.set_image(pass.books().image_id());
+  spec.set_volume(pass.volume.name());
   // A controller finds it again by itself, if it comes back where it was.
   if (const auto address = parse_host_port(replica.address())) spec.set_preferred_port(address->port);
   pass.tell_agent(replica.node(), "start " + replica.name(), spec);
@@ -94,6 +95,18 @@ void observe_replicas(Pass& pass) {
     if (absence.empty() && pass.world.is_ready(replica.node()) && (replica.current() || !replica.joined()))
       replica.clear_failed_at();
   }
+}
+
+std::string why_none_serves(const Pass& pass) {
+  const auto& replicas = pass.volume.replicas();
+  const auto is_absent = [&pass](const v1::Replica& each) { return !absence_of(pass, each).empty(); };
+  if (replicas.empty() || !std::ranges::all_of(replicas, is_absent))
+    return "no replica with the newest data is at hand; if they are lost for good, run `drover volume "
+           "salvage`";
+  std::string reason = "no replica is at hand";
+  for (const v1::Replica& each : replicas)
+    reason += fmt::format("; {}: {}", each.node(), absence_of(pass, each));
+  return reason;
 }
 
 void drive_replicas(Pass& pass) {

@@ -46,7 +46,18 @@ bool has_lost_its_purpose(const Pass& pass, const v1::Snapshot& snapshot) {
   return (clone == nullptr || !is_cloning(*clone)) && find_ticket(pass.volume, snapshot.owner()) == nullptr;
 }
 
-void note_layer(v1::Volume& volume, const v1::LayerInfo& layer) {
+using LayersByName = std::map<std::string_view, const v1::LayerInfo*>;
+
+// The nearest that is not removed, or nothing.
+std::string parent_of(const v1::LayerInfo* layer, const LayersByName& layers) {
+  for (std::size_t steps = 0; steps < layers.size() && layers.contains(layer->parent()); ++steps) {
+    layer = layers.at(layer->parent());
+    if (!layer->removed()) return layer->name();
+  }
+  return "";
+}
+
+void note_layer(v1::Volume& volume, const v1::LayerInfo& layer, const std::string& parent) {
   v1::Snapshot* snapshot = find_by(*volume.mutable_snapshots(), layer.name(), &v1::Snapshot::name);
   if (snapshot == nullptr) {
     // A clone's first snapshot, or one that was taken with drover-engine.
@@ -60,6 +71,7 @@ void note_layer(v1::Volume& volume, const v1::LayerInfo& layer) {
   snapshot->clear_error();
   snapshot->set_size(layer.size());
   snapshot->set_id(layer.id());
+  snapshot->set_parent(parent);
   snapshot->set_actual_size(layer.allocated_bytes());
 }
 
@@ -150,14 +162,17 @@ void observe_snapshots(Pass& pass) {
   if (const StepOutcome* purge = pass.outcome_of(kPurge); purge != nullptr && purge->has_succeeded())
     pass.books().set_purge_wanted(false);
   std::set<std::string> present;
+  LayersByName layers;
+  for (const v1::LayerInfo& layer : pass.report->layers()) layers[layer.name()] = &layer;
   volume.set_actual_size(0);
   volume.set_shared_size(0);
   for (const v1::LayerInfo& layer : pass.report->layers()) {
     layer.level() == 0 ? volume.set_actual_size(volume.actual_size() + layer.allocated_bytes())
                        : volume.set_shared_size(volume.shared_size() + layer.allocated_bytes());
+    if (layer.name() == kHead) volume.set_head_parent(parent_of(&layer, layers));
     if (layer.removed() || layer.name() == kHead) continue;
     present.insert(layer.name());
-    note_layer(volume, layer);
+    note_layer(volume, layer, parent_of(&layer, layers));
   }
   erase_where(*volume.mutable_snapshots(), [&](const v1::Snapshot& each) {
     const bool is_gone =

@@ -116,6 +116,12 @@ const char* mode_of(const Pass& pass, const v1::Replica& replica) {
 
 void summarise(Pass& pass) {
   v1::Volume& volume = pass.volume;
+  // It matters more than that no node fits another replica.
+  if (pass.has_content() && !is_shallow(volume) && !volume.deleting() && !volume.has_engine() &&
+      !pass.has_usable_replica()) {
+    volume.clear_reason();
+    pass.explain(why_none_serves(pass));
+  }
   if (const std::string failure = pass.first_failure(); !failure.empty()) {
     volume.clear_reason();
     pass.explain(failure);

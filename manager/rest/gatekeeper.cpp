@@ -78,9 +78,9 @@ std::optional<HttpResponse> refusal_for(const HttpRequest& request, Role role) {
   if (role == Role::kReadOnly)
     return problem_reply(fail(ErrorCode::kDenied, "the role read-only may change nothing"));
   HttpResponse refusal = problem_reply(
-      Error{ErrorCode::kDenied,
-            has_token ? "the token is not known"
-                      : "show a client certificate that has a role, or a token in DROVER_TOKEN"},
+      Error{ErrorCode::kDenied, has_token ? "the token is not known"
+                                          : "show a client certificate that has a role (tls.crt in "
+                                            "--tls-dir), or a token in DROVER_TOKEN"},
       kUnauthorized);
   refusal.headers.set("www-authenticate", "Bearer");
   return refusal;

@@ -2,6 +2,8 @@
 
 #include <nlohmann/json.hpp>
 
+#include <sstream>
+
 #include "proto/manager.pb.h"
 #include "sparse/base/text.h"
 
@@ -12,8 +14,6 @@ namespace pb = google::protobuf;
 using Json = nlohmann::json;
 
 constexpr std::string_view kContract =
-#include <sstream>
-
 #include "proto/manager.proto.inc"
     ;
 
@@ -116,6 +116,7 @@ std::string describe_as_openapi(const std::vector<Route>& routes) {
   Schemas schemas;
   Json paths;
   for (const Route& route : routes) {
+    if (route.content_type != kJsonContentType) continue;
     Json& operation = paths[route.path][to_lower(route.method)];
     operation = {{"operationId", route.id}, {"summary", route.summary}, {"parameters", parameters_of(route)}};
     if (route.request != nullptr) operation["requestBody"]["content"] = schemas.content_of(route.request);

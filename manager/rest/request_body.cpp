@@ -25,8 +25,10 @@ Result<void> set_field(Message& request, const FieldDescriptor& field, const Jso
   if (value.is_null()) return {};
   if (field.is_map()) return set_labels(request, field, value);
   if (field.type() == FieldDescriptor::TYPE_BOOL) {
-    if (!value.is_boolean()) return fail(ErrorCode::kInvalid, "it must be true or false");
-    fields.SetBool(&request, &field, value.get<bool>());
+    if (!value.is_boolean() && !value.is_string())
+      return fail(ErrorCode::kInvalid, "it must be true or false");
+    fields.SetBool(&request, &field,
+                   value.is_boolean() ? value.get<bool>() : TRY(parse_boolean(value.get<std::string>())));
   } else if (field.type() == FieldDescriptor::TYPE_UINT32) {
     const auto number = value.is_string()            ? parse_unsigned(value.get<std::string>())
                         : value.is_number_unsigned() ? std::optional{value.get<std::uint64_t>()}

@@ -15,6 +15,10 @@ constexpr Duration kClosingPatience = std::chrono::seconds{2};
 constexpr unsigned kCreated = 201;
 constexpr unsigned kMethodNotAllowed = 405;
 constexpr unsigned kTooLarge = 413;
+// The page may use only its own files and the API, may make no markup from text, and may not be framed.
+constexpr const char* kContentPolicy =
+    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 
 std::string_view take_segment(std::string_view& path) {
   path.remove_prefix(1);
@@ -53,7 +57,7 @@ RestServer::RestServer(Listener listener, std::vector<Route> routes, RequestGuar
 Result<HttpResponse> RestServer::invoke(const Route& route, Call call, HttpConnection& connection,
                                         const HttpRequest& request) const {
   for (const auto& [name, value] : request.query) {
-    if (std::ranges::count(route.query, name, &Route::Parameter::name) == 0)
+    if (!route.is_open && std::ranges::count(route.query, name, &Route::Parameter::name) == 0)
       return fail(ErrorCode::kInvalid, "unknown query parameter {}", quote(name));
   }
   if (to_lower(request.headers.text("expect")) == "100-continue")
@@ -68,14 +72,16 @@ Result<HttpResponse> RestServer::invoke(const Route& route, Call call, HttpConne
   TRY(connection.read_body(mutable_bytes_of(call.body)));
   HttpResponse response{.body = TRY(route.serve(call))};
   if (call.created) response.status = kCreated;
+  if (route.content_type != kJsonContentType) response.headers.set("content-type", route.content_type);
   return response;
 }
 
 HttpResponse RestServer::answer(HttpConnection& connection, const HttpRequest& request) const {
   if (const Result<void> allowed = guard_.check(request.headers); !allowed)
     return problem_reply(allowed.error());
-  if (request.path != "/healthz") {
-    const Role role = gatekeeper_.role_of(request, connection.socket().peer_role());
+  const auto is_open = [&request](const Route& route) { return route.is_open && route.path == request.path; };
+  const Role role = gatekeeper_.role_of(request, connection.socket().peer_role());
+  if (std::ranges::none_of(routes_, is_open)) {
     if (auto refusal = refusal_for(request, role)) return std::move(*refusal);
     if (has_full_access(role)) connection.socket().mark_proven();
   }
@@ -87,7 +93,8 @@ HttpResponse RestServer::answer(HttpConnection& connection, const HttpRequest& r
     const auto names = match(route.path, request.path);
     if (!names) continue;
     if (route.method == request.method) {
-      const Result<HttpResponse> response = invoke(route, {*names}, connection, request);
+      const Result<HttpResponse> response =
+          invoke(route, {.names = *names, .role = role}, connection, request);
       return response ? *response : problem_reply(response.error());
     }
     methods += (methods.empty() ? "" : ", ") + route.method;
@@ -113,8 +120,11 @@ void RestServer::serve(Socket& socket) const {
     HttpResponse response = request ? answer(connection, *request) : problem_reply(request.error());
     is_last = !request || connection.has_unread_body() || request->method == "HEAD" ||
               to_lower(request->headers.text("connection")) == "close";
-    response.body += '\n';
-    response.headers.set("content-type", "application/json");
+    if (response.headers.text("content-type").empty()) {
+      response.body += '\n';
+      response.headers.set("content-type", kJsonContentType);
+    }
+    response.headers.set("content-security-policy", kContentPolicy);
     response.headers.set("x-content-type-options", "nosniff");
     response.headers.set("cache-control", "no-store");
     if (is_last) response.headers.set("connection", "close");

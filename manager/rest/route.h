@@ -10,6 +10,7 @@
 namespace drover {
 
 inline constexpr std::size_t kMaxRequestBytes = std::size_t{64} * 1024;
+inline constexpr const char* kJsonContentType = "application/json";
 
 struct Call {
   // The values of the path's {parameters}, in their order.
@@ -20,6 +21,7 @@ struct Call {
   // Set by a handler that has made something new.
   bool created = false;
   std::function<bool()> has_caller_left;
+  Role role = Role::kNone;
 };
 
 // One operation of the REST API. The server and the OpenAPI description are both made from these.
@@ -35,6 +37,10 @@ struct Route {
   std::string summary;
   std::vector<Parameter> query;
   bool may_create = false;
+  // It needs no certificate or token.
+  bool is_open = false;
+  // Only JSON is in the description.
+  std::string content_type = kJsonContentType;
 
   const google::protobuf::Descriptor* request = nullptr;  // Null if it takes no body.
   const google::protobuf::Descriptor* reply = nullptr;

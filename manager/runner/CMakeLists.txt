@@ -1,4 +1,4 @@
 drover_library(manager_runner
   SOURCES node_watches.cpp reconciler.cpp step_calls.cpp step_runner.cpp wake_rules.cpp work_queue.cpp
-  PUBLIC manager_node manager_reconcile
+  PUBLIC manager_metrics manager_node manager_reconcile
   PRIVATE engine_backup)

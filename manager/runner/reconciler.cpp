@@ -32,22 +32,6 @@ void stage(Changes& changes, const v1::Backup& before, const std::optional<v1::B
   changes.may_be_lost = after && differ_only_in_progress(before, *after);
 }
 
-void log_change(const v1::Backup& before, const v1::Backup& after) {
-  if (after.state() != before.state())
-    log_info("{}: {}{}{}", text_of(after), after.state(), after.error().empty() ? "" : ": ", after.error());
-}
-
-void log_change(const v1::Volume& before, const v1::Volume& after) {
-  const v1::CloneStatus& clone = after.clone_status();
-  if (clone.state() != before.clone_status().state())
-    log_info("{}: the clone is {}{}", after.name(), clone.state(),
-             clone.state() == word::kFailed ? ": " + clone.error() : "");
-  if (after.state() != before.state() || after.robustness() != before.robustness()) {
-    log_info("{}: {}, {}{}{}", after.name(), after.state(), after.robustness(),
-             after.reason().empty() ? "" : ": ", after.reason());
-  }
-}
-
 void log_change(const v1::Image& before, const v1::Image& after) {
   if (after.state() != before.state())
     log_info("image {}: {}{}{}", after.name(), after.state(), after.error().empty() ? "" : ": ",
@@ -82,6 +66,11 @@ Reconciler::Reconciler(ClusterState& state, std::string name)
 
 Reconciler::~Reconciler() { queue_.close(); }
 
+bool Reconciler::leads() {
+  const std::scoped_lock lock{desks_mutex_};
+  return term_ != nullptr;
+}
+
 void Reconciler::stand_for_leader(const std::stop_token& stop) {
   for (std::string complaint; !stop.stop_requested();) {
     Result<std::unique_ptr<Leadership>> leadership = state_.store().lead(name_, stop);
@@ -99,6 +88,7 @@ void Reconciler::stand_for_leader(const std::stop_token& stop) {
       // The last leader may have written what it had from newer reports.
       nodes_.start_afresh();
     }
+    meter_.begin_term();
     begin_or_end(std::make_shared<Term>(std::move(*leadership)));
     wait_for_stop(NestedStop{stop, lost}.token());
     if (!stop.stop_requested()) log_warning("this manager no longer leads");
@@ -141,7 +131,7 @@ void Reconciler::follow_records(const std::stop_token& stop) {
   }
 }
 
-Reconciler::Desk& Reconciler::desk_of(const std::string& id, const std::string& owner,
+Reconciler::Desk& Reconciler::desk_of(const std::string& id, const LogSubject& owner,
                                       const std::shared_ptr<Term>& term) {
   const std::scoped_lock lock{desks_mutex_};
   std::unique_ptr<Desk>& desk = desks_[id];
@@ -165,6 +155,7 @@ Observation Reconciler::observe(const v1::Volume& volume, Desk& desk, const std:
   desk.engine = engine.name();
   if (!desk.controller) desk.controller.emplace(*address, stop, engine.name());
   seen.engine = desk.controller->until(stop).report();
+  if (seen.engine && *seen.engine) meter_.note_counters(volume.id(), (*seen.engine)->counters());
   return seen;
 }
 
@@ -191,10 +182,14 @@ void Reconciler::carry_out(const std::string& id, Table<T> Records::* table, con
         },
         desk.term->leadership.get());
     if (!stored) {
-      log_warning("{}: {}", before->name(), stored.error().message());
+      log_warning("store the record: {}", stored.error().message());
       return queue_.wake(id, kStoreRetryPause);
     }
-    if (plan.record) log_change(*before, *plan.record);
+    if constexpr (std::is_same_v<T, v1::Image>) {
+      if (plan.record) log_change(*before, *plan.record);
+    } else {
+      if (plan.record) meter_.note_happenings(id, happenings_between(before.get(), *plan.record));
+    }
   }
   if (plan.wake_at) queue_.wake(id, *plan.wake_at - WallClock::now());
   const auto perform = [this, controller = desk.controller, term = desk.term](
@@ -219,18 +214,19 @@ void Reconciler::visit(const std::string& id, const std::stop_token& stop) {
   const bool is_stale = desks_.contains(id) && desks_.at(id)->term != term;
   lock.unlock();
   if (is_stale) close_desk(id);
-  if (!term) return;
   const ClusterState::View records = state_.view();
+  if (!term) return records->volumes.contains(id) ? void() : meter_.forget(id);
   if (const v1::Volume* volume = find_in(records->volumes, id)) {
-    Desk& desk = desk_of(id, volume->name(), term);
+    const LogScope scope{{volume->name()}};
+    Desk& desk = desk_of(id, {volume->name()}, term);
     const Observation seen = observe(*volume, desk, stop);
     const auto reconcile = [&seen](const World& world, const v1::Volume& now) {
       return reconcile_volume(world, now, seen);
     };
     return carry_out<v1::Volume>(id, &Records::volumes, reconcile, desk, stop);
   }
-  if (const v1::Image* image = find_in(records->images, id)) {
-    Desk& desk = desk_of(id, "image " + image->name(), term);
+  if (records->images.contains(id)) {
+    Desk& desk = desk_of(id, {.job = "image"}, term);
     const StepOutcomes outcomes = desk.steps.outcomes();
     const auto reconcile = [&outcomes](const World& world, const v1::Image& now) {
       return reconcile_image(world, now, outcomes);
@@ -238,7 +234,8 @@ void Reconciler::visit(const std::string& id, const std::stop_token& stop) {
     return carry_out<v1::Image>(id, &Records::images, reconcile, desk, stop);
   }
   if (const v1::Backup* backup = find_in(records->backups, id); backup != nullptr && !is_at_rest(*backup)) {
-    Desk& desk = desk_of(id, text_of(*backup), term);
+    const LogScope scope{{backup->volume(), word::kBackup}};
+    Desk& desk = desk_of(id, {backup->volume(), word::kBackup}, term);
     const StepOutcomes outcomes = desk.steps.outcomes();
     const auto reconcile = [&outcomes](const World& world, const v1::Backup& now) {
       return reconcile_backup(world, now, outcomes);
@@ -246,6 +243,7 @@ void Reconciler::visit(const std::string& id, const std::stop_token& stop) {
     return carry_out<v1::Backup>(id, &Records::backups, reconcile, desk, stop);
   }
   close_desk(id);
+  meter_.forget(id);
 }
 
 }  // namespace drover

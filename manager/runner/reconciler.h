@@ -1,9 +1,11 @@
 #pragma once
 
+#include "manager/metrics/meter.h"
 #include "manager/model/cluster_state.h"
 #include "manager/reconcile/reconcile.h"
 #include "manager/runner/node_watches.h"
 #include "manager/runner/work_queue.h"
+#include "sparse/base/log.h"
 
 namespace drover {
 
@@ -15,6 +17,9 @@ class Reconciler {
   ~Reconciler();
 
   std::shared_ptr<const NodeViews> node_views() { return nodes_.views(); }
+  Result<NodeClient> client_of(const std::string& node) { return nodes_.client_of(node); }
+  Readings readings() { return meter_.read(); }
+  bool leads();
 
  private:
   struct Desk;
@@ -27,7 +32,7 @@ class Reconciler {
   void close_desk(const std::string& id);
   void follow_records(const std::stop_token& stop);
   void visit(const std::string& id, const std::stop_token& stop);
-  Desk& desk_of(const std::string& id, const std::string& owner, const std::shared_ptr<Term>& term);
+  Desk& desk_of(const std::string& id, const LogSubject& owner, const std::shared_ptr<Term>& term);
   Observation observe(const v1::Volume& volume, Desk& desk, const std::stop_token& stop);
   template <class T>
   void carry_out(const std::string& id, Table<T> Records::* table, const Reconcile<T>& reconcile, Desk& desk,
@@ -35,6 +40,7 @@ class Reconciler {
 
   ClusterState& state_;
   const std::string name_;
+  Meter meter_;
   WorkQueue queue_;
   NodeWatches nodes_;
   std::mutex desks_mutex_;      // Guards the next two.

@@ -18,11 +18,30 @@ bool is_transfer(const Step& step) {
          std::holds_alternative<v1::ReplicaAddRequest>(call);
 }
 
+template <class... Calls>
+bool is_one_of(const ControllerCall& call) {
+  return (std::holds_alternative<Calls>(call) || ...);
+}
+
+const char* job_of(const Step& step) {
+  const auto* call = std::get_if<ControllerCall>(&step.call);
+  if (call == nullptr) return word::kVolume;
+  if (is_one_of<v1::VolumeCloneRequest>(*call))
+    return std::get<v1::VolumeCloneRequest>(*call).spec().has_backup() ? word::kRestore : word::kClone;
+  if (is_one_of<v1::ReplicaAddRequest>(*call)) return word::kRebuild;
+  if (is_one_of<v1::FlattenOrder>(*call)) return word::kFlatten;
+  if (is_one_of<v1::SnapshotCreateRequest, RemoveSnapshot, Purge>(*call)) return word::kSnapshot;
+  if (is_one_of<RevertTo>(*call)) return word::kRevert;
+  if (is_one_of<v1::VolumeExpandRequest>(*call)) return word::kExpand;
+  return is_one_of<v1::FrontendSetRequest>(*call) ? word::kAttach : word::kReplica;
+}
+
 }  // namespace
 
-void StepRunner::record(const std::string& what, Entry& entry, Result<void> result) const {
+void StepRunner::record(const std::string& what, Entry& entry, Result<void> result) {
+  const LogScope scope{entry.subject};
   if (!result && result.error().code() != ErrorCode::kCancelled)
-    log_warning("{}: {}: {}", owner_, what, result.error().message());
+    log_warning("{}: {}", what, result.error().message());
   entry.outcome = {.result = std::move(result), .failures = entry.outcome.failures};
   entry.outcome.failures += entry.outcome.result ? 0 : 1;
   entry.not_before = Clock::now() + kFirstRepeatDelay * (1U << std::min(entry.runs++, kMostDoublings));
@@ -65,7 +84,8 @@ void StepRunner::run(const std::vector<Step>& steps, const Perform& perform, con
       wake_(entry.not_before - Clock::now());
       continue;
     }
-    if (entry.runs == 0) log_info("{}: {}", owner_, step.what);
+    entry.subject = {owner_.volume, owner_.job.empty() ? job_of(step) : owner_.job};
+    if (const LogScope scope{entry.subject}; entry.runs == 0) log_info("{}", step.what);
     if (is_transfer(step) || std::holds_alternative<AgentCall>(step.call)) begin(entry, step, perform, stop);
     if (!is_transfer(step)) brief.push_back(&step);
   }

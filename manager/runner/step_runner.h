@@ -5,6 +5,7 @@
 #include <thread>
 
 #include "manager/reconcile/plan.h"
+#include "sparse/base/log.h"
 
 namespace drover {
 
@@ -15,8 +16,9 @@ class StepRunner {
   using Report = std::function<void(const v1::BackupReport&)>;
   using Perform = std::function<Result<void>(const Step&, const Report&, const std::stop_token&)>;
 
+  // `owner` is what the log says of the record; with no job, each step names its own.
   // `wake` is called, from any thread, to have the record looked at again after a delay.
-  StepRunner(std::string owner, std::function<void(Duration)> wake)
+  StepRunner(LogSubject owner, std::function<void(Duration)> wake)
       : owner_{std::move(owner)}, wake_{std::move(wake)} {}
 
   StepOutcomes outcomes();
@@ -33,6 +35,7 @@ class StepRunner {
   };
   struct Entry {
     StepOutcome outcome;
+    LogSubject subject;
     Mailbox mailbox;
     unsigned runs = 0;
     Clock::time_point not_before;
@@ -41,9 +44,9 @@ class StepRunner {
   };
 
   void begin(Entry& entry, const Step& step, const Perform& perform, const std::stop_token& stop);
-  void record(const std::string& what, Entry& entry, Result<void> result) const;
+  static void record(const std::string& what, Entry& entry, Result<void> result);
 
-  const std::string owner_;
+  const LogSubject owner_;
   const std::function<void(Duration)> wake_;
   std::map<std::string, Entry> entries_;
 };

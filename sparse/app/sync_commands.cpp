@@ -3,6 +3,7 @@
 #include "sparse/base/log.h"
 #include "sparse/base/size.h"
 #include "sparse/cli/progress_bar.h"
+#include "sparse/cli/terminal.h"
 #include "sparse/cli/token_file.h"
 #include "sparse/transfer/file_sink.h"
 #include "sparse/transfer/file_source.h"
@@ -19,10 +20,10 @@ Result<void> SendCommand::run(const std::stop_token& stop) const {
     sending.on_progress = bar.handler();
     return sync_content(*source, to, sending, stop);
   }());
-  fmt::print("sent {} in {:.2f} s: {} of data, {} on the wire, {} already there{}\n",
-             format_size(source->offer().size), to_seconds(Clock::now() - start),
-             format_size(report.data_bytes), format_size(report.wire_bytes), format_size(report.same_bytes),
-             report.spoke_ssync ? " (Longhorn's dialect)" : "");
+  print_to(stdout, "sent {} in {:.2f} s: {} of data, {} on the wire, {} already there{}\n",
+           format_size(source->offer().size), to_seconds(Clock::now() - start),
+           format_size(report.data_bytes), format_size(report.wire_bytes), format_size(report.same_bytes),
+           report.spoke_ssync ? " (Longhorn's dialect)" : "");
   return {};
 }
 
@@ -42,7 +43,7 @@ Result<void> ReceiveCommand::run(const std::stop_token& stop) const {
     log_info("waiting for a sender on {}", listen.text());
     TRY(receiver.wait(stop).while_doing("receive " + file));
   }
-  fmt::print("received {}\n", file);
+  print_to(stdout, "received {}\n", file);
   return {};
 }
 

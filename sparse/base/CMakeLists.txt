@@ -1,7 +1,7 @@
 drover_library(sparse_base
-  SOURCES aligned_buffer.cpp hash.cpp log.cpp random.cpp result.cpp size.cpp text.cpp time.cpp
+  SOURCES aligned_buffer.cpp fd.cpp hash.cpp log.cpp random.cpp result.cpp size.cpp text.cpp time.cpp
   PUBLIC absl::btree fmt::fmt Threads::Threads
-  PRIVATE OpenSSL::Crypto PkgConfig::xxhash spdlog::spdlog)
+  PRIVATE OpenSSL::Crypto PkgConfig::xxhash spdlog::spdlog $<BUILD_INTERFACE:nlohmann_json::nlohmann_json>)
 
 # Some builds of xxHash can choose vector instructions at run time.
 include(CheckLibraryExists)

@@ -5,6 +5,8 @@
 
 #include <utility>
 
+#include "sparse/base/result.h"
+
 namespace drover {
 
 // Owns a descriptor. Closing reports nothing, so durability comes from an explicit sync.
@@ -27,6 +29,9 @@ class Fd {
  private:
   int raw_ = -1;
 };
+
+// With O_CLOEXEC. A file that it makes is private.
+Result<Fd> open_descriptor(const std::string& path, int flags);
 
 inline void allow_many_open_files() {
   rlimit limit{};

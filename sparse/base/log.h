@@ -10,7 +10,36 @@
 
 namespace drover {
 
-enum class LogLevel : std::uint8_t { kInfo, kWarning };
+// kError is for a program's last words.
+enum class LogLevel : std::uint8_t { kInfo, kWarning, kError };
+enum class LogFormat : std::uint8_t { kText, kJson };
+inline constexpr const char* kLogFormatVariable = "DROVER_LOG_FORMAT";
+
+Result<LogFormat> parse_log_format(std::string_view text);
+void set_log_format(LogFormat format);
+LogFormat log_format();
+
+// What a line is about. A part that is empty is that of the enclosing scope, or of the process.
+struct LogSubject {
+  std::string volume;
+  std::string job;
+};
+void set_log_subject_of_process(LogSubject subject);
+// For handing on to a new thread.
+LogSubject log_subject_of_thread();
+
+// While it lives, its thread's lines have this subject.
+class LogScope {
+ public:
+  explicit LogScope(LogSubject subject);
+  LogScope(const LogScope&) = delete;
+  LogScope& operator=(const LogScope&) = delete;
+  ~LogScope();
+
+ private:
+  const LogSubject subject_;
+  const LogSubject* outer_;
+};
 
 // One line on stderr.
 void log_line(LogLevel level, std::string_view line);
@@ -29,5 +58,10 @@ void log_warning(fmt::format_string<Args...> format, Args&&... args) {
 inline void log_if_failed(const Result<void>& result) {
   if (!result) log_line(LogLevel::kWarning, result.error().message());
 }
+
+// These two take a line of another process's log, in either format. The first adds whose it is.
+std::string log_line_of_process(const std::string& process, const std::string& line);
+// Why `program` has exited, if the line says so.
+std::optional<std::string> failure_in_log_line(std::string_view program, const std::string& line);
 
 }  // namespace drover

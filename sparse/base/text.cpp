@@ -58,6 +58,12 @@ std::optional<std::uint64_t> parse_unsigned(std::string_view text) {
   return value;
 }
 
+Result<bool> parse_boolean(std::string_view text) {
+  const std::string word = to_lower(trim(text));
+  if (word == "true" || word == "false") return word == "true";
+  return fail(ErrorCode::kInvalid, "{} is not true or false", quote(text));
+}
+
 bool is_utf8(std::string_view text) {
   return std::ranges::all_of(text, [](unsigned char letter) { return letter < 0x80; }) ||
          convert(std::string{text}, "UTF-8", "UTF-16LE").has_value();

@@ -15,6 +15,9 @@ std::string to_lower(std::string_view text);
 // Decimal digits and nothing else.
 std::optional<std::uint64_t> parse_unsigned(std::string_view text);
 
+// true or false, in any letter case.
+Result<bool> parse_boolean(std::string_view text);
+
 bool is_utf8(std::string_view text);
 
 // Escapes control characters and broken UTF-8, so that outside text cannot forge a line or steer a terminal.

@@ -3,10 +3,15 @@
 #include <CLI/CLI.hpp>
 
 #include <cstdio>
+#include <sstream>
 
+#include "sparse/base/log.h"
 #include "sparse/base/size.h"
 #include "sparse/base/text.h"
+#include "sparse/cli/outline.h"
 #include "sparse/cli/signals.h"
+#include "sparse/cli/spelling.h"
+#include "sparse/cli/terminal.h"
 #include "sparse/net/tls.h"
 #include "sparse/transfer/rate_limiter.h"
 
@@ -21,6 +26,11 @@ void parse_or_throw(const std::string& name, const Command::Parser& parse, const
   if (const auto parsed = parse(text); !parsed) throw CLI::ValidationError{name, parsed.error().message()};
 }
 
+std::string_view without_ending(std::string_view text, std::string_view ending) {
+  text = trim(text);
+  return to_lower(text).ends_with(ending) ? text.substr(0, text.size() - ending.size()) : text;
+}
+
 const CLI::App& deepest_command(const CLI::App& app) {
   const auto chosen = app.get_subcommands();
   return chosen.empty() ? app : deepest_command(*chosen.front());
@@ -31,9 +41,68 @@ std::string full_name(const CLI::App& app) {
 }
 
 int report_bad_usage(const CLI::App& app, std::string_view message) {
-  fmt::print(stderr, "{}: {}\nRun '{} --help' for usage.\n", app.get_name(), printable(message),
-             full_name(deepest_command(app)));
+  print_to(stderr, "{}: {}\nRun '{} --help' for usage.\n", app.get_name(), printable(message),
+           full_name(deepest_command(app)));
   return kBadUsage;
+}
+
+// What follows the first such word is mostly misread because of it.
+std::string complaint_about(const std::string& word, const CLI::App& command) {
+  std::vector<std::string> known;
+  for (const CLI::App* each : command.get_subcommands({})) known.push_back(each->get_name());
+  for (const CLI::App* level = &command; level != nullptr; level = level->get_parent()) {
+    for (const CLI::Option* option : level->get_options()) {
+      for (const std::string& name : option->get_lnames()) known.push_back("--" + name);
+    }
+  }
+  const std::string complaint = quote(word) + " was not expected";
+  if (const auto meant = likely_meant(word.substr(0, word.find('=')), known); meant && *meant != word)
+    return fmt::format("{}; did you mean {}?", complaint, *meant);
+  const bool may_be_a_values_end = !word.starts_with('-') && command.get_subcommands({}).empty();
+  return complaint + (may_be_a_values_end ? "; a value with a space in it needs quotes" : "");
+}
+
+Outline outline_of(const CLI::App& app) {
+  Outline outline{app.get_aliases(), app.get_description()};
+  outline.names.insert(outline.names.begin(), app.get_name());
+  std::istringstream footer{app.get_footer()};
+  for (std::string line; std::getline(footer, line);) {
+    if (line.starts_with(' ')) outline.examples.emplace_back(trim(line));
+  }
+  for (const CLI::Option* option : app.get_options()) {
+    if (option == app.get_help_ptr() && app.get_parent() != nullptr) continue;
+    Outline::Argument argument{{},
+                               option->get_expected_min() == 0 ? "" : option->get_type_name(),
+                               option->get_description(),
+                               option->get_required()};
+    for (const std::string& name : option->get_snames()) argument.names.push_back("-" + name);
+    for (const std::string& name : option->get_lnames()) argument.names.push_back("--" + name);
+    if (argument.names.empty()) argument.names.push_back(option->get_name());
+    outline.arguments.push_back(std::move(argument));
+  }
+  for (const CLI::App* command : app.get_subcommands({})) outline.commands.push_back(outline_of(*command));
+  return outline;
+}
+
+// Returns whether the words ask for that.
+bool describe_self(const CLI::App& app, const std::vector<std::string>& words) {
+  if (words.empty()) return false;
+  if (words.front() == "--roff") {
+    print_to(stdout, "{}", manual_page(outline_of(app), DROVER_VERSION));
+    return true;
+  }
+  if (words.front() != "--complete") return false;
+  for (const std::string& word : completions(outline_of(app), std::span{words}.subspan(1)))
+    print_to(stdout, "{}\n", word);
+  return true;
+}
+
+// The flags set the same variables, so that child processes inherit them.
+Result<void> follow_environment(const Choice& choice) {
+  if (const char* format = std::getenv(kLogFormatVariable); format != nullptr && *format != 0)
+    set_log_format(TRY(parse_log_format(format).while_doing(kLogFormatVariable)));
+  const char* folder = std::getenv(kTlsFolderVariable);
+  return folder == nullptr || *folder == 0 || choice.sets_up_tls_itself ? Result<void>{} : use_tls(folder);
 }
 
 }  // namespace
@@ -55,10 +124,11 @@ void Command::examples(const std::vector<std::string>& lines) const {
   app_->footer(footer);
 }
 
-void Command::runs(Action action) const {
-  app_->final_callback([app = app_, chosen = chosen_, action = std::move(action)] {
-    if (app->get_subcommands().empty()) *chosen = action;
-  });
+void Command::runs(Action action, bool sets_up_tls_itself) const {
+  app_->final_callback(
+      [app = app_, chosen = chosen_, choice = Choice{std::move(action), sets_up_tls_itself}] {
+        if (app->get_subcommands().empty()) *chosen = choice;
+      });
 }
 
 Argument Command::value(const std::string& name, const std::string& type, Parser parse,
@@ -115,7 +185,7 @@ Argument Command::count(const std::string& name, std::uint64_t& target, std::uin
 
 Argument Command::seconds(const std::string& name, Duration& target, const std::string& help) const {
   const auto parse = [&target](std::string_view text) -> Result<void> {
-    const auto count = parse_unsigned(text.ends_with('s') ? text.substr(0, text.size() - 1) : text);
+    const auto count = parse_unsigned(without_ending(text, "s"));
     if (!count || *count == 0 || *count > kMaxSeconds) {
       return fail(ErrorCode::kInvalid, "{} is not a number of seconds from 1 to {}", quote(text),
                   kMaxSeconds);
@@ -137,7 +207,7 @@ Argument Command::address(const std::string& name, HostPort& target, const std::
 
 Argument Command::rate(std::uint64_t& target) const {
   const auto parse = [&target](std::string_view text) -> Result<void> {
-    target = TRY(parse_size(text.ends_with("/s") ? text.substr(0, text.size() - 2) : text));
+    target = TRY(parse_size(without_ending(text, "/s")));
     return check_rate(target);
   };
   return value("--rate", "SIZE", parse, "Send at most this much data a second, counted before compression");
@@ -157,27 +227,44 @@ Program::Program(const std::string& name, const std::string& summary)
   };
   root().value("--tls-dir", "DIR", set_folder,
                "Speak mutual TLS, with the ca.crt, tls.crt and tls.key there (default $DROVER_TLS_DIR)");
+  const auto set_format = [](const std::string& format) -> Result<void> {
+    TRY(parse_log_format(format));
+    ::setenv(kLogFormatVariable, format.c_str(), 1);
+    return {};
+  };
+  root().value("--log-format", "text|json", set_format,
+               "Of the lines on stderr (default $DROVER_LOG_FORMAT, or text)");
 }
 
 Program::~Program() = default;
 
 int Program::run(int argc, char** argv) {
+  if (describe_self(*app_, {argv + std::min(argc, 1), argv + argc})) return 0;
   try {
     app_->parse(argc, argv);
   } catch (const CLI::Success& request) {
     return app_->exit(request);
+  } catch (const CLI::ExtrasError& error) {
+    const std::vector<std::string> extras = app_->remaining(true);
+    return report_bad_usage(
+        *app_, extras.empty() ? error.what() : complaint_about(extras.front(), deepest_command(*app_)));
   } catch (const CLI::ParseError& error) {
     return report_bad_usage(*app_, error.what());
   }
-  if (!chosen_) return report_bad_usage(*app_, "a command is required");
+  if (!chosen_.action) return report_bad_usage(*app_, "a command is required");
 
-  const char* folder = std::getenv(kTlsFolderVariable);
-  Result<void> outcome = folder == nullptr || *folder == 0 ? Result<void>{} : use_tls(folder);
+  set_log_subject_of_process({.job = deepest_command(*app_).get_name()});
+  Result<void> outcome = follow_environment(chosen_);
   const ProcessSignals signals;
-  if (outcome) outcome = chosen_(signals.stop_token());
-  if (outcome && std::fflush(stdout) != 0) outcome = fail_errno(errno, "write the result");
+  if (outcome) outcome = chosen_.action(signals.stop_token());
+  if (outcome && (std::fflush(stdout) != 0 || std::ferror(stdout) != 0))
+    outcome = fail_errno(errno, "write the result");
   if (outcome) return 0;
-  fmt::print(stderr, "{}: {}\n", app_->get_name(), printable(outcome.error().message()));
+  if (log_format() == LogFormat::kJson) {
+    log_line(LogLevel::kError, outcome.error().message());
+  } else {
+    print_to(stderr, "{}: {}\n", app_->get_name(), printable(outcome.error().message()));
+  }
   return outcome.error().code() == ErrorCode::kInvalid ? kBadUsage : kFailure;
 }
 

@@ -21,6 +21,12 @@ namespace drover {
 // Its token is stopped by SIGTERM and SIGINT.
 using Action = std::function<Result<void>(const std::stop_token&)>;
 
+// What the command line has asked for.
+struct Choice {
+  Action action;
+  bool sets_up_tls_itself = false;
+};
+
 class Argument {
  public:
   explicit Argument(CLI::Option* option) : option_{option} {}
@@ -37,13 +43,13 @@ class Command {
  public:
   using Parser = std::function<Result<void>(const std::string&)>;
 
-  Command(CLI::App* app, Action* chosen) : app_{app}, chosen_{chosen} {}
+  Command(CLI::App* app, Choice* chosen) : app_{app}, chosen_{chosen} {}
 
   // Flags of the enclosing commands work after this one too.
   Command subcommand(const std::string& name, const std::string& summary) const;
   void alias(const std::string& name) const;
   void examples(const std::vector<std::string>& lines) const;
-  void runs(Action action) const;
+  void runs(Action action, bool sets_up_tls_itself = false) const;
 
   // `parse` failing is bad usage.
   Argument value(const std::string& name, const std::string& type, Parser parse,
@@ -65,7 +71,7 @@ class Command {
 
  private:
   CLI::App* app_;
-  Action* chosen_;
+  Choice* chosen_;
 };
 
 class Program {
@@ -75,12 +81,13 @@ class Program {
 
   Command root() { return {app_.get(), &chosen_}; }
 
-  // Returns the exit status: 0 for success, 2 for bad usage, 1 for any other failure.
+  // Returns the exit status: 0 for success, 2 for bad usage, 1 for any other failure. With --roff it prints
+  // its manual page instead, and with --complete WORD... what the last word may become.
   int run(int argc, char** argv);
 
  private:
   std::unique_ptr<CLI::App> app_;
-  Action chosen_;
+  Choice chosen_;
 };
 
 }  // namespace drover

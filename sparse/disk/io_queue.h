@@ -29,6 +29,8 @@ class IoQueue {
   IoQueue& operator=(const IoQueue&) = delete;
   ~IoQueue();
 
+  bool has_ring() const { return ring_ != nullptr; }
+
   Result<void> read(std::span<const ReadRequest> requests);
   Result<void> write(std::span<const WriteRequest> requests);
 

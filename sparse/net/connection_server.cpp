@@ -10,7 +10,10 @@ ConnectionServer::ConnectionServer(Listener listener, Handler handler, std::stri
     : listener_{std::move(listener)},
       handler_{std::move(handler)},
       refusal_{std::move(refusal)},
-      acceptor_{[this](const std::stop_token& stop) { accept_until(stop); }} {}
+      acceptor_{[this, subject = log_subject_of_thread()](const std::stop_token& stop) {
+        const LogScope scope{subject};
+        accept_until(stop);
+      }} {}
 
 ConnectionServer::~ConnectionServer() {
   acceptor_.request_stop();
@@ -47,7 +50,8 @@ void ConnectionServer::accept_until(const std::stop_token& stop) {
       accepted->close_gracefully(std::chrono::milliseconds{10});
     } else {
       Connection& connection = connections_.emplace_back(std::move(*accepted));
-      connection.thread = std::jthread{[this, &connection] {
+      connection.thread = std::jthread{[this, &connection, subject = log_subject_of_thread()] {
+        const LogScope scope{subject};
         handler_(connection.socket);
         connection.socket.interrupt();
         connection.finished = true;

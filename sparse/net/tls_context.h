@@ -6,7 +6,7 @@
 
 #include "sparse/net/tls.h"
 
-// For tls.cpp and tls_session.cpp alone.
+// For the few files that use OpenSSL themselves.
 
 namespace drover {
 

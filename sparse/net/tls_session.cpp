@@ -78,7 +78,10 @@ Result<std::unique_ptr<TlsSession>> TlsSession::shake_hands(Wire wire, Party par
 
 Error TlsSession::failure() const {
   const long verdict = SSL_get_verify_result(ssl_.get());
+  const bool is_plain = ERR_GET_REASON(ERR_peek_error()) == SSL_R_WRONG_VERSION_NUMBER;
   const std::string reason = last_tls_error();
+  if (is_plain)
+    return fail(ErrorCode::kUnavailable, "the peer does not speak TLS: only this side has --tls-dir");
   if (verdict == X509_V_OK) return fail(ErrorCode::kUnavailable, "TLS: {}", reason);
   return fail(ErrorCode::kUnavailable, "TLS: the peer's certificate is refused: {}",
               X509_verify_cert_error_string(verdict));

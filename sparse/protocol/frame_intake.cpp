@@ -41,6 +41,7 @@ class ReceiveLane final : public Lane {
   }
 
   Result<void> finish() override {
+    intake_.reception.options().on_traffic({header_.data_bytes, head_.size() + payload_.size()});
     intake_.ledger.note_stored(intake_.share, span(), header_.data_bytes, header_.data_done);
     // A sender that is gone shows in take(), which lets the frames already read be stored first.
     if (!run_.reply_failed && !intake_.http.write_response(native::success_reply())) {

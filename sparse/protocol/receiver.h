@@ -24,6 +24,7 @@ struct ReceiveOptions {
   // How long to wait before that; for ever if absent.
   std::optional<Duration> opening_timeout;
   ProgressHandler on_progress = ignore_progress;
+  TrafficHandler on_traffic = ignore_traffic;
 
   // Longhorn's dialect has no token, so anyone who can connect can write.
   bool admit_ssync = false;

@@ -3,6 +3,7 @@
 #include <deque>
 #include <future>
 
+#include "sparse/base/log.h"
 #include "sparse/base/nested_stop.h"
 #include "sparse/protocol/frame_stream.h"
 
@@ -115,7 +116,8 @@ Result<void> send_shares(Sending& sending, std::optional<std::uint64_t> attempt,
   running.reserve(streams);
   for (unsigned index = 0; index < streams; ++index) {
     // The first to end speaks for all: either the receiver has everything, or the attempt has failed.
-    running.push_back(std::async(std::launch::async, [&] {
+    running.push_back(std::async(std::launch::async, [&, subject = log_subject_of_thread()] {
+      const LogScope scope{subject};
       Result<void> outcome = all.run_one(ended.token());
       if (ended.source().request_stop()) first_outcome = std::move(outcome);
     }));

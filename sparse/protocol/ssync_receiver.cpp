@@ -124,6 +124,7 @@ Result<Answer> SsyncReceiver::write(Range range, const HttpRequest& request, Htt
 Result<Answer> SsyncReceiver::store(Interval interval, Bytes data, Workspace& workspace) {
   if (!interval.range.empty()) {
     TRY(reception_.end_if_failed(reception_.sink().store({&interval, 1}, data, workspace.queue())));
+    reception_.options().on_traffic({data.size(), data.size()});
     account_for(interval);
   }
   return Answer{HttpResponse{}};

@@ -20,4 +20,15 @@ using ProgressHandler = std::function<void(Progress)>;
 
 inline void ignore_progress(Progress /*progress*/) {}
 
+// What one piece of a transfer has moved.
+struct Traffic {
+  std::uint64_t data_bytes = 0;
+  std::uint64_t wire_bytes = 0;
+};
+
+// Called from a transfer's threads, several at once.
+using TrafficHandler = std::function<void(Traffic)>;
+
+inline void ignore_traffic(Traffic /*traffic*/) {}
+
 }  // namespace drover

@@ -99,6 +99,7 @@ def test_recovery_replaces_the_content_and_keeps_the_rest(cluster, db, flag):
         assert_same(content, CONTENT + bytes(MIB))
     cluster.cli("volume", "create", "before", "--from", "snap://db/later", "--wait")
     assert_same(cluster.content("before"), later)
+    cluster.refuses("was taken before db was recovered", "snapshot", "revert", "db", "later")
     for name in "db", "before":
         cluster.cli("volume", "delete", name)
     cluster.await_empty()

@@ -1,4 +1,4 @@
-"""Verified writes and clones among seeded faults between hosts. docs/testing.md says how to run it for long."""
+"""Verified writes and clones among seeded faults between hosts. docs/contributing.md says how to run it for long."""
 
 import collections
 import contextlib

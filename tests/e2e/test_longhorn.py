@@ -6,7 +6,8 @@ import shutil
 import pytest
 
 from images import MIB, assert_same, make_mixed_image, patch
-from processes import HOST, free_port, run, wait_until
+from manual import commands_in
+from processes import BIN, HOST, ROOT, free_port, run, wait_until
 from syncing import figure, send_command, start_receiver
 from volumes import Volume
 
@@ -86,3 +87,12 @@ def test_a_longhorn_source_that_dies_leaves_no_usable_clone(processes, longhorn)
     longhorn.crash()
     clone.ends_with(1)
     run("nbdinfo", target.uri, status=1)
+
+
+def test_the_manuals_ways_from_longhorn(processes, longhorn, cluster):
+    variables = {**os.environ, "PATH": f"{BIN}:{os.environ['PATH']}", "DROVER_MANAGER": cluster.url, "SIZE": "16M",
+                 "SNAPSHOT": "snap", "LONGHORN_REPLICA": longhorn.url, "LONGHORN_DIRECTORY": "longhorn"}
+    for containing, volume in ("$LONGHORN_REPLICA", "live"), ("$LONGHORN_DIRECTORY", "db"):
+        processes.start("bash", "-ec", commands_in(ROOT / "docs/longhorn.md", containing), env=variables).ends_with(0)
+        assert_same(cluster.content(volume), "image")
+        longhorn.crash()

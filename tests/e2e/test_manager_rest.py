@@ -48,8 +48,12 @@ def test_the_openapi_description_is_true_of_every_operation(cluster):
     cluster.write("vol", 0, b"x" * MIB)
     call(201, "POST", "/v1/volumes",
          {"name": "copy", "dataSource": "vol://vol", "cloneRate": "1MiB", "cloneRetries": 0})
+    call(200, "GET", "/v1/jobs")
     wait_until(lambda: call(200, "GET", "/v1/volumes/copy")["robustness"] == "healthy")
     assert [each["name"] for each in call(200, "GET", "/v1/volumes")["items"]] == ["copy", "vol"]
+    assert call(200, "GET", "/v1/volumes/copy/events")["items"]
+    assert call(200, "GET", "/v1/volumes/copy/map")["dataBytes"]
+    assert call(200, "GET", "/v1/caller") == {"role": "admin"}
     call(200, "POST", "/v1/volumes/vol/salvage", {})
     call(200, "POST", "/v1/volumes/copy/flatten", {"oneLevel": True, "rate": MIB})
     assert call(200, "GET", "/v1/freezes") == {"items": []}

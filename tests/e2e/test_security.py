@@ -170,6 +170,15 @@ def test_roles_by_certificate_and_by_token(secure):
     assert ADMIN_TOKEN not in secure.manager.output()
 
 
+def test_tls_on_only_one_side_is_named(secure, processes):
+    refused("if it speaks TLS, pass --tls-dir", "env", "-u", "DROVER_TLS_DIR", DROVER, "volume", "ls",
+            "--manager", f"{HOST}:{secure.port}")
+    port = free_port()
+    processes.start("env", "-u", "DROVER_TLS_DIR", DROVER, "manager", "--store", "sqlite:plain.db",
+                    "--listen", f"{HOST}:{port}", port=port)
+    refused("does not speak TLS", DROVER, "--tls-dir", "certs/admin", "volume", "ls", "--manager", f"{HOST}:{port}")
+
+
 def test_a_caller_names_only_allowed_paths(secure):
     os.makedirs("allowed")
     os.symlink(Path("elsewhere").absolute(), "allowed/link")

@@ -1,0 +1,50 @@
+#include "engine/controller/guest_counters.h"
+
+namespace drover {
+
+class GuestCounters::CountedDevice final : public BlockDevice {
+ public:
+  CountedDevice(std::unique_ptr<BlockDevice> volume, GuestCounters& counters)
+      : volume_{std::move(volume)}, counters_{counters} {}
+
+  std::uint64_t size() const override { return volume_->size(); }
+  ExportTraits traits() const override { return volume_->traits(); }
+
+  void submit(const BlockRequest& request, Completion done) override {
+    const auto operation = static_cast<std::size_t>(request.operation);
+    if (operation >= kOperations.size()) return volume_->submit(request, std::move(done));
+    volume_->submit(request, [&sums = counters_.sums_[operation], bytes = request.range.length(),
+                              began = Clock::now(), done = std::move(done)](Result<void> outcome) {
+      ++sums.requests;
+      outcome ? sums.bytes += bytes : ++sums.errors;
+      sums.nanoseconds += std::chrono::nanoseconds{Clock::now() - began}.count();
+      done(std::move(outcome));
+    });
+  }
+
+ private:
+  const std::unique_ptr<BlockDevice> volume_;
+  GuestCounters& counters_;
+};
+
+NbdExport GuestCounters::around(NbdExport exported) {
+  exported.open = [this, open = std::move(exported.open)](
+                      const std::string& name) -> Result<std::unique_ptr<BlockDevice>> {
+    return std::make_unique<CountedDevice>(TRY(open(name)), *this);
+  };
+  return exported;
+}
+
+v1::Counters GuestCounters::read() const {
+  v1::Counters counters;
+  for (std::size_t index = 0; index < kOperations.size(); ++index) {
+    v1::IoCounters& io = (*counters.mutable_io())[kOperations[index]];
+    io.set_requests(sums_[index].requests);
+    io.set_bytes(sums_[index].bytes);
+    io.set_errors(sums_[index].errors);
+    io.set_nanoseconds(sums_[index].nanoseconds);
+  }
+  return origin_.stamped(std::move(counters));
+}
+
+}  // namespace drover

@@ -1,0 +1,25 @@
+#pragma once
+
+#include <vector>
+
+#include "manager/model/volumes.h"
+
+// What a change of a record means, in words. Events, logs and the metrics of transfers all come from here.
+namespace drover {
+
+struct Happening {
+  // The last three are those of one attempt at a transfer.
+  enum class Kind : std::uint8_t { kNote, kWarning, kBegun, kCompleted, kFailed };
+
+  Kind kind = Kind::kNote;
+  std::string job;
+  std::string message;
+
+  bool is_warning() const { return kind == Kind::kWarning || kind == Kind::kFailed; }
+};
+
+// `before` is null for a record that is new.
+std::vector<Happening> happenings_between(const v1::Volume* before, const v1::Volume& after);
+std::vector<Happening> happenings_between(const v1::Backup* before, const v1::Backup& after);
+
+}  // namespace drover

@@ -1,0 +1,92 @@
+#include "manager/model/stories.h"
+
+#include "manager/model/happenings.h"
+#include "sparse/base/log.h"
+
+namespace drover {
+namespace {
+
+constexpr std::size_t kLongestMessage = 400;
+
+std::string shortened(const std::string& message) {
+  if (message.size() <= kLongestMessage) return message;
+  std::size_t end = kLongestMessage;
+  while ((message[end] & 0xc0) == 0x80) --end;  // Not within a character.
+  return message.substr(0, end) + "...";
+}
+
+class Narrator {
+ public:
+  Narrator(const Records& records, Changes& changes, WallTime now)
+      : records_{records}, changes_{changes}, now_{stamp_of(now)} {}
+
+  std::vector<News> run() && {
+    for (const auto& [id, volume] : changes_.volumes) {
+      if (volume) follow(find_in(records_.volumes, id), *volume);
+    }
+    for (const auto& [id, backup] : changes_.backups) {
+      if (!backup) continue;
+      for (const Happening& each : happenings_between(find_in(records_.backups, id), *backup))
+        tell(backup->volume_id(), backup->volume(), each);
+    }
+    for (const auto& [id, volume] : changes_.volumes) {
+      if (!volume) changes_.stories[id] = std::nullopt;
+    }
+    return std::move(news_);
+  }
+
+ private:
+  v1::EventList& story_of(const std::string& id) {
+    std::optional<v1::EventList>& story = changes_.stories[id];
+    if (story) return *story;
+    const v1::EventList* stored = find_in(records_.stories, id);
+    return story.emplace(stored == nullptr ? v1::EventList{} : *stored);
+  }
+
+  void tell(const std::string& id, const std::string& name, const Happening& happening) {
+    v1::Event& event = news_.emplace_back(name).event;
+    *event.mutable_time() = now_;
+    event.set_job(happening.job);
+    event.set_message(shortened(happening.message));
+    event.set_warning(happening.is_warning());
+    if (!records_.volumes.contains(id) && !changes_.volumes.contains(id)) return;
+    auto& events = *story_of(id).mutable_items();
+    *events.Add() = event;
+    if (events.size() > kMostEvents) events.DeleteSubrange(0, events.size() - kMostEvents);
+  }
+
+  void follow(const v1::Volume* before, const v1::Volume& after) {
+    // A recovery builds another volume, which goes on with the story when it takes the name.
+    if (before != nullptr && before->hidden() && !after.hidden()) {
+      if (const v1::EventList* earlier = find_in(records_.stories, before->bookkeeping().predecessor_id()))
+        story_of(after.id()) = *earlier;
+    }
+    for (const Happening& each : happenings_between(before, after)) tell(after.id(), after.name(), each);
+    const v1::Volume* source = find_in(records_.volumes, after.clone_status().source_id());
+    if (before == nullptr && source != nullptr) {
+      tell(source->id(), source->name(),
+           {.job = word::kClone,
+            .message = fmt::format("cloned to {} ({})", after.name(), after.clone_mode())});
+    }
+  }
+
+  const Records& records_;
+  Changes& changes_;
+  const Stamp now_;
+  std::vector<News> news_;
+};
+
+}  // namespace
+
+std::vector<News> extend_stories(const Records& records, Changes& changes, WallTime now) {
+  return Narrator{records, changes, now}.run();
+}
+
+void log_news(const std::vector<News>& news) {
+  for (const auto& [volume, event] : news) {
+    const LogScope scope{{volume, event.job()}};
+    log_line(event.warning() ? LogLevel::kWarning : LogLevel::kInfo, event.message());
+  }
+}
+
+}  // namespace drover
