@@ -12,8 +12,9 @@ const TONES = {
 /** @param {string} word */
 export const badge = word => h("span", {class: `badge ${TONES[word] ?? "faint"}`}, word);
 
-/** A clone has no health until it is whole. @param {Volume} volume */
+/** @param {Volume} volume */
 export function health({robustness, cloneStatus, dataSource}) {
+  // A clone has no health until it is whole.
   const isOnItsWay = dataSource && !["completed", "failed"].includes(cloneStatus?.state ?? "");
   return robustness === "unknown" && isOnItsWay ? "cloning" : robustness;
 }
