@@ -32,7 +32,7 @@ Finding check_identity(SSL_CTX& context) {
   if (certificate == nullptr)
     return {kCheck, Level::kFailure, "there is an authority, but no tls.crt", kRenew};
   STACK_OF(X509)* intermediates = nullptr;
-  SSL_CTX_get0_chain_certs(&context, &intermediates);
+  SSL_CTX_get0_chain_certs(&context, static_cast<void*>(&intermediates));
   const std::unique_ptr<X509_STORE_CTX, void (*)(X509_STORE_CTX*)> check{X509_STORE_CTX_new(),
                                                                          X509_STORE_CTX_free};
   CHECK(X509_STORE_CTX_init(check.get(), SSL_CTX_get_cert_store(&context), certificate, intermediates) == 1);
