@@ -18,14 +18,14 @@ struct Level {
   double cost;  // In processor time, against the first.
 };
 // Higher ones gain little on blocks of 2 MiB, and need many times the memory.
-constexpr std::array<Level, 3> kLevels{{{2, 1}, {3, 1.4}, {6, 4}}};
+constexpr std::array<Level, 3> kLevels{{{1, 1}, {3, 1.8}, {6, 5}}};
 constexpr unsigned kMostProcessors = 3;
 constexpr unsigned kMaxBatchesSkipped = 16;
 constexpr double kMemoryBytes = 32 * kMiB;
-// The link's rate is what all but an eighth of them reach. That ignores a stalled receiver, and the bursts
-// that a shaper lets through while the compressor leaves it idle.
+// A stalled receiver and TCP's slow start give rates that are too low. The bursts that a shaper lets through,
+// while the compressor leaves it idle, give rates that are too high.
 constexpr std::size_t kLinkSamples = 64;
-constexpr std::size_t kLeastLinkSamples = 3;
+constexpr std::size_t kLeastLinkSamples = 3;  // For each connection.
 
 }  // namespace
 
@@ -70,17 +70,20 @@ int CompressionPolicy::next_level() {
     return 0;
   }
   // Until both are known, guessing wrong costs far more on a slow link than on a fast one.
-  if (work_.bytes == 0 || link_rates_.size() < kLeastLinkSamples) return kLevels[0].number;
+  if (work_.bytes == 0 || link_rates_.size() < kLeastLinkSamples * connections_) return kLevels[0].number;
   std::vector<std::uint64_t> rates{link_rates_.begin(), link_rates_.end()};
   std::ranges::sort(rates);
-  // What the link carries in the time that the recent batches would take at the first level.
-  const double carried = static_cast<double>(rates[rates.size() / 8]) * work_.seconds / processors_;
-  if (mode_ == Compression::kAuto && carried >= work_.bytes) return 0;
-  // The link carries between one connection's rate and that of all. Each choice takes the end that is safe
-  // for it.
+  // What a rate carries in the time that the recent batches would take at the first level.
+  const auto carried_at = [&](std::uint64_t rate) {
+    return static_cast<double>(rate) * work_.seconds / processors_;
+  };
+  // The link's rate is only known to lie in a range, so each choice takes the end that is safe for it.
+  const std::size_t outliers = rates.size() / 8;
+  if (mode_ == Compression::kAuto && carried_at(rates[outliers]) >= work_.bytes) return 0;
+  const double most_carried = carried_at(rates[rates.size() - 1 - outliers]) * connections_;
   int chosen = kLevels[0].number;
   for (const Level level : kLevels) {
-    if (carried * connections_ * level.cost < work_.packed_bytes) chosen = level.number;
+    if (most_carried * level.cost < work_.packed_bytes) chosen = level.number;
   }
   return chosen;
 }

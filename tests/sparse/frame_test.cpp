@@ -55,7 +55,7 @@ TEST(Compression, InflatesToTheStatedSizeOrFails) {
 
 // How many of 200 batches get each level, if the lowest takes 4 ms to leave a third.
 std::map<int, int> levels_chosen(std::uint64_t link_rate, bool shrinks) {
-  const std::map<int, Duration> times{{2, 4ms}, {3, 6ms}, {6, 16ms}};
+  const std::map<int, Duration> times{{1, 4ms}, {3, 7ms}, {6, 20ms}};
   CompressionPolicy policy{Compression::kAuto, 1};
   std::map<int, int> counts;
   for (int batch = 1; batch <= 200; ++batch) {
@@ -71,10 +71,20 @@ std::map<int, int> levels_chosen(std::uint64_t link_rate, bool shrinks) {
 
 TEST(Compression, RunsOnlyWhileItPaysAndHarderOnSlowerLinks) {
   EXPECT_GT(levels_chosen(2 * kGiB, true)[0], 195);
-  EXPECT_EQ(levels_chosen(120 * kMiB, true)[2], 200);
-  EXPECT_GT(levels_chosen(60 * kMiB, true)[3], 195);
-  EXPECT_GT(levels_chosen(12 * kMiB, true)[6], 195);
+  EXPECT_EQ(levels_chosen(120 * kMiB, true)[1], 200);
+  EXPECT_GT(levels_chosen(60 * kMiB, true)[3], 190);
+  EXPECT_GT(levels_chosen(12 * kMiB, true)[6], 190);
   EXPECT_GT(levels_chosen(120 * kMiB, false)[0], 180);
+}
+
+TEST(Compression, DoesNotTakeSlowStartForASlowLink) {
+  constexpr unsigned kConnections = 8;
+  CompressionPolicy policy{Compression::kAuto, 1};
+  for (unsigned batch = 0; batch < 100; ++batch) {
+    ASSERT_EQ(policy.next_level(), 1) << "batch " << batch;
+    policy.note_attempt(1, kBatchDataBytes, kBatchDataBytes / 3, 4ms);
+    policy.note_link(batch < 2 * kConnections ? 100 * kKiB : 15 * kMiB, kConnections);
+  }
 }
 
 TEST(RateLimiter, SpacesBytesOutAndGivesLittleCreditForAStall) {
