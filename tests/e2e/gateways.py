@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from images import survey
 from processes import HOST, ISOLATED, PATIENCE, ROOT, free_port, wait_until
 
 KEYS = {"AWS_ACCESS_KEY_ID": "DROVERTESTKEY", "AWS_SECRET_ACCESS_KEY": "a/secret+that-must-never-show"}
@@ -70,8 +71,8 @@ class Folder:
         self.flags = (f"file://{self.path}",)
 
     def versions(self, folder):
-        return {str(file.relative_to(self.path)): file.stat().st_mtime_ns for file in (self.path / folder).rglob("*")
-                if ".draft-" not in file.name and file.is_file()}
+        return {str(file.relative_to(self.path)): status.st_mtime_ns
+                for file, status in survey(self.path / folder, "**/*", os.stat).items() if ".draft-" not in file.name}
 
     def read(self, key):
         return (self.path / key).read_bytes()

@@ -1,8 +1,10 @@
 """Making and comparing sparse files."""
 
+import contextlib
 import hashlib
 import os
 import random
+import stat
 from pathlib import Path
 
 KIB = 1024
@@ -51,6 +53,20 @@ def allocated(path):
     return os.stat(path).st_blocks * 512
 
 
+def survey(folder, pattern, look):
+    """What `look` says of each matching file. Starts over when a running process renames or removes one."""
+    for _ in range(1000):
+        with contextlib.suppress(FileNotFoundError):
+            return {path: look(path) for path in Path(folder).glob(pattern) if stat.S_ISREG(path.stat().st_mode)}
+    raise AssertionError(f"the files in {folder} keep going")
+
+
+def space(folder, pattern="*"):
+    """Each file counts once, however many names it has."""
+    return sum({each.st_ino: each.st_blocks * 512 for each in survey(folder, pattern, os.stat).values()}.values())
+
+
 def fingerprint(folder):
     """Without what a running replica writes in the background."""
-    return {path.name: sha256(path) for path in Path(folder).iterdir() if path.suffix not in (".sums", ".tmp")}
+    sums = survey(folder, "*", sha256)
+    return {path.name: sums[path] for path in sums if path.suffix not in (".sums", ".tmp")}

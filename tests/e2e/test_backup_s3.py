@@ -15,7 +15,7 @@ from backup_contract import *  # noqa: F401,F403
 from backup_contract import await_backup, back_up, chunks, restored
 from clusters import Cluster, connected, engine_processes
 from gateways import BUCKET, KEYS, BucketPath, Gateway, without_s3_settings
-from images import MIB, assert_same, noise
+from images import MIB, assert_same, noise, survey
 from processes import BIN, HOST, Processes, refused, run
 
 CONTENT = noise(3 * MIB)
@@ -108,8 +108,9 @@ def test_https_host_style_and_secret_files(processes, gateway, target):
 
         said += [json.dumps(cluster.rest("GET", f"/v1/{path}")) for path in ("backups", "backup-target", "volumes")]
         said += [cluster.manager.output(), str(engine_processes(cluster.folder))]
-        kept = [file for file in cluster.folder.rglob("*") if file.is_file() and ".img" not in file.name]
-        assert not any(secret in text for text in said) and not any(secret.encode() in it.read_bytes() for it in kept)
+        assert not any(secret in text for text in said)
+        leaks = survey(cluster.folder, "**/*", lambda file: secret.encode() in file.read_bytes())
+        assert cluster.folder / "manager.db" in leaks and not any(leaks.values())
     finally:
         cluster.end()
 

@@ -9,7 +9,7 @@ import struct
 
 import pytest
 
-from images import MIB, assert_same, make_image, make_mixed_image, noise, patch
+from images import MIB, assert_same, make_image, make_mixed_image, noise, patch, survey
 from processes import ENGINE, run
 from volumes import Replica, Volume
 
@@ -87,7 +87,7 @@ def test_a_clone_on_one_filesystem_shares_blocks_and_is_independent(processes, m
 
     assert not exports(source.replica, "snapshot")
     assert shared_bytes("disk/target/volume-snap-snap.img") > 6 * MIB
-    assert all(entry.stat().st_nlink == 1 for entry in os.scandir("disk/target"))
+    assert all(status.st_nlink == 1 for status in survey("disk/target", "*", os.stat).values())
     source.write(0, noise(16 * MIB, seed=1))
     for name in "first", "snap":
         source.cli("snapshot", "rm", name)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from clusters import DROVER, connected, engine_processes, spare_port
-from images import GIB, MIB, allocated, assert_same, make_image, make_mixed_image, noise, patch, sha256
+from images import GIB, MIB, allocated, assert_same, make_image, make_mixed_image, noise, patch, sha256, space
 from processes import HOST, refused, run, wait_until
 
 CONTENT = noise(2 * MIB)
@@ -110,7 +110,7 @@ def test_a_kept_snapshot_outlives_its_volume_and_its_name(cluster):
     cluster.cli("volume", "delete", "vol", "--wait")
     assert cluster.json("volume", "ls") == [] and cluster.snapshots("vol") == ["kept"]
     wait_until(lambda: not engine_processes(cluster.folder))
-    assert sum(map(allocated, directory.glob("*.img"))) < 3 * MIB
+    assert space(directory, "*.img") < 3 * MIB
 
     cluster.make("vol", bytes(MIB))
     cluster.refuses("an earlier volume vol has left", "snapshot", "create", "vol", "kept")

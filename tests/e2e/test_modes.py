@@ -9,27 +9,18 @@ import nbd
 import pytest
 
 from clusters import connected, engine_processes, kill
-from images import KIB, MIB, allocated, assert_same, make_mixed_image, noise, sha256
+from images import KIB, MIB, allocated, assert_same, make_mixed_image, noise, sha256, space, survey
 from processes import ENGINE, refused, wait_until
 
 CONTENT = noise(6 * MIB)
 
 
 def used_bytes(cluster):
-    """Each file counts once, however many names it has."""
-    files = {}
-    for folder, _, names in os.walk(cluster.folder):
-        for name in names if "/replicas/" in folder else ():
-            try:
-                status = os.stat(f"{folder}/{name}")
-            except FileNotFoundError:
-                continue
-            files[status.st_ino] = status.st_blocks * 512
-    return sum(files.values())
+    return space(cluster.folder, "*/replicas/**/*")
 
 
 def shared_files(replica):
-    return [path for path in Path(replica["directory"]).glob("*.img") if path.stat().st_nlink > 1]
+    return [path for path, status in survey(replica["directory"], "*.img", os.stat).items() if status.st_nlink > 1]
 
 
 def make_source(cluster, *flags):

@@ -7,13 +7,9 @@ from pathlib import Path
 import nbd
 import pytest
 
-from images import MIB, allocated, assert_same, make_mixed_image, noise, patch
+from images import MIB, assert_same, make_mixed_image, noise, patch, space
 from processes import ENGINE, refused, run, wait_until
 from volumes import Replica, Volume
-
-
-def space(folder):
-    return sum(map(allocated, Path(folder).iterdir()))
 
 
 def test_purge_frees_space_on_every_replica_and_a_name_can_be_used_again(processes):
