@@ -7,6 +7,7 @@
 #include <array>
 #include <cerrno>
 #include <csignal>
+#include <filesystem>
 
 #include "sparse/base/fd.h"
 #include "sparse/base/text.h"
@@ -75,6 +76,13 @@ Result<void> run_program(std::vector<std::string> arguments, const std::stop_tok
   const std::string program = arguments.front();
   const auto [status, output] = TRY(run_for_output(std::move(arguments), stop));
   return status == 0 ? Result<void>{} : fail(ErrorCode::kIo, "{} failed: {}", program, trim(output));
+}
+
+Result<std::string> find_engine_program() {
+  std::error_code error;
+  std::string path = std::filesystem::read_symlink("/proc/self/exe", error).replace_filename("drover-engine");
+  if (::access(path.c_str(), X_OK) != 0) return fail_errno(errno, "find {}", path);
+  return path;
 }
 
 }  // namespace drover

@@ -20,4 +20,7 @@ struct ProgramOutcome {
 // The same, for a program whose exit status is an answer.
 Result<ProgramOutcome> run_for_output(std::vector<std::string> arguments, const std::stop_token& stop);
 
+// The path of the drover-engine that is installed beside this program.
+Result<std::string> find_engine_program();
+
 }  // namespace drover

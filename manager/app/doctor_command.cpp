@@ -6,6 +6,7 @@
 #include "manager/app/daemons.h"
 #include "manager/doctor/checks.h"
 #include "sparse/base/text.h"
+#include "sparse/cli/terminal.h"
 
 namespace drover {
 namespace {
@@ -43,7 +44,7 @@ Result<void> report(const Session& session, const Findings& findings) {
     json.push_back(
         {{"check", check}, {"level", level_name}, {"message", printable(message)}, {"mend", mend}});
   }
-  fmt::print("{}", session.prints_json() ? json.dump(1) + "\n" : text);
+  print_to(stdout, "{}", session.prints_json() ? json.dump(1) + "\n" : text);
   const auto failures = std::ranges::count(findings, Finding::Level::kFailure, &Finding::level);
   if (failures == 0) return {};
   std::fflush(stdout);

@@ -6,6 +6,7 @@
 #include <filesystem>
 
 #include "manager/doctor/checks.h"
+#include "manager/model/node_room.h"
 #include "sparse/base/fd.h"
 #include "sparse/base/random.h"
 #include "sparse/base/size.h"
@@ -54,7 +55,7 @@ Finding check_space(const struct statfs& facts) {
       "delete snapshots or volumes that you no longer need, grow the filesystem, or add a node";
   if (facts.f_files > 0 && facts.f_ffree < 100)
     return {"space", Level::kFailure, "it is out of inodes", mend};
-  if (free <= std::min(kGiB, capacity / 20))
+  if (free <= disk_reserve(capacity))
     return {"space", Level::kFailure, message + ", so the node gets no new replicas", mend};
   return free < capacity / 10 ? Finding{"space", Level::kWarning, message, mend}
                               : Finding{"space", Level::kOk, message};

@@ -4,6 +4,7 @@
 #include <filesystem>
 #include <sstream>
 
+#include "engine/process/subprocess.h"
 #include "manager/doctor/checks.h"
 #include "sparse/disk/io_queue.h"
 
@@ -47,10 +48,9 @@ Finding check_block_devices() {
 }
 
 Finding check_engine() {
-  std::error_code error;
-  const std::string engine = stdfs::read_symlink("/proc/self/exe", error).replace_filename("drover-engine");
-  if (::access(engine.c_str(), X_OK) == 0) return {"drover-engine", Level::kOk, engine};
-  return {"drover-engine", Level::kFailure, engine + " is missing", "install it beside drover"};
+  const Result<std::string> engine = find_engine_program();
+  if (engine) return {"drover-engine", Level::kOk, *engine};
+  return {"drover-engine", Level::kFailure, engine.error().message(), "install it beside drover"};
 }
 
 Finding check_qemu_img() {

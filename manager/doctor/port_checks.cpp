@@ -5,6 +5,7 @@
 #include <sstream>
 
 #include "manager/doctor/checks.h"
+#include "manager/model/node_room.h"
 #include "sparse/net/port_check.h"
 
 namespace drover {
@@ -67,9 +68,9 @@ Finding check_range(std::uint16_t first, std::uint16_t last) {
   unsigned highest = 0;
   std::ifstream{"/proc/sys/net/ipv4/ip_local_port_range"} >> lowest >> highest;
   if (last < lowest || first > highest) {
-    return {
-        "port range", Level::kOk,
-        fmt::format("{}-{} has room for {} replicas and controllers", first, last, (last - first + 1) / 10)};
+    return {"port range", Level::kOk,
+            fmt::format("{}-{} has room for {} replicas and controllers", first, last,
+                        processes_in_port_range(first, last))};
   }
   return {"port range", Level::kWarning,
           fmt::format(

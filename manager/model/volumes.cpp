@@ -29,16 +29,20 @@ void forget_progress(v1::Volume& volume) {
   forget_progress(*clone.mutable_turn());
   volume.mutable_engine()->clear_clone_status();
   for (v1::Replica& replica : *volume.mutable_replicas()) {
-    replica.clear_reason();
-    replica.clear_progress();
-    replica.clear_bytes_done();
-    replica.clear_bytes_total();
+    clear_progress(replica);
     forget_progress(*replica.mutable_rebuild());
   }
   for (v1::Snapshot& snapshot : *volume.mutable_snapshots()) snapshot.clear_actual_size();
 }
 
 }  // namespace
+
+void clear_progress(v1::Replica& replica) {
+  replica.clear_reason();
+  replica.clear_progress();
+  replica.clear_bytes_done();
+  replica.clear_bytes_total();
+}
 
 bool lacks_content(const v1::Volume& volume) {
   return !volume.data_source().empty() && volume.clone_status().state() != word::kCompleted;

@@ -73,6 +73,8 @@ bool has_pending_snapshot(const v1::Volume& volume);
 
 // It holds all of the volume, and is at hand.
 bool is_usable(const v1::Replica& replica);
+// Of its copy, and the reason that it gave.
+void clear_progress(v1::Replica& replica);
 // It exists on the replicas.
 inline bool is_taken(const v1::Snapshot& snapshot) { return snapshot.size() > 0; }
 // It holds on to its volume's data after the volume is deleted.

@@ -3,10 +3,12 @@
 #include <filesystem>
 #include <set>
 
+#include "engine/process/subprocess.h"
 #include "engine/replica/create_replica.h"
 #include "engine/replica/data_map.h"
 #include "manager/model/json.h"
 #include "manager/model/names.h"
+#include "manager/model/node_room.h"
 #include "sparse/base/log.h"
 #include "sparse/base/random.h"
 #include "sparse/base/text.h"
@@ -19,16 +21,8 @@ namespace stdfs = std::filesystem;
 
 constexpr Duration kHeartbeat = std::chrono::seconds{2};
 constexpr Duration kProgressInterval = std::chrono::milliseconds{250};
-constexpr std::uint32_t kPortsPerProcess = 10;
 constexpr std::uint64_t kMaxIdentityBytes = 4096;
 constexpr std::uint32_t kMostMapCells = 1024;
-
-Result<std::string> find_engine_program() {
-  std::error_code error;
-  std::string path = stdfs::read_symlink("/proc/self/exe", error).replace_filename("drover-engine");
-  if (::access(path.c_str(), X_OK) != 0) return fail_errno(errno, "find {}", path);
-  return path;
-}
 
 Result<void> check_name(const std::string& name) { return check_record_name(name, kMaxDerivedNameBytes); }
 
@@ -191,7 +185,7 @@ Result<HostPort> NodeAgent::choose_address(std::uint32_t preferred_port) {
   for (const auto& [name, process] : processes_.list()) {
     if (process.state() != v1::ProcessInfo::EXITED) taken.insert(process.address());
   }
-  const std::uint32_t blocks = (options_.last_port - options_.first_port + 1U) / kPortsPerProcess;
+  const std::uint32_t blocks = processes_in_port_range(options_.first_port, options_.last_port);
   const std::uint64_t first = preferred_port >= options_.first_port && preferred_port < options_.last_port
                                   ? (preferred_port - options_.first_port) / kPortsPerProcess
                                   : random_number() % blocks;

@@ -58,11 +58,8 @@ void observe_membership(Pass& pass) {
     if (state == nullptr && !replica.rebuild().running()) replica.clear_listed_address();
     if (state != nullptr && state->mode() == v1::ReplicaState::RW && !pass.is_missing(replica)) {
       replica.clear_failed_at();
-      replica.clear_reason();
       replica.clear_rebuild();
-      replica.clear_progress();
-      replica.clear_bytes_done();
-      replica.clear_bytes_total();
+      clear_progress(replica);
       if (replica.has_setback() && pass.has_passed(replica.setback().at(), kPatience))
         replica.clear_setback();
     } else if (replica.joined() && !replica.rebuild().running()) {

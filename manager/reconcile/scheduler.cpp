@@ -2,6 +2,7 @@
 
 #include <numeric>
 
+#include "manager/model/node_room.h"
 #include "sparse/base/hash.h"
 #include "sparse/base/range.h"
 #include "sparse/base/size.h"
@@ -9,8 +10,6 @@
 namespace drover {
 namespace {
 
-// A disk is not filled to the brim: it keeps a twentieth, or this much.
-constexpr std::uint64_t kLargestReserve = kGiB;
 constexpr std::size_t kMostNodesExplained = 8;
 // The best of this many is nearly as good as the best of all, and costs the same in any cluster.
 constexpr std::size_t kNodesCompared = 32;
@@ -18,8 +17,7 @@ constexpr std::size_t kNodesCompared = 32;
 // What keeps a node from taking on `added_bytes` of volume, of which `data_bytes` need room now.
 std::string lack_of_room(const World& world, const v1::NodeReport& node, const NodeLoad& load,
                          std::uint64_t added_bytes, std::uint64_t data_bytes) {
-  const std::uint64_t needed =
-      data_bytes + load.reserved_bytes + std::min(kLargestReserve, node.capacity_bytes() / 20);
+  const std::uint64_t needed = data_bytes + load.reserved_bytes + disk_reserve(node.capacity_bytes());
   if (node.free_bytes() < needed)
     return fmt::format("has {} free, and needs {}", format_size(node.free_bytes()), format_size(needed));
   const std::uint64_t percent = world.records.settings.over_provisioning_percent();

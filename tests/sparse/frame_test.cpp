@@ -72,8 +72,8 @@ std::map<int, int> levels_chosen(std::uint64_t link_rate, bool shrinks) {
 TEST(Compression, RunsOnlyWhileItPaysAndHarderOnSlowerLinks) {
   EXPECT_GT(levels_chosen(2 * kGiB, true)[0], 195);
   EXPECT_EQ(levels_chosen(120 * kMiB, true)[1], 200);
-  EXPECT_GT(levels_chosen(60 * kMiB, true)[3], 190);
-  EXPECT_GT(levels_chosen(12 * kMiB, true)[6], 190);
+  EXPECT_GT(levels_chosen(60 * kMiB, true)[3], 192);
+  EXPECT_GT(levels_chosen(12 * kMiB, true)[6], 192);
   EXPECT_GT(levels_chosen(120 * kMiB, false)[0], 180);
 }
 
