@@ -253,6 +253,7 @@ Result<void> Controller::expand(const v1::VolumeExpandRequest& request) {
   TRY(check_volume_size(request.size()));
   const Turn turn = TRY(take_turn(Activity::kExpand));
   TRY(check_complete());
+  const WriteBrake::Hold slowed = TRY(mirror_.drain());
   TRY(mirror_.run({BlockOperation::kFlush}));  // Leaves little to sync during the pause.
   v1::ReplicaExpandRequest order;
   order.set_size(request.size());

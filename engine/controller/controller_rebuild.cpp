@@ -53,6 +53,7 @@ Result<void> Controller::join(const Link& newcomer, v1::RebuildPullRequest& pull
 
   v1::NewSnapshot seal = new_snapshot("");
   seal.set_hidden(true);
+  const WriteBrake::Hold slowed = TRY(mirror_.drain());
   const bool is_prepared = !TRY(member_info()).head_is_empty();
   if (is_prepared) TRY(prepare_snapshot(seal, false));
   const auto paused = mirror_.pause();
@@ -105,6 +106,7 @@ Result<void> Controller::pull_from_members(const ReplicaLink& newcomer, v1::Rebu
 
 Result<void> Controller::finish_rebuild(const Link& newcomer) {
   const Turn turn = TRY(take_turn(Activity::kRebuild));
+  const WriteBrake::Hold slowed = TRY(mirror_.drain());
   TRY(mirror_.run({BlockOperation::kFlush}));  // Leaves little to sync during the pause.
   const auto paused = mirror_.pause();
   // If it has missed a write, it must stay marked as incomplete.

@@ -113,6 +113,7 @@ Result<v1::SnapshotCreateResponse> Controller::create_snapshot(const v1::Snapsho
                   quote(snapshot.name()));
     }
   }
+  const WriteBrake::Hold slowed = TRY(mirror_.drain());
   TRY(prepare_snapshot(snapshot, strict));
   const Clock::time_point began = Clock::now();
   auto paused = mirror_.pause();

@@ -22,6 +22,7 @@ void Mirror::submit(const BlockRequest& request, Completion done) {
   const auto task = std::make_shared<Task>();
   task->request = request;
   task->done = std::move(done);
+  if (request.changes_content()) brake_.admit(WriteBrake::cost_of(request.data.size()));
   gate_.lock_shared();
   if (request.changes_content()) task->turn.emplace(changing_, request.range.blocks_touched());
   task->writes_before = acknowledged_writes_;
@@ -32,9 +33,23 @@ void Mirror::submit(const BlockRequest& request, Completion done) {
                                                                                              : spread(task);
 }
 
+Result<WriteBrake::Hold> Mirror::drain() {
+  const auto unflushed = [this] {
+    const std::uint64_t flushed = flushed_writes_;  // First, or it might have overtaken the other.
+    return acknowledged_writes_ - flushed;
+  };
+  const auto flush = [this]() -> Result<Duration> {
+    const Clock::time_point began = Clock::now();
+    TRY(run({BlockOperation::kFlush}));
+    return Clock::now() - began;
+  };
+  return brake_.drain({unflushed, flush});
+}
+
 void Mirror::finish(Task& task, Result<void> outcome) {
   if (outcome && task.request.operation == BlockOperation::kFlush) note_flushed(task.writes_before);
-  if (outcome && task.request.changes_content() && !task.request.durable) ++acknowledged_writes_;
+  if (outcome && task.request.changes_content() && !task.request.durable)
+    acknowledged_writes_ += WriteBrake::cost_of(task.request.data.size());
   task.turn.reset();
   const Completion done = std::move(task.done);
   gate_.unlock_shared();

@@ -3,6 +3,7 @@
 #include "engine/concurrency/io_gate.h"
 #include "engine/concurrency/range_locks.h"
 #include "engine/concurrency/worker_pool.h"
+#include "engine/concurrency/write_brake.h"
 #include "engine/controller/replica_set.h"
 
 namespace drover {
@@ -18,6 +19,8 @@ class Mirror final : public BlockDevice {
   std::uint64_t size() const override { return replicas_.size(); }
   void submit(const BlockRequest& request, Completion done) override;
 
+  // For before a pause that syncs: flushes any long backlog, and slows writes until the hold ends.
+  Result<WriteBrake::Hold> drain();
   // Holds new requests back, and waits for those under way.
   [[nodiscard]] std::unique_lock<IoGate> pause() { return std::unique_lock{gate_}; }
 
@@ -40,10 +43,12 @@ class Mirror final : public BlockDevice {
   void note_flushed(std::uint64_t writes);
 
   ReplicaSet& replicas_;
+  WriteBrake brake_;
   IoGate gate_;
   // Overlapping changes take turns, so they reach every replica in one order.
   RangeLocks changing_;
   std::atomic<std::size_t> reads_ = 0;
+  // Each write counts with its cost.
   std::atomic<std::uint64_t> acknowledged_writes_ = 0;
   std::atomic<std::uint64_t> flushed_writes_ = 0;
   WorkerPool workers_{8};
