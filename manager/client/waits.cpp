@@ -71,12 +71,17 @@ Result<v1::Volume> VolumeWaits::cut() {
 }
 
 Result<v1::Volume> VolumeWaits::placed() {
-  TRY(until([this](const v1::Volume& volume) -> Result<bool> {
+  const Clock::time_point deadline = Clock::now() + kRestartPatience;
+  TRY(until([&](const v1::Volume& volume) -> Result<bool> {
     const auto is_coming = [](const v1::Replica& each) { return !each.has_failed_at(); };
     if (volume.bookkeeping().initialized() || std::ranges::any_of(volume.replicas(), is_made)) return true;
-    if (check_not_stuck(std::ranges::none_of(volume.replicas(), is_coming), kPlacementPatience, ""))
-      return false;
     const std::string& error = volume.clone_status().error();
+    // A manager that has not yet looked for room has not found it lacking.
+    const bool is_undecided = volume.replicas().empty() && volume.reason().empty() && error.empty();
+    if (is_undecided && Clock::now() > deadline)
+      return fail(ErrorCode::kUnavailable, "the manager has not yet placed the volume {}", volume.name());
+    const bool is_stuck = !is_undecided && std::ranges::none_of(volume.replicas(), is_coming);
+    if (check_not_stuck(is_stuck, kPlacementPatience, "")) return false;
     return fail(ErrorCode::kNoSpace, "there is no room for the volume {}: {}", volume.name(),
                 error.empty() ? volume.reason() : error);
   }));

@@ -2,8 +2,11 @@
 
 import contextlib
 import functools
+import http.server
+import json
 import os
 import tempfile
+import threading
 from pathlib import Path
 
 import grpc
@@ -11,7 +14,7 @@ import pytest
 from google.protobuf import descriptor_pb2, message_factory
 
 from images import MIB
-from processes import BIN, ISOLATED, PATIENCE, ROOT, run, wait_until
+from processes import BIN, HOST, ISOLATED, PATIENCE, ROOT, run, wait_until
 
 CSI = BIN / "drover-csi"
 (OK, INVALID_ARGUMENT, NOT_FOUND, ALREADY_EXISTS, RESOURCE_EXHAUSTED, FAILED_PRECONDITION, ABORTED, OUT_OF_RANGE,
@@ -55,6 +58,32 @@ def fails(code, words=""):
     with pytest.raises(grpc.RpcError) as raised:
         yield
     assert (raised.value.code(), words in raised.value.details()) == (code, True), raised.value.details()
+
+
+@contextlib.contextmanager
+def stand_in_for_manager(cluster, answer):
+    """For a driver that is started meanwhile. `answer` gives a status and a reply, or nothing for silence."""
+    ended = threading.Event()
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            answered = answer(self.command, self.path, self.rfile.read(int(self.headers.get("Content-Length", 0))))
+            if not answered:
+                return ended.wait()
+            self.send_response(answered[0])
+            self.end_headers()
+            self.wfile.write(json.dumps(answered[1]).encode())
+
+        do_POST = do_DELETE = do_GET
+
+    with http.server.ThreadingHTTPServer((HOST, 0), Handler) as server, pytest.MonkeyPatch.context() as patch:
+        threading.Thread(target=server.serve_forever).start()
+        patch.setattr(cluster, "url", f"http://{HOST}:{server.server_port}")
+        try:
+            yield
+        finally:
+            ended.set()
+            server.shutdown()
 
 
 def skip_unless_mountable():

@@ -1,6 +1,7 @@
 """The CSI calls that need no mount."""
 
 import os
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -10,7 +11,8 @@ import pytest
 from clusters import connected
 from images import GIB, KIB, MIB, assert_same, make_mixed_image, noise
 from kubelet import (ABORTED, ALREADY_EXISTS, CSI, FAILED_PRECONDITION, INVALID_ARGUMENT, NOT_FOUND, OUT_OF_RANGE,
-                     RESOURCE_EXHAUSTED, UNAVAILABLE, capability, compiled, fails, of_snapshot, of_volume)
+                     RESOURCE_EXHAUSTED, UNAVAILABLE, capability, compiled, fails, of_snapshot, of_volume,
+                     stand_in_for_manager)
 from processes import ROOT, refused, wait_until
 
 BLOCK = capability("block")
@@ -241,3 +243,23 @@ def test_allocated_and_changed_blocks_come_from_the_maps(driver):
     with fails(NOT_FOUND):
         driver.GetMetadataDelta(base_snapshot_id=between, target_snapshot_id=second)
     wait_until(lambda: not any(cluster.folder.glob("*/run/*")), "the volume to be let go")
+
+
+def test_a_manager_that_is_slow_to_place_a_volume_is_not_taken_for_a_full_one(driver):
+    unplaced = []
+
+    def slow_to_place(method, path, body):
+        if "changedFrom" in path and unplaced:
+            time.sleep(1)
+            return 200, unplaced.pop()
+        status, reply = driver.cluster.rest(method, path, body)
+        if (method, path) == ("POST", "/v1/volumes"):
+            assert reply["replicas"] == []
+            unplaced.extend([reply] * 2)
+        return status, reply
+
+    driver.process.stop()
+    with stand_in_for_manager(driver.cluster, slow_to_place):
+        driver.start()
+        driver.create("vol")
+    assert not unplaced and driver.cluster.volume("vol")["replicas"]

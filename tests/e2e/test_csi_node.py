@@ -2,8 +2,6 @@
 
 import contextlib
 import fcntl
-import http.server
-import json
 import os
 import re
 import threading
@@ -14,8 +12,8 @@ import pytest
 from clusters import kill
 from images import GIB, MIB, noise
 from kubelet import (ALREADY_EXISTS, FAILED_PRECONDITION, Driver, capability, drover_devices, fails, of_snapshot,
-                     of_volume, skip_unless_mountable)
-from processes import HOST, run, wait_until
+                     of_volume, skip_unless_mountable, stand_in_for_manager)
+from processes import PATIENCE, run, wait_until
 
 SIZES = {"ext4": 64 * MIB, "xfs": 320 * MIB, "block": 64 * MIB}
 CONTENT = noise(3 * MIB)
@@ -188,39 +186,20 @@ def test_a_filesystem_is_frozen_for_a_snapshot_when_asked(driver):
     assert not needs_recovery(driver.cluster, "copy")
 
 
-@contextlib.contextmanager
-def deaf_to_freezes(cluster):
-    """Stands in for the manager, and never passes on that a filesystem is frozen. So the freeze lasts."""
-    ended = threading.Event()
-
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            status, reply = cluster.rest("GET", self.path)
-            self.send_response(status)
-            self.end_headers()
-            self.wfile.write(json.dumps(reply).encode())
-
-        def do_POST(self):
-            ended.wait()
-
-    with http.server.ThreadingHTTPServer((HOST, 0), Handler) as server, pytest.MonkeyPatch.context() as patch:
-        threading.Thread(target=server.serve_forever).start()
-        patch.setattr(cluster, "url", f"http://{HOST}:{server.server_port}")
-        try:
-            yield
-        finally:
-            ended.set()
-            server.shutdown()
-
-
 def test_a_filesystem_is_thawed_when_the_driver_dies(driver):
     driver.create("src")
     target = driver.mount("src")
     driver.process.stop()
     driver.cluster.rest("POST", "/v1/volumes/src/snapshots", {"name": "snap", "freeze": True})
-    with deaf_to_freezes(driver.cluster):
+    reported = threading.Event()
+
+    def deaf_to_freezes(method, path, body):
+        """Never passes on that a filesystem is frozen, so the freeze lasts."""
+        return driver.cluster.rest(method, path) if method == "GET" else reported.set()
+
+    with stand_in_for_manager(driver.cluster, deaf_to_freezes):
         driver.start()
-        wait_until(lambda: is_frozen(target))
+        assert reported.wait(PATIENCE) and is_frozen(target)
         driver.process.crash()
         wait_until(lambda: not is_frozen(target))
     save(target / "file", CONTENT)
