@@ -218,6 +218,9 @@ void decide_clone(Pass& pass) {
   if (has_failed && is_restore(pass.volume) && copy->result.error().code() == ErrorCode::kNotFound)
     return give_up(pass, copy->result.error().message());
   if (has_failed) fail_attempt(pass, copy->result.error().message());
+  // The agent may tell of a controller's death before the call to it fails.
+  if (pass.engine_failure && copy != nullptr && copy->running && clone.turn().running())
+    fail_attempt(pass, "the controller failed: " + *pass.engine_failure);
   drop_lost_replica(pass, has_failed && copy->result.error().code() == ErrorCode::kNoSpace);
   if (!is_cloning(pass.volume)) return;
   if (clone.state() == word::kFailed) {

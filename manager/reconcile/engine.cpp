@@ -15,6 +15,7 @@ constexpr const char* kCloseEndpoint = "close the NBD endpoint";
 
 void lose_engine(Pass& pass, const std::string& why) {
   pass.count_setback(*pass.books().mutable_engine_setback(), why);
+  pass.engine_failure = why;
   pass.drop_engine();
 }
 

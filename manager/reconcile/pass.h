@@ -51,6 +51,8 @@ class Pass : public Planner {
   const Observation& seen;
   // From the volume's controller, if it has one that answers.
   const v1::VolumeReport* report = nullptr;
+  // Why the controller has been given up in this pass, if it has.
+  std::optional<std::string> engine_failure;
 };
 
 // What is.

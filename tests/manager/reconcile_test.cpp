@@ -262,6 +262,15 @@ TEST(Reconcile, Clone) {
        cloning(running).served().outcome("copy the snapshot", broken()),
        {"stop v-c1"},
        {"state: \"failed\"", "next_attempt_at { seconds: 1002 }", "replicas {"}},
+      {"so is a controller's death that the call has not yet met",
+       cloning(running)
+           .served()
+           .silent_controller()
+           .without_process("a", "v-c1")
+           .process("a", "v-c1", "state: EXITED error: 'boom'")
+           .under_way("copy the snapshot"),
+       {"stop v-c1"},
+       {"state: \"failed\"", "error: \"the controller failed: boom\"", "next_attempt_at { seconds: 1002 }"}},
       {"not before then",
        cloning("state: 'failed' next_attempt_at { seconds: 1001 }"),
        {},

@@ -82,6 +82,10 @@ class Scene {
     outcomes_[step] = {false, std::move(result), failures};
     return *this;
   }
+  Scene& under_way(const std::string& step) {
+    outcomes_[step] = {.running = true};
+    return *this;
+  }
   Scene& only_replicas(int count) {
     while (volume.replicas_size() > count) volume.mutable_replicas()->RemoveLast();
     return *this;
