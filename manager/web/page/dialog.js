@@ -31,6 +31,7 @@ export function ask({title, content, verb, isDangerous, submit}) {
     event.preventDefault();
     if (isBusy) return;
     isBusy = true;
+    failure.replaceChildren();
     try {
       announce(await submit(Object.fromEntries([...new FormData(event.target)].map(([key, text]) => [key, `${text}`.trim()]))));
       dialog.close();
