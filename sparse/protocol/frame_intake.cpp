@@ -102,6 +102,9 @@ Result<void> FrameIntake::run(const HttpRequest& first, const std::stop_token& s
   ledger.end_frames(share);
   // A share's frames have no last one: its sender leaves when it is told that all is stored.
   if (outcome || (ledger.is_divided() && ledger.is_whole())) return {};
+  // A sync of the failing disk could hold the reason back until the sender is cut off.
+  if (outcome.error().code() == ErrorCode::kNoSpace || outcome.error().code() == ErrorCode::kIo)
+    return outcome;
   const Result<void> saved = ledger.checkpoint();
   return !saved && outcome.error().code() == ErrorCode::kUnavailable ? saved : outcome;
 }
