@@ -114,6 +114,7 @@ Result<v1::SnapshotCreateResponse> Controller::create_snapshot(const v1::Snapsho
     }
   }
   const WriteBrake::Hold slowed = TRY(mirror_.drain());
+  if (strict) TRY(check_all_healthy());  // A replica that fails a flush is dropped.
   TRY(prepare_snapshot(snapshot, strict));
   const Clock::time_point began = Clock::now();
   auto paused = mirror_.pause();

@@ -40,7 +40,7 @@ Result<WriteBrake::Hold> Mirror::drain() {
   };
   const auto flush = [this]() -> Result<Duration> {
     const Clock::time_point began = Clock::now();
-    TRY(run({BlockOperation::kFlush}));
+    TRY(run({BlockOperation::kFlush}).while_doing("flush before the pause"));
     return Clock::now() - began;
   };
   return brake_.drain({unflushed, flush});
