@@ -54,7 +54,8 @@ def test_only_changes_are_read_and_every_backup_stands_alone(cluster, target):
     first = change(cluster, bytes(16 * MIB + 512), 0, noise(6 * MIB) + bytes(2 * MIB) + text + text)
     first = change(cluster, first, 16 * MIB, b"the end")
     backup = back_up(cluster, "first", "--label", "day=mon\"day")
-    assert (backup["state"], backup["progress"], cluster.snapshots("db")) == ("completed", 100, [])
+    assert (backup["state"], backup["progress"]) == ("completed", 100)
+    wait_until(lambda: cluster.snapshots("db") == [])
     assert len(chunks(target)) == 8 and 6 * MIB < int(backup["uploadedBytes"]) < 6 * MIB + 8 * KIB
     packed = target.read(key_of(text))
     assert subprocess.run(["zstd", "-d"], input=packed, capture_output=True, check=True).stdout == text
@@ -73,7 +74,8 @@ def test_only_changes_are_read_and_every_backup_stands_alone(cluster, target):
     assert int(back_up(cluster, "second", "--snapshot", "named")["readBytes"]) == MIB
     cluster.cli("volume", "expand", "db", "--size", 20 * MIB, "--wait")
     assert int(back_up(cluster, "third")["uploadedBytes"]) == 0
-    assert (cluster.snapshots("db"), len(chunks(target))) == (["named"], 9)
+    wait_until(lambda: cluster.snapshots("db") == ["named"])
+    assert len(chunks(target)) == 9
     assert "already exists" in cluster.cli("backup", "create", "db", "third")
     cluster.refuses("already exists", "backup", "create", "db", "third", "--snapshot", "named")
 
@@ -168,7 +170,7 @@ def test_a_backup_outlasts_its_manager_and_its_node_and_uploads_nothing_twice(no
     nodes.cli("backup", "target", *target.flags)
     content = noise(24 * MIB)
     nodes.make("db", content)
-    nodes.cli("backup", "create", "db", "slow", "--rate", "4MiB")
+    nodes.cli("backup", "create", "db", "slow", "--rate", "1536KiB")
     change(nodes, content, 0, b"too late for the backup")
     await_backup(nodes, "db", "slow", lambda it: it["progress"] > 10)
     nodes.refuses("it is in-progress", "volume", "create", "copy", "--from", "bk://db/slow")

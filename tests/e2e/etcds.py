@@ -36,6 +36,7 @@ class Etcd:
             f"--listen-client-urls={clients}", f"--advertise-client-urls={clients}", "--pre-vote",
             f"--listen-peer-urls={peers[index]}", f"--initial-advertise-peer-urls={peers[index]}",
             "--initial-cluster=" + ",".join(f"m{number}={url}" for number, url in enumerate(peers)), *secure,
+            "--unsafe-no-fsync",  # Tests only kill processes, and a stall of the disk would end every lease.
             env={"PATH": os.environ["PATH"]})
 
     def variables(self):

@@ -53,6 +53,7 @@ def test_a_delete_spares_what_a_running_backup_relies_on(cluster, target, db):
     cluster.cli("backup", "create", "db", "second", "--rate", "2MiB")
     await_backup(cluster, "db", "second", lambda it: it["progress"] > 0)
     cluster.cli("backup", "delete", "db", "first", "--wait")
+    await_backup(cluster, "db", "second", lambda it: it["state"] == "completed")
     assert len(chunks(target)) == 8
     assert_same(restored(cluster, "second"), second)
 
@@ -110,9 +111,9 @@ def test_a_recovery_can_be_cancelled_and_outlasts_the_manager(nodes, target):
     nodes.make("db", CONTENT)
     back_up(nodes, "first")
     later = change(nodes, CONTENT, 0, b"later")
-    for ending in "cancel", "crash":
+    for ending, rate in ("cancel", "256KiB"), ("crash", "1MiB"):
         nodes.cli("volume", "detach", "db")
-        nodes.cli("backup", "recover", "db", "first", "--rate", "2MiB")
+        nodes.cli("backup", "recover", "db", "first", "--rate", rate)
         nodes.await_volume("db", lambda it: it["recovery"]["progress"] > 0)
         nodes.refuses("is being recovered", "volume", "attach", "db")
         if ending == "cancel":
@@ -154,7 +155,7 @@ def test_bad_requests_and_a_folder_that_is_not_mounted(cluster, target, db):
     target.path.rmdir()
     target.path.with_name("unmounted").rename(target.path)
     assert back_up(cluster, "second")["state"] == "completed"
-    assert cluster.snapshots("db") == []
+    wait_until(lambda: cluster.snapshots("db") == [])
 
 
 def test_a_snapshot_class_of_the_type_bak_makes_backups(driver, target, db):

@@ -55,7 +55,7 @@ def test_over_a_thousand_objects_and_a_gateway_that_is_killed(cluster, gateway, 
     with connected(cluster.attach("db")) as client:
         for index in range(1100):
             client.pwrite(noise(4096, seed=index), index * MIB + 8192)
-    cluster.cli("backup", "create", "db", "many", "--rate", "1MiB")
+    cluster.cli("backup", "create", "db", "many", "--rate", "384KiB")
     await_backup(cluster, "db", "many", lambda it: it["progress"] > 20)
     uploaded = chunks(target)
     gateway.process.crash()

@@ -21,7 +21,7 @@ def target(processes):
     return Volume.empty(processes, "target", "16M")
 
 
-def start_slow_clone(processes, source, target, rate="2M", until=2 * MIB):
+def start_slow_clone(processes, source, target, rate, until):
     clone = processes.start(*target.command(*source.as_source(), "--rate", rate))
     wait_until(lambda: target.clone_status()["bytesDone"] >= until)
     return clone
@@ -88,7 +88,7 @@ def test_refusals_change_nothing(processes, source, target):
 def test_a_killed_target_is_unusable_until_its_clone_resumes(processes):
     source = Volume.of_image(processes, "source", make_image("image", 160 * MIB, [(0, 160 * MIB)]))
     target = Volume.empty(processes, "target", "160M")
-    clone = start_slow_clone(processes, source, target, rate="40M", until=90 * MIB)
+    clone = start_slow_clone(processes, source, target, rate="20M", until=90 * MIB)
     target.replica.process.crash()
     clone.ends_with(1)
     refused("incomplete", ENGINE, "dump", "target", "--output", "partial")
@@ -104,7 +104,7 @@ def test_a_killed_target_is_unusable_until_its_clone_resumes(processes):
 
 @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP], ids=lambda fault: fault.name)
 def test_a_lost_source_fails_the_clone_and_cancel_frees_the_target(processes, source, target, fault):
-    clone = start_slow_clone(processes, source, target)
+    clone = start_slow_clone(processes, source, target, rate="256K", until=1)
     source.replica.process.send_signal(fault)
     clone.ends_with(1, source.replica.url.removeprefix("tcp://"))
     assert target.clone_status()["state"] == "error"
@@ -122,7 +122,7 @@ def test_a_running_clone_serves_nothing_and_can_be_cancelled(processes, source, 
 
 
 def test_the_same_command_joins_a_running_clone(processes, source, target):
-    start_slow_clone(processes, source, target).crash()
+    start_slow_clone(processes, source, target, rate="1M", until=1).crash()
     target.cli(*source.as_source())
     assert_same(target.content(), "image")
 

@@ -3,6 +3,7 @@
 import itertools
 import os
 import pty
+import re
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,8 @@ from images import MIB, assert_same, make_mixed_image, noise, sha256
 from processes import run, wait_until
 
 CONTENT = noise(6 * MIB)
-SLOWLY = "--rate", "2MiB"
+# Long enough to be caught part-way, also when the disk stalls.
+SLOWLY = "--rate", "640KiB"
 
 
 @pytest.mark.parametrize("on_image", [False, True])
@@ -37,7 +39,7 @@ def test_clones_an_attached_and_then_a_detached_source(cluster, web, on_image):
 
     cluster.cli("volume", "detach", "src")
     cluster.await_rest("src")
-    cluster.cli("volume", "clone", "src", "copy", "--rate", "4MiB")
+    cluster.cli("volume", "clone", "src", "copy", *SLOWLY)
     copy = cluster.await_copying("copy")
     source = cluster.volume("src")
     assert (source["state"], source["endpoint"], cluster.snapshots("src")) == ("attached", "", ["clone-copy"])
@@ -87,7 +89,7 @@ def test_a_failed_attempt_is_retried_from_the_same_snapshot(cluster, attached, v
     cluster.make("src", CONTENT)
     if not attached:
         cluster.cli("volume", "detach", "src")
-    cluster.cli("volume", "clone", "src", "copy", "--rate", "2MiB")
+    cluster.cli("volume", "clone", "src", "copy", *SLOWLY)
     first = cluster.await_copying("copy")
     if attached:
         cluster.write("src", 0, b"after the snapshot")
@@ -95,9 +97,8 @@ def test_a_failed_attempt_is_retried_from_the_same_snapshot(cluster, attached, v
         kill(first["engine"]["pid"])
     else:
         kill_replicas(cluster, "src" if victim == "source replicas" else "copy")
-    failed = cluster.await_clone("copy", "failed")["cloneStatus"]
-    assert failed["error"] and failed["nextAttemptAt"]
     done = cluster.await_clone("copy", "completed")
+    assert re.search(r"attempt 1 has failed, and another follows: \S", cluster.cli("volume", "events", "copy"))
     assert done["cloneStatus"]["attemptCount"] >= 2 and done["replicas"][0]["name"] == first["replicas"][0]["name"]
     assert_same(cluster.content("copy"), CONTENT)
 
@@ -200,7 +201,7 @@ def test_fifty_clones_at_once_queue_visibly_and_all_finish(cluster):
 def test_waiting_shows_a_progress_bar_on_a_terminal(cluster, processes):
     cluster.make("src", CONTENT)
     ours, theirs = pty.openpty()
-    processes.start(*cluster.command("volume", "clone", "src", "copy", "--rate", "4MiB", "--wait"),
+    processes.start(*cluster.command("volume", "clone", "src", "copy", *SLOWLY, "--wait"),
                     stderr=theirs).ends_with(0)
     shown = os.read(ours, 65536).decode()
     os.close(ours)

@@ -45,6 +45,7 @@ def test_the_openapi_description_is_true_of_every_operation(cluster):
     first = call(200, "GET", "/v1/snapshots")["items"][0]
     assert first["name"] == call(200, "GET", "/v1/volumes/vol/snapshots")["items"][0]["name"]
     call(200, "POST", "/v1/volumes/vol/revert", {"snapshot": "snap"})
+    cluster.await_volume("vol", lambda it: it["revert"]["state"] == "completed")
     cluster.write("vol", 0, b"x" * MIB)
     call(201, "POST", "/v1/volumes",
          {"name": "copy", "dataSource": "vol://vol", "cloneRate": "1MiB", "cloneRetries": 0})

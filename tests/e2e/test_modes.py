@@ -64,10 +64,10 @@ def test_a_linked_clone_shares_its_sources_layers_until_it_is_flattened(cluster)
     assert [len(shared_files(each)) for each in flat["replicas"]] == [1] * 3
 
     with connected(cluster.attach("copy")) as client:
-        cluster.cli("volume", "flatten", "copy", "--rate", "3MiB")
+        cluster.cli("volume", "flatten", "copy", "--rate", "256KiB")
         cluster.await_volume("copy", lambda it: 0 < it["flatten"]["progress"] < 100)
         client.pwrite(b"online", 5)
-        flat = cluster.json("volume", "flatten", "copy", "--wait")
+        flat = cluster.json("volume", "flatten", "copy", "--rate", 0, "--wait")
         assert client.pread(8, 4) == CONTENT[4:5] + b"online" + CONTENT[11:12]
     assert (flat["cloneStatus"]["stage"], flat["cloneDepth"], flat["flatten"]["progress"]) == ("cloned", 0, 100)
     assert not any(map(shared_files, flat["replicas"]))
@@ -176,7 +176,7 @@ def test_a_lazy_clone_fetches_what_is_read_and_pins_its_source_until_it_is_flatt
 
 def test_a_background_flatten_resumes_after_kills_and_a_rebuild_fetches_nothing(nodes):
     make_source(nodes)
-    clone(nodes, "copy", "lazy", "--rate", "1MiB")
+    clone(nodes, "copy", "lazy", "--rate", "384KiB")
     copy = nodes.await_volume("copy", lambda it: it["flatten"]["progress"] >= 30)
     kill(copy["engine"]["pid"], *(each["pid"] for each in copy["replicas"]))
     nodes.manager.crash()

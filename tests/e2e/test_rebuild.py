@@ -96,7 +96,7 @@ def test_a_rebuild_that_was_cut_short_resumes(processes, wire, how):
     volume.write(0, noise(200 * MIB))
     newcomer = Replica(processes, "newcomer", "--size", "200M")
     wire()
-    adding = start_slow_rebuild(processes, volume, newcomer, "40M", 100 * MIB)
+    adding = start_slow_rebuild(processes, volume, newcomer, "20M", 100 * MIB)
     if how == "killed":
         newcomer.process.crash()
         refused("incomplete", ENGINE, "dump", "newcomer", "--output", "partial")
@@ -122,7 +122,7 @@ def pair(processes):
 def test_a_rebuild_goes_on_from_another_source(processes, wire, pair):
     newcomer = Replica(processes, "newcomer", "--size", "128M")
     wire()
-    adding = start_slow_rebuild(processes, pair, newcomer, "32M", 64 * MIB)
+    adding = start_slow_rebuild(processes, pair, newcomer, "16M", 64 * MIB)
     assert pair.json("replica-rebuild-status")[newcomer.url]["fromReplicaAddressList"] == [pair.replica.url]
     pair.replica.process.crash()
     adding.ends_with(0)
@@ -133,7 +133,7 @@ def test_a_rebuild_goes_on_from_another_source(processes, wire, pair):
 def test_a_clone_goes_on_from_another_source(processes, wire, pair):
     target = Volume.empty(processes, "target", "128M")
     wire()
-    clone = processes.start(*target.command(*pair.as_source(), "--rate", "32M"))
+    clone = processes.start(*target.command(*pair.as_source(), "--rate", "16M"))
     wait_until(lambda: target.clone_status()["bytesDone"] >= 64 * MIB)
     pair.replica.process.crash()
     clone.ends_with(0)

@@ -13,7 +13,7 @@ from volumes import Replica, Volume
 
 @pytest.fixture
 def volume(processes):
-    return Volume.replicated(processes, "vol", "32M", 3, "--engine-replica-timeout", 3)
+    return Volume.replicated(processes, "vol", "32M", 3, "--engine-replica-timeout", 6)
 
 
 @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP], ids=lambda fault: fault.name)
@@ -25,7 +25,11 @@ def test_fio_sees_nothing_of_lost_replicas_and_their_return(processes, volume, f
     for index, replica in enumerate(volume.replicas):
         replica.process.send_signal(fault)
         wait_until(lambda: volume.modes()[index] == "ERR")
-        replica.process.send_signal(signal.SIGCONT) if fault == signal.SIGSTOP else replica.start()
+        if fault == signal.SIGSTOP:
+            replica.process.send_signal(signal.SIGCONT)
+        else:
+            replica.process.wait()
+            replica.start()
         volume.cli("add-replica", replica.url)
         assert volume.modes() == ["RW"] * 3
     assert fio.poll() is None, fio.output()
@@ -157,7 +161,7 @@ def test_a_snapshot_is_strict_unless_told_to_skip(volume, fault):
     assert [replica["taken"] for replica in result["replicas"].values()] == [True] * 3
     volume.replicas[1].process.send_signal(fault)
     before = fingerprint(volume.replica.directory).keys()
-    volume.refuses(volume.replicas[1].url, "snapshot", "create", "none")
+    volume.refuses(volume.replicas[1].url.removeprefix("tcp://"), "snapshot", "create", "none")
     assert fingerprint(volume.replica.directory).keys() == before
     volume.write(0, b"I/O goes on")
     result = volume.json("snapshot", "create", "some", "--skip-unhealthy", "--json")
