@@ -38,6 +38,7 @@ v1::Node described(const World& world, v1::Node node) {
   node.set_ready(world.is_ready(node.name()));
   node.set_replica_count(load.replicas);
   node.set_scheduled_bytes(load.scheduled_bytes);
+  node.set_reserved_bytes(load.reserved_bytes);
   if (const v1::NodeReport* report = world.report_of(node.name()))
     add_report(node, *report, names_accounted_for(world.records, node.name()));
   if (const NodeView* view = world.nodes.find(node.name())) node.set_reason(view->trouble);

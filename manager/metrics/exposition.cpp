@@ -66,6 +66,7 @@ void add_volume(Sheet& sheet, const Records& records, const v1::Volume& volume) 
               volume.number_of_replicas());
   sheet.gauge("volume_snapshots", "Its snapshots.", labels, volume.snapshots_size());
   sheet.gauge("volume_chain_depth", "The layers beneath its head.", labels, volume.depth());
+  sheet.gauge("volume_warnings", "What an operator should know or decide.", labels, volume.warnings_size());
   if (!volume.data_source().empty()) {
     sheet.gauge("volume_clone_failed", "1 if its clone has failed for good.", labels,
                 lacks_content(volume) && !is_cloning(volume) && !volume.deleting());
@@ -115,6 +116,7 @@ void add_node(Sheet& sheet, const v1::Node& node) {
   if (!node.ready()) return;
   sheet.gauge("node_capacity_bytes", "The size of its filesystem.", labels, node.capacity_bytes());
   sheet.gauge("node_free_bytes", "The free space there.", labels, node.free_bytes());
+  sheet.gauge("node_low_space", "1 if its disk is nearly full.", labels, node.low_space());
   sheet.gauge("node_orphans", "Replicas, processes and images that no record accounts for.", labels,
               node.orphans_size());
 }

@@ -25,6 +25,7 @@ class VolumeChange {
   std::vector<Happening> tell() && {
     if (before_.id().empty()) tell_creation();
     tell_requests();
+    tell_warnings();
     // The rest would only list the parts that go.
     if (after_.deleting() && after_.replicas().empty()) return std::move(told_);
     tell_snapshots();
@@ -58,6 +59,14 @@ class VolumeChange {
       add(Kind::kWarning, word::kVolume, "a salvage is asked for, which may lose writes");
     if (entered(before_.recovery(), after_.recovery()) == word::kPending)
       add(Kind::kNote, word::kRecovery, "being recovered from {}", after_.recovery().backup());
+  }
+
+  void tell_warnings() {
+    for (const std::string& warning : after_.warnings()) {
+      if (std::ranges::count(before_.warnings(), warning) == 0) add(Kind::kWarning, word::kVolume, "{}", warning);
+    }
+    if (after_.bookkeeping().outdated() && !before_.bookkeeping().outdated() && !before_.id().empty())
+      add(Kind::kWarning, word::kVolume, "its record was older than its replicas, and now follows them");
   }
 
   void tell_snapshots() {
@@ -159,6 +168,10 @@ class VolumeChange {
   }
 
   void tell_outcomes() {
+    const std::string adoption = entered(before_.adoption(), after_.adoption());
+    if (adoption == word::kCompleted) add(Kind::kNote, word::kVolume, "adopted");
+    if (adoption == word::kFailed)
+      add(Kind::kWarning, word::kVolume, "its adoption has failed: {}", after_.adoption().error());
     if (before_.importing() && !after_.importing()) add(Kind::kNote, word::kImport, "completed");
     if (after_.current_size() > before_.current_size() && !before_.id().empty())
       add(Kind::kNote, word::kExpand, "expanded to {}", format_size(after_.current_size()));

@@ -2,6 +2,7 @@
 
 #include <variant>
 
+#include "manager/reconcile/backup_calls.h"
 #include "manager/reconcile/world.h"
 #include "proto/controller.pb.h"
 #include "sparse/base/time.h"
@@ -28,18 +29,6 @@ using ControllerCall =
     std::variant<v1::FrontendSetRequest, v1::ReplicaAddresses, v1::SnapshotCreateRequest, RemoveSnapshot,
                  RevertTo, Purge, v1::VolumeExpandRequest, v1::VolumeCloneRequest, v1::FlattenOrder,
                  v1::ReplicaAddRequest, v1::ReplicaAddress>;
-
-struct StoreBackup {
-  std::string replica;  // HOST:PORT
-  v1::BackupOrder order;
-};
-struct RemoveBackup {
-  v1::BackupAddress backup;
-  std::string manifest_id;
-  // Empty to remove only its manifest.
-  std::string sweeper;
-};
-using BackupCall = std::variant<StoreBackup, RemoveBackup>;
 
 // A call that is safe to repeat. A reconciler plans it for as long as it sees the need.
 struct Step {

@@ -2,6 +2,7 @@
 
 #include "manager/model/backups.h"
 #include "manager/model/json.h"
+#include "manager/runner/backup_steps.h"
 #include "manager/runner/step_calls.h"
 #include "manager/runner/step_runner.h"
 #include "manager/runner/wake_rules.h"

@@ -10,8 +10,5 @@ namespace drover {
 Result<void> call_agent(NodeWatches& nodes, const std::string& node, const AgentCall& call,
                         const std::stop_token& stop);
 Result<void> call_controller(const ControllerClient& controller, const ControllerCall& call);
-Result<void> call_for_backup(const BackupCall& call,
-                             const std::function<void(const v1::BackupReport&)>& report,
-                             const std::stop_token& stop);
 
 }  // namespace drover
