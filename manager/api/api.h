@@ -27,7 +27,8 @@ struct Api {
 std::vector<Route> volume_routes(const Api& api);
 std::vector<Route> snapshot_routes(const Api& api);
 std::vector<Route> backup_routes(const Api& api);
-// Nodes, images, settings and health.
+std::vector<Route> image_routes(const Api& api);
+// Nodes, settings and health.
 std::vector<Route> cluster_routes(const Api& api);
 // Jobs, events, data maps and metrics.
 std::vector<Route> status_routes(const Api& api);

@@ -45,7 +45,17 @@ std::string clone_summary(const v1::Volume& volume) {
 }
 
 std::string note_on(const v1::Volume& volume) {
-  return volume.clone_status().state() == word::kFailed ? volume.clone_status().error() : volume.reason();
+  if (volume.clone_status().state() == word::kFailed) return volume.clone_status().error();
+  return volume.reason().empty() && !volume.warnings().empty() ? volume.warnings(0) : volume.reason();
+}
+
+std::string origin_of(const v1::Backup& backup) {
+  return backup.volume_id().empty() ? backup.origin() : fmt::format("{} {:.8}", backup.origin(), backup.volume_id());
+}
+
+std::string note_on(const v1::Backup& backup) {
+  if (!backup.error().empty()) return backup.error();
+  return backup.reason().empty() ? backup.verification().error() : backup.reason();
 }
 
 }  // namespace
@@ -92,8 +102,11 @@ std::string as_text(const v1::Volume& volume) {
       {"Clone error:", clone.error()},
       {"Flatten error:", volume.flatten().error()},
       {"Recovery error:", volume.recovery().error()},
+      {"Recovery warning:", volume.recovery().warning()},
+      {"Adoption error:", volume.adoption().error()},
       {"Created:", to_the_second(volume.created())}};
   std::erase_if(facts, [](const Row& row) { return row[1].empty(); });
+  for (const std::string& warning : volume.warnings()) facts.push_back({"Warning:", warning});
   std::vector<Row> replicas{{"NODE", "MODE", "DIRECTORY", "NOTE"}};
   for (const v1::Replica& replica : volume.replicas()) {
     replicas.push_back({replica.node(), replica.mode(), replica.directory(),
@@ -123,7 +136,7 @@ std::string as_text(const v1::SnapshotList& snapshots) {
 }
 
 std::string as_text(const v1::BackupList& backups) {
-  std::vector<Row> rows{{"VOLUME", "NAME", "STATE", "CREATED", "SIZE", "UPLOADED", "READ BY", "NOTE"}};
+  std::vector<Row> rows{{"VOLUME", "NAME", "STATE", "CREATED", "SIZE", "UPLOADED", "READ BY", "ORIGIN", "NOTE"}};
   const auto if_any = [](std::uint64_t bytes) { return bytes == 0 ? "" : format_size(bytes); };
   for (const v1::Backup& backup : backups.items()) {
     rows.push_back({backup.volume(), backup.name(),
@@ -132,7 +145,7 @@ std::string as_text(const v1::BackupList& backups) {
                         : backup.state(),
                     backup.has_created() ? to_the_second(backup.created()) : "", if_any(backup.size()),
                     if_any(backup.uploaded_bytes()), fmt::format("{}", fmt::join(backup.restores(), ",")),
-                    backup.error().empty() ? backup.reason() : backup.error()});
+                    origin_of(backup), note_on(backup)});
   }
   return as_table(rows);
 }

@@ -1,0 +1,62 @@
+// Requests about backing images.
+
+#include "manager/api/edits.h"
+#include "manager/api/fields.h"
+#include "manager/model/names.h"
+#include "sparse/base/random.h"
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+constexpr std::size_t kSha256Digits = 64;
+constexpr std::size_t kMaxUrlBytes = 4096;
+
+Result<void> check_url(const std::string& url) {
+  const std::string lower = to_lower(url);
+  if (url.size() > kMaxUrlBytes)
+    return fail(ErrorCode::kInvalid, "url: it is past the limit of {} bytes", kMaxUrlBytes);
+  if ((lower.starts_with("http://") || lower.starts_with("https://")) && printable(url) == url) return {};
+  return fail(ErrorCode::kInvalid, "url: {} is not an http or https URL", quote(url));
+}
+
+}  // namespace
+
+Result<std::string> create_image(const Edit& edit, const v1::CreateImageRequest& request) {
+  TRY(check_record_name(request.name()).while_doing("name"));
+  if (!request.url().empty()) TRY(check_url(request.url()));
+  const std::string checksum = to_lower(trim(request.checksum()));
+  if (!checksum.empty() && (checksum.size() != kSha256Digits ||
+                            checksum.find_first_not_of("0123456789abcdef") != std::string::npos))
+    return fail(ErrorCode::kInvalid, "checksum: {} is not a SHA-256 in hexadecimal", quote(checksum));
+  if (const v1::Image* existing = edit.world.records.image_named(request.name())) {
+    if (existing->state() != word::kFailed) {
+      if (checksum.empty() ? existing->url() == request.url() : existing->checksum() == checksum)
+        return existing->id();
+      return fail(ErrorCode::kExists, "name: the image {} already exists, with other content",
+                  request.name());
+    }
+    // Under its old id, the volumes that wait for it get it.
+    if (!existing->assigned_nodes().empty())
+      return fail(ErrorCode::kUnavailable, "the failed image {} is being cleared away; try again",
+                  request.name());
+  }
+  const v1::Image* failed = edit.world.records.image_named(request.name());
+  v1::Image image;
+  image.set_name(request.name());
+  image.set_id(failed != nullptr ? failed->id() : random_name(request.name()));
+  image.set_state(word::kPending);
+  image.set_url(request.url());
+  image.set_checksum(checksum);
+  image.set_token(random_uuid());
+  *image.mutable_created() = stamp_of(edit.world.now);
+  return edit.changes.put(image).id();
+}
+
+Result<void> delete_image(const Edit& edit, const std::string& name) {
+  if (const v1::Image* image = edit.world.records.image_named(name))
+    edit.changes.put(*image).set_state(word::kDeleting);
+  return {};
+}
+
+}  // namespace drover

@@ -1,0 +1,54 @@
+#include "manager/api/api.h"
+#include "manager/api/fields.h"
+
+namespace drover {
+namespace {
+
+Result<v1::ImageList> list_images(const Api& api, Call& /*call*/) {
+  v1::ImageList list;
+  for (const ClusterState::View records = api.state.view(); const auto& [id, image] : records->images)
+    (*list.add_items() = *image).clear_token();
+  return list;
+}
+
+Result<v1::Image> get_image(const Api& api, Call& call) {
+  const ClusterState::View records = api.state.view();
+  const v1::Image* found = records->image_named(call.names[0]);
+  if (found == nullptr) return not_found("image", call.names[0]);
+  v1::Image image = *found;
+  image.clear_token();
+  return image;
+}
+
+Result<v1::Image> post_image(const Api& api, Call& call, const v1::CreateImageRequest& request) {
+  std::string id;
+  const ClusterState::View records = TRY(api.apply([&](const Edit& edit) -> Result<void> {
+    id = TRY(create_image(edit, request));
+    call.created = edit.changes.images.contains(id);
+    return {};
+  }));
+  return *records->images.at(id);
+}
+
+Result<v1::Nothing> remove_image(const Api& api, Call& call) {
+  TRY(api.apply([&call](const Edit& edit) { return delete_image(edit, call.names[0]); }));
+  return v1::Nothing{};
+}
+
+}  // namespace
+
+std::vector<Route> image_routes(const Api& api) {
+  const auto with_api = [&api](auto handler) { return std::bind_front(handler, std::cref(api)); };
+  return {
+      served_by<void>({"GET", "/v1/images", "listImages", "List the backing images"}, with_api(list_images)),
+      served_by<v1::CreateImageRequest>(
+          {"POST", "/v1/images", "createImage", "Download an image, or await its upload", {}, true},
+          with_api(post_image)),
+      served_by<void>({"GET", "/v1/images/{image}", "getImage", "Describe an image"}, with_api(get_image)),
+      served_by<void>(
+          {"DELETE", "/v1/images/{image}", "deleteImage", "Delete an image, once no volume lies on it"},
+          with_api(remove_image)),
+  };
+}
+
+}  // namespace drover
