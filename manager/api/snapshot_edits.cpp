@@ -13,6 +13,18 @@ Result<void> check_not_reverting(const v1::Volume& volume) {
   return fail(ErrorCode::kRefused, "the volume {} is being reverted; try again after that", volume.name());
 }
 
+// To answer with one that came with the volume would tell the caller that today's content is in a snapshot.
+Result<void> check_is_its_own(const v1::Volume& volume, const v1::Snapshot& snapshot) {
+  const bool is_from_source = snapshot.name() == volume.clone_status().snapshot();
+  if (snapshot.requested() || !snapshot.owner().empty() || !(is_from_source || volume.has_adoption()))
+    return {};
+  return fail(
+      ErrorCode::kExists,
+      "name: the volume {} already has a snapshot {}, which it inherited from {}; choose another name, or "
+      "delete that one first",
+      volume.name(), snapshot.name(), is_from_source ? volume.data_source() : "its adopted replicas");
+}
+
 }  // namespace
 
 Result<v1::Snapshot*> add_pending_snapshot(const World& world, v1::Volume& volume, const std::string& name) {
@@ -51,6 +63,7 @@ Result<void> create_snapshot(const World& world, v1::Volume& volume,
       return fail(ErrorCode::kExists, "name: an earlier volume {} has left a snapshot {}", volume.name(),
                   name);
     if (existing.state() != word::kFailed) {
+      TRY(check_is_its_own(volume, existing));
       if (existing.keep() == request.keep() && existing.owner() == request.ticket() &&
           are_same_labels(existing.labels(), request.labels()))
         return {};
@@ -62,6 +75,7 @@ Result<void> create_snapshot(const World& world, v1::Volume& volume,
   v1::Snapshot& snapshot = *TRY(add_pending_snapshot(world, volume, name));
   *snapshot.mutable_labels() = request.labels();
   snapshot.set_keep(request.keep());
+  snapshot.set_requested(true);
   snapshot.set_freeze(snapshot.freeze() || request.freeze());
   snapshot.set_owner(request.ticket());
   return {};

@@ -50,7 +50,8 @@ std::string note_on(const v1::Volume& volume) {
 }
 
 std::string origin_of(const v1::Backup& backup) {
-  return backup.volume_id().empty() ? backup.origin() : fmt::format("{} {:.8}", backup.origin(), backup.volume_id());
+  return backup.volume_id().empty() ? backup.origin()
+                                    : fmt::format("{} {:.8}", backup.origin(), backup.volume_id());
 }
 
 std::string note_on(const v1::Backup& backup) {
@@ -136,7 +137,8 @@ std::string as_text(const v1::SnapshotList& snapshots) {
 }
 
 std::string as_text(const v1::BackupList& backups) {
-  std::vector<Row> rows{{"VOLUME", "NAME", "STATE", "CREATED", "SIZE", "UPLOADED", "READ BY", "ORIGIN", "NOTE"}};
+  std::vector<Row> rows{
+      {"VOLUME", "NAME", "STATE", "CREATED", "SIZE", "UPLOADED", "READ BY", "ORIGIN", "NOTE"}};
   const auto if_any = [](std::uint64_t bytes) { return bytes == 0 ? "" : format_size(bytes); };
   for (const v1::Backup& backup : backups.items()) {
     rows.push_back({backup.volume(), backup.name(),
