@@ -23,6 +23,8 @@ struct FileInfo {
 // Space that was reserved but never written reads as zeros. Longhorn counts it as data.
 enum class Reserved : std::uint8_t { kIsHole, kIsData };
 
+enum class Writers : std::uint8_t { kNone, kSome, kUnknown };
+
 // A regular file or a block device. Every call is safe from any thread, and errors name the file.
 class File {
  public:
@@ -57,6 +59,11 @@ class File {
 
   // A descriptor opened for direct I/O, or -1. Only sparse/disk uses it.
   virtual int direct_descriptor() { return -1; }
+
+  // Whether allocated() is known to tell holes from data. A filesystem may call a whole file data.
+  virtual bool reports_holes() { return true; }
+  // Whether any process has the file open for writing. Ask through a file that was opened with kRead.
+  virtual Writers writers() { return Writers::kUnknown; }
 };
 
 }  // namespace drover

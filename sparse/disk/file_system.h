@@ -25,6 +25,16 @@ class FileLock {
   virtual ~FileLock() = default;
 };
 
+// Which file a path names, and when it last changed.
+struct PathStatus {
+  std::uint64_t device = 0;
+  std::uint64_t inode = 0;
+  std::int64_t modified_nanoseconds = 0;  // Of the content. Programs can set it.
+  std::int64_t changed_nanoseconds = 0;   // Of anything about it.
+
+  bool is_same_file(const PathStatus& other) const { return device == other.device && inode == other.inode; }
+};
+
 // The one seam to the disk. Tests put a filesystem behind it that fails calls and loses power.
 class FileSystem {
  public:
@@ -45,6 +55,15 @@ class FileSystem {
   virtual Result<void> remove(const std::string& path) = 0;
   virtual Result<void> make_directory(const std::string& path) = 0;
   virtual Result<void> sync_directory(const std::string& path) = 0;
+
+  // Fails with kNotFound if the path names nothing.
+  virtual Result<PathStatus> status(const std::string& path) {
+    return fail(ErrorCode::kUnsupported, "the status of {} is unknown", path);
+  }
+  // What an ordinary user can still write to the filesystem at `path`.
+  virtual Result<std::uint64_t> free_bytes(const std::string& path) {
+    return fail(ErrorCode::kUnsupported, "the free space at {} is unknown", path);
+  }
 };
 
 FileSystem& real_file_system();

@@ -3,19 +3,36 @@
 #include <fcntl.h>
 #include <linux/fiemap.h>
 #include <linux/fs.h>
+#include <linux/magic.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/uio.h>
+#include <sys/vfs.h>
 
+#include <algorithm>
+#include <array>
 #include <cerrno>
+#include <csignal>
 #include <mutex>
 
 #include "sparse/base/fd.h"
+#include "sparse/disk/descriptors.h"
 
 namespace drover {
 namespace {
 
 off_t as_offset(std::uint64_t value) { return static_cast<off_t>(value); }
+
+// Of a kind that no other machine writes to.
+bool is_on_local_filesystem(const Fd& fd) {
+  constexpr std::uint32_t kZfsMagic = 0x2fc12fc1;
+  constexpr auto kLocal =
+      std::to_array<std::uint32_t>({EXT4_SUPER_MAGIC, XFS_SUPER_MAGIC, BTRFS_SUPER_MAGIC, F2FS_SUPER_MAGIC,
+                                    kZfsMagic, TMPFS_MAGIC, RAMFS_MAGIC, OVERLAYFS_SUPER_MAGIC});
+  struct statfs status{};
+  return ::fstatfs(fd.get(), &status) == 0 &&
+         std::ranges::count(kLocal, static_cast<std::uint32_t>(status.f_type)) > 0;
+}
 
 class PosixFile final : public File {
  public:
@@ -115,10 +132,29 @@ class PosixFile final : public File {
   // Opened on first use, since most files never need it, and through /proc, since the name may have moved.
   int direct_descriptor() override {
     std::call_once(direct_opened_, [this] {
+      if (!check_descriptors_free(1, Headroom::kFull)) return;  // Plain calls will do.
       const std::string self = fmt::format("/proc/self/fd/{}", fd_.get());
       direct_ = Fd{::open(self.c_str(), access_ | O_DIRECT | O_CLOEXEC)};
     });
     return direct_.get();
+  }
+
+  bool reports_holes() override {
+    if (is_device_) return false;
+    if (allocated_by_fiemap({0, kBlockBytes}, 1)) return true;
+    const off_t hole = ::lseek(fd_.get(), 0, SEEK_HOLE);
+    return hole >= 0 && hole < ::lseek(fd_.get(), 0, SEEK_END);
+  }
+
+  // The kernel grants a read lease only on a file that nobody has open for writing, in whichever container.
+  Writers writers() override {
+    if (!is_on_local_filesystem(fd_)) return Writers::kUnknown;
+    // Whoever opens the file during the lease sends us this signal. The default, SIGIO, would be fatal.
+    if (::fcntl(fd_.get(), F_SETSIG, SIGURG) != 0) return Writers::kUnknown;
+    if (::fcntl(fd_.get(), F_SETLEASE, F_RDLCK) != 0)
+      return errno == EAGAIN ? Writers::kSome : Writers::kUnknown;
+    ::fcntl(fd_.get(), F_SETLEASE, F_UNLCK);
+    return Writers::kNone;
   }
 
  private:
@@ -191,11 +227,10 @@ Result<std::unique_ptr<File>> open_posix_file(const std::string& path, OpenMode 
         S_ISDIR(status.st_mode) ? "a directory, not a file" : "neither a regular file nor a block device");
   }
   const int access = mode == OpenMode::kRead ? O_RDONLY : O_RDWR;
-  int flags = access | O_CLOEXEC;
+  int flags = access;
   if (mode == OpenMode::kCreate) flags |= O_CREAT | O_EXCL;
   if (mode == OpenMode::kWrite && is_device) flags |= O_EXCL;
-  Fd fd{::open(path.c_str(), flags, 0666)};
-  if (!fd) return fail_errno(errno, "{} {}", mode == OpenMode::kCreate ? "create" : "open", path);
+  Fd fd = TRY(open_with_spares(path, flags, mode == OpenMode::kCreate ? "create" : "open"));
   return std::make_unique<PosixFile>(path, std::move(fd), access, is_device);
 }
 

@@ -1,15 +1,17 @@
+#include <dirent.h>
 #include <fcntl.h>
 #include <linux/magic.h>
 #include <sys/file.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 #include <sys/vfs.h>
 
 #include <algorithm>
 #include <cerrno>
 #include <cstdio>
-#include <filesystem>
 
 #include "sparse/base/fd.h"
+#include "sparse/disk/descriptors.h"
 #include "sparse/disk/file_system.h"
 #include "sparse/disk/posix_file.h"
 
@@ -31,8 +33,7 @@ class PosixFileSystem final : public FileSystem {
   }
 
   Result<std::unique_ptr<FileLock>> lock(const std::string& path, LockMode mode) override {
-    Fd fd{::open(path.c_str(), O_RDONLY | O_NONBLOCK | O_CLOEXEC)};
-    if (!fd) return fail_errno(errno, "open {}", path);
+    Fd fd = TRY(open_with_spares(path, O_RDONLY | O_NONBLOCK, "open"));
     if (::flock(fd.get(), (mode == LockMode::kShared ? LOCK_SH : LOCK_EX) | LOCK_NB) != 0) {
       if (errno == EWOULDBLOCK)
         return fail(ErrorCode::kRefused, "{} is in use: another process has locked it", path);
@@ -50,12 +51,19 @@ class PosixFileSystem final : public FileSystem {
 
   Result<std::vector<std::string>> list(const std::string& directory) override {
     std::vector<std::string> names;
-    std::error_code error;
-    for (std::filesystem::directory_iterator entry{directory, error}, end; !error && entry != end;
-         entry.increment(error)) {
-      names.push_back(entry->path().filename());
+    const Fd fd = TRY(open_with_spares(directory, O_RDONLY | O_DIRECTORY, "list"));
+    // Not directory_iterator, which could not use a spare descriptor.
+    std::vector<dirent64> page(128);
+    while (const ssize_t length = ::getdents64(fd.get(), page.data(), page.size() * sizeof(dirent64))) {
+      if (length < 0) return fail_errno(errno, "list {}", directory);
+      for (ssize_t at = 0; at < length;) {
+        const auto* entry =
+            reinterpret_cast<const dirent64*>(reinterpret_cast<const char*>(page.data()) + at);
+        if (const std::string_view name{&entry->d_name[0]}; name != "." && name != "..")
+          names.emplace_back(name);
+        at += entry->d_reclen;
+      }
     }
-    if (error) return fail_errno(error.value(), "list {}", directory);
     std::ranges::sort(names);
     return names;
   }
@@ -88,9 +96,26 @@ class PosixFileSystem final : public FileSystem {
   }
 
   Result<void> sync_directory(const std::string& path) override {
-    const Fd fd{::open(path.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC)};
-    if (!fd || ::fsync(fd.get()) != 0) return fail_errno(errno, "sync the directory {}", path);
+    const Fd fd = TRY(open_with_spares(path, O_RDONLY | O_DIRECTORY, "sync the directory"));
+    if (::fsync(fd.get()) != 0) return fail_errno(errno, "sync the directory {}", path);
     return {};
+  }
+
+  Result<PathStatus> status(const std::string& path) override {
+    struct stat found{};
+    if (::stat(path.c_str(), &found) != 0)
+      return fail_errno(errno == ENOTDIR ? ENOENT : errno, "look for {}", path);
+    const auto nanoseconds = [](timespec time) {
+      return time.tv_sec * std::int64_t{1'000'000'000} + time.tv_nsec;
+    };
+    return PathStatus{found.st_dev, found.st_ino, nanoseconds(found.st_mtim), nanoseconds(found.st_ctim)};
+  }
+
+  Result<std::uint64_t> free_bytes(const std::string& path) override {
+    struct statvfs found{};
+    if (::statvfs(path.c_str(), &found) != 0) return fail_errno(errno, "find the free space at {}", path);
+    if (found.f_blocks == 0) return FileSystem::free_bytes(path);  // It has no size, like ramfs.
+    return std::uint64_t{found.f_bavail} * found.f_frsize;
   }
 };
 
