@@ -5,6 +5,7 @@
 #include "engine/controller/controller_daemon.h"
 #include "engine/nbd/tunnel.h"
 #include "engine/reader/reader_daemon.h"
+#include "sparse/base/size.h"
 
 namespace drover {
 namespace {
@@ -29,6 +30,11 @@ void declare_replica(const Command& root) {
   command.size("--size", options->replica.size, "Make a new, empty replica of this size if DIR has none");
   command.text("--backing-file", "FILE", options->replica.backing_file,
                "A read-only image beneath the volume");
+  const auto set_reserve = [options](const std::string& text) -> Result<void> {
+    options->replica.reserve_bytes = TRY(parse_size(text));
+    return {};
+  };
+  command.value("--reserve", "SIZE", set_reserve, "Refuse new data that would leave the disk less than this");
   command.text("--volume", "NAME", options->volume, "For the log, until a controller has told it");
   add_ready_file(command, options->on_ready);
   command.insecure(options->insecure);

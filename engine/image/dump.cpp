@@ -29,8 +29,11 @@ Result<void> check_output(const DumpRequest& request, const std::string& backing
 Result<void> dump(const DumpRequest& request, const std::stop_token& stop,
                   const ProgressHandler& on_progress) {
   FileSystem& fs = real_file_system();
-  const DirectoryOptions options{LockMode::kShared, request.backing_file, scratch_file_for(request.output),
-                                 request.ignore_checksums};
+  const DirectoryOptions options{.lock = LockMode::kShared,
+                                 .backing_file = request.backing_file,
+                                 .scratch_file = scratch_file_for(request.output),
+                                 .ignore_checksums = request.ignore_checksums,
+                                 .if_longhorn_may_run = IfUnsure::kProceed};
   const auto directory = TRY(ReplicaDirectory::open(fs, request.directory, options, stop));
   const Catalog& catalog = directory.catalog();
   TRY(catalog.check_complete());
@@ -39,7 +42,9 @@ Result<void> dump(const DumpRequest& request, const std::stop_token& stop,
   const auto source = make_chain_source(TRY(directory.view_at(layer)), Backing::kTakeIn, "");
   TRY(check_output(request, directory.backing().record.path));
   return write_output_file(request.output, [&](const std::string& path) -> Result<void> {
-    return copy_content(*source, *TRY(open_file_sink(fs, path)), stop, on_progress);
+    TRY(copy_content(*source, *TRY(open_file_sink(fs, path)), stop, on_progress));
+    // It may have been started meanwhile.
+    return check_longhorn_has_stopped(fs, request.directory, catalog, IfUnsure::kProceed);
   });
 }
 

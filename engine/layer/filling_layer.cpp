@@ -20,7 +20,8 @@ FillingLayer::FillingLayer(Layer layer, std::uint64_t slice_bytes)
 
 Result<std::shared_ptr<FillingLayer>> FillingLayer::open(FileSystem& fs, Layer layer,
                                                          const std::string& arrived_path,
-                                                         std::uint64_t slice_bytes, OpenMode mode) {
+                                                         std::uint64_t slice_bytes, OpenMode mode,
+                                                         std::shared_ptr<DiskReserve> reserve) {
   Layer arrived =
       TRY(open_mapped_layer(fs, layer.file->path(), map_path_of(arrived_path), mode, TornTail::kIsPossible));
   arrived.file = layer.file;
@@ -28,7 +29,7 @@ Result<std::shared_ptr<FillingLayer>> FillingLayer::open(FileSystem& fs, Layer l
   auto filling = std::make_shared<FillingLayer>(std::move(layer), slice_bytes);
   arrived.map.for_each([&filling](Range span, BlockState /*state*/) { filling->count_as_arrived(span); });
   if (mode == OpenMode::kWrite)
-    filling->journal_ = TRY(WritableLayer::open(fs, arrived_path, std::move(arrived)));
+    filling->journal_ = TRY(WritableLayer::open(fs, arrived_path, std::move(arrived), std::move(reserve)));
   return filling;
 }
 
@@ -95,6 +96,7 @@ Result<void> FillingLayer::store(std::span<const Interval> intervals, Bytes data
                   range.end);
     if (kind != IntervalKind::kSame) append_interval(spans, {range.blocks_touched(), IntervalKind::kData});
   }
+  const DiskReserve::Claim claim = TRY(journal_->claim_space(data.size()));
   // Nothing but the right bytes is ever written, so blocks of zeros need no writing, and two writers no lock.
   const std::vector<Range> ranges = data_ranges(intervals);
   TRY(layer_.sums->store(sums_of(ranges, data),

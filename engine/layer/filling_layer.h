@@ -24,7 +24,8 @@ class FillingLayer final : public File, public std::enable_shared_from_this<Fill
   // `arrived_path` is as a layer's, of which only the map exists.
   static Result<std::shared_ptr<FillingLayer>> open(FileSystem& fs, Layer layer,
                                                     const std::string& arrived_path,
-                                                    std::uint64_t slice_bytes, OpenMode mode);
+                                                    std::uint64_t slice_bytes, OpenMode mode,
+                                                    std::shared_ptr<DiskReserve> reserve);
   FillingLayer(Layer layer, std::uint64_t slice_bytes);
 
   // With this as its file.

@@ -37,13 +37,18 @@ class Mover {
       }
       rest.begin = batch.back().range.end;
       on_progress({total_bytes_});
-      if (step_bytes_ >= kBytesPerStep || copied_.size() >= kExtentsPerStep) TRY(hand_over());
+      if (step_bytes_ >= step_limit() || copied_.size() >= kExtentsPerStep) TRY(hand_over());
     }
     TRY(hand_over());
     return context_.stop.stop_requested() ? cancelled() : Result<void>{};
   }
 
  private:
+  // A merge may use the disk's reserve, but takes no more than a batch of it at a time.
+  std::uint64_t step_limit() const {
+    return std::min(kBytesPerStep, context_.disk_reserve.available_bytes());
+  }
+
   std::vector<Extent> next_batch(Range rest) const {
     std::vector<Extent> batch;
     std::uint64_t room = batch_bytes_;

@@ -14,6 +14,7 @@ struct MergeContext {
   // Runs a change of the layers' maps, and returns once no reader goes by the old ones. It may refuse.
   std::function<Result<void>(const std::function<Result<void>()>& change)> publish;
   SpaceReserve& reserve;
+  const DiskReserve& disk_reserve;
   std::stop_token stop;
 };
 

@@ -116,6 +116,7 @@ Result<void> store_in_layer(WritableLayer& layer, std::span<const Interval> inte
                   range.end);
     }
   }
+  const DiskReserve::Claim claim = TRY(layer.claim_space(data.size()));
   TRY(store_sums(layer, intervals, data));
   TRY(store_intervals(layer.file(), old_data_end, intervals, data, queue));
   record_intervals(layer, intervals, hole_state);

@@ -86,7 +86,25 @@ Result<void> LiveChain::write(std::uint64_t offset, Bytes data) {
   TRY(plan_inside_block(front.begin, data.first(front.length()), writes));
   plan_blocks(whole.begin, data.subspan(front.length(), whole.length()), writes);
   TRY(plan_inside_block(back.begin, data.last(back.length()), writes));
-  return carry_out(writes);
+  return carry_out(writes,
+                   writes.fresh.empty() ? DiskReserve::Claim{} : TRY(claim_space(range.blocks_touched())));
+}
+
+// For those of `blocks` that have no space in the head.
+Result<DiskReserve::Claim> LiveChain::claim_space(Range blocks) const {
+  const std::vector<Extent> extents = head_->extents(blocks);
+  std::uint64_t bytes = 0;
+  for (const auto& [range, state] : extents) bytes += state == BlockState::kData ? 0 : range.length();
+  if (Result<DiskReserve::Claim> claim = head_->claim_space(bytes)) return claim;
+  // Zeros that were kept allocated have theirs already. Only the filesystem knows which, and asking is slow.
+  for (const auto& [range, state] : extents) {
+    if (state != BlockState::kZero) continue;
+    TRY(for_each_allocated(head_->file(), range, Reserved::kIsData, [&bytes](Range kept) -> Result<void> {
+      bytes -= kept.length();
+      return {};
+    }));
+  }
+  return head_->claim_space(bytes);
 }
 
 Result<void> LiveChain::write_zeros(Range range, Space space) {
@@ -98,8 +116,11 @@ Result<void> LiveChain::write_zeros(Range range, Space space) {
   Writes writes;
   TRY(plan_inside_block(front.begin, Bytes{kZeros}.first(front.length()), writes));
   TRY(plan_inside_block(back.begin, Bytes{kZeros}.first(back.length()), writes));
+  // A trim is how a guest frees space, so its ends may use the reserve.
+  const DiskReserve::Claim claim =
+      space == Space::kRelease ? DiskReserve::Claim{} : TRY(claim_space(range.blocks_touched()));
   if (space == Space::kKeepAllocated) TRY(head_->file().reserve(whole));
-  TRY(carry_out(writes));
+  TRY(carry_out(writes, {}));
   if (whole.empty()) return {};
   head_->record({whole, BlockState::kZero});
   // The map alone makes it zeros; the hole only gives the space back.
@@ -129,14 +150,16 @@ Result<void> LiveChain::plan_inside_block(std::uint64_t offset, Bytes data, Writ
 }
 
 // What needs new space goes first.
-Result<void> LiveChain::carry_out(const Writes& writes) {
+Result<void> LiveChain::carry_out(const Writes& writes, const DiskReserve::Claim& claim) {
   File& file = head_->file();
-  for (const auto& [offset, data] : writes.fresh) {
-    if (auto written = file.write(offset, data); !written) {
-      for (const auto& [at, part] : writes.fresh)
-        log_if_failed(file.discard(Range::at(at, part.size()).blocks_touched()));
-      return written;
-    }
+  const auto write_fresh = [&]() -> Result<void> {
+    for (const auto& [offset, data] : writes.fresh) TRY(file.write(offset, data));
+    return claim.confirm();
+  };
+  if (auto written = write_fresh(); !written) {
+    for (const auto& [at, part] : writes.fresh)
+      log_if_failed(file.discard(Range::at(at, part.size()).blocks_touched()));
+    return written;
   }
   for (const auto& [offset, data] : writes.in_place) {
     if (const auto written = file.write(offset, data); !written)

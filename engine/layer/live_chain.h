@@ -50,7 +50,8 @@ class LiveChain {
   struct Writes;
   void plan_blocks(std::uint64_t offset, Bytes data, Writes& writes) const;
   Result<void> plan_inside_block(std::uint64_t offset, Bytes data, Writes& writes) const;
-  Result<void> carry_out(const Writes& writes);
+  Result<DiskReserve::Claim> claim_space(Range blocks) const;
+  Result<void> carry_out(const Writes& writes, const DiskReserve::Claim& claim);
 
   std::shared_ptr<const ChainView> below_;
   const std::unique_ptr<WritableLayer> head_;

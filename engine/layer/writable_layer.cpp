@@ -17,17 +17,26 @@ void append_extents(const BlockMap& map, Range range, std::size_t limit, std::ve
 }  // namespace
 
 Result<std::unique_ptr<WritableLayer>> WritableLayer::open(FileSystem& fs, const std::string& path,
-                                                           Layer layer) {
+                                                           Layer layer,
+                                                           std::shared_ptr<DiskReserve> reserve) {
   auto map_file = TRY(fs.open(map_path_of(path), OpenMode::kWrite));
   if (TRY(map_file->info()).size > layer.map_file_bytes) TRY(map_file->resize(layer.map_file_bytes));
   // A killed process may have left its last record in the page cache only, and we are about to rely on it.
   TRY(map_file->sync());
-  return std::make_unique<WritableLayer>(fs, path, std::move(layer), std::move(map_file));
+  return std::make_unique<WritableLayer>(fs, path, std::move(layer), std::move(map_file), std::move(reserve));
 }
 
 WritableLayer::WritableLayer(FileSystem& fs, const std::string& path, Layer layer,
-                             std::unique_ptr<File> map_file)
-    : fs_{fs}, map_path_{map_path_of(path)}, layer_{std::move(layer)}, map_file_{std::move(map_file)} {}
+                             std::unique_ptr<File> map_file, std::shared_ptr<DiskReserve> reserve)
+    : fs_{fs},
+      map_path_{map_path_of(path)},
+      reserve_{std::move(reserve)},
+      layer_{std::move(layer)},
+      map_file_{std::move(map_file)} {}
+
+Result<DiskReserve::Claim> WritableLayer::claim_space(std::uint64_t bytes) const {
+  return reserve_ ? reserve_->claim(bytes) : DiskReserve::Claim{};
+}
 
 void WritableLayer::record(Extent extent) {
   const std::scoped_lock lock{map_mutex_};

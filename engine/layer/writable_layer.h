@@ -7,6 +7,7 @@
 #include <string>
 #include <vector>
 
+#include "engine/layer/disk_reserve.h"
 #include "engine/layer/layer.h"
 
 namespace drover {
@@ -17,14 +18,18 @@ namespace drover {
 // map. So after a crash the map never points at bytes that were not written.
 class WritableLayer {
  public:
-  // `layer` was opened for writing at `path`.
-  static Result<std::unique_ptr<WritableLayer>> open(FileSystem& fs, const std::string& path, Layer layer);
-  WritableLayer(FileSystem& fs, const std::string& path, Layer layer, std::unique_ptr<File> map_file);
+  // `layer` was opened for writing at `path`. Without a reserve, new data may fill the disk.
+  static Result<std::unique_ptr<WritableLayer>> open(FileSystem& fs, const std::string& path, Layer layer,
+                                                     std::shared_ptr<DiskReserve> reserve = nullptr);
+  WritableLayer(FileSystem& fs, const std::string& path, Layer layer, std::unique_ptr<File> map_file,
+                std::shared_ptr<DiskReserve> reserve);
 
   File& file() const { return *layer_.file; }
   BlockSums& sums() const { return *layer_.sums; }
   std::uint64_t size() const { return layer_.size; }
 
+  // To be held while writing data that takes new space.
+  Result<DiskReserve::Claim> claim_space(std::uint64_t bytes) const;
   void record(Extent extent);
   // Up to `limit` extents that tile `range` from its start.
   std::vector<Extent> extents(Range range, std::size_t limit = SIZE_MAX) const;
@@ -48,6 +53,7 @@ class WritableLayer {
 
   FileSystem& fs_;
   const std::string map_path_;
+  const std::shared_ptr<DiskReserve> reserve_;
 
   mutable std::mutex map_mutex_;  // Guards layer_.map and unsaved_.
   Layer layer_;

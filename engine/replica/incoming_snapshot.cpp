@@ -92,6 +92,8 @@ class LayerSink final : public IncomingSink {
   Result<void> open_layer(std::uint64_t size) {
     const std::string& path = incoming_.path;
     auto layer = open_mapped_layer(fs_, path, map_path_of(path), OpenMode::kWrite, TornTail::kIsPossible);
+    // A lack of descriptors is no reason to start over.
+    if (!layer && layer.error().code() == ErrorCode::kRefused) return layer.error();
     if (!layer || layer->size != size || !TRY(fs_.exists(sums_path_of(path)))) {
       TRY(forget_checkpoint());
       TRY(fs_.remove(path));
@@ -100,7 +102,7 @@ class LayerSink final : public IncomingSink {
     }
     layer->sums = std::make_shared<BlockSums>(TRY(fs_.open(sums_path_of(path), OpenMode::kWrite)));
     TRY(fs_.sync_directory(parent_directory(incoming_.path)));
-    layer_ = TRY(WritableLayer::open(fs_, incoming_.path, std::move(*layer)));
+    layer_ = TRY(WritableLayer::open(fs_, incoming_.path, std::move(*layer), incoming_.disk_reserve));
     return {};
   }
 

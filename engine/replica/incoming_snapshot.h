@@ -21,6 +21,7 @@ struct IncomingSnapshot {
   std::function<void()> on_open;
   // Makes the whole, synced layer part of the replica.
   std::function<Result<void>(std::uint64_t size)> install;
+  std::shared_ptr<DiskReserve> disk_reserve;
 };
 
 class IncomingSink : public Sink {

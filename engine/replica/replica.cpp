@@ -11,8 +11,8 @@ namespace {
 
 Result<std::unique_ptr<Replica>> open_existing(FileSystem& fs, const std::string& path,
                                                const ReplicaOptions& options, const std::stop_token& stop) {
-  ReplicaDirectory directory =
-      TRY(ReplicaDirectory::open(fs, path, {.backing_file = options.backing_file}, stop));
+  ReplicaDirectory directory = TRY(ReplicaDirectory::open(
+      fs, path, {.backing_file = options.backing_file, .reserve_bytes = options.reserve_bytes}, stop));
   // A command line from before an expansion is still right.
   if (options.size > directory.volume().size) {
     return fail(ErrorCode::kRefused,

@@ -20,6 +20,8 @@ struct ReplicaOptions {
   // If not zero, a replica of this size is made where there is none.
   std::uint64_t size = 0;
   std::string backing_file;
+  // What would take new space for data fails with kNoSpace rather than leave the filesystem less than this.
+  std::uint64_t reserve_bytes = 0;
 };
 
 // The controller chooses all of it, so that every replica records the same.

@@ -36,7 +36,9 @@ Result<std::unique_ptr<IncomingSink>> Replica::begin_clone(const ClonePlan& plan
   TRY(update_clone({CloneState::kInProgress, true, plan.snapshot.name, plan.snapshot.source}));
   clone_has_data_ = volume.clone.incomplete;
 
-  IncomingSnapshot incoming{.path = directory_.path_of(kIncomingLayer), .max_size = volume.size};
+  IncomingSnapshot incoming{.path = directory_.path_of(kIncomingLayer),
+                            .max_size = volume.size,
+                            .disk_reserve = directory_.disk_reserve()};
   if (!volume.backing.path.empty() && !plan.shares_backing) incoming.hole_state = BlockState::kZero;
   incoming.on_open = [this] {
     const std::scoped_lock lock{change_mutex_};

@@ -11,7 +11,8 @@ ReplicaDirectory::ReplicaDirectory(FileSystem& fs, std::string path, DirectoryOp
     : fs_{&fs},
       path_{std::move(path)},
       options_{std::move(options)},
-      reserve_{std::make_unique<SpaceReserve>(fs, path_ + "/" + kReserveFile)} {}
+      reserve_{std::make_unique<SpaceReserve>(fs, path_ + "/" + kReserveFile)},
+      disk_reserve_{std::make_shared<DiskReserve>(fs, path_, options_.reserve_bytes)} {}
 
 Result<ReplicaDirectory> ReplicaDirectory::open(FileSystem& fs, const std::string& path,
                                                 const DirectoryOptions& options,
@@ -28,6 +29,15 @@ Result<ReplicaDirectory> ReplicaDirectory::open(FileSystem& fs, const std::strin
                   "it was made without a backing file, and adding one would change its content");
     }
     backing.path = options.backing_file;
+  }
+  TRY(check_holes_are_reported(fs, path, directory.catalog_, !backing.path.empty()));
+  TRY(check_longhorn_has_stopped(fs, path, directory.catalog_, options.if_longhorn_may_run));
+  if (volume.format_version == 0 && volume.dirty) {
+    log_warning(
+        "Longhorn has marked {} as in use: if it was still writing when these files were read or copied, "
+        "their "
+        "content is inconsistent; after a crash, it is what the crash left",
+        path);
   }
   TRY(directory.take_backing(backing, volume.size, stop));
   if (options.lock == LockMode::kShared) TRY(directory.follow_base());
@@ -57,7 +67,7 @@ Result<Layer> ReplicaDirectory::open_layer(const std::string& name, OpenMode mod
 
 Result<std::unique_ptr<WritableLayer>> ReplicaDirectory::open_writable(const std::string& name) const {
   TRY(check_certain());
-  return WritableLayer::open(*fs_, path_of(name), TRY(open_layer(name, OpenMode::kWrite)));
+  return WritableLayer::open(*fs_, path_of(name), TRY(open_layer(name, OpenMode::kWrite)), disk_reserve_);
 }
 
 Result<std::shared_ptr<const ChainView>> ReplicaDirectory::view_at(const std::string& layer) const {
@@ -99,7 +109,7 @@ Result<void> ReplicaDirectory::follow_base() {
   if (wanted.layer_id.empty()) return {};
   const OpenMode mode = options_.lock == LockMode::kShared ? OpenMode::kRead : OpenMode::kWrite;
   base_ = TRY(FillingLayer::open(*fs_, TRY(open_layer(catalog_.base_layer(), mode)), path_of(wanted.arrived),
-                                 wanted.slice_bytes, mode));
+                                 wanted.slice_bytes, mode, disk_reserve_));
   return {};
 }
 

@@ -7,6 +7,7 @@
 #include "engine/layer/writable_layer.h"
 #include "engine/replica/backing_file.h"
 #include "engine/replica/catalog.h"
+#include "engine/replica/longhorn_checks.h"
 #include "engine/replica/tree_plans.h"
 
 namespace drover {
@@ -19,6 +20,9 @@ struct DirectoryOptions {
   // For a reader, which may not write in the directory: a free path for a backing file's raw copy.
   std::string scratch_file;
   bool ignore_checksums = false;
+  // What new data must leave free on the filesystem.
+  std::uint64_t reserve_bytes = 0;
+  IfUnsure if_longhorn_may_run = IfUnsure::kRefuse;
 };
 
 // A locked replica directory, and the one way to change what it holds.
@@ -62,6 +66,7 @@ class ReplicaDirectory {
   const VolumeRecord& volume() const { return catalog_.volume; }
   const BackingFile& backing() const { return backing_; }
   SpaceReserve& reserve() const { return *reserve_; }
+  const std::shared_ptr<DiskReserve>& disk_reserve() const { return disk_reserve_; }
   // Null unless a layer's data is still arriving.
   const std::shared_ptr<FillingLayer>& base() const { return base_; }
   std::string path_of(const std::string& name) const { return path_ + "/" + catalog_.stored_name(name); }
@@ -111,6 +116,7 @@ class ReplicaDirectory {
   DirectoryOptions options_;
   std::unique_ptr<FileLock> lock_;
   std::unique_ptr<SpaceReserve> reserve_;
+  std::shared_ptr<DiskReserve> disk_reserve_;
   Catalog catalog_;
   BackingFile backing_;
   std::shared_ptr<FillingLayer> base_;

@@ -71,7 +71,8 @@ Result<void> Replica::copy_run(const std::vector<std::string>& run, const std::s
       directory_.fs(), {.path = directory_.path_of(kMergedLayer),
                         .max_size = before.volume.size,
                         .on_open = [] {},
-                        .install = [&](std::uint64_t /*size*/) { return install_run(run, before, stop); }});
+                        .install = [&](std::uint64_t /*size*/) { return install_run(run, before, stop); },
+                        .disk_reserve = directory_.disk_reserve()});
   changing.unlock();
   return copy_content(*source, *sink, stop, on_progress,
                       {.rate = is_flatten ? before.volume.flatten.rate : 0, .checkpoints = true});

@@ -180,7 +180,8 @@ Result<void> Replica::prune(const PurgeStep& step, const std::stop_token& stop) 
   changing.unlock();
   if (hidden.empty()) return {};
   if (under_head) TRY(flush());
-  const MergeContext context{std::bind_front(&Replica::publish_step, this, step), directory_.reserve(), stop};
+  const MergeContext context{std::bind_front(&Replica::publish_step, this, step), directory_.reserve(),
+                             *directory_.disk_reserve(), stop};
   return while_altering(step, [&](WritableLayer& lower, WritableLayer* /*upper*/) {
     return prune_layer(lower, hidden, context);
   });
@@ -195,7 +196,8 @@ Result<void> Replica::merge(const PurgeStep& step, const std::stop_token& stop,
     TRY(apply(growth));
   }
   TRY(prune({PurgeStep::Kind::kPrune, step.layer, step.child}, stop));
-  const MergeContext context{std::bind_front(&Replica::publish_step, this, step), directory_.reserve(), stop};
+  const MergeContext context{std::bind_front(&Replica::publish_step, this, step), directory_.reserve(),
+                             *directory_.disk_reserve(), stop};
   return while_altering(step, [&](WritableLayer& lower, WritableLayer* upper) -> Result<void> {
     if (lower.size() != upper->size()) return fail(ErrorCode::kCorrupt, "it is larger than its child");
     const bool keeps_lower = data_bytes_in(lower.copy().map) > data_bytes_in(upper->copy().map);

@@ -212,6 +212,10 @@ Result<std::shared_ptr<SimulatedDisk::Node>> SimulatedDisk::find(const std::stri
 void SimulatedDisk::change_names(const Names& change) {
   apply_change(visible_, change);
   unsynced_.push_back(change);
+  for (const auto& [path, node] : change) {
+    if (node && node->inode == 0) node->inode = ++inodes_;
+    if (const auto parent = find(parent_directory(path))) (*parent)->version = ++versions_;
+  }
 }
 
 Result<void> SimulatedDisk::add_name(const std::string& path, std::shared_ptr<Node> node) {
@@ -301,6 +305,26 @@ Result<void> SimulatedDisk::sync_directory(const std::string& path) {
     return true;
   });
   return {};
+}
+
+Result<PathStatus> SimulatedDisk::status(const std::string& path) {
+  const std::scoped_lock lock{mutex_};
+  TRY(admit(Effect::kLooks, path));
+  const std::shared_ptr<Node> node = TRY(find(path));
+  const auto time = static_cast<std::int64_t>(node->version);
+  return PathStatus{0, node->inode, time, time};
+}
+
+Result<std::uint64_t> SimulatedDisk::free_bytes(const std::string& path) {
+  const std::scoped_lock lock{mutex_};
+  TRY(admit(Effect::kLooks, path));
+  ++free_space_queries_;
+  return capacity_ ? *capacity_ - std::min(*capacity_, count_used_bytes()) : kTiB;
+}
+
+std::uint64_t SimulatedDisk::free_space_queries() {
+  const std::scoped_lock lock{mutex_};
+  return free_space_queries_;
 }
 
 }  // namespace drover

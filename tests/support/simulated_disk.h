@@ -37,7 +37,8 @@ class SimulatedDisk final : public FileSystem {
   // Runs before every read of a file's content, on the reader's thread.
   void on_read(std::function<void(const std::string& path, Range)> observer);
   std::uint64_t used_bytes();
-
+  // How often free_bytes() has been called.
+  std::uint64_t free_space_queries();
   Result<std::unique_ptr<File>> open(const std::string& path, OpenMode mode) override;
   Result<std::unique_ptr<FileLock>> lock(const std::string& path, LockMode mode) override;
   Result<bool> exists(const std::string& path) override;
@@ -47,6 +48,8 @@ class SimulatedDisk final : public FileSystem {
   Result<void> remove(const std::string& path) override;
   Result<void> make_directory(const std::string& path) override;
   Result<void> sync_directory(const std::string& path) override;
+  Result<PathStatus> status(const std::string& path) override;
+  Result<std::uint64_t> free_bytes(const std::string& path) override;
 
  private:
   class OpenFile;
@@ -55,6 +58,7 @@ class SimulatedDisk final : public FileSystem {
     bool is_directory = false;
     SimulatedContent content;
     std::uint64_t version = 0;
+    std::uint64_t inode = 0;
   };
   // By path. In a change, null removes the name.
   using Names = std::map<std::string, std::shared_ptr<Node>>;
@@ -79,6 +83,8 @@ class SimulatedDisk final : public FileSystem {
   std::multimap<std::string, Lock> locks_;
   std::uint64_t process_ = 0;
   std::uint64_t versions_ = 0;
+  std::uint64_t inodes_ = 0;
+  std::uint64_t free_space_queries_ = 0;
 
   std::optional<std::uint64_t> calls_until_fault_;
   int fault_number_ = 0;  // Zero kills.
