@@ -3,6 +3,7 @@
 #include <ctime>
 
 #include "sparse/protocol/frame.h"
+#include "sparse/transfer/pause_point.h"
 #include "sparse/transfer/reading_lane.h"
 
 namespace drover {
@@ -29,6 +30,7 @@ class FrameStream::SendLane final : public ReadingLane {
         stop_{std::move(stop)} {}
 
   Result<void> work() override {
+    TRY(pause_point("send", batch().span().begin, stop_));
     TRY(load_what_differs());
     // A helper has no say in the commit, so what it sends must be sound.
     if (sending_.options.role == SenderRole::kHelps) TRY(sending_.source.check_unchanged());

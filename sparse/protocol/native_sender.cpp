@@ -3,6 +3,7 @@
 #include "sparse/base/nested_stop.h"
 #include "sparse/protocol/frame_stream.h"
 #include "sparse/protocol/share_sender.h"
+#include "sparse/transfer/pause_point.h"
 
 namespace drover {
 namespace {
@@ -60,6 +61,7 @@ Result<NativeOutcome> send_native(Sending& sending, const std::stop_token& stop)
     TRY(send_shares(sending, opened.attempt, streams, stop));
     client = TRY(SyncClient::connect(sending, abort.token()));
   }
+  TRY(pause_point("send", sending.offer.size, abort.token()));
   TRY(commit(sending, *client, opened));
   return NativeOutcome::kSent;
 }

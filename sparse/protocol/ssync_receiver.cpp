@@ -4,6 +4,7 @@
 #include <array>
 
 #include "sparse/base/hash.h"
+#include "sparse/transfer/pause_point.h"
 
 namespace drover {
 namespace {
@@ -117,6 +118,7 @@ Result<Answer> SsyncReceiver::write(Range range, const HttpRequest& request, Htt
   }
   TRY(http.read_body(data));
   TRY(sleep_until(due, reception_.over()));
+  TRY(pause_point("ssync-receive", range.begin, reception_.over()));
   reception_.note_heard();
   return store({range, IntervalKind::kData}, data, workspace);
 }

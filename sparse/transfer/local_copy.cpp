@@ -1,5 +1,6 @@
 #include "sparse/transfer/local_copy.h"
 
+#include "sparse/transfer/pause_point.h"
 #include "sparse/transfer/rate_limiter.h"
 #include "sparse/transfer/reading_lane.h"
 
@@ -25,6 +26,7 @@ class CopyLane final : public ReadingLane {
       : ReadingLane{run.source, planner}, run_{run}, total_{run.source.offer().data_bytes} {}
 
   Result<void> work() override {
+    TRY(pause_point("copy", batch().span().begin, run_.stop));
     TRY(load());
     read_bytes_ = batch().data.size();
     withdraw_zeros(batch());
@@ -58,6 +60,7 @@ Result<void> copy_content(Source& source, Sink& sink, const std::stop_token& sto
       source, {std::min(kBatchDataBytes, run.limiter.largest_batch()), admission.max_span}, abort.token()};
   TRY(planner.skip_to(admission.resume_offset));
   TRY(run_pipeline([&] { return std::make_unique<CopyLane>(run, planner); }, abort.source()));
+  TRY(pause_point("copy", source.offer().size, stop));
   TRY(source.check_unchanged());
   return sink.commit();
 }

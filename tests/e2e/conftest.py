@@ -9,6 +9,7 @@ import pytest
 
 from clusters import Cluster
 from kubelet import Driver
+from pauses import Pause
 from processes import HOST, ISOLATED, Processes, run
 
 pytest.register_assert_rewrite("backup_contract")
@@ -20,6 +21,21 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     yield tmp_path
     subprocess.run(["rm", "-rf", "--one-file-system", tmp_path], check=True)
+
+
+@pytest.fixture
+def pause(scratch, monkeypatch):
+    """Holds the transfers of every process that the test starts."""
+    made = Pause("pauses")
+    monkeypatch.setenv("DROVER_PAUSE_DIR", str(made.folder))
+    return made
+
+
+@pytest.fixture(autouse=True)
+def pause_comes_first(request, scratch):
+    """Other fixtures start processes, which must find the variable set."""
+    if "pause" in request.fixturenames:
+        request.getfixturevalue("pause")
 
 
 @pytest.fixture
@@ -102,6 +118,15 @@ def loop_device(scratch):
     yield attach
     for device in devices:
         run("/sbin/losetup", "--detach", device)
+
+
+@pytest.fixture
+def release_1():
+    """The folder with the first release's programs."""
+    folder = Path(os.environ.get("DROVER_PEERS", "/nonexistent"), "release-1")
+    if not all((folder / name).exists() for name in ("drover", "drover-csi", "drover-engine", "drover-sync")):
+        pytest.skip("DROVER_PEERS names no folder that holds release-1/, with the first release's four programs")
+    return folder
 
 
 @pytest.fixture
