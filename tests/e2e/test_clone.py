@@ -21,18 +21,20 @@ def target(processes):
     return Volume.empty(processes, "target", "16M")
 
 
-def start_slow_clone(processes, source, target, rate, until):
-    clone = processes.start(*target.command(*source.as_source(), "--rate", rate))
+def start_paused_clone(processes, pause, source, target, until=1):
+    pause.at(until)
+    clone = processes.start(*target.command(*source.as_source()))
     wait_until(lambda: target.clone_status()["bytesDone"] >= until)
     return clone
 
 
-def test_clone_is_the_snapshot_while_the_source_takes_writes(processes, source, target):
-    clone = start_slow_clone(processes, source, target, rate="1M", until=1)
+def test_clone_is_the_snapshot_while_the_source_takes_writes(processes, pause, source, target):
+    clone = start_paused_clone(processes, pause, source, target)
     status = target.clone_status()
     assert status["isCloning"] and status["state"] == "in_progress" and 0 < status["progress"] < 100
     source.write(0, noise(16 * MIB))
     source.cli("snapshot", "create", "later")
+    pause.release()
     clone.ends_with(0)
     assert_same(target.content(), "image")
     assert target.cli("snapshot", "ls").split() == ["ID", "snap"]
@@ -85,11 +87,12 @@ def test_refusals_change_nothing(processes, source, target):
     assert target.content()[:8] == b"precious"
 
 
-def test_a_killed_target_is_unusable_until_its_clone_resumes(processes):
+def test_a_killed_target_is_unusable_until_its_clone_resumes(processes, pause):
     source = Volume.of_image(processes, "source", make_image("image", 160 * MIB, [(0, 160 * MIB)]))
     target = Volume.empty(processes, "target", "160M")
-    clone = start_slow_clone(processes, source, target, rate="20M", until=90 * MIB)
+    clone = start_paused_clone(processes, pause, source, target, until=90 * MIB)
     target.replica.process.crash()
+    pause.release()
     clone.ends_with(1)
     refused("incomplete", ENGINE, "dump", "target", "--output", "partial")
     target.replica.start()
@@ -103,8 +106,8 @@ def test_a_killed_target_is_unusable_until_its_clone_resumes(processes):
 
 
 @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP], ids=lambda fault: fault.name)
-def test_a_lost_source_fails_the_clone_and_cancel_frees_the_target(processes, source, target, fault):
-    clone = start_slow_clone(processes, source, target, rate="256K", until=1)
+def test_a_lost_source_fails_the_clone_and_cancel_frees_the_target(processes, pause, source, target, fault):
+    clone = start_paused_clone(processes, pause, source, target)
     source.replica.process.send_signal(fault)
     clone.ends_with(1, source.replica.url.removeprefix("tcp://"))
     assert target.clone_status()["state"] == "error"
@@ -113,17 +116,21 @@ def test_a_lost_source_fails_the_clone_and_cancel_frees_the_target(processes, so
     assert not list(Path("target").glob("incoming*"))
 
 
-def test_a_running_clone_serves_nothing_and_can_be_cancelled(processes, source, target):
-    clone = start_slow_clone(processes, source, target, rate="16K", until=1)
+def test_a_running_clone_serves_nothing_and_can_be_cancelled(processes, pause, source, target):
+    clone = start_paused_clone(processes, pause, source, target)
     run("nbdinfo", target.uri, status=1)
     target.cli("snapshot", "clone-cancel")
     clone.ends_with(1, "cancelled")
     assert_same(target.content(), bytes(16 * MIB))
 
 
-def test_the_same_command_joins_a_running_clone(processes, source, target):
-    start_slow_clone(processes, source, target, rate="1M", until=1).crash()
-    target.cli(*source.as_source())
+def test_the_same_command_joins_a_running_clone(processes, pause, source, target):
+    start_paused_clone(processes, pause, source, target).crash()
+    again = processes.start(*target.command(*source.as_source()))
+    wait_until(lambda: f"pid={again.pid}," in run("ss", "--tcp", "--numeric", "--processes").stdout)
+    target.refuses("already in progress", *source.as_source("other"))
+    pause.release()
+    again.ends_with(0)
     assert_same(target.content(), "image")
 
 

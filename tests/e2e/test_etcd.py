@@ -48,7 +48,7 @@ def managers(processes):
 def test_etcd_keeps_the_stores_contract_over_tls(processes):
     run(DROVER, "certs", "certs")
     run(DROVER, "certs", "foreign")
-    etcd = Etcd(processes, tls=Path("certs/node").absolute())
+    etcd = Etcd(processes, tls=Path("certs/node").absolute(), fsync=True)
     for flags in (), ("--store-tls-dir", "foreign/node"):
         refused("etcd at", DROVER, "manager", "--listen", f"{HOST}:{spare_port()}", "--store", etcd.url, *flags)
     variables = dict(DROVER_TEST_ETCD=etcd.url, DROVER_TEST_ETCD_TLS=str(etcd.tls),
@@ -69,17 +69,20 @@ def test_any_manager_serves_and_shows_what_another_has_written(managers):
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP, signal.SIGTERM])
-def test_a_new_leader_carries_every_kind_of_work_on(managers, how):
+def test_a_new_leader_carries_every_kind_of_work_on(managers, pause, how):
     managers.cli("backup", "target", f"file://{managers.folder}/backups")
     managers.make("db", CONTENT, "--replicas", 2)
     managers.cli("snapshot", "create", "db", "s")
     leader = managers.look_away_from_leader()
-    managers.cli("volume", "create", "lazy", "--from", "snap://db/s", "--mode", "lazy", "--rate", "2MiB")
-    managers.cli("volume", "create", "copy", "--from", "snap://db/s", "--rate", "2MiB")
+    pause.at(1)
+    managers.cli("volume", "create", "lazy", "--from", "snap://db/s", "--mode", "lazy")
+    managers.cli("volume", "create", "copy", "--from", "snap://db/s")
     managers.cli("backup", "create", "db", "b", "--rate", "2MiB")
     managers.await_copying("copy")
     managers.managers[leader].send_signal(how)
     assert managers.rest("PATCH", "/v1/volumes/db", {"numberOfReplicas": 3})[0] == 200
+    wait_until(lambda: managers.leader() != leader)
+    pause.release()
     await_backup(managers, "db", "b", lambda it: it["state"] == "completed")
     managers.await_volume("lazy", lambda it: it["cloneStatus"]["stage"] == "cloned")
     managers.await_modes("db", "RW", "RW", "RW")

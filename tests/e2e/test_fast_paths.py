@@ -10,7 +10,8 @@ import struct
 import pytest
 
 from images import MIB, assert_same, make_image, make_mixed_image, noise, patch, survey
-from processes import ENGINE, run
+from processes import ENGINE, run, wait_until
+from syncing import figure
 from volumes import Replica, Volume
 
 SIZE = 256 * MIB
@@ -29,18 +30,32 @@ def spread(processes):
 
 
 def exports(replica, what):
-    return re.findall(rf"exported {what}.* to 127.0.0.1:\d+ in .*: (\S+) \S+ of data", replica.process.output())
+    """The bytes of data of each."""
+    lines = re.findall(rf"exported {what}.* to 127.0.0.1:\d+ in .*", replica.process.output())
+    return [figure(line, "of data") for line in lines]
 
 
-def test_each_source_replica_sends_a_part(processes, spread):
+def test_each_source_replica_sends_a_part(processes, pause, spread):
     target = Volume.empty(processes, "target", SIZE)
-    target.cli(*spread.as_source())
-    assert_same(target.content(), "image")
     newcomer = Replica(processes, "newcomer", "--size", SIZE)
-    spread.add(newcomer)
-    for what in "snapshot", "the layer":
-        sent = [float(amount) for replica in spread.replicas for amount in exports(replica, what)]
-        assert 0 < max(sent) < 192  # A helper that is dismissed at the end reports nothing.
+    for what, command in (("snapshot", target.command(*spread.as_source())),
+                          ("the layer volume-snap-snap.img", spread.command("add-replica", newcomer.url))):
+        def sent():
+            return [amount for replica in spread.replicas for amount in exports(replica, what)]
+
+        # No sender starts before each has claimed its first pieces.
+        pause.at(0)
+        transfer = processes.start(*command)
+        pause.await_held(processes=3)
+        # The commit dismisses the helpers, so it waits until they have reported.
+        pause.at(SIZE)
+        wait_until(lambda: len(sent()) == 2)
+        pause.release()
+        transfer.ends_with(0)
+        wait_until(lambda: len(sent()) == 3)
+        assert min(sent()) >= 2 * MIB and max(sent()) < 192 * MIB <= sum(sent())
+    assert_same(target.content(), "image")
+    spread.replicas.append(newcomer)
     spread.assert_replicas_hold("image")
 
 

@@ -79,10 +79,11 @@ def test_clone_from_a_running_longhorn_replica(processes, longhorn):
     assert_same(target.content(), "image")
 
 
-def test_a_longhorn_source_that_dies_leaves_no_usable_clone(processes, longhorn):
+def test_a_longhorn_source_that_dies_leaves_no_usable_clone(processes, pause, longhorn):
     target = Volume.empty(processes, "target", "16M")
+    pause.at(1, "ssync-receive")
     clone = processes.start(*target.command("snapshot", "clone", "--from-longhorn-replica", longhorn.url,
-                                            "--snapshot-name", "snap", "--rate", "1M"))
+                                            "--snapshot-name", "snap"))
     wait_until(lambda: target.clone_status()["bytesDone"] > 0)
     longhorn.crash()
     clone.ends_with(1)

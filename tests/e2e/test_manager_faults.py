@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from clusters import DROVER, connected, engine_processes, kill, spare_port
+from clusters import DROVER, Cluster, connected, engine_processes, kill, spare_port
 from images import MIB, assert_same, noise, sha256
-from processes import HOST, refused, wait_until
+from processes import HOST, ISOLATED, refused, wait_until
 
 CONTENT = noise(2 * MIB)
 
@@ -45,8 +45,19 @@ def constant_io(uri):
         worker.join()
 
 
+@pytest.fixture
+def nodes_in_memory(processes, mount):
+    """On a disk that stalls, a restart may take so long that the node is rightly given up."""
+    if ISOLATED:
+        mount("cluster", "tmpfs")
+    started = Cluster(processes).start_separately()
+    yield started
+    started.end()
+
+
 @pytest.mark.parametrize("victim", ["manager", "agent"])
-def test_a_kill_at_each_step_of_a_clone_costs_nothing(nodes, victim):
+def test_a_kill_at_each_step_of_a_clone_costs_nothing(nodes_in_memory, victim):
+    nodes = nodes_in_memory
     nodes.make("src", CONTENT, "--replicas", 2)
     nodes.cli("volume", "detach", "src")
     nodes.make("busy", CONTENT)
@@ -71,10 +82,7 @@ def test_a_kill_at_each_step_of_a_clone_costs_nothing(nodes, victim):
                 nodes.agents[name].crash()
                 io_goes_on()
                 nodes.start_agent(name)
-            attempts = nodes.await_clone("copy", "completed")["cloneStatus"]["attemptCount"]
-            # On a slow disk the agent may be away for long enough that its node is rightly given up.
-            was_given_up = any(" is down" in line for line in nodes.manager.output().splitlines()[logged:])
-            assert attempts == 1 or (victim == "agent" and was_given_up)
+            assert nodes.await_clone("copy", "completed")["cloneStatus"]["attemptCount"] == 1
             assert [sha256(each) for each in nodes.replica_contents("copy")] == [sha256(CONTENT)] * 2
             directory = Path(nodes.await_rest("src")["replicas"][0]["directory"])
             assert nodes.snapshots("src") == [] and len(list(directory.glob("volume-snap-*.img"))) == 1
@@ -83,6 +91,24 @@ def test_a_kill_at_each_step_of_a_clone_costs_nothing(nodes, victim):
             if was_done:
                 break
     assert step > 15
+
+
+def test_a_clone_in_mid_copy_outlasts_the_manager_and_every_agent(nodes_in_memory, pause):
+    nodes, content = nodes_in_memory, noise(6 * MIB)
+    nodes.make("src", content)
+    pause.at(2 * MIB)
+    nodes.cli("volume", "clone", "src", "copy")
+    nodes.await_copying("copy")
+    for name in nodes.agents:
+        nodes.agents[name].crash()
+        nodes.start_agent(name)
+    nodes.manager.crash()
+    nodes.start_manager()
+    pause.at(4 * MIB)
+    nodes.await_volume("copy", lambda it: it["cloneStatus"]["progress"] == 66)
+    pause.release()
+    assert nodes.await_clone("copy", "completed")["cloneStatus"]["attemptCount"] == 1
+    assert_same(nodes.content("copy"), content)
 
 
 def test_a_restarted_agent_adopts_its_processes_and_still_watches_them(nodes):
@@ -221,12 +247,14 @@ def test_one_node_of_three_is_enough_to_attach_and_to_clone(nodes):
     nodes.await_empty()
 
 
-def test_a_clone_whose_node_dies_starts_over_elsewhere(nodes):
+def test_a_clone_whose_node_dies_starts_over_elsewhere(nodes, pause):
     nodes.make("src", CONTENT)
     nodes.cli("volume", "detach", "src")
-    nodes.cli("volume", "clone", "src", "copy", "--rate", "192KiB")
+    pause.at(1)
+    nodes.cli("volume", "clone", "src", "copy")
     victim = nodes.await_copying("copy")["replicas"][0]["node"]
     nodes.power_off(victim)
+    pause.release()
     assert nodes.await_clone("copy", "completed")["replicas"][0]["node"] != victim
     assert_same(nodes.content("copy"), CONTENT)
 

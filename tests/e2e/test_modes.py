@@ -1,8 +1,10 @@
 """Linked, lazy and shallow clones under the manager."""
 
 import concurrent.futures
+import json
 import os
 import signal
+import time
 from pathlib import Path
 
 import nbd
@@ -10,7 +12,7 @@ import pytest
 
 from clusters import connected, engine_processes, kill
 from images import KIB, MIB, allocated, assert_same, make_mixed_image, noise, sha256, space, survey
-from processes import ENGINE, refused, wait_until
+from processes import ENGINE, refused, run, wait_until
 
 CONTENT = noise(6 * MIB)
 
@@ -41,7 +43,7 @@ def await_stage(cluster, name, stage):
     return cluster.await_volume(name, lambda it: it["cloneStatus"]["stage"] == stage)
 
 
-def test_a_linked_clone_shares_its_sources_layers_until_it_is_flattened(cluster):
+def test_a_linked_clone_shares_its_sources_layers_until_it_is_flattened(cluster, pause):
     make_source(cluster)
     before = used_bytes(cluster)
     copy = clone(cluster, "copy", "Linked", "--size", "8MiB")
@@ -64,10 +66,12 @@ def test_a_linked_clone_shares_its_sources_layers_until_it_is_flattened(cluster)
     assert [len(shared_files(each)) for each in flat["replicas"]] == [1] * 3
 
     with connected(cluster.attach("copy")) as client:
-        cluster.cli("volume", "flatten", "copy", "--rate", "256KiB")
+        pause.at(1, "copy")
+        cluster.cli("volume", "flatten", "copy")
         cluster.await_volume("copy", lambda it: 0 < it["flatten"]["progress"] < 100)
         client.pwrite(b"online", 5)
-        flat = cluster.json("volume", "flatten", "copy", "--rate", 0, "--wait")
+        pause.release()
+        flat = cluster.json("volume", "flatten", "copy", "--wait")
         assert client.pread(8, 4) == CONTENT[4:5] + b"online" + CONTENT[11:12]
     assert (flat["cloneStatus"]["stage"], flat["cloneDepth"], flat["flatten"]["progress"]) == ("cloned", 0, 100)
     assert not any(map(shared_files, flat["replicas"]))
@@ -174,17 +178,26 @@ def test_a_lazy_clone_fetches_what_is_read_and_pins_its_source_until_it_is_flatt
         assert {sha256(each) for each in cluster.replica_contents(name)} == {sha256(expected)}
 
 
-def test_a_background_flatten_resumes_after_kills_and_a_rebuild_fetches_nothing(nodes):
+def test_a_background_flatten_resumes_after_kills_and_a_rebuild_fetches_nothing(nodes, pause):
     make_source(nodes)
-    clone(nodes, "copy", "lazy", "--rate", "384KiB")
+    pause.at(0)
+    replicas = clone(nodes, "copy", "lazy")["replicas"]
+    wait_until(lambda: [offset for _, offset in pause.held()].count(0) == len(replicas))
+    maps = {path: path.stat().st_size for path in nodes.folder.glob("*/replicas/copy-*/arrived-*.map")}
+    time.sleep(1)  # A base is flushed with the first batch that comes after a second.
+    pause.at(2 * MIB)
+    wait_until(lambda: [path.stat().st_size > size for path, size in maps.items()] == [True] * len(replicas))
     copy = nodes.await_volume("copy", lambda it: it["flatten"]["progress"] >= 30)
+    pause.at(0)
     kill(copy["engine"]["pid"], *(each["pid"] for each in copy["replicas"]))
     nodes.manager.crash()
     nodes.start_manager()
     seen = nodes.await_volume("copy", lambda it: it.get("engine", {}).get("pid") not in (0, None, copy["engine"]["pid"])
                               and "troubledSince" not in it["engine"])
     assert seen["flatten"]["progress"] > 5
-    nodes.cli("volume", "flatten", "copy", "--rate", 0, "--wait")
+    assert json.loads(run(ENGINE, "--url", seen["engine"]["address"], "flatten-status").stdout)["bytesDone"] == 2 * MIB
+    pause.release()
+    nodes.cli("volume", "flatten", "copy", "--wait")
     assert {sha256(each) for each in nodes.replica_contents("copy")} == {sha256(CONTENT)}
 
     clone(nodes, "other", "lazy", "--manual-flatten", "--replicas", 1)

@@ -24,13 +24,14 @@ def wire():
     return since
 
 
-def start_slow_rebuild(processes, volume, replica, rate, until):
-    adding = processes.start(*volume.command("add-replica", replica.url, "--rate", rate))
+def start_paused_rebuild(processes, pause, volume, replica, until):
+    pause.at(until)
+    adding = processes.start(*volume.command("add-replica", replica.url))
     wait_until(lambda: volume.json("replica-rebuild-status").get(replica.url, {}).get("bytesDone", 0) >= until)
     return adding
 
 
-def test_the_whole_tree_and_the_backing_link_arrive_under_sector_writes(processes):
+def test_the_whole_tree_and_the_backing_link_arrive_under_sector_writes(processes, pause):
     volume = Volume.empty(processes, "vol", "16M", "--backing-file", make_mixed_image("base"))
     contents = {}
     for seed, name in enumerate(["root", "abandoned", "kept"]):
@@ -42,20 +43,29 @@ def test_the_whole_tree_and_the_backing_link_arrive_under_sector_writes(processe
     model, dice = bytearray(volume.content()), random.Random(1)
 
     newcomer = Replica(processes, "newcomer", "--size", "16M")
-    adding = start_slow_rebuild(processes, volume, newcomer, "16K", 1)
+    adding = start_paused_rebuild(processes, pause, volume, newcomer, 1)
     assert volume.modes() == ["RW", "WO"]
     volume.cli("snapshot", "create", "meanwhile")
     contents["meanwhile"] = bytes(model)
     volume.refuses("a running rebuild excludes", "expand", "--size", "32M")
     volume.cli("replica-rebuild-cancel", newcomer.url)
     adding.ends_with(1)
+    wait_until(lambda: not pause.held())
 
-    adding = processes.start(*volume.command("add-replica", newcomer.url, "--rate", "2M"))
+    adding = processes.start(*volume.command("add-replica", newcomer.url))
     with volume.client() as client:
-        while adding.poll() is None:
+        def write_sectors():
             offset, data = dice.randrange(30_000) * 512, dice.randbytes(dice.choice([512, 1024, 5120]))
             client.pwrite(data, offset)
             model[offset:offset + len(data)] = data
+
+        pause.await_held()
+        for _ in range(500):
+            write_sectors()
+        assert volume.modes() == ["RW", "WO"]
+        pause.release()
+        while adding.poll() is None:
+            write_sectors()
     adding.ends_with(0)
 
     tree = volume.json("snapshot", "info")
@@ -91,12 +101,12 @@ def test_a_replica_that_comes_back_gets_only_what_it_missed(processes, wire, mea
 
 
 @pytest.mark.parametrize("how", ["cancelled", "killed"])
-def test_a_rebuild_that_was_cut_short_resumes(processes, wire, how):
+def test_a_rebuild_that_was_cut_short_resumes(processes, pause, wire, how):
     volume = Volume.empty(processes, "vol", "200M")
     volume.write(0, noise(200 * MIB))
     newcomer = Replica(processes, "newcomer", "--size", "200M")
     wire()
-    adding = start_slow_rebuild(processes, volume, newcomer, "20M", 100 * MIB)
+    adding = start_paused_rebuild(processes, pause, volume, newcomer, 100 * MIB)
     if how == "killed":
         newcomer.process.crash()
         refused("incomplete", ENGINE, "dump", "newcomer", "--output", "partial")
@@ -104,6 +114,7 @@ def test_a_rebuild_that_was_cut_short_resumes(processes, wire, how):
     else:
         volume.cli("replica-rebuild-cancel", newcomer.url)
     adding.ends_with(1)
+    pause.release()
     assert volume.modes() == ["RW", "ERR"] and volume.json("replica-rebuild-status")[newcomer.url]["state"] == "error"
     volume.add(newcomer)
     assert wire() < (200 + 64) * MIB
@@ -119,23 +130,26 @@ def pair(processes):
     return volume
 
 
-def test_a_rebuild_goes_on_from_another_source(processes, wire, pair):
+def test_a_rebuild_goes_on_from_another_source(processes, pause, wire, pair):
     newcomer = Replica(processes, "newcomer", "--size", "128M")
     wire()
-    adding = start_slow_rebuild(processes, pair, newcomer, "16M", 64 * MIB)
+    adding = start_paused_rebuild(processes, pause, pair, newcomer, 64 * MIB)
     assert pair.json("replica-rebuild-status")[newcomer.url]["fromReplicaAddressList"] == [pair.replica.url]
     pair.replica.process.crash()
+    pause.release()
     adding.ends_with(0)
     assert wire() < 150 * MIB and pair.modes() == ["ERR", "RW", "RW"]
     assert_same(newcomer.dump(), noise(128 * MIB))
 
 
-def test_a_clone_goes_on_from_another_source(processes, wire, pair):
+def test_a_clone_goes_on_from_another_source(processes, pause, wire, pair):
     target = Volume.empty(processes, "target", "128M")
     wire()
-    clone = processes.start(*target.command(*pair.as_source(), "--rate", "16M"))
+    pause.at(64 * MIB)
+    clone = processes.start(*target.command(*pair.as_source()))
     wait_until(lambda: target.clone_status()["bytesDone"] >= 64 * MIB)
     pair.replica.process.crash()
+    pause.release()
     clone.ends_with(0)
     assert wire() < 150 * MIB and target.clone_status()["fromReplicaAddress"] == pair.replicas[1].url
     assert_same(target.content(), noise(128 * MIB))

@@ -88,15 +88,18 @@ def test_cut_connections_resume(processes):
     assert not relay.cut_at and relay.forwarded < 112 * MIB
 
 
-def test_killed_receiver_resumes(processes):
+def test_killed_receiver_resumes(processes, pause):
     make_image("source", 200 * MIB, [(0, 200 * MIB)])
     receiver = start_receiver(processes, "copy")
     with Relay(receiver.port) as relay:
-        sender = processes.start(*send_command("source", relay.port, "--rate", "100M"))
+        pause.at(122 * MIB)
+        sender = processes.start(*send_command("source", relay.port))
         wait_until(lambda: relay.forwarded > 120 * MIB)
         receiver.crash()
         refused("unfinished copy", *send_command("copy", relay.port))
-        start_receiver(processes, "copy", port=receiver.port).ends_with(0)
+        restarted = start_receiver(processes, "copy", port=receiver.port)
+        pause.release()
+        restarted.ends_with(0)
         sender.ends_with(0)
     assert_same("copy", "source")
     assert relay.forwarded < (200 + 64) * MIB
