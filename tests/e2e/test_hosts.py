@@ -23,6 +23,7 @@ from processes import PATIENCE, wait_until
 FAULTS = int(os.environ.get("DROVER_FAULTS", 10))
 SEED = int(os.environ.get("DROVER_FIRST_SEED", 1))
 BLOCK, BLOCKS = 4 * KIB, 256
+MODES = "full-copy", "linked", "lazy", "shallow"
 # Longer than it takes to give up a node, a leader or a replica, and shorter.
 SPELLS = 0.3, 1, 1, 3, 9
 
@@ -47,7 +48,7 @@ class Guest:
         # For each block, the last flushed version and all that were written since.
         self.possible = [[0] for _ in range(BLOCKS)]
         self.clones, self.counts = {}, collections.Counter()
-        self.modes = itertools.cycle(("full-copy", "linked", "lazy", "shallow"))
+        self.modes = itertools.cycle(MODES)
         cluster.cli("volume", "create", name, "--size", BLOCK * BLOCKS, "--wait")
 
     def ask(self, *words):
@@ -82,14 +83,26 @@ class Guest:
 
     def finish_clones(self):
         for name, content in list(self.clones.items()):
-            if any(each["name"] == name and each["cloneStatus"]["state"] == "completed" and not each["deleting"]
-                   for each in json.loads(self.ask("volume", "ls", "-o", "json"))):
-                with connected(self.ask("volume", "attach", name), self.cluster.tls) as client:
-                    assert_same(client.pread(len(content), 0), content)
-                self.counts["clones compared"] += 1
+            for each in json.loads(self.ask("volume", "ls", "-o", "json")):
+                if each["name"] == name and each["cloneStatus"]["state"] == "completed" and not each["deleting"]:
+                    with connected(self.ask("volume", "attach", name), self.cluster.tls) as client:
+                        assert_same(client.pread(len(content), 0), content)
+                    self.counts["clones compared"] += 1
+                    self.counts[f"{each['cloneMode']} clones compared"] += 1
             self.ask("volume", "delete", name)
             self.ask("snapshot", "delete", self.name, name)
             del self.clones[name]
+
+    def work_without_faults(self):
+        """Every request must succeed, and a clone of each mode must come out right."""
+        before = self.counts.copy()
+        with connected(self.ask("volume", "attach", self.name), self.cluster.tls) as client:
+            for _ in MODES:
+                self.write(client, self.dice.sample(range(BLOCKS), 8))
+                self.check(client.pread(BLOCK * BLOCKS, 0))
+                self.start_clone(client)
+                self.finish_clones()
+        assert [(self.counts - before)[f"{mode} clones compared"] for mode in MODES] == [1] * len(MODES)
 
     def work(self, ended):
         while not ended.is_set():
@@ -158,14 +171,25 @@ def test_nothing_flushed_is_lost_and_everything_heals(hosts):
     guests = [Guest(hosts, f"vol{number}", 2 * SEED + number) for number in range(2)]
     with ThreadPoolExecutor() as pool:
         working = [pool.submit(guest.work, ended) for guest in guests]
+
+        def await_more(what):
+            """Of every guest, so that none sits out the faults behind errors."""
+            before = [guest.counts[what] for guest in guests]
+            wait_until(lambda: restart_managers(hosts) or any(each.done() and each.result() for each in working) or all(
+                guest.counts[what] > count for guest, count in zip(guests, before)), f"more {what}")
+
         try:
-            for _ in range(FAULTS):
+            for number in range(FAULTS):
+                # The two faults between these waits may overlap in their effects.
+                if number % 2 == 0:
+                    await_more("flushed writes")
                 time.sleep(dice.choice(SPELLS[:-1]))
                 with fault(hosts, dice, counts):
                     time.sleep(dice.choice(SPELLS))
                 assert not any(each.done() and each.result() for each in working)
             wait_until(lambda: restart_managers(hosts) or all(
                 "is listening" in each.output() for each in hosts.managers.values()))
+            await_more("clones compared")
         finally:
             ended.set()
         for each in working:
@@ -173,6 +197,7 @@ def test_nothing_flushed_is_lost_and_everything_heals(hosts):
     for guest in guests:
         hosts.await_modes(guest.name, "RW", "RW", "RW")
         guest.finish_clones()
+        guest.work_without_faults()
         guest.check(content := hosts.content(guest.name))
         for own in hosts.replica_contents(guest.name):
             assert_same(own, content)
@@ -180,7 +205,8 @@ def test_nothing_flushed_is_lost_and_everything_heals(hosts):
         counts += guest.counts
     hosts.await_empty()
     print(f"totals: {dict(counts)}")
-    assert counts["flushed writes"] > 0
+    assert counts["flushed writes"] >= len(guests) * 8 * (FAULTS // 2 + len(MODES))
+    assert counts["clones compared"] > len(guests) * len(MODES)
 
 
 def test_a_volume_leaves_a_node_that_is_cut_off_and_its_old_controller_cannot_write(hosts):
