@@ -1,7 +1,6 @@
 // Random operations and faults on a replicated volume, against a model. Some volumes begin as linked or lazy
-// clones. The seed fixes the dice; how the
-// threads interleave is left to chance. DROVER_SEEDS sets how many seeds run, and DROVER_FIRST_SEED where
-// they start.
+// clones. The seed fixes the dice; how the threads interleave is left to chance. DROVER_SEEDS sets how many
+// seeds run, and DROVER_FIRST_SEED where they start.
 #include <cstdlib>
 #include <future>
 #include <list>
@@ -10,6 +9,7 @@
 #include "sparse/base/text.h"
 #include "tests/support/volume_model.h"
 #include "tests/volume/clone_origin.h"
+#include "tests/volume/exposure.h"
 
 namespace drover {
 namespace {
@@ -34,10 +34,27 @@ bool is_refusal(const Result<void>& outcome) {
          (outcome.error().code() == ErrorCode::kRefused || outcome.error().code() == ErrorCode::kNoSpace);
 }
 
+// How often each thing was tried over all seeds, and how often it came out well.
+struct Tally {
+  struct Count {
+    std::uint64_t tried = 0;
+    std::uint64_t good = 0;
+  };
+  std::map<std::string, Count> counts;
+
+  void note(const std::string& what, bool is_good) {
+    ++counts[what].tried;
+    counts[what].good += is_good ? 1 : 0;
+  }
+};
+
+constexpr const char* kClientMustSucceed = "steps in which the client may see no error";
+constexpr const char* kAllMustSucceed = "steps in which nothing may fail";
+
 class Simulation {
  public:
-  Simulation(std::uint64_t seed, const std::string& unsynced_files)
-      : dice_{seed}, cluster_{2 + dice_.below(2), kSize, seed} {
+  Simulation(std::uint64_t seed, const std::string& unsynced_files, Tally& tally)
+      : tally_{tally}, dice_{seed}, cluster_{2 + dice_.below(2), kSize, seed} {
     for (Node& node : cluster_.nodes) node.disk.ignore_syncs_of(unsynced_files);
     if (seed % 5 < 3) return;
     origin_.emplace(cluster_, seed % 5 == 3 ? v1::CloneSpec::LINKED : v1::CloneSpec::LAZY, kSize, dice_);
@@ -57,10 +74,13 @@ class Simulation {
     std::vector<Step> steps;
     for (const auto& [weight, step] : weighted) steps.insert(steps.end(), weight, step);
     for (int count = 0; count < kSteps; ++count) {
+      exposure_.observe();
+      may_be_refused_ = false;
       const Result<void> outcome = (this->*dice_.pick(steps))();
-      if (outcome || is_refusal(outcome)) continue;
-      require(faults_ > 0, "failed without a fault: " + outcome.error().message());
-      recover();
+      tally_.note(kClientMustSucceed, exposure_.danger() != Danger::kAny);
+      tally_.note(kAllMustSucceed, exposure_.danger() == Danger::kNone);
+      if (!outcome) check_failure_has_cause(outcome.error());
+      if (!outcome && !is_refusal(outcome)) recover();
     }
     must(converge());
   }
@@ -72,10 +92,21 @@ class Simulation {
     std::future<Result<void>> outcome;
   };
 
-  // The loss of one replica is no business of the client's.
+  void check_failure_has_cause(const Error& error) const {
+    if (error.code() == ErrorCode::kRefused && may_be_refused_) return;
+    require(exposure_.danger() != Danger::kNone, "failed without a fault: " + error.message());
+    require(error.code() != ErrorCode::kNoSpace || exposure_.has_full_disk(),
+            "no disk is full, but: " + error.message());
+  }
+
+  Result<void> counted(const std::string& what, Result<void> outcome) {
+    tally_.note(what, static_cast<bool>(outcome));
+    return outcome;
+  }
+
+  // The loss of one replica is no business of the client's, and neither is its full disk.
   Result<void> as_client(Result<void> outcome) const {
-    if (!outcome && !is_refusal(outcome))
-      require(faults_ > 1, "the client saw: " + outcome.error().message());
+    if (!outcome) require(exposure_.danger() == Danger::kAny, "the client saw: " + outcome.error().message());
     return outcome;
   }
 
@@ -110,12 +141,12 @@ class Simulation {
     meanwhile();
     Result<void> worst;
     for (Change& change : changes) {
-      const Result<void> outcome = change.outcome.get();
+      const Result<void> outcome = as_client(counted("writes", change.outcome.get()));
       if (!outcome && !is_refusal(outcome)) worst = outcome;
       outcome ? model_.write(change.range.begin, change.data)
               : model_.write_in_vain(change.range.begin, change.data);
     }
-    return as_client(worst);
+    return worst;
   }
 
   Result<void> change() {
@@ -123,7 +154,7 @@ class Simulation {
   }
 
   Result<void> flush() {
-    TRY(as_client(cluster_.run({BlockOperation::kFlush})));
+    TRY(as_client(counted("flushes", cluster_.run({BlockOperation::kFlush}))));
     model_.flush();
     if (dice_.one_in(4)) cluster_.client.reset();
     return {};
@@ -131,6 +162,7 @@ class Simulation {
 
   Result<void> check_read() {
     const auto seen = cluster_.read();
+    tally_.note("reads", static_cast<bool>(seen));
     if (!seen) return as_client(seen.error());
     require(same_bytes(*seen, model_.content()), "a read");
     return {};
@@ -139,7 +171,12 @@ class Simulation {
   Result<void> take_snapshot() {
     const std::string name = "s" + std::to_string(dice_.below(8));
     if (snapshots_.contains(name)) return {};
-    const Result<void> taken = cluster_.snapshot(name, !dice_.one_in(3));
+    const bool is_strict = dice_.one_in(3);
+    // A removed snapshot keeps its name while a rebuild runs.
+    may_be_refused_ =
+        (is_strict && exposure_.has_dropped_replica()) || (used_names_.contains(name) && is_rebuilding());
+    used_names_.insert(name);
+    const Result<void> taken = counted("snapshots", cluster_.snapshot(name, !is_strict));
     if (!is_refusal(taken)) (taken ? snapshots_ : doubtful_)[name] = model_.content();
     if (taken) model_.flush();
     return taken;
@@ -149,14 +186,16 @@ class Simulation {
     if (snapshots_.empty()) return {};
     const std::string name = dice_.pick(snapshots_).first;
     if (is_rebuilding()) return {};
-    const Result<void> removed = cluster_.controller->remove_snapshot(named(name));
+    const Result<void> removed = counted("removals", cluster_.controller->remove_snapshot(named(name)));
     if (is_refusal(removed)) return removed;
     auto snapshot = snapshots_.extract(name);
     if (!removed) doubtful_.insert(std::move(snapshot));
     return removed;
   }
 
-  Result<void> purge() { return is_rebuilding() ? Result<void>{} : cluster_.controller->purge(); }
+  Result<void> purge() {
+    return is_rebuilding() ? Result<void>{} : counted("purges", cluster_.controller->purge());
+  }
 
   // For a change after which, if it fails, the volume may be either way.
   Result<void> become(VolumeModel after, const Result<void>& outcome) {
@@ -174,7 +213,7 @@ class Simulation {
     cluster_.client.reset();
     auto [name, content] = dice_.pick(snapshots_);
     content.resize(model_.size());
-    return become(VolumeModel{content}, cluster_.controller->revert(named(name)));
+    return become(VolumeModel{content}, counted("reverts", cluster_.controller->revert(named(name))));
   }
 
   Result<void> expand() {
@@ -183,7 +222,7 @@ class Simulation {
     request.set_size(model_.size() + 512 * (1 + dice_.below(40)));
     VolumeModel grown = model_;
     grown.grow(request.size());
-    return become(grown, cluster_.controller->expand(request));
+    return become(grown, counted("expansions", cluster_.controller->expand(request)));
   }
 
   // Goes on beside the steps that follow.
@@ -191,7 +230,7 @@ class Simulation {
     v1::FlattenOrder order;
     order.set_fill(true);
     order.set_level(kEveryLevel);
-    return cluster_.controller->flatten(order);
+    return counted("flattens", cluster_.controller->flatten(order));
   }
 
   // A linked clone's source lets go of what it has lent. A lazy clone's loses power, and is soon back.
@@ -225,26 +264,35 @@ class Simulation {
   // Goes on beside the steps that follow.
   Result<void> rebuild() {
     Node& node = dice_.pick(cluster_.nodes);
-    if (node.disk.fault_has_struck()) node.crash(Crash::kKill);
+    if (node.disk.fault_has_struck()) crash(node, Crash::kKill);
     if (!node.start()) return {};
     const std::stop_source at_once;
     at_once.request_stop();
     std::ignore = cluster_.add(node, at_once.get_token());
+    exposure_.observe();
     for (std::uint64_t count = dice_.below(20); count > 0 && is_rebuilding(); --count) TRY(change());
     return {};
   }
 
   Crash any_crash() { return dice_.one_in(3) ? Crash::kKill : Crash::kPowerCut; }
 
+  void crash(Node& node, Crash how) {
+    exposure_.note_crash(node);
+    node.crash(how);
+  }
+
   Result<void> crash_replica() {
-    ++faults_;
-    return change_while([this] { dice_.pick(cluster_.nodes).crash(any_crash()); });
+    return change_while([this] {
+      Node& node = dice_.pick(cluster_.nodes);
+      crash(node, any_crash());
+    });
   }
 
   // It strikes in the middle of whatever comes next.
   Result<void> break_disk() {
-    ++faults_;
-    SimulatedDisk& disk = dice_.pick(cluster_.nodes).disk;
+    const Node& node = dice_.pick(cluster_.nodes);
+    exposure_.note_failing_disk(node);
+    SimulatedDisk& disk = node.disk;
     dice_.one_in(3) ? disk.fail_after(dice_.below(60), EIO) : disk.die_after(dice_.below(120));
     return {};
   }
@@ -253,14 +301,14 @@ class Simulation {
     const bool frees = dice_.one_in(2);
     for (Node& node : cluster_.nodes) {
       if (dice_.one_in(3)) continue;
-      faults_ += frees ? 0 : 1;
+      exposure_.note_space(node, !frees);
       node.disk.set_free_bytes(frees ? std::nullopt : std::optional{dice_.below(12) * kBlockBytes});
     }
     return {};
   }
 
   Result<void> crash_controller() {
-    faults_ += 2;
+    exposure_.note_controller_death();
     std::ignore = change_while([this] { cluster_.controller->abandon(); });
     cluster_.kill_controller();
     for (const bool all = dice_.one_in(2); Node & node : cluster_.nodes) {
@@ -293,15 +341,17 @@ class Simulation {
         snapshots_.insert(doubtful_.extract(layer.name()));
     }
     doubtful_.clear();
-    faults_ += 2;
+    exposure_.note_disks_mended();
+    exposure_.note_all_noticed();
   }
 
   void mend_nodes() {
     for (Node& node : cluster_.nodes) {
       node.disk.cancel_faults();
       node.disk.set_free_bytes(std::nullopt);
+      exposure_.note_space(node, false);
       if (node.disk.fault_has_struck() || (node.daemon && !node.replica().check_sound()))
-        node.crash(Crash::kKill);
+        crash(node, Crash::kKill);
       must(node.start());
     }
   }
@@ -328,18 +378,22 @@ class Simulation {
     const v1::ScrubReportByReplica reports = must(cluster_.controller->scrub({}));
     for (const auto& [url, report] : reports.replicas())
       require(report.damaged_blocks() == 0 && report.error().empty(), "a scrub");
-    faults_ = 0;
+    exposure_.note_disks_mended();
+    exposure_.note_all_noticed();
     return {};
   }
 
+  Tally& tally_;
   Dice dice_;
   Cluster cluster_;
+  Exposure exposure_{cluster_};
   std::optional<CloneOrigin> origin_;
   VolumeModel model_{std::string(kSize, '\0')};
   std::optional<VolumeModel> alternative_;
   TreeContent snapshots_;
   TreeContent doubtful_;
-  int faults_ = 0;  // Since all replicas were last healthy.
+  std::set<std::string> used_names_;
+  bool may_be_refused_ = false;  // The present step, by a rule and not by a fault.
 };
 
 std::uint64_t setting(const char* name, std::uint64_t otherwise) {
@@ -347,19 +401,32 @@ std::uint64_t setting(const char* name, std::uint64_t otherwise) {
   return text == nullptr ? otherwise : parse_unsigned(text).value();
 }
 
+// Otherwise the faults could hide an operation that never works, or switch the checks off.
+void expect_enough_success(const Tally& tally) {
+  constexpr std::uint64_t kLeastSample = 20;
+  for (const auto& [what, count] : tally.counts) {
+    fmt::print(stderr, "{}: {} of {}\n", what, count.good, count.tried);
+    const std::uint64_t least_percent = what == kAllMustSucceed ? 40 : 60;
+    if (count.tried < kLeastSample) continue;
+    EXPECT_GE(100 * count.good, least_percent * count.tried) << what;
+  }
+}
+
 struct Faults : testing::TestWithParam<std::uint64_t> {};
 
 TEST_P(Faults, LoseNothingFlushedAndHealOnceTheyStop) {
   const std::uint64_t first = setting("DROVER_FIRST_SEED", 0);
+  Tally tally;
   for (std::uint64_t seed = first + GetParam(); seed < first + setting("DROVER_SEEDS", 300);
        seed += kShards) {
     fmt::print(stderr, "seed {}\n", seed);
     try {
-      Simulation{seed, ""}.run();
+      Simulation{seed, "", tally}.run();
     } catch (const std::exception& error) {
       FAIL() << "seed " << seed << ": " << error.what();
     }
   }
+  expect_enough_success(tally);
 }
 
 INSTANTIATE_TEST_SUITE_P(Shard, Faults, testing::Range<std::uint64_t>(0, kShards));
@@ -367,9 +434,10 @@ INSTANTIATE_TEST_SUITE_P(Shard, Faults, testing::Range<std::uint64_t>(0, kShards
 TEST(FaultTest, CatchesARemovedSync) {
   for (const char* files : {".img", ".map"}) {
     bool caught = false;
+    Tally tally;
     for (std::uint64_t seed = 0; seed < 100 && !caught; ++seed) {
       try {
-        Simulation{seed, files}.run();
+        Simulation{seed, files, tally}.run();
       } catch (const WrongData& error) {
         caught = std::string_view{error.what()}.starts_with("after recovery");
       } catch (const std::exception&) {
