@@ -27,8 +27,9 @@ target_compile_definitions(volume-tests PRIVATE DROVER_SOURCE_DIR="${PROJECT_SOU
 drover_tests(manager manager_api manager_runner)
 target_compile_definitions(manager-tests PRIVATE DROVER_ENGINE="${PROJECT_BINARY_DIR}/bin/drover-engine")
 add_dependencies(manager-tests drover-engine)
-# Only so that it is linted. The test builds it against the installed library.
-add_library(outside OBJECT EXCLUDE_FROM_ALL outside/send_file.cpp)
+# Only so that they are linted. The tests build them against the installed library.
+file(GLOB_RECURSE outside_sources CONFIGURE_DEPENDS outside/*.cpp)
+add_library(outside OBJECT EXCLUDE_FROM_ALL ${outside_sources})
 target_link_libraries(outside PRIVATE sparse_protocol drover_warnings)
 
 # Debian's Python modules belong to Debian's interpreter.
@@ -43,5 +44,5 @@ foreach(script IN LISTS scripts)
     ENVIRONMENT "DROVER_BIN=${PROJECT_BINARY_DIR}/bin;DROVER_SANITIZE=${DROVER_SANITIZE}")
 endforeach()
 # Block devices are the whole machine's, and these use the same names.
-set_tests_properties(e2e.csi_controller e2e.csi_modes e2e.csi_node e2e.security
+set_tests_properties(e2e.csi_controller e2e.csi_modes e2e.csi_node e2e.release_1_commands e2e.security
                      PROPERTIES RESOURCE_LOCK devices)
