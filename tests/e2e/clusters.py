@@ -53,6 +53,9 @@ def connected(uri, tls=None):
 
 
 class Cluster:
+    # The programs that run the next daemon, and the commands.
+    daemon = client = DROVER
+
     def __init__(self, processes, folder="cluster"):
         self.processes = processes
         self.folder = Path(folder).absolute()
@@ -67,8 +70,8 @@ class Cluster:
         self.context.load_cert_chain(folder / "tls.crt", folder / "tls.key")
 
     def start_all_in_one(self, *flags, **options):
-        self.manager = self.processes.start(DROVER, "up", "--data-dir", self.folder, "--listen", f"{HOST}:{self.port}",
-                                            *flags, port=self.port, **options)
+        self.manager = self.processes.start(self.daemon, "up", "--data-dir", self.folder, "--listen",
+                                            f"{HOST}:{self.port}", *flags, port=self.port, **options)
         return self
 
     def start_separately(self, nodes=3):
@@ -78,13 +81,13 @@ class Cluster:
         return self
 
     def start_manager(self):
-        self.manager = self.processes.start(DROVER, "manager", "--listen", f"{HOST}:{self.port}", "--store",
+        self.manager = self.processes.start(self.daemon, "manager", "--listen", f"{HOST}:{self.port}", "--store",
                                             f"sqlite:{self.folder}/manager.db", port=self.port)
 
     def add_node(self, *flags):
         name = f"node-{len(self.agents) + 1}"
-        self.agent_commands[name] = (DROVER, "agent", "--name", name, "--data-dir", self.folder / name, "--listen",
-                                     f"{HOST}:{spare_port()}", "--manager", self.url, *flags)
+        self.agent_commands[name] = (self.daemon, "agent", "--name", name, "--data-dir", self.folder / name,
+                                     "--listen", f"{HOST}:{spare_port()}", "--manager", self.url, *flags)
         self.start_agent(name)
         return name
 
@@ -108,7 +111,7 @@ class Cluster:
         assert not any(word in text for word in ("Sanitizer", "runtime error", "internal error"))
 
     def command(self, *words):
-        return DROVER, "--manager", self.url, *words
+        return self.client, "--manager", self.url, *words
 
     def cli(self, *words):
         return run(*self.command(*words)).stdout.strip()

@@ -10,14 +10,15 @@ from processes import ENGINE, HOST, free_port, refused, run, wait_until
 
 
 class Replica:
-    def __init__(self, processes, directory, *flags, host=HOST):
+    def __init__(self, processes, directory, *flags, host=HOST, program=ENGINE):
+        self.program = program
         self.processes, self.directory, self.flags, self.host = processes, directory, flags, host
         self.port = free_port()
         self.url = f"tcp://{host}:{self.port}"
         self.start()
 
     def start(self):
-        command = ENGINE, "replica", self.directory, "--listen", f"{self.host}:{self.port}", *self.flags
+        command = self.program, "replica", self.directory, "--listen", f"{self.host}:{self.port}", *self.flags
         self.process = self.processes.start(*command, port=self.port)
 
     def dump(self, *flags):
@@ -29,7 +30,8 @@ class Replica:
 
 
 class Volume:
-    def __init__(self, processes, name, replicas, *flags, start=True):
+    def __init__(self, processes, name, replicas, *flags, start=True, program=ENGINE, client=ENGINE):
+        self.program, self.client_program = program, client
         self.processes, self.name, self.replicas, self.flags = processes, name, replicas, flags
         self.port = free_port()
         self.url = f"{HOST}:{self.port}"
@@ -60,13 +62,13 @@ class Volume:
     def controller_command(self):
         listed = [word for replica in self.replicas for word in ("--replica", replica.url)]
         nbd_address = f"{HOST}:{self.port + 1}"
-        return ENGINE, "controller", self.name, "--listen", self.url, "--nbd", nbd_address, *listed, *self.flags
+        return self.program, "controller", self.name, "--listen", self.url, "--nbd", nbd_address, *listed, *self.flags
 
     def start(self):
         self.process = self.processes.start(*self.controller_command(), port=self.port)
 
     def command(self, *words):
-        return ENGINE, "--url", self.url, *words
+        return self.client_program, "--url", self.url, *words
 
     def cli(self, *words):
         return run(*self.command(*words)).stdout
