@@ -20,6 +20,14 @@ Result<void> set_labels(Message& request, const FieldDescriptor& field, const Js
   return {};
 }
 
+Result<std::uint64_t> whole_number_in(const Json& value, std::uint64_t limit) {
+  const auto number = value.is_string()            ? parse_unsigned(value.get<std::string>())
+                      : value.is_number_unsigned() ? std::optional{value.get<std::uint64_t>()}
+                                                   : std::nullopt;
+  if (number && *number <= limit) return *number;
+  return fail(ErrorCode::kInvalid, "it must be a whole number from 0 to {}", limit);
+}
+
 Result<void> set_field(Message& request, const FieldDescriptor& field, const Json& value) {
   const google::protobuf::Reflection& fields = *request.GetReflection();
   if (value.is_null()) return {};
@@ -30,12 +38,9 @@ Result<void> set_field(Message& request, const FieldDescriptor& field, const Jso
     fields.SetBool(&request, &field,
                    value.is_boolean() ? value.get<bool>() : TRY(parse_boolean(value.get<std::string>())));
   } else if (field.type() == FieldDescriptor::TYPE_UINT32) {
-    const auto number = value.is_string()            ? parse_unsigned(value.get<std::string>())
-                        : value.is_number_unsigned() ? std::optional{value.get<std::uint64_t>()}
-                                                     : std::nullopt;
-    if (!number || *number > UINT32_MAX)
-      return fail(ErrorCode::kInvalid, "it must be a whole number from 0 to {}", UINT32_MAX);
-    fields.SetUInt32(&request, &field, static_cast<std::uint32_t>(*number));
+    fields.SetUInt32(&request, &field, static_cast<std::uint32_t>(TRY(whole_number_in(value, UINT32_MAX))));
+  } else if (field.type() == FieldDescriptor::TYPE_UINT64) {
+    fields.SetUInt64(&request, &field, TRY(whole_number_in(value, INT64_MAX)));
   } else if (value.is_number() && is_size_field(field)) {
     fields.SetString(&request, &field, value.dump());
   } else {
