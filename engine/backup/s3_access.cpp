@@ -75,11 +75,21 @@ Result<Variables> read_secret_folder(const std::string& path) {
   return variables;
 }
 
+// AWS's own tools look in the home folder by default. Empty if there is none.
+std::string shared_credentials_file(const Variables& variables) {
+  std::string named = first_of(variables, {"aws_shared_credentials_file"});
+  const char* home = std::getenv("HOME");
+  if (!named.empty() || home == nullptr) return named;
+  const std::string usual = fmt::format("{}/.aws/credentials", home);
+  std::error_code ignored;
+  return std::filesystem::exists(usual, ignored) ? usual : "";
+}
+
 Result<Variables> gather_variables(const BackupTarget& target) {
   Variables variables = environment();
   std::string file = target.secret_file;
   if (file.empty() && first_of(variables, {"aws_access_key_id"}).empty())
-    file = first_of(variables, {"aws_shared_credentials_file"});
+    file = shared_credentials_file(variables);
   if (file.empty()) return variables;
   const std::string profile = first_of(variables, {"aws_profile"});
   std::error_code ignored;
@@ -105,7 +115,9 @@ Result<std::string> bucket_url_of(const BackupTarget& target, const Variables& v
   // Amazon's certificate does not cover a bucket's name that has dots.
   const bool is_host_usual = to_lower(first_of(variables, {"virtual_hosted_style"})) == "true" ||
                              (endpoint.empty() && target.bucket.find('.') == std::string::npos);
-  endpoint = TRY(parse_endpoint(endpoint.empty() ? fmt::format("s3.{}.amazonaws.com", region) : endpoint));
+  if (endpoint.empty())
+    endpoint = fmt::format("s3.{}.amazonaws.com{}", region, region.starts_with("cn-") ? ".cn" : "");
+  endpoint = TRY(parse_endpoint(endpoint));
   if (target.addressing.empty() ? is_host_usual : target.addressing == "host")
     return endpoint.insert(endpoint.find("://") + 3, target.bucket + ".");
   return endpoint + "/" + target.bucket;

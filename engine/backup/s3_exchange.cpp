@@ -5,9 +5,9 @@
 #include <algorithm>
 #include <array>
 
-#include "sparse/base/hash.h"
 #include "sparse/base/range.h"
 #include "sparse/base/size.h"
+#include "sparse/base/text.h"
 
 namespace drover {
 namespace {
@@ -51,12 +51,14 @@ std::size_t take(char* data, std::size_t size, std::size_t count, void* context)
 using Headers = std::unique_ptr<curl_slist, void (*)(curl_slist*)>;
 
 Headers headers_for(const S3Request& request, const S3Access& access) {
-  // The store checks the body against it, so nothing that was damaged on its way is kept.
-  Sha256 hash;
-  hash.add(request.body);
-  curl_slist* list = curl_slist_append(nullptr, ("x-amz-content-sha256: " + hash.finish_hex()).c_str());
-  if (!access.session_token.empty())
-    list = curl_slist_append(list, ("x-amz-security-token: " + access.session_token).c_str());
+  S3Headers headers = request.headers;
+  // A bucket with Object Lock takes no upload without it.
+  if (const std::string md5 = request.method == "PUT" ? md5_base64(request.body) : ""; !md5.empty())
+    headers["content-md5"] = md5;
+  curl_slist* list = nullptr;
+  for (const auto& [name, value] : sign_request(access, request.method, request.resource, std::move(headers),
+                                                request.body, utc_timestamp()))
+    list = curl_slist_append(list, fmt::format("{}: {}", name, value).c_str());
   return {list, curl_slist_free_all};
 }
 
@@ -97,9 +99,6 @@ class S3Exchange::Connection {
     set(CURLOPT_UPLOAD_BUFFERSIZE, kBufferBytes);
     // Waiting for leave to send would cost each chunk a round trip.
     set(CURLOPT_EXPECT_100_TIMEOUT_MS, 0L);
-    set(CURLOPT_AWS_SIGV4, fmt::format("aws:amz:{}:s3", access.region).c_str());
-    set(CURLOPT_USERNAME, access.key_id.c_str());
-    set(CURLOPT_PASSWORD, access.secret.c_str());
     if (!access.ca_file.empty()) set(CURLOPT_CAINFO, access.ca_file.c_str());
     if (is_on_this_machine(access.bucket_url)) set(CURLOPT_PROXY, "");
     detail_[0] = 0;
@@ -123,6 +122,14 @@ class S3Exchange::Connection {
     if (stop.stop_requested()) return cancelled();
     return Error{is_lasting(code) ? ErrorCode::kDenied : ErrorCode::kUnavailable,
                  detail_[0] != 0 ? detail_.data() : curl_easy_strerror(code)};
+  }
+
+  S3Headers reply_headers() {
+    S3Headers headers;
+    for (curl_header* each = nullptr;
+         (each = curl_easy_nextheader(handle_.get(), CURLH_HEADER, -1, each)) != nullptr;)
+      headers[to_lower(each->name)] = each->value;
+    return headers;
   }
 
  private:
@@ -151,6 +158,7 @@ Result<S3Reply> S3Exchange::send(const S3Request& request, const std::stop_token
   connection->set(CURLOPT_HTTPHEADER, headers.get());
   connection->set(CURLOPT_WRITEFUNCTION, take);
   connection->set(CURLOPT_WRITEDATA, &transfer);
+  if (request.method == "HEAD") connection->set(CURLOPT_NOBODY, 1L);
   if (request.method == "PUT") {
     connection->set(CURLOPT_UPLOAD, 1L);
     connection->set(CURLOPT_INFILESIZE_LARGE, static_cast<curl_off_t>(request.body.size()));
@@ -160,13 +168,14 @@ Result<S3Reply> S3Exchange::send(const S3Request& request, const std::stop_token
     connection->set(CURLOPT_SEEKDATA, &transfer);
   }
   const Result<long> status = connection->run(stop);
+  S3Headers reply_headers = status ? connection->reply_headers() : S3Headers{};
 
   lock.lock();
   idle_.push_back(std::move(connection));
   lock.unlock();
   if (transfer.is_too_long || (status && *status == 200 && transfer.reply.size() > request.reply_limit))
     return fail(ErrorCode::kCorrupt, "it is past the limit of {}", format_size(request.reply_limit));
-  return S3Reply{TRY(status), std::move(transfer.reply)};
+  return S3Reply{TRY(status), std::move(transfer.reply), std::move(reply_headers)};
 }
 
 }  // namespace drover

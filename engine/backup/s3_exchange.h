@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "engine/backup/s3_access.h"
+#include "engine/backup/s3_signature.h"
 #include "sparse/base/bytes.h"
 #include "sparse/base/time.h"
 
@@ -14,15 +14,17 @@ namespace drover {
 
 struct S3Request {
   std::string method;
-  // What follows the bucket's URL. libcurl signs it as it stands, so it is encoded, with its query in order.
+  // What follows the bucket's URL. It is signed as it stands, so it is encoded, with its query in order.
   std::string resource;
   Bytes body;
   std::uint64_t reply_limit = 0;
+  S3Headers headers;
 };
 
 struct S3Reply {
   long status = 0;
   std::string body;
+  S3Headers headers;
 };
 
 // Signed requests to one bucket, each tried once, over connections that are kept. Safe from any thread.

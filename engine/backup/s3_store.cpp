@@ -21,28 +21,52 @@ constexpr std::uint64_t kMaxReceiptBytes = 64 * kKiB;
 
 ErrorCode code_for(long status, std::string_view name) {
   if (name == "NoSuchKey") return ErrorCode::kNotFound;
+  if (name == "InvalidObjectState") return ErrorCode::kCorrupt;
+  if (status == 412) return ErrorCode::kExists;
+  if (status == 501 || name == "NotImplemented") return ErrorCode::kUnsupported;
   // A proxy says that while the service behind it restarts.
   if (status == 404 && name.empty()) return ErrorCode::kUnavailable;
   if (name == "QuotaExceeded" || status == 507) return ErrorCode::kNoSpace;
-  // The last two: the body was damaged on its way.
-  for (const char* passing :
-       {"RequestTimeout", "OperationAborted", "XAmzContentSHA256Mismatch", "IncompleteBody"}) {
+  // The last three: the body was damaged on its way.
+  for (const char* passing : {"RequestTimeout", "OperationAborted", "ConditionalRequestConflict",
+                              "XAmzContentSHA256Mismatch", "BadDigest", "IncompleteBody"}) {
     if (name == passing) return ErrorCode::kUnavailable;
   }
-  if (status == 408 || status == 429 || (status >= 500 && status != 501)) return ErrorCode::kUnavailable;
+  if (status == 408 || status == 429 || status >= 500) return ErrorCode::kUnavailable;
   return status == 401 || status == 403 || name.ends_with("Token") ? ErrorCode::kDenied : ErrorCode::kRefused;
 }
 
-// Only its code and message: the rest may repeat the request's token.
-Error error_in(const S3Reply& reply) {
+// Where the bucket is, if the answer says that it is elsewhere.
+std::string redirection_in(const S3Reply& reply, const pugi::xml_node& error,
+                           const std::string& signed_region) {
+  const auto header = reply.headers.find("x-amz-bucket-region");
+  const std::string region = header == reply.headers.end() ? error.child_value("Region") : header->second;
+  const std::string endpoint = error.child_value("Endpoint");
+  std::string text;
+  if (!region.empty() && region != signed_region)
+    text = fmt::format(" (the bucket is in the region {0:.40}: name it as s3://BUCKET@{0:.40}/PATH)",
+                       printable(region));
+  if (!endpoint.empty()) text += fmt::format(" (its endpoint is {:.200})", printable(endpoint));
+  return text;
+}
+
+// Not all of it: the rest may repeat the request's token.
+Error error_in(const S3Reply& reply, const std::string& signed_region) {
   pugi::xml_document document;
   document.load_buffer(reply.body.data(), reply.body.size());
   const std::string name = document.child("Error").child_value("Code");
   std::string meaning = document.child("Error").child_value("Message");
   if (name == "NoSuchBucket") meaning = "the bucket does not exist";
   if (name == "SignatureDoesNotMatch" || name == "InvalidAccessKeyId") meaning = "the credentials are wrong";
-  return fail(code_for(reply.status, name), "HTTP {}{}{:.80}{}{:.300}", reply.status, name.empty() ? "" : " ",
-              printable(name), meaning.empty() ? "" : ": ", printable(meaning));
+  if (name == "InvalidObjectState") meaning = "it is archived, and has to be restored in S3 first";
+  return fail(code_for(reply.status, name), "HTTP {}{}{:.80}{}{:.300}{}", reply.status,
+              name.empty() ? "" : " ", printable(name), meaning.empty() ? "" : ": ", printable(meaning),
+              redirection_in(reply, document.child("Error"), signed_region));
+}
+
+StorageTier tier_of(std::string_view storage_class) {
+  if (storage_class == "GLACIER" || storage_class == "DEEP_ARCHIVE") return StorageTier::kArchived;
+  return storage_class == "INTELLIGENT_TIERING" ? StorageTier::kUnknown : StorageTier::kOnline;
 }
 
 Result<std::chrono::sys_seconds> parse_time(const char* text) {
@@ -70,17 +94,31 @@ class S3Store final : public ObjectStore {
     return {};
   }
 
+  Result<void> create(const std::string& key, Bytes content, const std::stop_token& stop) override {
+    const Result<S3Reply> written =
+        perform({"PUT", resource_of(key), content, kMaxReceiptBytes, {{"if-none-match", "*"}}}, stop);
+    if (written) return {};
+    // Not every service has conditional writes.
+    if (written.error().code() == ErrorCode::kUnsupported) return ObjectStore::create(key, content, stop);
+    return written.error().while_doing("write " + url_of(key));
+  }
+
   Result<std::string> get(const std::string& key, std::uint64_t limit, const std::stop_token& stop) override {
-    return perform({"GET", resource_of(key), {}, limit}, stop).while_doing("read " + url_of(key));
+    return TRY(perform({"GET", resource_of(key), {}, limit}, stop).while_doing("read " + url_of(key))).body;
+  }
+
+  Result<bool> is_archived(const std::string& key, const std::stop_token& stop) override {
+    return TRY(perform({"HEAD", resource_of(key)}, stop).while_doing("look at " + url_of(key)))
+        .headers.contains("x-amz-archive-status");
   }
 
   Result<void> remove(const std::string& key, const std::stop_token& stop) override {
-    const Result<std::string> removed = perform({"DELETE", resource_of(key), {}, kMaxReceiptBytes}, stop);
+    const Result<S3Reply> removed = perform({"DELETE", resource_of(key), {}, kMaxReceiptBytes}, stop);
     if (removed || removed.error().code() == ErrorCode::kNotFound) return {};
     return removed.error().while_doing("delete " + url_of(key));
   }
 
-  Result<void> list(const std::string& folder, const std::function<void(const ObjectInfo&)>& visit,
+  Result<void> list(const std::string& folder, const ObjectVisitor& visit,
                     const std::stop_token& stop) override {
     std::string token;
     do {
@@ -105,15 +143,15 @@ class S3Store final : public ObjectStore {
     return true;
   }
 
-  Result<std::string> perform(const S3Request& request, const std::stop_token& stop) {
+  Result<S3Reply> perform(const S3Request& request, const std::stop_token& stop) {
     const Clock::time_point deadline = Clock::now() + patience_;
     for (Duration pause = kFirstPause;; pause = std::min(2 * pause, kLongestPause)) {
       std::unique_lock lock{mutex_};
       const std::shared_ptr<S3Exchange> exchange = exchange_;
       lock.unlock();
       Result<S3Reply> reply = exchange->send(request, stop);
-      if (reply && reply->status / 100 == 2) return std::move(reply->body);
-      Error error = reply ? error_in(*reply) : reply.error();
+      if (reply && reply->status / 100 == 2) return reply;
+      Error error = reply ? error_in(*reply, exchange->access().region) : reply.error();
       if (error.code() == ErrorCode::kDenied && take_newer_keys(exchange->access())) continue;
       // At random, so that requests which were throttled together do not come back together.
       const Clock::time_point next =
@@ -125,12 +163,11 @@ class S3Store final : public ObjectStore {
 
   // Gives the next page's token. A listing that seemed complete and was not would have needed chunks deleted.
   Result<std::string> list_page(const std::string& folder, const std::string& token,
-                                const std::function<void(const ObjectInfo&)>& visit,
-                                const std::stop_token& stop) {
+                                const ObjectVisitor& visit, const std::stop_token& stop) {
     const std::string query = fmt::format(
         "/?{}list-type=2&prefix={}", token.empty() ? "" : "continuation-token=" + percent_encode(token) + "&",
         percent_encode(prefix_ + folder));
-    const std::string body = TRY(perform({"GET", query, {}, kMaxPageBytes}, stop));
+    const std::string body = TRY(perform({"GET", query, {}, kMaxPageBytes}, stop)).body;
     pugi::xml_document document;
     const bool is_xml = document.load_buffer(body.data(), body.size());
     const pugi::xml_node page = document.child("ListBucketResult");
@@ -143,7 +180,8 @@ class S3Store final : public ObjectStore {
       if (!key.starts_with(prefix_ + folder))
         return fail(ErrorCode::kCorrupt, "the listing has {}, which was not asked for", quote(key));
       visit({key.substr(prefix_.size()), object.child("Size").text().as_ullong(),
-             TRY(parse_time(object.child_value("LastModified"))), printable(object.child_value("ETag"))});
+             TRY(parse_time(object.child_value("LastModified"))), printable(object.child_value("ETag")),
+             tier_of(object.child_value("StorageClass"))});
     }
     return is_last ? "" : next;
   }

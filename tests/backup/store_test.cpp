@@ -52,6 +52,13 @@ TEST_P(Stores, GiveBackWhatWasLastPut) {
   EXPECT_EQ(store->get("a/b c+d&é", 4, {}).error().code(), ErrorCode::kCorrupt);
 }
 
+TEST_P(Stores, CreateAnObjectOnlyOnce) {
+  must(store->create("a/once", bytes_of("first"), {}));
+  EXPECT_EQ(store->create("a/once", bytes_of("second"), {}).error().code(), ErrorCode::kExists);
+  EXPECT_EQ(must(store->get("a/once", 9, {})), "first");
+  EXPECT_EQ(list("a/").size(), 1);
+}
+
 TEST_P(Stores, NameWhatIsMissingAndRemoveItWithoutComplaint) {
   must(store->put("a/gone", bytes_of("x"), {}));
   for (const char* key : {"a/gone", "never/there"}) {
