@@ -1,5 +1,6 @@
 #include "engine/agent/restore.h"
 
+#include "engine/backup/thin_sink.h"
 #include "engine/layer/fill_sink.h"
 #include "engine/layer/layer_patch.h"
 #include "sparse/transfer/local_copy.h"
@@ -13,6 +14,8 @@ constexpr Duration kHopelessPause = std::chrono::seconds{2};
 
 Error as_restore_error(const Error& error) {
   const ErrorCode code = error.code();
+  // A clock may be set right, and a token renewed.
+  if (code == ErrorCode::kDenied) return {ErrorCode::kUnavailable, error.message()};
   const bool may_pass = code == ErrorCode::kUnavailable || code == ErrorCode::kCancelled ||
                         code == ErrorCode::kIo || code == ErrorCode::kRefused || code == ErrorCode::kNoSpace;
   return may_pass ? error : Error{ErrorCode::kNotFound, error.message()};
@@ -64,8 +67,8 @@ class BackupOrigin final : public BaseOrigin {
       why_left_out_ = error;
     };
     TRY(copy_content(*make_backup_source(backup, {wanted, leave_out, on_traffic}, stop),
-                     *make_fill_sink(base), stop, left_out_.empty() ? on_progress : ignore_progress,
-                     {.rate = order.rate}));
+                     *make_thin_sink(*make_fill_sink(base)), stop,
+                     left_out_.empty() ? on_progress : ignore_progress, {.rate = order.rate}));
     if (left_out_.empty() || base->is_whole()) return {};
     TRY(sleep_until(Clock::now() + kHopelessPause, stop));
     left_out_ = {};
@@ -128,8 +131,9 @@ Result<StoredBackup> open_for_restore(const v1::BackupAddress& address, const st
 Result<void> restore_into(Sink& sink, const StoredBackup& backup, std::uint64_t rate,
                           const ProgressHandler& on_progress, const TrafficHandler& on_traffic,
                           const std::stop_token& stop) {
-  const Result<void> copied = copy_content(*make_backup_source(backup, {.on_traffic = on_traffic}, stop),
-                                           sink, stop, on_progress, {.rate = rate, .checkpoints = true});
+  const Result<void> copied =
+      copy_content(*make_backup_source(backup, {.on_traffic = on_traffic}, stop), *make_thin_sink(sink), stop,
+                   on_progress, {.rate = rate, .checkpoints = true});
   return copied ? copied : as_restore_error(copied.error());
 }
 
