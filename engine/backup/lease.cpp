@@ -1,6 +1,7 @@
 #include "engine/backup/lease.h"
 
 #include <algorithm>
+#include <cctype>
 #include <ctime>
 #include <vector>
 
@@ -25,22 +26,57 @@ std::string prefix_of(const std::string& volume, LeaseKind kind) {
   return fmt::format("leases/{}/{}-", volume, kind == LeaseKind::kBackup ? "backup" : "sweep");
 }
 
+// With 0 for any digit.
+constexpr std::string_view kTimestampPattern = "0000-00-00T00:00:00Z\n";
+constexpr std::string_view kUuidPattern = "00000000-0000-0000-0000-000000000000";
+
+bool matches(std::string_view text, std::string_view pattern) {
+  return std::ranges::equal(text, pattern, [](unsigned char each, char wanted) {
+    return wanted == '0' ? std::isxdigit(each) != 0 : each == wanted;
+  });
+}
+
+// Empty if the key is not that of a lease or of its draft.
+std::string_view holder_in(std::string_view key, const std::string& volume) {
+  for (const LeaseKind kind : {LeaseKind::kBackup, LeaseKind::kSweep}) {
+    const std::string prefix = prefix_of(volume, kind);
+    if (!key.starts_with(prefix)) continue;
+    const std::string_view holder = without_draft_suffix(key).substr(prefix.size());
+    if (check_key_part(holder) && holder.find('.') == std::string_view::npos) return holder;
+  }
+  return {};
+}
+
+// Anyone may call a file backup-notes, so a name that does not end in an id is not proof enough.
+Result<bool> is_lease(ObjectStore& store, const std::string& volume, const ObjectInfo& object,
+                      const std::stop_token& stop) {
+  const std::string_view holder = holder_in(object.key, volume);
+  if (matches(holder, kUuidPattern) || matches(holder, fmt::format("{}-00000000", kUuidPattern))) return true;
+  if (object.size != kTimestampPattern.size()) return false;
+  const Result<std::string> content = store.get(object.key, object.size, stop);
+  if (content) return matches(*content, kTimestampPattern);
+  const ErrorCode code = content.error().code();
+  return code == ErrorCode::kUnavailable || code == ErrorCode::kCancelled ? content.error()
+                                                                          : Result<bool>{false};
+}
+
 // The key of a live lease of the other kind, or nothing. It clears away those that have expired.
 Result<std::string> find_rival(ObjectStore& store, const std::string& volume, LeaseKind kind,
                                const std::string& own, Duration expiry, const std::stop_token& stop) {
   std::vector<ObjectInfo> leases;
-  TRY(store.list(
-      fmt::format("leases/{}/", volume), [&leases](const ObjectInfo& each) { leases.push_back(each); },
-      stop));
+  TRY(store.list_matching(
+      fmt::format("leases/{}/", volume),
+      [&volume](std::string_view key) { return !holder_in(key, volume).empty(); },
+      [&leases](const ObjectInfo& each) { leases.push_back(each); }, stop));
   const auto ours = std::ranges::find(leases, own, &ObjectInfo::key);
   if (ours == leases.end())
     return fail(ErrorCode::kUnavailable, "{} was written, and the store does not list it", store.url_of(own));
   for (const ObjectInfo& lease : leases) {
-    if (ours->modified - lease.modified > expiry) {
-      TRY(store.remove(lease.key, stop));
-    } else if (!lease.key.starts_with(prefix_of(volume, kind))) {
-      return lease.key;
-    }
+    const bool has_expired = ours->modified - lease.modified > expiry;
+    const bool is_rival = !lease.key.starts_with(prefix_of(volume, kind));
+    if (!(has_expired || is_rival) || !TRY(is_lease(store, volume, lease, stop))) continue;
+    if (!has_expired) return lease.key;
+    TRY(store.remove(lease.key, stop));
   }
   return "";
 }

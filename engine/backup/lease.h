@@ -24,7 +24,7 @@ struct LeaseTerms {
 
 class StoreLease {
  public:
-  // One with the same `holder` is taken over, so two that may run at once must differ in that.
+  // One with the same `holder` is taken over, so two that may run at once must differ in that. It has no dot.
   static Result<std::unique_ptr<StoreLease>> take(ObjectStore& store, const std::string& volume,
                                                   LeaseKind kind, const std::string& holder,
                                                   const LeaseTerms& terms, const std::stop_token& stop);
