@@ -1,7 +1,9 @@
 #include "engine/agent/backups.h"
 
 #include "engine/backup/backup_writer.h"
+#include "engine/backup/verification.h"
 #include "sparse/base/log.h"
+#include "sparse/base/random.h"
 #include "sparse/base/size.h"
 
 namespace drover {
@@ -25,19 +27,50 @@ BackupPlan plan_for(const v1::BackupOrder& order, const std::string& replica_id)
 
 }  // namespace
 
+Result<std::unique_ptr<Source>> Backups::open_snapshot(const v1::BackupOrder& order) {
+  const std::string backing_digest = host_.replica().catalog().volume.backing.digest;
+  auto source = host_.replica().open_snapshot_by_id(order.snapshot_id(), {.backing_digest = backing_digest});
+  // Another replica may do, so it is not the backup's own failure.
+  if (!source) return Error{ErrorCode::kUnavailable, source.error().message()};
+  return source;
+}
+
+// The backup's name is in `earlier`. An older replica ignores `heal`, and stores nothing without a name.
+Result<void> Backups::heal(const v1::BackupOrder& order,
+                           const std::function<void(const v1::BackupReport&)>& report,
+                           const std::stop_token& stop) {
+  const auto source = TRY(open_snapshot(order));
+  const Repository repository = TRY(Repository::open(order.backup().target(), kStorePatience, stop));
+  const BackupName name{order.backup().volume(), order.earlier()};
+  // A chunk that came after the backup's deletion would stay for good.
+  const auto lease =
+      TRY(StoreLease::take(repository.store(), name.volume, LeaseKind::kBackup, random_uuid(), {}, stop));
+  const Manifest manifest = TRY(repository.read_manifest(name, stop, order.backup().checksum()));
+  v1::BackupReport news;
+  const auto on_progress = [&](const DamageTally& tally) {
+    news.set_checked_chunks(tally.checked);
+    news.set_damaged_chunks(tally.damaged);
+    news.set_healed_chunks(tally.healed);
+    report(news);
+  };
+  const Result<DamageTally> tally = heal_backup(repository, manifest, *source, on_progress, lease->token());
+  if (!tally) return lease->explain(tally.error());
+  log_info("healed {} of the {} damaged chunks of {}", tally->healed, tally->damaged, name.text());
+  news.set_checksum(manifest.checksum);
+  report(news);
+  return tally->healed == tally->damaged ? Result<void>{} : Error{ErrorCode::kCorrupt, tally->first_damage};
+}
+
 Result<void> Backups::run(const v1::BackupOrder& order,
                           const std::function<void(const v1::BackupReport&)>& report,
                           const std::stop_token& stop) {
   const LogScope scope{{.job = "backup"}};
+  if (order.heal()) return heal(order, report, stop);
   std::unique_lock one_at_a_time{running_, std::defer_lock};
   while (!one_at_a_time.try_lock_for(kReportInterval)) {
     if (stop.stop_requested()) return cancelled();
   }
-  const VolumeRecord volume = host_.replica().catalog().volume;
-  // Another replica may do, so it is not the backup's own failure.
-  const auto source =
-      host_.replica().open_snapshot_by_id(order.snapshot_id(), {.backing_digest = volume.backing.digest});
-  if (!source) return Error{ErrorCode::kUnavailable, source.error().message()};
+  const auto source = TRY(open_snapshot(order));
   const Repository repository = TRY(Repository::open(order.backup().target(), kStorePatience, stop));
   const Checksummer::Pause pause{checksummer_};
 
@@ -54,9 +87,9 @@ Result<void> Backups::run(const v1::BackupOrder& order,
     report(news);
     due = Clock::now() + kReportInterval;
   };
-  BackupPlan plan = plan_for(order, volume.replica_id);
+  BackupPlan plan = plan_for(order, host_.replica().catalog().volume.replica_id);
   plan.on_source_error = [this](const Error& error) { std::ignore = host_.noting_damage<void>(error); };
-  const Result<Manifest> manifest = write_backup(repository, **source, std::move(plan), on_progress, stop);
+  const Result<Manifest> manifest = write_backup(repository, *source, std::move(plan), on_progress, stop);
   if (manifest) {
     counted.complete(manifest->data_bytes);
     news.set_bytes_total(manifest->data_bytes);

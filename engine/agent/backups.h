@@ -20,6 +20,10 @@ class Backups {
                    const std::stop_token& stop);
 
  private:
+  Result<std::unique_ptr<Source>> open_snapshot(const v1::BackupOrder& order);
+  Result<void> heal(const v1::BackupOrder& order, const std::function<void(const v1::BackupReport&)>& report,
+                    const std::stop_token& stop);
+
   ReplicaHost& host_;
   Checksummer& checksummer_;
   ReplicaCounters& counters_;

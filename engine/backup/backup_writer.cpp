@@ -1,9 +1,11 @@
 #include "engine/backup/backup_writer.h"
 
 #include <algorithm>
+#include <map>
 #include <mutex>
-#include <set>
 
+#include "engine/backup/chunk_inventory.h"
+#include "engine/backup/verification.h"
 #include "sparse/base/aligned_buffer.h"
 #include "sparse/base/log.h"
 #include "sparse/transfer/batch.h"
@@ -27,16 +29,15 @@ struct Run {
   const std::stop_token stop;
   Planner planner;
   const std::vector<ChunkEntry> earlier;
-  const std::vector<ChunkName> listed;
+  const ChunkInventory inventory;
 
   std::mutex mutex;  // Guards the next.
-  std::set<ChunkName> claimed;
+  // The stored size of each chunk that has been read.
+  std::map<ChunkName, std::uint64_t> claimed;
 
   // Changed in finish().
   RateLimiter limiter{plan.rate};
   BackupTally tally{{0, source.offer().data_bytes}};
-
-  bool is_stored(const ChunkName& name) const { return std::ranges::binary_search(listed, name); }
 };
 
 class ChunkLane final : public Lane {
@@ -55,7 +56,8 @@ class ChunkLane final : public Lane {
     chunk_ = {.index = batch_.span().begin / chunk_bytes_,
               .fingerprint = TRY(run_.source.fingerprint(ranges))};
     has_chunk_ = !ranges.empty() && chunk_.fingerprint != kZerosFingerprint;
-    if (!has_chunk_ || (!run_.plan.full && take_from_earlier())) return {};
+    is_found_damaged_ = false;
+    if (!has_chunk_ || (!run_.plan.full && TRY(take_from_earlier()))) return {};
 
     TRY(load(ranges));
     has_chunk_ = !is_all_zero(content());
@@ -63,11 +65,7 @@ class ChunkLane final : public Lane {
     chunk_.name = name_of_chunk(content());
     // A source learns its checksums by reading.
     if (chunk_.fingerprint == kUnknownFingerprint) chunk_.fingerprint = TRY(run_.source.fingerprint(ranges));
-    const bool trusts_store = !run_.plan.full || batch_.data_done <= run_.plan.done_bytes;
-    if ((trusts_store && run_.is_stored(chunk_.name)) || !claim()) return {};
-    uploaded_bytes_ =
-        TRY(run_.repository.write_chunk(run_.plan.manifest.name.volume, chunk_.name, content(), run_.stop));
-    return {};
+    return claim() ? store() : Result<void>{};
   }
 
   Result<void> finish() override {
@@ -87,13 +85,41 @@ class ChunkLane final : public Lane {
  private:
   MutableBytes content() const { return buffer_.bytes().first(chunk_bytes_); }
 
-  bool take_from_earlier() {
+  const std::string& volume() const { return run_.plan.manifest.name.volume; }
+
+  Result<bool> take_from_earlier() {
     const auto same = std::ranges::lower_bound(run_.earlier, chunk_.index, {}, &ChunkEntry::index);
     if (chunk_.fingerprint == kUnknownFingerprint || same == run_.earlier.end() ||
-        same->index != chunk_.index || same->fingerprint != chunk_.fingerprint || !run_.is_stored(same->name))
+        same->index != chunk_.index || same->fingerprint != chunk_.fingerprint)
+      return false;
+    const std::uint64_t size = TRY(run_.inventory.reusable_size(same->name, run_.stop));
+    // The first release recorded no sizes, so only reading shows that such a chunk is whole.
+    if (size == 0 || !(same->stored_bytes == 0 ? TRY(reads_back(same->name)) : size == same->stored_bytes))
       return false;
     chunk_.name = same->name;
+    chunk_.stored_bytes = size;
     return true;
+  }
+
+  Result<bool> reads_back(const ChunkName& name) {
+    const Result<std::uint64_t> read = run_.repository.read_chunk(volume(), name, content(), run_.stop);
+    if (!read && !is_chunk_damage(read.error())) return read.error();
+    is_found_damaged_ = !read;
+    return !is_found_damaged_;
+  }
+
+  // Equal content compresses to an equal size, so an object of another size is not trusted.
+  Result<void> store() {
+    const Bytes packed = pack_chunk(content());
+    note_stored_size(packed.size());
+    const bool may_reuse =
+        !is_found_damaged_ && (!run_.plan.full || batch_.data_done <= run_.plan.done_bytes);
+    if (may_reuse && TRY(run_.inventory.reusable_size(chunk_.name, run_.stop)) == packed.size()) return {};
+    TRY(run_.repository.write_chunk(volume(), chunk_.name, packed, run_.stop));
+    uploaded_bytes_ = packed.size();
+    if (is_found_damaged_ || run_.inventory.is_marked(chunk_.name))
+      log_if_failed(run_.repository.unmark_damaged(volume(), chunk_.name, run_.stop));
+    return {};
   }
 
   // A source packs its ranges, so they are spread out afterwards, the last one first.
@@ -123,7 +149,12 @@ class ChunkLane final : public Lane {
   // The manifest waits for every lane, so one upload will do for equal chunks.
   bool claim() {
     const std::scoped_lock lock{run_.mutex};
-    return run_.claimed.insert(chunk_.name).second;
+    return run_.claimed.try_emplace(chunk_.name).second;
+  }
+
+  void note_stored_size(std::uint64_t size) {
+    const std::scoped_lock lock{run_.mutex};
+    run_.claimed[chunk_.name] = size;
   }
 
   Run& run_;
@@ -133,6 +164,7 @@ class ChunkLane final : public Lane {
   Batch batch_;
   ChunkEntry chunk_;
   bool has_chunk_ = false;
+  bool is_found_damaged_ = false;
   std::uint64_t read_bytes_ = 0;
   std::uint64_t uploaded_bytes_ = 0;
 };
@@ -157,16 +189,29 @@ Result<void> store_chunks(const Repository& repository, Source& source, BackupPl
                           const std::function<void(const BackupTally&)>& on_progress,
                           const std::stop_token& stop) {
   std::vector<ChunkEntry> earlier = TRY(chunks_of_earlier(repository, plan, stop));
-  std::vector<ChunkName> listed = TRY(repository.list_chunks(plan.manifest.name.volume, stop)).names;
+  ChunkInventory inventory = TRY(ChunkInventory::take(repository, plan.manifest.name.volume, stop));
   const std::uint64_t chunk_bytes = plan.manifest.chunk_bytes;
   const NestedStop abort{stop};
-  Run run{repository,         source,           plan,
-          on_progress,        abort.token(),    Planner{source, {chunk_bytes, chunk_bytes}, abort.token()},
-          std::move(earlier), std::move(listed)};
+  Run run{repository,
+          source,
+          plan,
+          on_progress,
+          abort.token(),
+          Planner{source, {chunk_bytes, chunk_bytes}, abort.token()},
+          std::move(earlier),
+          std::move(inventory)};
   // Under a rate limit each lane would start with a chunk that the limit has not admitted.
   const std::uint64_t in_flight = plan.rate == 0 ? kBytesInFlight : std::min(kBytesInFlight, plan.rate / 2);
   TRY(run_pipeline([&run] { return std::make_unique<ChunkLane>(run); }, abort.source(),
                    std::max<std::size_t>(2, in_flight / chunk_bytes)));
+  for (ChunkEntry& chunk : plan.manifest.chunks) {
+    if (const auto read = run.claimed.find(chunk.name); read != run.claimed.end())
+      chunk.stored_bytes = read->second;
+  }
+  // A restore may have found damage since the inventory was taken.
+  const DamageTally late =
+      TRY(heal_backup(repository, plan.manifest, source, [](const DamageTally&) {}, stop));
+  if (late.healed < late.damaged) return Error{ErrorCode::kCorrupt, late.first_damage};
   return source.check_unchanged();
 }
 
@@ -175,9 +220,31 @@ Result<std::optional<Manifest>> find_finished(const Repository& repository, cons
                                               const std::stop_token& stop) {
   Result<Manifest> found = repository.read_manifest(wanted.name, stop);
   if (!found && found.error().code() == ErrorCode::kNotFound) return std::nullopt;
+  if (!found && found.error().code() == ErrorCode::kExists) {
+    return fail(ErrorCode::kExists,
+                "a file that is no manifest has the place of {} in the target; choose another name",
+                wanted.name.text());
+  }
   if (!found) return found.error();
   if (found->id == wanted.id) return std::move(*found);
   return fail(ErrorCode::kExists, "the target already holds another backup {}", wanted.name.text());
+}
+
+// Gives the manifest that is in the target afterwards.
+Result<Manifest> publish(const Repository& repository, Manifest manifest, StoreLease& lease,
+                         const std::stop_token& stop) {
+  // Another cluster may have taken the name by now, or a folder may have been unmounted.
+  const bool is_rewrite = TRY(find_finished(repository, manifest, stop)).has_value();
+  TRY(repository.check_prepared(stop));
+  TRY(lease.check());
+  const Result<void> written = is_rewrite ? repository.write_manifest(manifest, lease.token())
+                                          : repository.create_manifest(manifest, lease.token());
+  if (!written && written.error().code() == ErrorCode::kExists) {
+    // It is this backup's own if the answer to an earlier try was lost.
+    if (std::optional<Manifest> own = TRY(find_finished(repository, manifest, stop))) return std::move(*own);
+  }
+  TRY(lease.cover(written));
+  return manifest;
 }
 
 }  // namespace
@@ -195,13 +262,9 @@ Result<Manifest> write_backup(const Repository& repository, Source& source, Back
   // That run may have lost its lease before the end.
   if (finished && repository.check_chunks_exist(*finished, stop)) return std::move(*finished);
   TRY(lease->explain(store_chunks(repository, source, plan, on_progress, lease->token())));
-  // Meanwhile another cluster may have taken the name, or a folder may have been unmounted.
-  TRY(find_finished(repository, manifest, stop));
-  TRY(repository.check_prepared(stop));
+  Manifest stored = TRY(publish(repository, std::move(manifest), *lease, stop));
   TRY(lease->check());
-  TRY(lease->cover(repository.write_manifest(manifest, lease->token())));
-  TRY(lease->check());
-  return std::move(manifest);
+  return stored;
 }
 
 }  // namespace drover

@@ -13,7 +13,7 @@ struct BackupPlan {
   // An earlier backup of the volume. What the source says is unchanged since then is not read. It is passed
   // over if it is gone or damaged.
   std::string earlier;
-  // Read and store every chunk anew, which mends those that have been damaged in the store.
+  // Read and store every chunk anew, which also mends damage that nobody has found yet.
   bool full = false;
   // How much of the data an earlier run of a full backup has done so.
   std::uint64_t done_bytes = 0;
@@ -31,9 +31,9 @@ struct BackupTally {
   std::uint64_t uploaded_bytes = 0;
 };
 
-// Stores the chunks that the repository lacks, and then the manifest, which it gives. So a run that follows
-// a broken one uploads nothing twice, and one that follows a finished one nothing at all. `on_progress` is
-// called from any thread, one call at a time.
+// Stores the chunks that the repository lacks or has in a bad state, and then the manifest, which it gives.
+// So a run that follows a broken one uploads nothing twice, and one that follows a finished one nothing at
+// all. `on_progress` is called from any thread, one call at a time.
 Result<Manifest> write_backup(const Repository& repository, Source& source, BackupPlan plan,
                               const std::function<void(const BackupTally&)>& on_progress,
                               const std::stop_token& stop);

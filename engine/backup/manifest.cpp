@@ -16,6 +16,7 @@ using Json = nlohmann::json;
 constexpr int kRowDepth = 2;
 // A row, as the longest index and both hashes make it.
 constexpr std::size_t kRowBytes = 102;
+constexpr const char* kStoredSizesKey = "storedSizes";
 
 template <class Number>
 bool parse_hex(std::string_view text, Number& number) {
@@ -45,6 +46,23 @@ std::string checksum_of(const Manifest& manifest) {
   for (const ChunkEntry& chunk : manifest.chunks)
     hash.add(ByteWriter{}.put(chunk.index).put_text(text_of(chunk.name)).put(chunk.fingerprint).bytes());
   return hash.finish_hex();
+}
+
+// Nothing if none is known.
+std::string stored_sizes_of(const Manifest& manifest) {
+  if (std::ranges::none_of(manifest.chunks, &ChunkEntry::stored_bytes)) return "";
+  std::string text = fmt::format(",\n\"{}\":[", kStoredSizesKey);
+  for (const ChunkEntry& chunk : manifest.chunks) text += fmt::format("{},", chunk.stored_bytes);
+  text.back() = ']';
+  return text;
+}
+
+void take_stored_sizes(const Json& json, Manifest& manifest) {
+  const auto sizes = json.find(kStoredSizesKey);
+  if (sizes == json.end() || !sizes->is_array() || sizes->size() != manifest.chunks.size()) return;
+  for (std::size_t index = 0; index < sizes->size(); ++index) {
+    if ((*sizes)[index].is_number_unsigned()) (*sizes)[index].get_to(manifest.chunks[index].stored_bytes);
+  }
 }
 
 std::optional<ChunkEntry> chunk_in(const Json& row) {
@@ -125,7 +143,12 @@ std::string encode_manifest(Manifest& manifest) {
     text += fmt::format("{}\n[{},\"{}\",\"{:x}\"]", std::exchange(separator, ","), chunk.index,
                         to_hex(chunk.name), chunk.fingerprint);
   }
-  text += "]}\n";
+  text += "]";
+  constexpr std::string_view kEnd = "}\n";
+  if (const std::string sizes = stored_sizes_of(manifest);
+      text.size() + sizes.size() + kEnd.size() <= kMaxManifestBytes)
+    text += sizes;
+  text += kEnd;
   return text;
 }
 
@@ -152,7 +175,17 @@ Result<Manifest> decode_manifest(std::string text) {
     return fail(ErrorCode::kCorrupt, "its version or its chunk table is malformed");
   TRY(take_header(json, manifest));
   TRY(check(manifest));
+  take_stored_sizes(json, manifest);
   return manifest;
+}
+
+bool may_be_manifest(std::string_view text) {
+  // The keys are in order, so every manifest begins like this.
+  constexpr std::string_view kOpening = R"({"chunkSize":)";
+  if (kOpening.starts_with(text) || !is_utf8(text) || text.find('\0') != std::string_view::npos) return true;
+  return std::ranges::any_of(
+      std::array{kOpening, std::string_view{R"("formatVersion")"}},
+      [text](std::string_view trace) { return text.find(trace) != std::string_view::npos; });
 }
 
 }  // namespace drover

@@ -31,6 +31,9 @@ struct ChunkEntry {
   ChunkName name{};
   // What the source said of it. It only spares the next backup a read.
   std::uint64_t fingerprint = 0;
+  // The size of its object, or zero if that is not known. It only tells whether the object may be reused, so
+  // the manifest's checksum leaves it out, as the first release's does.
+  std::uint64_t stored_bytes = 0;
 };
 
 struct BackupName {
@@ -53,7 +56,7 @@ struct Manifest {
   std::uint64_t chunk_bytes = kLeastChunkBytes;
   // In order. The rest of the volume is zeros.
   std::vector<ChunkEntry> chunks;
-  // Of all of the above.
+  // Of all of the above but the stored sizes.
   std::string checksum;
 
   Range range_of(const ChunkEntry& chunk) const {
@@ -65,5 +68,7 @@ struct Manifest {
 std::string encode_manifest(Manifest& manifest);
 // Fails with kUnsupported for a newer format, and with kCorrupt for anything else that is wrong.
 Result<Manifest> decode_manifest(std::string text);
+// Tells a damaged manifest from some other file that has such a name. In doubt it is a manifest.
+bool may_be_manifest(std::string_view text);
 
 }  // namespace drover
