@@ -23,9 +23,11 @@ struct Finding {
   std::optional<v1::Backup> found;
 };
 
-// It lists one that cannot be read as failed, so that it can be seen and deleted.
+// It lists one that cannot be read as failed, so that it can be seen and deleted. A file that is no
+// manifest is passed over, unless it `was_manifest`.
 Result<std::optional<v1::Backup>> read_backup(const Repository& repository, const BackupName& name,
-                                              const std::string& version, const std::stop_token& stop) {
+                                              const std::string& version, bool was_manifest,
+                                              const std::stop_token& stop) {
   const Result<Manifest> manifest = repository.read_manifest(name, stop);
   v1::Backup backup;
   backup.set_volume(name.volume);
@@ -35,8 +37,9 @@ Result<std::optional<v1::Backup>> read_backup(const Repository& repository, cons
   backup.mutable_task()->set_version(version);
   if (!manifest) {
     const ErrorCode code = manifest.error().code();
-    if (code == ErrorCode::kNotFound) return std::nullopt;
-    if (code != ErrorCode::kCorrupt && code != ErrorCode::kUnsupported) return manifest.error();
+    if (code == ErrorCode::kNotFound || (code == ErrorCode::kExists && !was_manifest)) return std::nullopt;
+    if (code != ErrorCode::kCorrupt && code != ErrorCode::kUnsupported && code != ErrorCode::kExists)
+      return manifest.error();
     backup.set_state(word::kFailed);
     backup.set_error(printable(manifest.error().message()));
     return backup;
@@ -63,6 +66,9 @@ void take_in(const Edit& edit, const Finding& finding) {
     return;
   if (known != nullptr && finding.found && known->state() == word::kCompleted &&
       known->checksum() == finding.found->checksum())
+    return edit.changes.put(*known).mutable_task()->set_version(finding.found->task().version());
+  if (known != nullptr && finding.found && !known->task().version().empty() &&
+      known->state() == word::kFailed && known->error() == finding.found->error())
     return edit.changes.put(*known).mutable_task()->set_version(finding.found->task().version());
   // A restore has the manifest in hand, and has to go on pinning the chunks.
   if (known != nullptr && !records.restores_of(*known).empty()) return;
@@ -100,7 +106,10 @@ Result<void> refresh_backups(const Api& api, const std::string& volume, const st
     if (!volume.empty() && backup->volume() != volume) continue;
     const BackupName name{backup->volume(), backup->name()};
     const bool was_there = backup->state() == word::kCompleted || !backup->task().version().empty();
-    if (!is_at_rest(*backup) || (versions.contains(name) && versions.at(name) == backup->task().version())) {
+    // One that could not be read is tried again: a restore from an archive does not change its version.
+    const bool is_current = backup->state() == word::kCompleted && versions.contains(name) &&
+                            versions.at(name) == backup->task().version();
+    if (!is_at_rest(*backup) || is_current) {
       versions.erase(name);
     } else if (was_there && !versions.contains(name)) {
       findings.push_back({name, backup.get()});
@@ -111,11 +120,16 @@ Result<void> refresh_backups(const Api& api, const std::string& volume, const st
     std::map<BackupName, std::future<Result<std::optional<v1::Backup>>>> reads;
     while (!versions.empty() && reads.size() < kManifestsAtOnce) {
       const auto next = versions.extract(versions.begin());
-      reads[next.key()] =
-          std::async(std::launch::async, read_backup, repository, next.key(), next.mapped(), stop);
+      const v1::Backup* known = before->backup_named(next.key().volume, next.key().backup);
+      reads[next.key()] = std::async(std::launch::async, read_backup, repository, next.key(), next.mapped(),
+                                     known != nullptr && was_stored(*known), stop);
     }
-    for (auto& [name, read] : reads)
-      findings.push_back({name, before->backup_named(name.volume, name.backup), TRY(read.get())});
+    for (auto& [name, read] : reads) {
+      Finding finding{name, before->backup_named(name.volume, name.backup), TRY(read.get())};
+      // A task that has failed on a foreign file keeps its record.
+      if (finding.found || (finding.before != nullptr && was_stored(*finding.before)))
+        findings.push_back(std::move(finding));
+    }
     TRY(take_in_all(api, before->backup_target, std::exchange(findings, {})));
   } while (!versions.empty());
   return {};

@@ -11,7 +11,7 @@
 namespace drover {
 
 // Brings the records of one volume's backups, or without a name of all, in line with the target. It reads
-// only manifests that are new or have changed.
+// only manifests that are new, have changed or could not be read.
 Result<void> refresh_backups(const Api& api, const std::string& volume, const std::stop_token& stop);
 // The same, unless there is no target or the records have that backup as completed or under way.
 Result<void> look_for_backup(const Api& api, const std::string& volume, const std::string& name,

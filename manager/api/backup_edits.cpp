@@ -8,6 +8,7 @@
 #include "manager/model/names.h"
 #include "manager/model/volumes.h"
 #include "sparse/base/random.h"
+#include "sparse/base/text.h"
 
 namespace drover {
 namespace {
@@ -25,7 +26,7 @@ Result<bool> is_repeat(const Records& records, const v1::Backup& existing,
   if (!is_unfinished(existing) && existing.state() != word::kCompleted && existing.task().version().empty())
     return false;
   const v1::Volume* volume = records.volume_named(existing.volume());
-  if (existing.state() != word::kFailed && (volume == nullptr || volume->id() == existing.volume_id()) &&
+  if (existing.state() != word::kFailed && (volume == nullptr || is_backup_of(existing, *volume)) &&
       existing.snapshot() == request.snapshot() && are_same_labels(existing.labels(), request.labels()))
     return true;
   return fail(ErrorCode::kExists,
@@ -100,6 +101,9 @@ Result<void> set_backup_target(const Edit& edit, const v1::BackupTarget& target)
     if (is_unfinished(*backup))
       return fail(ErrorCode::kRefused, "url: the backup {} is under way; wait for it, or cancel it",
                   text_of(*backup));
+    if (is_verifying(*backup))
+      return fail(ErrorCode::kRefused, "url: the backup {} is being verified; wait for that, or cancel it",
+                  text_of(*backup));
     if (const auto restores = records.restores_of(*backup); !restores.empty()) {
       return fail(ErrorCode::kRefused, "url: the volume {} reads from the present target; {} first",
                   restores.front()->name(),
@@ -162,6 +166,10 @@ Result<void> cancel_backup(const Edit& edit, const std::string& volume, const st
     recovery.set_error("it was cancelled");
     return {};
   }
+  if (is_verifying(*backup)) {
+    end_verification(edit.changes.put(*backup), "it was cancelled", edit.world.now);
+    return {};
+  }
   if (backup->state() == word::kCompleted)
     return fail(ErrorCode::kRefused, "the backup {} is completed; `backup delete` removes it",
                 text_of(*backup));
@@ -173,6 +181,15 @@ Result<void> delete_backup(const Edit& edit, const std::string& volume, const st
   const v1::Backup* backup = edit.world.records.backup_named(volume, name);
   if (backup != nullptr && backup->state() != word::kDeleting)
     end_task(edit.changes.put(*backup), word::kDeleting);
+  return {};
+}
+
+Result<void> request_verification(const Edit& edit, const std::string& volume, const std::string& name) {
+  const v1::Backup& backup = *TRY(find_restorable(edit.world.records, volume, name));
+  if (is_verifying(backup)) return {};
+  v1::Verification& verification = *edit.changes.put(backup).mutable_verification() = {};
+  verification.set_state(word::kPending);
+  *verification.mutable_requested() = stamp_of(edit.world.now);
   return {};
 }
 
@@ -198,6 +215,11 @@ Result<void> recover_volume(const Edit& edit, const std::string& volume, const s
   recovery.set_backup(text_of(source));
   recovery.set_state(word::kPending);
   recovery.set_successor_id(successor.id());
+  if (!is_backup_of(source, *found)) {
+    recovery.set_warning(printable(
+        fmt::format("{} is a backup of another volume named {}, with the id {:.8}; this one has the id {:.8}",
+                    text_of(source), volume, source.volume_id(), found->id())));
+  }
   return {};
 }
 

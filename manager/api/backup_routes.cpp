@@ -9,7 +9,15 @@
 namespace drover {
 namespace {
 
+const char* origin_of(const Records& records, const v1::Backup& backup) {
+  const v1::Volume* volume = records.volume_named(backup.volume());
+  if (volume == nullptr) return word::kNoVolume;
+  if (backup.volume_id().empty()) return "";  // Its manifest cannot be read.
+  return is_backup_of(backup, *volume) ? word::kThisVolume : word::kOtherVolume;
+}
+
 v1::Backup described(const Records& records, v1::Backup backup) {
+  backup.set_origin(origin_of(records, backup));
   for (const v1::Volume* volume : records.restores_of(backup)) backup.add_restores(volume->name());
   std::sort(backup.mutable_restores()->begin(), backup.mutable_restores()->end());
   return backup;
@@ -91,6 +99,14 @@ Result<v1::Backup> post_cancel(const Api& api, Call& call, const v1::Nothing& /*
                    call);
 }
 
+Result<v1::Backup> post_verify(const Api& api, Call& call, const v1::Nothing& /*request*/) {
+  // A target that does not answer, or a manifest that has gone, shows at once.
+  TRY(refresh_backups(api, call.names[0], call.stop));
+  const ClusterState::View records = TRY(api.apply(
+      [&call](const Edit& edit) { return request_verification(edit, call.names[0], call.names[1]); }));
+  return backup_in(*records, call);
+}
+
 Result<v1::Nothing> remove_backup(const Api& api, Call& call) {
   TRY(look_for_backup(api, call.names[0], call.names[1], call.stop));
   TRY(api.apply([&call](const Edit& edit) { return delete_backup(edit, call.names[0], call.names[1]); }));
@@ -131,9 +147,12 @@ std::vector<Route> backup_routes(const Api& api) {
       served_by<void>(
           {"DELETE", backup, "deleteBackup", "Delete a backup. Its data stays while volumes read from it"},
           with_api(remove_backup)),
-      served_by<v1::Nothing>(
-          {"POST", backup + "/cancel", "cancelBackup", "Stop a backup, or a recovery from it"},
-          with_api(post_cancel)),
+      served_by<v1::Nothing>({"POST", backup + "/cancel", "cancelBackup",
+                              "Stop a backup, its verification, or a recovery from it"},
+                             with_api(post_cancel)),
+      served_by<v1::Nothing>({"POST", backup + "/verify", "verifyBackup",
+                              "Start reading a backup back, and healing it from its volume"},
+                             with_api(post_verify)),
       served_by<v1::RecoverRequest>({"POST", backup + "/recover", "recoverVolume",
                                      "Replace a detached volume's content with a backup's"},
                                     with_api(post_recover)),

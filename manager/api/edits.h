@@ -34,9 +34,10 @@ Result<void> set_backup_target(const Edit& edit, const v1::BackupTarget& target)
 // Gives the record's id.
 Result<std::string> create_backup(const Edit& edit, const std::string& volume,
                                   const v1::CreateBackupRequest& request);
-// Of a backup that is completed, it cancels the recovery from it.
+// Of a backup that is completed, it cancels the recovery from it, or else its verification.
 Result<void> cancel_backup(const Edit& edit, const std::string& volume, const std::string& name);
 Result<void> delete_backup(const Edit& edit, const std::string& volume, const std::string& name);
+Result<void> request_verification(const Edit& edit, const std::string& volume, const std::string& name);
 Result<void> recover_volume(const Edit& edit, const std::string& volume, const std::string& backup,
                             const v1::RecoverRequest& request);
 Result<void> register_node(const Edit& edit, const v1::RegisterNodeRequest& request);

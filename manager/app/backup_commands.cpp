@@ -90,12 +90,16 @@ Result<void> get(const Session& session, Flags& flags, const ManagerClient& mana
 }
 
 Result<void> cancel(const Session& session, Flags& flags, const ManagerClient& manager) {
-  const auto backup =
-      TRY(manager.post<v1::Backup>(backup_path(flags.volume, flags.name) + "/cancel", v1::Nothing{}));
-  if (flags.wait) TRY(await_backup_removed(manager, backup));
-  session.print(backup, backup.state() == word::kCompleted
-                            ? "cancelled the recovery from " + text_of(backup)
-                            : fmt::format("{} is {}", text_of(backup), backup.state()));
+  const std::string path = backup_path(flags.volume, flags.name);
+  const Result<v1::Backup> before = manager.get<v1::Backup>(path, {{"cached", "true"}});
+  const auto backup = TRY(manager.post<v1::Backup>(path + "/cancel", v1::Nothing{}));
+  const bool was_verifying = before && is_verifying(*before) && !is_verifying(backup);
+  if (flags.wait && backup.state() != word::kCompleted) TRY(await_backup_removed(manager, backup));
+  session.print(backup,
+                backup.state() == word::kCompleted
+                    ? (was_verifying ? "cancelled the verification of " : "cancelled the recovery from ") +
+                          text_of(backup)
+                    : fmt::format("{} is {}", text_of(backup), backup.state()));
   return {};
 }
 
@@ -113,17 +117,44 @@ Result<void> remove(const Session& session, Flags& flags, const ManagerClient& m
   return {};
 }
 
+// It always waits, so that its exit status is a verdict.
+Result<void> verify(const Session& session, Flags& flags, const ManagerClient& manager) {
+  auto backup =
+      TRY(manager.post<v1::Backup>(backup_path(flags.volume, flags.name) + "/verify", v1::Nothing{}));
+  const auto show = [display = std::make_shared<NoteDisplay>()](const v1::Backup& now) {
+    display->show(now.name(), now.reason(),
+                  {now.bytes_total() / 100 * now.verification().progress(), now.bytes_total()});
+  };
+  backup = TRY(await_verification(manager, backup, show));
+  const v1::Verification& found = backup.verification();
+  const bool is_whole = found.state() == word::kCompleted;
+  session.print(backup, fmt::format("{} is {}: {} chunks read, {} damaged, {} healed", text_of(backup),
+                                    is_whole             ? "whole"
+                                    : is_damaged(backup) ? "damaged"
+                                                         : "not verified",
+                                    found.checked_chunks(), found.damaged_chunks(), found.healed_chunks()));
+  if (is_whole) return {};
+  return fail(ErrorCode::kCorrupt, "the backup {} has failed its verification: {}", text_of(backup),
+              found.error());
+}
+
 Result<void> recover(const Session& session, Flags& flags, const ManagerClient& manager) {
   v1::RecoverRequest request;
   request.set_lazy(flags.lazy);
   request.set_manual_flatten(flags.manual_flatten);
   if (flags.rate != 0) request.set_rate(std::to_string(flags.rate));
   auto volume = TRY(manager.post<v1::Volume>(backup_path(flags.volume, flags.name) + "/recover", request));
+  if (!volume.recovery().warning().empty())
+    print_to(stderr, "warning: {}\n", printable(volume.recovery().warning()));
   const auto show = [display = std::make_shared<NoteDisplay>()](const v1::Volume& now) {
     display->show(now.name(), now.reason(), {now.size() / 100 * now.recovery().progress(), now.size()});
   };
   // A lazy one takes a moment.
   if (flags.wait || flags.lazy) volume = TRY(await_recovery(manager, volume, show));
+  if (const std::string& kept = volume.recovery().predecessor_id(); !kept.empty()) {
+    print_to(stderr, "{0}: until it is flattened, its earlier content stays in snap://{0}/{1}\n",
+             volume.name(), snapshot_before_recovery(kept));
+  }
   session.print(volume, fmt::format("{} {} from {}", flags.wait || flags.lazy ? "recovered" : "recovering",
                                     volume.name(), volume.recovery().backup()));
   return {};
@@ -181,7 +212,7 @@ void declare_backup_commands(const Command& root, const Session& session) {
   command = declare("create", "Back a volume up; only what has changed is uploaded", create);
   add_name(command, "--snapshot", *flags->creation.mutable_snapshot(),
            "This snapshot, not the volume as it is now");
-  command.flag("--full", flags->full, "Read and upload everything, which mends damaged chunks");
+  command.flag("--full", flags->full, "Read and upload everything, which mends damage that is not known yet");
   command.rate(flags->rate);
   add_labels(command, *flags->creation.mutable_labels());
   command.examples(
@@ -191,11 +222,18 @@ void declare_backup_commands(const Command& root, const Session& session) {
   command.alias("list");
   add_name(command, "VOLUME", flags->volume, "Only this volume's; it need not exist any more");
   declare("get", "Describe a backup", get);
-  declare("cancel", "Stop a backup and remove what it has uploaded; or stop a recovery from it", cancel);
+  declare("cancel",
+          "Stop a backup and remove what it has uploaded; or stop its verification, or a recovery from it",
+          cancel);
   declare("delete", "Delete a backup; its data stays while volumes read from it", remove).alias("rm");
 
+  command = declare(
+      "verify", "Read a backup back and heal it from its volume; waits, and fails if damage remains", verify);
+  command.examples({"drover backup verify db monday"});
+
   command = declare("recover", "Replace a detached volume's content with a backup's", recover);
-  command.flag("--lazy", flags->lazy, "Switch at once, and read through to the target until flattened");
+  command.flag("--lazy", flags->lazy,
+               "Switch at once; until flattened, read through to the target and keep the old content");
   command.flag("--manual-flatten", flags->manual_flatten,
                "With --lazy: fetch only what is read, until `volume flatten`");
   command.rate(flags->rate);

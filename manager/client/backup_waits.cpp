@@ -45,6 +45,14 @@ Result<v1::Backup> await_backup(const ManagerClient& manager, v1::Backup backup,
   });
 }
 
+Result<v1::Backup> await_verification(const ManagerClient& manager, v1::Backup backup,
+                                      const std::function<void(const v1::Backup&)>& observer) {
+  return until(manager, std::move(backup), [&observer](const v1::Backup& now) {
+    observer(now);
+    return !is_verifying(now);
+  });
+}
+
 Result<std::optional<v1::Backup>> await_backup_removed(const ManagerClient& manager,
                                                        const v1::Backup& backup) {
   std::optional<v1::Backup> now;

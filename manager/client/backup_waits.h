@@ -10,6 +10,9 @@ namespace drover {
 Result<v1::Backup> await_backup_cut(const ManagerClient& manager, v1::Backup backup);
 Result<v1::Backup> await_backup(const ManagerClient& manager, v1::Backup backup,
                                 const std::function<void(const v1::Backup&)>& observer);
+// Until its verification has ended, whatever that has found.
+Result<v1::Backup> await_verification(const ManagerClient& manager, v1::Backup backup,
+                                      const std::function<void(const v1::Backup&)>& observer);
 // Until one that is cancelled or deleted has left the target. Gives it if it stays for the volumes that read
 // it.
 Result<std::optional<v1::Backup>> await_backup_removed(const ManagerClient& manager,

@@ -5,6 +5,7 @@
 
 #include <limits>
 
+#include "manager/model/backups.h"
 #include "manager/model/jobs.h"
 
 namespace drover {
@@ -77,7 +78,8 @@ void add_volume(Sheet& sheet, const Records& records, const v1::Volume& volume) 
   }
   std::int64_t latest = 0;
   for (const v1::Backup* backup : records.backups_by(By::kBackupVolume, volume.name())) {
-    if (backup->state() == word::kCompleted) latest = std::max(latest, backup->created().seconds());
+    if (backup->state() == word::kCompleted && is_backup_of(*backup, volume) && !is_damaged(*backup))
+      latest = std::max(latest, backup->created().seconds());
   }
   if (latest > 0)
     sheet.gauge("volume_backup_timestamp_seconds", "The time of its latest completed backup.", labels,

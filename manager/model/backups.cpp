@@ -3,6 +3,7 @@
 #include "engine/backup/target.h"
 #include "manager/model/json.h"
 #include "manager/model/names.h"
+#include "sparse/base/text.h"
 
 namespace drover {
 namespace {
@@ -28,6 +29,8 @@ void forget_progress(v1::Backup& backup) {
   backup.clear_uploaded_bytes();
   backup.mutable_task()->mutable_turn()->clear_since();
   backup.mutable_task()->clear_heard();
+  backup.mutable_verification()->clear_progress();
+  backup.mutable_verification()->clear_checked_chunks();
 }
 
 }  // namespace
@@ -37,6 +40,7 @@ std::string text_of(const v1::Backup& backup) {
 }
 
 bool is_at_rest(const v1::Backup& backup) {
+  if (is_verifying(backup)) return false;
   if (backup.state() == word::kCancelled) return !backup.task().has_chunks();
   return backup.state() == word::kCompleted || backup.state() == word::kFailed;
 }
@@ -47,12 +51,32 @@ void end_task(v1::Backup& backup, const std::string& state) {
   backup.clear_reason();
   backup.mutable_task()->clear_turn();
   backup.mutable_task()->clear_setback();
+  backup.mutable_task()->clear_healing();
+  if (is_verifying(backup)) backup.clear_verification();
+}
+
+void end_verification(v1::Backup& backup, const std::string& error, WallTime now) {
+  v1::Verification& verification = *backup.mutable_verification();
+  verification.set_state(error.empty() ? word::kCompleted : word::kFailed);
+  verification.set_error(printable(error));
+  verification.set_progress(100);
+  *verification.mutable_ended() = stamp_of(now);
+  end_task(backup, backup.state());
 }
 
 bool differ_only_in_progress(v1::Backup left, v1::Backup right) {
   forget_progress(left);
   forget_progress(right);
   return are_equal(left, right);
+}
+
+bool is_backup_of(const v1::Backup& backup, const v1::Volume& volume) {
+  return backup.volume_id() == volume.id() ||
+         std::ranges::count(volume.bookkeeping().former_ids(), backup.volume_id()) > 0;
+}
+
+std::string snapshot_before_recovery(const std::string& volume_id) {
+  return fmt::format("before-recovery-{:.8}", volume_id);
 }
 
 Result<void> check_has_target(const v1::BackupTarget& target) {

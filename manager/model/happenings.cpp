@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include "manager/model/backups.h"
 #include "manager/model/jobs.h"
 #include "sparse/base/size.h"
 
@@ -57,13 +58,16 @@ class VolumeChange {
       add(Kind::kNote, word::kVolume, "the replica count is now {}", after_.number_of_replicas());
     if (after_.bookkeeping().has_salvage_requested() && !before_.bookkeeping().has_salvage_requested())
       add(Kind::kWarning, word::kVolume, "a salvage is asked for, which may lose writes");
-    if (entered(before_.recovery(), after_.recovery()) == word::kPending)
-      add(Kind::kNote, word::kRecovery, "being recovered from {}", after_.recovery().backup());
+    if (entered(before_.recovery(), after_.recovery()) != word::kPending) return;
+    add(Kind::kNote, word::kRecovery, "being recovered from {}", after_.recovery().backup());
+    if (!after_.recovery().warning().empty())
+      add(Kind::kWarning, word::kRecovery, "{}", after_.recovery().warning());
   }
 
   void tell_warnings() {
     for (const std::string& warning : after_.warnings()) {
-      if (std::ranges::count(before_.warnings(), warning) == 0) add(Kind::kWarning, word::kVolume, "{}", warning);
+      if (std::ranges::count(before_.warnings(), warning) == 0)
+        add(Kind::kWarning, word::kVolume, "{}", warning);
     }
     if (after_.bookkeeping().outdated() && !before_.bookkeeping().outdated() && !before_.id().empty())
       add(Kind::kWarning, word::kVolume, "its record was older than its replicas, and now follows them");
@@ -184,6 +188,11 @@ class VolumeChange {
     const std::string recovery = entered(before_.recovery(), after_.recovery());
     if (recovery == word::kCompleted)
       add(Kind::kNote, word::kRecovery, "recovered from {}", after_.recovery().backup());
+    if (const std::string& kept = after_.recovery().predecessor_id();
+        recovery == word::kCompleted && !kept.empty()) {
+      add(Kind::kNote, word::kRecovery, "its earlier content stays in the snapshot {} until it is flattened",
+          snapshot_before_recovery(kept));
+    }
     if (recovery == word::kFailed)
       add(Kind::kWarning, word::kRecovery, "failed: {}", after_.recovery().error());
   }
@@ -215,6 +224,15 @@ std::vector<Happening> happenings_between(const v1::Backup* before, const v1::Ba
   if (state == word::kDeleting) return one(Kind::kNote, "is being deleted");
   if (after.state() == word::kInProgress && after.error() != before->error() && !after.error().empty())
     return one(Kind::kWarning, "will be tried again: " + after.error());
+  const v1::Verification& verification = after.verification();
+  const std::string verdict = entered(before->verification(), verification);
+  if (verdict == word::kFailed)
+    return one(Kind::kWarning, "has failed its verification: " + verification.error());
+  if (verdict == word::kCompleted) {
+    return one(verification.healed_chunks() == 0 ? Kind::kNote : Kind::kWarning,
+               fmt::format("is verified: {} of its {} chunks had to be healed", verification.healed_chunks(),
+                           verification.checked_chunks()));
+  }
   return {};
 }
 

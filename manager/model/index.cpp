@@ -84,6 +84,8 @@ std::set<std::string> records_named_by(const v1::Volume& volume) {
   std::set<std::string> ids{volume.origin().volume_id(), volume.origin().backup_id(),
                             volume.bookkeeping().predecessor_id()};
   if (is_recovering(volume)) ids.insert(volume.recovery().successor_id());
+  if (volume.has_origin())
+    ids.insert(volume.bookkeeping().former_ids().begin(), volume.bookkeeping().former_ids().end());
   if (is_cloning(volume)) ids.insert(volume.clone_status().source_id());
   for (const v1::Replica& replica : volume.replicas()) {
     if (replica.rebuild().running()) ids.insert(replica.neighbour_id());

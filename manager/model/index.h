@@ -47,7 +47,7 @@ struct NodeLoad {
 };
 
 // The volumes and backups that it may have to look at, or that it pins: its source, its origin, the other
-// side of its recovery, and the neighbours of its rebuilds.
+// side of its recovery, the volumes that are kept until it is flattened, and the neighbours of its rebuilds.
 std::set<std::string> records_named_by(const v1::Volume& volume);
 std::set<std::string> queue_nodes_of(const v1::Volume& volume);
 

@@ -58,6 +58,14 @@ void add_backup(v1::JobList& jobs, const v1::Backup& backup) {
             backup.error().empty() ? backup.reason() : backup.reason() + ": " + backup.error());
 }
 
+void add_verification(v1::JobList& jobs, const v1::Backup& backup) {
+  v1::Job& job = add_job(jobs, word::kVerification, backup.id(), backup.volume(), backup);
+  job.set_bytes_done(backup.bytes_total() / 100 * backup.verification().progress());
+  job.set_from(text_of(backup));
+  set_state(job, backup.verification().state() == word::kInProgress && backup.reason().empty(),
+            backup.reason());
+}
+
 }  // namespace
 
 v1::JobList list_jobs(const Records& records) {
@@ -71,6 +79,7 @@ v1::JobList list_jobs(const Records& records) {
   }
   for (const v1::Backup* backup : records.backups_by(By::kBusyBackup, "")) {
     if (is_unfinished(*backup)) add_backup(jobs, *backup);
+    if (is_verifying(*backup)) add_verification(jobs, *backup);
   }
   std::sort(jobs.mutable_items()->pointer_begin(), jobs.mutable_items()->pointer_end(),
             [](const v1::Job* left, const v1::Job* right) {

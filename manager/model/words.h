@@ -43,6 +43,11 @@ inline constexpr const char* kRevert = "revert";
 inline constexpr const char* kVolume = "volume";
 inline constexpr const char* kAttach = "attach";
 inline constexpr const char* kReplica = "replica";
+inline constexpr const char* kVerification = "verification";
+
+inline constexpr const char* kThisVolume = "this-volume";
+inline constexpr const char* kOtherVolume = "other-volume";
+inline constexpr const char* kNoVolume = "no-volume";
 
 inline constexpr const char* kFullCopy = "full-copy";
 inline constexpr const char* kLinked = "linked";

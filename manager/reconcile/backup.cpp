@@ -1,9 +1,10 @@
 // Backups: having a replica store one, and taking one out of the target again.
 
+#include "manager/reconcile/backup.h"
+
 #include <google/protobuf/util/time_util.h>
 
 #include "manager/model/backups.h"
-#include "manager/reconcile/pass.h"
 #include "sparse/base/text.h"
 #include "sparse/transfer/progress.h"
 
@@ -77,14 +78,8 @@ class BackupPass : Planner {
 
   // After a failure the next one has a go.
   const v1::Replica* choose_replica() const {
-    std::vector<const v1::Replica*> running;
-    for (const v1::Replica& replica : holder_->replicas()) {
-      const v1::ProcessInfo* process = world.process(replica.node(), replica.name());
-      if (is_usable(replica) && process != nullptr && process->state() == v1::ProcessInfo::RUNNING &&
-          process->address() == replica.address())
-        running.push_back(&replica);
-    }
-    if (running.empty() || !holder_->has_engine() || holder_->engine().has_troubled_since()) return nullptr;
+    std::vector<const v1::Replica*> running = backup_sources(world, *holder_);
+    if (running.empty()) return nullptr;
     std::ranges::rotate(running, running.begin() + task_.setback().count() % std::ssize(running));
     return std::ranges::min(running, {},
                             [this](const v1::Replica* each) { return backups_from(each->node()); });
@@ -102,10 +97,26 @@ class BackupPass : Planner {
     order.set_full(backup_.full());
     order.set_bytes_done(backup_.bytes_done());
     order.set_rate(backup_.rate());
-    for (const v1::Backup* other : siblings_) {
-      if (other->state() == word::kCompleted) order.set_earlier(other->name());
-    }
+    order.set_earlier(earlier_backup());
     return order;
+  }
+
+  // The latest of the same volume. Another volume's may still help, as after a restore in a new cluster.
+  std::string earlier_backup() const {
+    std::string own;
+    std::string any;
+    for (const v1::Backup* other : siblings_) {
+      if (other->state() == word::kCompleted) (is_backup_of(*other, *holder_) ? own : any) = other->name();
+    }
+    return own.empty() ? any : own;
+  }
+
+  std::set<std::string> stored_siblings() const {
+    std::set<std::string> names;
+    for (const v1::Backup* each : siblings_) {
+      if (was_stored(*each) && each->task().has_manifest()) names.insert(each->name());
+    }
+    return names;
   }
 
   void note_report(const v1::BackupReport& report) {
@@ -207,7 +218,7 @@ class BackupPass : Planner {
     if (sweeps) task_.mutable_turn()->set_running(true);
     backup_.set_reason(sweeps ? "removing its chunks" : "removing its manifest");
     take_step(step, RemoveBackup{address_of(backup_, world.records.backup_target), task_.manifest_id(),
-                                 sweeps ? backup_.id() : ""});
+                                 sweeps ? backup_.id() : "", stored_siblings()});
     return false;
   }
 
@@ -233,8 +244,21 @@ class BackupPass : Planner {
 
 }  // namespace
 
+std::vector<const v1::Replica*> backup_sources(const World& world, const v1::Volume& holder) {
+  std::vector<const v1::Replica*> running;
+  if (!holder.has_engine() || holder.engine().has_troubled_since()) return running;
+  for (const v1::Replica& replica : holder.replicas()) {
+    const v1::ProcessInfo* process = world.process(replica.node(), replica.name());
+    if (is_usable(replica) && process != nullptr && process->state() == v1::ProcessInfo::RUNNING &&
+        process->address() == replica.address())
+      running.push_back(&replica);
+  }
+  return running;
+}
+
 Plan<v1::Backup> reconcile_backup(const World& world, const v1::Backup& backup,
                                   const StepOutcomes& outcomes) {
+  if (is_verifying(backup)) return reconcile_verification(world, backup, outcomes);
   return BackupPass{world, backup, outcomes}.run();
 }
 

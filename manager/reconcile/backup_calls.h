@@ -1,5 +1,6 @@
 #pragma once
 
+#include <set>
 #include <string>
 #include <variant>
 
@@ -17,7 +18,16 @@ struct RemoveBackup {
   std::string manifest_id;
   // Empty to remove only its manifest.
   std::string sweeper;
+  // The volume's backups whose manifests have been seen in the target.
+  std::set<std::string> known;
 };
-using BackupCall = std::variant<StoreBackup, RemoveBackup>;
+// Its report counts chunks where it says bytes, and has a checksum once all of them have been read. After
+// that it fails with kCorrupt for damage that is marked in the target, and with kRefused for damage that
+// could not be.
+struct VerifyBackup {
+  v1::BackupAddress backup;
+  std::uint64_t checked_before = 0;
+};
+using BackupCall = std::variant<StoreBackup, RemoveBackup, VerifyBackup>;
 
 }  // namespace drover

@@ -1,7 +1,10 @@
 // Replacing a volume's content with a backup's. A hidden successor is restored beside it, and one transaction
-// gives that the name. Until then nothing of the volume is touched.
+// gives that the name. Until then nothing of the volume is touched. After a lazy recovery the volume stays,
+// hidden, until the successor no longer needs the backup.
 
-#include "manager/reconcile/pass.h"
+#include "manager/model/backups.h"
+#include "manager/model/names.h"
+#include "manager/reconcile/backup.h"
 
 namespace drover {
 namespace {
@@ -13,15 +16,73 @@ void go_if_unwanted(Pass& pass) {
     pass.volume.set_deleting(true);
 }
 
-v1::Volume hand_over(v1::Volume& volume, v1::Volume successor) {
+// It is how users reach the content that the volume had last.
+void snapshot_head(Pass& pass) {
+  v1::Snapshot& snapshot = *pass.volume.add_snapshots();
+  snapshot.set_name(snapshot_before_recovery(pass.volume.id()));
+  snapshot.set_volume(pass.volume.name());
+  snapshot.set_state(word::kPending);
+  snapshot.set_keep(true);
+  snapshot.set_inherited(true);
+  *snapshot.mutable_created() = pass.now();
+}
+
+// Its successor may have been recovered in turn, so it is the volume with the name that counts.
+bool is_fallback(const Pass& pass) {
+  const v1::Volume* live = pass.world.records.volume_named(pass.volume.name());
+  return live != nullptr && !live->deleting() && live->has_origin() &&
+         std::ranges::count(live->bookkeeping().former_ids(), pass.volume.id()) > 0;
+}
+
+// It is not `deleting` meanwhile, so its replicas and its head stay also if the snapshot cannot be taken.
+void keep_as_fallback(Pass& pass) {
+  v1::Volume& volume = pass.volume;
+  v1::Snapshot* snapshot =
+      find_by(*volume.mutable_snapshots(), snapshot_before_recovery(volume.id()), &v1::Snapshot::name);
+  if (snapshot == nullptr || snapshot->state() == word::kDeleting || !is_fallback(pass)) {
+    if (snapshot != nullptr) snapshot->set_state(word::kDeleting);
+    return volume.set_deleting(true);
+  }
+  pass.explain(fmt::format("it stays, with the snapshot {}, until the recovered volume is flattened",
+                           snapshot->name()));
+  if (snapshot->state() != word::kFailed || !pass.has_usable_replica() ||
+      !pass.has_passed(snapshot->created(), kPatience))
+    return;
+  snapshot->set_state(word::kPending);
+  *snapshot->mutable_created() = pass.now();
+}
+
+void follow_predecessor(Pass& pass) {
+  v1::Volume& volume = pass.volume;
+  const v1::Volume* predecessor = find_in(pass.world.records.volumes, volume.recovery().predecessor_id());
+  if (predecessor == nullptr || predecessor->deleting())
+    return volume.mutable_recovery()->clear_predecessor_id();
+  if (volume.origin().trouble().empty()) return;
+  pass.explain(
+      fmt::format("the data does not come from {}: {}. The content from before the recovery is kept as {}",
+                  text_of(volume.origin()), volume.origin().trouble(),
+                  DataSource{volume.name(), snapshot_before_recovery(predecessor->id())}.text()));
+}
+
+v1::Volume hand_over(Pass& pass, v1::Volume successor) {
+  v1::Volume& volume = pass.volume;
   successor.set_hidden(false);
-  successor.mutable_bookkeeping()->clear_predecessor_id();
+  v1::Bookkeeping& books = *successor.mutable_bookkeeping();
+  books.clear_predecessor_id();
+  *books.mutable_former_ids() = pass.books().former_ids();
+  books.add_former_ids(volume.id());
   v1::Recovery& recovery = *successor.mutable_recovery() = volume.recovery();
   recovery.set_state(word::kCompleted);
   recovery.set_progress(100);
   volume.clear_recovery();
-  volume.set_deleting(true);
   volume.set_hidden(true);
+  pass.books().set_successor_id(successor.id());
+  if (successor.has_origin() && pass.has_content()) {
+    recovery.set_predecessor_id(volume.id());
+    snapshot_head(pass);
+  } else {
+    volume.set_deleting(true);
+  }
   // Only its content was to be replaced.
   for (v1::Snapshot& snapshot : *volume.mutable_snapshots()) {
     const bool is_a_backups = is_restore(volume) && snapshot.name() == volume.clone_status().snapshot();
@@ -37,10 +98,13 @@ v1::Volume hand_over(v1::Volume& volume, v1::Volume successor) {
 
 std::optional<v1::Volume> decide_recovery(Pass& pass) {
   if (!pass.books().predecessor_id().empty()) go_if_unwanted(pass);
+  if (!pass.books().successor_id().empty() && !pass.volume.deleting()) keep_as_fallback(pass);
+  if (!pass.volume.recovery().predecessor_id().empty()) follow_predecessor(pass);
+  snapshot_for_healing(pass);
   if (!is_recovering(pass.volume) || pass.volume.deleting()) return std::nullopt;
   v1::Recovery& recovery = *pass.volume.mutable_recovery();
   const v1::Volume* successor = find_in(pass.world.records.volumes, recovery.successor_id());
-  if (successor != nullptr && !lacks_content(*successor)) return hand_over(pass.volume, *successor);
+  if (successor != nullptr && !lacks_content(*successor)) return hand_over(pass, *successor);
   if (successor == nullptr || !is_cloning(*successor)) {
     recovery.set_state(word::kFailed);
     recovery.set_error(successor == nullptr ? "the new volume is gone" : successor->clone_status().error());
