@@ -8,7 +8,7 @@ import pytest
 
 from clusters import Cluster, connected, engine_processes, kill
 from images import KIB, MIB, assert_same, noise, sha256
-from processes import wait_until
+from processes import run, wait_until
 
 
 def chunks(target):
@@ -45,6 +45,19 @@ def change(cluster, content, offset, data):
 def key_of(chunk):
     name = sha256(chunk)
     return f"chunks/db/{name[:2]}/{name}"
+
+
+def flip(target, key):
+    whole = target.read(key)
+    target.write(key, whole[:999] + bytes([whole[999] ^ 1]) + whole[1000:])
+
+
+def verified(cluster, name, *flags, status=0):
+    """The chunks that were read, found damaged and healed, and the error."""
+    done = run(*cluster.command("backup", "verify", "db", name, "-o", "json", *flags), status=status)
+    found = json.loads(done.stdout)["verification"]
+    assert found["state"] == ("failed" if status else "completed") and found["error"] in done.stderr
+    return *(int(found[f"{kind}Chunks"]) for kind in ("checked", "damaged", "healed")), found["error"]
 
 
 def test_only_changes_are_read_and_every_backup_stands_alone(cluster, target):
@@ -186,3 +199,35 @@ def test_a_backup_outlasts_its_manager_and_its_node_and_uploads_nothing_twice(no
     await_backup(nodes, "db", "slow", lambda it: it["state"] == "completed")
     assert len(uploaded) < 24 and uploaded.items() <= chunks(target).items()
     assert_same(restored(nodes, "slow"), content)
+
+
+def test_verify_heals_from_the_head_and_from_snapshots_and_needs_no_volume(cluster, target):
+    cluster.cli("backup", "target", *target.flags)
+    content = noise(4 * MIB)
+    keys = [key_of(content[at:at + MIB]) for at in range(0, len(content), MIB)]
+    cluster.make("db", content, "--replicas", 1)
+    back_up(cluster, "first")
+    assert verified(cluster, "first", "--wait") == (4, 0, 0, "")
+    change(cluster, content, 0, b"only the backup has the first chunk")
+    cluster.cli("snapshot", "create", "db", "older")
+    change(cluster, content, MIB, b"only the snapshot has the second")
+    cluster.cli("volume", "detach", "db")
+    flip(target, keys[1])
+    target.remove(keys[2])
+    target.write(keys[3], target.read(keys[3])[:-1])
+    assert verified(cluster, "first") == (4, 3, 3, "")
+    assert not target.versions("damaged") and not target.versions("leases")
+    wait_until(lambda: cluster.snapshots("db") == ["older"])
+    assert_same(restored(cluster, "first"), content)
+
+    for key in keys[0], keys[3]:
+        flip(target, key)
+    *counts, error = verified(cluster, "first", status=1)
+    assert counts == [4, 2, 1] and keys[0] in error and keys[0] in cluster.cli("backup", "ls")
+    assert any(each["warning"] and keys[0] in each["message"]
+               for each in cluster.rest("GET", "/v1/volumes/db/events")[1]["items"])
+    cluster.cli("volume", "delete", "db", "--wait")
+    *counts, error = verified(cluster, "first", status=1)
+    assert counts == [4, 1, 0] and f"{keys[0]} is corrupt" in error
+    cluster.cli("backup", "delete", "db", "first", "--wait")
+    assert not chunks(target) and not target.versions("damaged")

@@ -15,7 +15,9 @@ BUCKET = "backups"
 
 
 def without_s3_settings():
-    return {name: value for name, value in os.environ.items() if not name.upper().startswith(("AWS_", "RCLONE_"))}
+    """Nor with the home folder, where AWS's credentials may be."""
+    kept = {name: value for name, value in os.environ.items() if not name.upper().startswith(("AWS_", "RCLONE_"))}
+    return kept | {"HOME": os.getcwd()}
 
 
 class Gateway:
@@ -78,6 +80,7 @@ class Folder:
         return (self.path / key).read_bytes()
 
     def write(self, key, content):
+        (self.path / key).parent.mkdir(parents=True, exist_ok=True)
         (self.path / key).write_bytes(content)
 
     def remove(self, key):

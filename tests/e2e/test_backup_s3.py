@@ -17,6 +17,7 @@ from clusters import Cluster, connected, engine_processes
 from gateways import BUCKET, KEYS, BucketPath, Gateway, without_s3_settings
 from images import MIB, assert_same, noise, survey
 from processes import BIN, HOST, Processes, refused, run
+from s3_mock import signed_request
 
 CONTENT = noise(3 * MIB)
 _numbers = itertools.count()
@@ -113,6 +114,21 @@ def test_https_host_style_and_secret_files(processes, gateway, target):
         assert cluster.folder / "manager.db" in leaks and not any(leaks.values())
     finally:
         cluster.end()
+
+
+def test_a_bucket_with_object_lock_keeps_the_versions_of_what_is_deleted(cluster, gateway):
+    signed_request(gateway.port, "PUT", "/locked", headers={"x-amz-bucket-object-lock-enabled": "true"})
+    signed_request(gateway.port, "PUT", "/locked?object-lock", (
+        b"<ObjectLockConfiguration><ObjectLockEnabled>Enabled</ObjectLockEnabled><Rule><DefaultRetention>"
+        b"<Mode>COMPLIANCE</Mode><Days>1</Days></DefaultRetention></Rule></ObjectLockConfiguration>"))
+    cluster.cli("backup", "target", "s3://locked@us-east-1", "--endpoint", gateway.endpoint)
+    cluster.make("db", CONTENT, "--replicas", 1)
+    for _ in range(2):
+        back_up(cluster, "first")
+        assert_same(restored(cluster, "first"), CONTENT)
+        cluster.cli("backup", "delete", "db", "first", "--wait")
+    assert signed_request(gateway.port, "GET", "/locked?prefix=chunks").count(b"<Contents>") == 0
+    assert signed_request(gateway.port, "GET", "/locked?prefix=chunks&versions").count(b"<Version>") == 6
 
 
 @contextlib.contextmanager
