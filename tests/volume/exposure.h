@@ -47,7 +47,9 @@ class Exposure {
   void note_all_noticed() { unnoticed_.clear(); }
 
   bool has_dropped_replica() const {
-    return std::ranges::any_of(modes_, [](const auto& each) { return each.second == v1::ReplicaState::ERR; });
+    return std::ranges::any_of(modes_,
+                               [](const auto& each) { return each.second == v1::ReplicaState::ERR; }) ||
+           cluster_.modes().find("ERR") != std::string::npos;  // A rebuild may have failed since.
   }
   bool has_full_disk() const { return !full_.empty(); }
 

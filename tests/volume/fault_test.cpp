@@ -173,10 +173,9 @@ class Simulation {
     if (snapshots_.contains(name)) return {};
     const bool is_strict = dice_.one_in(3);
     // A removed snapshot keeps its name while a rebuild runs.
-    may_be_refused_ =
-        (is_strict && exposure_.has_dropped_replica()) || (used_names_.contains(name) && is_rebuilding());
-    used_names_.insert(name);
+    const bool is_name_kept = !used_names_.insert(name).second && is_rebuilding();
     const Result<void> taken = counted("snapshots", cluster_.snapshot(name, !is_strict));
+    may_be_refused_ = !taken && (is_name_kept || (is_strict && exposure_.has_dropped_replica()));
     if (!is_refusal(taken)) (taken ? snapshots_ : doubtful_)[name] = model_.content();
     if (taken) model_.flush();
     return taken;
