@@ -5,6 +5,7 @@
 
 #include "engine/format/image_headers.h"
 #include "engine/format/qemu_img.h"
+#include "engine/format/truncation.h"
 #include "sparse/base/text.h"
 
 namespace drover {
@@ -23,7 +24,7 @@ struct Signature {
 constexpr std::array<Signature, 12> kSignatures{{{"qcow2", 0, kQcow2Magic},
                                                  {"vmdk", 0, kVmdkMagic},
                                                  {"vmdk", 0, kVmdkDescriptorMagic},
-                                                 {"vhdx", 0, "vhdxfile"},
+                                                 {"vhdx", 0, kVhdxMagic},
                                                  {"a VMDK of ESX 3", 0, "COWD"},
                                                  {"VHD", 0, "conectix"},
                                                  {"VDI", 64, "\x7f\x10\xda\xbe"},
@@ -66,8 +67,9 @@ ImageFormat format_for_file_name(std::string_view name) {
   return format ? *format : ImageFormat::kRaw;
 }
 
-Result<ImageInfo> inspect_image(File& file, std::optional<ImageFormat> stated) {
+Result<ImageInfo> inspect_image(File& file, std::optional<ImageFormat> stated, Truncation truncation) {
   const ImageFormat format = stated ? *stated : TRY(probe(file));
+  if (truncation == Truncation::kRefuse) TRY(check_not_truncated(file, format));
   if (format == ImageFormat::kRaw) return ImageInfo{format, TRY(file.info()).size};
   if (format == ImageFormat::kQcow2) return ImageInfo{format, TRY(inspect_qcow2(file))};
   // qemu-img itself opens no VHDX that has a parent.

@@ -21,8 +21,12 @@ struct ImageInfo {
   std::uint64_t virtual_size = 0;
 };
 
+// kAccept is for a file that a volume already lies on, whose digest vouches for it.
+enum class Truncation : std::uint8_t { kRefuse, kAccept };
+
 // Tells the format from the first bytes, unless it is `stated`. Refuses formats that would be garbage as raw,
 // and images that refer to other files: one from outside must not make us read a path of its choosing.
-Result<ImageInfo> inspect_image(File& file, std::optional<ImageFormat> stated);
+Result<ImageInfo> inspect_image(File& file, std::optional<ImageFormat> stated,
+                                Truncation truncation = Truncation::kRefuse);
 
 }  // namespace drover

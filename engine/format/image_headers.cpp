@@ -2,6 +2,7 @@
 
 #include <sstream>
 
+#include "engine/format/byte_order.h"
 #include "sparse/base/text.h"
 
 namespace drover {
@@ -13,15 +14,6 @@ Result<std::string> read_text(File& file, std::uint64_t offset, std::uint64_t le
   std::string text(length, '\0');
   if (offset < TRY(file.info()).size) TRY(file.read(offset, mutable_bytes_of(text)));
   return text;
-}
-
-template <class T>
-T big_endian_at(std::string_view bytes, std::size_t offset) {
-  return ByteReader{bytes_of(bytes.substr(offset))}.get<T>();
-}
-
-std::uint64_t little_endian_at(std::string_view bytes, std::size_t offset) {
-  return __builtin_bswap64(big_endian_at<std::uint64_t>(bytes, offset));
 }
 
 Error refusal(const File& file, std::string_view kind, std::string_view other) {
@@ -61,7 +53,6 @@ std::vector<std::string> vmdk_extent_files(const std::string& descriptor) {
 }  // namespace
 
 Result<std::uint64_t> inspect_qcow2(File& file) {
-  constexpr std::uint64_t kExternalDataFileBit = 1 << 2;
   const std::string header = TRY(read_text(file, 0, 104));
   const auto version = big_endian_at<std::uint32_t>(header, 4);
   if (!header.starts_with(kQcow2Magic) || (version != 2 && version != 3))
@@ -70,7 +61,7 @@ Result<std::uint64_t> inspect_qcow2(File& file) {
     const std::uint64_t length = big_endian_at<std::uint32_t>(header, 16);
     return refusal(file, "a backing file", TRY(read_text(file, name_at, std::min(length, kLongestName))));
   }
-  if (version == 3 && (big_endian_at<std::uint64_t>(header, 72) & kExternalDataFileBit) != 0) {
+  if (version == 3 && (big_endian_at<std::uint64_t>(header, 72) & kQcow2ExternalDataFileBit) != 0) {
     return refusal(file, "an external data file",
                    TRY(qcow2_data_file(file, big_endian_at<std::uint32_t>(header, 100))));
   }
@@ -86,7 +77,7 @@ Result<void> check_vmdk_stands_alone(File& file) {
   const bool is_sparse = header.starts_with(kVmdkMagic);
   if (!is_sparse && !header.starts_with(kVmdkDescriptorMagic))
     return fail(ErrorCode::kUnsupported, "{} is not a VMDK image", file.path());
-  const std::uint64_t descriptor_at = is_sparse ? little_endian_at(header, 28) * kSector : 0;
+  const std::uint64_t descriptor_at = is_sparse ? little_endian_at<std::uint64_t>(header, 28) * kSector : 0;
   const std::string descriptor = TRY(read_text(file, descriptor_at, kDescriptorBytes));
 
   // qemu-img looks for a parent in the second sector on, wherever the header says that the descriptor is.
@@ -95,7 +86,7 @@ Result<void> check_vmdk_stands_alone(File& file) {
       return refusal(file, "a backing file", first_quoted(std::string_view{text}.substr(at)));
   }
   // Without a capacity of its own, a file is read as a mere descriptor.
-  const bool holds_data = is_sparse && little_endian_at(header, 12) != 0;
+  const bool holds_data = is_sparse && little_endian_at<std::uint64_t>(header, 12) != 0;
   const std::vector<std::string> extents = vmdk_extent_files(descriptor);
   if (holds_data && extents.size() == 1) return {};
   if (!extents.empty()) return refusal(file, "an extent file", extents.back());

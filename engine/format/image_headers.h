@@ -8,6 +8,8 @@ namespace drover {
 inline constexpr std::string_view kQcow2Magic = "QFI\xfb";
 inline constexpr std::string_view kVmdkMagic = "KDMV";
 inline constexpr std::string_view kVmdkDescriptorMagic = "# Disk DescriptorFile";
+inline constexpr std::string_view kVhdxMagic = "vhdxfile";
+inline constexpr std::uint64_t kQcow2ExternalDataFileBit = 1 << 2;
 
 // Gives the size that a guest sees.
 Result<std::uint64_t> inspect_qcow2(File& file);
