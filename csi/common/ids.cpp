@@ -1,8 +1,8 @@
 #include "csi/common/ids.h"
 
 #include "engine/nbd/export_variants.h"
+#include "manager/model/urls.h"
 #include "sparse/base/hash.h"
-#include "sparse/base/text.h"
 
 namespace drover {
 
@@ -33,10 +33,10 @@ std::string volume_name_of(const std::string& volume_id) {
 Result<DataSource> parse_snapshot_id(const std::string& id) {
   TRY(require("snapshot_id", id));
   if (id.find("://") == std::string::npos)
-    return fail(ErrorCode::kNotFound, "snapshot {} not found", quote(id));
+    return fail(ErrorCode::kNotFound, "snapshot {} not found", quote_redacted(id));
   if (Result<DataSource> source = parse_data_source(id); source && !source->is_live()) return source;
   return fail(ErrorCode::kInvalid, "snapshot_id: {} is not snap://VOLUME/SNAPSHOT or bk://VOLUME/BACKUP",
-              quote(id));
+              quote_redacted(id));
 }
 
 std::string endpoint_for(const std::string& endpoint, const std::string& node_id) {

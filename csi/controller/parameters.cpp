@@ -6,6 +6,7 @@
 
 #include "csi/common/access.h"
 #include "manager/api/fields.h"
+#include "manager/model/urls.h"
 #include "manager/model/words.h"
 #include "sparse/base/size.h"
 #include "sparse/base/text.h"
@@ -155,7 +156,15 @@ Result<VolumeClass> parse_volume_class(const Parameters& parameters) {
   }
   if (!parsed.image.url().empty() && parsed.image.name().empty())
     return fail(ErrorCode::kInvalid, R"(parameter "backingImage": it is required beside an image's URL)");
+  if (!parsed.image.url().empty()) TRY(check_image_url(parsed.image.url()).while_doing("the backing image"));
   return parsed;
+}
+
+std::uint64_t least_size_of(const VolumeClass& wanted, const Access& access) {
+  if (access.is_block) return 1;
+  const Parameters& labels = wanted.volume.labels();
+  return least_bytes_for(access.fs_type.empty() && labels.contains(kFsTypeKey) ? labels.at(kFsTypeKey)
+                                                                               : access.fs_type);
 }
 
 Result<SnapshotClass> parse_snapshot_class(const Parameters& parameters) {

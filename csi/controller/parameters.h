@@ -1,6 +1,6 @@
 #pragma once
 
-#include "csi/common/ids.h"
+#include "csi/common/access.h"
 #include "proto/manager.pb.h"
 
 // A StorageClass's and a VolumeSnapshotClass's parameters. docs/kubernetes.md lists them. An error names the
@@ -18,6 +18,8 @@ struct VolumeClass {
   std::vector<std::string> ignored;
 };
 Result<VolumeClass> parse_volume_class(const Parameters& parameters);
+// What a smaller claim is rounded up to.
+std::uint64_t least_size_of(const VolumeClass& wanted, const Access& access);
 
 struct SnapshotClass {
   // Without a name.

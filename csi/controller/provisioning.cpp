@@ -15,9 +15,6 @@ namespace drover {
 namespace {
 
 constexpr std::uint64_t kDefaultSize = kGiB;
-// The least on which mkfs makes a filesystem with a journal.
-constexpr std::uint64_t kLeastExt4 = 8 * kMiB;
-constexpr std::uint64_t kLeastXfs = 300 * kMiB;
 
 struct Bounds {
   std::uint64_t least = 0;
@@ -84,11 +81,7 @@ Result<std::uint64_t> size_of_clone(const ManagerClient& manager, const std::str
 
 Result<std::uint64_t> size_of_new(const ManagerClient& manager, const VolumeClass& wanted,
                                   const Access& access, Bounds bounds) {
-  const Parameters& labels = wanted.volume.labels();
-  const bool is_xfs = access.fs_type.empty() ? labels.contains(kFsTypeKey) && labels.at(kFsTypeKey) == "xfs"
-                                             : access.fs_type == "xfs";
-  std::uint64_t least = is_xfs ? kLeastXfs : kLeastExt4;
-  if (access.is_block) least = 1;
+  std::uint64_t least = least_size_of(wanted, access);
   if (!wanted.volume.data_source().empty())
     return size_of_clone(manager, wanted.volume.data_source(), bounds, least);
   if (!wanted.image.name().empty()) {

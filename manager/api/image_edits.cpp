@@ -3,6 +3,7 @@
 #include "manager/api/edits.h"
 #include "manager/api/fields.h"
 #include "manager/model/names.h"
+#include "manager/model/urls.h"
 #include "sparse/base/random.h"
 #include "sparse/base/text.h"
 
@@ -10,28 +11,21 @@ namespace drover {
 namespace {
 
 constexpr std::size_t kSha256Digits = 64;
-constexpr std::size_t kMaxUrlBytes = 4096;
-
-Result<void> check_url(const std::string& url) {
-  const std::string lower = to_lower(url);
-  if (url.size() > kMaxUrlBytes)
-    return fail(ErrorCode::kInvalid, "url: it is past the limit of {} bytes", kMaxUrlBytes);
-  if ((lower.starts_with("http://") || lower.starts_with("https://")) && printable(url) == url) return {};
-  return fail(ErrorCode::kInvalid, "url: {} is not an http or https URL", quote(url));
-}
 
 }  // namespace
 
 Result<std::string> create_image(const Edit& edit, const v1::CreateImageRequest& request) {
   TRY(check_record_name(request.name()).while_doing("name"));
-  if (!request.url().empty()) TRY(check_url(request.url()));
+  if (!request.url().empty()) TRY(check_image_url(request.url()));
   const std::string checksum = to_lower(trim(request.checksum()));
   if (!checksum.empty() && (checksum.size() != kSha256Digits ||
                             checksum.find_first_not_of("0123456789abcdef") != std::string::npos))
-    return fail(ErrorCode::kInvalid, "checksum: {} is not a SHA-256 in hexadecimal", quote(checksum));
+    return fail(ErrorCode::kInvalid, "checksum: {} is not a SHA-256 in hexadecimal",
+                quote_redacted(checksum));
   if (const v1::Image* existing = edit.world.records.image_named(request.name())) {
     if (existing->state() != word::kFailed) {
-      if (checksum.empty() ? existing->url() == request.url() : existing->checksum() == checksum)
+      if (checksum.empty() ? is_same_resource(existing->url(), request.url())
+                           : existing->checksum() == checksum)
         return existing->id();
       return fail(ErrorCode::kExists, "name: the image {} already exists, with other content",
                   request.name());

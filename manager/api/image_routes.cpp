@@ -1,13 +1,20 @@
 #include "manager/api/api.h"
 #include "manager/api/fields.h"
+#include "manager/model/urls.h"
 
 namespace drover {
 namespace {
 
+v1::Image without_secrets(v1::Image image) {
+  image.clear_token();
+  image.set_url(redact_url(image.url()));
+  return image;
+}
+
 Result<v1::ImageList> list_images(const Api& api, Call& /*call*/) {
   v1::ImageList list;
   for (const ClusterState::View records = api.state.view(); const auto& [id, image] : records->images)
-    (*list.add_items() = *image).clear_token();
+    *list.add_items() = without_secrets(*image);
   return list;
 }
 
@@ -15,9 +22,7 @@ Result<v1::Image> get_image(const Api& api, Call& call) {
   const ClusterState::View records = api.state.view();
   const v1::Image* found = records->image_named(call.names[0]);
   if (found == nullptr) return not_found("image", call.names[0]);
-  v1::Image image = *found;
-  image.clear_token();
-  return image;
+  return without_secrets(*found);
 }
 
 Result<v1::Image> post_image(const Api& api, Call& call, const v1::CreateImageRequest& request) {
@@ -27,7 +32,11 @@ Result<v1::Image> post_image(const Api& api, Call& call, const v1::CreateImageRe
     call.created = edit.changes.images.contains(id);
     return {};
   }));
-  return *records->images.at(id);
+  const v1::Image& stored = *records->images.at(id);
+  v1::Image reply = without_secrets(stored);
+  // The caller needs it for the upload.
+  if (stored.url().empty()) reply.set_token(stored.token());
+  return reply;
 }
 
 Result<v1::Nothing> remove_image(const Api& api, Call& call) {

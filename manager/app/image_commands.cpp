@@ -1,6 +1,8 @@
 #include "engine/format/image_format.h"
 #include "manager/app/commands.h"
 #include "manager/app/tables.h"
+#include "manager/app/volume_files.h"
+#include "manager/model/urls.h"
 #include "manager/node/image_file.h"
 #include "sparse/base/text.h"
 #include "sparse/protocol/sync_content.h"
@@ -16,8 +18,15 @@ struct Flags {
   bool wait = false;
 };
 
+// An older manager sends the URL as it was given.
+void hide_secrets(v1::Image& image) {
+  image.clear_token();
+  image.set_url(redact_url(image.url()));
+}
+
 Result<v1::Image> upload(const ManagerClient& manager, v1::CreateImageRequest request,
                          const std::string& file) {
+  TRY(check_is_no_url(file));
   const auto source = TRY(open_file_source(real_file_system(), file));
   TRY(inspect_image(*TRY(real_file_system().open(file, OpenMode::kRead)), std::nullopt));
   const std::string checksum = TRY(sha256_of_file(file, manager.stop()));
@@ -39,12 +48,15 @@ Result<void> create(const Session& session, const Flags& flags, const ManagerCli
   v1::CreateImageRequest request;
   request.set_name(flags.name);
   request.set_checksum(flags.checksum);
-  const bool is_url = flags.origin.find("://") != std::string::npos && is_utf8(flags.origin);
-  if (is_url) request.set_url(flags.origin);
+  const bool is_url = flags.origin.find("://") != std::string::npos;
+  if (is_url) {
+    TRY(check_image_url(flags.origin));
+    request.set_url(flags.origin);
+  }
   v1::Image image =
       TRY(is_url ? manager.post<v1::Image>("/v1/images", request) : upload(manager, request, flags.origin));
   if (flags.wait) image = TRY(await_image(manager, flags.name, false, ProgressBar{}.handler()));
-  image.clear_token();
+  hide_secrets(image);
   session.print(image, image.state() == word::kReady
                            ? fmt::format("created {}: SHA-256 {}", image.name(), image.checksum())
                            : "downloading " + image.name());
@@ -105,7 +117,8 @@ void declare_image_commands(const Command& root, const Session& session) {
   command = image.subcommand("ls", "List the images");
   command.alias("list");
   command.runs(session.action([session](const ManagerClient& manager) -> Result<void> {
-    const auto images = TRY(manager.get<v1::ImageList>("/v1/images"));
+    auto images = TRY(manager.get<v1::ImageList>("/v1/images"));
+    for (v1::Image& each : *images.mutable_items()) hide_secrets(each);
     session.print_list(images, as_text(images));
     return {};
   }));

@@ -11,6 +11,7 @@
 #include "manager/api/fields.h"
 #include "manager/client/lease.h"
 #include "manager/client/waits.h"
+#include "manager/model/urls.h"
 #include "sparse/base/log.h"
 #include "sparse/transfer/file_sink.h"
 #include "sparse/transfer/file_source.h"
@@ -83,8 +84,16 @@ Result<v1::Volume> take_snapshot_for(const ManagerClient& manager, const std::st
 
 }  // namespace
 
+Result<void> check_is_no_url(const std::string& file) {
+  if (!looks_like_url(file) || ::access(file.c_str(), F_OK) == 0) return {};
+  return fail(ErrorCode::kNotFound,
+              "there is no file {}; only `image create` takes a URL, with http:// or https://",
+              quote_redacted(file));
+}
+
 Result<v1::Volume> import_volume(const ManagerClient& manager, VolumeImport request,
                                  const ProgressHandler& on_progress) {
+  TRY(check_is_no_url(request.file));
   FileSystem& fs = real_file_system();
   const auto source = TRY(open_file_source(fs, request.file));
   const ImageInfo image = TRY(inspect_image(*TRY(fs.open(request.file, OpenMode::kRead)), request.format));
@@ -108,6 +117,7 @@ Result<v1::Volume> import_volume(const ManagerClient& manager, VolumeImport requ
 
 Result<v1::Volume> export_volume(const ManagerClient& manager, const VolumeExport& request,
                                  const ProgressHandler& on_progress) {
+  if (request.file.find("://") != std::string::npos) TRY(check_is_no_url(request.file));
   const bool is_live = request.snapshot.empty();
   Lease lease{manager,
               is_live ? volume_path(request.volume) : snapshot_path(request.volume, request.snapshot),

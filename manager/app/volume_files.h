@@ -8,6 +8,9 @@
 // names.
 namespace drover {
 
+// Refuses a URL that was given in place of a file, without showing its secrets.
+Result<void> check_is_no_url(const std::string& file);
+
 struct VolumeImport {
   // Without a size, the volume gets the image's.
   v1::CreateVolumeRequest volume;

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "manager/model/urls.h"
 #include "manager/model/words.h"
 #include "sparse/base/text.h"
 
@@ -21,7 +22,8 @@ bool is_letter_or_digit(char each) {
 Result<void> check_record_name(std::string_view name, std::size_t limit) {
   if (name.empty()) return fail(ErrorCode::kInvalid, "a name is required");
   if (name.size() > limit)
-    return fail(ErrorCode::kInvalid, "the name {} is past the limit of {} bytes", quote(name), limit);
+    return fail(ErrorCode::kInvalid, "the name {} is past the limit of {} bytes", quote_redacted(name),
+                limit);
   const auto is_allowed = [](char each) {
     return is_letter_or_digit(each) || each == '.' || each == '_' || each == '-';
   };
@@ -31,7 +33,7 @@ Result<void> check_record_name(std::string_view name, std::size_t limit) {
   return fail(
       ErrorCode::kInvalid,
       R"({} is not a valid name: use letters, digits, "-", "_" and single dots, and start with a letter or digit)",
-      quote(name));
+      quote_redacted(name));
 }
 
 std::string DataSource::text() const {
@@ -53,7 +55,7 @@ Result<DataSource> parse_data_source(std::string_view text) {
   const std::size_t slash = text.find('/', scheme.size());
   if (!lower.starts_with(scheme) || slash == std::string_view::npos)
     return fail(ErrorCode::kInvalid, "{} is not vol://VOLUME, snap://VOLUME/SNAPSHOT or bk://VOLUME/BACKUP",
-                quote(text));
+                quote_redacted(text));
   DataSource source{std::string{text.substr(scheme.size(), slash - scheme.size())}};
   const std::string& name = (is_backup ? source.backup : source.snapshot) = text.substr(slash + 1);
   TRY(check_record_name(source.volume));

@@ -35,6 +35,13 @@ int note_progress(void* context, curl_off_t total, curl_off_t done, curl_off_t /
   return download.stop.stop_requested() ? 1 : 0;
 }
 
+// libcurl may quote a URL, such as a redirect's or a proxy's. And after a "/" in a password, it takes what
+// comes before for the host and the port, which it names.
+bool may_show_secret(std::string_view url, std::string_view detail) {
+  return detail.find_first_of("@?") != std::string_view::npos ||
+         url.find('@', url.find_first_of("/?#", url.find("://") + 3)) != std::string_view::npos;
+}
+
 }  // namespace
 
 Result<void> download(const std::string& url, File& into, const ProgressHandler& on_progress,
@@ -67,9 +74,10 @@ Result<void> download(const std::string& url, File& into, const ProgressHandler&
   TRY(state.written);
   if (stop.stop_requested()) return cancelled();
   if (code == CURLE_OK) return into.resize(state.offset);
-  // The URL may hold a password, so it is left out.
+  const bool shows_detail =
+      detail[0] != 0 && (code == CURLE_HTTP_RETURNED_ERROR || !may_show_secret(url, detail.data()));
   return fail(ErrorCode::kUnavailable, "download: {}",
-              detail[0] != 0 ? detail.data() : curl_easy_strerror(code));
+              shows_detail ? detail.data() : curl_easy_strerror(code));
 }
 
 }  // namespace drover

@@ -2,6 +2,7 @@
 
 #include <set>
 
+#include "manager/model/urls.h"
 #include "manager/reconcile/reconcile.h"
 #include "sparse/base/text.h"
 
@@ -27,7 +28,8 @@ class ImagePass : Planner {
     }
     note_holders();
     const bool is_deleting = image_.state() == word::kDeleting;
-    if (image_.state() == word::kFailed || (is_deleting && !is_used)) {
+    const bool is_unwanted = image_.state() == word::kFailed || (is_deleting && !is_used);
+    if (is_unwanted) {
       discard_copies();
       if (is_deleting && image_.assigned_nodes().empty()) return finish<v1::Image>(std::nullopt);
     } else if (image_.digest().empty()) {
@@ -35,11 +37,15 @@ class ImagePass : Planner {
     } else {
       spread();
     }
+    if (is_unwanted || !image_.digest().empty()) retire_url();
     return finish<v1::Image>(std::move(image_));
   }
 
  private:
   const v1::ImageCopy* copy_on(const std::string& node) const { return world.image_copy(node, image_.id()); }
+
+  // Records get copied, so they keep a URL's secrets no longer than the download needs them.
+  void retire_url() { image_.set_url(retired_url(image_.url())); }
 
   void note_holders() {
     std::set<std::string> holders{image_.nodes().begin(), image_.nodes().end()};
@@ -91,10 +97,13 @@ class ImagePass : Planner {
   void give_up(const std::string& error) {
     if (image_.state() == word::kPending) image_.set_state(word::kFailed);
     image_.set_error(printable(error));
+    retire_url();
   }
 
   void fetch() {
     image_.clear_upload_address();
+    // Its download has been given up, and it is only kept for the volumes that name it.
+    if (is_retired_url(image_.url())) return;
     if (image_.assigned_nodes().empty()) {
       wanted_.clear();
       const std::string node = roomiest_node();

@@ -5,6 +5,7 @@ import functools
 import http.server
 import json
 import os
+import re
 import tempfile
 import threading
 from pathlib import Path
@@ -18,9 +19,9 @@ from processes import BIN, HOST, ISOLATED, PATIENCE, ROOT, run, wait_until
 
 CSI = BIN / "drover-csi"
 (OK, INVALID_ARGUMENT, NOT_FOUND, ALREADY_EXISTS, RESOURCE_EXHAUSTED, FAILED_PRECONDITION, ABORTED, OUT_OF_RANGE,
- UNAVAILABLE) = (
+ UNAVAILABLE, INTERNAL) = (
     grpc.StatusCode[name] for name in "OK INVALID_ARGUMENT NOT_FOUND ALREADY_EXISTS RESOURCE_EXHAUSTED "
-                                      "FAILED_PRECONDITION ABORTED OUT_OF_RANGE UNAVAILABLE".split())
+                                      "FAILED_PRECONDITION ABORTED OUT_OF_RANGE UNAVAILABLE INTERNAL".split())
 
 
 def compiled(proto):
@@ -172,8 +173,8 @@ class Driver:
         self.home.cleanup()
 
 
-def drover_devices():
+def drover_devices(volume=""):
     tags = [*Path("/sys/block").glob("loop*/loop/backing_file"), *Path("/sys/block").glob("nbd*/backend")]
     with contextlib.suppress(OSError):
-        return [tag for tag in tags if "drover-" in tag.read_text()]
-    return drover_devices()
+        return [tag for tag in tags if re.search(f"drover-.*{volume}", tag.read_text())]
+    return drover_devices(volume)
