@@ -40,18 +40,6 @@ Reply with_status(const v1::Volume& volume) {
   return reply;
 }
 
-// The most that can be kept `copies` times, with no two copies on one node.
-std::uint64_t room_for_copies(std::vector<std::uint64_t> free_bytes, std::size_t copies) {
-  std::ranges::sort(free_bytes, std::greater{});
-  std::uint64_t rest = 0;
-  for (const std::uint64_t each : free_bytes) rest += each;
-  copies = std::min(copies, free_bytes.size());
-  // A node with more than its share can hold only one whole copy.
-  for (auto largest = free_bytes.begin(); copies > 1 && *largest > rest / copies; --copies)
-    rest -= *largest++;
-  return copies == 0 ? 0 : rest / copies;
-}
-
 }  // namespace
 
 Result<spec::ValidateVolumeCapabilitiesResponse> serve(
@@ -126,27 +114,6 @@ Result<spec::ListSnapshotsResponse> serve(const ControllerCall& call,
       *entries[snapshot.snapshot_id()].mutable_snapshot() = snapshot;
   }
   return page_of(request, spec::ListSnapshotsResponse{}, entries);
-}
-
-Result<spec::GetCapacityResponse> serve(const ControllerCall& call, const spec::GetCapacityRequest& request) {
-  const v1::CreateVolumeRequest asked = TRY(parse_volume_class(request.parameters())).volume;
-  spec::GetCapacityResponse response;
-  for (const spec::VolumeCapability& capability : request.volume_capabilities()) {
-    // The provisioner asks without an access mode.
-    if (capability.access_mode().mode() != spec::VolumeCapability::AccessMode::UNKNOWN &&
-        !access_of(capability))
-      return response;
-  }
-  std::vector<std::uint64_t> free_bytes;
-  for (const auto nodes = TRY(call.manager.get<v1::NodeList>("/v1/nodes"));
-       const v1::Node& node : nodes.items()) {
-    if (node.ready() && !node.draining()) free_bytes.push_back(node.free_bytes());
-  }
-  const std::uint32_t copies = asked.has_number_of_replicas()
-                                   ? asked.number_of_replicas()
-                                   : TRY(call.manager.get<v1::Settings>("/v1/settings")).default_replicas();
-  response.set_available_capacity(static_cast<std::int64_t>(room_for_copies(std::move(free_bytes), copies)));
-  return response;
 }
 
 }  // namespace drover

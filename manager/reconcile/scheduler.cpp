@@ -17,14 +17,19 @@ constexpr std::size_t kNodesCompared = 32;
 // What keeps a node from taking on `added_bytes` of volume, of which `data_bytes` need room now.
 std::string lack_of_room(const World& world, const v1::NodeReport& node, const NodeLoad& load,
                          std::uint64_t added_bytes, std::uint64_t data_bytes) {
-  const std::uint64_t needed = data_bytes + load.reserved_bytes + disk_reserve(node.capacity_bytes());
-  if (node.free_bytes() < needed)
-    return fmt::format("has {} free, and needs {}", format_size(node.free_bytes()), format_size(needed));
-  const std::uint64_t percent = world.records.settings.over_provisioning_percent();
-  const std::uint64_t limit = node.capacity_bytes() / 100 * percent;
-  if (percent == 0 || load.scheduled_bytes + added_bytes <= limit) return "";
+  const NodeRoom room{.capacity_bytes = node.capacity_bytes(),
+                      .free_bytes = node.free_bytes(),
+                      .scheduled_bytes = load.scheduled_bytes,
+                      .reserved_bytes = load.reserved_bytes,
+                      .over_provisioning_percent = world.records.settings.over_provisioning_percent()};
+  if (!room.has_space_for(data_bytes)) {
+    return fmt::format("has {} free, and needs {}", format_size(room.free_bytes),
+                       format_size(data_bytes + room.withheld_bytes()));
+  }
+  if (room.may_schedule(added_bytes)) return "";
   return fmt::format("has {} scheduled, and {} more would pass its limit of {}",
-                     format_size(load.scheduled_bytes), format_size(added_bytes), format_size(limit));
+                     format_size(room.scheduled_bytes), format_size(added_bytes),
+                     format_size(room.scheduling_limit()));
 }
 
 std::string obstacle_on(const World& world, const v1::Node& node, const NodeLoad& load,
