@@ -46,11 +46,18 @@ bool is_read_only_device(const std::string& path) {
   return device && ::ioctl(device->get(), BLKROGET, &is_read_only) == 0 && is_read_only != 0;
 }
 
-Result<void> check_device_answers(const std::string& path) {
+Result<std::vector<std::byte>> read_first_block(const std::string& path) {
   const Fd device = TRY(open_descriptor(path, O_RDONLY | O_DIRECT));
   const AlignedBuffer block{kBlockBytes};
-  if (::pread(device.get(), block.bytes().data(), kBlockBytes, 0) > 0) return {};
-  return fail(ErrorCode::kIo, "{} has lost its connection to the volume", path);
+  fill_with_zeros(block.bytes());
+  if (::pread(device.get(), block.bytes().data(), kBlockBytes, 0) <= 0)
+    return fail(ErrorCode::kIo, "{} has lost its connection to the volume", path);
+  return std::vector<std::byte>{block.bytes().begin(), block.bytes().end()};
+}
+
+Result<void> check_device_answers(const std::string& path) {
+  TRY(read_first_block(path));
+  return {};
 }
 
 }  // namespace drover

@@ -54,7 +54,8 @@ std::vector<Device> devices_with(std::string_view prefix, std::string_view attri
 Result<std::uint64_t> size_of_device(const std::string& path);
 Result<dev_t> number_of_device(const std::string& path);
 bool is_read_only_device(const std::string& path);
-// Reads its first block, past every cache.
+// Both read its first block, past every cache.
+Result<std::vector<std::byte>> read_first_block(const std::string& path);
 Result<void> check_device_answers(const std::string& path);
 
 }  // namespace drover

@@ -4,6 +4,7 @@
 #include <sys/mount.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
+#include <sys/xattr.h>
 
 #include <filesystem>
 #include <fstream>
@@ -102,6 +103,9 @@ Result<void> check_works(const std::string& device, const std::optional<Mount>& 
     return fail(ErrorCode::kIo, "the filesystem has become read-only after an error");
   struct stat status{};
   if (::stat(filesystem->path.c_str(), &status) != 0) return fail_errno(errno, "look at the filesystem");
+  // An ext4 that has shut down still answers stat(), and only new kernels say so in the mount table.
+  if (::getxattr(filesystem->path.c_str(), "trusted.drover", nullptr, 0) < 0 && errno == EIO)
+    return fail(ErrorCode::kIo, "the filesystem has shut down");
   return {};
 }
 

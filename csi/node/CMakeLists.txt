@@ -1,4 +1,4 @@
 drover_library(csi_node
-  SOURCES freezer.cpp node_devices.cpp publishing.cpp staging.cpp usage.cpp
+  SOURCES formatting.cpp freezer.cpp node_devices.cpp publishing.cpp staging.cpp usage.cpp
   PUBLIC csi_common csi_host
   PRIVATE engine_nbd)

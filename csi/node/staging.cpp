@@ -1,113 +1,67 @@
 // A volume becomes a device, and for a filesystem a mount, once on each node.
 
+#include "csi/node/staging.h"
+
+#include <fmt/format.h>
 #include <sys/stat.h>
 
 #include <filesystem>
 
 #include "csi/host/filesystems.h"
 #include "csi/host/freeze.h"
-#include "csi/node/node_calls.h"
-#include "engine/nbd/nbd_client.h"
+#include "csi/host/growth.h"
+#include "csi/host/mount_options.h"
+#include "csi/node/formatting.h"
 #include "sparse/base/log.h"
+#include "sparse/base/text.h"
 
 namespace drover {
 namespace {
 
-constexpr Duration kNbdTimeout = std::chrono::seconds{30};
-
-struct Staging {
-  const NodeCall& call;
-  const spec::NodeStageVolumeRequest& request;
-  Access access;
-  v1::Volume volume;
-
-  // A static PV's own attributes come first.
-  std::string setting(const char* key) const {
-    if (request.volume_context().contains(key)) return request.volume_context().at(key);
-    return volume.labels().contains(key) ? volume.labels().at(key) : "";
-  }
-
-  // A clone has its source's filesystem, whatever its own class would make.
-  bool accepts(const std::string& found, const std::string& wanted) const {
-    return wanted.empty() || wanted == found || !volume.data_source().empty() ||
-           !volume.backing_image().empty();
-  }
-};
-
-Result<bool> holds_data(const v1::Volume& volume) {
-  const auto client = TRY(NbdClient::connect(TRY(endpoint_address(volume)), volume.name(), kNbdTimeout));
-  for (Range rest{0, client->size()}; !rest.empty();) {
-    std::vector<Interval> layout;
-    TRY(client->run({.operation = BlockOperation::kLayout,
-                     .range = rest.clipped_to(Range::at(rest.begin, 2 * kGiB)),
-                     .layout = &layout}));
-    if (layout.empty() || std::ranges::count(layout, IntervalKind::kData, &Interval::kind) > 0) return true;
-    rest.begin = layout.back().range.end;
-  }
-  return false;
+void log_if_not_grown(const Result<void>& grown) {
+  if (!grown)
+    log_warning("the filesystem has not grown, and is mounted at its old size: {}", grown.error().message());
 }
 
-// Finding no filesystem is not enough: its superblock may be damaged, or the data may be of another kind.
-Result<void> check_may_format(const Staging& staging) {
-  const v1::Volume& volume = staging.volume;
-  const auto refusal = [&volume](std::string_view why) {
-    return fail(ErrorCode::kRefused, "the volume {} has no filesystem, and is not formatted because {}",
-                volume.name(), why);
-  };
-  if (staging.access.is_read_only) return refusal("it is read-only");
-  if (!volume.data_source().empty()) return refusal("it is a copy of " + volume.data_source());
-  return !volume.formatting() && TRY(holds_data(volume)) ? refusal("it holds data") : Result<void>{};
+Result<void> prepare_ext(const std::string& device) {
+  TRY(check_ext(device, ExtCheck::kIfNeeded));
+  const Result<void> grown = grow_ext_before_mount(device);
+  log_if_not_grown(grown);
+  // A resize that fails midway marks the filesystem for a check.
+  return grown ? grown : check_ext(device, ExtCheck::kIfNeeded);
 }
 
-Result<void> note_formatting(const Staging& staging, bool is_formatting) {
-  v1::UpdateVolumeRequest order;
-  order.set_formatting(is_formatting);
-  // A node that has been given up must not mark what another has written since.
-  order.set_ticket(ticket_for(staging.call.node_id));
-  TRY(staging.call.manager.patch<v1::Volume>(volume_path(staging.volume.name()), order));
-  return {};
-}
-
-// Gives the filesystem's type. The manager remembers an mkfs that has not finished, whose remains may be
-// formatted over.
-Result<std::string> ensure_filesystem(const Staging& staging, const std::string& device) {
-  std::string found = staging.volume.formatting() ? "" : TRY(probe_content(device));
-  std::string wanted = staging.access.fs_type.empty() ? staging.setting(kFsTypeKey) : staging.access.fs_type;
-  TRY(check_fs_type(wanted));
-  if (!found.empty()) {
-    if (check_fs_type(found) && staging.accepts(found, wanted)) return found;
-    return fail(ErrorCode::kRefused, "the volume {} holds {}, not {}", staging.volume.name(), found,
-                wanted.empty() ? "ext4 or xfs" : wanted);
-  }
-  TRY(check_may_format(staging));
-  if (wanted.empty()) wanted = "ext4";
-  const std::vector<std::string> arguments =
-      TRY(split_arguments(staging.setting(kMkfsKey)).while_doing(kMkfsKey));
-  TRY(note_formatting(staging, true));
-  TRY(make_filesystem(device, wanted, arguments));
-  TRY(note_formatting(staging, false));
-  return wanted;
-}
-
-Result<void> mount_volume(const Staging& staging, const std::string& device) {
-  const std::string& path = staging.request.staging_target_path();
-  const std::string type = TRY(ensure_filesystem(staging, device));
-  const auto& flags = staging.request.volume_capability().mount().mount_flags();
-  std::vector<std::string> options{flags.begin(), flags.end()};
+Result<void> mount_with(const Staging& staging, const std::string& device, const std::string& type,
+                        std::vector<std::string> options) {
   // A clone has its source's UUID, and XFS would refuse to mount both.
   if (type == "xfs") options.emplace_back("nouuid");
   if (staging.access.is_read_only) options.emplace_back("ro");
-  if (!staging.access.is_read_only) TRY(prepare_for_mount(device, type));
-  std::error_code ignored;
-  std::filesystem::create_directories(path, ignored);
-  return mount_filesystem(device, path, type, options);
+  return mount_filesystem(device, staging.request.staging_target_path(), kernel_driver_for(type), options);
 }
 
-// A clone may be larger than its source, and a volume may have been expanded while it was not mounted.
-Result<void> fill_device(const Staging& staging, const Device& device) {
+Result<void> mount_volume(const Staging& staging, const std::string& device) {
+  const std::string type = TRY(ensure_filesystem(staging, device));
+  if (!staging.access.is_read_only && type != "xfs") TRY(prepare_ext(device));
+  std::error_code ignored;
+  std::filesystem::create_directories(staging.request.staging_target_path(), ignored);
+  const auto& flags = staging.request.volume_capability().mount().mount_flags();
+  const std::vector<std::string> options{flags.begin(), flags.end()};
+  Result<void> mounted = mount_with(staging, device, type, options);
+
+  // The class's options are meant for the class's filesystem, and a copy has its source's.
+  const std::string meant_for = staging.wanted_type().empty() ? kDefaultFsType : staging.wanted_type();
+  const SortedMountOptions sorted = sort_mount_options(options);
+  if (mounted || type == meant_for || sorted.other_names.empty()) return mounted;
+  log_warning("the volume holds {}, not {}, so these mount options are left out: {}", type, meant_for,
+              printable(fmt::format("{}", fmt::join(sorted.other_names, ", "))));
+  return mount_with(staging, device, type, sorted.portable);
+}
+
+// A clone may be larger than its source, and a volume may have been expanded while it was not mounted. A
+// failure does not cost the mount; the volume's condition tells of it.
+void fill_device(const Staging& staging, const Device& device) {
   const std::optional<Mount> mount = mount_at(staging.request.staging_target_path());
-  if (!mount || mount->is_read_only) return {};
-  return grow_mounted(device.path, mount->path, mount->type);
+  if (mount && !mount->is_read_only) log_if_not_grown(grow_mounted(device.path, *mount));
 }
 
 Result<void> take_down(const NodeCall& call, const Device& device, const std::string& staging_path) {
@@ -159,8 +113,11 @@ Result<void> bring_up(const Staging& staging) {
                               .is_scratch = access.is_read_only}));
   if (access.is_block) return {};
   Result<void> mounted = mount_volume(staging, device.path);
-  if (mounted) mounted = fill_device(staging, device);
-  if (!mounted) log_if_failed(take_down(staging.call, device, staging.request.staging_target_path()));
+  if (mounted) {
+    fill_device(staging, device);
+  } else {
+    log_if_failed(take_down(staging.call, device, staging.request.staging_target_path()));
+  }
   return mounted;
 }
 
@@ -188,7 +145,7 @@ Result<void> stage(const NodeCall& call, const spec::NodeStageVolumeRequest& req
   const std::optional<Device> device = call.devices.find(request.volume_id());
   if (device && TRY(keep_or_take_down(staging, *device))) {
     // A driver that was killed may not have come this far.
-    log_if_failed(fill_device(staging, *device));
+    fill_device(staging, *device);
     return {};
   }
   if (staging.volume.endpoint().empty())

@@ -2,7 +2,7 @@
 
 #include <sys/statvfs.h>
 
-#include "csi/host/filesystems.h"
+#include "csi/host/growth.h"
 #include "csi/node/node_calls.h"
 
 namespace drover {
@@ -51,6 +51,17 @@ Result<void> measure(const Placed& placed, spec::NodeGetVolumeStatsResponse& res
   return {};
 }
 
+Result<void> check_has_grown(const Placed& placed) {
+  // A reader's filesystem is never grown.
+  if (!placed.filesystem || placed.filesystem->is_filesystem_read_only ||
+      !TRY(has_room_to_grow(placed.device.path, *placed.filesystem)))
+    return {};
+  return fail(
+      ErrorCode::kIo,
+      "the filesystem works, but has not grown to the volume's size; the driver's log says why, and it is "
+      "tried again when the volume is next staged");
+}
+
 }  // namespace
 
 Result<spec::NodeGetVolumeStatsResponse> serve(const NodeCall& call,
@@ -58,10 +69,13 @@ Result<spec::NodeGetVolumeStatsResponse> serve(const NodeCall& call,
   const Placed placed = TRY(find_at(call, request.volume_id(), request.volume_path()));
   spec::NodeGetVolumeStatsResponse response;
   const Result<void> measured = measure(placed, response);
-  response.mutable_volume_condition()->set_abnormal(!measured);
-  response.mutable_volume_condition()->set_message(
-      measured ? "the volume answers"
-               : measured.error().message() + "; it mends when its pods are next started");
+  const Result<void> condition =
+      measured
+          ? check_has_grown(placed)
+          : fail(ErrorCode::kIo, "{}; it mends when its pods are next started", measured.error().message());
+  response.mutable_volume_condition()->set_abnormal(!condition);
+  response.mutable_volume_condition()->set_message(condition ? "the volume answers"
+                                                             : condition.error().message());
   return response;
 }
 
@@ -77,8 +91,7 @@ Result<spec::NodeExpandVolumeResponse> serve(const NodeCall& call,
   // The path that was named may be a read-only view of it.
   const std::vector<Mount> mounts = mounts_of(placed.device.path);
   const auto writable = std::ranges::find(mounts, false, &Mount::is_read_only);
-  if (placed.filesystem && writable != mounts.end())
-    TRY(grow_mounted(placed.device.path, writable->path, writable->type));
+  if (placed.filesystem && writable != mounts.end()) TRY(grow_mounted(placed.device.path, *writable));
   spec::NodeExpandVolumeResponse response;
   response.set_capacity_bytes(static_cast<std::int64_t>(TRY(size_of_device(placed.device.path))));
   return response;

@@ -259,14 +259,17 @@ def test_a_lost_connection_is_reported_and_mended_for_the_next_pod(driver, kind)
     assert load(driver.publish("vol", capability(kind), "next") / "file") == CONTENT
 
 
-def test_a_filesystem_that_has_shut_down_is_mounted_again_for_the_next_pod(driver):
-    driver.create("vol", SIZES["xfs"], access=capability("xfs"))
-    target = driver.mount("vol", capability("xfs"))
+@pytest.mark.parametrize("kind", ["ext4", "xfs"])
+def test_a_filesystem_that_has_shut_down_is_mounted_again_for_the_next_pod(driver, kind):
+    driver.create("vol", SIZES[kind], access=capability(kind))
+    target = driver.mount("vol", capability(kind))
     save(target / "file", CONTENT)
     run("/sbin/xfs_io", "-x", "-c", "shutdown", target)
     assert driver.stats("vol", target).volume_condition.abnormal
     driver.NodeUnpublishVolume(volume_id="vol", target_path=str(target))
-    assert load(driver.publish("vol", capability("xfs"), "next") / "file") == CONTENT
+    target = driver.publish("vol", capability(kind), "next")
+    save(target / "new", CONTENT)
+    assert load(target / "file") == CONTENT and not driver.stats("vol", target).volume_condition.abnormal
 
 
 def test_a_container_with_a_copy_of_the_mounts_does_not_hold_the_volume(driver, processes):
@@ -279,14 +282,14 @@ def test_a_container_with_a_copy_of_the_mounts_does_not_hold_the_volume(driver, 
     bystander.crash()
 
 
-def test_only_an_empty_volume_of_its_own_is_formatted(driver):
+def test_only_an_empty_volume_is_formatted(driver):
     driver.create("raw")
-    driver.create("empty-copy", source=of_volume("raw"))
     driver.cluster.write("raw", 5 * MIB, b"precious")
+    driver.create("copy", source=of_volume("raw"))
     driver.create("other")
     driver.mount("other")
     driver.unmount("other")
-    for name, access, words in [("raw", capability(), "it holds data"), ("empty-copy", capability(), "it is a copy of"),
+    for name, access, words in [("raw", capability(), "it holds data"), ("copy", capability(), "it holds data"),
                                 ("other", capability("xfs"), "holds ext4, not xfs")]:
         with fails(FAILED_PRECONDITION, words):
             driver.mount(name, access)
