@@ -9,6 +9,8 @@
 #include <tuple>
 #include <variant>
 
+#include "manager/store/ballast.h"
+#include "sparse/base/range.h"
 #include "sparse/disk/file_system.h"
 
 namespace drover {
@@ -17,6 +19,9 @@ namespace {
 constexpr std::int64_t kApplicationId = 0x44525652;  // "DRVR"
 constexpr std::int64_t kSchemaVersion = 1;
 constexpr std::size_t kRememberedTransactions = 256;
+// Room for many transactions on the largest of records.
+constexpr std::uint64_t kBallastBytes = 4 * kMiB;
+constexpr Revision kCommitsBetweenRefills = 16;
 
 class Database {
  public:
@@ -83,14 +88,18 @@ std::string text_in(sqlite3_stmt* row, int column) {
 
 class SqliteStore final : public Store {
  public:
+  explicit SqliteStore(const std::string& path) : ballast_{path + "-ballast", kBallastBytes} {}
+
   Result<void> open(const std::string& path) {
     TRY(make_directories(real_file_system(), parent_directory(path)));
+    ballast_.release_if_full();
     TRY(database_.open(path));
     // Watches see only this process's writes, so no other may make any.
     TRY(database_.run("PRAGMA locking_mode = EXCLUSIVE"));
     TRY(database_.in_transaction([this] { return check_or_make_schema(); }));
     TRY(database_.run("PRAGMA journal_mode = WAL"));
     forgotten_until_ = revision_ = TRY(database_.number("SELECT revision FROM clock"));
+    ballast_.refill();
     return {};
   }
 
@@ -109,7 +118,14 @@ class SqliteStore final : public Store {
   Result<Revision> commit(const Transaction& transaction) override {
     const std::scoped_lock lock{mutex_};
     TRY(database_.run(transaction.may_be_lost ? "PRAGMA synchronous = NORMAL" : "PRAGMA synchronous = FULL"));
-    TRY(database_.in_transaction([&] { return apply(transaction); }));
+    const auto write = [&] { return database_.in_transaction([&] { return apply(transaction); }); };
+    if (const Result<void> written = write(); !written) {
+      if (written.error().code() != ErrorCode::kNoSpace) return written.error();
+      make_room();
+      TRY(write());
+    } else if (revision_ % kCommitsBetweenRefills == 0) {
+      ballast_.refill();
+    }
     Listing& change = history_.emplace_back(Listing{.revision = ++revision_});
     for (const auto& [key, value] : transaction.writes) change.records.push_back({key, value, revision_});
     if (history_.size() > kRememberedTransactions) {
@@ -136,6 +152,12 @@ class SqliteStore final : public Store {
   }
 
  private:
+  // After a checkpoint the log is written from its start again, in the space that it has.
+  void make_room() {
+    ballast_.release_if_full();
+    std::ignore = database_.run("PRAGMA wal_checkpoint(RESTART)");
+  }
+
   Result<void> check_or_make_schema() {
     if (TRY(database_.number("SELECT count(*) FROM sqlite_schema")) == 0) {
       TRY(database_.run(
@@ -168,6 +190,7 @@ class SqliteStore final : public Store {
   std::mutex mutex_;
   std::condition_variable_any changed_;
   Database database_;
+  Ballast ballast_;
   Revision revision_ = 0;
   Revision forgotten_until_ = 0;
   std::deque<Listing> history_;  // Each transaction since then.
@@ -176,7 +199,7 @@ class SqliteStore final : public Store {
 }  // namespace
 
 Result<std::unique_ptr<Store>> open_sqlite_store(const std::string& path) {
-  auto store = std::make_unique<SqliteStore>();
+  auto store = std::make_unique<SqliteStore>(path);
   TRY(store->open(path).while_doing("open the store " + path));
   return store;
 }

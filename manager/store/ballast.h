@@ -1,0 +1,26 @@
+#pragma once
+
+#include <cstdint>
+#include <mutex>
+#include <string>
+
+namespace drover {
+
+// A file that only takes up space, and gives it back when the disk is full. So the writes that a delete needs
+// still fit, whoever has filled the disk. Safe from any thread.
+class Ballast {
+ public:
+  Ballast(std::string path, std::uint64_t bytes) : path_{std::move(path)}, bytes_{bytes} {}
+
+  // Makes the file if it is absent and there is ample room. It is no failure to do without.
+  void refill();
+  // Removes the file if less than its size is free.
+  void release_if_full();
+
+ private:
+  const std::string path_;
+  const std::uint64_t bytes_;
+  std::mutex mutex_;
+};
+
+}  // namespace drover
