@@ -12,6 +12,7 @@
 #include "sparse/base/log.h"
 #include "sparse/base/random.h"
 #include "sparse/base/text.h"
+#include "sparse/net/allowed_paths.h"
 #include "sparse/net/port_check.h"
 
 namespace drover {
@@ -21,7 +22,8 @@ namespace stdfs = std::filesystem;
 
 constexpr Duration kHeartbeat = std::chrono::seconds{2};
 constexpr Duration kProgressInterval = std::chrono::milliseconds{250};
-constexpr std::uint64_t kMaxIdentityBytes = 4096;
+// Enough to start the processes that remove a detached volume's snapshot.
+constexpr std::uint64_t kBallastBytes = 256 * kKiB;
 constexpr std::uint32_t kMostMapCells = 1024;
 
 Result<void> check_name(const std::string& name) { return check_record_name(name, kMaxDerivedNameBytes); }
@@ -48,8 +50,10 @@ std::vector<std::string> engine_arguments(const std::string& program, const v1::
 
 }  // namespace
 
-NodeAgent::NodeAgent(AgentOptions options)
+NodeAgent::NodeAgent(AgentOptions options, std::unique_ptr<DataDirectory> directory)
     : options_{std::move(options)},
+      directory_{std::move(directory)},
+      ballast_{options_.data_directory + "/ballast", kBallastBytes},
       processes_{options_.data_directory, [this] { note_change(); }},
       images_{options_.data_directory + "/images", options_.host, [this] { note_change(); }} {
   reported_.mutable_version()->set_run_id(random_uuid());
@@ -63,50 +67,24 @@ Result<std::unique_ptr<NodeAgent>> NodeAgent::open(AgentOptions options) {
   if (!is_utf8(options.data_directory))
     return fail(ErrorCode::kInvalid, "the data directory's path is not UTF-8");
   if (options.engine_program.empty()) options.engine_program = TRY(find_engine_program());
-  auto agent = std::make_unique<NodeAgent>(std::move(options));
-  TRY(agent->claim_directory().while_doing("use " + agent->options_.data_directory));
-  log_if_failed(agent->empty_trash());
+  auto directory = TRY(DataDirectory::claim(options.data_directory, options.name)
+                           .while_doing("use " + options.data_directory));
+  auto agent = std::make_unique<NodeAgent>(std::move(options), std::move(directory));
+  log_if_failed(agent->replicas_.empty_trash());
   TRY(agent->images_.open());
   TRY(agent->processes_.adopt());
   return agent;
 }
 
-Result<void> NodeAgent::claim_directory() {
-  FileSystem& fs = real_file_system();
-  const std::string& directory = options_.data_directory;
-  TRY(make_directories(fs, directory));
-  directory_lock_ = TRY(fs.lock(directory, LockMode::kExclusive));
-  const std::string path = directory + "/node.json";
-  v1::RegisterNodeRequest identity;
-  if (TRY(fs.exists(path))) {
-    const std::string text = TRY(decode_text_file(TRY(read_whole_file(fs, path, kMaxIdentityBytes))));
-    if (!from_json(text, identity, UnknownFields::kIgnore) || identity.disk_id().empty())
-      return fail(ErrorCode::kCorrupt, "node.json is damaged; if you remove it, a new one is made");
-  } else {
-    identity.set_name(options_.name);
-    identity.set_disk_id(random_uuid());
-    TRY(replace_file(fs, path, to_json(identity, true)));
-  }
-  if (identity.name() != options_.name)
-    return fail(ErrorCode::kRefused, "it belongs to the node {}, not {}", quote(identity.name()),
-                quote(options_.name));
-  disk_id_ = identity.disk_id();
-  TRY(make_directories(fs, directory + "/trash"));
-  return make_directories(fs, directory + "/replicas");
+void NodeAgent::set_refusal(std::string reason) {
+  const std::scoped_lock lock{change_mutex_};
+  refusal_ = std::move(reason);
 }
 
-Result<void> NodeAgent::empty_trash() const {
-  const std::string trash = options_.data_directory + "/trash/";
-  for (const std::string& name : TRY(real_file_system().list(trash))) {
-    std::error_code error;
-    stdfs::remove_all(trash + name, error);
-    if (error) return fail_errno(error.value(), "remove {}{}", trash, name);
-  }
-  return {};
-}
-
-std::string NodeAgent::replica_directory(const std::string& name) const {
-  return options_.data_directory + "/replicas/" + name;
+Result<void> NodeAgent::check_may_serve() {
+  TRY(directory_->check_in_place());
+  const std::scoped_lock lock{change_mutex_};
+  return refusal_.empty() ? Result<void>{} : Error{ErrorCode::kUnavailable, refusal_};
 }
 
 void NodeAgent::note_change() {
@@ -116,22 +94,14 @@ void NodeAgent::note_change() {
 }
 
 Result<v1::NodeReport> NodeAgent::report() {
-  FileSystem& fs = real_file_system();
   // Numbered in the order in which they were taken.
   const std::scoped_lock lock{report_mutex_};
   v1::NodeReport report;
   *report.mutable_version() = reported_.version();
-  report.set_disk_id(disk_id_);
-  for (const std::string& name : TRY(fs.list(replica_directory("")))) {
-    const auto known = reported_.replicas().find(name);
-    const Result<bool> is_whole = known != reported_.replicas().end() && !known->second.empty()
-                                      ? true
-                                      : holds_replica(fs, replica_directory(name));
-    if (is_utf8(name))
-      (*report.mutable_replicas())[name] = is_whole && *is_whole ? replica_directory(name) : "";
-  }
-  // Until its files are gone, its hard links hold up the purges of other volumes.
-  for (const std::string& name : being_removed_) (*report.mutable_replicas())[name] = "";
+  report.set_disk_id(disk_id());
+  TRY(replicas_.describe(report));
+  // What a bare mount point holds must not pass for the loss of the replicas.
+  TRY(directory_->check_in_place());
   for (const auto& [name, process] : processes_.list()) (*report.mutable_processes())[name] = process;
   for (const auto& [name, image] : images_.list()) (*report.mutable_images())[name] = image;
   if (!are_equal(report, reported_)) {
@@ -140,8 +110,8 @@ Result<v1::NodeReport> NodeAgent::report() {
     note_change();
   }
   std::error_code error;
-  const stdfs::space_info space = stdfs::space(options_.data_directory, error);
-  if (error) return fail_errno(error.value(), "measure {}", options_.data_directory);
+  const stdfs::space_info space = stdfs::space(directory_->replicas_path(), error);
+  if (error) return fail_errno(error.value(), "measure {}", directory_->replicas_path());
   report.set_capacity_bytes(space.capacity);
   report.set_free_bytes(space.available);
   return report;
@@ -164,7 +134,7 @@ Result<v1::NodeReport> NodeAgent::watch(const v1::NodeVersion& known, const std:
 
 Result<void> NodeAgent::create_replica(const v1::ReplicaCreateRequest& request) {
   TRY(check_name(request.name()));
-  const std::string directory = replica_directory(request.name());
+  const std::string directory = replicas_.path_of(request.name());
   if (TRY(holds_replica(real_file_system(), directory))) return {};
   NewReplica replica{request.size()};
   if (!request.image().empty()) {
@@ -177,6 +147,18 @@ Result<void> NodeAgent::create_replica(const v1::ReplicaCreateRequest& request) 
                   request.size());
   }
   return drover::create_replica(real_file_system(), directory, replica);
+}
+
+Result<void> NodeAgent::adopt_replica(const v1::ReplicaAdoptRequest& request, const std::stop_token& stop) {
+  TRY(check_name(request.name()));
+  if (!request.image().empty()) TRY(check_name(request.image()));
+  if (!replicas_.is_inside(request.directory())) {
+    TRY(check_path_is_allowed(request.directory()));
+  } else if (processes_.stop(stdfs::path{request.directory()}.filename())) {
+    return fail(ErrorCode::kUnavailable, "its process is being stopped");
+  }
+  return replicas_.adopt(request.name(), request.directory(),
+                         request.image().empty() ? "" : images_.path_of(request.image()), stop);
 }
 
 // At random, so that agents on one machine rarely collide and a port is slow to be used again.
@@ -206,14 +188,19 @@ Result<void> NodeAgent::start_process(const v1::ProcessSpec& spec) {
   TRY(check_name(spec.name()));
   const std::scoped_lock lock{start_mutex_};
   const std::string address = TRY(choose_address(spec.preferred_port())).text();
+  ballast_.release_if_full();
+  ballast_.refill();
   std::vector<std::string> arguments;
   if (spec.has_controller()) {
     TRY(check_name(spec.controller().volume()));
     arguments = engine_arguments(options_.engine_program, spec);
   } else {
     // Never with --size: a replica that has been lost must not come back blank.
-    arguments = {options_.engine_program, "replica", replica_directory(spec.name())};
+    arguments = {options_.engine_program, "replica", replicas_.path_of(spec.name())};
     if (!spec.volume().empty()) arguments.push_back("--volume=" + spec.volume());
+    std::error_code error;
+    if (const stdfs::space_info space = stdfs::space(directory_->replicas_path(), error); !error)
+      arguments.push_back(fmt::format("--reserve={}", disk_reserve(space.capacity)));
     if (!spec.image().empty()) {
       TRY(check_name(spec.image()));
       arguments.push_back("--backing-file=" + images_.path_of(spec.image()));
@@ -230,28 +217,26 @@ Result<void> NodeAgent::stop_process(const v1::ThingName& process) {
   return {};
 }
 
+// The manager's records may not know of every replica.
+Result<void> NodeAgent::check_image_is_unused(const std::string& image) {
+  const auto images = images_.list();
+  if (!images.contains(image) || images.at(image).state() != v1::ImageCopy::READY) return {};
+  for (const v1::NodeReport now = TRY(report()); const auto& [name, facts] : now.facts()) {
+    if (facts.image() == image) return fail(ErrorCode::kRefused, "the replica {} lies on it", name);
+  }
+  return {};
+}
+
 Result<void> NodeAgent::discard(const v1::ThingName& thing) {
   TRY(check_name(thing.name()));
+  TRY(check_image_is_unused(thing.name()));
   TRY(images_.remove(thing.name()));
-  FileSystem& fs = real_file_system();
-  const std::string directory = replica_directory(thing.name());
-  const std::string trashed = options_.data_directory + "/trash/" + random_name(thing.name());
-  {
-    const std::scoped_lock lock{start_mutex_};
-    if (processes_.stop(thing.name()) || !TRY(fs.exists(directory))) return {};
-    // Someone may have opened it by hand. After the rename, a crash cannot leave half a replica.
-    const auto unused = TRY(fs.lock(directory, LockMode::kExclusive));
-    const std::scoped_lock reporting{report_mutex_};
-    TRY(fs.rename(directory, trashed));
-    being_removed_.insert(thing.name());
-  }
-  const Result<void> synced = fs.sync_directory(replica_directory(""));
-  std::error_code error;
-  if (synced) stdfs::remove_all(trashed, error);
-  const std::scoped_lock reporting{report_mutex_};
-  being_removed_.erase(thing.name());
-  TRY(synced);
-  return error ? fail_errno(error.value(), "remove {}", trashed) : Result<void>{};
+  std::unique_lock lock{start_mutex_};
+  if (processes_.stop(thing.name())) return {};
+  ballast_.release_if_full();
+  const std::string trashed = TRY(replicas_.move_to_trash(thing));
+  lock.unlock();
+  return trashed.empty() ? Result<void>{} : replicas_.remove_trashed(thing.name(), trashed);
 }
 
 Result<void> NodeAgent::prepare_image(const v1::ImagePrepareRequest& request) {
@@ -266,7 +251,7 @@ Result<void> NodeAgent::send_image(const v1::ImageSendRequest& request, const st
 
 Result<v1::DataMap> NodeAgent::map_replica(const v1::ReplicaMapRequest& request) const {
   TRY(check_name(request.name()));
-  const DataMap map = TRY(read_data_map(real_file_system(), replica_directory(request.name()),
+  const DataMap map = TRY(read_data_map(real_file_system(), replicas_.path_of(request.name()),
                                         request.snapshot(), kMostMapCells));
   v1::DataMap reply;
   reply.set_size(map.size);

@@ -1,11 +1,10 @@
 #pragma once
 
-#include <set>
-
 #include "manager/node/image_shelf.h"
 #include "manager/node/process_table.h"
+#include "manager/node/replica_store.h"
+#include "manager/store/ballast.h"
 #include "proto/manager.pb.h"
-#include "sparse/disk/file_system.h"
 
 namespace drover {
 
@@ -29,15 +28,22 @@ struct AgentOptions {
 class NodeAgent {
  public:
   static Result<std::unique_ptr<NodeAgent>> open(AgentOptions options);
-  explicit NodeAgent(AgentOptions options);
+  NodeAgent(AgentOptions options, std::unique_ptr<DataDirectory> directory);
 
-  const std::string& disk_id() const { return disk_id_; }
+  const std::string& disk_id() const { return directory_->disk_id(); }
+  DataDirectory& directory() { return *directory_; }
   ProcessTable& processes() { return processes_; }
+
+  // While there is a reason, the agent is to take no call: the manager must not mistake its folder for the
+  // node's.
+  void set_refusal(std::string reason);
+  Result<void> check_may_serve();
 
   Result<v1::NodeReport> report();
   Result<v1::NodeReport> watch(const v1::NodeVersion& known, const std::stop_token& stop);
 
   Result<void> create_replica(const v1::ReplicaCreateRequest& request);
+  Result<void> adopt_replica(const v1::ReplicaAdoptRequest& request, const std::stop_token& stop);
   Result<void> start_process(const v1::ProcessSpec& spec);
   Result<void> stop_process(const v1::ThingName& process);
   Result<void> discard(const v1::ThingName& thing);
@@ -46,23 +52,22 @@ class NodeAgent {
   Result<v1::DataMap> map_replica(const v1::ReplicaMapRequest& request) const;
 
  private:
-  Result<void> claim_directory();
-  Result<void> empty_trash() const;
   Result<HostPort> choose_address(std::uint32_t preferred_port);
-  std::string replica_directory(const std::string& name) const;
+  Result<void> check_image_is_unused(const std::string& image);
   void note_change();
 
   const AgentOptions options_;
-  std::string disk_id_;
-  std::unique_ptr<FileLock> directory_lock_;
+  const std::unique_ptr<DataDirectory> directory_;
+  ReplicaStore replicas_{*directory_};
+  Ballast ballast_;
 
   std::mutex start_mutex_;   // Held to start a process, or to take its directory away.
-  std::mutex report_mutex_;  // Guards the next group.
+  std::mutex report_mutex_;  // Guards reported_.
   v1::NodeReport reported_;  // Without the disk's figures.
-  std::set<std::string> being_removed_;
   std::mutex change_mutex_;  // Guards the next group.
   std::condition_variable_any changed_;
   std::uint64_t changes_ = 0;
+  std::string refusal_;
 
   ProcessTable processes_;
   ImageShelf images_;

@@ -31,6 +31,11 @@ Result<v1::NodeReport> NodeClient::create_replica(const v1::ReplicaCreateRequest
   return peer_->call(&Stub::ReplicaCreate, request, stop, kChangeDeadline);
 }
 
+Result<v1::NodeReport> NodeClient::adopt_replica(const v1::ReplicaAdoptRequest& request,
+                                                 const std::stop_token& stop) const {
+  return peer_->call(&Stub::ReplicaAdopt, request, stop);
+}
+
 Result<v1::NodeReport> NodeClient::start_process(const v1::ProcessSpec& spec,
                                                  const std::stop_token& stop) const {
   return peer_->call(&Stub::ProcessStart, spec, stop, kQueryDeadline);
@@ -40,8 +45,8 @@ Result<v1::NodeReport> NodeClient::stop_process(const std::string& name, const s
   return peer_->call(&Stub::ProcessStop, thing_named(name), stop, kQueryDeadline);
 }
 
-Result<v1::NodeReport> NodeClient::discard(const std::string& name, const std::stop_token& stop) const {
-  return peer_->call(&Stub::Discard, thing_named(name), stop, kChangeDeadline);
+Result<v1::NodeReport> NodeClient::discard(const v1::ThingName& thing, const std::stop_token& stop) const {
+  return peer_->call(&Stub::Discard, thing, stop, kChangeDeadline);
 }
 
 Result<v1::NodeReport> NodeClient::prepare_image(const v1::ImagePrepareRequest& request,

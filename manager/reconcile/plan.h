@@ -14,6 +14,8 @@ struct StopProcess {
 };
 struct Discard {
   std::string name;
+  // A replica is kept if a controller of a later one has used it.
+  std::optional<std::uint64_t> generation;
 };
 struct RemoveSnapshot {
   std::string name;
@@ -23,8 +25,8 @@ struct RevertTo {
 };
 struct Purge {};
 
-using AgentCall = std::variant<v1::ReplicaCreateRequest, v1::ProcessSpec, StopProcess, Discard,
-                               v1::ImagePrepareRequest, v1::ImageSendRequest>;
+using AgentCall = std::variant<v1::ReplicaCreateRequest, v1::ReplicaAdoptRequest, v1::ProcessSpec,
+                               StopProcess, Discard, v1::ImagePrepareRequest, v1::ImageSendRequest>;
 using ControllerCall =
     std::variant<v1::FrontendSetRequest, v1::ReplicaAddresses, v1::SnapshotCreateRequest, RemoveSnapshot,
                  RevertTo, Purge, v1::VolumeExpandRequest, v1::VolumeCloneRequest, v1::FlattenOrder,

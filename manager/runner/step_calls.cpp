@@ -16,6 +16,13 @@ v1::SnapshotName snapshot_named(const std::string& name) {
   return snapshot;
 }
 
+v1::ThingName request_for(const Discard& thing) {
+  v1::ThingName request;
+  request.set_name(thing.name);
+  if (thing.generation) request.set_generation(*thing.generation);
+  return request;
+}
+
 }  // namespace
 
 Result<void> call_agent(NodeWatches& nodes, const std::string& node, const AgentCall& call,
@@ -30,7 +37,8 @@ Result<void> call_agent(NodeWatches& nodes, const std::string& node, const Agent
           [&](const v1::ReplicaCreateRequest& request) { return take(agent.create_replica(request, stop)); },
           [&](const v1::ProcessSpec& spec) { return take(agent.start_process(spec, stop)); },
           [&](const StopProcess& process) { return take(agent.stop_process(process.name, stop)); },
-          [&](const Discard& thing) { return take(agent.discard(thing.name, stop)); },
+          [&](const Discard& thing) { return take(agent.discard(request_for(thing), stop)); },
+          [&](const v1::ReplicaAdoptRequest& request) { return take(agent.adopt_replica(request, stop)); },
           [&](const v1::ImagePrepareRequest& request) { return take(agent.prepare_image(request, stop)); },
           [&](const v1::ImageSendRequest& request) { return agent.send_image(request, stop); }},
       call);

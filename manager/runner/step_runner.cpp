@@ -12,7 +12,8 @@ constexpr unsigned kMostDoublings = 5;
 bool is_transfer(const Step& step) {
   if (std::holds_alternative<BackupCall>(step.call)) return true;
   if (const auto* call = std::get_if<AgentCall>(&step.call))
-    return std::holds_alternative<v1::ImageSendRequest>(*call);
+    return std::holds_alternative<v1::ImageSendRequest>(*call) ||
+           std::holds_alternative<v1::ReplicaAdoptRequest>(*call);
   const auto& call = std::get<ControllerCall>(step.call);
   return std::holds_alternative<v1::VolumeCloneRequest>(call) ||
          std::holds_alternative<v1::ReplicaAddRequest>(call);

@@ -1,0 +1,37 @@
+#pragma once
+
+#include <algorithm>
+
+#include "proto/manager.pb.h"
+
+// Each controller of a volume has a higher generation than the last, and leaves it on the replicas that it
+// uses. The record is stored first, so a replica with a generation that the record does not expect shows that
+// the record has been put back to an earlier state.
+namespace drover {
+
+constexpr std::uint64_t generation_of(std::uint64_t epoch) { return epoch >> 32U; }
+
+// The latest that may have used the replica, as far as the record knows.
+inline std::uint64_t expected_generation(const v1::Bookkeeping& books, const v1::Replica& replica) {
+  const std::uint64_t told = replica.generation() > 0 ? replica.generation() : books.generation();
+  return std::max(replica.joined() ? told : 0, books.caught_up_generation());
+}
+
+inline std::uint64_t expected_generation(const v1::Bookkeeping& books, const v1::Leftover& leftover) {
+  return std::max(leftover.has_generation() ? leftover.generation() : books.generation(),
+                  books.caught_up_generation());
+}
+
+// The first release kept no generation for each replica, so those get theirs before the volume's moves on.
+inline void raise_generation(v1::Volume& volume, std::uint64_t generation) {
+  v1::Bookkeeping& books = *volume.mutable_bookkeeping();
+  for (v1::Replica& replica : *volume.mutable_replicas()) {
+    if (replica.joined() && replica.generation() == 0) replica.set_generation(books.generation());
+  }
+  for (v1::Leftover& leftover : *books.mutable_leftovers()) {
+    if (!leftover.is_controller() && !leftover.has_generation()) leftover.set_generation(books.generation());
+  }
+  books.set_generation(std::max(books.generation(), generation));
+}
+
+}  // namespace drover
