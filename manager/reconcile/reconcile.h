@@ -1,5 +1,6 @@
 #pragma once
 
+#include "manager/reconcile/parts.h"
 #include "manager/reconcile/plan.h"
 
 // Pure functions from a record, what is seen and the time to the next record and the steps to take.
@@ -11,6 +12,8 @@ struct Observation {
   // The answer of the controller in the record, asked after the outcomes were taken. Absent if it has no
   // address yet.
   std::optional<Result<v1::VolumeReport>> engine;
+  // What the nodes have under the volume's name and id, no earlier than their reports in the World.
+  std::set<Part> parts;
 };
 
 Plan<v1::Volume> reconcile_volume(const World& world, const v1::Volume& volume, const Observation& seen);

@@ -27,4 +27,9 @@ const v1::ImageCopy* World::image_copy(const std::string& node, const std::strin
   return report != nullptr && report->images().contains(id) ? &report->images().at(id) : nullptr;
 }
 
+const v1::ReplicaFacts* World::facts_of(const std::string& node, const std::string& replica) const {
+  const v1::NodeReport* report = report_of(node);
+  return report != nullptr && report->facts().contains(replica) ? &report->facts().at(replica) : nullptr;
+}
+
 }  // namespace drover

@@ -17,6 +17,8 @@ struct NodeView {
   Liveness liveness = Liveness::kSilent;
   std::shared_ptr<const v1::NodeReport> report;  // The latest, or null.
   std::string trouble;
+
+  const v1::NodeReport& last_report() const { return report ? *report : v1::NodeReport::default_instance(); }
 };
 using NodeViews = PersistentMap<NodeView>;
 
@@ -42,6 +44,7 @@ struct World {
   const v1::NodeReport* report_of(const std::string& node) const;
   const v1::ProcessInfo* process(const std::string& node, const std::string& name) const;
   const v1::ImageCopy* image_copy(const std::string& node, const std::string& id) const;
+  const v1::ReplicaFacts* facts_of(const std::string& node, const std::string& replica) const;
 };
 
 }  // namespace drover

@@ -1,5 +1,6 @@
 #include "manager/runner/node_watches.h"
 
+#include "manager/model/json.h"
 #include "sparse/base/log.h"
 #include "sparse/base/nested_stop.h"
 #include "sparse/base/text.h"
@@ -55,6 +56,11 @@ std::shared_ptr<const NodeViews> NodeWatches::views() {
   return views_;
 }
 
+std::set<Part> NodeWatches::parts_of(const v1::Volume& volume) {
+  const std::scoped_lock lock{mutex_};
+  return parts_.parts_of(volume);
+}
+
 Result<NodeClient> NodeWatches::client_of(const std::string& node) {
   const std::scoped_lock lock{mutex_};
   if (const auto found = clients_.find(node); found != clients_.end()) return found->second;
@@ -68,6 +74,8 @@ void NodeWatches::amend(const std::string& node, const std::function<void(NodeVi
   NodeView after = before;
   change(after);
   views->set(node, after);
+  if (!are_equal(before.last_report().version(), after.last_report().version()))
+    parts_.replace(node, before.last_report(), after.last_report());
   views_ = views;
   lock.unlock();
   if (after.liveness != before.liveness && after.liveness != Liveness::kSilent)

@@ -5,6 +5,7 @@
 #include <thread>
 
 #include "manager/node/node_client.h"
+#include "manager/reconcile/parts.h"
 #include "manager/reconcile/world.h"
 
 namespace drover {
@@ -24,6 +25,7 @@ class NodeWatches {
   // Makes every node silent, until it answers a call that begins after this.
   void start_afresh();
   std::shared_ptr<const NodeViews> views();
+  std::set<Part> parts_of(const v1::Volume& volume);
   Result<NodeClient> client_of(const std::string& node);
   // Takes in a report that came as the answer to another call.
   void take(const std::string& node, v1::NodeReport report);
@@ -41,6 +43,7 @@ class NodeWatches {
   std::mutex mutex_;  // Guards the next group.
   std::shared_ptr<const NodeViews> views_ = std::make_shared<NodeViews>();
   std::map<std::string, NodeClient> clients_;
+  PartIndex parts_;
   std::stop_source round_;  // Of the calls since the last fresh start.
 
   std::map<std::string, Watch> watches_;

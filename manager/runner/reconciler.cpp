@@ -220,8 +220,9 @@ void Reconciler::visit(const std::string& id, const std::stop_token& stop) {
   if (const v1::Volume* volume = find_in(records->volumes, id)) {
     const LogScope scope{{volume->name()}};
     Desk& desk = desk_of(id, {volume->name()}, term);
-    const Observation seen = observe(*volume, desk, stop);
-    const auto reconcile = [&seen](const World& world, const v1::Volume& now) {
+    Observation seen = observe(*volume, desk, stop);
+    const auto reconcile = [this, &seen](const World& world, const v1::Volume& now) {
+      seen.parts = nodes_.parts_of(now);
       return reconcile_volume(world, now, seen);
     };
     return carry_out<v1::Volume>(id, &Records::volumes, reconcile, desk, stop);

@@ -2,6 +2,8 @@
 
 #include "manager/model/backups.h"
 #include "manager/model/json.h"
+#include "manager/reconcile/disk_space.h"
+#include "manager/reconcile/parts.h"
 
 namespace drover {
 namespace {
@@ -126,13 +128,16 @@ std::set<std::string> affected_by_records(const Records& before, const Records& 
 std::set<std::string> affected_by_node(const Records& records, const std::string& node,
                                        const NodeView& before, const NodeView& after) {
   Wakes wakes{records};
-  if (before.liveness != after.liveness) wakes.for_node(node);
-  if (!before.report || !after.report || are_equal(before.report->version(), after.report->version()))
-    return std::move(wakes.ids);
+  const v1::NodeReport& is = after.last_report();
+  const bool has_come_or_gone = before.liveness != after.liveness;
+  if (has_come_or_gone || fullness_of(before.last_report()) != fullness_of(is)) wakes.for_node(node);
+  // All that a node has is news when it becomes ready.
+  const v1::NodeReport& was = has_come_or_gone ? v1::NodeReport::default_instance() : before.last_report();
+  if (are_equal(was.version(), is.version())) return std::move(wakes.ids);
   std::set<std::string> names;
-  add_changed_keys(before.report->replicas(), after.report->replicas(), std::equal_to{}, names);
-  add_changed_keys(before.report->processes(), after.report->processes(), are_equal, names);
-  add_changed_keys(before.report->images(), after.report->images(), are_equal, names);
+  add_changed_keys(was.replicas(), is.replicas(), std::equal_to{}, names);
+  add_changed_keys(was.processes(), is.processes(), are_equal, names);
+  add_changed_keys(was.images(), is.images(), are_equal, names);
   const auto is_named = [&names](const auto& part) { return names.contains(part.name()); };
   for (const v1::Volume* volume : records.volumes_by(By::kNode, node)) {
     if (is_named(volume->engine()) || std::ranges::any_of(volume->replicas(), is_named) ||
@@ -142,6 +147,9 @@ std::set<std::string> affected_by_node(const Records& records, const std::string
   }
   for (const std::string& name : names) {
     if (records.images.contains(name)) wakes.ids.insert(name);
+    // Its record may not know of it.
+    const std::optional<PartName> part = parse_part_name(name);
+    if (const v1::Volume* owner = part ? owner_of(records, *part) : nullptr) wakes.ids.insert(owner->id());
   }
   return std::move(wakes.ids);
 }

@@ -1,0 +1,69 @@
+#include "manager/reconcile/parts.h"
+
+#include "sparse/base/text.h"
+
+namespace drover {
+namespace {
+
+// Each generation must leave room for the next in the upper half of an epoch.
+constexpr std::uint64_t kMaxPartNumber = INT32_MAX;
+
+bool has_part(const v1::NodeReport& report, const std::string& name) {
+  return report.replicas().contains(name) || report.processes().contains(name);
+}
+
+template <class Visit>
+void for_each_only_in(const v1::NodeReport& report, const v1::NodeReport& other, Visit visit) {
+  const auto look_through = [&](const auto& things) {
+    for (const auto& [name, thing] : things) {
+      if (has_part(other, name)) continue;
+      if (const std::optional<PartName> part = parse_part_name(name)) visit(part->owner(), name);
+    }
+  };
+  look_through(report.replicas());
+  look_through(report.processes());
+}
+
+}  // namespace
+
+PartName name_part(const v1::Volume& volume, char kind, std::uint64_t number) {
+  return {volume.name(), volume.id().substr(0, kShortIdDigits), kind, number};
+}
+
+std::optional<PartName> parse_part_name(std::string_view name) {
+  const std::size_t dash = name.rfind('-');
+  if (dash == std::string_view::npos || dash < kShortIdDigits + 2 || dash + 2 >= name.size())
+    return std::nullopt;
+  const PartName part{.volume = std::string{name.substr(0, dash - kShortIdDigits - 1)},
+                      .short_id = std::string{name.substr(dash - kShortIdDigits, kShortIdDigits)},
+                      .kind = name[dash + 1],
+                      .number = parse_unsigned(name.substr(dash + 2)).value_or(0)};
+  const bool is_ours = (part.kind == kReplicaPart || part.kind == kControllerPart) &&
+                       part.short_id.find_first_not_of("0123456789abcdef") == std::string::npos &&
+                       part.number <= kMaxPartNumber && part.text() == name;
+  return is_ours ? std::optional{part} : std::nullopt;
+}
+
+const v1::Volume* owner_of(const Records& records, const PartName& part) {
+  for (const v1::Volume* volume : records.volumes_by(By::kName, part.volume)) {
+    if (volume->id().starts_with(part.short_id)) return volume;
+  }
+  return nullptr;
+}
+
+void PartIndex::replace(const std::string& node, const v1::NodeReport& before, const v1::NodeReport& after) {
+  for_each_only_in(before, after, [&](const std::string& owner, const std::string& name) {
+    by_owner_[owner].erase({node, name});
+    if (by_owner_[owner].empty()) by_owner_.erase(owner);
+  });
+  for_each_only_in(after, before, [&](const std::string& owner, const std::string& name) {
+    by_owner_[owner].insert({node, name});
+  });
+}
+
+std::set<Part> PartIndex::parts_of(const v1::Volume& volume) const {
+  const auto found = by_owner_.find(name_part(volume).owner());
+  return found == by_owner_.end() ? std::set<Part>{} : found->second;
+}
+
+}  // namespace drover

@@ -1,0 +1,52 @@
+#pragma once
+
+#include <map>
+#include <optional>
+#include <set>
+
+#include "manager/model/records.h"
+#include "proto/node.pb.h"
+
+// A volume's parts are its replicas and controllers. Their names say whose they are, so they can be found on
+// the nodes although no record lists them.
+namespace drover {
+
+inline constexpr char kReplicaPart = 'r';
+inline constexpr char kControllerPart = 'c';
+inline constexpr std::size_t kShortIdDigits = 8;
+
+// Like vol-1f0c93ab-r2.
+struct PartName {
+  std::string volume;
+  std::string short_id;
+  char kind = kReplicaPart;
+  // A controller's is its generation.
+  std::uint64_t number = 0;
+
+  std::string owner() const { return volume + "-" + short_id; }
+  std::string text() const { return owner() + "-" + kind + std::to_string(number); }
+};
+
+PartName name_part(const v1::Volume& volume, char kind = kReplicaPart, std::uint64_t number = 0);
+std::optional<PartName> parse_part_name(std::string_view name);
+// Null if no record has that name and id.
+const v1::Volume* owner_of(const Records& records, const PartName& part);
+
+struct Part {
+  std::string node;
+  std::string name;
+
+  auto operator<=>(const Part&) const = default;
+};
+
+// The parts that the nodes have reported.
+class PartIndex {
+ public:
+  void replace(const std::string& node, const v1::NodeReport& before, const v1::NodeReport& after);
+  std::set<Part> parts_of(const v1::Volume& volume) const;
+
+ private:
+  std::map<std::string, std::set<Part>> by_owner_;
+};
+
+}  // namespace drover
