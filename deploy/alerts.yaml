@@ -76,6 +76,13 @@ groups:
         annotations:
           summary: "{{ $labels.volume }} is near the limit of 250 snapshots, at which clones and backups of it fail."
 
+      - alert: DroverVolumeWarnings
+        expr: count(max by (volume) (drover_volume_warnings) > 0)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} volumes have warnings, which `drover volume ls` shows."
+
       - alert: DroverNodeDown
         expr: max by (node) (drover_node_ready) == 0
         for: 2m

@@ -19,6 +19,7 @@ tests:
       - {series: 'drover_transfer_failures_total{kind="rebuild"}', values: 0x10 0+1x130}
       - {series: 'drover_transfers{kind="clone",state="queued"}', values: 2x141}
       - {series: 'drover_volume_snapshots{volume="db"}', values: 100+1x141}
+      - {series: 'drover_volume_warnings{volume="db"}', values: 1x141}
       - {series: 'drover_node_ready{node="n1"}', values: 0x141}
       - {series: 'drover_node_free_bytes{node="n2"}', values: 5x141}
       - {series: 'drover_node_capacity_bytes{node="n2"}', values: 100x141}
@@ -28,4 +29,4 @@ tests:
         exp_samples: [{labels: '{alertname="DroverCloneFailed"}', value: 1}]
       - expr: count(count by (alertname) (ALERTS{alertstate="firing"}) == 1)
         eval_time: 140m
-        exp_samples: [{labels: '{}', value: 13}]
+        exp_samples: [{labels: '{}', value: 14}]

@@ -59,8 +59,12 @@ void remove_ticket(v1::Volume& volume, const std::string& id) {
 
 Result<void> check_has_content(const v1::Volume& volume) {
   TRY(check_not_deleting(volume));
+  if (volume.bookkeeping().import_in_doubt() && !volume.warnings().empty())
+    return fail(ErrorCode::kRefused, "the volume {}: {}", volume.name(), volume.warnings(0));
   if (volume.importing())
     return fail(ErrorCode::kRefused, "the volume {} is still being imported", volume.name());
+  if (volume.has_adoption() && volume.adoption().state() != word::kCompleted)
+    return fail(ErrorCode::kRefused, "the volume {} is not adopted yet: {}", volume.name(), volume.reason());
   if (is_recovering(volume))
     return fail(ErrorCode::kRefused, "the volume {} is being recovered from {}", volume.name(),
                 volume.recovery().backup());

@@ -46,7 +46,7 @@ void complete(Pass& pass) {
   clone.clear_error();
   clone.clear_turn();
   clone.clear_next_attempt_at();
-  pass.volume.mutable_engine()->clear_requested_data_source();
+  if (pass.volume.has_engine()) pass.volume.mutable_engine()->clear_requested_data_source();
   pass.books().set_rebuild_deferred(pass.world.records.settings.rebuild_clones() == word::kOnAttach &&
                                     pass.volume.number_of_replicas() > 1 && !is_instant(pass.volume));
   if (pass.volume.has_origin() && !pass.volume.manual_flatten()) request_flatten(pass.volume);
@@ -59,6 +59,30 @@ bool is_installed(const Pass& pass) {
   const auto is_complete = [](const auto& job) { return job.second.state() == "complete"; };
   return pass.is_serving() && !pass.report->cloning() &&
          std::ranges::any_of(pass.report->clones().replicas(), is_complete);
+}
+
+bool has_cloned_replica(const Pass& pass) {
+  return std::ranges::any_of(pass.volume.replicas(), [&pass](const v1::Replica& each) {
+    const v1::ReplicaFacts* facts = pass.world.facts_of(each.node(), each.name());
+    return facts != nullptr && facts->cloned();
+  });
+}
+
+// A completed clone releases its source, so the record may only have missed that.
+void go_on_without_source(Pass& pass) {
+  if (has_cloned_replica(pass)) {
+    pass.books().set_initialized(true);
+    pass.books().set_outdated(true);
+    return complete(pass);
+  }
+  const auto is_silent = [&pass](const v1::Replica& each) {
+    return pass.world.liveness(each.node()) == Liveness::kSilent;
+  };
+  pass.awaits_nodes = std::ranges::any_of(pass.volume.replicas(), is_silent);
+  if (pass.awaits_nodes) return;
+  give_up(pass, is_restore(pass.volume)
+                    ? "the backup is gone"
+                    : "the source no longer has the snapshot " + pass.volume.clone_status().snapshot());
 }
 
 void note_progress(Pass& pass) {
@@ -197,6 +221,19 @@ std::string obstacle_at(const v1::Volume& source, const v1::Snapshot& snapshot) 
 
 }  // namespace
 
+void resolve_outdated_clone(Pass& pass) {
+  if (has_cloned_replica(pass)) return complete(pass);
+  pass.drop_engine();
+  pass.discard_replicas([](const v1::Replica& /*each*/) { return true; });
+  pass.books().set_outdated(false);
+  pass.books().clear_epoch();
+  if (!is_cloning(pass.volume)) return;
+  v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
+  clone.clear_turn();
+  clone.clear_progress();
+  clone.clear_bytes_done();
+}
+
 void decide_clone(Pass& pass) {
   if (!is_cloning(pass.volume)) return;
   v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
@@ -208,9 +245,7 @@ void decide_clone(Pass& pass) {
                : pass.explain("waiting for " + source->name() + " to note its links");
   const v1::Snapshot* snapshot = source == nullptr ? nullptr : find_snapshot(*source, clone.snapshot());
   if (snapshot == nullptr && !pass.world.records.backups.contains(clone.source_id()))
-    return give_up(pass, is_restore(pass.volume)
-                             ? "the backup is gone"
-                             : "the source no longer has the snapshot " + clone.snapshot());
+    return go_on_without_source(pass);
 
   const StepOutcome* copy = pass.outcome_of(kCopy);
   const bool has_failed = copy != nullptr && copy->has_failed() && clone.turn().running();

@@ -1,5 +1,6 @@
 // A volume's controller process, and its NBD endpoint.
 
+#include "manager/model/generations.h"
 #include "manager/reconcile/pass.h"
 #include "sparse/net/address.h"
 
@@ -113,6 +114,7 @@ std::vector<const v1::Replica*> enlist_replicas(Pass& pass) {
   for (v1::Replica* replica : gather_replicas(pass)) {
     replica->set_listed_address(replica->address());
     replica->set_joined(true);
+    replica->set_generation(pass.books().generation() + 1);
     replicas.push_back(replica);
   }
   return replicas;
@@ -122,17 +124,19 @@ void appoint_engine(Pass& pass) {
   v1::Bookkeeping& books = pass.books();
   if (books.engine_setback().count() > 0)
     pass.explain("the controller failed: " + books.engine_setback().error());
-  if (pass.is_backing_off(books.engine_setback()) || pass.has_departing_engine()) return;
+  if (pass.is_backing_off(books.engine_setback()) || pass.has_departing_engine() ||
+      has_open_conflict(pass.volume))
+    return;
   const std::string pinned = pinned_node(pass.volume);
   if (!pinned.empty() && !pass.world.is_ready(pinned))
     return pass.explain("it is to be attached on " + pinned + ", which is not ready");
   const std::vector<const v1::Replica*> replicas = enlist_replicas(pass);
   if (replicas.empty()) return;
   books.clear_gathering_since();
-  books.set_generation(books.generation() + 1);
+  raise_generation(pass.volume, books.generation() + 1);
   books.set_last_node(pinned.empty() ? choose_engine_node(pass, replicas) : pinned);
   v1::Engine& engine = *pass.volume.mutable_engine();
-  engine.set_name(pass.part_name('c', books.generation()));
+  engine.set_name(pass.part_name(kControllerPart, books.generation()));
   engine.set_node(books.last_node());
   engine.set_salvage(books.settled() || books.has_salvage_requested());
   *engine.mutable_troubled_since() = pass.now();

@@ -1,5 +1,6 @@
 #include "manager/reconcile/pass.h"
 
+#include "manager/model/generations.h"
 #include "sparse/base/text.h"
 
 namespace drover {
@@ -50,15 +51,19 @@ void Pass::explain(const std::string& reason) {
 }
 
 std::string Pass::part_name(char kind, std::uint64_t number) const {
-  return fmt::format("{}-{:.8}-{}{}", volume.name(), volume.id(), kind, number);
+  return name_part(volume, kind, number).text();
+}
+
+void Pass::stop_controller(const Part& controller) {
+  v1::Leftover& leftover = *books().add_leftovers();
+  leftover.set_node(controller.node);
+  leftover.set_name(controller.name);
+  leftover.set_is_controller(true);
 }
 
 void Pass::drop_engine() {
   if (!volume.has_engine()) return;
-  v1::Leftover& leftover = *books().add_leftovers();
-  leftover.set_node(volume.engine().node());
-  leftover.set_name(volume.engine().name());
-  leftover.set_is_controller(true);
+  stop_controller({volume.engine().node(), volume.engine().name()});
   volume.clear_engine();
   volume.clear_endpoint();
   for (v1::Replica& replica : *volume.mutable_replicas()) replica.clear_listed_address();
@@ -72,9 +77,18 @@ void Pass::discard_replicas(const std::function<bool(const v1::Replica&)>& unwan
     v1::Leftover& leftover = *books().add_leftovers();
     leftover.set_node(replica.node());
     leftover.set_name(names.emplace_back(replica.name()));
+    leftover.set_generation(expected_generation(books(), replica));
+    // No user has asked for these to go, and none can have written to them unless the record is outdated.
+    leftover.set_unfinished_clone((lacks_content(volume) && !volume.deleting()) ||
+                                  !books().predecessor_id().empty());
   }
   erase_where(*volume.mutable_replicas(),
               [&names](const v1::Replica& each) { return std::ranges::count(names, each.name()) > 0; });
+}
+
+Plan<v1::Volume> Pass::wait_unchanged(v1::Volume record) const {
+  record.set_reason("its record is compared with its replicas once the nodes have reported");
+  return {.record = std::move(record), .wake_at = world.now + kProgressInterval};
 }
 
 }  // namespace drover

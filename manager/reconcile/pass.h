@@ -42,27 +42,35 @@ class Pass : public Planner {
   // Unique in the cluster, like vol-1f0c93ab-r2.
   std::string part_name(char kind, std::uint64_t number) const;
   void drop_engine();
+  void stop_controller(const Part& controller);
   void discard_replicas(const std::function<bool(const v1::Replica&)>& unwanted);
+  // A plan with no step that keeps the record as it was, but for saying why.
+  Plan<v1::Volume> wait_unchanged(v1::Volume record) const;
 
   v1::Volume volume;
   // As the pass before has left it.
   const std::string earlier_reason = volume.reason();
   const int earlier_replicas = volume.replicas_size();
+  const bool had_engine = volume.has_engine();
   const Observation& seen;
   // From the volume's controller, if it has one that answers.
   const v1::VolumeReport* report = nullptr;
   // Why the controller has been given up in this pass, if it has.
   std::optional<std::string> engine_failure;
+  // The record may be outdated, and nodes that could tell have yet to report. Nothing is decided or done.
+  bool awaits_nodes = false;
 };
 
 // What is.
 void observe_engine(Pass& pass);
+void observe_history(Pass& pass);
 void observe_replicas(Pass& pass);
 void observe_membership(Pass& pass);
 void observe_snapshots(Pass& pass);
 void observe_ties(Pass& pass);
 
 // What should be.
+void decide_adoption(Pass& pass);
 void lapse_tickets(Pass& pass);
 // Gives the successor's record when that is to take the volume's place.
 std::optional<v1::Volume> decide_recovery(Pass& pass);
@@ -73,10 +81,22 @@ void place_replicas(Pass& pass);
 void decide_rebuilds(Pass& pass);
 void issue_tickets(Pass& pass);
 
+// Cancels the reverts and recoveries from before this manager's start that may no longer be meant.
+void review_earlier_orders(Pass& pass);
+// Completes the clone if a replica shows that it did complete, and else starts it over.
+void resolve_outdated_clone(Pass& pass);
+inline bool awaits_adoption(const v1::Volume& volume) {
+  return volume.has_adoption() && volume.adoption().state() != word::kCompleted;
+}
+// It is not attached until an operator has chosen between its replicas and one that was set aside.
+bool has_open_conflict(const v1::Volume& volume);
+void collect_warnings(Pass& pass);
+
 // For a volume that has no usable replica.
 std::string why_none_serves(const Pass& pass);
 
 // How to get there.
+void drive_adoption(Pass& pass);
 void drive_engine(Pass& pass);
 void drive_replicas(Pass& pass);
 void drive_membership(Pass& pass);

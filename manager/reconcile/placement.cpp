@@ -72,7 +72,7 @@ void add_replicas(Pass& pass) {
     }
     pass.books().set_replicas_made(pass.books().replicas_made() + 1);
     v1::Replica& replica = *volume.add_replicas();
-    replica.set_name(pass.part_name('r', pass.books().replicas_made()));
+    replica.set_name(pass.part_name(kReplicaPart, pass.books().replicas_made()));
     replica.set_node(*node);
     replica.set_current(!pass.has_content());
   }

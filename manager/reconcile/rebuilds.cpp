@@ -113,6 +113,7 @@ void drive_rebuilds(Pass& pass) {
     }
     replica.set_listed_address(replica.address());
     replica.set_joined(true);
+    replica.set_generation(pass.books().generation());
     pass.tell_controller(rebuild_of(replica), request);
     pass.wake_in(kProgressInterval);
   }

@@ -59,9 +59,10 @@ std::string parent_of(const v1::LayerInfo* layer, const LayersByName& layers) {
 
 void note_layer(v1::Volume& volume, const v1::LayerInfo& layer, const std::string& parent) {
   v1::Snapshot* snapshot = find_by(*volume.mutable_snapshots(), layer.name(), &v1::Snapshot::name);
-  if (snapshot == nullptr) {
-    // A clone's first snapshot, or one that was taken with drover-engine.
-    snapshot = volume.add_snapshots();
+  // What an outdated record has in mind for a snapshot must not befall a later one of the same name.
+  if (snapshot == nullptr || (!snapshot->id().empty() && snapshot->id() != layer.id())) {
+    // Or a clone's first snapshot, or one that was taken with drover-engine.
+    snapshot = snapshot == nullptr ? volume.add_snapshots() : &(*snapshot = {});
     snapshot->set_name(layer.name());
     snapshot->set_volume(volume.name());
     *snapshot->mutable_labels() = layer.labels();

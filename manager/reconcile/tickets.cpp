@@ -12,13 +12,19 @@ constexpr Duration kLingering = std::chrono::seconds{1};
 
 void lapse_tickets(Pass& pass) {
   v1::Volume& volume = pass.volume;
+  // An import that no one has spoken for since this manager's start may have finished after the record was
+  // saved.
+  if (const v1::Ticket* import = find_by(volume.tickets(), word::kImport, &v1::Ticket::type);
+      import != nullptr && volume.importing() && pass.has_passed(import->renewed(), kTicketLease))
+    pass.books().set_import_in_doubt(time_of(import->renewed()) < pass.world.started);
   erase_where(*volume.mutable_tickets(), [&pass](const v1::Ticket& each) {
     return is_automatic(each) || (each.has_renewed() && pass.has_passed(each.renewed(), kTicketLease));
   });
   if (pass.books().has_salvage_requested() && pass.has_passed(pass.books().salvage_requested(), kPatience))
     pass.books().clear_salvage_requested();
   // Half an import is of no use to anyone, and its file is still there.
-  if (volume.importing() && find_by(volume.tickets(), word::kImport, &v1::Ticket::type) == nullptr)
+  if (volume.importing() && !pass.books().import_in_doubt() &&
+      find_by(volume.tickets(), word::kImport, &v1::Ticket::type) == nullptr)
     volume.set_deleting(true);
   if (std::ranges::any_of(volume.tickets(), needs_endpoint)) pass.books().set_rebuild_deferred(false);
   if (pass.books().has_lingering_since() && pass.has_passed(pass.books().lingering_since(), kLingering))
@@ -48,6 +54,8 @@ void issue_tickets(Pass& pass) {
     issue(word::kFlatten, "ties");
   if (has_snapshot_work(pass)) issue(word::kSnapshot, volume.name());
   if (is_expanding(volume)) issue(word::kExpand, volume.name());
+  if (volume.bookkeeping().outdated() && (volume.has_engine() || pass.has_usable_replica()))
+    issue(word::kRebuild, "records");
   if (volume.bookkeeping().has_salvage_requested()) issue(word::kRebuild, volume.name());
   for (const v1::Replica& replica : volume.replicas()) {
     if (replica.rebuild().running() || replica.removing()) issue(word::kRebuild, replica.name());

@@ -1,5 +1,6 @@
 // The order of a pass, a volume's deletion, and the summary that users read.
 
+#include "manager/model/generations.h"
 #include "manager/reconcile/pass.h"
 
 namespace drover {
@@ -44,6 +45,7 @@ void take_apart(Pass& pass) {
   pass.volume.mutable_clone_status()->clear_turn();
   pass.volume.clear_origin();
   pass.volume.clear_flatten();
+  pass.books().set_outdated(false);
   pass.drop_engine();
   pass.discard_replicas([](const v1::Replica& /*each*/) { return true; });
 }
@@ -57,10 +59,11 @@ void clear_leftovers(Pass& pass) {
   });
   for (const v1::Leftover& each : pass.books().leftovers()) {
     const v1::ProcessInfo* process = world.process(each.node(), each.name());
+    if (pass.books().outdated() && !each.is_controller()) continue;
     if (!world.is_ready(each.node()) || (process != nullptr && process->state() == v1::ProcessInfo::STOPPING))
       continue;
     pass.tell_agent(each.node(), (process == nullptr ? "delete " : "stop ") + each.name(),
-                    Discard{each.name()});
+                    Discard{each.name(), expected_generation(pass.books(), each)});
   }
 }
 
@@ -81,7 +84,7 @@ const char* state_of(const Pass& pass) {
 
 bool is_faulted(const Pass& pass) {
   if (pass.report != nullptr) return !pass.is_serving();
-  return !pass.has_usable_replica() ||
+  return !pass.has_usable_replica() || has_open_conflict(pass.volume) ||
          (pass.is_wanted() && pass.volume.bookkeeping().engine_setback().count() > 1);
 }
 
@@ -102,6 +105,8 @@ const char* stage_of(const v1::Volume& volume) {
 std::string robustness_of(const Pass& pass) {
   const v1::Volume& volume = pass.volume;
   if (is_shallow(volume)) return robustness_of_shallow(pass);
+  if (volume.adoption().state() == word::kPending && !pass.world.is_gone(volume.adoption().node()))
+    return word::kUnknown;
   if (lacks_content(volume)) return is_cloning(volume) || volume.deleting() ? word::kUnknown : word::kFaulted;
   if (is_faulted(pass)) return word::kFaulted;
   const auto usable = std::ranges::count_if(volume.replicas(), is_usable);
@@ -116,6 +121,7 @@ const char* mode_of(const Pass& pass, const v1::Replica& replica) {
 
 void summarise(Pass& pass) {
   v1::Volume& volume = pass.volume;
+  collect_warnings(pass);
   // It matters more than that no node fits another replica.
   if (pass.has_content() && !is_shallow(volume) && !volume.deleting() && !volume.has_engine() &&
       !pass.has_usable_replica()) {
@@ -126,6 +132,7 @@ void summarise(Pass& pass) {
     volume.clear_reason();
     pass.explain(failure);
   }
+  if (has_open_conflict(volume)) volume.set_reason(volume.warnings(0));
   for (v1::Replica& replica : *volume.mutable_replicas()) {
     replica.set_mode(mode_of(pass, replica));
     if (!replica.reason().empty())
@@ -146,28 +153,40 @@ void summarise(Pass& pass) {
   volume.set_robustness(robustness_of(pass));
 }
 
+void run_stages(Pass& pass, std::initializer_list<void (*)(Pass&)> stages) {
+  for (const auto stage : stages) {
+    if (!pass.awaits_nodes) stage(pass);
+  }
+}
+
+// Until a controller has described an outdated volume, nothing may be rebuilt, reverted or removed.
+void run_unless_outdated(Pass& pass, std::initializer_list<void (*)(Pass&)> stages) {
+  if (!pass.books().outdated()) run_stages(pass, stages);
+}
+
+void keep_serving(Pass& pass) {
+  if (is_shallow(pass.volume)) return run_stages(pass, {decide_flatten, drive_engine, drive_flatten});
+  if (awaits_adoption(pass.volume)) return drive_adoption(pass);
+  run_stages(pass, {decide_snapshots, decide_clone});
+  run_unless_outdated(pass, {place_replicas, decide_rebuilds, decide_flatten});
+  run_stages(pass, {issue_tickets, drive_engine, drive_replicas});
+  run_unless_outdated(pass, {drive_membership, drive_snapshots, drive_clone, drive_flatten, drive_rebuilds});
+}
+
 }  // namespace
 
 Plan<v1::Volume> reconcile_volume(const World& world, const v1::Volume& volume, const Observation& seen) {
   Pass pass{world, volume, seen};
   pass.volume.clear_reason();
   pass.volume.mutable_clone_status()->clear_reason();
-  for (const auto stage :
-       {observe_engine, observe_replicas, observe_membership, observe_snapshots, observe_ties, lapse_tickets})
-    stage(pass);
+  run_stages(pass, {decide_adoption, observe_engine, observe_history, observe_replicas, observe_membership,
+                    observe_snapshots, observe_ties, lapse_tickets});
 
-  std::optional<v1::Volume> successor = decide_recovery(pass);
-  const bool doomed = is_doomed(pass);
-  if (doomed) {
-    take_apart(pass);
-  } else if (is_shallow(volume)) {
-    for (const auto stage : {decide_flatten, drive_engine, drive_flatten}) stage(pass);
-  } else {
-    for (const auto stage : {decide_snapshots, decide_clone, place_replicas, decide_rebuilds, decide_flatten,
-                             issue_tickets, drive_engine, drive_replicas, drive_membership, drive_snapshots,
-                             drive_clone, drive_flatten, drive_rebuilds})
-      stage(pass);
-  }
+  std::optional<v1::Volume> successor = pass.awaits_nodes ? std::nullopt : decide_recovery(pass);
+  const bool doomed = !pass.awaits_nodes && is_doomed(pass);
+  doomed ? take_apart(pass) : keep_serving(pass);
+  // Half a judgement is not stored: the next pass makes all of it from the same record.
+  if (pass.awaits_nodes) return pass.wait_unchanged(volume);
   clear_leftovers(pass);
 
   const auto& leftovers = pass.books().leftovers();

@@ -30,6 +30,7 @@ interface Volume {
   state: string;
   robustness: string;
   reason: string;
+  warnings: string[];
   endpoint: string;
   numberOfReplicas: number;
   backingImage: string;

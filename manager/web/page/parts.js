@@ -47,7 +47,7 @@ export const gauge = (part, whole, label) => h("progress", {value: part, max: wh
 /** @param {Volume} volume */
 export function noteOn(volume) {
   if (volume.cloneStatus?.state === "failed") return `the clone has failed: ${volume.cloneStatus.error}`;
-  return volume.reason || (volume.flatten?.state === "failed" ? `the flatten has failed: ${volume.flatten.error}` : "");
+  return volume.reason || volume.warnings.join("; ") || (volume.flatten?.state === "failed" ? `the flatten has failed: ${volume.flatten.error}` : "");
 }
 
 // It reads from its source, or shares its layers.

@@ -1,0 +1,199 @@
+#include "manager/reconcile/catch_up.h"
+
+#include "manager/model/backups.h"
+#include "manager/model/generations.h"
+#include "sparse/net/address.h"
+
+namespace drover {
+namespace {
+
+using Standing = Sighting::Standing;
+
+constexpr std::string_view kCsiTicketPrefix = "csi-";
+
+// One that an operator has chosen against stays out.
+bool is_eligible(const Sighting& seen) { return seen.standing != Standing::kConflict || seen.is_ahead; }
+
+const v1::ReplicaFacts* newest_in(const Sightings& sightings) {
+  std::vector<const v1::ReplicaFacts*> facts;
+  for (const Sighting& seen : sightings) {
+    if (is_eligible(seen)) facts.push_back(seen.facts);
+  }
+  return newest_of(facts);
+}
+
+v1::Replica& take_in(Pass& pass, const Part& part) {
+  erase_where(*pass.books().mutable_leftovers(), is_part(part));
+  erase_where(*pass.books().mutable_conflicts(), is_part(part));
+  auto& replicas = *pass.volume.mutable_replicas();
+  if (const auto listed = std::ranges::find_if(replicas, is_part(part)); listed != replicas.end())
+    return *listed;
+  v1::Replica& replica = *replicas.Add();
+  replica.set_node(part.node);
+  replica.set_name(part.name);
+  return replica;
+}
+
+void follow_replicas(Pass& pass, const Sightings& sightings, const v1::ReplicaFacts& newest) {
+  v1::Bookkeeping& books = pass.books();
+  for (const Sighting& seen : sightings) {
+    // An earlier attempt at a clone had another volume id.
+    const bool is_same_volume = seen.facts->volume_id() == newest.volume_id();
+    const bool is_blank = seen.facts->volume_id().empty() && !seen.facts->cloned();
+    if (!is_eligible(seen) || !(is_same_volume || is_blank)) continue;
+    v1::Replica& replica = take_in(pass, seen.part);
+    replica.set_joined(replica.joined() || is_same_volume);
+    replica.set_removing(false);
+    replica.clear_rebuild();
+    books.set_caught_up_generation(
+        std::max(books.caught_up_generation(), generation_of(seen.facts->epoch())));
+  }
+  raise_generation(pass.volume, books.caught_up_generation());
+  books.set_epoch(std::max(books.epoch(), newest.members_epoch()));
+  pass.volume.set_current_size(std::max(pass.volume.current_size(), newest.size()));
+  pass.volume.set_size(std::max(pass.volume.size(), newest.size()));
+  if (pass.volume.has_origin() || newest.base_snapshot_id().empty()) return;
+  if (const auto origin = find_origin(pass.world.records, newest.base_snapshot_id()))
+    *pass.volume.mutable_origin() = *origin;
+}
+
+// By the rule of the controller's election: the newest record's members, if most of them are at hand.
+// Otherwise a newer one may exist, and only a salvage goes on.
+void mark_current_replicas(Pass& pass, const Sightings& sightings) {
+  const v1::ReplicaFacts* newest = newest_in(sightings);
+  const auto is_member = [newest](const v1::ReplicaFacts& facts) {
+    return newest->members().empty() || std::ranges::count(newest->members(), facts.replica_id()) > 0;
+  };
+  const auto at_hand = std::ranges::count_if(
+      sightings, [&](const Sighting& each) { return is_eligible(each) && is_member(*each.facts); });
+  for (v1::Replica& replica : *pass.volume.mutable_replicas()) {
+    const v1::ReplicaFacts* facts = pass.world.facts_of(replica.node(), replica.name());
+    // Where an agent of the first release tells nothing, the election has to decide.
+    replica.set_current(facts == nullptr
+                            ? replica.joined() && pass.world.is_ready(replica.node()) &&
+                                  !pass.is_missing(replica)
+                            : facts->whole() && is_member(*facts) && 2 * at_hand > newest->members_size());
+  }
+}
+
+// A guest may be using the latest, so it becomes the volume's controller instead of being replaced.
+void follow_controllers(Pass& pass) {
+  std::map<std::uint64_t, Part> strays;
+  for (const Part& part : pass.seen.parts) {
+    const std::optional<PartName> name = parse_part_name(part.name);
+    if (name && name->kind == kControllerPart && pass.world.process(part.node, part.name) != nullptr &&
+        !is_part(part)(pass.volume.engine()) && std::ranges::none_of(pass.books().leftovers(), is_part(part)))
+      strays[name->number] = part;
+  }
+  if (!strays.empty()) raise_generation(pass.volume, strays.rbegin()->first);
+  const std::uint64_t latest = pass.books().generation();
+  if (const auto own = parse_part_name(pass.volume.engine().name()); own && own->number < latest)
+    pass.drop_engine();
+  for (const auto& [generation, part] : strays) {
+    const v1::ProcessInfo& process = *pass.world.process(part.node, part.name);
+    if (generation < latest || pass.volume.has_engine() || process.state() != v1::ProcessInfo::RUNNING) {
+      pass.stop_controller(part);
+      continue;
+    }
+    v1::Engine& engine = *pass.volume.mutable_engine();
+    engine.set_name(part.name);
+    engine.set_node(part.node);
+    engine.set_address(process.address());
+    engine.set_pid(process.pid());
+    *engine.mutable_troubled_since() = pass.now();
+    pass.books().set_caught_up_generation(generation);
+    pass.books().set_last_node(part.node);
+    if (const auto address = parse_host_port(process.address())) pass.books().set_last_port(address->port);
+  }
+}
+
+void match_listed_addresses(Pass& pass) {
+  for (v1::Replica& replica : *pass.volume.mutable_replicas()) {
+    const v1::ProcessInfo* process = pass.world.process(replica.node(), replica.name());
+    const std::string& address = pass.is_running(replica) ? process->address() : replica.address();
+    if (find_by(pass.report->info().replicas(), "tcp://" + address, &v1::ReplicaState::address) != nullptr)
+      replica.set_listed_address(address);
+  }
+}
+
+// Whoever is being served had a ticket.
+void match_tickets(Pass& pass) {
+  const auto& clients = pass.report->info().clients();
+  auto& tickets = *pass.volume.mutable_tickets();
+  erase_where(tickets, [&clients](const v1::Ticket& each) {
+    return each.type() == word::kCsi && std::ranges::count(clients, each.id()) == 0;
+  });
+  for (const std::string& client : clients) {
+    if (find_ticket(pass.volume, client) != nullptr) continue;
+    v1::Ticket& ticket = *tickets.Add();
+    ticket.set_id(client);
+    ticket.set_type(word::kCsi);
+    ticket.set_client(client.starts_with(kCsiTicketPrefix) ? client.substr(kCsiTicketPrefix.size()) : client);
+    ticket.set_shared(clients.size() > 1);
+  }
+  if (std::ranges::none_of(tickets, needs_endpoint)) {
+    v1::Ticket& ticket = *tickets.Add();
+    ticket.set_id(word::kUser);
+    ticket.set_type(word::kUser);
+  }
+  for (v1::Ticket& ticket : tickets) {
+    if (ticket.node() != pass.volume.engine().node()) ticket.clear_node();
+  }
+}
+
+}  // namespace
+
+void begin_catch_up(Pass& pass, const Sightings& sightings) {
+  pass.books().set_outdated(true);
+  pass.books().set_initialized(true);
+  pass.books().set_settled(false);
+  const v1::ReplicaFacts* newest = newest_in(sightings);
+  if (newest != nullptr && std::cmp_greater(newest->members_size(), pass.volume.number_of_replicas()))
+    pass.volume.set_number_of_replicas(newest->members_size());
+}
+
+void catch_up(Pass& pass, const Sightings& sightings) {
+  if (const v1::ReplicaFacts* newest = newest_in(sightings)) follow_replicas(pass, sightings, *newest);
+  follow_controllers(pass);
+  if (lacks_content(pass.volume)) resolve_outdated_clone(pass);
+  if (lacks_content(pass.volume)) return;
+  pass.books().set_rebuild_deferred(false);
+  if (pass.report == nullptr) return mark_current_replicas(pass, sightings);
+  match_listed_addresses(pass);
+  if (!pass.report->info().endpoint().empty() && !pass.volume.deleting()) match_tickets(pass);
+  pass.books().set_outdated(false);
+}
+
+void take_back_stale_replicas(Pass& pass, const Sightings& sightings) {
+  const Sighting* current = find_by(sightings, true, &Sighting::is_current);
+  if (current == nullptr || !pass.has_content()) return;
+  for (const Sighting& seen : sightings) {
+    const std::uint64_t generation = generation_of(seen.facts->epoch());
+    if (seen.standing == Standing::kUnknown && generation > 0 &&
+        generation <= pass.books().caught_up_generation() &&
+        seen.facts->volume_id() == current->facts->volume_id())
+      take_in(pass, seen.part).set_joined(true);
+  }
+}
+
+std::optional<v1::Origin> find_origin(const Records& records, const std::string& snapshot_id) {
+  v1::Origin origin;
+  for (const auto& [id, backup] : records.backups) {
+    if (snapshot_id != text_of(*backup) + "/" + backup->checksum()) continue;
+    origin.set_volume(backup->volume());
+    origin.set_backup_id(id);
+    origin.set_backup(backup->name());
+    return origin;
+  }
+  for (const auto& [id, volume] : records.volumes) {
+    const v1::Snapshot* snapshot = find_by(volume->snapshots(), snapshot_id, &v1::Snapshot::id);
+    if (snapshot == nullptr) continue;
+    origin.set_volume_id(id);
+    origin.set_volume(volume->name());
+    origin.set_snapshot(snapshot->name());
+    return origin;
+  }
+  return std::nullopt;
+}
+
+}  // namespace drover

@@ -1,0 +1,18 @@
+#pragma once
+
+#include "manager/reconcile/sightings.h"
+
+// Bringing an outdated record up to what its replicas and their controller say. Until a controller has
+// described the volume, nothing is rebuilt, reverted or deleted.
+namespace drover {
+
+void begin_catch_up(Pass& pass, const Sightings& sightings);
+// For each pass while the record is outdated.
+void catch_up(Pass& pass, const Sightings& sightings);
+// Those whose nodes were down while the record caught up. They are then rebuilt or deleted like any other.
+void take_back_stale_replicas(Pass& pass, const Sightings& sightings);
+
+// The snapshot or backup that a lazy base with this id arrives from, if the records have it.
+std::optional<v1::Origin> find_origin(const Records& records, const std::string& snapshot_id);
+
+}  // namespace drover

@@ -1,0 +1,75 @@
+// Orders that destroy something, and that this manager found in the store at its start. The store may have
+// been put back, so each may have been carried out or cancelled long ago, and the volume written to since.
+
+#include "manager/reconcile/pass.h"
+
+namespace drover {
+namespace {
+
+bool is_from_before_start(const Pass& pass, const Stamp& stamp) {
+  return time_of(stamp) < time_of(stamp_of(pass.world.started));
+}
+
+bool may_have_been_written(const v1::VolumeReport& report) {
+  const v1::LayerInfo* head = find_by(report.layers(), "volume-head", &v1::LayerInfo::name);
+  if (head != nullptr && head->allocated_bytes() == 0) return false;
+  return std::ranges::any_of(report.counters(), [](const v1::Counters& each) {
+    return each.io().contains("write") && each.io().at("write").requests() > 0;
+  });
+}
+
+void review_revert(Pass& pass, bool is_in_doubt) {
+  if (!is_reverting(pass.volume)) return;
+  v1::Revert& revert = *pass.volume.mutable_revert();
+  // The replicas may have shown only after it was confirmed that the record is outdated.
+  const bool is_confirmed = revert.has_confirmed() && !is_from_before_start(pass, revert.confirmed());
+  if (!is_from_before_start(pass, revert.requested()) || (is_confirmed && !is_in_doubt)) return;
+  // Any later controller shows on the replicas, but the one that the record names may have served on.
+  const bool is_unchanged =
+      !pass.had_engine || (pass.report != nullptr && !may_have_been_written(*pass.report));
+  if (!is_in_doubt && (is_unchanged || pass.volume.deleting())) {
+    *revert.mutable_confirmed() = pass.now();
+    return;
+  }
+  revert.set_state(word::kFailed);
+  revert.set_error(
+      "it was interrupted, and may or may not have happened; it is not repeated, since the volume may have "
+      "been "
+      "written to since");
+}
+
+void review_recovery(Pass& pass, bool is_in_doubt) {
+  const v1::Volume* successor = find_in(pass.world.records.volumes, pass.volume.recovery().successor_id());
+  if (!is_in_doubt || !is_recovering(pass.volume) || successor == nullptr ||
+      !is_from_before_start(pass, successor->created()))
+    return;
+  const bool has_happened = std::ranges::any_of(successor->replicas(), [&pass](const v1::Replica& each) {
+    const v1::ReplicaFacts* facts = pass.world.facts_of(each.node(), each.name());
+    return facts != nullptr && facts->written();
+  });
+  if (has_happened) return;
+  pass.volume.mutable_recovery()->set_state(word::kFailed);
+  pass.volume.mutable_recovery()->set_error(
+      "it was cancelled, since the manager's records may be older than the volume");
+}
+
+// Its replicas were deleted, as they are when a recovery is cancelled.
+void review_successor(Pass& pass) {
+  if (pass.books().predecessor_id().empty() || !is_cloning(pass.volume) ||
+      !is_from_before_start(pass, pass.volume.created()) ||
+      std::ranges::none_of(pass.volume.replicas(), std::bind_front(&Pass::is_missing, &pass)))
+    return;
+  pass.volume.set_deleting(true);
+  pass.volume.mutable_clone_status()->set_error("its new replicas are gone, so it may have been cancelled");
+}
+
+}  // namespace
+
+void review_earlier_orders(Pass& pass) {
+  const bool is_in_doubt = pass.books().outdated() || pass.books().restored();
+  review_revert(pass, is_in_doubt);
+  review_recovery(pass, is_in_doubt);
+  review_successor(pass);
+}
+
+}  // namespace drover

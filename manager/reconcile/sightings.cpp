@@ -1,0 +1,71 @@
+#include "manager/reconcile/sightings.h"
+
+#include "manager/model/generations.h"
+
+namespace drover {
+namespace {
+
+using Standing = Sighting::Standing;
+
+bool is_ahead(const v1::Volume& volume, const v1::Replica& replica, const v1::ReplicaFacts& facts) {
+  // One controller may have made the clone and then served it.
+  return generation_of(facts.epoch()) > expected_generation(volume.bookkeeping(), replica) ||
+         (is_cloning(volume) && facts.written());
+}
+
+bool is_ahead(const v1::Volume& volume, const v1::Leftover& leftover, const v1::ReplicaFacts& facts) {
+  const bool has_no_other_copy =
+      lacks_content(volume) && !is_cloning(volume) && !volume.deleting() && !is_instant(volume);
+  return generation_of(facts.epoch()) > expected_generation(volume.bookkeeping(), leftover) ||
+         (leftover.unfinished_clone() && facts.cloned() && (facts.written() || has_no_other_copy));
+}
+
+// One with a number that the record has given out was let go, as with `node delete`.
+bool is_ahead(const v1::Volume& volume, const PartName& unknown, const v1::ReplicaFacts& facts) {
+  const v1::Bookkeeping& books = volume.bookkeeping();
+  const std::uint64_t generation = generation_of(facts.epoch());
+  return generation >
+         (unknown.number > books.replicas_made() ? books.caught_up_generation() : books.generation());
+}
+
+}  // namespace
+
+Sightings sight_replicas(const Pass& pass) {
+  const v1::Volume& volume = pass.volume;
+  Sightings sightings;
+  const auto sight = [&](const Part& part, Standing standing, const auto& judge) {
+    const v1::ReplicaFacts* facts = pass.world.facts_of(part.node, part.name);
+    if (facts == nullptr || find_by(sightings, part, &Sighting::part) != nullptr) return;
+    judge(sightings.emplace_back(Sighting{part, facts, standing}));
+  };
+  for (const v1::Replica& replica : volume.replicas()) {
+    sight({replica.node(), replica.name()}, Standing::kListed, [&](Sighting& seen) {
+      seen.is_current = replica.current();
+      seen.is_ahead = is_ahead(volume, replica, *seen.facts);
+    });
+  }
+  for (const v1::Leftover& leftover : volume.bookkeeping().leftovers()) {
+    sight({leftover.node(), leftover.name()}, Standing::kLeftover,
+          [&](Sighting& seen) { seen.is_ahead = is_ahead(volume, leftover, *seen.facts); });
+  }
+  for (const v1::Conflict& conflict : volume.bookkeeping().conflicts()) {
+    sight({conflict.node(), conflict.name()}, Standing::kConflict,
+          [&](Sighting& seen) { seen.is_ahead = !conflict.acknowledged(); });
+  }
+  for (const Part& part : pass.seen.parts) {
+    sight(part, Standing::kUnknown, [&](Sighting& seen) {
+      const std::optional<PartName> name = parse_part_name(part.name);
+      seen.is_ahead = name && is_ahead(volume, *name, *seen.facts);
+    });
+  }
+  return sightings;
+}
+
+const v1::ReplicaFacts* newest_of(std::span<const v1::ReplicaFacts* const> replicas) {
+  const auto newest = std::ranges::max_element(replicas, {}, [](const v1::ReplicaFacts* each) {
+    return std::tuple{each->members_epoch(), each->members_sequence(), each->whole()};
+  });
+  return newest == replicas.end() ? nullptr : *newest;
+}
+
+}  // namespace drover

@@ -1,0 +1,51 @@
+// What an operator should know or decide. Each becomes an event when it first appears.
+
+#include "manager/reconcile/disk_space.h"
+#include "manager/reconcile/pass.h"
+
+namespace drover {
+namespace {
+
+void warn_of_space(Pass& pass, v1::Replica& replica) {
+  const v1::NodeReport* node = pass.world.report_of(replica.node());
+  const Fullness fullness = node == nullptr ? Fullness::kNearlyLow : fullness_of(*node);
+  if (fullness != Fullness::kNearlyLow) replica.set_low_space(fullness >= Fullness::kLow);
+  if (replica.low_space()) {
+    pass.volume.add_warnings(fmt::format("the disk of {} is nearly full: it has under {}% free",
+                                         replica.node(), kLowSpacePercent));
+  }
+  if (fullness == Fullness::kFull) {
+    pass.volume.add_warnings(
+        fmt::format("the disk of {} is full: writes that need new space fail there until volumes or "
+                    "snapshots are deleted",
+                    replica.node()));
+  }
+}
+
+std::string warning_of(const Pass& pass, const v1::Conflict& conflict) {
+  std::string warning = fmt::format(
+      "the replica {0} on {1} may hold writes that this volume lacks (split brain), and is kept aside; "
+      "`drover volume adopt NEW-NAME --node {1} --directory {0}` opens it as another volume",
+      conflict.name(), conflict.node());
+  if (conflict.acknowledged()) return warning;
+  return fmt::format("{}, and `drover volume salvage {}` goes on without it", warning, pass.volume.name());
+}
+
+}  // namespace
+
+void collect_warnings(Pass& pass) {
+  v1::Volume& volume = pass.volume;
+  volume.clear_warnings();
+  for (const v1::Conflict& conflict : volume.bookkeeping().conflicts())
+    volume.add_warnings(warning_of(pass, conflict));
+  if (volume.bookkeeping().import_in_doubt() && !volume.deleting()) {
+    volume.add_warnings(
+        fmt::format("its import was under way when the manager stopped, and may or may not have finished; "
+                    "`drover volume adopt "
+                    "{0}` accepts its content as it is, and `drover volume delete {0}` gives it up",
+                    volume.name()));
+  }
+  for (v1::Replica& replica : *volume.mutable_replicas()) warn_of_space(pass, replica);
+}
+
+}  // namespace drover
