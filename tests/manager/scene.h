@@ -122,6 +122,10 @@ class Scene {
     answer_->mutable_info()->mutable_replicas(index)->set_current(current);
     return *this;
   }
+  Scene& head_allocates(std::uint64_t bytes) {
+    answer_->mutable_layers(0)->set_allocated_bytes(bytes);
+    return *this;
+  }
   Scene& silent_controller() {
     answer_.reset();
     return *this;
@@ -137,9 +141,15 @@ class Scene {
   Plan<v1::Volume> plan() {
     Observation seen{outcomes_};
     if (answer_) seen.engine = *answer_;
-    return reconcile_volume(world(), volume, seen);
+    PartIndex parts;
+    for (const auto& [name, each] : reports_) parts.replace(name, {}, each);
+    seen.parts = parts.parts_of(volume);
+    World now = world();
+    now.started = started;
+    return reconcile_volume(now, volume, seen);
   }
 
+  WallTime started;
   v1::Volume volume =
       merged(v1::Volume{}, R"(name: 'v' id: '1' size: 4096 current_size: 4096 number_of_replicas: 3
       state: 'detached' robustness: 'healthy' clone_status {} bookkeeping { initialized: true settled: true })");
