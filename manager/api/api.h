@@ -16,6 +16,8 @@ struct Api {
       map_replica;
   std::function<Readings()> readings;
   std::function<bool()> leads;
+  // Asks the agent at a node's recorded address.
+  std::function<bool(const v1::Node&, const std::stop_token&)> agent_answers;
 
   Result<ClusterState::View> apply(const std::function<Result<void>(const Edit&)>& change) const {
     return state.update([&](const Records& records, Changes& changes) {

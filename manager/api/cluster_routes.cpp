@@ -2,6 +2,8 @@
 
 #include "manager/api/api.h"
 #include "manager/api/fields.h"
+#include "manager/api/node_edits.h"
+#include "manager/reconcile/disk_space.h"
 #include "manager/reconcile/scheduler.h"
 
 namespace drover {
@@ -10,9 +12,12 @@ namespace {
 std::set<std::string> names_accounted_for(const Records& records, const std::string& node) {
   std::set<std::string> names;
   for (const v1::Volume* volume : records.volumes_by(By::kNode, node)) {
-    names.insert(volume->engine().name());
-    for (const v1::Replica& replica : volume->replicas()) names.insert(replica.name());
-    for (const v1::Leftover& leftover : volume->bookkeeping().leftovers()) names.insert(leftover.name());
+    const auto add = [&](const auto& part) {
+      if (part.node() == node) names.insert(part.name());
+    };
+    add(volume->engine());
+    std::ranges::for_each(volume->replicas(), add);
+    std::ranges::for_each(volume->bookkeeping().leftovers(), add);
   }
   for (const auto& [id, image] : records.images) names.insert(id);
   return names;
@@ -21,6 +26,7 @@ std::set<std::string> names_accounted_for(const Records& records, const std::str
 void add_report(v1::Node& node, const v1::NodeReport& report, const std::set<std::string>& known) {
   node.set_capacity_bytes(report.capacity_bytes());
   node.set_free_bytes(report.free_bytes());
+  node.set_low_space(fullness_of(report) >= Fullness::kLow);
   std::set<std::string> orphans;
   const auto look_through = [&](const auto& things) {
     for (const auto& [name, thing] : things) {
@@ -42,6 +48,7 @@ v1::Node described(const World& world, v1::Node node) {
   if (const v1::NodeReport* report = world.report_of(node.name()))
     add_report(node, *report, names_accounted_for(world.records, node.name()));
   if (const NodeView* view = world.nodes.find(node.name())) node.set_reason(view->trouble);
+  if (!node.ready() && !node.offered_disk_id().empty()) node.set_reason(why_not_accepted(node));
   return node;
 }
 
@@ -56,9 +63,24 @@ Result<v1::Node> get_node(const Api& api, Call& call) {
   return described({*records, *api.node_views()}, *node);
 }
 
-Result<v1::Nothing> post_node(const Api& api, Call& /*call*/, const v1::RegisterNodeRequest& request) {
-  TRY(api.apply([&request](const Edit& edit) { return register_node(edit, request); }));
+Result<v1::Nothing> post_node(const Api& api, Call& call, const v1::RegisterNodeRequest& request) {
+  if (const ClusterState::View records = api.state.view();
+      may_be_a_copy(*records, request) && api.agent_answers(*records->nodes.at(request.name()), call.stop)) {
+    return fail(
+        ErrorCode::kRefused,
+        "the node {} is running at {}, and this data directory is a copy of its own, as from a cloned "
+        "machine; give this agent another name and an empty directory",
+        request.name(), records->nodes.at(request.name())->address());
+  }
+  const ClusterState::View records =
+      TRY(api.apply([&request](const Edit& edit) { return register_node(edit, request); }));
+  TRY(check_accepted(*records, request));
   return v1::Nothing{};
+}
+
+Result<v1::Node> post_accept_disk(const Api& api, Call& call, const v1::Nothing& /*request*/) {
+  TRY(api.apply([&call](const Edit& edit) { return accept_disk(edit, call.names[0]); }));
+  return get_node(api, call);
 }
 
 Result<v1::Node> patch_node(const Api& api, Call& call, const v1::UpdateNodeRequest& request) {
@@ -66,9 +88,8 @@ Result<v1::Node> patch_node(const Api& api, Call& call, const v1::UpdateNodeRequ
   return get_node(api, call);
 }
 
-template <Result<void> (*kDelete)(const Edit&, const std::string&)>
-Result<v1::Nothing> remove_named(const Api& api, Call& call) {
-  TRY(api.apply([&call](const Edit& edit) { return kDelete(edit, call.names[0]); }));
+Result<v1::Nothing> remove_node(const Api& api, Call& call) {
+  TRY(api.apply([&call](const Edit& edit) { return delete_node(edit, call.names[0]); }));
   return v1::Nothing{};
 }
 
@@ -103,7 +124,10 @@ std::vector<Route> cluster_routes(const Api& api) {
           {"PATCH", "/v1/nodes/{node}", "updateNode", "Drain a node, or stop draining it"},
           with_api(patch_node)),
       served_by<void>({"DELETE", "/v1/nodes/{node}", "deleteNode", "Forget a node that is down"},
-                      with_api(remove_named<delete_node>)),
+                      with_api(remove_node)),
+      served_by<v1::Nothing>({"POST", "/v1/nodes/{node}/accept-disk", "acceptDisk",
+                              "Take the data directory that a node's agent offers in place of its own"},
+                             with_api(post_accept_disk)),
       served_by<void>({"GET", "/v1/settings", "getSettings", "Show the settings"}, with_api(get_settings)),
       served_by<v1::Settings>({"PATCH", "/v1/settings", "updateSettings", "Change some settings"},
                               with_api(patch_settings)),

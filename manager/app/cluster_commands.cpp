@@ -8,6 +8,8 @@ namespace drover {
 namespace {
 
 constexpr Duration kDrainPatience = std::chrono::seconds{15};
+// For an agent that has just been started to register, and then to be heard.
+constexpr Duration kRegistrationTimeout = std::chrono::seconds{10};
 
 // Fails if a replica stays on the node while nothing is on its way to replace it.
 Result<void> await_drained(const ManagerClient& manager, const std::string& node) {
@@ -27,6 +29,20 @@ Result<void> await_drained(const ManagerClient& manager, const std::string& node
   });
 }
 
+Result<v1::Node> accept_disk(const ManagerClient& manager, const std::string& name) {
+  const std::string path = "/v1/nodes/" + name;
+  auto node =
+      TRY(manager.with_patience(kRegistrationTimeout).post<v1::Node>(path + "/accept-disk", v1::Nothing{}));
+  const Clock::time_point deadline = Clock::now() + kRegistrationTimeout;
+  TRY(poll_until(manager, [&](const ManagerClient& patient) -> Result<bool> {
+    node = TRY(patient.get<v1::Node>(path));
+    if (node.ready() || Clock::now() < deadline) return node.ready();
+    return fail(ErrorCode::kUnavailable, "the disk is accepted, but {} is not ready: {}", name,
+                node.reason());
+  }));
+  return node;
+}
+
 void declare_nodes(const Command& root, const Session& session) {
   struct Flags {
     std::string name;
@@ -34,7 +50,7 @@ void declare_nodes(const Command& root, const Session& session) {
     bool wait = false;
   };
   const auto flags = std::make_shared<Flags>();
-  const Command node = root.subcommand("node", "List, drain and forget nodes");
+  const Command node = root.subcommand("node", "List, drain and forget nodes, and accept their new disks");
 
   Command command = node.subcommand("ls", "List the nodes");
   command.alias("list");
@@ -55,6 +71,16 @@ void declare_nodes(const Command& root, const Session& session) {
     if (flags->wait && !flags->cancel) TRY(await_drained(manager, flags->name));
     const char* outcome = flags->wait ? " is drained" : " is being drained";
     session.print(changed, flags->name + (flags->cancel ? " takes replicas again" : outcome));
+    return {};
+  }));
+
+  command = node.subcommand("accept-disk",
+                            "Take a node's empty data directory for a new disk, not a missing mount");
+  add_name(command, "NAME", flags->name, "The node").required();
+  command.flag("--wait", flags->wait, "It always waits");
+  command.examples({"drover node accept-disk node-3"});
+  command.runs(session.action([session, flags](const ManagerClient& manager) -> Result<void> {
+    session.print(TRY(accept_disk(manager, flags->name)), flags->name + " is ready");
     return {};
   }));
 
@@ -79,6 +105,11 @@ Result<v1::Settings> one_setting(const std::string& name, const std::string& val
     if (name != setting_name(field) && name != field.json_name()) continue;
     if (field.type() == google::protobuf::FieldDescriptor::TYPE_STRING) {
       v1::Settings::GetReflection()->SetString(&settings, &field, printable(value));
+      return settings;
+    }
+    if (field.type() == google::protobuf::FieldDescriptor::TYPE_BOOL) {
+      v1::Settings::GetReflection()->SetBool(&settings, &field,
+                                             TRY(parse_boolean(trim(value)).while_doing(name)));
       return settings;
     }
     const auto number = parse_unsigned(trim(value));

@@ -3,7 +3,8 @@
 #include <filesystem>
 
 #include "manager/api/api.h"
-#include "manager/node/node_service.h"
+#include "manager/api/node_edits.h"
+#include "manager/app/agent_runner.h"
 #include "manager/rest/rest_server.h"
 #include "manager/runner/reconciler.h"
 #include "manager/store/open_store.h"
@@ -15,9 +16,14 @@
 namespace drover {
 namespace {
 
-constexpr Duration kRegistrationInterval = std::chrono::seconds{10};
 constexpr Duration kRegistrationRetryPause = std::chrono::milliseconds{250};
 constexpr Duration kLocalNodePatience = std::chrono::seconds{10};
+constexpr Duration kSignOffTimeout = std::chrono::seconds{1};
+
+bool agent_answers(const v1::Node& node, const std::stop_token& stop) {
+  const Result<HostPort> address = parse_host_port(node.address());
+  return address && NodeClient{*address, node.disk_id()}.watch({}, stop);
+}
 
 class Manager {
  public:
@@ -36,7 +42,7 @@ class Manager {
         [this] { return reconciler_ ? reconciler_->node_views() : std::make_shared<const NodeViews>(); },
         [this](const std::string& node, const v1::ReplicaMapRequest& request, const std::stop_token& stop)
             -> Result<v1::DataMap> { return TRY(reconciler_->client_of(node)).map_replica(request, stop); },
-        [this] { return reconciler_->readings(); }, [this] { return reconciler_->leads(); });
+        [this] { return reconciler_->readings(); }, [this] { return reconciler_->leads(); }, agent_answers);
     return {};
   }
 
@@ -45,8 +51,7 @@ class Manager {
 
   void serve_until(const ManagerOptions& options, const std::stop_token& stop) {
     std::vector<Route> routes = page_routes();
-    for (const auto routes_of :
-         {volume_routes, snapshot_routes, backup_routes, image_routes, cluster_routes, status_routes})
+    for (const auto routes_of : {volume_routes, snapshot_routes, backup_routes, image_routes, cluster_routes, status_routes})
       std::ranges::move(routes_of(*api_), std::back_inserter(routes));
     for (Route& route : routes) {
       // The rest must answer while the store is down.
@@ -76,59 +81,80 @@ class Manager {
   std::unique_ptr<Api> api_;
 };
 
-struct RunningAgent {
-  std::unique_ptr<NodeAgent> agent;
-  std::unique_ptr<RpcServer> server;
-  v1::RegisterNodeRequest registration;
-};
-
-Result<RunningAgent> start_agent(const AgentOptions& options, const HostPort& listen) {
-  RunningAgent running{TRY(NodeAgent::open(options))};
-  running.server = TRY(serve_node(listen, *running.agent));
-  running.registration.set_name(options.name);
-  running.registration.set_address(HostPort{options.host, running.server->port()}.text());
-  running.registration.set_disk_id(running.agent->disk_id());
-  return running;
-}
-
 // Controllers first, so that each records a clean stop on its replicas.
-void stop_volumes(std::span<RunningAgent> agents) {
-  for (RunningAgent& each : agents) each.server.reset();
+void stop_volumes(std::span<AgentRunner> agents) {
+  for (AgentRunner& each : agents) each.stop_serving();
   for (const bool controllers_only : {true, false}) {
-    for (const RunningAgent& each : agents) each.agent->processes().stop_all(controllers_only);
+    for (AgentRunner& each : agents) each.stop_processes(controllers_only);
   }
 }
 
-Result<void> run_local_manager(const LocalClusterOptions& options, std::vector<RunningAgent>& agents,
+// No other agent can have a local node's name, so there is none to wait for. A folder that was not there at
+// all has been deleted: the mount point of a missing disk would be there.
+Result<void> register_local_node(ClusterState& state, const v1::RegisterNodeRequest& request, bool is_new) {
+  const ClusterState::View after = TRY(state.update([&](const Records& records, Changes& changes) {
+    NodeViews all_gone;
+    for (const auto& [name, node] : records.nodes) all_gone.set(name, {Liveness::kGone});
+    return register_disk({World{records, all_gone}, changes}, request,
+                         is_new || records.settings.accept_new_disks());
+  }));
+  return check_accepted(*after, request);
+}
+
+void await_local_nodes(const Api& api, std::span<const AgentRunner> agents, const std::stop_token& stop) {
+  const auto is_awaited = [&api](const AgentRunner& agent) {
+    return agent.is_accepted() && !World{*api.state.view(), *api.node_views()}.is_ready(agent.name());
+  };
+  const Clock::time_point deadline = Clock::now() + kLocalNodePatience;
+  while (std::ranges::any_of(agents, is_awaited) && Clock::now() < deadline &&
+         sleep_until(Clock::now() + std::chrono::milliseconds{2}, stop)) {
+  }
+}
+
+Result<void> run_local_manager(const LocalClusterOptions& options, std::vector<AgentRunner>& agents,
                                const std::stop_token& stop) {
   Manager manager;
   TRY(manager.open(options.manager));
-  // A node that an earlier run has made stays, since it may hold replicas.
-  const auto is_wanted = [&](const std::string& name) {
+  ClusterState& state = manager.api().state;
+  for (;;) {
+    const std::string name = fmt::format("node-{}", agents.size() + 1);
+    const std::string folder = options.data_directory + "/" + name;
     std::error_code ignored;
-    return agents.size() < options.nodes ||
-           std::filesystem::exists(options.data_directory + "/" + name, ignored);
-  };
-  for (std::string name; is_wanted(name = fmt::format("node-{}", agents.size() + 1));)
-    agents.push_back(TRY(start_agent({name, options.data_directory + "/" + name}, {AgentOptions{}.host, 0})));
-  TRY(manager.api().state.update([&agents](const Records& records, Changes& changes) -> Result<void> {
-    // No other agent can have these names, also where a node's folder has been lost.
-    NodeViews all_gone;
-    for (const auto& [name, node] : records.nodes) all_gone.set(name, {Liveness::kGone});
-    for (const RunningAgent& each : agents)
-      TRY(register_node({World{records, all_gone}, changes}, each.registration));
-    return {};
-  }));
-  manager.reconcile();
-  for (const Clock::time_point deadline = Clock::now() + kLocalNodePatience;
-       const RunningAgent& each : agents) {
-    while (
-        !World{*manager.api().state.view(), *manager.api().node_views()}.is_ready(each.registration.name()) &&
-        Clock::now() < deadline && sleep_until(Clock::now() + std::chrono::milliseconds{2}, stop)) {
-    }
+    const bool is_new = !std::filesystem::exists(folder, ignored);
+    // A node that an earlier run has made stays, since it may hold replicas.
+    if (is_new && agents.size() >= options.nodes) break;
+    AgentRunner& agent = agents.emplace_back(AgentOptions{name, folder}, HostPort{AgentOptions{}.host, 0});
+    TRY(agent.start());
+    TRY(agent.keep_registered(
+        [&](const auto& request) { return register_local_node(state, request, is_new); }));
   }
+  manager.reconcile();
+  await_local_nodes(manager.api(), agents, stop);
+  const std::jthread registrar{[&](const std::stop_token& ended) {
+    while (sleep_until(Clock::now() + kRegistrationRetryPause, ended)) {
+      for (AgentRunner& agent : agents)
+        log_if_failed(agent.keep_registered(
+            [&](const auto& request) { return register_local_node(state, request, false); }));
+    }
+  }};
   manager.serve_until(options.manager, stop);
   return {};
+}
+
+AgentRunner::Register registration_with(const ManagerClient& manager) {
+  return [hasty = manager.with_patience({})](const v1::RegisterNodeRequest& request) -> Result<void> {
+    TRY(hasty.post<v1::Nothing>("/v1/nodes", request));
+    return {};
+  };
+}
+
+// A manager that does not answer must not hold up the stop.
+void sign_off(AgentRunner& agent, const ManagerClient& manager) {
+  std::stop_source timed_out;
+  const std::jthread timer{[&timed_out](const std::stop_token& ended) {
+    if (sleep_until(Clock::now() + kSignOffTimeout, ended)) timed_out.request_stop();
+  }};
+  agent.sign_off(registration_with(manager.until(timed_out.get_token())));
 }
 
 }  // namespace
@@ -150,26 +176,20 @@ Result<void> run_agent(AgentDaemonOptions options, const ManagerClient& manager)
   if (options.agent.host == "0.0.0.0" || options.agent.host == "::")
     return fail(ErrorCode::kInvalid,
                 "--advertise is required, to name the address by which other nodes reach this one");
-  RunningAgent running = TRY(start_agent(options.agent, options.listen));
-  running.registration.set_zone(options.zone);
+  AgentRunner agent{options.agent, options.listen, options.zone};
+  TRY(agent.start());
   log_info("the agent of {} is listening on {}", options.agent.name, options.listen.text());
-  // Again and again, for a manager whose store is new.
-  std::optional<std::string> last_complaint;
-  for (Duration pause{}; sleep_until(Clock::now() + pause, manager.stop());) {
-    const auto registered = manager.with_patience({}).post<v1::Nothing>("/v1/nodes", running.registration);
-    const std::string complaint = registered ? "" : registered.error().message();
-    if (std::exchange(last_complaint, complaint) != complaint && !manager.stop().stop_requested())
-      registered ? log_info("registered with the manager") : log_warning("register: {}", complaint);
-    pause = registered ? kRegistrationInterval : kRegistrationRetryPause;
-  }
-  if (options.stop_volumes) stop_volumes({&running, 1});
+  for (Duration pause{}; sleep_until(Clock::now() + pause, manager.stop()); pause = kRegistrationRetryPause)
+    TRY(agent.keep_registered(registration_with(manager)));
+  if (options.stop_volumes) stop_volumes({&agent, 1});
+  sign_off(agent, manager);
   return {};
 }
 
 Result<void> run_local_cluster(LocalClusterOptions options, const std::stop_token& stop) {
   set_log_subject_of_process({.job = "manager"});
   options.manager.store = "sqlite:" + options.data_directory + "/manager.db";
-  std::vector<RunningAgent> agents;
+  std::vector<AgentRunner> agents;
   Result<void> outcome = run_local_manager(options, agents, stop);
   stop_volumes(agents);
   return outcome;

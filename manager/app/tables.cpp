@@ -59,6 +59,23 @@ std::string note_on(const v1::Backup& backup) {
   return backup.reason().empty() ? backup.verification().error() : backup.reason();
 }
 
+std::string note_on(const v1::Node& node) {
+  std::vector<std::string> notes;
+  if (!node.reason().empty()) notes.push_back(node.reason());
+  if (node.low_space()) notes.emplace_back("its disk is nearly full");
+  if (!node.orphans().empty()) notes.push_back(fmt::format("orphans: {}", fmt::join(node.orphans(), ", ")));
+  return fmt::format("{}", fmt::join(notes, "; "));
+}
+
+std::string value_of(const v1::Settings& settings, const google::protobuf::FieldDescriptor& field) {
+  const google::protobuf::Reflection& values = *v1::Settings::GetReflection();
+  if (field.type() == google::protobuf::FieldDescriptor::TYPE_STRING)
+    return values.GetString(settings, &field);
+  if (field.type() == google::protobuf::FieldDescriptor::TYPE_BOOL)
+    return fmt::to_string(values.GetBool(settings, &field));
+  return std::to_string(values.GetUInt32(settings, &field));
+}
+
 }  // namespace
 
 std::string as_text(const v1::VolumeList& volumes) {
@@ -169,9 +186,7 @@ std::string as_text(const v1::NodeList& nodes) {
     const std::string state = node.ready() ? "ready" : "down";
     rows.push_back({node.name(), node.draining() ? state + ",draining" : state, node.address(), node.zone(),
                     std::to_string(node.replica_count()), format_size(node.scheduled_bytes()),
-                    node.ready() ? format_size(node.free_bytes()) : "",
-                    node.orphans().empty() ? node.reason()
-                                           : fmt::format("orphans: {}", fmt::join(node.orphans(), ", "))});
+                    node.ready() ? format_size(node.free_bytes()) : "", note_on(node)});
   }
   return as_table(rows);
 }
@@ -193,12 +208,9 @@ std::string setting_name(const google::protobuf::FieldDescriptor& field) {
 
 std::string as_text(const v1::Settings& settings) {
   std::vector<Row> rows{{"NAME", "VALUE"}};
-  const google::protobuf::Reflection& values = *v1::Settings::GetReflection();
   for (int index = 0; index < v1::Settings::descriptor()->field_count(); ++index) {
     const google::protobuf::FieldDescriptor& field = *v1::Settings::descriptor()->field(index);
-    rows.push_back({setting_name(field), field.type() == google::protobuf::FieldDescriptor::TYPE_STRING
-                                             ? values.GetString(settings, &field)
-                                             : std::to_string(values.GetUInt32(settings, &field))});
+    rows.push_back({setting_name(field), value_of(settings, field)});
   }
   return as_table(rows);
 }
