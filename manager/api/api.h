@@ -32,6 +32,8 @@ std::vector<Route> backup_routes(const Api& api);
 std::vector<Route> image_routes(const Api& api);
 // Nodes, settings and health.
 std::vector<Route> cluster_routes(const Api& api);
+// Saving the records, and adopting replicas that have none.
+std::vector<Route> record_routes(const Api& api);
 // Jobs, events, data maps and metrics.
 std::vector<Route> status_routes(const Api& api);
 

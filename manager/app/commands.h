@@ -40,6 +40,7 @@ class Session {
 // Each adds its commands under `root`.
 void declare_daemon_commands(const Command& root, const Session& session);
 void declare_setup_commands(const Command& root);
+void declare_store_commands(const Command& root, const Session& session);
 void declare_doctor(const Command& root, const Session& session);
 void declare_volume_commands(const Command& root, const Session& session);
 void declare_transfer_commands(const Command& volume, const Session& session);

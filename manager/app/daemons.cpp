@@ -51,7 +51,8 @@ class Manager {
 
   void serve_until(const ManagerOptions& options, const std::stop_token& stop) {
     std::vector<Route> routes = page_routes();
-    for (const auto routes_of : {volume_routes, snapshot_routes, backup_routes, image_routes, cluster_routes, status_routes})
+    for (const auto routes_of : {volume_routes, snapshot_routes, backup_routes, image_routes, cluster_routes,
+                                 record_routes, status_routes})
       std::ranges::move(routes_of(*api_), std::back_inserter(routes));
     for (Route& route : routes) {
       // The rest must answer while the store is down.

@@ -14,6 +14,7 @@ int main(int argc, char** argv) {
   drover::declare_image_commands(root, session);
   drover::declare_cluster_commands(root, session);
   drover::declare_setup_commands(root);
+  drover::declare_store_commands(root, session);
   drover::declare_doctor(root, session);
   return program.run(argc, argv);
 }

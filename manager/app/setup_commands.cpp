@@ -2,8 +2,6 @@
 
 #include "manager/app/certificates.h"
 #include "manager/app/commands.h"
-#include "manager/model/store_move.h"
-#include "manager/store/open_store.h"
 #include "sparse/cli/terminal.h"
 
 namespace drover {
@@ -37,33 +35,8 @@ void declare_certs(const Command& root) {
   });
 }
 
-void declare_store(const Command& root) {
-  struct Flags {
-    std::string from;
-    std::string to;
-    std::string tls_folder;
-  };
-  const auto flags = std::make_shared<Flags>();
-  const Command command = root.subcommand("store", "Work on the manager's store while no manager runs")
-                              .subcommand("move", "Move a store's records into an empty one");
-  command.text("--from", "STORE", flags->from, "No manager starts on it afterwards").required();
-  command.text("--to", "STORE", flags->to, kStoreForms).required();
-  command.text("--store-tls-dir", "DIR", flags->tls_folder, kStoreTlsHelp);
-  command.examples(
-      {"drover store move --from sqlite:data/manager.db --to etcd://etcd-1:2379,etcd-2:2379,etcd-3:2379"});
-  command.runs([flags](const std::stop_token& /*stop*/) -> Result<void> {
-    const auto from = TRY(open_store(flags->from, flags->tls_folder).while_doing("--from"));
-    const auto to = TRY(open_store(flags->to, flags->tls_folder).while_doing("--to"));
-    print_to(stdout, "moved {} records\n", TRY(move_records(*from, *to)));
-    return {};
-  });
-}
-
 }  // namespace
 
-void declare_setup_commands(const Command& root) {
-  declare_certs(root);
-  declare_store(root);
-}
+void declare_setup_commands(const Command& root) { declare_certs(root); }
 
 }  // namespace drover

@@ -10,7 +10,6 @@ namespace drover {
 namespace {
 
 constexpr const char* kSettingsKey = "settings";
-constexpr const char* kVolumePrefix = "volumes/";
 constexpr const char* kNodePrefix = "nodes/";
 constexpr const char* kImagePrefix = "images/";
 constexpr const char* kBackupPrefix = "backups/";
@@ -59,6 +58,13 @@ Result<void> decode_into(Records& records, const Record& record) {
   return decode_as<v1::Image>(records, kImagePrefix, record);
 }
 
+Result<void> decode_or_name(Records& records, const Record& record) {
+  const Result<void> decoded = decode_into(records, record);
+  if (decoded) return {};
+  return fail(ErrorCode::kCorrupt, "the record {} is damaged: {}", printable(record.key),
+              decoded.error().message());
+}
+
 // Drops the changes that change nothing.
 template <class T>
 void encode(const Table<T>& table, const char* prefix, std::map<std::string, std::optional<T>>& changes,
@@ -97,6 +103,11 @@ Records with_changes(Records records, Changes changes, Revision revision) {
 
 }  // namespace
 
+Result<void> check_record(const Record& record) {
+  Records unused;
+  return decode_or_name(unused, record);
+}
+
 Result<std::unique_ptr<ClusterState>> ClusterState::open(Store& store) {
   auto state = std::make_unique<ClusterState>(store);
   TRY(state->reload());
@@ -131,9 +142,7 @@ Result<void> ClusterState::apply(Records records, const std::vector<Record>& cha
     records.revision = record.version;
   }
   for (const Record& record : changed) {
-    if (record.version <= known) continue;
-    if (const auto decoded = decode_into(records, record); !decoded)
-      return fail(ErrorCode::kCorrupt, "the record {} is damaged: {}", record.key, decoded.error().message());
+    if (record.version > known) TRY(decode_or_name(records, record));
   }
   publish(std::move(records));
   return {};

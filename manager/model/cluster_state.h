@@ -10,6 +10,9 @@
 
 namespace drover {
 
+// Fails if a manager could not read it.
+Result<void> check_record(const Record& record);
+
 // The store's records in memory, and the one way to change them. Safe from any thread.
 //
 // Every transaction is conditional on no other having come between, so a rule that spans records, such as "a

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "manager/model/cluster_state.h"
+#include "manager/model/json.h"
 #include "sparse/base/random.h"
 #include "sparse/base/text.h"
 
@@ -11,6 +13,7 @@ namespace {
 // Each is followed by the same token in both stores.
 constexpr std::string_view kArriving = "arriving ";
 constexpr std::string_view kMoved = "moved ";
+constexpr const char* kRestoring = "restoring";
 
 Record format_in(const Listing& listing) {
   const auto found = std::ranges::find(listing.records, kFormatKey, &Record::key);
@@ -42,6 +45,13 @@ Result<void> write_all(Store& store, const std::map<std::string, std::optional<s
   return {};
 }
 
+Result<std::string> marked_as_restored(const std::string& record) {
+  v1::Volume volume;
+  TRY(from_json(record, volume, UnknownFields::kRefuse));
+  volume.mutable_bookkeeping()->set_restored(true);
+  return to_json(volume);
+}
+
 }  // namespace
 
 Result<void> check_format(const std::string& value) {
@@ -50,6 +60,9 @@ Result<void> check_format(const std::string& value) {
     return fail(ErrorCode::kRefused, "the store's records have been moved to another store");
   if (value.starts_with(kArriving))
     return fail(ErrorCode::kRefused, "a move into the store has not finished; run `drover store move` again");
+  if (value == kRestoring)
+    return fail(ErrorCode::kRefused,
+                "a restore into the store has not finished; run `drover store restore` again");
   return fail(ErrorCode::kUnsupported, "the store's records have format {}, which needs a newer Drover",
               quote(value));
 }
@@ -83,6 +96,37 @@ Result<std::size_t> move_records(Store& from, Store& to) {
   }
   TRY(set_format(to, theirs, kFormat));
   return source.records.size() - 1;
+}
+
+Result<RecordCopy> copy_records(Store& store) {
+  RecordCopy records{{kFormatKey, kFormat}};
+  for (Listing listing = TRY(store.list("")); Record & record : listing.records) {
+    if (record.key != kLeaderKey && record.value) records[record.key] = std::move(*record.value);
+  }
+  return records;
+}
+
+Result<void> restore_records(RecordCopy records, Store& to) {
+  TRY(check_format(records[kFormatKey]));
+  const Listing target = TRY(to.list(""));
+  if (std::ranges::count(target.records, kLeaderKey, &Record::key) > 0)
+    return fail(ErrorCode::kRefused, "a manager is running on the store; stop it first");
+  Record format = format_in(target);
+  if (!target.records.empty() && format.value != kRestoring)
+    return fail(ErrorCode::kRefused,
+                "the store is not empty; restore into a new one, and keep this one until that works");
+
+  std::map<std::string, std::optional<std::string>> writes;
+  for (const Record& record : target.records) writes[record.key] = std::nullopt;
+  for (auto& [key, value] : records) {
+    TRY(check_record({key, value}));
+    writes[key] = key.starts_with(kVolumePrefix) ? TRY(marked_as_restored(value)) : std::move(value);
+  }
+  writes.erase(kFormatKey);
+  writes.erase(kLeaderKey);
+  TRY(set_format(to, format, kRestoring));
+  TRY(write_all(to, writes, format.version));
+  return set_format(to, format, kFormat);
 }
 
 }  // namespace drover
