@@ -44,6 +44,7 @@ void declare_store_commands(const Command& root, const Session& session);
 void declare_doctor(const Command& root, const Session& session);
 void declare_volume_commands(const Command& root, const Session& session);
 void declare_transfer_commands(const Command& volume, const Session& session);
+void declare_adopt_command(const Command& volume, const Session& session);
 void declare_snapshot_commands(const Command& root, const Session& session);
 void declare_backup_commands(const Command& root, const Session& session);
 void declare_image_commands(const Command& root, const Session& session);

@@ -246,6 +246,7 @@ void declare_volume_commands(const Command& root, const Session& session) {
   add_name(command, "--snapshot", flags->snapshot,
            "The deleted volume of that name which keeps this snapshot");
   declare_transfer_commands(volume, session);
+  declare_adopt_command(volume, session);
 }
 
 }  // namespace drover
