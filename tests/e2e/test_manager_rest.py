@@ -70,6 +70,8 @@ def test_the_openapi_description_is_true_of_every_operation(cluster):
     assert call(200, "GET", "/v1/backups") == call(200, "GET", "/v1/volumes/vol/backups")
     call(409, "POST", "/v1/volumes/vol/backups/one/recover", {"lazy": True})
     call(409, "POST", "/v1/volumes/vol/backups/one/cancel", {})
+    call(200, "POST", "/v1/volumes/vol/backups/one/verify", {})
+    wait_until(lambda: call(200, "GET", "/v1/volumes/vol/backups/one")["verification"]["state"] == "completed")
     call(200, "DELETE", "/v1/volumes/vol/backups/one")
     call(200, "POST", "/v1/volumes/vol/detach", {})
     call(200, "DELETE", "/v1/volumes/vol/snapshots/snap")
@@ -80,6 +82,9 @@ def test_the_openapi_description_is_true_of_every_operation(cluster):
     call(200, "DELETE", "/v1/images/base")
     node = call(200, "GET", "/v1/nodes")["items"][0]
     call(200, "POST", "/v1/nodes", {key: node[key] for key in ("name", "address", "diskId")})
+    assert call(200, "POST", "/v1/nodes/node-1/accept-disk", {})["ready"]
+    assert "nodes/node-1" in call(200, "GET", "/v1/store")["records"]
+    call(404, "POST", "/v1/volumes/absent/adopt", {"numberOfReplicas": 1})
     call(200, "PATCH", "/v1/nodes/node-1", {"draining": True})
     assert call(200, "GET", "/v1/nodes/node-1")["draining"]
     call(200, "DELETE", "/v1/nodes/absent")
