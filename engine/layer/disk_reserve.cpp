@@ -47,10 +47,11 @@ Result<DiskReserve::Claim> DiskReserve::claim(std::uint64_t bytes) {
   const std::scoped_lock lock{mutex_};
   if (bytes > credit_bytes_ || now >= credit_expiry_) {
     const std::uint64_t available = available_bytes();
-    const std::uint64_t unclaimed = available - std::min(available, claimed_bytes_);
-    credit_bytes_ = unclaimed / kCreditShares;
+    // Writes that are under way count against the share, since they may yet be held up for long.
+    const std::uint64_t share = available / kCreditShares;
+    credit_bytes_ = share - std::min(share, claimed_bytes_);
     credit_expiry_ = now + kCreditLifetime;
-    if (bytes > unclaimed) return exhausted();
+    if (claimed_bytes_ + bytes > available) return exhausted();
     claim.is_tight_ = bytes > credit_bytes_;
   }
   credit_bytes_ -= std::min(credit_bytes_, bytes);
