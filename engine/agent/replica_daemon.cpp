@@ -7,6 +7,7 @@
 #include "sparse/base/fd.h"
 #include "sparse/base/log.h"
 #include "sparse/base/size.h"
+#include "sparse/disk/descriptors.h"
 #include "sparse/net/port_check.h"
 
 namespace drover {
@@ -14,9 +15,12 @@ namespace {
 
 // How many requests can wait for the disk at once.
 constexpr std::size_t kIoThreads = 16;
+// A node agent kills a process that takes 15 s to stop.
+constexpr Duration kLastReclaimLimit = std::chrono::seconds{10};
 
 struct Services {
-  Services(Replica& replica, const HostPort& address) : host{replica}, agent{host, address} {}
+  Services(Replica& replica, const ReplicaDaemonOptions& options)
+      : host{replica}, agent{host, options.listen, options.reclaim_interval} {}
   Services(const Services&) = delete;
   Services& operator=(const Services&) = delete;
   // The servers wait for their requests, some of which may be waiting for a lazy clone's source.
@@ -34,14 +38,14 @@ class RunningDaemon final : public ReplicaDaemon {
  public:
   explicit RunningDaemon(std::unique_ptr<Replica> replica) : replica_{std::move(replica)} {}
 
-  Result<void> serve(Listener nbd_listener, const HostPort& address) {
-    services_ = std::make_unique<Services>(*replica_, address);
+  Result<void> serve(Listener nbd_listener, const ReplicaDaemonOptions& options) {
+    services_ = std::make_unique<Services>(*replica_, options);
     const auto open = [&host = services_->host, &workers = services_->workers](const std::string& name) {
       return open_replica_device(host, workers, name);
     };
     services_->nbd_server = start_nbd_server(std::move(nbd_listener), {.open = open});
     // Last, so that an open control port means a ready replica.
-    services_->rpc_server = TRY(serve_replica(address, services_->host, services_->agent));
+    services_->rpc_server = TRY(serve_replica(options.listen, services_->host, services_->agent));
     return {};
   }
 
@@ -49,6 +53,12 @@ class RunningDaemon final : public ReplicaDaemon {
 
   Result<void> close() override {
     services_.reset();
+    // A volume may stay detached for long.
+    replica_->abort_snapshot();
+    if (replica_->flush()) {
+      const Clock::time_point deadline = Clock::now() + kLastReclaimLimit;
+      log_if_failed(replica_->reclaim([deadline] { return Clock::now() < deadline; }));
+    }
     return replica_->close();
   }
 
@@ -72,7 +82,7 @@ Result<std::unique_ptr<ReplicaDaemon>> ReplicaDaemon::start(FileSystem& fs,
   Listener nbd_listener = TRY(Listener::on_tcp(options.listen.with_port_offset(kReplicaNbdPortOffset)));
   auto daemon =
       std::make_unique<RunningDaemon>(TRY(Replica::open(fs, options.directory, options.replica, stop)));
-  TRY(daemon->serve(std::move(nbd_listener), options.listen));
+  TRY(daemon->serve(std::move(nbd_listener), options));
   return daemon;
 }
 
@@ -84,9 +94,15 @@ Result<void> run_replica_daemon(const ReplicaDaemonOptions& options, const std::
   if (options.volume.empty()) set_log_subject_of_process({daemon->replica().catalog().volume.volume_name});
   log_info("the replica {}, of {}, is listening on {}", options.directory,
            format_size(daemon->replica().size()), options.listen.text());
-  TRY(options.on_ready());
-  wait_for_stop(stop);
-  return daemon->close().while_doing("close the replica " + options.directory);
+  keep_spare_descriptors();
+  TRY(options.ready_file.create());
+  // A supervisor learns of lost files from the exit. Without one, the volume can still be read and saved.
+  Result<void> served = options.ready_file.watch(stop, [&]() -> Result<void> {
+    if (daemon->replica().check_files() || options.ready_file.path.empty()) return {};
+    return daemon->replica().check_sound();
+  });
+  Result<void> closed = daemon->close().while_doing("close the replica " + options.directory);
+  return served ? closed : served;
 }
 
 }  // namespace drover

@@ -2,6 +2,7 @@
 
 #include <stop_token>
 
+#include "engine/process/ready_file.h"
 #include "engine/replica/replica.h"
 #include "sparse/net/address.h"
 
@@ -12,9 +13,11 @@ struct ReplicaDaemonOptions {
   HostPort listen{"127.0.0.1", 9502};
   ReplicaOptions replica;
   bool insecure = false;
-  std::function<Result<void>()> on_ready = [] { return Result<void>{}; };
+  ReadyFile ready_file;
   // For the log, until a controller has told it.
   std::string volume;
+  // Between two looks for blocks of removed layers that the head has covered.
+  Duration reclaim_interval = std::chrono::seconds{1};
 };
 
 // A replica and its sync agent, served until this is destroyed.

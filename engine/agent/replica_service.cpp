@@ -15,6 +15,9 @@ using google::protobuf::Empty;
 using grpc::ServerContext;
 using grpc::Status;
 
+// What is left after that waits for a purge.
+constexpr Duration kReclaimLimitBeforeSnapshot = std::chrono::seconds{1};
+
 class Handlers {
  public:
   Handlers(ReplicaHost& of, SyncAgent& with) : host{of}, agent{with}, replica{of.replica()} {}
@@ -57,7 +60,9 @@ class ReplicaService final : public v1::ReplicaService::Service, Handlers {
   }
   Status ReplicaAttach(ServerContext*, const v1::ReplicaAttachRequest* request,
                        v1::ReplicaInfo* reply) override {
-    return to_status(host.attach(*request), reply);
+    Result<v1::ReplicaInfo> attached = host.attach(*request);
+    if (attached) agent.reclaimer.resume();  // Any rebuild has ended with its controller.
+    return to_status(std::move(attached), reply);
   }
   Status MembershipSet(ServerContext*, const v1::MembershipSetRequest* request, Empty*) override {
     return to_status(host.set_membership(*request));
@@ -69,8 +74,10 @@ class ReplicaService final : public v1::ReplicaService::Service, Handlers {
     return attached(request->attachment(), [&] { return replica.expand(request->size()); });
   }
   Status SnapshotPrepare(ServerContext*, const v1::SnapshotPrepareRequest* request, Empty*) override {
-    return attached(request->attachment(),
-                    [&] { return replica.prepare_snapshot(from_message(request->snapshot())); });
+    return attached(request->attachment(), [&] {
+      agent.reclaimer.catch_up(kReclaimLimitBeforeSnapshot);
+      return replica.prepare_snapshot(from_message(request->snapshot()));
+    });
   }
   Status SnapshotCommit(ServerContext*, const v1::SnapshotCommitRequest* request, Empty*) override {
     return attached(request->attachment(),
@@ -140,11 +147,18 @@ class SyncAgentService final : public v1::SyncAgentService::Service, Handlers {
   }
 
   Status SnapshotPurge(ServerContext*, const v1::Attachment* request, Empty*) override {
-    return attached(*request, [&] { agent.purger.start(); });
+    return attached(*request, [&] {
+      agent.reclaimer.resume();
+      agent.purger.start();
+    });
   }
   Status SnapshotPurgeStop(ServerContext* context, const v1::Attachment* request, Empty*) override {
-    return to_status(host.as_attached(*request, CallerWatch{*context}.token(),
-                                      std::bind_front(&Purger::wind_up, &agent.purger)));
+    // Every release's controller calls this before a rebuild, and SnapshotPurge after it.
+    const auto hold_layers_still = [&](const std::stop_token& stop) {
+      agent.reclaimer.suspend();
+      return agent.purger.wind_up(stop);
+    };
+    return to_status(host.as_attached(*request, CallerWatch{*context}.token(), hold_layers_still));
   }
   Status SnapshotPurgeStatus(ServerContext*, const v1::Attachment* request, v1::JobStatus* reply) override {
     return attached(*request, [&] { return agent.purger.status(); }, reply);

@@ -7,13 +7,14 @@
 #include "engine/agent/hasher.h"
 #include "engine/agent/purger.h"
 #include "engine/agent/rebuild_target.h"
+#include "engine/agent/reclaimer.h"
 
 namespace drover {
 
 // Everything that works on a replica's snapshots beside its I/O.
 struct SyncAgent {
   // `address` is the replica's own; receivers listen on the ports after it.
-  SyncAgent(ReplicaHost& host, const HostPort& address)
+  SyncAgent(ReplicaHost& host, const HostPort& address, Duration reclaim_interval)
       : checksummer{host.replica()},
         purger{host.replica(), checksummer, counters},
         flattener{host.replica(), checksummer, purger, counters, address},
@@ -21,7 +22,8 @@ struct SyncAgent {
         exports{host, checksummer},
         backups{host, checksummer, counters},
         clone{host.replica(), counters, address},
-        rebuild{host.replica(), counters, address} {}
+        rebuild{host.replica(), counters, address},
+        reclaimer{host.replica(), reclaim_interval} {}
 
   ReplicaCounters counters;
   Checksummer checksummer;
@@ -32,6 +34,7 @@ struct SyncAgent {
   Backups backups;
   CloneTarget clone;
   RebuildTarget rebuild;
+  Reclaimer reclaimer;
 };
 
 }  // namespace drover

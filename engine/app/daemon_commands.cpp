@@ -10,16 +10,9 @@
 namespace drover {
 namespace {
 
-void add_ready_file(const Command& command, std::function<Result<void>()>& on_ready) {
-  const auto parse = [&on_ready](const std::string& path) -> Result<void> {
-    on_ready = [path]() -> Result<void> {
-      TRY(real_file_system().remove(path));
-      TRY(real_file_system().open(path, OpenMode::kCreate));
-      return {};
-    };
-    return {};
-  };
-  command.value("--ready-file", "FILE", parse, "Make this file once the process serves");
+void add_ready_file(const Command& command, ReadyFile& file) {
+  command.text("--ready-file", "FILE", file.path,
+               "Make this file once the process serves, and exit if it goes");
 }
 
 void declare_replica(const Command& root) {
@@ -36,7 +29,7 @@ void declare_replica(const Command& root) {
   };
   command.value("--reserve", "SIZE", set_reserve, "Refuse new data that would leave the disk less than this");
   command.text("--volume", "NAME", options->volume, "For the log, until a controller has told it");
-  add_ready_file(command, options->on_ready);
+  add_ready_file(command, options->ready_file);
   command.insecure(options->insecure);
   command.examples({"drover-engine replica vol-dir --listen 127.0.0.1:9510 --size 10GiB"});
   command.runs([options](const std::stop_token& stop) { return run_replica_daemon(*options, stop); });
@@ -60,7 +53,7 @@ void add_serving_flags(const Command& command, ServingOptions& options, std::str
   command.seconds("--source-wait", source_wait,
                   "How long a read waits for a lazy or shallow volume's source");
   command.text("--instance", "NAME", options.instance, "Refuse calls that are meant for another instance");
-  add_ready_file(command, options.on_ready);
+  add_ready_file(command, options.ready_file);
   command.insecure(options.insecure);
 }
 
@@ -82,7 +75,7 @@ void declare_reader(const Command& root) {
 struct TunnelOptions {
   HostPort server;
   std::string socket;
-  std::function<Result<void>()> on_ready = [] { return Result<void>{}; };
+  ReadyFile ready_file;
 };
 
 Result<void> run_tunnel(const TunnelOptions& options, const std::stop_token& stop) {
@@ -91,7 +84,7 @@ Result<void> run_tunnel(const TunnelOptions& options, const std::stop_token& sto
   if (!has_tls()) return fail(ErrorCode::kInvalid, "a tunnel needs --tls-dir");
   ::umask(S_IRWXG | S_IRWXO);  // Whoever can open the socket acts in this process's name.
   const NbdTunnel tunnel{TRY(Listener::on_unix_path(options.socket)), options.server};
-  TRY(options.on_ready());
+  TRY(options.ready_file.create());
   for (const Clock::time_point deadline = Clock::now() + kFirstClientPatience;
        !tunnel.is_spent() && sleep_until(Clock::now() + kLookInterval, stop);) {
     if (!tunnel.has_been_used() && Clock::now() > deadline)
@@ -106,7 +99,7 @@ void declare_tunnel(const Command& root) {
       root.subcommand("tunnel", "Lead NBD clients without TLS to a server with it, until the last has left");
   command.address("SERVER", options->server, "The volume's NBD address").required();
   command.text("--socket", "PATH", options->socket, "Where the clients connect").required();
-  add_ready_file(command, options->on_ready);
+  command.text("--ready-file", "FILE", options->ready_file.path, "Make this file once the process serves");
   command.examples({"drover-engine --tls-dir certs/admin tunnel node-1:10801 --socket db.sock"});
   command.runs([options](const std::stop_token& stop) { return run_tunnel(*options, stop); });
 }

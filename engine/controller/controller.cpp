@@ -15,7 +15,7 @@ constexpr Duration kStartRetryPause = std::chrono::milliseconds{50};
 // An idle volume can wait this long to drop a replica, so stopping all its processes at once leaves none
 // stale.
 constexpr int kIdleTicksBeforeDrop = 4;
-constexpr int kTicksBetweenDamageChecks = 20;
+constexpr int kTicksBetweenMemberChecks = 20;
 
 }  // namespace
 
@@ -135,7 +135,7 @@ void Controller::tend(const std::stop_token& stop) {
   std::string reported;
   int ticks_with_loss = 0;
   for (int tick = 1; sleep_until(Clock::now() + kTendInterval, stop);
-       tick = tick % kTicksBetweenDamageChecks + 1) {
+       tick = tick % kTicksBetweenMemberChecks + 1) {
     replicas_.close_unused_links();
     const auto roster = replicas_.roster();
     ticks_with_loss = roster->has_lost_link() ? ticks_with_loss + 1 : 0;
@@ -145,7 +145,7 @@ void Controller::tend(const std::stop_token& stop) {
     if (std::exchange(reported, problem) != problem && !healthy) log_warning("{}", problem);
     if (!healthy) continue;
     if (const std::unique_lock lock{turn_mutex_, std::try_to_lock}) log_if_failed(rest_if_idle());
-    if (tick == kTicksBetweenDamageChecks) scrub_if_damaged();
+    if (tick == kTicksBetweenMemberChecks) check_members();
   }
 }
 

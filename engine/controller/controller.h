@@ -117,7 +117,8 @@ class Controller {
   void abort_snapshot();
 
   Result<v1::ScrubReport> scrub_member(const ReplicaLink& member, const std::stop_token& stop);
-  void scrub_if_damaged();
+  // Drops those that have failed, and scrubs one that has seen damage.
+  void check_members();
   Result<std::vector<Outcome<std::string>>> digests_of(const std::string& snapshot,
                                                        const std::stop_token& stop);
   Result<void> compare_members(v1::ScrubReportByReplica& reports, const std::stop_token& stop);

@@ -126,11 +126,16 @@ Result<void> Controller::compare_members(v1::ScrubReportByReplica& reports, cons
   return {};
 }
 
-void Controller::scrub_if_damaged() {
-  if (scrub_ && scrub_->is_running()) return;
+void Controller::check_members() {
   for (const auto roster = replicas_.roster(); const Link& member : roster->members) {
     const auto info = member->client(closing_.get_token()).get();
-    if (!info || !info->damage_seen()) continue;
+    if (!info) continue;
+    // Otherwise only the next write would show it. An only member can still be read.
+    if (!info->failure().empty() && replicas_.roster()->members.size() > 1) {
+      log_if_failed(replicas_.drop({{member, Error{ErrorCode::kIo, info->failure()}}}));
+      continue;
+    }
+    if (!info->damage_seen() || (scrub_ && scrub_->is_running())) continue;
     log_warning("the replica {} has found damage; scrubbing it", member->url());
     scrub_ = std::make_unique<Job>([this, member](Job& /*job*/, const std::stop_token& stop) -> Result<void> {
       const LogScope scope{{.job = "scrub"}};
@@ -139,7 +144,6 @@ void Controller::scrub_if_damaged() {
                   report.repaired_blocks(), report.damaged_blocks());
       return {};
     });
-    return;
   }
 }
 

@@ -27,6 +27,7 @@ Result<void> run_controller_daemon(const ControllerDaemonOptions& options, const
   auto started = Controller::start(options.controller, stop);
   if (stop.stop_requested()) return {};
   const std::unique_ptr<Controller> controller = TRY(std::move(started));
+  Result<void> served;
   {
     Frontend frontend{{name, std::bind_front(&Controller::open_device, controller.get())},
                       std::move(door),
@@ -34,12 +35,12 @@ Result<void> run_controller_daemon(const ControllerDaemonOptions& options, const
     // Last, so that an open control port means a ready volume.
     const auto rpc_server = TRY(serve_controller(options.listen, *controller, frontend, options.instance));
     log_info("the controller of {} is listening on {}", name, options.listen.text());
-    TRY(options.on_ready());
-    wait_for_stop(stop);
+    TRY(options.ready_file.create());
+    served = options.ready_file.watch(stop);
   }
   // The next start makes up for it.
   log_if_failed(controller->close().while_doing("record a clean stop"));
-  return {};
+  return served;
 }
 
 }  // namespace drover

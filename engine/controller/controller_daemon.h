@@ -5,6 +5,7 @@
 
 #include "engine/controller/controller.h"
 #include "engine/controller/frontend.h"
+#include "engine/process/ready_file.h"
 
 namespace drover {
 
@@ -15,7 +16,7 @@ struct ServingOptions {
   bool insecure = false;
   // A call that names another instance is refused.
   std::string instance;
-  std::function<Result<void>()> on_ready = [] { return Result<void>{}; };
+  ReadyFile ready_file;
 };
 
 struct ControllerDaemonOptions : ServingOptions {

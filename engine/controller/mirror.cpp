@@ -5,6 +5,20 @@
 
 namespace drover {
 
+namespace {
+
+// The guest's request waits meanwhile.
+constexpr Duration kCauseTimeout = std::chrono::milliseconds{500};
+
+// NBD carries only an error's number. A replica that has failed for good can say why.
+void add_cause(Outcome<>& outcome) {
+  if (outcome.result || outcome.result.error().code() != ErrorCode::kIo) return;
+  const Result<v1::ReplicaInfo> info = outcome.link->client().get(kCauseTimeout);
+  if (info && !info->failure().empty()) outcome.result = Error{ErrorCode::kIo, info->failure()};
+}
+
+}  // namespace
+
 struct Mirror::Task {
   BlockRequest request;
   Completion done;
@@ -124,6 +138,7 @@ Result<void> Mirror::settle(Task& task, bool widens) {
     }
   }
   if (!std::ranges::all_of(task.outcomes, has_made_it)) {
+    std::ranges::for_each(task.outcomes, add_cause);
     TRY(replicas_.settle(task.outcomes, request.changes_content() ? ReplicaSet::Effect::kChangesContent
                                                                   : ReplicaSet::Effect::kNone));
   }

@@ -28,6 +28,17 @@ struct Extent {
 
 void apply_extent(BlockMap& map, Extent extent);
 
+// The extent or gap with which `range` begins.
+template <class Value>
+std::pair<Range, std::optional<Value>> first_piece(const RangeMap<Value>& map, Range range) {
+  std::pair<Range, std::optional<Value>> first;
+  map.tile(range, [&first](Range piece, std::optional<Value> value) {
+    first = {piece, value};
+    return false;
+  });
+  return first;
+}
+
 // Longhorn's rule: whatever is allocated is data.
 Result<BlockMap> derive_block_map(File& file, std::uint64_t layer_size, Reserved reserved);
 

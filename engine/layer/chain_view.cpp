@@ -9,29 +9,76 @@ ChainView ChainView::with_layer(const Layer& layer) const {
   stacked.backing_ = backing_;
   stacked.backing_end_ = backing_end_;
   stacked.size_ = layer.size;
-  stacked.runs_.reserve(runs_.size() + layer.map.size());
+  stacked.layers_ = layers_;
+  stacked.layers_.push_back(layer.file.get());
+  const auto ours = settled_runs();
+  std::vector<Run> runs;
+  runs.reserve(ours->size() + layer.map.size());
 
   // Both lists are sorted, so one pass merges them.
-  auto below = runs_.begin();
+  auto below = ours->begin();
   layer.map.tile(Range{0, layer.size}.blocks_touched(), [&](Range range, std::optional<BlockState> state) {
     if (state) {
-      stacked.runs_.push_back({range, state == BlockState::kData ? layer.file.get() : nullptr});
+      runs.push_back({range, state == BlockState::kData ? layer.file.get() : nullptr});
       return true;
     }
-    while (below != runs_.end() && below->range.end <= range.begin) ++below;
-    for (auto run = below; run != runs_.end() && run->range.begin < range.end; ++run) {
-      stacked.runs_.push_back({run->range.clipped_to(range), run->file});
+    while (below != ours->end() && below->range.end <= range.begin) ++below;
+    for (auto run = below; run != ours->end() && run->range.begin < range.end; ++run) {
+      runs.push_back({run->range.clipped_to(range), run->file});
     }
     return true;
   });
   // A clone may be shorter than the backing file. What it hides must not pass for what was never written.
   if (const Range tail{round_up(layer.size, kBlockBytes), backing_end_}; !tail.empty())
-    stacked.runs_.push_back({tail, nullptr});
+    runs.push_back({tail, nullptr});
+  stacked.runs_ = std::make_shared<const std::vector<Run>>(std::move(runs));
   return stacked;
+}
+
+std::shared_ptr<const std::vector<ChainView::Run>> ChainView::settled_runs() const {
+  if (moved_.end == 0 || runs_->empty()) return runs_;
+  std::vector<Run> runs;
+  runs.reserve(runs_->size() + 1);
+  tile({0, runs_->back().range.end}, [&runs](const Piece& piece) {
+    if (piece.state != BlockState::kAbsent) runs.push_back({piece.range, piece.file});
+    return true;
+  });
+  return std::make_shared<const std::vector<Run>>(std::move(runs));
+}
+
+ChainView ChainView::with_blocks_moved(std::size_t from, std::size_t to, std::uint64_t end) const {
+  CHECK(from < layers_.size() && to < layers_.size());
+  ChainView view = *this;
+  view.moved_ = {layers_[from], layers_[to], end};
+  if (moved_.from != layers_[from] || moved_.to != layers_[to] || moved_.end > end)
+    view.runs_ = settled_runs();
+  return view;
+}
+
+ChainView ChainView::with_layers_merged(std::size_t lower, const Layer& merged) const {
+  CHECK(lower + 1 < layers_.size());
+  std::vector<Run> runs = *runs_;
+  ChainView view = *this;
+  // A move between the two ends here. Any other must be applied while its files are still there.
+  const auto is_merged = [&](const File* file) {
+    return file == layers_[lower] || file == layers_[lower + 1];
+  };
+  if (moved_.end > 0 && !(is_merged(moved_.from) && is_merged(moved_.to))) runs = *settled_runs();
+  for (Run& run : runs) {
+    if (is_merged(run.file)) run.file = merged.file.get();
+  }
+  view.runs_ = std::make_shared<const std::vector<Run>>(std::move(runs));
+  view.moved_ = {};
+  std::erase_if(view.files_, [&](const auto& held) { return is_merged(held.first); });
+  view.files_[merged.file.get()] = {merged.file, merged.sums, false};
+  std::erase(view.layers_, layers_[lower + 1]);
+  view.layers_[lower] = merged.file.get();
+  return view;
 }
 
 ChainView ChainView::of_backing(const Layer& backing) {
   ChainView view = ChainView{}.with_layer(backing);
+  view.layers_.clear();
   view.backing_ = backing.file.get();
   view.backing_end_ = round_up(backing.size, kBlockBytes);
   return view;

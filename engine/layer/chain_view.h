@@ -23,6 +23,11 @@ class ChainView {
  public:
   // This view with `layer` on top. Nothing below shows past the layer's end.
   ChainView with_layer(const Layer& layer) const;
+  // The next two follow a merge without reading the maps again. Layers count from the root, without a backing
+  // file. In the first, what the layer `from` showed before `end` comes from `to`; it copies no extents.
+  ChainView with_blocks_moved(std::size_t from, std::size_t to, std::uint64_t end) const;
+  // The files of `merged` take the place of those of `lower` and its child.
+  ChainView with_layers_merged(std::size_t lower, const Layer& merged) const;
   // Starts a view from a backing file.
   static ChainView of_backing(const Layer& backing);
 
@@ -38,14 +43,16 @@ class ChainView {
   template <class Visitor>
   bool tile(Range range, Visitor visitor) const {
     auto run =
-        std::ranges::upper_bound(runs_, range.begin, {}, [](const Run& each) { return each.range.end; });
+        std::ranges::upper_bound(*runs_, range.begin, {}, [](const Run& each) { return each.range.end; });
     while (!range.empty()) {
       Piece piece{range};
-      if (run != runs_.end() && run->range.begin <= range.begin) {
+      if (run != runs_->end() && run->range.begin <= range.begin) {
         piece = {run->range.clipped_to(range), run->file != nullptr ? BlockState::kData : BlockState::kZero,
                  run->file};
-        ++run;
-      } else if (run != runs_.end()) {
+        if (range.begin < moved_.end && piece.file == moved_.from)
+          piece = {piece.range.clipped_to({0, moved_.end}), BlockState::kData, moved_.to};
+        if (piece.range.end == run->range.end) ++run;
+      } else if (run != runs_->end()) {
         piece.range.end = std::min(range.end, run->range.begin);
       }
       if (!visitor(piece)) return false;
@@ -66,7 +73,19 @@ class ChainView {
     bool is_foreign;
   };
 
-  std::vector<Run> runs_;
+  // Runs of the file `from` are read from `to` before `end`.
+  struct Move {
+    File* from = nullptr;
+    File* to = nullptr;
+    std::uint64_t end = 0;
+  };
+
+  // With moved_ applied.
+  std::shared_ptr<const std::vector<Run>> settled_runs() const;
+
+  std::shared_ptr<const std::vector<Run>> runs_ = std::make_shared<const std::vector<Run>>();
+  Move moved_;
+  std::vector<File*> layers_;
   std::map<const File*, Held> files_;
   const File* backing_ = nullptr;
   std::uint64_t backing_end_ = 0;

@@ -6,10 +6,6 @@
 namespace drover {
 namespace {
 
-// A step's record in a map must fit in the space reserve.
-constexpr std::size_t kExtentsPerStep = 4096;
-// Bounds the extra space that a merge takes, and the work that a crash undoes.
-constexpr std::uint64_t kBytesPerStep = 256 * kMiB;
 constexpr std::uint64_t kSmallestBatchBytes = 16 * kKiB;
 
 Result<void> record_and_flush(WritableLayer& layer, std::span<const Extent> extents, SpaceReserve& reserve) {
@@ -104,11 +100,13 @@ class Mover {
     std::vector<Range> ranges;
     ranges.reserve(copied_.size());
     for (const Extent& extent : copied_) ranges.push_back(extent.range);
-    TRY(context_.publish([&]() -> Result<void> {
+    const auto change = [&]() -> Result<void> {
       TRY(record_and_flush(keeper_, copied_, context_.reserve));
       return drop_from_map(donor_, ranges, context_.reserve);
-    }));
-    for (const Range range : ranges) TRY(donor_.file().discard(range));
+    };
+    TRY(context_.publish(change, ranges.back().end));
+    // The donor has nothing left between them.
+    TRY(donor_.file().discard({ranges.front().begin, ranges.back().end}));
     TRY(donor_.sums().discard_before(ranges.back().end));
     copied_.clear();
     step_bytes_ = 0;
@@ -143,8 +141,10 @@ Result<void> prune_layer(WritableLayer& layer, std::span<const Range> ranges, co
   while (!ranges.empty()) {
     if (context.stop.stop_requested()) return cancelled();
     const std::span<const Range> step = ranges.first(std::min(ranges.size(), kExtentsPerStep));
-    TRY(context.publish([&] { return drop_from_map(layer, step, context.reserve); }));
-    for (const Range range : step) TRY(layer.file().discard(range));
+    TRY(context.publish([&] { return drop_from_map(layer, step, context.reserve); }, 0));
+    // A hole splits an extent, for which the filesystem may need a block.
+    for (const Range range : step)
+      TRY(context.reserve.with_room([&] { return layer.file().discard(range); }));
     ranges = ranges.subspan(step.size());
   }
   return {};

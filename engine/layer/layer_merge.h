@@ -10,9 +10,15 @@
 // can stop, or crash, anywhere.
 namespace drover {
 
+// A step's record in a map must fit in the space reserve.
+inline constexpr std::size_t kExtentsPerStep = 4096;
+// Bounds the extra space that a merge takes, and the work that a crash undoes.
+inline constexpr std::uint64_t kBytesPerStep = 256 * kMiB;
+
 struct MergeContext {
-  // Runs a change of the layers' maps, and returns once no reader goes by the old ones. It may refuse.
-  std::function<Result<void>(const std::function<Result<void>()>& change)> publish;
+  // Runs a change of the layers' maps, and returns once no reader goes by the old ones. It may refuse. After
+  // the change, all that the donor had before `moved_end` is the keeper's; a prune passes zero.
+  std::function<Result<void>(const std::function<Result<void>()>& change, std::uint64_t moved_end)> publish;
   SpaceReserve& reserve;
   const DiskReserve& disk_reserve;
   std::stop_token stop;

@@ -65,6 +65,26 @@ bool LiveChain::read_with(Reader reader, std::uint64_t offset, MutableBytes into
 
 Result<void> LiveChain::read(std::uint64_t offset, MutableBytes into) const {
   TRY(check_bounds(offset, into.size()));
+  const std::uint64_t reclaims = reclaims_;
+  TRY(read_once(offset, into));
+  if (reclaims_ == reclaims) return {};
+  // The head only ever covers more, so this ends however often blocks are freed.
+  const Range range = Range::at(offset, into.size());
+  while (true) {
+    const std::uint64_t covered = bytes_in_head(range);
+    TRY(read_once(offset, into));
+    if (bytes_in_head(range) == covered) return {};
+  }
+}
+
+std::uint64_t LiveChain::bytes_in_head(Range range) const {
+  std::uint64_t bytes = 0;
+  for (const auto& [piece, state] : head_->extents(range))
+    bytes += state == BlockState::kAbsent ? 0 : piece.length();
+  return bytes;
+}
+
+Result<void> LiveChain::read_once(std::uint64_t offset, MutableBytes into) const {
   Result<void> outcome;
   read_with(
       [&outcome](File* file, std::uint64_t at, MutableBytes part) { return outcome = file->read(at, part); },
@@ -73,7 +93,9 @@ Result<void> LiveChain::read(std::uint64_t offset, MutableBytes into) const {
 }
 
 bool LiveChain::read_if_cached(std::uint64_t offset, MutableBytes into) const {
-  return check_bounds(offset, into.size()) && read_with(std::mem_fn(&File::read_if_cached), offset, into);
+  const std::uint64_t reclaims = reclaims_;
+  return check_bounds(offset, into.size()) && read_with(std::mem_fn(&File::read_if_cached), offset, into) &&
+         reclaims_ == reclaims;
 }
 
 Result<void> LiveChain::write(std::uint64_t offset, Bytes data) {

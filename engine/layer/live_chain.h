@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <cstdint>
 #include <memory>
 #include <vector>
@@ -24,6 +25,9 @@ class LiveChain {
   // Only while no other call is under way.
   void set_below(std::shared_ptr<const ChainView> below) { below_ = std::move(below); }
   WritableLayer& head() const { return *head_; }
+  // To be called before blocks below that the head covers are freed. Reads that are under way, and may have
+  // begun before the head covered them, then start over; so no pause is needed.
+  void note_reclaim() { ++reclaims_; }
 
   Result<void> read(std::uint64_t offset, MutableBytes into) const;
   // False if that would have to wait for the disk, or fail.
@@ -47,6 +51,9 @@ class LiveChain {
   void tile(Range range, Visitor visitor) const;
   template <class Reader>
   bool read_with(Reader reader, std::uint64_t offset, MutableBytes into) const;
+  Result<void> read_once(std::uint64_t offset, MutableBytes into) const;
+  std::uint64_t bytes_in_head(Range range) const;
+
   struct Writes;
   void plan_blocks(std::uint64_t offset, Bytes data, Writes& writes) const;
   Result<void> plan_inside_block(std::uint64_t offset, Bytes data, Writes& writes) const;
@@ -57,6 +64,7 @@ class LiveChain {
   const std::unique_ptr<WritableLayer> head_;
   // Keeps a block's bytes and its state in step, and two partial writes from each copying up the parent.
   RangeLocks changing_;
+  std::atomic<std::uint64_t> reclaims_ = 0;
 };
 
 }  // namespace drover

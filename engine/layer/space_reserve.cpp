@@ -1,5 +1,7 @@
 #include "engine/layer/space_reserve.h"
 
+#include "sparse/disk/descriptors.h"
+
 namespace drover {
 namespace {
 
@@ -21,6 +23,7 @@ void SpaceReserve::refill() {
 
 bool SpaceReserve::release(std::uint64_t kept) {
   const std::scoped_lock lock{mutex_};
+  const SpareDescriptors spares;
   is_full_ = false;
   return static_cast<bool>([this, kept]() -> Result<void> {
     const auto file = TRY(fs_.open(path_, OpenMode::kWrite));

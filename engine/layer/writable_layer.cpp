@@ -1,5 +1,9 @@
 #include "engine/layer/writable_layer.h"
 
+#include <tuple>
+
+#include "sparse/disk/descriptors.h"
+
 namespace drover {
 namespace {
 
@@ -67,6 +71,24 @@ bool WritableLayer::is_empty() const {
   return layer_.map.empty();
 }
 
+Extent WritableLayer::first_durable_extent(Range range) const {
+  const std::scoped_lock lock{map_mutex_};
+  std::optional<BlockState> state;
+  std::tie(range, state) = first_piece(layer_.map, range);
+  for (const RangeMap<bool>* pending : {&unsaved_, &saving_}) {
+    const auto [piece, is_pending] = first_piece(*pending, range);
+    range = piece;
+    if (is_pending) state.reset();
+  }
+  return {range, state.value_or(BlockState::kAbsent)};
+}
+
+RangeMap<bool> WritableLayer::take_flushed(bool keep_track) {
+  const std::scoped_lock lock{map_mutex_};
+  tracks_flushes_ = keep_track;
+  return std::exchange(flushed_, {});
+}
+
 Result<void> WritableLayer::flush() {
   const std::scoped_lock lock{flush_mutex_};
   return flush_locked(false);
@@ -81,26 +103,32 @@ Result<void> WritableLayer::flush_locked(bool compact) {
   TRY(check_writable());
   // Taken before the sync, so that it lists only data which the sync covers.
   std::unique_lock lock{map_mutex_};
-  const RangeMap<bool> saving = std::exchange(unsaved_, {});
+  saving_ = std::exchange(unsaved_, {});
   std::vector<Extent> changes;
-  saving.for_each(
+  saving_.for_each(
       [&](Range range, bool /*unsaved*/) { append_extents(layer_.map, range, SIZE_MAX, changes); });
   compact |= layer_.map_file_bytes > kCompactionSlackBytes + kCompactionBytesPerExtent * layer_.map.size();
   const std::string whole_map = compact ? encode_map_file(layer_.map, size()) : "";
   lock.unlock();
 
+  Result<void> saved = save(changes, whole_map);
+  lock.lock();
+  if (!saved || tracks_flushes_)
+    saving_.for_each(
+        [&](Range range, bool /*unsaved*/) { (saved ? flushed_ : unsaved_).assign(range, true); });
+  saving_ = {};
+  return saved;
+}
+
+// `whole_map` is empty unless the map's file is to be compacted.
+Result<void> WritableLayer::save(const std::vector<Extent>& changes, const std::string& whole_map) {
   TRY(fail_for_good_if(file().sync()));
   if (layer_.sums) TRY(fail_for_good_if(sums().sync()));
   // Compacting needs room that a full disk may not have, where one more record may still fit.
-  if (compact && replace_map(whole_map)) return {};
+  if (!whole_map.empty() && replace_map(whole_map)) return {};
   TRY(check_writable());
   if (changes.empty()) return {};
-  auto appended = append_to_map(encode_map_changes(changes, size(), layer_.map_file_bytes));
-  if (!appended) {
-    lock.lock();
-    saving.for_each([this](Range range, bool /*unsaved*/) { unsaved_.assign(range, true); });
-  }
-  return appended;
+  return append_to_map(encode_map_changes(changes, size(), layer_.map_file_bytes));
 }
 
 Result<void> WritableLayer::append_to_map(const std::string& record) {
@@ -115,6 +143,7 @@ Result<void> WritableLayer::append_to_map(const std::string& record) {
 }
 
 Result<void> WritableLayer::replace_map(const std::string& content) {
+  const SpareDescriptors spares;
   const std::string draft = map_path_ + ".tmp";
   TRY(write_synced_file(fs_, draft, content));
   TRY(fail_for_good_if([&]() -> Result<void> {

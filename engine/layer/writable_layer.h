@@ -35,6 +35,13 @@ class WritableLayer {
   std::vector<Extent> extents(Range range, std::size_t limit = SIZE_MAX) const;
   Layer copy() const;
   bool is_empty() const;
+  // Ends the writing, and hands the layer back.
+  Layer release() && { return std::move(layer_); }
+
+  // The first extent of `range`, with kAbsent for what has changed since the last flush that succeeded.
+  Extent first_durable_extent(Range range) const;
+  // The ranges whose changes flushes have made durable since the last call, if that asked to `keep_track`.
+  RangeMap<bool> take_flushed(bool keep_track);
 
   // On success, everything recorded before this call survives power loss.
   Result<void> flush();
@@ -47,6 +54,7 @@ class WritableLayer {
 
  private:
   Result<void> flush_locked(bool compact);
+  Result<void> save(const std::vector<Extent>& changes, const std::string& whole_map);
   Result<void> append_to_map(const std::string& record);
   Result<void> replace_map(const std::string& content);
   Result<void> fail_for_good_if(const Result<void>& outcome);
@@ -55,9 +63,12 @@ class WritableLayer {
   const std::string map_path_;
   const std::shared_ptr<DiskReserve> reserve_;
 
-  mutable std::mutex map_mutex_;  // Guards layer_.map and unsaved_.
+  mutable std::mutex map_mutex_;  // Guards layer_.map and the rest of this group.
   Layer layer_;
   RangeMap<bool> unsaved_;
+  RangeMap<bool> saving_;  // By the flush that is under way.
+  RangeMap<bool> flushed_;
+  bool tracks_flushes_ = false;
 
   std::mutex flush_mutex_;  // Guards map_file_ and layer_.map_file_bytes.
   std::unique_ptr<File> map_file_;

@@ -1,3 +1,4 @@
 drover_library(engine_process
-  SOURCES child_process.cpp subprocess.cpp
-  PUBLIC sparse_base)
+  SOURCES child_process.cpp ready_file.cpp subprocess.cpp
+  PUBLIC sparse_base
+  PRIVATE sparse_disk)

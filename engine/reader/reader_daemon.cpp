@@ -69,9 +69,8 @@ Result<void> run_reader_daemon(const ReaderDaemonOptions& options, const std::st
       options.listen, {std::make_shared<ReaderService>(*reader, frontend, options.instance)}));
   log_info("{} reads the snapshot {}, and is listening on {}", name, quote(options.reader.snapshot),
            options.listen.text());
-  TRY(options.on_ready());
-  wait_for_stop(stop);
-  return {};
+  TRY(options.ready_file.create());
+  return options.ready_file.watch(stop);
 }
 
 }  // namespace drover

@@ -7,6 +7,7 @@
 #include "sparse/base/log.h"
 #include "sparse/base/random.h"
 #include "sparse/base/text.h"
+#include "sparse/disk/descriptors.h"
 
 namespace drover {
 namespace {
@@ -56,6 +57,7 @@ Result<void> link_into_folder(FileSystem& fs, const std::vector<std::string>& fi
 }
 
 Result<void> remove_link_folder(FileSystem& fs, const std::string& path) {
+  const SpareDescriptors spares;  // Links that stay would hold up the lender's purges.
   // A lender whose call was cancelled may still be adding to it.
   while (true) {
     for (const std::string& name : TRY(fs.list(path))) TRY(fs.remove(fmt::format("{}/{}", path, name)));

@@ -26,7 +26,9 @@ Result<void> recover_snapshots(ReplicaDirectory& directory) {
     // Opening cuts a torn record off the map.
     if (volume.rebuilding || volume.merging.contains(name)) {
       const auto layer = TRY(directory.open_writable(name));
-      if (!TRY(directory.is_shared(name))) log_if_failed(free_unmapped_space(*layer));
+      if (TRY(directory.is_shared(name))) continue;
+      log_if_failed(free_unmapped_space(*layer));
+      log_if_failed(layer->file().sync());  // Once the mark has gone, nobody looks for that space again.
     }
   }
   return {};
@@ -52,6 +54,7 @@ Result<std::unique_ptr<LiveChain>> recover_live_chain(ReplicaDirectory& director
     volume.clone.error = "interrupted: the replica stopped during the clone";
   }
   TRY(directory.update(std::move(volume)));
+  TRY(directory.watch().start(directory.catalog().layer_names()));
   return std::make_unique<LiveChain>(std::move(below), std::move(head));
 }
 

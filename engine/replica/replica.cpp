@@ -83,6 +83,7 @@ Result<void> check_write(const Result<void>& serving, bool rebuilding, Range ran
 Result<void> Replica::write(std::uint64_t offset, Bytes data) {
   guests_->note_request();
   const std::shared_lock pass{io_gate_};
+  TRY(directory_.watch().last_verdict());
   TRY(check_write(serving_, rebuilding_, Range::at(offset, data.size()), size_));
   TRY(await_edges(Range::at(offset, data.size())));
   return chain_->write(offset, data);
@@ -97,13 +98,15 @@ bool Replica::read_at_once(std::uint64_t offset, MutableBytes into) {
 std::optional<Result<void>> Replica::write_at_once(std::uint64_t offset, Bytes data) {
   guests_->note_request();
   const std::shared_lock pass{io_gate_, std::try_to_lock};
-  if (!pass || !serving_ || (offset | data.size()) % kBlockBytes != 0) return std::nullopt;
+  if (!pass || !serving_ || !directory_.watch().last_verdict() || (offset | data.size()) % kBlockBytes != 0)
+    return std::nullopt;
   return chain_->write(offset, data);
 }
 
 Result<void> Replica::write_zeros(Range range, Space space) {
   guests_->note_request();
   const std::shared_lock pass{io_gate_};
+  TRY(directory_.watch().last_verdict());
   TRY(check_write(serving_, rebuilding_, range, size_));
   TRY(await_edges(range));
   return chain_->write_zeros(range, space);
@@ -123,8 +126,12 @@ Result<void> Replica::flush() {
 Result<void> Replica::flush_head() {
   TRY(sound_);
   if (base_) TRY(base_->check_writable());
-  return directory_.reserve().with_room([this] { return chain_->head().flush(); });
+  TRY(directory_.reserve().with_room([this] { return chain_->head().flush(); }));
+  // Afterwards, or the files could go between the check and the sync.
+  return check_files();
 }
+
+Result<void> Replica::check_files() { return directory_.watch().check(); }
 
 Catalog Replica::catalog() {
   const std::scoped_lock changing{change_mutex_};
@@ -147,6 +154,7 @@ Result<void> Replica::check_sound() {
   const std::scoped_lock changing{change_mutex_};
   TRY(sound_);
   TRY(directory_.check_certain());
+  TRY(directory_.watch().last_verdict());
   if (last_patch_) TRY(last_patch_->check_writable());
   if (base_) TRY(base_->check_writable());
   return chain_->head().check_writable();
@@ -185,6 +193,7 @@ Result<void> Replica::apply(const TreeChange& change) {
   const std::string& head = directory_.volume().head;
   if (change.volume.head != head || change.volume.size != size_) prepared_.reset();
   forget_views();
+  hidden_.clear();
   return directory_.apply(change);
 }
 
@@ -196,6 +205,8 @@ Result<std::string> Replica::unused_head_name() const {
 
 Result<void> Replica::reopen_head(Result<void> changed,
                                   const std::function<Result<std::shared_ptr<const ChainView>>()>& below) {
+  const SpareDescriptors spares;
+  hidden_.clear();
   if (changed) {
     changed = [&]() -> Result<void> {
       auto view = TRY(below());

@@ -6,12 +6,14 @@
 
 #include "engine/concurrency/io_gate.h"
 #include "engine/layer/chain_source.h"
+#include "engine/layer/hidden_layer.h"
 #include "engine/layer/layer_merge.h"
 #include "engine/layer/live_chain.h"
 #include "engine/replica/incoming_snapshot.h"
 #include "engine/replica/link_folder.h"
 #include "engine/replica/pins.h"
 #include "engine/replica/replica_directory.h"
+#include "sparse/disk/descriptors.h"
 #include "sparse/transfer/sink.h"
 
 namespace drover {
@@ -88,6 +90,9 @@ struct PurgeObserver {
   ProgressHandler on_flatten = ignore_progress;
 };
 
+// An open layer's data and sums.
+inline constexpr std::size_t kFilesPerLayer = 2;
+
 // One copy of a volume: a tree of snapshots and a head, in a directory that it keeps locked.
 // Every call is safe from any thread. Those that change the tree happen wholly or not at all, crash or no.
 // A call that fails with kNoSpace has changed nothing that can be read.
@@ -119,6 +124,9 @@ class Replica {
   bool head_is_empty();
   // Fails if the replica takes no more changes until it is restarted.
   Result<void> check_sound();
+  // Fails if its files have been deleted, moved or replaced. So does every flush, and from then on every
+  // change. Reads go on, since the open files may be the last copy.
+  Result<void> check_files();
   // Changes keys of the volume's record that do not bear on its content, durably.
   Result<void> amend(const std::function<void(VolumeRecord&)>& edit);
   Result<void> expand(std::uint64_t size);
@@ -157,6 +165,12 @@ class Replica {
   // are pinned. Then it copies the shared layers that are to be flattened, or that lie too deep. Only one may
   // run at a time. One that is stopped leaves VolumeRecord::purging set.
   Result<void> purge(const std::stop_token& stop, const PurgeObserver& observer = {});
+
+  // replica_reclaim.cpp. Frees the blocks that the head has covered and flushed in the removed layers
+  // directly beneath it, down to the first that is shared, pinned, arriving or being purged. It asks
+  // `may_go_on` before each of its short steps, and a later call takes up the rest. It must not run on a
+  // rebuild's source.
+  Result<void> reclaim(const std::function<bool()>& may_go_on = [] { return true; });
 
   // As the target of a clone: replica_clone.cpp.
   // Marks the volume incomplete, and returns the sink whose commit installs the snapshot, reverts to it and
@@ -239,6 +253,13 @@ class Replica {
   Result<bool> shares_any(const std::vector<std::string>& layers) const;
   Result<std::unique_ptr<Source>> open_run(const std::vector<std::string>& run) const;
   void forget_views();
+  // Refuses if that many more layers would bring the process too near its limit of open files.
+  Result<void> check_can_open(std::size_t layers, Headroom headroom = Headroom::kHalf);
+  // The content at `layer`, with that check.
+  Result<std::shared_ptr<const ChainView>> open_view(const std::string& layer);
+  Result<std::vector<std::string>> layers_to_reclaim();
+  Result<bool> reclaim_step(bool is_first);
+  Result<void> reclaim_from(const std::string& name, HiddenLayer& hidden);
 
   // These need io_gate_ paused as well.
   Result<void> flush_head();
@@ -259,7 +280,10 @@ class Replica {
                                const ProgressHandler& on_progress);
   Result<void> prune(const PurgeStep& step, const std::stop_token& stop);
   Result<void> merge(const PurgeStep& step, const std::stop_token& stop, const ProgressHandler& on_progress);
-  Result<void> publish_step(const PurgeStep& step, const std::function<Result<void>()>& change);
+  // `follow` makes the live view that goes with the change. It gets the old one, and the layer's place in it.
+  using ViewChange = std::function<Result<ChainView>(const ChainView& view, std::size_t lower)>;
+  Result<void> publish_step(const PurgeStep& step, const std::function<Result<void>()>& change,
+                            const ViewChange& follow = nullptr);
   Result<void> while_altering(const PurgeStep& step,
                               const std::function<Result<void>(WritableLayer&, WritableLayer*)>& alter);
   Result<void> fold_unwanted(const Tree& wanted, const std::stop_token& stop);
@@ -276,6 +300,8 @@ class Replica {
   Pins pins_;
   std::unique_ptr<PreparedSnapshot> prepared_;
   std::set<std::string> being_purged_;
+  std::set<std::string> being_copied_;         // By id, since a snapshot may take a layer's name meanwhile.
+  std::map<std::string, HiddenLayer> hidden_;  // Whatever else may change a layer or the head clears it.
   bool clone_has_data_ = false;
   std::string rebuild_anchor_;
   std::shared_ptr<WritableLayer> last_patch_;

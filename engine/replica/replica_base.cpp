@@ -33,6 +33,7 @@ Result<void> Replica::lazy_clone(const NewSnapshot& snapshot, const FlattenOrder
   const std::scoped_lock changing{change_mutex_};
   const std::scoped_lock paused{io_gate_};
   TRY(check_is_new(snapshot, base.size));
+  TRY(check_can_open(2, Headroom::kFull));  // The base, and the map of what has arrived.
   TreeChange change = TRY(plan_first_snapshot(snapshot, kIncomingLayer, base.size, ""));
   change.volume.flatten = order;
   TRY(stage_base(change, base));
@@ -82,6 +83,9 @@ Result<void> Replica::finish_base() {
   if (!base_ || !base_->is_whole() || rebuilding_) return {};
   TRY(check_changeable());
   TRY(directory_.reserve().with_room([this] { return base_->flush(); }));
+  const std::size_t depth = directory_.catalog().chain_to(directory_.volume().head_parent).size();
+  TRY(check_can_open(depth));
+  const SpareDescriptors spares{depth * kFilesPerLayer};
   const std::string layer = directory_.catalog().base_layer();
   TreeChange change{.volume = directory_.volume()};
   change.volume.base = {};

@@ -32,6 +32,7 @@ Result<std::unique_ptr<IncomingSink>> Replica::begin_clone(const ClonePlan& plan
         "the target is not empty: it already holds data; --force replaces it, and keeps its snapshots");
   }
   TRY(check_new_snapshot(plan.snapshot));
+  TRY(check_can_open(2, Headroom::kFull));
   TRY(free_snapshot_name(plan.snapshot));
   TRY(update_clone({CloneState::kInProgress, true, plan.snapshot.name, plan.snapshot.source}));
   clone_has_data_ = volume.clone.incomplete;
@@ -68,6 +69,7 @@ Result<void> Replica::clone_by_reflinks(const ClonePlan& plan, const Linker& lin
   const LinkedLayers linked = TRY(link(folder->path()));
   if (linked.layers.empty() || !linked.base.layer_id.empty())
     return fail(ErrorCode::kRefused, "the source's data has not all arrived");
+  TRY(check_descriptors_free(linked.layers.size() * kFilesPerLayer, Headroom::kHalf));
   for (std::size_t index = 0; index < linked.layers.size(); ++index) {
     const std::string path = folder->layer_path(index);
     Layer layer = TRY(open_mapped_layer(fs, path, map_path_of(path), OpenMode::kRead, TornTail::kIsDamage));

@@ -4,14 +4,15 @@
 #include "engine/replica/link_folder.h"
 #include "sparse/base/log.h"
 #include "sparse/base/random.h"
+#include "sparse/disk/descriptors.h"
 
 namespace drover {
 
 ReplicaDirectory::ReplicaDirectory(FileSystem& fs, std::string path, DirectoryOptions options)
-    : fs_{&fs},
+    : fs_{std::make_unique<DirectoryWatch>(fs, path)},
       path_{std::move(path)},
       options_{std::move(options)},
-      reserve_{std::make_unique<SpaceReserve>(fs, path_ + "/" + kReserveFile)},
+      reserve_{std::make_unique<SpaceReserve>(*fs_, path_ + "/" + kReserveFile)},
       disk_reserve_{std::make_shared<DiskReserve>(fs, path_, options_.reserve_bytes)} {}
 
 Result<ReplicaDirectory> ReplicaDirectory::open(FileSystem& fs, const std::string& path,
@@ -79,6 +80,7 @@ Result<std::shared_ptr<const ChainView>> ReplicaDirectory::view_at(const std::st
 }
 
 Result<bool> ReplicaDirectory::is_shared(const std::string& name) const {
+  const SpareDescriptors spares;
   return TRY(TRY(fs_->open(path_of(name), OpenMode::kRead))->info()).links > 1;
 }
 
@@ -133,6 +135,7 @@ Result<void> ReplicaDirectory::adopt() {
 }
 
 Result<void> ReplicaDirectory::update(VolumeRecord volume) {
+  const SpareDescriptors spares;
   volume.leftovers.clear();
   volume.staged.clear();
   TRY(reserve_->with_room([&] { return publish(volume); }));
@@ -141,6 +144,7 @@ Result<void> ReplicaDirectory::update(VolumeRecord volume) {
 }
 
 Result<void> ReplicaDirectory::apply(const TreeChange& change) {
+  const SpareDescriptors spares;
   TRY(reserve_->with_room([&]() -> Result<void> {
     Draft draft{*this};
     for (const auto& [name, plan] : change.layers) TRY(draft.stage(name, plan));

@@ -7,6 +7,7 @@
 #include "engine/layer/writable_layer.h"
 #include "engine/replica/backing_file.h"
 #include "engine/replica/catalog.h"
+#include "engine/replica/directory_watch.h"
 #include "engine/replica/longhorn_checks.h"
 #include "engine/replica/tree_plans.h"
 
@@ -61,6 +62,7 @@ class ReplicaDirectory {
                                        const DirectoryOptions& options, const std::stop_token& stop);
 
   FileSystem& fs() const { return *fs_; }
+  DirectoryWatch& watch() const { return *fs_; }
   const std::string& path() const { return path_; }
   const Catalog& catalog() const { return catalog_; }
   const VolumeRecord& volume() const { return catalog_.volume; }
@@ -111,7 +113,7 @@ class ReplicaDirectory {
   Result<void> settle();
   Result<void> doubt_if_failed(const Result<void>& outcome);
 
-  FileSystem* fs_;
+  std::unique_ptr<DirectoryWatch> fs_;
   std::string path_;
   DirectoryOptions options_;
   std::unique_ptr<FileLock> lock_;

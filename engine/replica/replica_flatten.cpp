@@ -53,7 +53,7 @@ Result<std::unique_ptr<Source>> Replica::open_run(const std::vector<std::string>
                            std::to_string(identity));
 }
 
-// It needs no pins: only a purge alters layers, and this is part of one.
+// It needs no pins: this is part of a purge, and reclaim() keeps off being_copied_.
 Result<void> Replica::copy_run(const std::vector<std::string>& run, const std::stop_token& stop,
                                const ProgressHandler& on_progress) {
   std::unique_lock changing{change_mutex_};
@@ -66,6 +66,7 @@ Result<void> Replica::copy_run(const std::vector<std::string>& run, const std::s
     for (const std::string& layer : run) change.edit(before, layer).record.level = 0;
     return apply(change);
   }
+  TRY(check_can_open(run.size() + 2));
   const auto source = TRY(open_run(run));
   const auto sink = make_incoming_sink(
       directory_.fs(), {.path = directory_.path_of(kMergedLayer),
@@ -73,9 +74,14 @@ Result<void> Replica::copy_run(const std::vector<std::string>& run, const std::s
                         .on_open = [] {},
                         .install = [&](std::uint64_t /*size*/) { return install_run(run, before, stop); },
                         .disk_reserve = directory_.disk_reserve()});
+  for (const std::string& layer : run) being_copied_.insert(before.layers.at(layer).record.id);
   changing.unlock();
-  return copy_content(*source, *sink, stop, on_progress,
-                      {.rate = is_flatten ? before.volume.flatten.rate : 0, .checkpoints = true});
+  Result<void> copied =
+      copy_content(*source, *sink, stop, on_progress,
+                   {.rate = is_flatten ? before.volume.flatten.rate : 0, .checkpoints = true});
+  changing.lock();
+  being_copied_.clear();
+  return copied;
 }
 
 // Once our links are gone, the last directory to have a layer alters it. So nothing here may still read one.
@@ -90,6 +96,9 @@ Result<void> Replica::install_run(const std::vector<std::string>& run, const Cat
   TRY(check_changeable());
   const Catalog& now = directory_.catalog();
   if (!is_unchanged(before, now, run)) return {};
+  const std::size_t depth = now.chain_to(now.volume.head_parent).size();
+  TRY(check_can_open(depth));
+  const SpareDescriptors spares{depth * kFilesPerLayer};
   TreeChange change{.volume = now.volume, .dropped = {run.begin(), run.end() - 1}};
   change.dropped.emplace_back(kMergedLayer);
   LayerPlan& merged = change.edit(now, run.back());

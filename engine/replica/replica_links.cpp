@@ -61,6 +61,8 @@ Result<void> Replica::link_clone(const NewSnapshot& snapshot, FlattenOrder order
   const std::scoped_lock paused{io_gate_};
   const std::size_t top = linked.layers.size() - 1;
   TRY(check_is_new(snapshot, linked.layers[top].size));
+  TRY(check_can_open(linked.layers.size(), Headroom::kFull));
+  const SpareDescriptors spares{linked.layers.size() * kFilesPerLayer};
   std::map<std::string, LayerPlan> ancestors;
   std::string parent;
   for (std::size_t index = 0; index < top; ++index) {
@@ -111,6 +113,7 @@ Result<void> Replica::borrow_layers(const Linker& link) {
 }
 
 Result<SharedLayers> Replica::shared_layers() {
+  const SpareDescriptors spares;  // Or the volume's report would fail.
   const std::scoped_lock changing{change_mutex_};
   const Catalog& catalog = directory_.catalog();
   SharedLayers shared;

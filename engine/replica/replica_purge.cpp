@@ -1,11 +1,14 @@
 // Getting rid of a replica's removed snapshots while it serves.
 
+#include <algorithm>
+
 #include "engine/layer/layer_scan.h"
 #include "engine/replica/copy_plans.h"
 #include "engine/replica/replica.h"
 #include "sparse/base/log.h"
 #include "sparse/base/nested_stop.h"
 #include "sparse/base/time.h"
+#include "sparse/disk/descriptors.h"
 
 namespace drover {
 namespace {
@@ -86,6 +89,7 @@ Result<void> Replica::take_purge_steps(const std::stop_token& stop, const PurgeO
 
 Result<Replica::StepOutcome> Replica::run_step(const PurgeStep& step, const std::stop_token& stop,
                                                const ProgressHandler& on_progress) {
+  const SpareDescriptors spares;  // A purge is what frees descriptors.
   std::unique_lock changing{change_mutex_};
   TRY(check_changeable(true));
   const Catalog& catalog = directory_.catalog();
@@ -115,6 +119,7 @@ Result<Replica::StepOutcome> Replica::run_step(const PurgeStep& step, const std:
     if (pins_.is_pinned(layer)) return StepOutcome::kPinned;
   }
   being_purged_ = {step.layer, step.child};
+  hidden_.clear();
   changing.unlock();
   const Result<void> outcome =
       step.kind == PurgeStep::Kind::kPrune ? prune(step, stop) : merge(step, stop, on_progress);
@@ -129,11 +134,11 @@ Result<Replica::StepOutcome> Replica::run_step(const PurgeStep& step, const std:
 Result<void> Replica::while_altering(
     const PurgeStep& step, const std::function<Result<void>(WritableLayer&, WritableLayer*)>& alter) {
   const std::vector<std::string> layers = altered_by(step);
-  TRY(amend([&layers](VolumeRecord& volume) { volume.merging.insert(layers.begin(), layers.end()); }));
   std::unique_lock changing{change_mutex_};
   const auto lower = TRY(directory_.open_writable(step.layer));
   const auto upper = layers.size() > 1 ? TRY(directory_.open_writable(step.child)) : nullptr;
   changing.unlock();
+  TRY(amend([&layers](VolumeRecord& volume) { volume.merging.insert(layers.begin(), layers.end()); }));
   Result<void> outcome = alter(*lower, upper.get());
   changing.lock();
   TRY(lower->check_writable());
@@ -147,22 +152,33 @@ Result<void> Replica::while_altering(
   return outcome;
 }
 
-Result<void> Replica::publish_step(const PurgeStep& step, const std::function<Result<void>()>& change) {
+Result<void> Replica::publish_step(const PurgeStep& step, const std::function<Result<void>()>& change,
+                                   const ViewChange& follow) {
   const std::scoped_lock changing{change_mutex_};
   for (const std::string& layer : altered_by(step)) {
     // A clone may have linked it since the step began. The next look passes over the step then.
     if (pins_.is_pinned(layer) || TRY(directory_.is_shared(layer))) return pinned();
   }
   forget_views();
-  Result<void> changed = change();
+  const std::vector<std::string> chain = directory_.catalog().chain_to(directory_.volume().head_parent);
+  const auto lower = static_cast<std::size_t>(std::ranges::find(chain, step.layer) - chain.begin());
   // What a prune takes away is hidden already, so only reads that are under way can still want it.
-  const bool moves_blocks = step.kind == PurgeStep::Kind::kMerge && !rebuilding_;
-  const auto below = moves_blocks ? directory_.view_at(directory_.volume().head_parent) : chain_->below();
+  const bool moves_blocks = follow && !rebuilding_ && lower < chain.size();
+  Result<void> changed = change();
+  const auto below = [&]() -> Result<std::shared_ptr<const ChainView>> {
+    if (!moves_blocks) return chain_->below();
+    // Only the maps know how far it came. Reading them at every step would cost the square of the extents.
+    if (!changed) return directory_.view_at(directory_.volume().head_parent);
+    return std::make_shared<const ChainView>(TRY(follow(*chain_->below(), lower)));
+  }();
   const std::scoped_lock paused{io_gate_};
   if (below) chain_->set_below(*below);
   if (!below) changed = below.error();
   // The live chain and the durable maps may disagree on where a block is.
-  if (!changed && moves_blocks && changed.error().code() != ErrorCode::kNoSpace) {
+  const bool is_refusal =
+      !changed && below &&
+      (changed.error().code() == ErrorCode::kNoSpace || changed.error().code() == ErrorCode::kRefused);
+  if (!changed && follow && !rebuilding_ && !is_refusal) {
     changed = sound_ =
         fail(ErrorCode::kIo, "a merge failed midway; restart the replica: {}", changed.error().message());
   }
@@ -180,8 +196,10 @@ Result<void> Replica::prune(const PurgeStep& step, const std::stop_token& stop) 
   changing.unlock();
   if (hidden.empty()) return {};
   if (under_head) TRY(flush());
-  const MergeContext context{std::bind_front(&Replica::publish_step, this, step), directory_.reserve(),
-                             *directory_.disk_reserve(), stop};
+  const auto publish = [&](const std::function<Result<void>()>& change, std::uint64_t /*moved_end*/) {
+    return publish_step(step, change);
+  };
+  const MergeContext context{publish, directory_.reserve(), *directory_.disk_reserve(), stop};
   return while_altering(step, [&](WritableLayer& lower, WritableLayer* /*upper*/) {
     return prune_layer(lower, hidden, context);
   });
@@ -196,18 +214,26 @@ Result<void> Replica::merge(const PurgeStep& step, const std::stop_token& stop,
     TRY(apply(growth));
   }
   TRY(prune({PurgeStep::Kind::kPrune, step.layer, step.child}, stop));
-  const MergeContext context{std::bind_front(&Replica::publish_step, this, step), directory_.reserve(),
-                             *directory_.disk_reserve(), stop};
   return while_altering(step, [&](WritableLayer& lower, WritableLayer* upper) -> Result<void> {
     if (lower.size() != upper->size()) return fail(ErrorCode::kCorrupt, "it is larger than its child");
     const bool keeps_lower = data_bytes_in(lower.copy().map) > data_bytes_in(upper->copy().map);
+    const auto publish = [&](const std::function<Result<void>()>& change, std::uint64_t moved_end) {
+      return publish_step(step, change, [&](const ChainView& view, std::size_t at) -> Result<ChainView> {
+        return keeps_lower ? view.with_blocks_moved(at + 1, at, moved_end)
+                           : view.with_blocks_moved(at, at + 1, moved_end);
+      });
+    };
+    const MergeContext context{publish, directory_.reserve(), *directory_.disk_reserve(), stop};
     TRY(move_extents(keeps_lower ? *upper : lower, keeps_lower ? lower : *upper, context, on_progress));
-    return context.publish([&] {
+    const auto join = [&] {
       const Catalog& catalog = directory_.catalog();
       TreeChange change{.volume = catalog.volume, .dropped = {step.layer}};
       change.set_parent(catalog, step.child, catalog.layers.at(step.layer).record.parent);
       if (keeps_lower) change.layers.at(step.child).files_of = step.layer;
       return apply(change);
+    };
+    return publish_step(step, join, [&](const ChainView& view, std::size_t at) -> Result<ChainView> {
+      return view.with_layers_merged(at, TRY(directory_.open_layer(step.child)));
     });
   });
 }

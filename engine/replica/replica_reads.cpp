@@ -16,6 +16,17 @@ void Replica::forget_views() {
   views_.clear();
 }
 
+Result<void> Replica::check_can_open(std::size_t layers, Headroom headroom) {
+  if (check_descriptors_free(layers * kFilesPerLayer, headroom)) return {};
+  forget_views();
+  return check_descriptors_free(layers * kFilesPerLayer, headroom);
+}
+
+Result<std::shared_ptr<const ChainView>> Replica::open_view(const std::string& layer) {
+  TRY(check_can_open(directory_.catalog().chain_to(layer).size()));
+  return directory_.view_at(layer);
+}
+
 // Whatever moves blocks forgets the views, and then waits for those who have passed the gate.
 Result<void> Replica::with_view(const std::string& id,
                                 const std::function<Result<void>(const ChainView&)>& use) {
@@ -29,7 +40,7 @@ Result<void> Replica::with_view(const std::string& id,
     const std::scoped_lock changing{change_mutex_};
     TRY(check_changeable());
     const std::string layer = TRY(directory_.catalog().find_snapshot_by_id(id));
-    view = layer == directory_.volume().head_parent ? chain_->below() : TRY(directory_.view_at(layer));
+    view = layer == directory_.volume().head_parent ? chain_->below() : TRY(open_view(layer));
     pass.lock();
     const std::scoped_lock adding{views_mutex_};
     if (views_.size() == kMostViews) views_.erase(views_.begin());

@@ -21,6 +21,7 @@ Result<void> Replica::begin_rebuild(const RebuildPlan& plan, const std::stop_tok
   TRY(check_volume_size(plan.size));
   const std::scoped_lock changing{change_mutex_};
   TRY(check_last_patch());
+  TRY(check_can_open(1));  // Before its own data is taken apart.
   const VolumeRecord volume = directory_.volume();
   if (volume.backing.digest != plan.backing.digest) {
     if (!volume.backing.path.empty()) {
@@ -148,7 +149,7 @@ Result<void> Replica::finish_rebuild() {
   TRY(check_rebuilding(rebuilding_));
   TRY(check_last_patch());
   for (const auto& [layer, entry] : directory_.catalog().layers) TRY(directory_.measure(layer));
-  auto below = TRY(directory_.view_at(directory_.volume().head_parent));
+  auto below = TRY(open_view(directory_.volume().head_parent));
   const std::scoped_lock paused{io_gate_};
   TRY(flush_head());
   VolumeRecord volume = directory_.volume();

@@ -68,6 +68,8 @@ Result<void> Replica::prepare_snapshot(const NewSnapshot& snapshot) {
   prepared_.reset();
   TRY(check_changeable(true));
   TRY(check_new_snapshot(snapshot));
+  // Users' snapshots stop early enough to leave room for a rebuild's.
+  TRY(check_can_open(1, snapshot.hidden || rebuilding_ ? Headroom::kHalf : Headroom::kFull));
   TRY(free_snapshot_name(snapshot));
   const VolumeRecord& volume = directory_.volume();
   const TreeChange change = TRY(plan_seal(snapshot, volume.head, volume.size, volume.head_parent));
@@ -87,6 +89,7 @@ Result<void> Replica::commit_snapshot(const std::string& id) {
   if (!prepared_ || prepared_->id != id)
     return fail(ErrorCode::kRefused, "the snapshot has not been prepared");
   const std::unique_ptr<PreparedSnapshot> prepared = std::move(prepared_);
+  const SpareDescriptors spares;
   const std::scoped_lock paused{io_gate_};
   TRY(flush_head());
   VolumeRecord volume = directory_.volume();
@@ -123,7 +126,7 @@ Result<void> Replica::revert(const std::string& snapshot) {
   const std::scoped_lock changing{change_mutex_};
   TRY(check_changeable());
   const std::string layer = TRY(directory_.catalog().find_snapshot(snapshot));
-  auto below = TRY(directory_.view_at(layer));
+  auto below = TRY(open_view(layer));
   TreeChange change{.volume = directory_.volume()};
   change.replace_head(TRY(unused_head_name()), layer);
   const std::scoped_lock paused{io_gate_};
@@ -178,7 +181,7 @@ Result<std::unique_ptr<Source>> Replica::open_pinned(const std::string& layer, C
   selection.voided = readers_voided_.get_token();
   selection.guests = guests_;
   const auto holder = std::make_shared<std::shared_ptr<const ChainView>>(
-      layer == catalog.volume.head_parent ? chain_->below() : TRY(directory_.view_at(layer)));
+      layer == catalog.volume.head_parent ? chain_->below() : TRY(open_view(layer)));
   for (const std::string& pinned : catalog.chain_to(layer)) pins_.add(pinned, holder);
   const std::string& id = catalog.layers.at(layer).record.id;
   return make_chain_source(
@@ -193,6 +196,7 @@ Result<std::shared_ptr<const Layer>> Replica::open_layer(const std::string& laye
       layer == directory_.catalog().base_layer()) {
     return fail(ErrorCode::kNotFound, "there is no sealed layer {}", quote(layer));
   }
+  TRY(check_can_open(1));
   auto opened = std::make_shared<const Layer>(TRY(directory_.open_layer(layer, mode)));
   if (!opened->sums)
     return fail(ErrorCode::kCorrupt, "{} is missing; restart the replica", sums_path_of(layer));
@@ -205,9 +209,9 @@ Result<std::vector<Range>> Replica::snapshot_extents(const std::string& snapshot
   const std::scoped_lock changing{change_mutex_};
   TRY(check_changeable());
   const Catalog& catalog = directory_.catalog();
-  const auto view = TRY(directory_.view_at(TRY(catalog.find_snapshot(snapshot))));
-  const auto below = base.empty() ? std::make_shared<const ChainView>()
-                                  : TRY(directory_.view_at(TRY(catalog.find_snapshot(base))));
+  const auto view = TRY(open_view(TRY(catalog.find_snapshot(snapshot))));
+  const auto below =
+      base.empty() ? std::make_shared<const ChainView>() : TRY(open_view(TRY(catalog.find_snapshot(base))));
   return changed_extents(*view, *below, from, limit);
 }
 

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "sparse/base/log.h"
+#include "sparse/disk/descriptors.h"
 
 namespace drover {
 namespace {
@@ -45,7 +46,9 @@ bool plain_call_may_succeed(int outcome) {
 
 }  // namespace
 
-IoQueue::IoQueue() : ring_{std::make_unique<io_uring>()} {
+IoQueue::IoQueue() {
+  if (!check_descriptors_free(1, Headroom::kFull)) return;  // Plain calls will do.
+  ring_ = std::make_unique<io_uring>();
   if (const int outcome = io_uring_queue_init(kRingEntries, ring_.get(), 0); outcome < 0) {
     ring_.reset();
     static std::once_flag reported;

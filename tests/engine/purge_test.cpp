@@ -104,6 +104,34 @@ TEST_F(Purge, IsInvisibleToReadersBesideIt) {
   EXPECT_THAT(snapshots(), ElementsAre("19"));
 }
 
+// In either direction, a merge of several steps frees the donor's blocks under the live chain.
+TEST_F(Purge, KeepsTheLiveChainRightAtEachStepWithoutReadingTheMapsAgain) {
+  for (const bool lower_is_larger : {true, false}) {
+    ReplicaRig deep{32 * kMiB};
+    const std::uint64_t border = lower_is_larger ? 17 * kMiB : 15 * kMiB;
+    deep.write(0, dice.bytes(border));
+    must(deep.snapshot("lower"));
+    deep.write(border, dice.bytes(32 * kMiB - border));
+    must(deep.snapshot("upper"));
+    const std::string expected = content_of(*deep.replica);
+    deep.options.reserve_bytes = 2 * kTiB;  // So each batch is a step.
+    deep.restart(Crash::kKill);
+    must(deep->remove_snapshot("lower"));
+    int map_reads = 0;
+    std::vector<int> map_reads_at_steps;
+    deep.disk.on_read([&](const std::string& path, Range) { map_reads += path.ends_with(".map") ? 1 : 0; });
+    const auto check = [&](Progress progress) {
+      if (progress.done > 0) map_reads_at_steps.push_back(map_reads);
+      EXPECT_TRUE(same_bytes(content_of(*deep.replica), expected));
+    };
+    must(deep->purge({}, {.on_progress = check}));
+    ASSERT_GE(map_reads_at_steps.size(), 7U);
+    EXPECT_EQ(map_reads_at_steps.front(), map_reads_at_steps[6]);
+    EXPECT_TRUE(same_bytes(content_of(*deep.replica), expected));
+    EXPECT_TRUE(same_bytes(content_of(*deep.replica, "upper"), expected));
+  }
+}
+
 TEST_F(Purge, DoesNotLaunderDamageIntoANewChecksum) {
   add_layer("small", {0, 4096});
   add_layer("large", {kMiB, 2 * kMiB});

@@ -25,7 +25,9 @@ struct Node {
         options{host == nullptr ? "/replica" : "/guest",
                 {fmt::format("127.{}.{}.{}", 1 + (::getpid() >> 16), ::getpid() >> 8 & 255, ::getpid() & 255),
                  static_cast<std::uint16_t>(port)},
-                {size}} {}
+                {size}} {
+    options.reclaim_interval = std::chrono::milliseconds{2};  // So that it meets everything else.
+  }
 
   Result<void> start() {
     if (!daemon) daemon = TRY(ReplicaDaemon::start(disk, options, {}));

@@ -1,0 +1,31 @@
+#pragma once
+
+#include <atomic>
+#include <thread>
+
+#include "engine/replica/replica.h"
+
+namespace drover {
+
+// Runs Replica::reclaim() in the background.
+class Reclaimer {
+ public:
+  Reclaimer(Replica& replica, Duration interval);
+
+  // For as long as a rebuild compares the replica's layers. It returns once no step is under way.
+  void suspend();
+  void resume() { is_suspended_ = false; }
+  // Flushes, and reclaims on the caller's thread for up to `limit`. For when the head is about to be sealed.
+  void catch_up(Duration limit);
+
+ private:
+  Result<void> reclaim_while(const std::function<bool()>& may_go_on);
+  void run(Duration interval, const std::stop_token& stop);
+
+  Replica& replica_;
+  std::atomic<bool> is_suspended_ = false;
+  IoGate gate_;  // Passed while reclaiming.
+  std::jthread thread_;
+};
+
+}  // namespace drover
