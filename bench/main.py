@@ -13,6 +13,7 @@ from guest_scenarios import guest_latency, volume_io
 from link_scenarios import long_link, several_sources, tls
 from manager_scenarios import clone_overhead, failover, idle_cost
 from mode_scenarios import first_read, flatten, linked_space
+from purge_scenarios import delete_snapshot
 from report import HEADINGS, as_table, rows_for
 from scale_scenarios import scale
 from scenarios import deep_chain, snapshot_pause
@@ -25,7 +26,7 @@ SCENARIOS = {"sources": several_sources, "delay": long_link, "tls": tls, "reflin
              "io": volume_io, "latency": guest_latency,
              "pause": snapshot_pause, "chain": deep_chain, "manager": clone_overhead, "idle": idle_cost,
              "first-read": first_read, "linked-space": linked_space, "flatten": flatten, "backup": backup,
-             "failover": failover, "scale": scale}
+             "delete-snapshot": delete_snapshot, "failover": failover, "scale": scale}
 NAMES = [*WORKLOADS, *SCENARIOS]
 # A peer that takes longer than this is not run again; its row shows one run.
 SLOW_SECONDS = 30
