@@ -1,13 +1,12 @@
 """Removed snapshots give back what the head has covered, without a purge."""
 
-import os
 import random
 from pathlib import Path
 
 import pytest
 
 from images import MIB
-from processes import HOST, wait_until
+from processes import ENGINE, wait_until
 from volumes import Replica, Volume
 
 SIZE = 8 * MIB
@@ -55,22 +54,15 @@ def test_a_trim_frees_space_whatever_follows_at_once(processes, then):
     assert hidden_bytes(volume.replica) < MIB // 8
 
 
-class FirstRelease(Replica):
-    program = Path(os.environ.get("DROVER_PEERS", "/nonexistent"), "release-1/drover-engine")
+@pytest.mark.parametrize("older", ["nothing", "replica", "controller"])
+def test_rebuilds_and_catch_ups_converge_beside_a_guest_that_rewrites(processes, request, older):
+    def program(role):
+        return request.getfixturevalue("release_1") / "drover-engine" if role == older else ENGINE
 
-    def start(self):
-        if not self.program.exists():
-            pytest.skip("DROVER_PEERS names no folder that holds release-1")
-        command = self.program, "replica", self.directory, "--listen", f"{HOST}:{self.port}", *self.flags
-        self.process = self.processes.start(*command, port=self.port)
-
-
-@pytest.mark.parametrize("kind", [Replica, FirstRelease])
-def test_rebuilds_and_catch_ups_converge_beside_a_guest_that_rewrites(processes, kind):
     rng = random.Random(1)
-    volume = Volume.empty(processes, "vol", SIZE)
+    volume = Volume(processes, "vol", [Replica(processes, "vol", "--size", SIZE)], program=program("controller"))
     content = with_removed_snapshot(volume)
-    volume.replicas.append(kind(processes, "added", "--size", SIZE))
+    volume.replicas.append(Replica(processes, "added", "--size", SIZE, program=program("replica")))
     adding = processes.start(*volume.command("add-replica", volume.replicas[1].url, "--rate", "3M"))
     with volume.client() as client:
         while adding.poll() is None:
