@@ -237,6 +237,7 @@ def test_backups_of_the_first_release_restore(release_1, processes, cluster):
         listed = cluster.json("backup", "ls", "db")
         assert [(each["name"], each["state"]) for each in listed] == [("first", "completed"), ("second", "completed")]
         assert listed[0]["labels"] == {"day": "monday"}
+        assert int(cluster.json("backup", "verify", "db", "second")["verification"]["checkedChunks"]) > 0
         for name, mode, content in ("first", "full-copy", first), ("second", "lazy", second):
             cluster.cli("volume", "create", name, "--from", f"bk://db/{name}", "--mode", mode, "--wait")
             assert_same(cluster.content(name), content)
