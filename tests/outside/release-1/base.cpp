@@ -52,8 +52,8 @@ void use_bytes_and_hashes() {
   CHECK(hash.finish_hex().starts_with("ba7816bf") && sha512_base64(abc).starts_with("3a81oZNh"));
   CHECK(checksum64(abc) == 0x78af5f94892f3950 && checksum64(abc, 1) != checksum64(abc));
   CHECK(checksum128(abc, 1) != checksum128(abc, 2) && secrets_equal("a", "a") && !secrets_equal("a", "b"));
-  CHECK(random_number() != random_number() && random_uuid().size() == 36 &&
-        random_name("x").starts_with("x"));
+  const std::uint64_t number = random_number();
+  CHECK(random_number() != number && random_uuid().size() == 36 && random_name("x").starts_with("x"));
 }
 
 void use_ranges() {

@@ -147,7 +147,7 @@ Result<void> send_to_own_server(MemorySource& source, const std::function<Result
   const auto serve = [&](Socket& socket) {
     HttpConnection http{socket};
     Workspace workspace;
-    CHECK(!workspace.buffer().empty() && &workspace.queue() == &workspace.queue());
+    CHECK(!workspace.buffer().empty() && workspace.queue().read({}));
     while (const Result<HttpRequest> request = http.read_request()) {
       const Reception::Visit visit{reception};
       const Answer answer = request->path.starts_with(kSsyncRoutePrefix)
@@ -182,6 +182,7 @@ Result<native::OpenReply> open_transfer(Sending& sending, SyncClient& client,
 
 Result<void> send_step_by_step(Sending& sending, bool is_divided) {
   static_assert(kLeastDividedBytes > 0 && SenderRole::kHelps != SenderRole::kLeads);
+  static_assert(NativeOutcome::kPeerSpeaksSsync != NativeOutcome::kSent);
   const auto client = TRY(SyncClient::connect(sending, {}));
   client->socket().set_read_timeout(kCommitTimeoutFactor * sending.options.timeout);
   std::vector<std::uint64_t> cuts = TRY(find_cuts(sending.source, {}));
@@ -213,7 +214,7 @@ Result<void> use_protocol() {
   TRY(send_to_receiver(source));
   TRY(send_to_own_server(source, [](Sending& sending) -> Result<void> {
     const NativeOutcome outcome = TRY(send_native(sending, {}));
-    CHECK(outcome == NativeOutcome::kSent && outcome != NativeOutcome::kPeerSpeaksSsync);
+    CHECK(outcome == NativeOutcome::kSent);
     return {};
   }));
   TRY(send_to_own_server(source, [](Sending& sending) { return send_step_by_step(sending, false); }));

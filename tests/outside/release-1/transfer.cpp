@@ -91,7 +91,8 @@ void use_rates() {
 Result<void> use_transfer(const std::string& folder) {
   MemorySource source;
   const std::uint64_t fingerprint = TRY(source.fingerprint({}));
-  CHECK(fingerprint == kUnknownFingerprint && fingerprint != kZerosFingerprint);
+  static_assert(kUnknownFingerprint != kZerosFingerprint);
+  CHECK(fingerprint == kUnknownFingerprint);
   CHECK(source.largest_batch() == kMaxContentBytes && source.check_unchanged());
 
   FileSystem& fs = real_file_system();
