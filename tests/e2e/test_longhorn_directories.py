@@ -59,3 +59,13 @@ def test_where_writers_cannot_be_seen_a_dump_warns_and_a_replica_refuses():
     without_leases = "setpriv", "--bounding-set=-lease", ENGINE
     assert "as in use" in run(*without_leases, "dump", "vol", "--output", "dump.img").stderr
     refused("nothing tells whether", *without_leases, "replica", "vol", "--listen", f"{HOST}:{free_port()}")
+
+
+def test_a_running_longhorn_is_noticed(processes, peers):
+    replica, controller, size = free_port(), free_port(), 1 << 24
+    os.mkdir("vol")
+    processes.start(peers / "longhorn", "replica", os.path.abspath("vol"), "--size", size,
+                    "--listen", f"{HOST}:{replica}", port=replica + 2)
+    processes.start(peers / "longhorn", "controller", "vol", "--size", size, "--current-size", size,
+                    "--listen", f"{HOST}:{controller}", "--replica", f"tcp://{HOST}:{replica}", port=controller)
+    assert_refused("open for writing", "vol")
