@@ -1,8 +1,5 @@
 // How much room there is for a class's volumes, by the scheduler's own formula.
 
-#include <google/protobuf/unknown_field_set.h>
-#include <google/protobuf/wrappers.pb.h>
-
 #include "csi/common/access.h"
 #include "csi/controller/controller_calls.h"
 #include "csi/controller/parameters.h"
@@ -38,15 +35,6 @@ Result<std::vector<std::uint64_t>> rooms_of_nodes(const ManagerClient& manager, 
   return rooms;
 }
 
-// The specification's field, which proto/csi.proto does not declare.
-void set_maximum_volume_size(spec::GetCapacityResponse& response, std::uint64_t bytes) {
-  constexpr int kFieldNumber = 2;
-  google::protobuf::Int64Value value;
-  value.set_value(static_cast<std::int64_t>(bytes));
-  spec::GetCapacityResponse::GetReflection()->MutableUnknownFields(&response)->AddLengthDelimited(
-      kFieldNumber, value.SerializeAsString());
-}
-
 }  // namespace
 
 Result<spec::GetCapacityResponse> serve(const ControllerCall& call, const spec::GetCapacityRequest& request) {
@@ -70,7 +58,8 @@ Result<spec::GetCapacityResponse> serve(const ControllerCall& call, const spec::
   response.set_available_capacity(
       static_cast<std::int64_t>(round_down(room_for_copies(rooms, copies), kBlockBytes)));
   // Kubernetes' scheduler goes by this, since one volume cannot use the room of several nodes.
-  set_maximum_volume_size(response, copies == 0 ? 0 : std::min(rooms[copies - 1], kMaxContentBytes));
+  response.mutable_maximum_volume_size()->set_value(
+      static_cast<std::int64_t>(copies == 0 ? 0 : std::min(rooms[copies - 1], kMaxContentBytes)));
   return response;
 }
 

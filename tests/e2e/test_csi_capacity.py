@@ -1,7 +1,6 @@
 """What GetCapacity offers, the scheduler accepts."""
 
 import pytest
-from google.protobuf.wrappers_pb2 import Int64Value
 
 from clusters import Cluster
 from images import KIB, MIB
@@ -28,8 +27,8 @@ def driver(processes, mount):
 def offer(driver, access=BLOCK, **parameters):
     """The available capacity and the maximum volume size."""
     reply = driver.GetCapacity(volume_capabilities=[access], parameters=parameters)
-    (maximum,) = [each.data for each in reply.UnknownFields() if each.field_number == 2]
-    return reply.available_capacity, Int64Value.FromString(maximum).value
+    assert reply.HasField("maximum_volume_size")
+    return reply.available_capacity, reply.maximum_volume_size.value
 
 
 def nodes_of(driver, name):
