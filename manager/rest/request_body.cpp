@@ -68,7 +68,9 @@ Result<void> parse_request_body(const std::string& body, Message& request) {
   try {
     object = Json::parse(text);
   } catch (const Json::exception& error) {
-    const std::string_view detail = error.what();
+    std::string_view detail = error.what();
+    // What it was reading may be a URL with a password.
+    detail = detail.substr(0, detail.find("; last read"));
     return fail(ErrorCode::kInvalid, "malformed JSON: {:.200}",
                 printable(detail.substr(detail.find("] ") + 2)));
   }

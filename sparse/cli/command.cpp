@@ -55,7 +55,10 @@ std::string complaint_about(const std::string& word, const CLI::App& command) {
       for (const std::string& name : option->get_lnames()) known.push_back("--" + name);
     }
   }
-  const std::string complaint = quote(word) + " was not expected";
+  // A URL may hold a password or a signature.
+  const bool may_hold_secret =
+      word.find("://") != std::string::npos && word.find_first_of("@?") != std::string::npos;
+  const std::string complaint = (may_hold_secret ? "a URL" : quote(word)) + " was not expected";
   if (const auto meant = likely_meant(word.substr(0, word.find('=')), known); meant && *meant != word)
     return fmt::format("{}; did you mean {}?", complaint, *meant);
   const bool may_be_a_values_end = !word.starts_with('-') && command.get_subcommands({}).empty();

@@ -119,6 +119,9 @@ def test_errors_show_no_secret(cluster, server):
     said(cluster, "image", "create", url, "base", status=2)
     said(cluster, "volume", "import", "vol", url, status=1)
     said(cluster, "volume", "create", "vol", "--from", url, status=2)
+    said(cluster, "image", "create", "base", "file", url, status=2)
+    status, problem = cluster.rest("POST", "/v1/images", f'{{"name": "base", "url": "{url}')
+    assert status == 400 and "malformed JSON" in problem["error"] and SECRET not in problem["error"]
     assert_nothing_shows(cluster)
     assert_nothing_is_stored(cluster)
 
