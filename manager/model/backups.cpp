@@ -71,7 +71,11 @@ bool differ_only_in_progress(v1::Backup left, v1::Backup right) {
 }
 
 bool is_backup_of(const v1::Backup& backup, const v1::Volume& volume) {
-  return backup.volume_id() == volume.id() ||
+  // An orphan's name has only the first digits of its id.
+  const bool was_orphaned = volume.has_adoption() && volume.adoption().directory().empty();
+  const auto first_group = [](std::string_view id) { return id.substr(0, id.find('-')); };
+  return (was_orphaned ? first_group(backup.volume_id()) == first_group(volume.id())
+                       : backup.volume_id() == volume.id()) ||
          std::ranges::count(volume.bookkeeping().former_ids(), backup.volume_id()) > 0;
 }
 

@@ -1,5 +1,6 @@
 #include "manager/model/stories.h"
 
+#include "manager/model/backups.h"
 #include "manager/model/happenings.h"
 #include "sparse/base/log.h"
 
@@ -26,8 +27,12 @@ class Narrator {
     }
     for (const auto& [id, backup] : changes_.backups) {
       if (!backup) continue;
+      // A recovery gives a volume another id.
+      const v1::Volume* live = records_.volume_named(backup->volume());
+      const std::string& owner =
+          live != nullptr && is_backup_of(*backup, *live) ? live->id() : backup->volume_id();
       for (const Happening& each : happenings_between(find_in(records_.backups, id), *backup))
-        tell(backup->volume_id(), backup->volume(), each);
+        tell(owner, backup->volume(), each);
     }
     for (const auto& [id, volume] : changes_.volumes) {
       if (!volume) changes_.stories[id] = std::nullopt;

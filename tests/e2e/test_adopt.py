@@ -49,6 +49,7 @@ def test_orphans_are_adopted_with_their_snapshots_images_sources_and_guests(node
     assert [after[key] for key in ("id", "size", "backingImage", "endpoint", "numberOfReplicas")] == [
         before["id"], str(MIB), "base", before["endpoint"], 3]
     assert nodes.json("volume", "adopt", "db")["id"] == before["id"]
+    assert nodes.json("backup", "get", "db", "one")["origin"] == "this-volume"
     nodes.refuses("inherited from its adopted replicas", "snapshot", "create", "db", "first")
     assert nodes.json("volume", "adopt", "lazy")["origin"]["snapshot"] == "first"
     assert nodes.json("volume", "adopt", "blank", "--wait")["numberOfReplicas"] == 2
