@@ -67,6 +67,9 @@ class ImagePass : Planner {
     for (const std::string& node : image_.assigned_nodes()) {
       if (world.is_ready(node)) tell_agent(node, "delete the copy on " + node, Discard{image_.id()});
     }
+    // A node keeps a copy that an orphaned replica lies on.
+    if (const std::string failure = first_failure(); !failure.empty() && image_.state() == word::kDeleting)
+      image_.set_error(printable(failure));
   }
 
   // The ready node with the most free space that is not wanted yet, or nothing.

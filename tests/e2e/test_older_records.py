@@ -8,9 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from clusters import DROVER, connected, engine_processes, kill
+from clusters import DROVER, Cluster, connected, engine_processes, kill
+from etcds import Etcd
 from images import MIB, assert_same, noise, sha256
-from processes import refused, run, wait_until
+from processes import HOST, refused, run, wait_until
 from records import CopiedFiles, SavedByCommand, dumped, events, remove_store
 
 OLD, NEW, OTHER = (noise(MIB, seed) for seed in range(3))
@@ -146,6 +147,26 @@ def test_a_saved_recovery_does_not_run_again(nodes, pause, save, outcome):
     assert_no_orphans(nodes)
 
 
+def test_an_import_that_has_since_finished_is_kept(cluster):
+    assert cluster.rest("POST", "/v1/volumes", {"name": "db", "size": MIB, "importTicket": "mine"})[0] == 201
+    endpoint = cluster.await_volume("db", lambda it: it["endpoint"])["endpoint"]
+    cluster.cli("store", "save", "records.json")
+    with connected(endpoint) as importer:
+        importer.pwrite(NEW, 0)
+        importer.flush()
+    assert cluster.rest("POST", "/v1/volumes/db/finish-import", {"ticket": "mine"})[0] == 200
+    cluster.await_rest("db")
+    cluster.manager.stop()
+    remove_store(cluster)
+    run(DROVER, "store", "restore", "records.json", "--store", f"sqlite:{cluster.folder}/manager.db")
+    cluster.start_all_in_one()
+    cluster.await_volume("db", lambda it: it["warnings"])
+    cluster.refuses("may or may not have finished", "volume", "attach", "db")
+    cluster.cli("volume", "adopt", "db")
+    assert_same(cluster.content("db"), NEW)
+    assert cluster.volume("db")["warnings"] == []
+
+
 def diverge(nodes, save):
     """Restores records that trust node-1, which is stale, while the newer replicas are down."""
     nodes.make("db", OLD)
@@ -203,7 +224,7 @@ def test_an_image_stays_beneath_a_replica_that_the_records_lack(nodes):
     nodes.cli("volume", "detach", "db")
     saved.restore()
     nodes.cli("image", "delete", "base")
-    wait_until(lambda: "lies on it" in nodes.manager.output())
+    wait_until(lambda: "lies on it" in nodes.cli("image", "ls"))
     wait_until(lambda: any(node["orphans"] for node in nodes.json("node", "ls")))
     nodes.cli("volume", "adopt", "db")
     assert_same(nodes.content("db"), b"own" + OLD[3:])
@@ -237,6 +258,34 @@ def test_saved_records_are_private_checked_and_replace_nothing_else(cluster):
     assert (cluster.volume("db")["labels"], cluster.json("setting", "ls")["clonesPerNode"]) == ({"owner": "Zoë"}, 2)
     assert_same(cluster.content("db"), OLD)
     assert len(engine_processes(cluster.folder)) == 4
+
+
+def test_records_are_saved_from_etcd_and_restored_into_it(nodes, processes):
+    etcd = Etcd(processes, places=((HOST, ()),))
+    nodes.make("db", OLD)
+    controller = nodes.volume("db")["engine"]["pid"]
+    for store in f"{etcd.url}/first", f"{etcd.url}/second":
+        nodes.cli("store", "save", "records.json")
+        assert "leader" not in json.loads(Path("records.json").read_text())["records"]
+        nodes.manager.stop()
+        run(DROVER, "store", "restore", "records.json", "--store", store)
+        nodes.manager = processes.start(DROVER, "manager", "--listen", f"{HOST}:{nodes.port}", "--store", store,
+                                        port=nodes.port)
+        nodes.await_volume("db", lambda it: not it["bookkeeping"]["restored"] and not it["bookkeeping"]["outdated"])
+        refused("a manager is running", DROVER, "store", "restore", "records.json", "--store", store)
+    assert nodes.volume("db")["engine"]["pid"] == controller
+    assert_same(nodes.content("db"), OLD)
+
+
+def test_a_read_only_user_may_not_save_the_records(processes, monkeypatch):
+    Path("tokens").write_text(f"admin {'a' * 16}\nread-only {'r' * 16}\n")
+    cluster = Cluster(processes).start_all_in_one("--tokens", "tokens")
+    monkeypatch.setenv("DROVER_TOKEN", "r" * 16)
+    cluster.refuses("read-only may not copy the records", "store", "save", "records.json")
+    assert not Path("records.json").exists()
+    monkeypatch.setenv("DROVER_TOKEN", "a" * 16)
+    cluster.cli("store", "save", "records.json")
+    cluster.end()
 
 
 @pytest.mark.parametrize("mode", ["full-copy", "linked", "lazy"])

@@ -129,6 +129,19 @@ TEST(History, AReplicaAndAControllerThatTheRecordLacksAreTakenIn) {
   EXPECT_THAT(volume.bookkeeping().leftovers(), IsEmpty());
 }
 
+TEST(History, TheClientsOfARunningControllerGetTheirTicketsBack) {
+  Scene scene;
+  scene.served()
+      .with("bookkeeping { outdated: true } tickets { id: 'csi-old' type: 'csi' client: 'old' node: 'b' }")
+      .controller_says("info { endpoint: 'nbd://v' clients: 'csi-new' }");
+  EXPECT_THAT(steps_of(scene.plan()), IsEmpty());
+  const v1::Volume& volume = advance(scene);
+  ASSERT_EQ(volume.tickets_size(), 1);
+  EXPECT_EQ(std::tuple(volume.tickets(0).id(), volume.tickets(0).type(), volume.tickets(0).client()),
+            std::tuple("csi-new", "csi", "new"));
+  EXPECT_FALSE(volume.bookkeeping().outdated());
+}
+
 TEST(History, AReplicaThatTheRecordLetGoStaysAnOrphan) {
   Scene scene = known_volume();
   const v1::Volume& volume = advance(says(scene, "d", "v-0123abcd-r2", {3}));
