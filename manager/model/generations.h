@@ -13,13 +13,17 @@ constexpr std::uint64_t generation_of(std::uint64_t epoch) { return epoch >> 32U
 
 // The latest that may have used the replica, as far as the record knows.
 inline std::uint64_t expected_generation(const v1::Bookkeeping& books, const v1::Replica& replica) {
-  const std::uint64_t told = replica.generation() > 0 ? replica.generation() : books.generation();
-  return std::max(replica.joined() ? told : 0, books.caught_up_generation());
+  if (!replica.joined()) return 0;
+  return replica.generation() > 0 ? replica.generation() : books.generation();
 }
 
 inline std::uint64_t expected_generation(const v1::Bookkeeping& books, const v1::Leftover& leftover) {
-  return std::max(leftover.has_generation() ? leftover.generation() : books.generation(),
-                  books.caught_up_generation());
+  return leftover.has_generation() ? leftover.generation() : books.generation();
+}
+
+// It is of the history that the record had lost, and has since caught up with.
+inline bool is_caught_up_with(const v1::Bookkeeping& books, std::uint64_t generation) {
+  return generation > 0 && generation >= books.caught_up_from() && generation <= books.caught_up_generation();
 }
 
 // The first release kept no generation for each replica, so those get theirs before the volume's moves on.

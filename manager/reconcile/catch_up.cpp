@@ -11,14 +11,27 @@ using Standing = Sighting::Standing;
 
 constexpr std::string_view kCsiTicketPrefix = "csi-";
 
-// One that an operator has chosen against stays out.
-bool is_eligible(const Sighting& seen) { return seen.standing != Standing::kConflict || seen.is_ahead; }
+// What has been set aside, or was let go long before, stays out.
+bool is_eligible(const v1::Bookkeeping& books, const Sighting& seen) {
+  const std::uint64_t generation = generation_of(seen.facts->epoch());
+  if (seen.standing == Standing::kUnknown) return generation == 0 || is_caught_up_with(books, generation);
+  return seen.standing == Standing::kListed || (seen.standing == Standing::kLeftover && seen.facts->cloned());
+}
+
+// Before the volume's generation is raised, since that is where the lost history begins.
+void extend_lost_history(Pass& pass, std::uint64_t first, std::uint64_t last) {
+  v1::Bookkeeping& books = pass.books();
+  const std::uint64_t from = std::min(first, books.generation());
+  books.set_caught_up_from(books.caught_up_generation() < from ? from
+                                                               : std::min(from, books.caught_up_from()));
+  books.set_caught_up_generation(std::max(books.caught_up_generation(), last));
+  raise_generation(pass.volume, last);
+}
 
 const v1::ReplicaFacts* newest_in(const Sightings& sightings) {
   std::vector<const v1::ReplicaFacts*> facts;
-  for (const Sighting& seen : sightings) {
-    if (is_eligible(seen)) facts.push_back(seen.facts);
-  }
+  facts.reserve(sightings.size());
+  for (const Sighting& seen : sightings) facts.push_back(seen.facts);
   return newest_of(facts);
 }
 
@@ -40,15 +53,12 @@ void follow_replicas(Pass& pass, const Sightings& sightings, const v1::ReplicaFa
     // An earlier attempt at a clone had another volume id.
     const bool is_same_volume = seen.facts->volume_id() == newest.volume_id();
     const bool is_blank = seen.facts->volume_id().empty() && !seen.facts->cloned();
-    if (!is_eligible(seen) || !(is_same_volume || is_blank)) continue;
+    if (!is_same_volume && !is_blank) continue;
     v1::Replica& replica = take_in(pass, seen.part);
     replica.set_joined(replica.joined() || is_same_volume);
     replica.set_removing(false);
     replica.clear_rebuild();
-    books.set_caught_up_generation(
-        std::max(books.caught_up_generation(), generation_of(seen.facts->epoch())));
   }
-  raise_generation(pass.volume, books.caught_up_generation());
   books.set_epoch(std::max(books.epoch(), newest.members_epoch()));
   pass.volume.set_current_size(std::max(pass.volume.current_size(), newest.size()));
   pass.volume.set_size(std::max(pass.volume.size(), newest.size()));
@@ -64,28 +74,33 @@ void mark_current_replicas(Pass& pass, const Sightings& sightings) {
   const auto is_member = [newest](const v1::ReplicaFacts& facts) {
     return newest->members().empty() || std::ranges::count(newest->members(), facts.replica_id()) > 0;
   };
-  const auto at_hand = std::ranges::count_if(
-      sightings, [&](const Sighting& each) { return is_eligible(each) && is_member(*each.facts); });
+  const auto at_hand =
+      std::ranges::count_if(sightings, [&](const Sighting& each) { return is_member(*each.facts); });
+  // Replicas that have never served have no record of members.
+  const int members =
+      newest == nullptr || newest->members().empty() ? pass.volume.replicas_size() : newest->members_size();
   for (v1::Replica& replica : *pass.volume.mutable_replicas()) {
+    // What the record says of an absent one is needed to judge it when it returns.
+    if (!pass.world.is_ready(replica.node())) continue;
     const v1::ReplicaFacts* facts = pass.world.facts_of(replica.node(), replica.name());
+    const bool is_sighted = find_by(sightings, facts, &Sighting::facts) != nullptr;
     // Where an agent of the first release tells nothing, the election has to decide.
-    replica.set_current(facts == nullptr
-                            ? replica.joined() && pass.world.is_ready(replica.node()) &&
-                                  !pass.is_missing(replica)
-                            : facts->whole() && is_member(*facts) && 2 * at_hand > newest->members_size());
+    replica.set_current(is_sighted ? facts->whole() && is_member(*facts) && 2 * at_hand > members
+                                   : replica.joined() && !pass.is_missing(replica));
   }
 }
 
 // A guest may be using the latest, so it becomes the volume's controller instead of being replaced.
 void follow_controllers(Pass& pass) {
   std::map<std::uint64_t, Part> strays;
-  for (const Part& part : pass.seen.parts) {
+  for (const Part& part : pass.own_parts()) {
     const std::optional<PartName> name = parse_part_name(part.name);
     if (name && name->kind == kControllerPart && pass.world.process(part.node, part.name) != nullptr &&
         !is_part(part)(pass.volume.engine()) && std::ranges::none_of(pass.books().leftovers(), is_part(part)))
       strays[name->number] = part;
   }
-  if (!strays.empty()) raise_generation(pass.volume, strays.rbegin()->first);
+  if (!strays.empty() && strays.rbegin()->first > pass.books().generation())
+    extend_lost_history(pass, pass.books().generation(), strays.rbegin()->first);
   const std::uint64_t latest = pass.books().generation();
   if (const auto own = parse_part_name(pass.volume.engine().name()); own && own->number < latest)
     pass.drop_engine();
@@ -101,7 +116,6 @@ void follow_controllers(Pass& pass) {
     engine.set_address(process.address());
     engine.set_pid(process.pid());
     *engine.mutable_troubled_since() = pass.now();
-    pass.books().set_caught_up_generation(generation);
     pass.books().set_last_node(part.node);
     if (const auto address = parse_host_port(process.address())) pass.books().set_last_port(address->port);
   }
@@ -143,16 +157,31 @@ void match_tickets(Pass& pass) {
 
 }  // namespace
 
-void begin_catch_up(Pass& pass, const Sightings& sightings) {
+void mark_outdated(Pass& pass) {
   pass.books().set_outdated(true);
   pass.books().set_initialized(true);
   pass.books().set_settled(false);
-  const v1::ReplicaFacts* newest = newest_in(sightings);
-  if (newest != nullptr && std::cmp_greater(newest->members_size(), pass.volume.number_of_replicas()))
-    pass.volume.set_number_of_replicas(newest->members_size());
 }
 
-void catch_up(Pass& pass, const Sightings& sightings) {
+void take_lost_history(Pass& pass, const Sightings& ahead) {
+  const v1::ReplicaFacts& newest = *newest_in(ahead);
+  // An adoption begins as outdated, with the count that was asked for.
+  if (!pass.books().outdated() && std::cmp_greater(newest.members_size(), pass.volume.number_of_replicas()))
+    pass.volume.set_number_of_replicas(newest.members_size());
+  mark_outdated(pass);
+  for (const Sighting& seen : ahead) {
+    const std::uint64_t generation = generation_of(seen.facts->epoch());
+    extend_lost_history(pass, generation, generation);
+    if (seen.standing == Standing::kConflict) take_in(pass, seen.part);
+  }
+}
+
+void catch_up(Pass& pass, Sightings sightings) {
+  std::erase_if(sightings, [&pass](const Sighting& each) { return !is_eligible(pass.books(), each); });
+  // A clone that has completed outranks any later attempt at it.
+  const auto is_cloned = [](const Sighting& each) { return each.facts->cloned(); };
+  if (lacks_content(pass.volume) && std::ranges::any_of(sightings, is_cloned))
+    std::erase_if(sightings, std::not_fn(is_cloned));
   if (const v1::ReplicaFacts* newest = newest_in(sightings)) follow_replicas(pass, sightings, *newest);
   follow_controllers(pass);
   if (lacks_content(pass.volume)) resolve_outdated_clone(pass);
@@ -168,9 +197,8 @@ void take_back_stale_replicas(Pass& pass, const Sightings& sightings) {
   const Sighting* current = find_by(sightings, true, &Sighting::is_current);
   if (current == nullptr || !pass.has_content()) return;
   for (const Sighting& seen : sightings) {
-    const std::uint64_t generation = generation_of(seen.facts->epoch());
-    if (seen.standing == Standing::kUnknown && generation > 0 &&
-        generation <= pass.books().caught_up_generation() &&
+    if (seen.standing == Standing::kUnknown &&
+        is_caught_up_with(pass.books(), generation_of(seen.facts->epoch())) &&
         seen.facts->volume_id() == current->facts->volume_id())
       take_in(pass, seen.part).set_joined(true);
   }

@@ -6,9 +6,11 @@
 // described the volume, nothing is rebuilt, reverted or deleted.
 namespace drover {
 
-void begin_catch_up(Pass& pass, const Sightings& sightings);
+void mark_outdated(Pass& pass);
+// The same, for replicas that are ahead of the record. They become the volume's.
+void take_lost_history(Pass& pass, const Sightings& ahead);
 // For each pass while the record is outdated.
-void catch_up(Pass& pass, const Sightings& sightings);
+void catch_up(Pass& pass, Sightings sightings);
 // Those whose nodes were down while the record caught up. They are then rebuilt or deleted like any other.
 void take_back_stale_replicas(Pass& pass, const Sightings& sightings);
 

@@ -222,7 +222,13 @@ std::string obstacle_at(const v1::Volume& source, const v1::Snapshot& snapshot) 
 }  // namespace
 
 void resolve_outdated_clone(Pass& pass) {
-  if (has_cloned_replica(pass)) return complete(pass);
+  if (has_cloned_replica(pass)) {
+    pass.discard_replicas([&pass](const v1::Replica& each) {
+      const v1::ReplicaFacts* facts = pass.world.facts_of(each.node(), each.name());
+      return facts != nullptr && !facts->cloned();
+    });
+    return complete(pass);
+  }
   pass.drop_engine();
   pass.discard_replicas([](const v1::Replica& /*each*/) { return true; });
   pass.books().set_outdated(false);

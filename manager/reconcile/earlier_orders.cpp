@@ -10,11 +10,11 @@ bool is_from_before_start(const Pass& pass, const Stamp& stamp) {
   return time_of(stamp) < time_of(stamp_of(pass.world.started));
 }
 
-bool may_have_been_written(const v1::VolumeReport& report) {
-  const v1::LayerInfo* head = find_by(report.layers(), "volume-head", &v1::LayerInfo::name);
-  if (head != nullptr && head->allocated_bytes() == 0) return false;
-  return std::ranges::any_of(report.counters(), [](const v1::Counters& each) {
-    return each.io().contains("write") && each.io().at("write").requests() > 0;
+bool has_been_written(const v1::VolumeReport& report) {
+  return std::ranges::any_of(report.counters(), [](const v1::Counters& counters) {
+    return std::ranges::any_of(counters.io(), [](const auto& each) {
+      return (each.first == "write" || each.first == "zero") && each.second.requests() > 0;
+    });
   });
 }
 
@@ -25,8 +25,7 @@ void review_revert(Pass& pass, bool is_in_doubt) {
   const bool is_confirmed = revert.has_confirmed() && !is_from_before_start(pass, revert.confirmed());
   if (!is_from_before_start(pass, revert.requested()) || (is_confirmed && !is_in_doubt)) return;
   // Any later controller shows on the replicas, but the one that the record names may have served on.
-  const bool is_unchanged =
-      !pass.had_engine || (pass.report != nullptr && !may_have_been_written(*pass.report));
+  const bool is_unchanged = !pass.had_engine || (pass.report != nullptr && !has_been_written(*pass.report));
   if (!is_in_doubt && (is_unchanged || pass.volume.deleting())) {
     *revert.mutable_confirmed() = pass.now();
     return;
@@ -38,16 +37,26 @@ void review_revert(Pass& pass, bool is_in_doubt) {
       "written to since");
 }
 
+bool has_lost_a_replica(const Pass& pass) {
+  return std::ranges::any_of(pass.volume.replicas(), std::bind_front(&Pass::is_missing, &pass));
+}
+
 void review_recovery(Pass& pass, bool is_in_doubt) {
   const v1::Volume* successor = find_in(pass.world.records.volumes, pass.volume.recovery().successor_id());
   if (!is_in_doubt || !is_recovering(pass.volume) || successor == nullptr ||
       !is_from_before_start(pass, successor->created()))
     return;
-  const bool has_happened = std::ranges::any_of(successor->replicas(), [&pass](const v1::Replica& each) {
-    const v1::ReplicaFacts* facts = pass.world.facts_of(each.node(), each.name());
-    return facts != nullptr && facts->written();
+  // Its record may not list them all.
+  const bool is_in_use = std::ranges::any_of(pass.namesakes(), [&](const Part& each) {
+    const v1::ReplicaFacts* facts = pass.world.facts_of(each.node, each.name);
+    return facts != nullptr && facts->written() && !is_namesake(*successor, each.name);
   });
-  if (has_happened) return;
+  // The volume's own replicas go when a recovery has completed.
+  const auto is_left = [&pass](const v1::Replica& each) {
+    return pass.world.facts_of(each.node(), each.name()) != nullptr;
+  };
+  if (is_in_use || (has_lost_a_replica(pass) && std::ranges::none_of(pass.volume.replicas(), is_left)))
+    return;
   pass.volume.mutable_recovery()->set_state(word::kFailed);
   pass.volume.mutable_recovery()->set_error(
       "it was cancelled, since the manager's records may be older than the volume");
@@ -55,9 +64,8 @@ void review_recovery(Pass& pass, bool is_in_doubt) {
 
 // Its replicas were deleted, as they are when a recovery is cancelled.
 void review_successor(Pass& pass) {
-  if (pass.books().predecessor_id().empty() || !is_cloning(pass.volume) ||
-      !is_from_before_start(pass, pass.volume.created()) ||
-      std::ranges::none_of(pass.volume.replicas(), std::bind_front(&Pass::is_missing, &pass)))
+  if (pass.books().predecessor_id().empty() || !is_cloning(pass.volume) || pass.books().outdated() ||
+      !is_from_before_start(pass, pass.volume.created()) || !has_lost_a_replica(pass))
     return;
   pass.volume.set_deleting(true);
   pass.volume.mutable_clone_status()->set_error("its new replicas are gone, so it may have been cancelled");

@@ -24,11 +24,9 @@ bool awaits_first_reports(Pass& pass) {
 }
 
 // The record's own side has nothing that taking the other could cost.
-bool has_nothing_to_lose(const Pass& pass, const Sightings& sightings) {
+bool has_nothing_to_lose(const Pass& pass) {
   if (pass.volume.deleting() && pass.volume.replicas().empty()) return false;
   if (!pass.has_content()) return true;
-  if (pass.volume.bookkeeping().has_salvage_requested())
-    return std::ranges::none_of(sightings, &Sighting::is_current);
   return std::ranges::none_of(pass.volume.replicas(), [&pass](const v1::Replica& each) {
     return each.current() && !pass.is_missing(each) && pass.world.records.nodes.contains(each.node());
   });
@@ -48,29 +46,64 @@ bool continues_record(const Sightings& sightings) {
          });
 }
 
+void add_conflict(Pass& pass, const Part& part) {
+  v1::Conflict& conflict = *pass.books().add_conflicts();
+  conflict.set_node(part.node);
+  conflict.set_name(part.name);
+  // To cut off a guest would not undo what it has written.
+  conflict.set_acknowledged((pass.report != nullptr && !pass.volume.endpoint().empty()) ||
+                            pass.volume.deleting());
+  if (!conflict.acknowledged()) pass.drop_engine();
+}
+
 // It becomes an orphan, which nothing overwrites or deletes.
 void set_aside(Pass& pass, const Sighting& seen) {
   erase_where(*pass.volume.mutable_replicas(), is_part(seen.part));
   erase_where(*pass.books().mutable_leftovers(), is_part(seen.part));
-  v1::Conflict& conflict = *pass.books().add_conflicts();
-  conflict.set_node(seen.part.node);
-  conflict.set_name(seen.part.name);
-  // To cut off a guest would not undo what it has written.
-  conflict.set_acknowledged(!pass.volume.endpoint().empty() || pass.volume.deleting());
-  if (!conflict.acknowledged()) pass.drop_engine();
+  add_conflict(pass, seen.part);
   // Its branch's controller may still run, and no new one must get that name.
   raise_generation(pass.volume, generation_of(seen.facts->epoch()));
 }
 
-void judge(Pass& pass, const Sightings& sightings) {
-  if (continues_record(sightings) || has_nothing_to_lose(pass, sightings))
-    return begin_catch_up(pass, sightings);
-  if (awaits_first_reports(pass)) return;
-  for (const Sighting& seen : sightings) {
-    if (seen.is_ahead && seen.standing != Standing::kConflict) set_aside(pass, seen);
+// In the lost history the volume may have been recovered, or deleted and made anew, with its snapshots kept.
+void note_successors(Pass& pass) {
+  if (pass.volume.hidden() || pass.volume.deleting()) return;
+  for (const Part& part : pass.namesakes()) {
+    const v1::ReplicaFacts* facts = pass.world.facts_of(part.node, part.name);
+    const std::optional<PartName> name = parse_part_name(part.name);
+    if (facts != nullptr && facts->cloned() && name && owner_of(pass.world.records, *name) == nullptr &&
+        std::ranges::none_of(pass.books().conflicts(), is_part(part)))
+      add_conflict(pass, part);
   }
-  if (!pass.books().has_salvage_requested()) return;
-  for (v1::Conflict& conflict : *pass.books().mutable_conflicts()) conflict.set_acknowledged(true);
+}
+
+// The lost history begins with the record's last controller, so a replica from before that is of another
+// branch.
+bool is_of_earlier_branch(const Pass& pass, const Sighting& seen) {
+  return pass.has_content() && !seen.is_current &&
+         generation_of(seen.facts->epoch()) < pass.volume.bookkeeping().generation();
+}
+
+void judge(Pass& pass, const Sightings& sightings) {
+  const bool is_continued = continues_record(sightings) || has_nothing_to_lose(pass);
+  const auto is_of_lost_history = [&](const Sighting& seen) {
+    return seen.is_ahead && is_continued &&
+           (seen.standing == Standing::kConflict || !is_of_earlier_branch(pass, seen));
+  };
+  Sightings lost_history;
+  Sightings branched;
+  for (const Sighting& seen : sightings) {
+    if (is_of_lost_history(seen)) {
+      lost_history.push_back(seen);
+    } else if (seen.is_ahead && seen.standing != Standing::kConflict) {
+      branched.push_back(seen);
+    }
+  }
+  if (!lost_history.empty()) {
+    if (!pass.books().outdated()) note_successors(pass);
+    take_lost_history(pass, lost_history);
+  }
+  for (const Sighting& seen : branched) set_aside(pass, seen);
 }
 
 // A later controller would have had to use one of them.
@@ -81,15 +114,35 @@ bool is_confirmed_by_replicas(const Pass& pass) {
          });
 }
 
-void finish_restore(Pass& pass, const Sightings& sightings) {
-  v1::Bookkeeping& books = pass.books();
-  if (pass.has_content() && !is_shallow(pass.volume) && !pass.volume.replicas().empty() &&
-      !is_confirmed_by_replicas(pass))
-    begin_catch_up(pass, sightings);
-  // What was to be discarded is judged anew: it is taken back as a stale replica, or stays as an orphan.
-  erase_where(*books.mutable_leftovers(), std::not_fn(&v1::Leftover::is_controller));
-  books.set_caught_up_generation(books.generation());
-  books.set_restored(false);
+// A volume that had never been attached may have been since.
+bool needs_confirmation(const Pass& pass) {
+  const auto& replicas = pass.volume.replicas();
+  if (lacks_content(pass.volume) || awaits_adoption(pass.volume) || replicas.empty()) return false;
+  if (pass.has_content()) return !is_confirmed_by_replicas(pass);
+  return std::ranges::any_of(replicas,
+                             [&pass](const v1::Replica& each) { return !pass.world.is_ready(each.node()); });
+}
+
+// Each is deleted again only once the volume is whole without it. Those of a deleted volume stay as orphans.
+void cancel_discards(Pass& pass) {
+  erase_where(*pass.books().mutable_leftovers(), [&pass](const v1::Leftover& each) {
+    if (each.is_controller() || each.unfinished_clone()) return false;
+    if (pass.volume.deleting() || !pass.has_content()) return true;
+    v1::Replica& replica = *pass.volume.add_replicas();
+    replica.set_name(each.name());
+    replica.set_node(each.node());
+    // Its node will tell the path, or that it is missing. Without any it would be made anew.
+    replica.set_directory(each.name());
+    replica.set_generation(expected_generation(pass.books(), each));
+    replica.set_joined(replica.generation() > 0);
+    return true;
+  });
+}
+
+void finish_restore(Pass& pass) {
+  if (needs_confirmation(pass)) mark_outdated(pass);
+  cancel_discards(pass);
+  pass.books().set_restored(false);
 }
 
 void forget_resolved_conflicts(Pass& pass) {
@@ -102,7 +155,7 @@ void forget_resolved_conflicts(Pass& pass) {
 
 // Also a blank one, or one whose agent tells nothing of it, has a name that must not be given out again.
 void reserve_replica_names(Pass& pass) {
-  for (const Part& part : pass.seen.parts) {
+  for (const Part& part : pass.own_parts()) {
     const std::optional<PartName> name = parse_part_name(part.name);
     if (name && name->kind == kReplicaPart && name->number > pass.books().replicas_made() &&
         pass.world.is_ready(part.node) && !directory_in(*pass.world.report_of(part.node), part.name).empty())
@@ -116,12 +169,15 @@ void observe_history(Pass& pass) {
   v1::Bookkeeping& books = pass.books();
   forget_resolved_conflicts(pass);
   if (books.restored()) books.clear_salvage_requested();
+  for (v1::Conflict& conflict : *books.mutable_conflicts())
+    conflict.set_acknowledged(conflict.acknowledged() || books.has_salvage_requested() ||
+                              pass.volume.deleting());
   const Sightings sightings = sight_replicas(pass);
-  if (!books.outdated() && std::ranges::any_of(sightings, &Sighting::is_ahead)) judge(pass, sightings);
-  const bool is_in_doubt = books.outdated() || books.restored();
-  if (pass.awaits_nodes || (is_in_doubt && awaits_first_reports(pass))) return;
+  const bool is_behind = std::ranges::any_of(sightings, &Sighting::is_ahead);
+  if ((is_behind || books.outdated() || books.restored()) && awaits_first_reports(pass)) return;
+  if (is_behind) judge(pass, sightings);
   review_earlier_orders(pass);
-  if (books.restored()) finish_restore(pass, sightings);
+  if (books.restored()) finish_restore(pass);
   books.outdated() ? catch_up(pass, sight_replicas(pass)) : take_back_stale_replicas(pass, sightings);
   reserve_replica_names(pass);
 }

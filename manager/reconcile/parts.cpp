@@ -17,7 +17,7 @@ void for_each_only_in(const v1::NodeReport& report, const v1::NodeReport& other,
   const auto look_through = [&](const auto& things) {
     for (const auto& [name, thing] : things) {
       if (has_part(other, name)) continue;
-      if (const std::optional<PartName> part = parse_part_name(name)) visit(part->owner(), name);
+      if (const std::optional<PartName> part = parse_part_name(name)) visit(part->volume, name);
     }
   };
   look_through(report.replicas());
@@ -51,19 +51,24 @@ const v1::Volume* owner_of(const Records& records, const PartName& part) {
   return nullptr;
 }
 
+bool is_namesake(const v1::Volume& volume, std::string_view part) {
+  const std::optional<PartName> name = parse_part_name(part);
+  return name && !volume.id().starts_with(name->short_id);
+}
+
 void PartIndex::replace(const std::string& node, const v1::NodeReport& before, const v1::NodeReport& after) {
-  for_each_only_in(before, after, [&](const std::string& owner, const std::string& name) {
-    by_owner_[owner].erase({node, name});
-    if (by_owner_[owner].empty()) by_owner_.erase(owner);
+  for_each_only_in(before, after, [&](const std::string& volume, const std::string& name) {
+    by_volume_name_[volume].erase({node, name});
+    if (by_volume_name_[volume].empty()) by_volume_name_.erase(volume);
   });
-  for_each_only_in(after, before, [&](const std::string& owner, const std::string& name) {
-    by_owner_[owner].insert({node, name});
+  for_each_only_in(after, before, [&](const std::string& volume, const std::string& name) {
+    by_volume_name_[volume].insert({node, name});
   });
 }
 
-std::set<Part> PartIndex::parts_of(const v1::Volume& volume) const {
-  const auto found = by_owner_.find(name_part(volume).owner());
-  return found == by_owner_.end() ? std::set<Part>{} : found->second;
+std::set<Part> PartIndex::parts_named(const std::string& volume) const {
+  const auto found = by_volume_name_.find(volume);
+  return found == by_volume_name_.end() ? std::set<Part>{} : found->second;
 }
 
 }  // namespace drover

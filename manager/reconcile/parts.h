@@ -23,14 +23,15 @@ struct PartName {
   // A controller's is its generation.
   std::uint64_t number = 0;
 
-  std::string owner() const { return volume + "-" + short_id; }
-  std::string text() const { return owner() + "-" + kind + std::to_string(number); }
+  std::string text() const { return volume + "-" + short_id + "-" + kind + std::to_string(number); }
 };
 
 PartName name_part(const v1::Volume& volume, char kind = kReplicaPart, std::uint64_t number = 0);
 std::optional<PartName> parse_part_name(std::string_view name);
 // Null if no record has that name and id.
 const v1::Volume* owner_of(const Records& records, const PartName& part);
+// It is a part of another volume with the same name.
+bool is_namesake(const v1::Volume& volume, std::string_view part);
 
 struct Part {
   std::string node;
@@ -43,10 +44,11 @@ struct Part {
 class PartIndex {
  public:
   void replace(const std::string& node, const v1::NodeReport& before, const v1::NodeReport& after);
-  std::set<Part> parts_of(const v1::Volume& volume) const;
+  // Of every volume with that name.
+  std::set<Part> parts_named(const std::string& volume) const;
 
  private:
-  std::map<std::string, std::set<Part>> by_owner_;
+  std::map<std::string, std::set<Part>> by_volume_name_;
 };
 
 }  // namespace drover

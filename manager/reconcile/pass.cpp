@@ -46,6 +46,18 @@ bool Pass::has_departing_replica() const {
   });
 }
 
+std::vector<Part> Pass::own_parts() const {
+  std::vector<Part> parts{seen.parts.begin(), seen.parts.end()};
+  std::erase_if(parts, [this](const Part& each) { return is_namesake(volume, each.name); });
+  return parts;
+}
+
+std::vector<Part> Pass::namesakes() const {
+  std::vector<Part> parts{seen.parts.begin(), seen.parts.end()};
+  std::erase_if(parts, [this](const Part& each) { return !is_namesake(volume, each.name); });
+  return parts;
+}
+
 void Pass::explain(const std::string& reason) {
   if (volume.reason().empty()) volume.set_reason(printable(reason));
 }

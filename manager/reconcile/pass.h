@@ -36,6 +36,9 @@ class Pass : public Planner {
   bool has_departing_engine() const;
   // The files of a replica that has been let go may still be there, on a node that answers.
   bool has_departing_replica() const;
+  // What the nodes have of this volume, and of others with its name.
+  std::vector<Part> own_parts() const;
+  std::vector<Part> namesakes() const;
 
   // The first explanation stands.
   void explain(const std::string& reason);

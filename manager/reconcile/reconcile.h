@@ -12,7 +12,7 @@ struct Observation {
   // The answer of the controller in the record, asked after the outcomes were taken. Absent if it has no
   // address yet.
   std::optional<Result<v1::VolumeReport>> engine;
-  // What the nodes have under the volume's name and id, no earlier than their reports in the World.
+  // What the nodes have under the volume's name, whatever the id, no earlier than their reports in the World.
   std::set<Part> parts;
 };
 

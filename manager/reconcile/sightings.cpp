@@ -7,25 +7,28 @@ namespace {
 
 using Standing = Sighting::Standing;
 
+bool is_later(const v1::Bookkeeping& books, const v1::ReplicaFacts& facts, std::uint64_t expected) {
+  const std::uint64_t generation = generation_of(facts.epoch());
+  return generation > expected && !is_caught_up_with(books, generation);
+}
+
 bool is_ahead(const v1::Volume& volume, const v1::Replica& replica, const v1::ReplicaFacts& facts) {
   // One controller may have made the clone and then served it.
-  return generation_of(facts.epoch()) > expected_generation(volume.bookkeeping(), replica) ||
+  return is_later(volume.bookkeeping(), facts, expected_generation(volume.bookkeeping(), replica)) ||
          (is_cloning(volume) && facts.written());
 }
 
 bool is_ahead(const v1::Volume& volume, const v1::Leftover& leftover, const v1::ReplicaFacts& facts) {
   const bool has_no_other_copy =
       lacks_content(volume) && !is_cloning(volume) && !volume.deleting() && !is_instant(volume);
-  return generation_of(facts.epoch()) > expected_generation(volume.bookkeeping(), leftover) ||
+  return is_later(volume.bookkeeping(), facts, expected_generation(volume.bookkeeping(), leftover)) ||
          (leftover.unfinished_clone() && facts.cloned() && (facts.written() || has_no_other_copy));
 }
 
 // One with a number that the record has given out was let go, as with `node delete`.
 bool is_ahead(const v1::Volume& volume, const PartName& unknown, const v1::ReplicaFacts& facts) {
   const v1::Bookkeeping& books = volume.bookkeeping();
-  const std::uint64_t generation = generation_of(facts.epoch());
-  return generation >
-         (unknown.number > books.replicas_made() ? books.caught_up_generation() : books.generation());
+  return is_later(books, facts, unknown.number > books.replicas_made() ? 0 : books.generation());
 }
 
 }  // namespace
@@ -49,10 +52,11 @@ Sightings sight_replicas(const Pass& pass) {
           [&](Sighting& seen) { seen.is_ahead = is_ahead(volume, leftover, *seen.facts); });
   }
   for (const v1::Conflict& conflict : volume.bookkeeping().conflicts()) {
+    if (is_namesake(volume, conflict.name())) continue;
     sight({conflict.node(), conflict.name()}, Standing::kConflict,
           [&](Sighting& seen) { seen.is_ahead = !conflict.acknowledged(); });
   }
-  for (const Part& part : pass.seen.parts) {
+  for (const Part& part : pass.own_parts()) {
     sight(part, Standing::kUnknown, [&](Sighting& seen) {
       const std::optional<PartName> name = parse_part_name(part.name);
       seen.is_ahead = name && is_ahead(volume, *name, *seen.facts);

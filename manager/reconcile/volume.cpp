@@ -50,6 +50,14 @@ void take_apart(Pass& pass) {
   pass.discard_replicas([](const v1::Replica& /*each*/) { return true; });
 }
 
+// The latest that the replica may have served in, for the order to discard it to hold.
+std::uint64_t last_generation_of(const Pass& pass, const v1::Leftover& leftover) {
+  const v1::Bookkeeping& books = pass.volume.bookkeeping();
+  const v1::ReplicaFacts* facts = pass.world.facts_of(leftover.node(), leftover.name());
+  const std::uint64_t seen = facts == nullptr ? 0 : generation_of(facts->epoch());
+  return std::max(expected_generation(books, leftover), is_caught_up_with(books, seen) ? seen : 0);
+}
+
 void clear_leftovers(Pass& pass) {
   const World& world = pass.world;
   erase_where(*pass.books().mutable_leftovers(), [&world](const v1::Leftover& each) {
@@ -59,11 +67,14 @@ void clear_leftovers(Pass& pass) {
   });
   for (const v1::Leftover& each : pass.books().leftovers()) {
     const v1::ProcessInfo* process = world.process(each.node(), each.name());
-    if (pass.books().outdated() && !each.is_controller()) continue;
+    const v1::ReplicaFacts* facts = world.facts_of(each.node(), each.name());
+    // The next pass sets that one aside.
+    const bool is_written_clone = each.unfinished_clone() && facts != nullptr && facts->written();
+    if (is_written_clone || (pass.books().outdated() && !each.is_controller())) continue;
     if (!world.is_ready(each.node()) || (process != nullptr && process->state() == v1::ProcessInfo::STOPPING))
       continue;
     pass.tell_agent(each.node(), (process == nullptr ? "delete " : "stop ") + each.name(),
-                    Discard{each.name(), expected_generation(pass.books(), each)});
+                    Discard{each.name(), last_generation_of(pass, each)});
   }
 }
 
@@ -132,7 +143,11 @@ void summarise(Pass& pass) {
     volume.clear_reason();
     pass.explain(failure);
   }
-  if (has_open_conflict(volume)) volume.set_reason(volume.warnings(0));
+  // Each conflict has a warning, in their order.
+  const auto& conflicts = volume.bookkeeping().conflicts();
+  if (const auto open = std::ranges::find(conflicts, false, &v1::Conflict::acknowledged);
+      open != conflicts.end())
+    volume.set_reason(volume.warnings(static_cast<int>(open - conflicts.begin())));
   for (v1::Replica& replica : *volume.mutable_replicas()) {
     replica.set_mode(mode_of(pass, replica));
     if (!replica.reason().empty())

@@ -23,10 +23,14 @@ void warn_of_space(Pass& pass, v1::Replica& replica) {
 }
 
 std::string warning_of(const Pass& pass, const v1::Conflict& conflict) {
+  const std::string hazard =
+      is_namesake(pass.volume, conflict.name())
+          ? "is of another volume with this name, which may have replaced this one, as a recovery does"
+          : "may hold writes that this volume lacks (split brain), and is kept aside";
   std::string warning = fmt::format(
-      "the replica {0} on {1} may hold writes that this volume lacks (split brain), and is kept aside; "
-      "`drover volume adopt NEW-NAME --node {1} --directory {0}` opens it as another volume",
-      conflict.name(), conflict.node());
+      "the replica {0} on {1} {2}; `drover volume adopt NEW-NAME --node {1} --directory {0}` opens it as "
+      "another volume",
+      conflict.name(), conflict.node(), hazard);
   if (conflict.acknowledged()) return warning;
   return fmt::format("{}, and `drover volume salvage {}` goes on without it", warning, pass.volume.name());
 }

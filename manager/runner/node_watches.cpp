@@ -56,9 +56,9 @@ std::shared_ptr<const NodeViews> NodeWatches::views() {
   return views_;
 }
 
-std::set<Part> NodeWatches::parts_of(const v1::Volume& volume) {
+std::set<Part> NodeWatches::parts_named(const std::string& volume) {
   const std::scoped_lock lock{mutex_};
-  return parts_.parts_of(volume);
+  return parts_.parts_named(volume);
 }
 
 Result<NodeClient> NodeWatches::client_of(const std::string& node) {

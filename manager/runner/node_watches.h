@@ -25,7 +25,7 @@ class NodeWatches {
   // Makes every node silent, until it answers a call that begins after this.
   void start_afresh();
   std::shared_ptr<const NodeViews> views();
-  std::set<Part> parts_of(const v1::Volume& volume);
+  std::set<Part> parts_named(const std::string& volume);
   Result<NodeClient> client_of(const std::string& node);
   // Takes in a report that came as the answer to another call.
   void take(const std::string& node, v1::NodeReport report);

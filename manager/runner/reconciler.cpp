@@ -222,7 +222,7 @@ void Reconciler::visit(const std::string& id, const std::stop_token& stop) {
     Desk& desk = desk_of(id, {volume->name()}, term);
     Observation seen = observe(*volume, desk, stop);
     const auto reconcile = [this, &seen](const World& world, const v1::Volume& now) {
-      seen.parts = nodes_.parts_of(now);
+      seen.parts = nodes_.parts_named(now.name());
       return reconcile_volume(world, now, seen);
     };
     return carry_out<v1::Volume>(id, &Records::volumes, reconcile, desk, stop);

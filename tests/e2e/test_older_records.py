@@ -116,6 +116,9 @@ def test_a_saved_revert_does_not_run_again(nodes, save, attached):
     kill(holder, how=signal.SIGCONT)
     nodes.await_volume("db", lambda it: it["revert"]["state"] in ("completed", "failed"))
     nodes.write("db", 0, NEW)
+    # It leaves the head empty, as a backup does.
+    nodes.cli("snapshot", "create", "db", "brief")
+    nodes.cli("snapshot", "delete", "db", "brief", "--wait")
     saved.restore()
     revert = nodes.await_volume("db", lambda it: it["revert"]["state"] in ("completed", "failed"))["revert"]
     assert revert["state"] == "failed" and "interrupted" in revert["error"]
@@ -145,6 +148,52 @@ def test_a_saved_recovery_does_not_run_again(nodes, pause, save, outcome):
     nodes.await_volume("db", lambda it: it["recovery"]["state"] != "pending")
     assert_all_hold(nodes, "db", NEW + OLD)
     assert_no_orphans(nodes)
+
+
+@pytest.mark.parametrize("since", ["moved", "down", "unwritten"])
+def test_a_recovery_that_has_since_completed_is_kept_wherever_its_replicas_are(nodes, pause, since):
+    nodes.make("db", OLD + OLD, "--replicas", 1 if since == "unwritten" else 3)
+    nodes.cli("backup", "target", f"file://{Path('backups').absolute()}")
+    nodes.cli("backup", "create", "db", "one", "--wait")
+    nodes.cli("volume", "detach", "db")
+    nodes.await_rest("db")
+    pause.at(0, "copy")
+    nodes.cli("backup", "recover", "db", "one")
+    pause.await_held()
+    saved = SavedByCommand(nodes)
+    pause.release()
+    wait_until(lambda: len(nodes.json("volume", "ls", "--all")) == 1)
+    first = nodes.await_rest("db")["replicas"][0]["node"]
+    if since != "unwritten":
+        nodes.write("db", 0, NEW)
+        nodes.cli("volume", "detach", "db")
+    if since == "moved":
+        nodes.add_node()
+        nodes.cli("node", "drain", first, "--wait")
+    if since == "down":
+        nodes.power_off(first)
+    saved.restore()
+    assert nodes.await_volume("db", lambda it: it["recovery"]["state"] != "pending")["recovery"]["state"] == "completed"
+    assert_same(nodes.content("db"), (OLD if since == "unwritten" else NEW) + OLD)
+
+
+def test_a_volume_that_a_later_recovery_has_replaced_is_not_served_in_its_place(nodes):
+    nodes.make("db", OLD, "--replicas", 1)
+    nodes.cli("snapshot", "create", "db", "kept")
+    nodes.cli("backup", "target", f"file://{Path('backups').absolute()}")
+    nodes.cli("backup", "create", "db", "one", "--wait")
+    nodes.cli("volume", "detach", "db")
+    nodes.await_rest("db")
+    saved = SavedByCommand(nodes)
+    nodes.cli("backup", "recover", "db", "one", "--wait")
+    nodes.write("db", 0, NEW)
+    wait_until(lambda: any(each["revert"]["state"] == "completed" for each in nodes.json("volume", "ls", "--all")
+                           if "revert" in each), "the old volume's head to be dropped")
+    saved.restore()
+    assert "may have replaced this one" in nodes.await_rest("db", "faulted")["reason"]
+    nodes.cli("volume", "delete", "db", "--wait")
+    nodes.cli("volume", "adopt", "db")
+    assert_same(nodes.content("db"), NEW)
 
 
 def test_an_import_that_has_since_finished_is_kept(cluster):

@@ -7,9 +7,11 @@
 namespace drover {
 namespace {
 
+using testing::Contains;
 using testing::ElementsAre;
 using testing::HasSubstr;
 using testing::IsEmpty;
+using testing::Not;
 using Words = std::vector<std::string>;
 
 // Scene's record lacks these.
@@ -162,6 +164,48 @@ TEST(History, AnotherBranchIsSetAsideUntilAnOperatorChooses) {
   EXPECT_EQ(volume.warnings_size(), 2);
 }
 
+TEST(History, ASalvageDoesNotChangeSides) {
+  Scene scene = split_brain();
+  advance(scene);
+  const v1::Volume& volume =
+      advance(scene.gone("a").with("bookkeeping { salvage_requested { seconds: 999 } }"));
+  EXPECT_THAT(names_of(volume.replicas()), ElementsAre("v-a"));
+  EXPECT_EQ(volume.bookkeeping().conflicts_size(), 2);
+}
+
+TEST(History, AnotherBranchIsStillKnownAfterALaterRestore) {
+  // With the recorded side as it was saved, or ahead of that.
+  for (const std::uint64_t generation : {12, 15}) {
+    Scene scene = split_brain();
+    advance(says(scene, "a", "v-a", {generation, {"v-a"}})
+                .gone("b")
+                .gone("c")
+                .with("bookkeeping { restored: true }"));
+    const v1::Volume& volume = advance(scene.liveness("b", Liveness::kReady));
+    EXPECT_THAT(names_of(volume.bookkeeping().conflicts()), ElementsAre("v-b")) << generation;
+  }
+}
+
+TEST(History, AVolumeThatWasNeverAttachedMayHaveBeenSince) {
+  Scene scene;
+  scene.only_replicas(1).replica(0, "joined: false").gone("a").wanted();
+  const v1::Volume& volume =
+      advance(scene.with("number_of_replicas: 1 bookkeeping { initialized: false restored: true }"));
+  EXPECT_THAT(names_of(advance(scene).replicas()), ElementsAre("v-a"));
+  EXPECT_EQ(volume.robustness(), "faulted");
+}
+
+TEST(History, ASuccessorThatHasBeenWrittenToIsNotDeletedThoughUnwanted) {
+  Scene scene = known_volume();
+  scene.only_replicas(1).with("data_source: 'bk://v/b' hidden: true bookkeeping { predecessor_id: 'gone' }");
+  says(scene, "a", "v-a", {8, {"v-a"}, "cloned: true written: true"});
+  for (int passes = 0; passes < 2; ++passes) {
+    EXPECT_THAT(steps_of(scene.plan()), IsEmpty());
+    advance(scene);
+  }
+  EXPECT_THAT(scene.volume.bookkeeping().leftovers(), IsEmpty());
+}
+
 TEST(History, AnotherBranchDoesNotCutOffAGuest) {
   Scene scene = split_brain();
   scene.attached()
@@ -225,7 +269,7 @@ TEST(History, ARevertFromBeforeTheStartRunsOnlyIfNothingCanHaveBeenWritten) {
     Scene scene;
     scene.attached().controller_says(
         fmt::format("counters {{ io {{ key: 'write' value {{ requests: {} }} }} }}", writes));
-    return scene.head_allocates(4096);
+    return scene;
   };
   Scene later = known_volume();
   EXPECT_EQ(state_in(known_volume()), "pending");
@@ -240,11 +284,12 @@ TEST(History, ARevertFromBeforeTheStartRunsOnlyIfNothingCanHaveBeenWritten) {
 TEST(History, ARecoveryFromBeforeTheStartIsCancelledUnlessItHasHappened) {
   const auto state_with = [](const std::string& books, const std::string& successor) {
     Scene scene = known_volume();
-    scene.with("recovery { state: 'pending' successor_id: 'next' } bookkeeping { " + books + " }")
+    scene.with("recovery { state: 'pending' successor_id: '99999999' } bookkeeping { " + books + " }")
         .other(
-            "id: 'next' name: 'v' hidden: true data_source: 'bk://v/b' created { seconds: -1 } replicas { "
+            "id: '99999999' name: 'v' hidden: true data_source: 'bk://v/b' created { seconds: -1 } replicas "
+            "{ "
             "node: 'd' name: 'new' }");
-    return advance(says(scene, "d", "new", {1, {"new"}, successor})).recovery().state();
+    return advance(says(scene, "d", "v-99999999-r2", {1, {"new"}, successor})).recovery().state();
   };
   EXPECT_EQ(state_with("", ""), "pending");
   EXPECT_EQ(state_with("restored: true", ""), "failed");
@@ -277,7 +322,7 @@ TEST(History, AnImportThatMayHaveFinishedIsKept) {
 
 TEST(History, ARestoredRecordNeedsAControllerOnlyIfItsReplicasCannotConfirmIt) {
   Scene scene = known_volume().with("bookkeeping { restored: true leftovers { node: 'd' name: 'old' } }");
-  EXPECT_THAT(steps_of(says(scene, "d", "old", {2}).plan()), IsEmpty());
+  EXPECT_THAT(steps_of(says(scene, "d", "old", {2}).plan()), Not(Contains("delete old")));
   EXPECT_FALSE(Scene{scene}.plan().record.value_or(scene.volume).bookkeeping().restored());
   EXPECT_EQ(advance(scene.gone("b").gone("c")).robustness(), "faulted");
 }

@@ -122,10 +122,6 @@ class Scene {
     answer_->mutable_info()->mutable_replicas(index)->set_current(current);
     return *this;
   }
-  Scene& head_allocates(std::uint64_t bytes) {
-    answer_->mutable_layers(0)->set_allocated_bytes(bytes);
-    return *this;
-  }
   Scene& silent_controller() {
     answer_.reset();
     return *this;
@@ -143,7 +139,7 @@ class Scene {
     if (answer_) seen.engine = *answer_;
     PartIndex parts;
     for (const auto& [name, each] : reports_) parts.replace(name, {}, each);
-    seen.parts = parts.parts_of(volume);
+    seen.parts = parts.parts_named(volume.name());
     World now = world();
     now.started = started;
     return reconcile_volume(now, volume, seen);
