@@ -9,6 +9,7 @@
 #include "sparse/base/aligned_buffer.h"
 #include "sparse/base/log.h"
 #include "sparse/transfer/batch.h"
+#include "sparse/transfer/pause_point.h"
 #include "sparse/transfer/pipeline.h"
 #include "sparse/transfer/planner.h"
 #include "sparse/transfer/rate_limiter.h"
@@ -51,6 +52,7 @@ class ChunkLane final : public Lane {
   }
 
   Result<void> work() override {
+    TRY(pause_point("backup", batch_.span().begin, run_.stop));
     const std::vector<Range> ranges = data_ranges(batch_.intervals);
     read_bytes_ = uploaded_bytes_ = 0;
     chunk_ = {.index = batch_.span().begin / chunk_bytes_,

@@ -179,23 +179,26 @@ def test_damage_is_named_and_never_served(cluster, target):
     assert not chunks(target)
 
 
-def test_a_backup_outlasts_its_manager_and_its_node_and_uploads_nothing_twice(nodes, target):
+def test_a_backup_outlasts_its_manager_and_its_node_and_uploads_nothing_twice(nodes, pause, target):
     nodes.cli("backup", "target", *target.flags)
     content = noise(24 * MIB)
     nodes.make("db", content)
-    nodes.cli("backup", "create", "db", "slow", "--rate", "1536KiB")
+    pause.at(4 * MIB, "backup")
+    nodes.cli("backup", "create", "db", "slow")
     change(nodes, content, 0, b"too late for the backup")
-    await_backup(nodes, "db", "slow", lambda it: it["progress"] > 10)
+    await_backup(nodes, "db", "slow", lambda it: it["progress"] > 0 and len(chunks(target)) == 4)
     nodes.refuses("it is in-progress", "volume", "create", "copy", "--from", "bk://db/slow")
     nodes.manager.crash()
     uploaded = chunks(target)
     assert not target.versions("backups")
     nodes.start_manager()
-    node = await_backup(nodes, "db", "slow", lambda it: it["progress"] > 40 and it["task"]["turn"]["fromNode"])[
-        "task"]["turn"]["fromNode"]
+    pause.at(12 * MIB, "backup")
+    wait_until(lambda: len(chunks(target)) == 12)
+    node = await_backup(nodes, "db", "slow", lambda it: it["task"]["turn"]["fromNode"])["task"]["turn"]["fromNode"]
     nodes.agents[node].crash()
     kill(*engine_processes(nodes.folder / node))
     uploaded = {**chunks(target), **uploaded}
+    pause.release()
     await_backup(nodes, "db", "slow", lambda it: it["state"] == "completed")
     assert len(uploaded) < 24 and uploaded.items() <= chunks(target).items()
     assert_same(restored(nodes, "slow"), content)

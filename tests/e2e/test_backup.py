@@ -24,9 +24,10 @@ def db(cluster, target):
     cluster.make("db", CONTENT)
 
 
-def test_backups_queue_and_can_be_cancelled(cluster, target, db):
+def test_backups_queue_and_can_be_cancelled(cluster, pause, target, db):
     cluster.cli("setting", "set", "backups-per-volume", 3)
-    cluster.cli("backup", "create", "db", "slow", "--rate", "256KiB")
+    pause.at(1, "backup")
+    cluster.cli("backup", "create", "db", "slow")
     second = change(cluster, CONTENT, 0, noise(8 * MIB, seed=2))
     cluster.cli("backup", "create", "db", "second")
     third = change(cluster, second, 0, b"third")
@@ -36,6 +37,10 @@ def test_backups_queue_and_can_be_cancelled(cluster, target, db):
     assert [state_of(cluster, "db", "second")[key] for key in ("state", "reason")] == ["pending", "queued behind slow"]
     cluster.refuses("is under way", "backup", "target", "--unset")
     cluster.cli("volume", "delete", "db")
+    cluster.cli("backup", "cancel", "db", "slow")
+    # The next has begun, so this one has ended. Its chunk is collected only after that one.
+    await_backup(cluster, "db", "second", lambda it: it["progress"] > 0)
+    pause.release()
     cluster.cli("backup", "cancel", "db", "slow", "--wait")
     await_backup(cluster, "db", "third", lambda it: it["state"] == "completed")
     assert [each["state"] for each in cluster.json("backup", "ls", "db")] == ["cancelled", "completed", "completed"]
@@ -47,25 +52,31 @@ def test_backups_queue_and_can_be_cancelled(cluster, target, db):
     cluster.await_empty()
 
 
-def test_a_delete_spares_what_a_running_backup_relies_on(cluster, target, db):
+def test_a_delete_spares_what_a_running_backup_relies_on(cluster, pause, target, db):
     back_up(cluster, "first")
     second = change(cluster, CONTENT, 4 * MIB, noise(4 * MIB, seed=2))
-    cluster.cli("backup", "create", "db", "second", "--rate", "2MiB")
+    pause.at(5 * MIB, "backup")
+    cluster.cli("backup", "create", "db", "second")
     await_backup(cluster, "db", "second", lambda it: it["progress"] > 0)
+    cluster.cli("backup", "delete", "db", "first")
+    wait_until(lambda: not target.versions("backups"))
+    pause.release()
     cluster.cli("backup", "delete", "db", "first", "--wait")
     await_backup(cluster, "db", "second", lambda it: it["state"] == "completed")
     assert len(chunks(target)) == 8
     assert_same(restored(cluster, "second"), second)
 
 
-def test_a_lazy_restore_keeps_its_backup_and_works_like_any_lazy_clone(cluster, target, db):
+def test_a_lazy_restore_keeps_its_backup_and_works_like_any_lazy_clone(cluster, pause, target, db):
     back_up(cluster, "first")
     cluster.cli("volume", "create", "lazy", "--from", "bk://db/first", "--mode", "lazy", "--manual-flatten",
                 "--replicas", 1)
-    cluster.cli("volume", "create", "slow", "--from", "bk://db/first", "--rate", "4MiB")
+    pause.at(1, "copy")
+    cluster.cli("volume", "create", "slow", "--from", "bk://db/first")
     assert "no longer reads from it" in cluster.cli("backup", "delete", "db", "first", "--wait")
     cluster.refuses("not found", "volume", "create", "late", "--from", "bk://db/first")
     cluster.refuses("reads from the present target", "backup", "target", "file:///nonexistent/elsewhere")
+    pause.release()
     cluster.write("lazy", 10, b"own")
     expected = CONTENT[:10] + b"own" + CONTENT[13:]
     assert int(cluster.volume("lazy")["actualSize"]) < 2 * MIB
@@ -106,14 +117,15 @@ def test_recovery_replaces_the_content_and_keeps_the_rest(cluster, db, flag):
     cluster.await_empty()
 
 
-def test_a_recovery_can_be_cancelled_and_outlasts_the_manager(nodes, target):
+def test_a_recovery_can_be_cancelled_and_outlasts_the_manager(nodes, pause, target):
     nodes.cli("backup", "target", *target.flags)
     nodes.make("db", CONTENT)
     back_up(nodes, "first")
     later = change(nodes, CONTENT, 0, b"later")
-    for ending, rate in ("cancel", "256KiB"), ("crash", "1MiB"):
+    pause.at(1, "copy")
+    for ending in "cancel", "crash":
         nodes.cli("volume", "detach", "db")
-        nodes.cli("backup", "recover", "db", "first", "--rate", rate)
+        nodes.cli("backup", "recover", "db", "first")
         nodes.await_volume("db", lambda it: it["recovery"]["progress"] > 0)
         nodes.refuses("is being recovered", "volume", "attach", "db")
         if ending == "cancel":
@@ -121,6 +133,7 @@ def test_a_recovery_can_be_cancelled_and_outlasts_the_manager(nodes, target):
             assert_same(nodes.content("db"), later)
     nodes.manager.crash()
     nodes.start_manager()
+    pause.release()
     nodes.await_volume("db", lambda it: it["recovery"]["state"] == "completed")
     assert_same(nodes.content("db"), CONTENT)
     wait_until(lambda: len(nodes.json("volume", "ls", "--all")) == 1)

@@ -50,16 +50,18 @@ def test_the_store_keeps_the_contract(gateway, target):
     assert "[       OK ] S3/" in done.stdout
 
 
-def test_over_a_thousand_objects_and_a_gateway_that_is_killed(cluster, gateway, target):
+def test_over_a_thousand_objects_and_a_gateway_that_is_killed(cluster, pause, gateway, target):
     cluster.cli("backup", "target", *target.flags)
     cluster.cli("volume", "create", "db", "--size", 1100 * MIB, "--replicas", 1)
     with connected(cluster.attach("db")) as client:
         for index in range(1100):
             client.pwrite(noise(4096, seed=index), index * MIB + 8192)
-    cluster.cli("backup", "create", "db", "many", "--rate", "384KiB")
-    await_backup(cluster, "db", "many", lambda it: it["progress"] > 20)
+    pause.at(300 * MIB, "backup")
+    cluster.cli("backup", "create", "db", "many")
+    await_backup(cluster, "db", "many", lambda it: it["progress"] > 0 and len(chunks(target)) == 300)
     uploaded = chunks(target)
     gateway.process.crash()
+    pause.release()
     assert await_backup(cluster, "db", "many", lambda it: it["error"])["state"] == "in-progress"
     cluster.refuses(f"port {gateway.port}", "backup", "ls")
     gateway.start()

@@ -115,11 +115,12 @@ def test_a_class_may_name_an_image_to_download(driver, web):
     assert_same(driver.cluster.content("copy"), image)
 
 
-def test_publishing_a_clone_tells_its_progress_or_its_failure(driver):
+def test_publishing_a_clone_tells_its_progress_or_its_failure(driver, pause):
     cluster = driver.cluster
     cluster.make("src", noise(8 * MIB))
+    pause.at(1)
     for name in "copy", "doomed":
-        cluster.cli("volume", "clone", "src", name, "--rate", "256KiB", "--clone-retries", 0)
+        cluster.cli("volume", "clone", "src", name, "--clone-retries", 0)
     os.kill(cluster.await_copying("doomed")["engine"]["pid"], 9)
     with fails(UNAVAILABLE, "is not completed: it is at"):
         driver.ControllerPublishVolume(volume_id="copy", node_id="node-1", volume_capability=BLOCK)

@@ -77,7 +77,8 @@ def test_a_new_leader_carries_every_kind_of_work_on(managers, pause, how):
     pause.at(1)
     managers.cli("volume", "create", "lazy", "--from", "snap://db/s", "--mode", "lazy")
     managers.cli("volume", "create", "copy", "--from", "snap://db/s")
-    managers.cli("backup", "create", "db", "b", "--rate", "2MiB")
+    pause.at(1, "backup")
+    managers.cli("backup", "create", "db", "b")
     managers.await_copying("copy")
     managers.managers[leader].send_signal(how)
     assert managers.rest("PATCH", "/v1/volumes/db", {"numberOfReplicas": 3})[0] == 200

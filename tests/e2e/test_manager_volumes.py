@@ -13,18 +13,20 @@ CONTENT = noise(2 * MIB)
 
 
 @pytest.mark.parametrize("ending", ["stop", "crash"])
-def test_everything_is_back_after_a_restart(cluster, ending):
+def test_everything_is_back_after_a_restart(cluster, pause, ending):
     cluster.make("attached", CONTENT)
     cluster.make("detached", CONTENT[::-1])
     cluster.cli("snapshot", "create", "detached", "snap")
     cluster.cli("volume", "detach", "detached")
-    cluster.cli("volume", "clone", "attached", "copy", "--rate", "1MiB")
+    pause.at(1)
+    cluster.cli("volume", "clone", "attached", "copy")
     cluster.await_copying("copy")
     endpoint = cluster.attach("attached")
     getattr(cluster.manager, ending)()
     assert bool(engine_processes(cluster.folder)) == (ending == "crash")
 
     cluster.start_all_in_one("--nodes", 1)
+    pause.release()
     listed = [(node["name"], node["ready"]) for node in cluster.json("node", "ls")]
     assert listed == [(f"node-{n}", True) for n in (1, 2, 3)]
     assert cluster.attach("attached") == endpoint

@@ -100,12 +100,13 @@ def test_io_counters_only_rise_and_a_new_manager_does_not_count_the_past_again(n
     assert metric(nodes, "volume_io_errors_total", volume="view", operation="write") == 1
 
 
-def test_a_failed_clone_and_a_queue_show(cluster):
+def test_a_failed_clone_and_a_queue_show(cluster, pause):
     for node in "node-2", "node-3":
         cluster.cli("node", "drain", node)
     cluster.make("db", noise(8 * MIB), "--replicas", 1)
     cluster.cli("setting", "set", "clones-per-node", 1)
-    cluster.cli("volume", "clone", "db", "slow", "--rate", "64K", "--clone-retries", 0)
+    pause.at(1)
+    cluster.cli("volume", "clone", "db", "slow", "--clone-retries", 0)
     slow = cluster.await_copying("slow")
     cluster.cli("volume", "clone", "db", "next")
     wait_until(lambda: metric(cluster, "transfers", kind="clone", state="queued") == 1)
@@ -113,6 +114,7 @@ def test_a_failed_clone_and_a_queue_show(cluster):
     assert (jobs["slow"]["state"], jobs["slow"]["bytesTotal"]) == ("running", str(8 * MIB))
     assert "node-1 takes 1 clone at a time" in jobs["next"]["reason"]
     kill(slow["replicas"][0]["pid"])
+    pause.release()
     cluster.await_clone("next", "completed")
     assert metric(cluster, "transfer_failures_total", kind="clone") == 1
     assert metric(cluster, "volume_clone_failed") == metric(cluster, "volume_clone_failed", volume="slow") == 1

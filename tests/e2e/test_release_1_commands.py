@@ -100,7 +100,7 @@ def test_volumes_and_snapshots(old, cluster):
 
 
 @covers("drover", "backup target, backup create, backup ls, backup get, backup cancel, backup delete, backup recover")
-def test_backups(old, cluster):
+def test_backups(old, cluster, pause):
     cluster.client = old
     cluster.cli("backup", "target", f"file://{cluster.folder}/backups")
     assert f"{cluster.folder}/backups" in cluster.cli("backup", "target")
@@ -108,8 +108,10 @@ def test_backups(old, cluster):
     cluster.cli("backup", "create", "db", "first", "--full", "--wait")
     assert cluster.json("backup", "get", "db", "first")["state"] == "completed"
     cluster.write("db", 0, noise(4 * MIB, seed=1))
-    cluster.cli("backup", "create", "db", "endless", "--rate", "4K")
+    pause.at(1, "backup")
+    cluster.cli("backup", "create", "db", "endless")
     cluster.cli("backup", "cancel", "db", "endless", "--wait")
+    pause.release()
     assert {each["name"]: each["state"] for each in cluster.json("backup", "ls", "db")} == {
         "first": "completed", "endless": "cancelled"}
     for flag in "--wait", "--lazy":

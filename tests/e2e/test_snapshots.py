@@ -30,10 +30,11 @@ def test_purge_frees_space_on_every_replica_and_a_name_can_be_used_again(process
     volume.assert_replicas_hold(content, "--snapshot", "c")
 
 
-def test_a_purge_waits_for_an_export_and_outlives_a_restart(processes):
+def test_a_purge_waits_for_an_export_and_outlives_a_restart(processes, pause):
     source = Volume.of_image(processes, "source", make_mixed_image("image"))
     target = Volume.empty(processes, "target", "16M")
-    clone = processes.start(*target.command(*source.as_source(), "--rate", "16K"))
+    pause.at(1)
+    clone = processes.start(*target.command(*source.as_source()))
     wait_until(lambda: target.clone_status()["bytesDone"] > 0)
     source.write(0, noise(4 * MIB))
     source.cli("snapshot", "create", "later")
