@@ -10,6 +10,17 @@ namespace {
 constexpr Duration kReadPatience = std::chrono::seconds{10};
 constexpr Duration kRetryPause = std::chrono::milliseconds{20};
 
+// Each one, however short its run: the chunks of a backup have zeros where the volume had holes.
+void withdraw_zero_blocks(Batch& batch) {
+  std::vector<Range> zeros;
+  Bytes rest = batch.data;
+  for (const Range block : cut_at_multiples(data_ranges(batch.intervals), kBlockBytes)) {
+    if (is_all_zero(rest.first(block.length()))) zeros.push_back(block);
+    rest = rest.subspan(block.length());
+  }
+  withdraw_data(batch, zeros, IntervalKind::kZero);
+}
+
 }  // namespace
 
 FillingLayer::FillingLayer(Layer layer, std::uint64_t slice_bytes)
@@ -138,7 +149,7 @@ Result<void> FillingLayer::fetch(std::uint64_t slice, const std::stop_token& sto
     append_interval(batch.intervals, {range, IntervalKind::kData});
   }
   append_interval(batch.intervals, {{end, span.end}, IntervalKind::kHole});
-  withdraw_zeros(batch);
+  withdraw_zero_blocks(batch);
   thread_local IoQueue queue;
   return store(batch.intervals, batch.data, queue);
 }

@@ -200,8 +200,8 @@ def test_a_target_that_cannot_be_written_restores_and_is_verified(cluster, targe
         run("umount", "--lazy", target.path)
 
 
-@pytest.mark.parametrize("mode", ["full-copy", "lazy"])
-def test_scattered_blocks_stay_thin(cluster, target, mode):
+@pytest.mark.parametrize("mode, flags", [("full-copy", ()), ("lazy", ()), ("lazy", ("--manual-flatten",))])
+def test_scattered_blocks_stay_thin(cluster, target, mode, flags):
     cluster.cli("backup", "target", *target.flags)
     cluster.cli("volume", "create", "db", "--size", 8 * MIB, "--replicas", 1)
     content = bytearray(8 * MIB)
@@ -210,7 +210,10 @@ def test_scattered_blocks_stay_thin(cluster, target, mode):
             content[at:at + 4 * KIB] = block = noise(4 * KIB, seed=at)
             client.pwrite(block, at)
     back_up(cluster, "first")
-    cluster.cli("volume", "create", "copy", "--from", "bk://db/first", "--mode", mode, "--replicas", 2, "--wait")
+    cluster.cli("volume", "create", "copy", "--from", "bk://db/first", "--mode", mode, *flags, "--replicas", 2, "--wait")
+    if flags:
+        assert_same(cluster.content("copy"), bytes(content))
+        cluster.cli("volume", "detach", "copy")
     cluster.cli("volume", "flatten", "copy", "--wait")
     for replica in cluster.await_rest("copy")["replicas"]:
         assert sum(file.stat().st_blocks * 512 for file in Path(replica["directory"]).glob("*.img")) < 1.25 * MIB
