@@ -44,5 +44,5 @@ foreach(script IN LISTS scripts)
     ENVIRONMENT "DROVER_BIN=${PROJECT_BINARY_DIR}/bin;DROVER_SANITIZE=${DROVER_SANITIZE}")
 endforeach()
 # Block devices are the whole machine's, and these use the same names.
-set_tests_properties(e2e.csi_controller e2e.csi_modes e2e.csi_node e2e.release_1_commands e2e.security
-                     PROPERTIES RESOURCE_LOCK devices)
+set_tests_properties(e2e.csi_controller e2e.csi_filesystems e2e.csi_modes e2e.csi_node e2e.release_1_commands
+                     e2e.security PROPERTIES RESOURCE_LOCK devices)

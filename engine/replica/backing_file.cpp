@@ -60,32 +60,40 @@ Result<void> open_raw_copy(FileSystem& fs, BackingFile& backing, ImageFormat for
   return made;
 }
 
-Result<ImageInfo> inspect(FileSystem& fs, const std::string& path) {
+Result<ImageInfo> inspect(FileSystem& fs, const std::string& path, Truncation truncation) {
   TRY(open_file_source(fs, path));  // Refuses an unfinished copy.
-  return inspect_image(*TRY(fs.open(path, OpenMode::kRead)), std::nullopt);
+  return inspect_image(*TRY(fs.open(path, OpenMode::kRead)), std::nullopt, truncation);
 }
 
-}  // namespace
-
-Result<std::string> locate_backing_file(FileSystem& fs, const std::string& path, std::uint64_t volume_size) {
+Result<std::string> locate(FileSystem& fs, const std::string& path, std::uint64_t volume_size,
+                           Truncation truncation) {
   std::error_code error;
   std::string found = std::filesystem::absolute(path, error);
   if (error) return fail_errno(error.value(), "find {}", path);
   if (const auto entries = fs.list(found); entries && entries->size() == 1) found += "/" + entries->front();
   if (!is_utf8(found)) return fail(ErrorCode::kInvalid, "the path {} is not UTF-8", quote(found));
-  const std::uint64_t size = TRY(inspect(fs, found).while_doing("use the backing file")).virtual_size;
+  const std::uint64_t size =
+      TRY(inspect(fs, found, truncation).while_doing("use the backing file")).virtual_size;
   if (size <= volume_size) return found;
   return fail(ErrorCode::kRefused, "the backing file {} has {} bytes, which is larger than the volume's {}",
               found, size, volume_size);
+}
+
+}  // namespace
+
+Result<std::string> locate_backing_file(FileSystem& fs, const std::string& path, std::uint64_t volume_size) {
+  return locate(fs, path, volume_size, Truncation::kRefuse);
 }
 
 Result<BackingFile> open_backing_file(FileSystem& fs, const BackingRecord& wanted, std::uint64_t volume_size,
                                       const RawCopyPaths& copy, const std::stop_token& stop) {
   BackingFile backing{wanted};
   if (wanted.path.empty()) return backing;
-  const std::string& path = backing.record.path = TRY(locate_backing_file(fs, wanted.path, volume_size));
+  // The first release took files that were cut short, and a replica that lies on one must still open.
+  const Truncation truncation = wanted.digest.empty() ? Truncation::kRefuse : Truncation::kAccept;
+  const std::string& path = backing.record.path = TRY(locate(fs, wanted.path, volume_size, truncation));
   backing.lock = TRY(fs.lock(path, LockMode::kShared));
-  const ImageFormat format = TRY(inspect(fs, path)).format;
+  const ImageFormat format = TRY(inspect(fs, path, truncation)).format;
   TRY((format == ImageFormat::kRaw ? open_raw(fs, backing, stop)
                                    : open_raw_copy(fs, backing, format, copy, stop))
           .while_doing("use the backing file"));

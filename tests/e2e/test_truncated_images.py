@@ -80,3 +80,14 @@ def test_every_way_in_refuses_half_a_file(cluster, web):
                 "--listen", f"{HOST}:{free_port()}")
     assert cluster.json("volume", "ls") == [] and not Path("vol").exists()
     assert [each["state"] for each in cluster.json("image", "ls")] == ["failed"] * 3
+
+
+def test_a_replica_that_the_first_release_laid_on_half_a_file_still_opens(processes, release_1):
+    whole = convert("qcow2")
+    Path("half").write_bytes(whole[:len(whole) // 2])
+    port = free_port()
+    processes.start(release_1 / "drover-engine", "replica", "vol", "--size", "4M", "--backing-file", "half",
+                    "--listen", f"{HOST}:{port}", port=port).stop()
+    run(release_1 / "drover-engine", "dump", "vol", "--output", "before")
+    run(ENGINE, "dump", "vol", "--output", "after")
+    assert_same("after", "before")
