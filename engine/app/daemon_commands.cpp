@@ -11,8 +11,8 @@ namespace drover {
 namespace {
 
 void add_ready_file(const Command& command, ReadyFile& file) {
-  command.text("--ready-file", "FILE", file.path,
-               "Make this file once the process serves, and exit if it goes");
+  command.text("--ready-file", "FILE", file.path, "Make this file once the process serves");
+  command.flag("--watch-ready-file", file.must_stay, "Exit if that file goes");
 }
 
 void declare_replica(const Command& root) {

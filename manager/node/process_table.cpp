@@ -89,6 +89,7 @@ Result<void> ProcessTable::start(Launch launch) {
                                            << launch.volume << std::flush))
     return fail_errno(errno, "write to {}", folder);
   launch.arguments.push_back("--ready-file=" + folder + "/ready");
+  launch.arguments.emplace_back("--watch-ready-file");
   add(launch.name,
       TRY(ChildProcess::start(std::move(launch.arguments), folder + "/lock", folder + "/log", launch.cgroup)),
       launch.address, launch.is_controller, launch.volume);

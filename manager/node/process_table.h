@@ -20,7 +20,7 @@ class ProcessTable {
     std::string name;
     std::string address;
     bool is_controller = false;
-    // The program's path first. --ready-file is added.
+    // The program's path first. The flags for its ready file are added.
     std::vector<std::string> arguments;
     std::string cgroup;
     std::string volume;  // For the log.

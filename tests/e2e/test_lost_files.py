@@ -67,15 +67,22 @@ def test_a_supervised_replica_exits_with_the_reason(processes):
     replica.process.ends_with(1, "vol has been deleted or moved")
 
 
+WATCHED = "--watch-ready-file", "--ready-file"
+
+
 def test_each_process_exits_when_its_ready_file_goes(processes):
-    replica = Replica(processes, "vol", "--size", MIB, "--ready-file", "replica.ready")
-    volume = Volume(processes, "vol", [replica], "--ready-file", "controller.ready")
+    unwatched = Replica(processes, "other", "--size", MIB, "--ready-file", "other.ready")
+    wait_until(Path("other.ready").exists)
+    os.remove("other.ready")
+    replica = Replica(processes, "vol", "--size", MIB, *WATCHED, "replica.ready")
+    volume = Volume(processes, "vol", [replica], *WATCHED, "controller.ready")
     volume.write(0, b"a" * MIB)
     volume.cli("snapshot", "create", "snap")
     reader = processes.start(ENGINE, "reader", "old", "--snapshot-name", "snap", "--replica", replica.url,
-                             "--listen", f"{HOST}:{free_port()}", "--ready-file", "reader.ready")
+                             "--listen", f"{HOST}:{free_port()}", *WATCHED, "reader.ready")
     for name, process in ("reader", reader), ("controller", volume.process), ("replica", replica.process):
         wait_until(Path(f"{name}.ready").exists)
         os.remove(f"{name}.ready")
         process.ends_with(1, f"the ready file {name}.ready is gone")
+    unwatched.process.stop()
     assert Path(replica.dump()).read_bytes() == b"a" * MIB
