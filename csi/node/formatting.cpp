@@ -88,8 +88,11 @@ Result<std::string> format(const Staging& staging, const std::string& device,
   // A reader's device is a scratch export, so the volume itself stays as it is.
   const bool reaches_volume = !staging.access.is_read_only;
   if (reaches_volume) TRY(note_formatting(staging, true));
-  TRY(make_filesystem(device, remains, type, arguments));
-  if (reaches_volume) TRY(note_formatting(staging, false));
+  const Result<void> made = make_filesystem(device, remains, type, arguments);
+  // Also after a failure, whose remains show by their content: a flag that stayed would cover later writes.
+  const Result<void> noted = reaches_volume ? note_formatting(staging, false) : Result<void>{};
+  TRY(made);
+  TRY(noted);
   return type;
 }
 

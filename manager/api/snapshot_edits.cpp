@@ -109,6 +109,8 @@ Result<void> revert_volume(const World& world, v1::Volume& volume, const v1::Rev
   TRY(check_not_reverting(volume));
   if (has_pending_snapshot(volume))
     return fail(ErrorCode::kRefused, "a snapshot of {} is being taken; try again after that", volume.name());
+  // What the snapshot holds is no remains of an mkfs.
+  volume.set_formatting(false);
   request_revert(volume, request.snapshot(), world.now);
   return {};
 }

@@ -159,6 +159,7 @@ void match_tickets(Pass& pass) {
 
 void mark_outdated(Pass& pass) {
   pass.books().set_outdated(true);
+  pass.volume.set_formatting(false);
   pass.books().set_initialized(true);
   pass.books().set_settled(false);
 }

@@ -46,13 +46,16 @@ bool continues_record(const Sightings& sightings) {
          });
 }
 
+// To cut off a guest would not undo what it has written.
+bool needs_no_choice(const Pass& pass) {
+  return (pass.report != nullptr && !pass.volume.endpoint().empty()) || pass.volume.deleting();
+}
+
 void add_conflict(Pass& pass, const Part& part) {
   v1::Conflict& conflict = *pass.books().add_conflicts();
   conflict.set_node(part.node);
   conflict.set_name(part.name);
-  // To cut off a guest would not undo what it has written.
-  conflict.set_acknowledged((pass.report != nullptr && !pass.volume.endpoint().empty()) ||
-                            pass.volume.deleting());
+  conflict.set_acknowledged(needs_no_choice(pass));
   if (!conflict.acknowledged()) pass.drop_engine();
 }
 
@@ -142,6 +145,7 @@ void cancel_discards(Pass& pass) {
 void finish_restore(Pass& pass) {
   if (needs_confirmation(pass)) mark_outdated(pass);
   cancel_discards(pass);
+  pass.volume.set_formatting(false);
   pass.books().set_restored(false);
 }
 
@@ -171,7 +175,7 @@ void observe_history(Pass& pass) {
   if (books.restored()) books.clear_salvage_requested();
   for (v1::Conflict& conflict : *books.mutable_conflicts())
     conflict.set_acknowledged(conflict.acknowledged() || books.has_salvage_requested() ||
-                              pass.volume.deleting());
+                              needs_no_choice(pass));
   const Sightings sightings = sight_replicas(pass);
   const bool is_behind = std::ranges::any_of(sightings, &Sighting::is_ahead);
   if ((is_behind || books.outdated() || books.restored()) && awaits_first_reports(pass)) return;

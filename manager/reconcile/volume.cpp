@@ -174,18 +174,18 @@ void run_stages(Pass& pass, std::initializer_list<void (*)(Pass&)> stages) {
   }
 }
 
-// Until a controller has described an outdated volume, nothing may be rebuilt, reverted or removed.
-void run_unless_outdated(Pass& pass, std::initializer_list<void (*)(Pass&)> stages) {
-  if (!pass.books().outdated()) run_stages(pass, stages);
+// Until it is known which replicas count, nothing may be rebuilt, reverted or removed.
+void run_unless_in_doubt(Pass& pass, std::initializer_list<void (*)(Pass&)> stages) {
+  if (!pass.books().outdated() && !has_open_conflict(pass.volume)) run_stages(pass, stages);
 }
 
 void keep_serving(Pass& pass) {
   if (is_shallow(pass.volume)) return run_stages(pass, {decide_flatten, drive_engine, drive_flatten});
   if (awaits_adoption(pass.volume)) return drive_adoption(pass);
   run_stages(pass, {decide_snapshots, decide_clone});
-  run_unless_outdated(pass, {place_replicas, decide_rebuilds, decide_flatten});
+  run_unless_in_doubt(pass, {place_replicas, decide_rebuilds, decide_flatten});
   run_stages(pass, {issue_tickets, drive_engine, drive_replicas});
-  run_unless_outdated(pass, {drive_membership, drive_snapshots, drive_clone, drive_flatten, drive_rebuilds});
+  run_unless_in_doubt(pass, {drive_membership, drive_snapshots, drive_clone, drive_flatten, drive_rebuilds});
 }
 
 }  // namespace

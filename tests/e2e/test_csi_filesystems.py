@@ -213,7 +213,7 @@ sys.exit(1)
 def test_a_clone_from_the_middle_of_an_mkfs_is_formatted_unless_it_was_written_since(driver, kind, interrupt):
     create(driver, "vol", SIZES[kind], kind=kind)
     interrupt(driver)
-    assert driver.cluster.volume("vol")["formatting"]
+    assert not driver.cluster.volume("vol")["formatting"]
     for name in "copy", "written":
         create(driver, name, 2 * SIZES[kind], of_volume("vol"), kind)
         driver.cluster.await_clone(name, "completed")

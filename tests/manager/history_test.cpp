@@ -327,6 +327,14 @@ TEST(History, ARestoredRecordNeedsAControllerOnlyIfItsReplicasCannotConfirmIt) {
   EXPECT_EQ(advance(scene.gone("b").gone("c")).robustness(), "faulted");
 }
 
+TEST(History, AnOlderRecordDoesNotLetAVolumeBeFormatted) {
+  Scene restored = known_volume().with("formatting: true bookkeeping { restored: true }");
+  EXPECT_FALSE(advance(restored).formatting());
+  Scene copied = known_volume().with("formatting: true");
+  EXPECT_TRUE(advance(copied).formatting());
+  EXPECT_FALSE(advance(says(copied, "a", "v-a", {6})).formatting());
+}
+
 TEST(Parts, OnlyNamesThatTheManagerGivesAreRead) {
   const PartName part = parse_part_name("my-db-r1-0123abcd-c12").value_or(PartName{});
   EXPECT_EQ(std::tuple(part.volume, part.short_id, part.kind, part.number),
