@@ -54,7 +54,8 @@ void issue_tickets(Pass& pass) {
     issue(word::kFlatten, "ties");
   if (has_snapshot_work(pass)) issue(word::kSnapshot, volume.name());
   if (is_expanding(volume)) issue(word::kExpand, volume.name());
-  if (volume.bookkeeping().outdated() && (volume.has_engine() || pass.has_usable_replica()))
+  if (volume.bookkeeping().outdated() &&
+      (volume.has_engine() || (pass.has_usable_replica() && !has_open_conflict(volume))))
     issue(word::kRebuild, "records");
   if (volume.bookkeeping().has_salvage_requested()) issue(word::kRebuild, volume.name());
   for (const v1::Replica& replica : volume.replicas()) {

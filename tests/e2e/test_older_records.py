@@ -268,7 +268,7 @@ def test_an_image_stays_beneath_a_replica_that_the_records_lack(nodes):
     Path("base.img").write_bytes(OLD)
     nodes.cli("image", "create", "base", "base.img")
     saved = SavedByCommand(nodes)
-    nodes.cli("volume", "create", "db", "--backing-image", "base", "--replicas", 1, "--wait")
+    nodes.cli("volume", "create", "db", "--backing-image", "base", "--wait")
     nodes.write("db", 0, b"own")
     nodes.cli("volume", "detach", "db")
     saved.restore()
