@@ -28,6 +28,20 @@ def write_alone(nodes, survivors, content):
     nodes.cli("volume", "detach", "db")
 
 
+def back_up_and_detach(nodes):
+    nodes.cli("backup", "target", f"file://{Path('backups').absolute()}")
+    nodes.cli("backup", "create", "db", "one", "--wait")
+    nodes.cli("volume", "detach", "db")
+    nodes.await_rest("db")
+
+
+def begin_recovery(nodes, pause):
+    back_up_and_detach(nodes)
+    pause.at(0, "copy")
+    nodes.cli("backup", "recover", "db", "one")
+    pause.await_held()
+
+
 def assert_all_hold(nodes, name, content, count=3):
     assert [sha256(each) for each in nodes.replica_contents(name)] == [sha256(content)] * count
 
@@ -129,13 +143,7 @@ def test_a_saved_revert_does_not_run_again(nodes, save, attached):
 @pytest.mark.parametrize("outcome", ["cancelled", "completed"])
 def test_a_saved_recovery_does_not_run_again(nodes, pause, save, outcome):
     nodes.make("db", OLD + OLD)
-    nodes.cli("backup", "target", f"file://{Path('backups').absolute()}")
-    nodes.cli("backup", "create", "db", "one", "--wait")
-    nodes.cli("volume", "detach", "db")
-    nodes.await_rest("db")
-    pause.at(0, "copy")
-    nodes.cli("backup", "recover", "db", "one")
-    pause.await_held()
+    begin_recovery(nodes, pause)
     saved = save(nodes)
     assert nodes.volume("db")["recovery"]["state"] == "pending"
     if outcome == "cancelled":
@@ -153,13 +161,7 @@ def test_a_saved_recovery_does_not_run_again(nodes, pause, save, outcome):
 @pytest.mark.parametrize("since", ["moved", "down", "unwritten"])
 def test_a_recovery_that_has_since_completed_is_kept_wherever_its_replicas_are(nodes, pause, since):
     nodes.make("db", OLD + OLD, "--replicas", 1 if since == "unwritten" else 3)
-    nodes.cli("backup", "target", f"file://{Path('backups').absolute()}")
-    nodes.cli("backup", "create", "db", "one", "--wait")
-    nodes.cli("volume", "detach", "db")
-    nodes.await_rest("db")
-    pause.at(0, "copy")
-    nodes.cli("backup", "recover", "db", "one")
-    pause.await_held()
+    begin_recovery(nodes, pause)
     saved = SavedByCommand(nodes)
     pause.release()
     wait_until(lambda: len(nodes.json("volume", "ls", "--all")) == 1)
@@ -180,10 +182,7 @@ def test_a_recovery_that_has_since_completed_is_kept_wherever_its_replicas_are(n
 def test_a_volume_that_a_later_recovery_has_replaced_is_not_served_in_its_place(nodes):
     nodes.make("db", OLD, "--replicas", 1)
     nodes.cli("snapshot", "create", "db", "kept")
-    nodes.cli("backup", "target", f"file://{Path('backups').absolute()}")
-    nodes.cli("backup", "create", "db", "one", "--wait")
-    nodes.cli("volume", "detach", "db")
-    nodes.await_rest("db")
+    back_up_and_detach(nodes)
     saved = SavedByCommand(nodes)
     nodes.cli("backup", "recover", "db", "one", "--wait")
     nodes.write("db", 0, NEW)
