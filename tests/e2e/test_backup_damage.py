@@ -210,7 +210,8 @@ def test_scattered_blocks_stay_thin(cluster, target, mode, flags):
             content[at:at + 4 * KIB] = block = noise(4 * KIB, seed=at)
             client.pwrite(block, at)
     back_up(cluster, "first")
-    cluster.cli("volume", "create", "copy", "--from", "bk://db/first", "--mode", mode, *flags, "--replicas", 2, "--wait")
+    cluster.cli("volume", "create", "copy", "--from", "bk://db/first", "--mode", mode, *flags, "--replicas", 2,
+                "--wait")
     if flags:
         assert_same(cluster.content("copy"), bytes(content))
         cluster.cli("volume", "detach", "copy")
