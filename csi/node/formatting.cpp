@@ -82,7 +82,7 @@ std::string type_to_make(const Staging& staging) {
 
 Result<std::string> format(const Staging& staging, const std::string& device,
                            const std::vector<Range>& remains) {
-  const std::string type = type_to_make(staging);
+  std::string type = type_to_make(staging);
   std::vector<std::string> arguments = TRY(split_arguments(staging.setting(kMkfsKey)).while_doing(kMkfsKey));
   if (!staging.wanted_type().empty() && staging.wanted_type() != type) arguments.clear();
   // A reader's device is a scratch export, so the volume itself stays as it is.

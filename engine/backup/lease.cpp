@@ -31,8 +31,8 @@ constexpr std::string_view kTimestampPattern = "0000-00-00T00:00:00Z\n";
 constexpr std::string_view kUuidPattern = "00000000-0000-0000-0000-000000000000";
 
 bool matches(std::string_view text, std::string_view pattern) {
-  return std::ranges::equal(text, pattern, [](unsigned char each, char wanted) {
-    return wanted == '0' ? std::isxdigit(each) != 0 : each == wanted;
+  return std::ranges::equal(text, pattern, [](char each, char wanted) {
+    return wanted == '0' ? std::isxdigit(static_cast<unsigned char>(each)) != 0 : each == wanted;
   });
 }
 

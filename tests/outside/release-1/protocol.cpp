@@ -86,7 +86,9 @@ Result<void> use_ledger(MemorySource& source) {
   CHECK(!reception.claim(Dialect::kSsync) && &reception.sink() == &sink && reception.options().token.empty());
   Ledger ledger{reception, source.offer(), 0, std::array{kBlockBytes}};
   const std::uint64_t share = TRY(ledger.join());
-  const Range piece = TRY(ledger.claim(share, {})).pieces.at(0);
+  const auto pieces = TRY(ledger.claim(share, {})).pieces;
+  CHECK(!pieces.empty());
+  const Range piece = pieces.front();
   TRY(ledger.begin_frames(share));
   CHECK(share != Ledger::kWhole && ledger.is_divided() && ledger.expects_frames(share));
   TRY(ledger.admit(share, piece));
