@@ -17,6 +17,7 @@ namespace {
 constexpr std::uint64_t kSize = 48 * kBlockBytes + 1024;
 constexpr int kSteps = 60;
 constexpr std::uint64_t kShards = 4;
+constexpr Duration kPurgePatience = std::chrono::seconds{30};
 
 struct WrongData : std::runtime_error {
   using runtime_error::runtime_error;
@@ -168,13 +169,25 @@ class Simulation {
     return {};
   }
 
+  // A purge runs beside the steps, and keeps a removed snapshot's name while it alters that layer.
+  Result<void> snapshot_after_purge(const std::string& name, bool is_strict) const {
+    for (const Clock::time_point deadline = Clock::now() + kPurgePatience;;
+         std::this_thread::sleep_for(std::chrono::milliseconds{2})) {
+      Result<void> taken = cluster_.snapshot(name, !is_strict);
+      const bool waits =
+          is_refusal(taken) && taken.error().message().find("is being purged") != std::string::npos;
+      if (!waits || exposure_.danger() != Danger::kNone || is_rebuilding() || Clock::now() >= deadline)
+        return taken;
+    }
+  }
+
   Result<void> take_snapshot() {
     const std::string name = "s" + std::to_string(dice_.below(8));
     if (snapshots_.contains(name)) return {};
     const bool is_strict = dice_.one_in(3);
     // A removed snapshot keeps its name while a rebuild runs.
     const bool is_name_kept = !used_names_.insert(name).second && is_rebuilding();
-    const Result<void> taken = counted("snapshots", cluster_.snapshot(name, !is_strict));
+    const Result<void> taken = counted("snapshots", snapshot_after_purge(name, is_strict));
     may_be_refused_ = !taken && (is_name_kept || (is_strict && exposure_.has_dropped_replica()));
     if (!is_refusal(taken)) (taken ? snapshots_ : doubtful_)[name] = model_.content();
     if (taken) model_.flush();
