@@ -163,7 +163,7 @@ def test_guests_cannot_take_the_reserve_and_are_warned_before(small):
     small.make("keep", OLD)
     small.cli("volume", "create", "hog", "--size", "128MiB", "--replicas", 1)
     small.write("hog", 0, noise(80 * MIB))
-    wait_until(lambda: "is nearly full" in events(small, "keep"))
+    wait_until(lambda: "the disk of node-1 is nearly full" in events(small, "keep"))
     with urllib.request.urlopen(f"{small.url}/metrics") as reply:
         assert 'drover_node_low_space{node="node-1"} 1' in reply.read().decode()
     assert "is nearly full" in small.cli("node", "ls")
