@@ -105,8 +105,11 @@ Result<void> Replica::take_tree(const Tree& wanted, const std::string& anchor, c
   TreeChange change = plan_rebuilt_tree(directory_.catalog(), wanted, own, anchor);
   for (auto& [layer, plan] : change.layers) {
     if (!wanted.contains(layer) || plan.files_of.empty()) continue;
-    const bool grows = directory_.catalog().layers.at(plan.files_of).size < plan.size;
-    if (grows && TRY(is_relied_on(plan.files_of))) plan.files_of.clear();
+    const LayerEntry& ours = directory_.catalog().layers.at(plan.files_of);
+    const bool grows = ours.size < plan.size;
+    // Links that it kept through a flatten that it missed would tie the volume to its source for good.
+    const bool was_flattened = ours.record.level > 0 && plan.record.level == 0;
+    if ((grows || was_flattened) && TRY(is_relied_on(plan.files_of))) plan.files_of.clear();
     // A pin goes by name.
     if (plan.files_of != layer && pins_.is_pinned(plan.files_of)) plan.files_of.clear();
   }

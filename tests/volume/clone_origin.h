@@ -12,11 +12,12 @@ class CloneOrigin {
  public:
   static constexpr const char* kSnapshot = "cloned";
 
-  CloneOrigin(Cluster& clone, v1::CloneSpec::Mode mode, std::uint64_t size, Dice& dice)
+  CloneOrigin(Cluster& clone, v1::CloneSpec::Mode mode, std::uint64_t size, Dice& dice,
+              std::initializer_list<const char*> snapshots = {"older", kSnapshot})
       : clone_{clone},
         mode_{mode},
         source_{clone.nodes.size(), size, 0, 9100, is_linked() ? &clone.nodes : nullptr} {
-    for (const char* name : {"older", kSnapshot}) {
+    for (const char* name : snapshots) {
       for (int count = 0; count < 6; ++count) {
         const Range range = dice.range(size, 12 * kBlockBytes, 512);
         must(source_.write(range.begin, dice.bytes(range.length())));

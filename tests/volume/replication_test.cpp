@@ -1,6 +1,7 @@
 // Faults at chosen moments.
+#include "engine/rpc/ties.h"
 #include "tests/support/volume_model.h"
-#include "tests/volume/cluster.h"
+#include "tests/volume/clone_origin.h"
 
 namespace drover {
 namespace {
@@ -35,6 +36,26 @@ TEST(Snapshot, IsOnAllReplicasOrNoneWhicheverDiskCallFails) {
     }
     if (!cluster.nodes[2].disk.fault_has_struck()) break;
   }
+}
+
+TEST(Rebuild, LetsGoOfLinksThatAMissedFlattenHasCut) {
+  Cluster cluster{3, kSize};
+  Dice dice{1};
+  const CloneOrigin origin{cluster, v1::CloneSpec::LINKED, kSize, dice, {CloneOrigin::kSnapshot}};
+  Node& absent = cluster.nodes[2];
+  absent.crash(Crash::kKill);
+  must(cluster.write(0, origin.content().substr(0, 1)));
+  v1::FlattenOrder order;
+  order.set_level(kEveryLevel);
+  must(cluster.controller->flatten(order));
+  must(cluster.purge_and_wait());
+  ASSERT_TRUE(is_flattened(must(cluster.controller->ties()), kEveryLevel));
+
+  must(absent.start());
+  ASSERT_EQ(must(absent.replica().shared_layers()).all.size(), 1);
+  must(cluster.add(absent));
+  EXPECT_TRUE(must(cluster.controller->ties()).shared_layers().empty());
+  EXPECT_TRUE(same_bytes(content_of(absent.replica()), origin.content()));
 }
 
 TEST(Rebuild, CutShortAtAnyDiskCallNeverServesAndCanBeResumed) {
