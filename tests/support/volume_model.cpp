@@ -11,12 +11,36 @@ void VolumeModel::write(std::uint64_t offset, const std::string& data) {
     earlier_versions_[at].insert(content_.substr(at, kSectorBytes));
   }
   content_.replace(offset, data.size(), data);
+  write_over_failed_versions(offset, data);
+}
+
+// A write to part of a sector keeps the rest of it, which a failed write may have changed.
+void VolumeModel::write_over_failed_versions(std::uint64_t offset, const std::string& data) {
+  const std::uint64_t end = offset + data.size();
+  for (auto& [at, versions] : failed_versions_) {
+    const std::uint64_t from = std::max(at, offset);
+    const std::uint64_t to = std::min(at + kSectorBytes, end);
+    if (from >= to) continue;
+    for (std::string version : std::set{versions}) {
+      versions.insert(version.replace(from - at, to - from, data, from - offset, to - from));
+      earlier_versions_[at].insert(version);
+    }
+  }
 }
 
 void VolumeModel::write_in_vain(std::uint64_t offset, const std::string& data) {
   const std::string before = content_.substr(offset, data.size());
   write(offset, data);
-  write(offset, before);
+  for (std::uint64_t at = round_down(offset, kSectorBytes); at < offset + data.size(); at += kSectorBytes) {
+    failed_versions_[at].insert(content_.substr(at, kSectorBytes));
+    earlier_versions_[at].insert(content_.substr(at, kSectorBytes));
+  }
+  content_.replace(offset, before.size(), before);
+}
+
+void VolumeModel::flush() {
+  earlier_versions_.clear();
+  failed_versions_.clear();
 }
 
 testing::AssertionResult VolumeModel::settle_on(const std::string& seen) {
