@@ -17,7 +17,7 @@ namespace {
 constexpr std::uint64_t kSize = 48 * kBlockBytes + 1024;
 constexpr int kSteps = 60;
 constexpr std::uint64_t kShards = 4;
-constexpr Duration kPurgePatience = std::chrono::seconds{30};
+constexpr Duration kPatience = std::chrono::seconds{30};
 
 struct WrongData : std::runtime_error {
   using runtime_error::runtime_error;
@@ -33,6 +33,19 @@ void require(bool holds, const std::string& what) { require(testing::AssertionRe
 bool is_refusal(const Result<void>& outcome) {
   return !outcome &&
          (outcome.error().code() == ErrorCode::kRefused || outcome.error().code() == ErrorCode::kNoSpace);
+}
+
+// A lazy clone's replica may still be reconnecting to its source. A controller too would ask again.
+TreeContent fetched_tree_content_of(Replica& replica) {
+  for (const Clock::time_point deadline = Clock::now() + kPatience;;
+       std::this_thread::sleep_for(std::chrono::milliseconds{2})) {
+    try {
+      return tree_content_of(replica);
+    } catch (const std::runtime_error& error) {
+      const bool is_unfetched = std::string_view{error.what()}.starts_with("the data has not come");
+      if (!is_unfetched || Clock::now() >= deadline) throw;
+    }
+  }
 }
 
 // How often each thing was tried over all seeds, and how often it came out well.
@@ -171,7 +184,7 @@ class Simulation {
 
   // A purge runs beside the steps, and keeps a removed snapshot's name while it alters that layer.
   Result<void> snapshot_after_purge(const std::string& name, bool is_strict) const {
-    for (const Clock::time_point deadline = Clock::now() + kPurgePatience;;
+    for (const Clock::time_point deadline = Clock::now() + kPatience;;
          std::this_thread::sleep_for(std::chrono::milliseconds{2})) {
       Result<void> taken = cluster_.snapshot(name, !is_strict);
       const bool waits =
@@ -382,7 +395,7 @@ class Simulation {
     TreeContent expected = snapshots_;
     expected[kHeadName] = model_.content();
     for (const Node& node : cluster_.nodes) {
-      TreeContent seen = tree_content_of(node.replica());
+      TreeContent seen = fetched_tree_content_of(node.replica());
       require(seen.size() == expected.size(), "the number of snapshots");
       for (const auto& [name, content] : expected)
         require(same_bytes(seen[name], content), name + " on one replica");
