@@ -1,5 +1,6 @@
 drover_library(sparse_base
-  SOURCES aligned_buffer.cpp fd.cpp hash.cpp log.cpp random.cpp result.cpp size.cpp text.cpp time.cpp
+  SOURCES aligned_buffer.cpp backoff.cpp event.cpp fd.cpp futex.cpp hash.cpp log.cpp mutex.cpp random.cpp result.cpp
+          runtime.cpp size.cpp task.cpp text.cpp time.cpp
   PUBLIC absl::btree fmt::fmt Threads::Threads
   PRIVATE OpenSSL::Crypto PkgConfig::xxhash spdlog::spdlog $<BUILD_INTERFACE:nlohmann_json::nlohmann_json>)
 

@@ -27,7 +27,7 @@ ProcessLog& process_log() {
   return *log;
 }
 
-thread_local const LogSubject* innermost_subject = nullptr;
+constexpr TaskLocal<LogSubject, Inherited::kYes> kSubjectOfTask;
 
 LogSubject completed_from(LogSubject subject, const LogSubject& outer) {
   if (subject.volume.empty()) subject.volume = outer.volume;
@@ -67,14 +67,15 @@ void set_log_subject_of_process(LogSubject subject) {
 }
 
 LogSubject log_subject_of_thread() {
-  return innermost_subject == nullptr ? LogSubject{} : *innermost_subject;
+  const LogSubject* subject = kSubjectOfTask.get();
+  return subject == nullptr ? LogSubject{} : *subject;
 }
 
 LogScope::LogScope(LogSubject subject)
-    : subject_{completed_from(std::move(subject), log_subject_of_thread())},
-      outer_{std::exchange(innermost_subject, &subject_)} {}
+    : scope_{kSubjectOfTask,
+             std::make_shared<LogSubject>(completed_from(std::move(subject), log_subject_of_thread()))} {}
 
-LogScope::~LogScope() { innermost_subject = outer_; }
+LogScope::~LogScope() = default;
 
 void log_line(LogLevel level, std::string_view line) {
   static spdlog::logger* as_text = make_logger("%Y-%m-%dT%H:%M:%S.%eZ %l %v");

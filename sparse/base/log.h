@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "sparse/base/result.h"
+#include "sparse/base/task_local.h"
 
 namespace drover {
 
@@ -25,10 +26,10 @@ struct LogSubject {
   std::string job;
 };
 void set_log_subject_of_process(LogSubject subject);
-// For handing on to a new thread.
+// For handing on to a thread that is not started as a Task.
 LogSubject log_subject_of_thread();
 
-// While it lives, its thread's lines have this subject.
+// While it lives, the lines of its task, and of the tasks that it starts, have this subject.
 class LogScope {
  public:
   explicit LogScope(LogSubject subject);
@@ -37,8 +38,7 @@ class LogScope {
   ~LogScope();
 
  private:
-  const LogSubject subject_;
-  const LogSubject* outer_;
+  const TaskLocal<LogSubject, Inherited::kYes>::Scope scope_;
 };
 
 // One line on stderr.

@@ -1,16 +1,10 @@
 #include "sparse/base/random.h"
 
-#include <unistd.h>
-
-#include "sparse/base/result.h"
+#include "sparse/base/runtime.h"
 
 namespace drover {
 
-std::uint64_t random_number() {
-  std::uint64_t number = 0;
-  CHECK(::getentropy(&number, sizeof number) == 0);
-  return number;
-}
+std::uint64_t random_number() { return this_task().runtime().random_number(); }
 
 std::string random_name(const std::string& stem) {
   return fmt::format("{}-{:08x}", stem, static_cast<std::uint32_t>(random_number()));

@@ -1,26 +1,21 @@
 #include "sparse/base/time.h"
 
 #include <array>
-#include <condition_variable>
 #include <ctime>
-#include <mutex>
+
+#include "sparse/base/event.h"
 
 namespace drover {
 
+Clock::time_point monotonic_now() { return this_task().runtime().now(); }
+
 Result<void> sleep_until(Clock::time_point deadline, const std::stop_token& stop) {
-  if (Clock::now() < deadline) {
-    std::mutex mutex;
-    std::unique_lock lock{mutex};
-    std::condition_variable_any{}.wait_until(lock, stop, deadline, [] { return false; });
-  }
+  if (monotonic_now() < deadline) Event{}.wait(stop, deadline);
   if (stop.stop_requested()) return cancelled();
   return {};
 }
 
-void wait_for_stop(const std::stop_token& stop) {
-  while (sleep_until(Clock::now() + std::chrono::hours{1}, stop)) {
-  }
-}
+void wait_for_stop(const std::stop_token& stop) { Event{}.wait(stop); }
 
 std::string utc_timestamp() {
   const std::time_t now = std::time(nullptr);

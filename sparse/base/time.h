@@ -16,6 +16,9 @@ inline Duration from_seconds(double seconds) {
   return std::chrono::duration_cast<Duration>(std::chrono::duration<double>{seconds});
 }
 
+// The time on the task's runtime, which a simulation replaces.
+Clock::time_point monotonic_now();
+
 // Fails only if stopped.
 Result<void> sleep_until(Clock::time_point deadline, const std::stop_token& stop);
 void wait_for_stop(const std::stop_token& stop);
