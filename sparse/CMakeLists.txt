@@ -15,7 +15,7 @@ foreach(part base disk net protocol transfer)
     ARCHIVE DESTINATION ${CMAKE_INSTALL_LIBDIR}/drover COMPONENT sparse
     INCLUDES DESTINATION ${CMAKE_INSTALL_INCLUDEDIR}/drover)
   install(DIRECTORY ${part} DESTINATION ${CMAKE_INSTALL_INCLUDEDIR}/drover/sparse COMPONENT sparse
-    FILES_MATCHING PATTERN *.h PATTERN pause_point.h EXCLUDE)
+    FILES_MATCHING PATTERN *.h PATTERN pause_point.h EXCLUDE PATTERN socket_calls.h EXCLUDE)
 endforeach()
 install(EXPORT DroverSparseTargets NAMESPACE Drover:: DESTINATION ${package_folder} COMPONENT sparse)
 write_basic_package_version_file(DroverSparseConfigVersion.cmake COMPATIBILITY AnyNewerVersion)

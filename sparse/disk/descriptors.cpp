@@ -9,6 +9,8 @@
 #include <mutex>
 #include <vector>
 
+#include "sparse/base/task_local.h"
+
 namespace drover {
 namespace {
 
@@ -66,7 +68,7 @@ SparePool& spare_pool() {
   return pool;
 }
 
-thread_local unsigned spare_scopes = 0;
+constexpr TaskLocal<unsigned> kSpareScopes;
 
 }  // namespace
 
@@ -88,12 +90,12 @@ void keep_spare_descriptors() {
 }
 
 SpareDescriptors::SpareDescriptors(std::size_t more) : more_{more} {
-  ++spare_scopes;
+  ++kSpareScopes.get_or_create();
   spare_pool().adjust(more_, 0);
 }
 
 SpareDescriptors::~SpareDescriptors() {
-  --spare_scopes;
+  --kSpareScopes.get_or_create();
   spare_pool().adjust(0, more_);
 }
 
@@ -102,7 +104,7 @@ Result<Fd> open_with_spares(const std::string& path, int flags, std::string_view
     if (Fd fd{::open(path.c_str(), flags | O_CLOEXEC, 0666)}) return fd;
     const int number = errno;
     // Another thread may take the one that is released, so it can take several.
-    if (number == EMFILE && spare_scopes > 0 && spare_pool().release_one()) continue;
+    if (number == EMFILE && kSpareScopes.get_or_create() > 0 && spare_pool().release_one()) continue;
     const Error error = fail_errno(number, "{} {}", action, path);
     return number == EMFILE || number == ENFILE ? Error{ErrorCode::kRefused, error.message()} : error;
   }

@@ -18,7 +18,7 @@ Result<void> check_descriptors_free(std::size_t count, Headroom headroom);
 // From now on the process holds a few descriptors back for SpareDescriptors.
 void keep_spare_descriptors();
 
-// While it lives, its thread's calls on real_file_system() use the spare descriptors if no others are left.
+// While it lives, its task's calls on real_file_system() use the spare descriptors if no others are left.
 // For work that must not stop halfway, or that frees files.
 class SpareDescriptors {
  public:
@@ -32,7 +32,7 @@ class SpareDescriptors {
   const std::size_t more_;
 };
 
-// As open(2) with O_CLOEXEC, and the spares of this thread. An error reads "ACTION PATH: REASON", and is
+// As open(2) with O_CLOEXEC, and the spares of this task. An error reads "ACTION PATH: REASON", and is
 // kRefused at a limit of open files, since nothing is wrong with the disk then.
 Result<Fd> open_with_spares(const std::string& path, int flags, std::string_view action);
 

@@ -8,6 +8,7 @@
 #include <filesystem>
 #include <memory>
 
+#include "sparse/base/runtime.h"
 #include "sparse/base/text.h"
 #include "sparse/net/tls.h"
 
@@ -49,6 +50,7 @@ Result<HostPort> parse_host_port(std::string_view text) {
 }
 
 Result<HostPort> resolve(const HostPort& address) {
+  const BlockingScope blocking;
   const addrinfo hints{.ai_socktype = SOCK_STREAM};
   addrinfo* found = nullptr;
   if (const int failure = ::getaddrinfo(address.host.c_str(), nullptr, &hints, &found); failure != 0) {

@@ -3,17 +3,16 @@
 #include <algorithm>
 
 #include "sparse/base/log.h"
+#include "sparse/base/task.h"
 
 namespace drover {
 
-ConnectionServer::ConnectionServer(Listener listener, Handler handler, std::string refusal)
+ConnectionServer::ConnectionServer(Listener listener, Handler handler, std::string refusal, TaskKind kind)
     : listener_{std::move(listener)},
       handler_{std::move(handler)},
       refusal_{std::move(refusal)},
-      acceptor_{[this, subject = log_subject_of_thread()](const std::stop_token& stop) {
-        const LogScope scope{subject};
-        accept_until(stop);
-      }} {}
+      kind_{kind},
+      acceptor_{std::bind_front(&ConnectionServer::accept_until, this), TaskKind::kShort} {}
 
 ConnectionServer::~ConnectionServer() {
   acceptor_.request_stop();
@@ -42,7 +41,7 @@ void ConnectionServer::accept_until(const std::stop_token& stop) {
     connections_.remove_if([](const Connection& connection) { return connection.finished.load(); });
     if (!accepted) {  // Out of descriptors, most likely; some may come free.
       log_warning("{}", accepted.error().message());
-      if (!sleep_until(Clock::now() + std::chrono::milliseconds{100}, stop)) return;
+      if (!sleep_until(monotonic_now() + std::chrono::milliseconds{100}, stop)) return;
     } else if (!make_room()) {
       log_warning("refused a connection: {} are open, which is the limit", kMaxConnections);
       // Neither waits: the text fits into a new socket's buffer.
@@ -50,12 +49,12 @@ void ConnectionServer::accept_until(const std::stop_token& stop) {
       accepted->close_gracefully(std::chrono::milliseconds{10});
     } else {
       Connection& connection = connections_.emplace_back(std::move(*accepted));
-      connection.thread = std::jthread{[this, &connection, subject = log_subject_of_thread()] {
-        const LogScope scope{subject};
+      const auto serve = [this, &connection] {
         handler_(connection.socket);
         connection.socket.interrupt();
         connection.finished = true;
-      }};
+      };
+      connection.task = Task{serve, kind_};
     }
   }
 }

@@ -5,11 +5,12 @@
 #include <list>
 #include <thread>
 
+#include "sparse/base/task.h"
 #include "sparse/net/socket.h"
 
 namespace drover {
 
-// Accepts connections and runs a handler for each on its own thread. Destroying the server interrupts
+// Accepts connections and runs a handler for each in a task of its own. Destroying the server interrupts
 // every connection and waits for the handlers.
 class ConnectionServer {
  public:
@@ -18,7 +19,8 @@ class ConnectionServer {
 
   // At the limit, the oldest connection that is not proven makes room. If all are, the new one is sent
   // `refusal`, if that can be done without TLS, and closed.
-  ConnectionServer(Listener listener, Handler handler, std::string refusal = "");
+  ConnectionServer(Listener listener, Handler handler, std::string refusal = "",
+                   TaskKind kind = TaskKind::kLong);
   ~ConnectionServer();
 
   std::uint16_t port() const { return listener_.port(); }
@@ -28,7 +30,7 @@ class ConnectionServer {
     Socket socket;
     std::atomic<bool> finished = false;
     bool is_evicted = false;
-    std::jthread thread;
+    Task task;
   };
 
   bool make_room();
@@ -37,8 +39,9 @@ class ConnectionServer {
   Listener listener_;
   Handler handler_;
   const std::string refusal_;
-  std::list<Connection> connections_;  // Owned by the accepting thread while it runs.
-  std::jthread acceptor_;
+  const TaskKind kind_;
+  std::list<Connection> connections_;  // Owned by the accepting task while it runs.
+  Task acceptor_;
 };
 
 }  // namespace drover

@@ -1,118 +1,102 @@
 #include "sparse/net/socket.h"
 
-#include <boost/asio/basic_socket_acceptor.hpp>
-#include <boost/asio/generic/stream_protocol.hpp>
-#include <boost/asio/io_context.hpp>
-#include <boost/asio/ip/tcp.hpp>
-#include <boost/asio/local/stream_protocol.hpp>
 #include <fcntl.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <poll.h>
-#include <sys/stat.h>
+#include <sys/socket.h>
 
 #include <atomic>
+#include <climits>
 #include <vector>
 
+#include "sparse/net/network.h"
+#include "sparse/net/socket_calls.h"
 #include "sparse/net/tls_session.h"
 
 namespace drover {
+
+struct Socket::Impl {
+  // Reading or writing.
+  struct Direction {
+    short event;
+    std::optional<Duration> timeout;
+    StallCheck stall_check;
+  };
+
+  explicit Impl(Fd connected) : socket{std::move(connected)} {
+    ::fcntl(fd(), F_SETFL, O_NONBLOCK);
+    // These fail harmlessly on Unix sockets.
+    set_socket_option(fd(), IPPROTO_TCP, TCP_NODELAY, 1);
+    set_socket_option(fd(), SOL_SOCKET, SO_KEEPALIVE, 1);
+    set_socket_option(fd(), IPPROTO_TCP, TCP_KEEPIDLE, 30);
+    set_socket_option(fd(), IPPROTO_TCP, TCP_KEEPINTVL, 10);
+  }
+
+  int fd() const { return socket.get(); }
+  // Beneath TLS.
+  Result<std::size_t> read_some(MutableBytes into) const;
+  Result<void> write(std::span<const Bytes> parts) const;
+
+  // Repeats a call that gives a count or sets errno, for as long as it would block.
+  template <class Call>
+  Result<std::size_t> transfer(const Direction& direction, Call call) const {
+    for (std::optional<Clock::time_point> began;;) {
+      if (const ssize_t count = call(); count >= 0) return static_cast<std::size_t>(count);
+      if (const int number = last_errno(); number != EAGAIN && number != EINTR) return network_error(number);
+      Clock::time_point deadline = kNever;
+      if (direction.timeout || direction.stall_check) {
+        const Clock::time_point now = monotonic_now();
+        began = began.value_or(now);
+        if (direction.timeout) deadline = *began + *direction.timeout;
+        if (now >= deadline) return silence_error(deadline - *began);
+        if (direction.stall_check)
+          deadline = std::min(deadline, now + TRY(direction.stall_check(now - *began)));
+      }
+      this_task().await_descriptor(fd(), direction.event, deadline);
+    }
+  }
+
+  const Fd socket;
+  Direction reading{POLLIN};
+  Direction writing{POLLOUT};
+  std::unique_ptr<TlsSession> tls;
+  std::atomic<bool> is_proven = false;
+};
+
 namespace {
 
-namespace asio = boost::asio;
-using Protocol = asio::generic::stream_protocol;
-using SystemError = boost::system::error_code;
-
-// Asio's sockets need a context, though nothing here runs it: waits are poll calls with a deadline.
-asio::io_context& context() {
-  static asio::io_context shared;
-  return shared;
-}
-
-Error network_error(const SystemError& error) { return Error{ErrorCode::kUnavailable, error.message()}; }
-
-Result<void> wait_for(int fd, short event, std::optional<Duration> timeout) {
-  pollfd watched{.fd = fd, .events = event};
-  const int milliseconds =
-      timeout ? static_cast<int>(std::chrono::ceil<std::chrono::milliseconds>(*timeout).count()) : -1;
-  const auto ready = TEMP_FAILURE_RETRY(::poll(&watched, 1, milliseconds));
-  if (ready < 0) return network_error({errno, boost::system::system_category()});
-  if (ready == 0) {
-    return fail(ErrorCode::kUnavailable, "timed out: the peer was silent for {:g} s", milliseconds / 1000.0);
+std::vector<iovec> vectors_of(std::span<const Bytes> parts) {
+  std::vector<iovec> vectors;
+  vectors.reserve(parts.size());
+  for (const Bytes part : parts) {
+    if (!part.empty()) vectors.push_back({const_cast<std::byte*>(part.data()), part.size()});
   }
-  return {};
+  return vectors;
 }
 
-void set_option(int fd, int level, int name, int value) {
-  ::setsockopt(fd, level, name, &value, sizeof value);
-}
-
-void configure(Protocol::socket& socket) {
-  const int fd = socket.native_handle();
-  ::fcntl(fd, F_SETFD, FD_CLOEXEC);
-  socket.non_blocking(true);
-  // These fail harmlessly on Unix sockets.
-  set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
-  set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
-  set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, 30);
-  set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, 10);
-}
-
-Result<asio::ip::tcp::endpoint> endpoint_of(const HostPort& address) {
-  SystemError error;
-  const auto numeric = asio::ip::make_address(TRY(resolve(address)).host, error);
-  if (error) return network_error(error);
-  return asio::ip::tcp::endpoint{numeric, address.port};
-}
-
-bool is_abandoned_socket(const std::string& path) {
-  struct stat status{};
-  if (::lstat(path.c_str(), &status) != 0 || !S_ISSOCK(status.st_mode)) return false;
-  SystemError error;
-  error = asio::local::stream_protocol::socket{context()}.connect({path}, error);
-  return error == asio::error::connection_refused;
+ssize_t send_vectors(int socket, std::span<iovec> vectors) {
+  const msghdr message{.msg_iov = vectors.data(),
+                       .msg_iovlen = std::min<std::size_t>(vectors.size(), IOV_MAX)};
+  return ::sendmsg(socket, &message, MSG_NOSIGNAL);
 }
 
 }  // namespace
 
-struct Socket::Impl {
-  Protocol::socket socket{context()};
-  std::optional<Duration> read_timeout;
-  std::optional<Duration> write_timeout;
-
-  std::unique_ptr<TlsSession> tls;
-  std::atomic<bool> is_proven = false;
-
-  int fd() { return socket.native_handle(); }
-  // Beneath TLS.
-  Result<std::size_t> read_some(MutableBytes into);
-  Result<void> write(std::span<const Bytes> parts);
-};
-
-Result<std::size_t> Socket::Impl::read_some(MutableBytes into) {
-  while (true) {
-    SystemError error;
-    const std::size_t count = socket.read_some(asio::buffer(into.data(), into.size()), error);
-    if (!error || error == asio::error::eof) return count;
-    if (error != asio::error::would_block) return network_error(error);
-    TRY(wait_for(fd(), POLLIN, read_timeout));
-  }
+Result<std::size_t> Socket::Impl::read_some(MutableBytes into) const {
+  if (into.empty()) return std::size_t{0};
+  this_task().yield();  // A peer that never pauses must not keep the thread.
+  return transfer(reading, [&] { return ::recv(fd(), into.data(), into.size(), 0); });
 }
 
-Result<void> Socket::Impl::write(std::span<const Bytes> parts) {
-  std::vector<asio::const_buffer> buffers;
-  for (const Bytes part : parts) {
-    if (!part.empty()) buffers.emplace_back(part.data(), part.size());
-  }
-  for (std::span rest{buffers}; !rest.empty();) {
-    SystemError error;
-    std::size_t count = socket.write_some(rest, error);
-    if (error == asio::error::would_block) {
-      TRY(wait_for(fd(), POLLOUT, write_timeout));
-      continue;
-    }
-    if (error) return network_error(error);
-    for (; !rest.empty() && count >= rest.front().size(); rest = rest.subspan(1))
-      count -= rest.front().size();
-    if (count > 0) rest.front() += count;
+Result<void> Socket::Impl::write(std::span<const Bytes> parts) const {
+  std::vector<iovec> vectors = vectors_of(parts);
+  for (std::span rest{vectors}; !rest.empty();) {
+    std::size_t count = TRY(transfer(writing, [&] { return send_vectors(fd(), rest); }));
+    for (; !rest.empty() && count >= rest.front().iov_len; rest = rest.subspan(1))
+      count -= rest.front().iov_len;
+    if (count > 0)
+      rest.front() = {static_cast<char*>(rest.front().iov_base) + count, rest.front().iov_len - count};
   }
   return {};
 }
@@ -123,23 +107,8 @@ Socket& Socket::operator=(Socket&&) noexcept = default;
 Socket::~Socket() = default;
 
 Result<Socket> Socket::connect(const HostPort& address, Duration timeout, const std::stop_token& stop) {
-  const Protocol::endpoint endpoint{TRY(endpoint_of(address))};
-  auto impl = std::make_unique<Impl>();
-  impl->read_timeout = impl->write_timeout = timeout;
-  SystemError error;
-  if (impl->socket.open(endpoint.protocol(), error)) return network_error(error);
-  configure(impl->socket);
-
-  // Asio's own blocking connect has no deadline.
-  const int fd = impl->fd();
-  int failure = ::connect(fd, endpoint.data(), static_cast<socklen_t>(endpoint.size())) == 0 ? 0 : errno;
-  if (failure == EINPROGRESS) {
-    const std::stop_callback interrupt{stop, [fd] { ::shutdown(fd, SHUT_RDWR); }};
-    TRY(wait_for(fd, POLLOUT, timeout).while_doing("connect"));
-    socklen_t length = sizeof failure;
-    ::getsockopt(fd, SOL_SOCKET, SO_ERROR, &failure, &length);
-  }
-  if (failure != 0) return network_error({failure, boost::system::system_category()}).while_doing("connect");
+  auto impl = std::make_unique<Impl>(TRY(current_network().connect(address, timeout, stop)));
+  impl->reading.timeout = impl->writing.timeout = timeout;
   return Socket{std::move(impl)};
 }
 
@@ -147,12 +116,7 @@ Result<std::pair<Socket, Socket>> Socket::make_pair() {
   std::array<int, 2> descriptors{};
   if (::socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, descriptors.data()) != 0)
     return fail_errno(errno, "make a pair of sockets");
-  const auto adopt = [](int descriptor) {
-    auto impl = std::make_unique<Impl>();
-    impl->socket.assign(Protocol{AF_UNIX, 0}, descriptor);
-    configure(impl->socket);
-    return Socket{std::move(impl)};
-  };
+  const auto adopt = [](int descriptor) { return Socket{std::make_unique<Impl>(Fd{descriptor})}; };
   return std::pair{adopt(descriptors[0]), adopt(descriptors[1])};
 }
 
@@ -180,8 +144,10 @@ bool Socket::is_proven() const { return impl_->is_proven; }
 
 Role Socket::peer_role() const { return impl_->tls ? impl_->tls->peer_role() : Role::kNone; }
 
-void Socket::set_read_timeout(std::optional<Duration> timeout) { impl_->read_timeout = timeout; }
-void Socket::set_write_timeout(std::optional<Duration> timeout) { impl_->write_timeout = timeout; }
+void Socket::set_read_timeout(std::optional<Duration> timeout) { impl_->reading.timeout = timeout; }
+void Socket::set_write_timeout(std::optional<Duration> timeout) { impl_->writing.timeout = timeout; }
+void Socket::set_read_stall_check(StallCheck check) { impl_->reading.stall_check = std::move(check); }
+void Socket::set_write_stall_check(StallCheck check) { impl_->writing.stall_check = std::move(check); }
 
 Result<std::size_t> Socket::read_some(MutableBytes into) {
   return impl_->tls ? impl_->tls->read_some(into) : impl_->read_some(into);
@@ -202,30 +168,26 @@ Result<void> Socket::write(std::span<const Bytes> parts) {
 
 Result<std::size_t> Socket::write_at_once(std::span<const Bytes> parts) {
   if (impl_->tls) return std::size_t{0};
-  // Asio would pass on no more than 64 parts.
-  std::vector<iovec> vectors;
-  vectors.reserve(parts.size());
-  for (const Bytes part : parts.first(std::min<std::size_t>(parts.size(), IOV_MAX)))
-    vectors.push_back({const_cast<std::byte*>(part.data()), part.size()});
-  const msghdr message{.msg_iov = vectors.data(), .msg_iovlen = vectors.size()};
-  const auto count = TEMP_FAILURE_RETRY(::sendmsg(impl_->fd(), &message, MSG_NOSIGNAL));
-  if (count >= 0 || errno == EAGAIN) return static_cast<std::size_t>(std::max<ssize_t>(count, 0));
-  return network_error({errno, boost::system::system_category()});
+  std::vector<iovec> vectors = vectors_of(parts);
+  if (const ssize_t count = send_vectors(impl_->fd(), vectors); count >= 0)
+    return static_cast<std::size_t>(count);
+  const int number = last_errno();
+  if (number == EAGAIN || number == EINTR) return std::size_t{0};
+  return network_error(number);
 }
 
 bool Socket::has_input() {
-  return (impl_->tls && impl_->tls->has_input()) ||
-         static_cast<bool>(wait_for(impl_->fd(), POLLIN, Duration::zero()));
+  return (impl_->tls && impl_->tls->has_input()) || is_ready_now(impl_->fd(), POLLIN);
 }
 
 void Socket::interrupt_reads() { ::shutdown(impl_->fd(), SHUT_RD); }
 void Socket::interrupt() { ::shutdown(impl_->fd(), SHUT_RDWR); }
 
-void Socket::close_gracefully(Duration patience) {
+void Socket::close_gracefully(Duration timeout) {
   ::shutdown(impl_->fd(), SHUT_WR);
   std::vector<std::byte> discarded(std::size_t{64} * 1024);
-  const auto deadline = Clock::now() + patience;
-  for (auto now = Clock::now(); now < deadline; now = Clock::now()) {
+  const auto deadline = monotonic_now() + timeout;
+  for (auto now = monotonic_now(); now < deadline; now = monotonic_now()) {
     set_read_timeout(deadline - now);
     if (const auto count = impl_->read_some(discarded); !count || *count == 0) return;
   }
@@ -249,67 +211,34 @@ Socket::Path Socket::path() {
 void watch_for_dead_peer(int socket) {
   constexpr int kProbeSeconds = 15;
   constexpr int kSilenceMilliseconds = 120'000;
-  set_option(socket, SOL_SOCKET, SO_KEEPALIVE, 1);
-  set_option(socket, IPPROTO_TCP, TCP_KEEPIDLE, kProbeSeconds);
-  set_option(socket, IPPROTO_TCP, TCP_KEEPINTVL, kProbeSeconds);
-  set_option(socket, IPPROTO_TCP, TCP_USER_TIMEOUT, kSilenceMilliseconds);
+  set_socket_option(socket, SOL_SOCKET, SO_KEEPALIVE, 1);
+  set_socket_option(socket, IPPROTO_TCP, TCP_KEEPIDLE, kProbeSeconds);
+  set_socket_option(socket, IPPROTO_TCP, TCP_KEEPINTVL, kProbeSeconds);
+  set_socket_option(socket, IPPROTO_TCP, TCP_USER_TIMEOUT, kSilenceMilliseconds);
 }
 
 struct Listener::Impl {
-  asio::basic_socket_acceptor<Protocol> acceptor{context()};
-  std::string unix_path;
-
-  Result<void> listen(const Protocol::endpoint& endpoint, std::string_view name) {
-    SystemError error;
-    if (acceptor.open(endpoint.protocol(), error) ||
-        acceptor.set_option(asio::socket_base::reuse_address{true}, error) ||
-        acceptor.bind(endpoint, error) || acceptor.listen(asio::socket_base::max_listen_connections, error)) {
-      return fail_errno(error.value(), "listen on {}", name);
-    }
-    ::fcntl(acceptor.native_handle(), F_SETFD, FD_CLOEXEC);
-    return {};
-  }
+  std::unique_ptr<Acceptor> acceptor;
 };
 
 Listener::Listener(std::unique_ptr<Impl> impl) : impl_{std::move(impl)} {}
 Listener::Listener(Listener&&) noexcept = default;
-
-Listener::~Listener() {
-  if (impl_ && !impl_->unix_path.empty()) ::unlink(impl_->unix_path.c_str());
-}
+Listener::~Listener() = default;
 
 Result<Listener> Listener::on_tcp(const HostPort& address) {
-  auto impl = std::make_unique<Impl>();
-  TRY(impl->listen(TRY(endpoint_of(address)), address.text()));
-  return Listener{std::move(impl)};
+  return Listener{std::make_unique<Impl>(Impl{TRY(current_network().listen(address))})};
 }
 
 Result<Listener> Listener::on_unix_path(const std::string& path) {
-  constexpr std::size_t kMaxPathBytes = sizeof(sockaddr_un::sun_path) - 1;
-  if (path.empty() || path.size() > kMaxPathBytes) {
-    return fail(ErrorCode::kInvalid, "a socket's path must have 1 to {} bytes: \"{}\"", kMaxPathBytes, path);
-  }
-  if (is_abandoned_socket(path)) ::unlink(path.c_str());
-  auto impl = std::make_unique<Impl>();
-  TRY(impl->listen(asio::local::stream_protocol::endpoint{path}, path));
-  impl->unix_path = path;
-  return Listener{std::move(impl)};
+  return Listener{std::make_unique<Impl>(Impl{TRY(listen_on_unix_path(path))})};
 }
 
-std::uint16_t Listener::port() const {
-  asio::ip::tcp::endpoint bound;
-  auto length = static_cast<socklen_t>(bound.capacity());
-  return ::getsockname(impl_->acceptor.native_handle(), bound.data(), &length) == 0 ? bound.port() : 0;
-}
+std::uint16_t Listener::port() const { return impl_->acceptor->port(); }
 
 Result<Socket> Listener::accept() {
-  auto impl = std::make_unique<Socket::Impl>();
-  SystemError error;
-  if (impl_->acceptor.accept(impl->socket, error)) return network_error(error).while_doing("accept");
-  configure(impl->socket);
-  return Socket{std::move(impl)};
+  return Socket{std::make_unique<Socket::Impl>(TRY(impl_->acceptor->accept()))};
 }
 
-void Listener::interrupt() { ::shutdown(impl_->acceptor.native_handle(), SHUT_RDWR); }
+void Listener::interrupt() { impl_->acceptor->interrupt(); }
 
 }  // namespace drover

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <optional>
 #include <span>
@@ -47,6 +48,12 @@ class Socket {
   void set_read_timeout(std::optional<Duration> timeout);
   void set_write_timeout(std::optional<Duration> timeout);
 
+  // Asked whenever a call has to wait, with how long that has gone without progress. It fails the call, or
+  // says how soon to ask again.
+  using StallCheck = std::function<Result<Duration>(Duration stalled)>;
+  void set_read_stall_check(StallCheck check);
+  void set_write_stall_check(StallCheck check);
+
   // Zero means that the peer has closed its side.
   Result<std::size_t> read_some(MutableBytes into);
   Result<void> read(MutableBytes into);
@@ -59,9 +66,9 @@ class Socket {
   // From any thread: makes blocked and later calls end at once.
   void interrupt_reads();
   void interrupt();
-  // Ends our side, then discards input until the peer closes or `patience` runs out. Closing with unread
+  // Ends our side, then discards input until the peer closes or `timeout` runs out. Closing with unread
   // input would reset the connection, and the peer could lose our last words.
-  void close_gracefully(Duration patience);
+  void close_gracefully(Duration timeout);
 
   // Zeros where the kernel does not say.
   struct Path {

@@ -57,7 +57,7 @@ Result<std::unique_ptr<TlsSession>> TlsSession::shake_hands(Wire wire, Party par
   party == Party::kClient ? SSL_set_connect_state(ssl) : SSL_set_accept_state(ssl);
   SSL_set_verify(ssl, SSL_VERIFY_PEER | (party == Party::kServer ? SSL_VERIFY_FAIL_IF_NO_PEER_CERT : 0),
                  nullptr);
-  for (const Clock::time_point deadline = Clock::now() + kHandshakeLimit;;) {
+  for (const Clock::time_point deadline = monotonic_now() + kHandshakeLimit;;) {
     ERR_clear_error();
     const int state = SSL_get_error(ssl, SSL_do_handshake(ssl));
     if (state != SSL_ERROR_NONE && state != SSL_ERROR_WANT_READ) {
@@ -67,7 +67,7 @@ Result<std::unique_ptr<TlsSession>> TlsSession::shake_hands(Wire wire, Party par
     }
     TRY(session->send());
     if (state == SSL_ERROR_NONE) break;
-    if (Clock::now() > deadline) return fail(ErrorCode::kUnavailable, "timed out in the TLS handshake");
+    if (monotonic_now() > deadline) return fail(ErrorCode::kUnavailable, "timed out in the TLS handshake");
     if (!TRY(session->receive()))
       return fail(ErrorCode::kUnavailable, "the peer closed the connection in the TLS handshake");
   }
@@ -90,13 +90,13 @@ Error TlsSession::failure() const {
 // OpenSSL asks for more only when it has taken all that came before.
 Result<bool> TlsSession::receive() {
   const std::size_t count = TRY(wire_.read_some(incoming_));
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   undecrypted_ = Bytes{incoming_}.first(count);
   return count > 0;
 }
 
 Result<void> TlsSession::send() {
-  std::unique_lock lock{mutex_};
+  MutexLock lock{mutex_};
   sending_.clear();
   sending_.swap(outgoing_);
   lock.unlock();
@@ -105,7 +105,7 @@ Result<void> TlsSession::send() {
 
 Result<std::size_t> TlsSession::read_some(MutableBytes into) {
   do {
-    const std::scoped_lock lock{mutex_};
+    const MutexLock lock{mutex_};
     std::size_t count = 0;
     ERR_clear_error();
     const int state = SSL_get_error(ssl_.get(), SSL_read_ex(ssl_.get(), into.data(), into.size(), &count));
@@ -120,7 +120,7 @@ Result<void> TlsSession::write(std::span<const Bytes> parts) {
   std::size_t unsent = 0;
   for (Bytes rest : parts) {
     while (!rest.empty()) {
-      std::unique_lock lock{mutex_};
+      MutexLock lock{mutex_};
       std::size_t count = 0;
       if (SSL_write_ex(ssl_.get(), rest.data(), std::min(rest.size(), kRecordBytes), &count) != 1)
         return failure();
@@ -136,7 +136,7 @@ Result<void> TlsSession::write(std::span<const Bytes> parts) {
 }
 
 bool TlsSession::has_input() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   return SSL_pending(ssl_.get()) > 0 || !undecrypted_.empty();
 }
 

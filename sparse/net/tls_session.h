@@ -5,6 +5,7 @@
 #include <mutex>
 #include <vector>
 
+#include "sparse/base/mutex.h"
 #include "sparse/net/socket.h"
 
 struct bio_st;
@@ -42,7 +43,7 @@ class TlsSession {
   const Wire wire_;
   std::vector<std::byte> incoming_;  // The reader's own.
   std::vector<char> sending_;        // The writer's own.
-  std::mutex mutex_;                 // Guards the next group.
+  Mutex mutex_;                      // Guards the next group.
   Bytes undecrypted_;                // In incoming_.
   std::vector<char> outgoing_;
   const std::unique_ptr<ssl_st, void (*)(ssl_st*)> ssl_;

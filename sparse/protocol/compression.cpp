@@ -64,7 +64,7 @@ unsigned CompressionPolicy::spare_processors() {
 
 int CompressionPolicy::next_level() {
   if (mode_ == Compression::kOff) return 0;
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   if (mode_ == Compression::kAuto && batches_to_skip_ > 0) {
     --batches_to_skip_;
     return 0;
@@ -90,7 +90,7 @@ int CompressionPolicy::next_level() {
 
 void CompressionPolicy::note_attempt(int level, std::uint64_t bytes, std::uint64_t packed_bytes,
                                      Duration processor_time) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   // zstd races through data that it cannot shrink, which says nothing of its speed on data that it can.
   const bool shrank = packed_bytes > 0;
   if (shrank) {
@@ -105,7 +105,7 @@ void CompressionPolicy::note_attempt(int level, std::uint64_t bytes, std::uint64
 }
 
 void CompressionPolicy::note_link(std::uint64_t bytes_per_second, unsigned connections) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   connections_ = connections;
   link_rates_.push_back(bytes_per_second);
   if (link_rates_.size() > kLinkSamples) link_rates_.pop_front();

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "sparse/base/bytes.h"
+#include "sparse/base/mutex.h"
 #include "sparse/base/time.h"
 
 struct ZSTD_CCtx_s;
@@ -65,7 +66,7 @@ class CompressionPolicy {
 
   const Compression mode_;
   const unsigned processors_;
-  std::mutex mutex_;
+  Mutex mutex_;
   RecentWork work_;
   std::deque<std::uint64_t> link_rates_;  // The latest few.
   unsigned connections_ = 1;

@@ -11,7 +11,7 @@ constexpr Duration kWorkAhead = std::chrono::milliseconds{250};
 constexpr std::size_t kLeastPiecesHeld = 2;
 constexpr std::size_t kMostShares = 256;
 constexpr Duration kLongestClaim = std::chrono::milliseconds{250};
-constexpr Duration kFirstPatience = std::chrono::seconds{1};
+constexpr Duration kFirstSilenceTimeout = std::chrono::seconds{1};
 constexpr Duration kFirstFrameTimeout = std::chrono::seconds{10};
 
 // Whether that was the rest of the first piece.
@@ -30,7 +30,7 @@ Ledger::Ledger(Reception& reception, Offer offer, std::uint64_t resume_offset,
       offer_{std::move(offer)},
       piece_count_{cuts.empty() ? 0 : cuts.size() + 1},
       checkpointed_{resume_offset},
-      patience_{kFirstPatience} {
+      silence_timeout_{kFirstSilenceTimeout} {
   const Range wanted{resume_offset, offer_.size};
   if (!is_divided()) {
     Share& whole = shares_[kWhole];
@@ -58,7 +58,7 @@ std::uint64_t Ledger::first_gap() const {
 }
 
 std::uint64_t Ledger::stored_until() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   return first_gap();
 }
 
@@ -69,7 +69,7 @@ std::uint64_t Ledger::data_stored() const {
 }
 
 Result<std::uint64_t> Ledger::join() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   if (shares_.size() == kMostShares)
     return fail(ErrorCode::kUnavailable, "the transfer has {} shares, which is the limit", kMostShares);
   shares_.try_emplace(++shares_made_);
@@ -77,7 +77,7 @@ Result<std::uint64_t> Ledger::join() {
 }
 
 std::size_t Ledger::room_of(Share& share) const {
-  const Clock::time_point horizon = Clock::now() - kWorkAhead;
+  const Clock::time_point horizon = monotonic_now() - kWorkAhead;
   while (!share.recent_pieces.empty() && share.recent_pieces.front() < horizon)
     share.recent_pieces.pop_front();
   const std::size_t allowed =
@@ -87,7 +87,7 @@ std::size_t Ledger::room_of(Share& share) const {
 
 Result<native::Grant> Ledger::claim(std::uint64_t share, const std::stop_token& stop) {
   if (!is_divided()) return fail(ErrorCode::kRefused, "this attempt's content is not divided");
-  std::unique_lock lock{mutex_};
+  MutexLock lock{mutex_};
   const auto is_done = [this] { return pieces_stored_ == piece_count_; };
   changed_.wait_for(lock, stop, kLongestClaim, [&] {
     const Result<Share*> found = find(share);
@@ -99,7 +99,7 @@ Result<native::Grant> Ledger::claim(std::uint64_t share, const std::stop_token& 
   retire_absent();
   Share& claimant = *TRY(find(share));
   if (claimant.unstored.empty()) {
-    claimant.last_progress = Clock::now();
+    claimant.last_progress = monotonic_now();
     if (free_pieces_.empty()) dismiss_silent();
   }
   for (std::size_t room = room_of(claimant); room > 0; --room) {
@@ -116,7 +116,7 @@ Result<native::Grant> Ledger::claim(std::uint64_t share, const std::stop_token& 
 void Ledger::retire_absent() {
   for (auto next = shares_.begin(); next != shares_.end();) {
     const auto& [id, share] = *next++;
-    if (!share.has_frames && Clock::now() - share.last_progress >= kFirstFrameTimeout) retire(id);
+    if (!share.has_frames && monotonic_now() - share.last_progress >= kFirstFrameTimeout) retire(id);
   }
 }
 
@@ -124,7 +124,7 @@ void Ledger::dismiss_silent() {
   std::vector<std::uint64_t> silent;
   for (const auto& [id, share] : shares_) {
     if (!share.unstored.empty() && !share.dismissed.stop_requested() &&
-        Clock::now() - share.last_progress >= patience_)
+        monotonic_now() - share.last_progress >= silence_timeout_)
       silent.push_back(id);
   }
   for (const std::uint64_t id : silent) {
@@ -132,11 +132,11 @@ void Ledger::dismiss_silent() {
     share.has_frames ? void(share.dismissed.request_stop()) : retire(id);
   }
   // If every link is that slow, the pieces must not go round for ever.
-  if (!silent.empty()) patience_ *= 2;
+  if (!silent.empty()) silence_timeout_ *= 2;
 }
 
 void Ledger::dismiss_all() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   for (auto& [id, share] : shares_) {
     if (id != kWhole) share.dismissed.request_stop();
   }
@@ -149,7 +149,7 @@ void Ledger::retire(std::uint64_t share) {
 }
 
 Result<std::stop_token> Ledger::begin_frames(std::uint64_t share) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   Share& sender = *TRY(find(share));
   if (std::exchange(sender.has_frames, true))
     return fail(ErrorCode::kRefused, "this attempt's frames are arriving on another connection");
@@ -157,12 +157,12 @@ Result<std::stop_token> Ledger::begin_frames(std::uint64_t share) {
 }
 
 bool Ledger::expects_frames(std::uint64_t share) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   return is_divided() || !shares_.at(share).unread.empty();
 }
 
 Result<void> Ledger::admit(std::uint64_t share, Range span) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   std::deque<Range>& unread = shares_.at(share).unread;
   if (unread.empty())
     return fail(ErrorCode::kCorrupt, "the frame starts at {}, where none is due", span.begin);
@@ -177,9 +177,9 @@ Result<void> Ledger::admit(std::uint64_t share, Range span) {
 }
 
 void Ledger::note_stored(std::uint64_t share, Range span, std::uint64_t data_bytes, std::uint64_t data_done) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   Share& sender = shares_.at(share);
-  sender.last_progress = Clock::now();
+  sender.last_progress = monotonic_now();
   bytes_since_checkpoint_ += data_bytes;
   if (take_front(sender.unstored, span) && is_divided()) {
     ++pieces_stored_;
@@ -190,7 +190,7 @@ void Ledger::note_stored(std::uint64_t share, Range span, std::uint64_t data_byt
 }
 
 void Ledger::end_frames(std::uint64_t share) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   if (is_divided()) return retire(share);
   Share& whole = shares_.at(share);
   whole.unread = whole.unstored;
@@ -199,7 +199,7 @@ void Ledger::end_frames(std::uint64_t share) {
 
 Result<void> Ledger::checkpoint_if_due() {
   {
-    const std::scoped_lock lock{mutex_};
+    const MutexLock lock{mutex_};
     if (bytes_since_checkpoint_ < kCheckpointBytes || first_gap() == offer_.size) return {};
     bytes_since_checkpoint_ = 0;
   }
@@ -207,7 +207,7 @@ Result<void> Ledger::checkpoint_if_due() {
 }
 
 Result<void> Ledger::checkpoint() {
-  const std::scoped_lock one_at_a_time{checkpoint_mutex_};
+  const MutexLock one_at_a_time{checkpoint_mutex_};
   const std::uint64_t offset = stored_until();
   if (offset <= checkpointed_) return {};
   checkpointed_ = offset;

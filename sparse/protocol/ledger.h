@@ -5,6 +5,7 @@
 #include <map>
 #include <mutex>
 
+#include "sparse/base/mutex.h"
 #include "sparse/protocol/native_wire.h"
 #include "sparse/protocol/reception.h"
 
@@ -52,7 +53,7 @@ class Ledger {
     std::deque<Range> unread;
     std::deque<Range> unstored;
     std::deque<Clock::time_point> recent_pieces;  // When each was stored.
-    Clock::time_point last_progress = Clock::now();
+    Clock::time_point last_progress = monotonic_now();
     bool has_frames = false;
     std::stop_source dismissed;
   };
@@ -70,17 +71,17 @@ class Ledger {
   const Offer offer_;
   const std::size_t piece_count_;
 
-  std::mutex checkpoint_mutex_;  // Guards the next. Taken before mutex_.
+  Mutex checkpoint_mutex_;  // Guards the next. Taken before mutex_.
   std::uint64_t checkpointed_;
 
-  std::mutex mutex_;
-  std::condition_variable_any changed_;
+  Mutex mutex_;
+  CondVar changed_;
   std::map<std::uint64_t, std::uint64_t> free_pieces_;  // From begin to end.
   std::map<std::uint64_t, Share> shares_;
   std::uint64_t shares_made_ = 0;
   std::size_t pieces_stored_ = 0;
   std::uint64_t bytes_since_checkpoint_ = 0;
-  Duration patience_;
+  Duration silence_timeout_;
 };
 
 }  // namespace drover

@@ -68,7 +68,7 @@ Result<Answer> NativeReceiver::open(const HttpRequest& request, HttpConnection& 
   const native::OpenRequest opening = TRY(native::decode_open(request.query));
   const std::string body = TRY(read_list(request, http, native::kMaxCuts, native::kCutBytes, "cuts"));
   const std::vector<std::uint64_t> cuts = TRY(native::decode_cuts(bytes_of(body), opening.offer.size));
-  const std::scoped_lock one_at_a_time{open_mutex_};
+  const MutexLock one_at_a_time{open_mutex_};
   // Otherwise two senders would take the transfer from each other for ever.
   if (opening.is_retry && sender_.value_or(opening.sender) != opening.sender) {
     return fail(ErrorCode::kRefused, "another sender has taken over this transfer");

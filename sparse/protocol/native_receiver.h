@@ -5,6 +5,7 @@
 #include <shared_mutex>
 #include <stop_token>
 
+#include "sparse/base/mutex.h"
 #include "sparse/protocol/ledger.h"
 
 namespace drover {
@@ -31,10 +32,10 @@ class NativeReceiver {
 
   Reception& reception_;
 
-  std::mutex open_mutex_;  // Guards sender_, and lets one open() at a time touch attempt_stop_.
+  Mutex open_mutex_;  // Guards sender_, and lets one open() at a time touch attempt_stop_.
   std::optional<std::uint64_t> sender_;
 
-  std::shared_mutex attempt_mutex_;  // Exclusive to change the members below; shared to use the sink.
+  SharedMutex attempt_mutex_;  // Exclusive to change the members below; shared to use the sink.
   native::OpenReply opened_;
   std::unique_ptr<Ledger> ledger_;  // Null while there is no attempt.
   std::stop_source attempt_stop_;

@@ -8,7 +8,7 @@
 namespace drover {
 namespace {
 
-constexpr Duration kGoodbyePatience = std::chrono::seconds{2};
+constexpr Duration kLingerTimeout = std::chrono::seconds{2};
 
 }  // namespace
 
@@ -40,7 +40,7 @@ struct Receiver::Impl {
         if (!http.write_response(*answer.response) && !answer.afterwards) return;
       }
       if (answer.afterwards) answer.afterwards();
-      if (closing) return socket.close_gracefully(kGoodbyePatience);
+      if (closing) return socket.close_gracefully(kLingerTimeout);
     }
   }
 

@@ -6,6 +6,7 @@
 #include <optional>
 
 #include "sparse/base/aligned_buffer.h"
+#include "sparse/base/mutex.h"
 #include "sparse/net/http_connection.h"
 #include "sparse/protocol/frame.h"
 #include "sparse/protocol/receiver.h"
@@ -84,10 +85,10 @@ class Reception {
 
   Sink& sink_;
   const ReceiveOptions options_;
-  const Clock::time_point started_ = Clock::now();
+  const Clock::time_point started_ = monotonic_now();
   std::stop_source over_;
-  std::mutex mutex_;
-  std::condition_variable_any changed_;
+  Mutex mutex_;
+  CondVar changed_;
   std::optional<Dialect> dialect_;
   std::optional<Clock::time_point> last_heard_;
   std::string last_problem_;

@@ -38,7 +38,7 @@ struct Sending {
   }
   Result<void> wait_for_rate(std::uint64_t bytes, const std::stop_token& stop) {
     std::unique_lock lock{mutex};
-    const Clock::time_point due = limiter.admit(bytes, Clock::now());
+    const Clock::time_point due = limiter.admit(bytes, monotonic_now());
     lock.unlock();
     return sleep_until(due, stop);
   }

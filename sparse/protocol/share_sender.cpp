@@ -1,10 +1,10 @@
 #include "sparse/protocol/share_sender.h"
 
 #include <deque>
-#include <future>
 
 #include "sparse/base/log.h"
 #include "sparse/base/nested_stop.h"
+#include "sparse/base/task.h"
 #include "sparse/protocol/frame_stream.h"
 
 namespace drover {
@@ -76,9 +76,9 @@ struct Streams {
       Result<void> outcome = send_share(has_joined, stop);
       if (outcome || !has_joined || outcome.error().code() != ErrorCode::kUnavailable) return outcome;
       if (sending.data_done > before || deadline == Clock::time_point{})
-        deadline = Clock::now() + sending.options.timeout;
-      if (Clock::now() > deadline) return outcome;
-      TRY(sleep_until(Clock::now() + kRejoinPause, stop));
+        deadline = monotonic_now() + sending.options.timeout;
+      if (monotonic_now() > deadline) return outcome;
+      TRY(sleep_until(monotonic_now() + kRejoinPause, stop));
     }
   }
 };
@@ -112,15 +112,14 @@ Result<void> send_shares(Sending& sending, std::optional<std::uint64_t> attempt,
   Streams all{sending, attempt, streams};
   const NestedStop ended{stop};
   Result<void> first_outcome;
-  std::vector<std::future<void>> running;
+  std::vector<Task> running;
   running.reserve(streams);
   for (unsigned index = 0; index < streams; ++index) {
     // The first to end speaks for all: either the receiver has everything, or the attempt has failed.
-    running.push_back(std::async(std::launch::async, [&, subject = log_subject_of_thread()] {
-      const LogScope scope{subject};
+    running.emplace_back([&] {
       Result<void> outcome = all.run_one(ended.token());
       if (ended.source().request_stop()) first_outcome = std::move(outcome);
-    }));
+    });
   }
   running.clear();
   return stop.stop_requested() ? cancelled() : first_outcome;

@@ -97,7 +97,7 @@ Result<Answer> SsyncReceiver::checksum(Range range, Workspace& workspace) {
   const MutableBytes data = TRY(buffer_for(range, workspace));
   TRY(reception_.end_if_failed(reception_.sink().read({&range, 1}, data, workspace.queue())));
   if (range.begin >= compare_until_ && is_all_zero(data)) {
-    const std::scoped_lock lock{tally_mutex_};
+    const MutexLock lock{tally_mutex_};
     if (accounted_.end_of_run(range.begin, true) < range.end) return json_reply("null");
   }
   TRY(store({range, IntervalKind::kSame}, {}, workspace));
@@ -106,10 +106,10 @@ Result<Answer> SsyncReceiver::checksum(Range range, Workspace& workspace) {
 
 Result<Answer> SsyncReceiver::write(Range range, const HttpRequest& request, HttpConnection& http,
                                     Workspace& workspace) {
-  std::unique_lock lock{tally_mutex_};
+  MutexLock lock{tally_mutex_};
   accounted_.erase(range);  // Whatever is there now is known to be wrong.
   const Clock::time_point due =
-      limiter_.admit(std::min<std::uint64_t>(range.length(), kMaxFrameDataBytes), Clock::now());
+      limiter_.admit(std::min<std::uint64_t>(range.length(), kMaxFrameDataBytes), monotonic_now());
   lock.unlock();
   const MutableBytes data = TRY(buffer_for(range, workspace));
   if (request.body_bytes != range.length()) {
@@ -133,7 +133,7 @@ Result<Answer> SsyncReceiver::store(Interval interval, Bytes data, Workspace& wo
 }
 
 void SsyncReceiver::account_for(Interval interval) {
-  const std::scoped_lock lock{tally_mutex_};
+  const MutexLock lock{tally_mutex_};
   accounted_.assign(interval.range, true);
   // The dialect never says how much data there is, so holes count as well.
   if (interval.kind != IntervalKind::kData || interval.range.begin >= compare_until_) {

@@ -5,6 +5,7 @@
 #include <shared_mutex>
 #include <string_view>
 
+#include "sparse/base/mutex.h"
 #include "sparse/base/range_map.h"
 #include "sparse/protocol/reception.h"
 #include "sparse/transfer/rate_limiter.h"
@@ -34,11 +35,11 @@ class SsyncReceiver {
 
   Reception& reception_;
 
-  std::shared_mutex open_mutex_;  // Exclusive to open and to commit; shared to use the sink.
+  SharedMutex open_mutex_;  // Exclusive to open and to commit; shared to use the sink.
   std::optional<std::uint64_t> size_;
   std::uint64_t compare_until_ = 0;
 
-  std::mutex tally_mutex_;
+  Mutex tally_mutex_;
   RangeMap<bool> accounted_;
   std::uint64_t data_done_ = 0;
   RateLimiter limiter_{reception_.options().ssync_rate};

@@ -29,14 +29,14 @@ Result<void> attempt_until_stuck(Sending& sending, const std::stop_token& stop) 
     if (outcome.error().code() != ErrorCode::kUnavailable) return outcome;
     if (sending.advanced.exchange(false) || !deadline) {
       if (sending.report.attempts > 0) log_warning("{}; reconnecting", outcome.error().message());
-      deadline = Clock::now() + sending.options.timeout;
+      deadline = monotonic_now() + sending.options.timeout;
       pause = kFirstPause;
     }
-    if (Clock::now() >= *deadline) {
+    if (monotonic_now() >= *deadline) {
       if (!sending.asked_to_commit) return outcome;
       return outcome.error().while_doing("only the receiver knows whether it committed");
     }
-    TRY(sleep_until(Clock::now() + pause, stop));
+    TRY(sleep_until(monotonic_now() + pause, stop));
     pause = std::min(2 * pause, kLongestPause);
   }
 }

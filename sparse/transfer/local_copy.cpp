@@ -17,7 +17,7 @@ struct Run {
   std::stop_token stop;
   // Changed in finish().
   RateLimiter limiter{options.rate};
-  Clock::time_point last_checkpoint = Clock::now();
+  Clock::time_point last_checkpoint = monotonic_now();
 };
 
 class CopyLane final : public ReadingLane {
@@ -35,12 +35,12 @@ class CopyLane final : public ReadingLane {
 
   Result<void> finish() override {
     run_.on_progress({batch().data_done, total_});
-    if (run_.options.checkpoints && Clock::now() - run_.last_checkpoint >= kCheckpointInterval) {
+    if (run_.options.checkpoints && monotonic_now() - run_.last_checkpoint >= kCheckpointInterval) {
       TRY(run_.sink.checkpoint(batch().span().end));
-      run_.last_checkpoint = Clock::now();
+      run_.last_checkpoint = monotonic_now();
     }
     if (run_.options.rate == 0) return {};
-    return sleep_until(run_.limiter.admit(read_bytes_, Clock::now()), run_.stop);
+    return sleep_until(run_.limiter.admit(read_bytes_, monotonic_now()), run_.stop);
   }
 
  private:

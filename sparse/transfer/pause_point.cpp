@@ -35,7 +35,7 @@ Result<bool> is_paused(const std::string& path, std::uint64_t offset) {
 }
 
 Result<void> wait_for_release(const std::string& path, std::uint64_t offset, const std::stop_token& stop) {
-  while (TRY(is_paused(path, offset))) TRY(sleep_until(Clock::now() + kPollInterval, stop));
+  while (TRY(is_paused(path, offset))) TRY(sleep_until(monotonic_now() + kPollInterval, stop));
   return {};
 }
 

@@ -1,11 +1,11 @@
 #include "sparse/transfer/pipeline.h"
 
 #include <array>
-#include <condition_variable>
-#include <mutex>
 #include <optional>
-#include <thread>
 #include <vector>
+
+#include "sparse/base/mutex.h"
+#include "sparse/base/task.h"
 
 namespace drover {
 namespace {
@@ -29,7 +29,7 @@ class Pipeline {
 
  private:
   std::optional<std::uint64_t> take(Lane& lane) {
-    const std::scoped_lock lock{intake_mutex_};
+    const MutexLock lock{intake_mutex_};
     if (intake_closed_) return std::nullopt;
     const Result<bool> taken = abort_.stop_requested() ? cancelled() : lane.take();
     if (taken && *taken) return tickets_issued_++;
@@ -39,7 +39,7 @@ class Pipeline {
   }
 
   Result<void> finish_in_turn(Lane& lane, std::uint64_t ticket) {
-    std::unique_lock lock{turn_mutex_};
+    MutexLock lock{turn_mutex_};
     turns_[ticket % kLanes].wait(lock, abort_.get_token(), [&] { return ticket_due_ == ticket; });
     if (abort_.stop_requested()) return cancelled();
     lock.unlock();
@@ -56,18 +56,18 @@ class Pipeline {
     const auto is_passing = [](const Error& seen) {
       return seen.code() == ErrorCode::kUnavailable || seen.code() == ErrorCode::kCancelled;
     };
-    const std::scoped_lock lock{turn_mutex_};
+    const MutexLock lock{turn_mutex_};
     if (outcome_ || (is_passing(outcome_.error()) && !is_passing(error))) outcome_ = error;
   }
 
   std::stop_source abort_;
 
-  std::mutex intake_mutex_;
+  Mutex intake_mutex_;
   bool intake_closed_ = false;
   std::uint64_t tickets_issued_ = 0;
 
-  std::mutex turn_mutex_;
-  std::array<std::condition_variable_any, kLanes> turns_;  // So that few waiters but the next one wake.
+  Mutex turn_mutex_;
+  std::array<CondVar, kLanes> turns_;  // So that few waiters but the next one wake.
   std::uint64_t ticket_due_ = 0;
   Result<void> outcome_;
 };
@@ -77,12 +77,12 @@ class Pipeline {
 Result<void> run_pipeline(const std::function<std::unique_ptr<Lane>()>& make_lane, std::stop_source abort,
                           std::size_t lanes) {
   Pipeline pipeline{std::move(abort)};
-  std::vector<std::jthread> threads;
-  threads.reserve(lanes);
+  std::vector<Task> tasks;
+  tasks.reserve(lanes);
   for (std::size_t index = 0; index < lanes; ++index) {
-    threads.emplace_back([&pipeline, lane = make_lane()] { pipeline.drive(*lane); });
+    tasks.emplace_back([&pipeline, lane = make_lane()] { pipeline.drive(*lane); });
   }
-  threads.clear();
+  tasks.clear();
   return pipeline.outcome();
 }
 
