@@ -1,3 +1,4 @@
+add_subdirectory(runtime)
 add_subdirectory(concurrency)
 add_subdirectory(process)
 add_subdirectory(format)
