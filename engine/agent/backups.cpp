@@ -66,26 +66,23 @@ Result<void> Backups::run(const v1::BackupOrder& order,
                           const std::stop_token& stop) {
   const LogScope scope{{.job = "backup"}};
   if (order.heal()) return heal(order, report, stop);
-  std::unique_lock one_at_a_time{running_, std::defer_lock};
-  while (!one_at_a_time.try_lock_for(kReportInterval)) {
-    if (stop.stop_requested()) return cancelled();
-  }
+  const MutexLock one_at_a_time{running_};
   const auto source = TRY(open_snapshot(order));
   const Repository repository = TRY(Repository::open(order.backup().target(), kStorePatience, stop));
   const Checksummer::Pause pause{checksummer_};
 
   ReplicaCounters::Run counted{counters_, "backup"};
   v1::BackupReport news;
-  const Clock::time_point start = Clock::now();
+  const Clock::time_point start = monotonic_now();
   const auto on_progress = [&, due = start](const BackupTally& tally) mutable {
     counted.add({tally.read_bytes - news.read_bytes(), tally.uploaded_bytes - news.uploaded_bytes()});
     news.set_bytes_done(tally.progress.done);
     news.set_bytes_total(tally.progress.total);
     news.set_read_bytes(tally.read_bytes);
     news.set_uploaded_bytes(tally.uploaded_bytes);
-    if (Clock::now() < due) return;
+    if (monotonic_now() < due) return;
     report(news);
-    due = Clock::now() + kReportInterval;
+    due = monotonic_now() + kReportInterval;
   };
   BackupPlan plan = plan_for(order, host_.replica().catalog().volume.replica_id);
   plan.on_source_error = [this](const Error& error) { std::ignore = host_.noting_damage<void>(error); };
@@ -95,7 +92,7 @@ Result<void> Backups::run(const v1::BackupOrder& order,
     news.set_bytes_total(manifest->data_bytes);
     news.set_checksum(manifest->checksum);
     log_info("stored {} in {:.2f} s: {} read, {} uploaded", manifest->name.text(),
-             to_seconds(Clock::now() - start), format_size(news.read_bytes()),
+             to_seconds(monotonic_now() - start), format_size(news.read_bytes()),
              format_size(news.uploaded_bytes()));
   }
   report(news);

@@ -7,6 +7,7 @@
 #include "engine/agent/checksummer.h"
 #include "engine/agent/replica_counters.h"
 #include "engine/agent/replica_host.h"
+#include "sparse/base/mutex.h"
 
 namespace drover {
 
@@ -28,7 +29,7 @@ class Backups {
   Checksummer& checksummer_;
   ReplicaCounters& counters_;
   // A call that has been cancelled may still be ending, and has the same lease.
-  std::timed_mutex running_;
+  Mutex running_;
 };
 
 }  // namespace drover

@@ -7,14 +7,14 @@
 namespace drover {
 
 Checksummer::Pause::Pause(Checksummer& checksummer) : checksummer_{checksummer} {
-  std::unique_lock lock{checksummer_.mutex_};
+  MutexLock lock{checksummer_.mutex_};
   ++checksummer_.pauses_;
   checksummer_.interrupt_.request_stop();
   checksummer_.changed_.wait(lock, [this] { return !checksummer_.working_; });
 }
 
 Checksummer::Pause::~Pause() {
-  const std::scoped_lock lock{checksummer_.mutex_};
+  const MutexLock lock{checksummer_.mutex_};
   --checksummer_.pauses_;
   checksummer_.changed_.notify_all();
 }
@@ -23,14 +23,14 @@ Checksummer::Checksummer(Replica& replica)
     : replica_{replica}, thread_{[this](const std::stop_token& stop) { run(stop); }} {}
 
 void Checksummer::wake() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   has_work_ = true;
   changed_.notify_all();
 }
 
 void Checksummer::run(const std::stop_token& stop) {
   const LogScope scope{{.job = "checksum"}};
-  std::unique_lock lock{mutex_};
+  MutexLock lock{mutex_};
   while (changed_.wait(lock, stop, [this] { return has_work_ && pauses_ == 0; }) && !stop.stop_requested()) {
     has_work_ = false;
     working_ = true;

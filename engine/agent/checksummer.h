@@ -1,9 +1,8 @@
 #pragma once
 
-#include <condition_variable>
-#include <thread>
-
 #include "engine/replica/replica.h"
+#include "sparse/base/mutex.h"
+#include "sparse/base/task.h"
 
 namespace drover {
 
@@ -32,13 +31,13 @@ class Checksummer {
   Result<void> complete_all(const std::stop_token& stop);
 
   Replica& replica_;
-  std::mutex mutex_;
-  std::condition_variable_any changed_;
+  Mutex mutex_;
+  CondVar changed_;
   bool has_work_ = true;
   bool working_ = false;
   unsigned pauses_ = 0;
   std::stop_source interrupt_;
-  std::jthread thread_;
+  Task thread_;
 };
 
 }  // namespace drover

@@ -34,8 +34,8 @@ std::optional<Result<void>> take_by_reflinks(Replica& replica, const v1::Snapsho
 Result<void> CloneTarget::run(const v1::SnapshotCloneRequest& request, const std::stop_token& stop) {
   const char* kind = request.spec().has_backup() ? "restore" : "clone";
   const LogScope scope{{.job = kind}};
-  const std::scoped_lock one_at_a_time{running_};
-  std::unique_lock lock{mutex_};
+  const MutexLock one_at_a_time{running_};
+  MutexLock lock{mutex_};
   const NestedStop until{stop, cancel_.get_token()};
   lock.unlock();
 
@@ -53,7 +53,7 @@ Result<void> CloneTarget::run(const v1::SnapshotCloneRequest& request, const std
 
   log_info("{}: started", action);
   const auto on_progress = [this](Progress progress) {
-    const std::scoped_lock reporting{mutex_};
+    const MutexLock reporting{mutex_};
     progress_ = {std::max(progress.done, progress_.done), progress.total};
   };
   ReplicaCounters::Run counted{counters_, kind};
@@ -75,10 +75,10 @@ Result<void> CloneTarget::run(const v1::SnapshotCloneRequest& request, const std
 }
 
 Result<void> CloneTarget::cancel() {
-  std::unique_lock lock{mutex_};
+  MutexLock lock{mutex_};
   cancel_.request_stop();
   lock.unlock();
-  const std::scoped_lock ended{running_};
+  const MutexLock ended{running_};
   lock.lock();
   cancel_ = {};
   lock.unlock();
@@ -87,7 +87,7 @@ Result<void> CloneTarget::cancel() {
 
 v1::JobStatus CloneTarget::status() {
   const CloneRecord record = replica_.catalog().volume.clone;
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   Job::Status status{.progress = progress_};
   if (record.state == CloneState::kComplete) status.outcome.emplace();
   if (record.state == CloneState::kError) status.outcome = Error{ErrorCode::kIo, record.error};

@@ -2,6 +2,7 @@
 
 #include "engine/agent/replica_counters.h"
 #include "engine/agent/replica_host.h"
+#include "sparse/base/mutex.h"
 #include "sparse/net/address.h"
 #include "sparse/transfer/progress.h"
 
@@ -22,9 +23,9 @@ class CloneTarget {
   Replica& replica_;
   ReplicaCounters& counters_;
   const HostPort address_;
-  std::mutex running_;
+  Mutex running_;
 
-  std::mutex mutex_;
+  Mutex mutex_;
   std::stop_source cancel_;
   Progress progress_;
 };

@@ -23,7 +23,7 @@ Result<void> Exports::send(Source& source, const std::string& what, const v1::Ex
   const LogScope scope{{.job = "export"}};
   const HostPort receiver = TRY(parse_host_port(spec.receiver_address()));
   const Checksummer::Pause pause{checksummer_};
-  const Clock::time_point start = Clock::now();
+  const Clock::time_point start = monotonic_now();
   const SendOptions options{.token = spec.token(), .rate = spec.rate(), .role = role_in(spec)};
   const auto sent = host_.noting_damage(sync_content(source, receiver, options, stop));
   if (!sent) {
@@ -31,7 +31,7 @@ Result<void> Exports::send(Source& source, const std::string& what, const v1::Ex
     return sent.error();
   }
   log_info("exported {} to {} in {:.2f} s: {} of data, {} on the wire, {} already there", what,
-           receiver.text(), to_seconds(Clock::now() - start), format_size(sent->data_bytes),
+           receiver.text(), to_seconds(monotonic_now() - start), format_size(sent->data_bytes),
            format_size(sent->wire_bytes), format_size(sent->same_bytes));
   return {};
 }

@@ -36,7 +36,7 @@ Flattener::Flattener(Replica& replica, Checksummer& checksummer, Purger& purger,
                      HostPort address)
     : replica_{replica}, checksummer_{checksummer}, purger_{purger}, counters_{counters} {
   replica.read_bases_with([this, address = std::move(address)](const VolumeRecord& volume) -> BaseReader {
-    const std::scoped_lock lock{origin_mutex_};
+    const MutexLock lock{origin_mutex_};
     origin_ = is_from_backup(volume.base) ? make_backup_origin(volume.base)
                                           : make_snapshot_origin(volume.base, address);
     log_if_failed(origin_->follow(volume.flatten));
@@ -51,12 +51,12 @@ Flattener::Flattener(Replica& replica, Checksummer& checksummer, Purger& purger,
 }
 
 std::shared_ptr<BaseOrigin> Flattener::origin() {
-  const std::scoped_lock lock{origin_mutex_};
+  const MutexLock lock{origin_mutex_};
   return origin_;
 }
 
 void Flattener::start() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   start_locked();
 }
 
@@ -69,12 +69,12 @@ void Flattener::start_locked() {
 }
 
 void Flattener::stop() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   job_.reset();
 }
 
 void Flattener::close() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   is_closed_ = true;
   replica_.read_bases_with(nullptr);
   job_.reset();
@@ -93,7 +93,7 @@ Result<void> Flattener::advance(const std::shared_ptr<FillingLayer>& base, Job& 
     return origin()->fill(base, order, on_progress, counted.handler(), stop);
   }
   if (!fetcher.trouble().empty()) fetcher.note_outcome(origin()->read({}, {}, stop));
-  return sleep_until(Clock::now() + kTendInterval, stop);
+  return sleep_until(monotonic_now() + kTendInterval, stop);
 }
 
 Result<void> Flattener::tend_base(Job& job, const std::stop_token& stop) {
@@ -105,7 +105,7 @@ Result<void> Flattener::tend_base(Job& job, const std::stop_token& stop) {
       outcome = flushed;
     if (!outcome && job.status().note.empty()) log_warning("fill the base: {}", outcome.error().message());
     job.note(outcome ? "" : outcome.error().message());
-    if (!outcome) TRY(sleep_until(Clock::now() + kTendInterval, stop));
+    if (!outcome) TRY(sleep_until(monotonic_now() + kTendInterval, stop));
   }
   log_info("all of the base has arrived");
   checksummer_.wake();
@@ -117,7 +117,7 @@ Result<void> Flattener::take_order(const v1::FlattenSetRequest& request) {
   for (const std::string& source : request.order().sources()) {
     if (!parse_backup_target(source)) TRY(parse_host_port(source));
   }
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   const FlattenOrder before = replica_.catalog().volume.flatten;
   FlattenOrder order = from_message(request.order(), request.to_host());
   if (order.sources.empty()) order.sources = before.sources;
@@ -133,7 +133,7 @@ Result<void> Flattener::take_order(const v1::FlattenSetRequest& request) {
 }
 
 Result<v1::Ties> Flattener::ties() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   // Before the tree, so that a copy which has ended is never seen with its layers still shared.
   const v1::JobStatus purge = purger_.status();
   const Catalog catalog = replica_.catalog();

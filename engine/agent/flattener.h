@@ -1,10 +1,9 @@
 #pragma once
 
-#include <mutex>
-
 #include "engine/agent/base_origin.h"
 #include "engine/agent/purger.h"
 #include "engine/agent/replica_counters.h"
+#include "sparse/base/mutex.h"
 
 namespace drover {
 
@@ -38,10 +37,10 @@ class Flattener {
   Purger& purger_;
   ReplicaCounters& counters_;
 
-  std::mutex origin_mutex_;
+  Mutex origin_mutex_;
   std::shared_ptr<BaseOrigin> origin_;
 
-  std::mutex mutex_;  // Guards the rest, and keeps an order and the work for it in step.
+  Mutex mutex_;  // Guards the rest, and keeps an order and the work for it in step.
   bool is_closed_ = false;
   std::unique_ptr<Job> job_;
 };

@@ -12,7 +12,7 @@ Result<LayerRecord> Hasher::record_of(const std::string& snapshot) const {
 }
 
 Result<void> Hasher::start(const std::string& snapshot) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   const std::string id = TRY(record_of(snapshot)).id;
   std::erase_if(runs_,
                 [this](const auto& run) { return !run.second.job->is_running() && !record_of(run.first); });
@@ -34,17 +34,17 @@ Result<void> Hasher::start(const std::string& snapshot) {
 }
 
 void Hasher::cancel(const std::string& snapshot) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   if (const auto run = runs_.find(snapshot); run != runs_.end()) run->second.job->cancel();
 }
 
 void Hasher::cancel_all() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   runs_.clear();
 }
 
 Result<v1::JobStatus> Hasher::status(const std::string& snapshot) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   const LayerRecord record = TRY(record_of(snapshot));
   const auto run = runs_.find(snapshot);
   const bool has_run = run != runs_.end() && run->second.snapshot_id == record.id;

@@ -2,6 +2,7 @@
 
 #include "engine/agent/replica_host.h"
 #include "engine/concurrency/job.h"
+#include "sparse/base/mutex.h"
 
 namespace drover {
 
@@ -24,7 +25,7 @@ class Hasher {
   Result<LayerRecord> record_of(const std::string& snapshot) const;
 
   ReplicaHost& host_;
-  std::mutex mutex_;
+  Mutex mutex_;
   std::map<std::string, Run> runs_;
 };
 

@@ -1,12 +1,10 @@
 #include "engine/agent/pull.h"
 
-#include <future>
-#include <thread>
-
 #include "engine/rpc/replica_client.h"
 #include "sparse/base/log.h"
 #include "sparse/base/nested_stop.h"
 #include "sparse/base/random.h"
+#include "sparse/base/task.h"
 #include "sparse/protocol/receiver.h"
 
 namespace drover {
@@ -18,8 +16,8 @@ constexpr Duration kLonghornOpeningTimeout = std::chrono::minutes{10};
 constexpr Duration kVerdictTimeout = std::chrono::seconds{30};
 constexpr Duration kExportLinger = std::chrono::seconds{1};
 
-Result<void> await_verdict(const std::shared_future<Result<void>>& exported) {
-  if (exported.wait_for(kVerdictTimeout) == std::future_status::ready) return exported.get();
+Result<void> await_verdict(const Future<Result<void>>& exported) {
+  if (exported.wait({}, monotonic_now() + kVerdictTimeout)) return exported.get();
   return fail(ErrorCode::kUnavailable, "timed out: the source never said whether its export succeeded");
 }
 
@@ -40,8 +38,7 @@ Result<Listener> listen_for_transfer(const HostPort& replica) {
 
 Result<void> pull(Listener listener, Sink& sink, const Exporter& run_export, const PullOptions& options,
                   const std::stop_token& stop) {
-  std::promise<Result<void>> export_ended;
-  const std::shared_future<Result<void>> exported = export_ended.get_future();
+  const Future<Result<void>> exported;
   ReceiveOptions receiving{.token = random_uuid(),
                            .opening_timeout = kDefaultReceiveTimeout,
                            .on_progress = options.on_progress,
@@ -55,17 +52,16 @@ Result<void> pull(Listener listener, Sink& sink, const Exporter& run_export, con
   Receiver receiver{std::move(listener), sink, receiving};
 
   const NestedStop abort{stop};
-  const std::jthread exporter{[&] {
+  const Task exporter{[&] {
     const Result<void> outcome =
         run_export({options.own_host, receiver.port()}, receiving.token, abort.token());
-    export_ended.set_value(outcome);
+    exported.set(outcome);
     if (!outcome) abort.source().request_stop();
   }};
-  std::vector<std::jthread> helping;
+  std::vector<Task> helping;
   helping.reserve(options.helpers.size());
   for (const Exporter& help : options.helpers) {
-    helping.emplace_back([&, subject = log_subject_of_thread()] {
-      const LogScope scope{subject};
+    helping.emplace_back([&] {
       const Result<void> helped = help({options.own_host, receiver.port()}, receiving.token, abort.token());
       if (!helped && !abort.token().stop_requested())
         log_warning("going on without one of the sources: {}", helped.error().message());
@@ -73,7 +69,7 @@ Result<void> pull(Listener listener, Sink& sink, const Exporter& run_export, con
   }
   // Only the receiver knows whether the content is in place, whatever the source goes on to say.
   Result<void> received = receiver.wait(abort.token());
-  if (received) exported.wait_for(kExportLinger);
+  if (received) exported.wait({}, monotonic_now() + kExportLinger);
   abort.source().request_stop();
   if (received || received.error().code() != ErrorCode::kCancelled) return received;
   if (stop.stop_requested() || exported.get()) return cancelled();

@@ -11,7 +11,7 @@ Purger::Purger(Replica& replica, Checksummer& checksummer, ReplicaCounters& coun
 }
 
 void Purger::start() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   if (job_) job_->cancel();
   wind_up_ = {};
   job_ = std::make_shared<Job>([this, wind_up = wind_up_.get_token()](Job& job, const std::stop_token& stop) {
@@ -34,12 +34,12 @@ void Purger::start() {
 }
 
 void Purger::stop() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   if (job_ && job_->is_running()) std::exchange(job_, nullptr)->cancel();
 }
 
 Result<void> Purger::wind_up(const std::stop_token& stop) {
-  std::unique_lock lock{mutex_};
+  MutexLock lock{mutex_};
   const std::shared_ptr<Job> job = job_;
   wind_up_.request_stop();
   lock.unlock();
@@ -52,7 +52,7 @@ Result<void> Purger::wind_up(const std::stop_token& stop) {
 }
 
 v1::JobStatus Purger::status() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   if (!job_) return {};
   const Job::Status status = job_->status();
   v1::JobStatus described = describe_job(status);

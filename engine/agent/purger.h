@@ -6,6 +6,7 @@
 #include "engine/agent/replica_counters.h"
 #include "engine/concurrency/job.h"
 #include "proto/replica.pb.h"
+#include "sparse/base/mutex.h"
 
 namespace drover {
 
@@ -27,7 +28,7 @@ class Purger {
   Replica& replica_;
   Checksummer& checksummer_;
   ReplicaCounters& counters_;
-  std::mutex mutex_;
+  Mutex mutex_;
   std::stop_source wind_up_;
   std::atomic<std::uint64_t> flattened_ = 0;
   std::atomic<std::uint64_t> to_flatten_ = 0;

@@ -1,7 +1,5 @@
 #include "engine/agent/rebuild_target.h"
 
-#include <future>
-
 #include "engine/agent/base_origin.h"
 #include "engine/agent/instant_clone.h"
 #include "engine/agent/messages.h"
@@ -11,6 +9,7 @@
 #include "engine/rpc/job_status.h"
 #include "engine/rpc/replica_client.h"
 #include "sparse/base/log.h"
+#include "sparse/base/task.h"
 #include "sparse/base/text.h"
 #include "sparse/protocol/sync_content.h"
 
@@ -147,7 +146,7 @@ class LayerSync {
 
   Result<bool> is_equal(Range range) const {
     const auto ours = TRY(replica_.open_layer(layer_));
-    auto theirs = std::async(std::launch::async, [&] { return their_digests({&range, 1}); });
+    const Async theirs{[&] { return their_digests({&range, 1}); }};
     const std::vector<RangeDigest> digests = TRY(digest_ranges(*ours, {&range, 1}, stop_));
     return digests == TRY(theirs.get());
   }
@@ -210,7 +209,7 @@ class LayerSync {
 Result<void> RebuildTarget::pull(const v1::RebuildPullRequest& request, bool suspect,
                                  const std::stop_token& stop) {
   const LogScope scope{{.job = "rebuild"}};
-  const std::scoped_lock one_at_a_time{running_};
+  const MutexLock one_at_a_time{running_};
   const HostPort from = TRY(parse_host_port(request.source().address()));
   TRY(check_reachable_from(from, request.to_host()));
   const ReplicaClient source{from};
@@ -237,7 +236,7 @@ Result<void> RebuildTarget::pull(const v1::RebuildPullRequest& request, bool sus
   Progress layers;
   for (const auto& [name, entry] : tree.snapshots) layers.total += entry.allocated_bytes;
   const auto report = [this, &layers](std::uint64_t more) {
-    const std::scoped_lock lock{mutex_};
+    const MutexLock lock{mutex_};
     progress_ = {std::max(progress_.done, layers.done + more), layers.total};
   };
   // Damage in one layer need not keep the others from arriving; another source may have that one whole.
@@ -259,12 +258,12 @@ Result<void> RebuildTarget::pull(const v1::RebuildPullRequest& request, bool sus
 }
 
 v1::JobStatus RebuildTarget::status() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   return describe_job({.progress = progress_});
 }
 
 void RebuildTarget::forget_progress() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   progress_ = {};
 }
 

@@ -3,6 +3,7 @@
 #include "engine/agent/replica_counters.h"
 #include "engine/replica/replica.h"
 #include "proto/replica.pb.h"
+#include "sparse/base/mutex.h"
 #include "sparse/net/address.h"
 
 namespace drover {
@@ -24,9 +25,9 @@ class RebuildTarget {
   Replica& replica_;
   ReplicaCounters& counters_;
   const HostPort address_;
-  std::mutex running_;
+  Mutex running_;
 
-  std::mutex mutex_;
+  Mutex mutex_;
   Progress progress_;
 };
 

@@ -1,9 +1,9 @@
 #pragma once
 
 #include <atomic>
-#include <thread>
 
 #include "engine/replica/replica.h"
+#include "sparse/base/task.h"
 
 namespace drover {
 
@@ -25,7 +25,7 @@ class Reclaimer {
   Replica& replica_;
   std::atomic<bool> is_suspended_ = false;
   IoGate gate_;  // Passed while reclaiming.
-  std::jthread thread_;
+  Task thread_;
 };
 
 }  // namespace drover

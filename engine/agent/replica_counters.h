@@ -1,9 +1,9 @@
 #pragma once
 
 #include <atomic>
-#include <mutex>
 
 #include "engine/rpc/counters.h"
+#include "sparse/base/mutex.h"
 #include "sparse/transfer/progress.h"
 
 namespace drover {
@@ -33,7 +33,7 @@ class ReplicaCounters {
 
  private:
   const CountersOrigin origin_;
-  std::mutex mutex_;
+  Mutex mutex_;
   v1::Counters counters_;
 };
 

@@ -56,8 +56,8 @@ class RunningDaemon final : public ReplicaDaemon {
     // A volume may stay detached for long.
     replica_->abort_snapshot();
     if (replica_->flush()) {
-      const Clock::time_point deadline = Clock::now() + kLastReclaimLimit;
-      log_if_failed(replica_->reclaim([deadline] { return Clock::now() < deadline; }));
+      const Clock::time_point deadline = monotonic_now() + kLastReclaimLimit;
+      log_if_failed(replica_->reclaim([deadline] { return monotonic_now() < deadline; }));
     }
     return replica_->close();
   }

@@ -75,10 +75,11 @@ class ReplicaDevice final : public BlockDevice {
 
   // The kernel does not say beforehand whether a write will wait, so this goes by how the last ones did.
   std::optional<Result<void>> write_at_once(const BlockRequest& request) {
-    const Clock::time_point start = Clock::now();
+    const Clock::time_point start = monotonic_now();
     if (request.durable || changes_with_workers_ > 0 || start < wary_until_) return std::nullopt;
     auto outcome = host_.replica().write_at_once(request.range.begin, request.data);
-    if (const Clock::time_point end = Clock::now(); end - start > kSlowWrite) wary_until_ = end + kWariness;
+    if (const Clock::time_point end = monotonic_now(); end - start > kSlowWrite)
+      wary_until_ = end + kWariness;
     return outcome;
   }
 

@@ -54,18 +54,18 @@ v1::ReplicaInfo ReplicaHost::info() {
 }
 
 v1::Attachment ReplicaHost::attachment() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   return attachment_;
 }
 
 std::stop_token ReplicaHost::superseded() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   return superseded_.get_token();
 }
 
 Result<v1::ReplicaInfo> ReplicaHost::take_over(const v1::ReplicaAttachRequest& request,
                                                const std::function<Result<void>(const Identify&)>& record) {
-  const std::scoped_lock one_at_a_time{take_over_mutex_};
+  const MutexLock one_at_a_time{take_over_mutex_};
   TRY(check_id(request.replica_id()));
   const VolumeRecord before = replica_.catalog().volume;
   // A new id fences earlier requests as well as a new epoch would.
@@ -73,7 +73,7 @@ Result<v1::ReplicaInfo> ReplicaHost::take_over(const v1::ReplicaAttachRequest& r
   if (request.epoch() < before.epoch + (rejoins ? 0 : 1)) return superseded_by(before.epoch, request.epoch());
 
   superseded_.request_stop();
-  const std::scoped_lock paused{epoch_gate_};
+  const IoGate::Pause paused{epoch_gate_};
   replica_.abort_snapshot();
   const Result<void> recorded = record([&request](VolumeRecord& volume) {
     volume.epoch = request.epoch();
@@ -82,7 +82,7 @@ Result<v1::ReplicaInfo> ReplicaHost::take_over(const v1::ReplicaAttachRequest& r
   });
   {
     const v1::Attachment now = attachment_in(replica_.catalog().volume);
-    const std::scoped_lock lock{mutex_};
+    const MutexLock lock{mutex_};
     attachment_ = now;
     superseded_ = {};
   }

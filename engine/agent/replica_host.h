@@ -1,9 +1,8 @@
 #pragma once
 
-#include <shared_mutex>
-
 #include "engine/replica/replica.h"
 #include "proto/replica.pb.h"
+#include "sparse/base/mutex.h"
 #include "sparse/base/nested_stop.h"
 #include "sparse/base/random.h"
 
@@ -28,7 +27,7 @@ class ReplicaHost {
   // Runs `action` if `attachment` is the present one, and holds attach() off meanwhile.
   template <class Action>
   auto as_attached(const v1::Attachment& attachment, Action action) -> decltype(action()) {
-    const std::shared_lock pass{epoch_gate_};
+    const IoGate::Pass pass{epoch_gate_};
     TRY(check_attachment(attachment));
     return action();
   }
@@ -60,9 +59,9 @@ class ReplicaHost {
   Replica& replica_;
   const std::string instance_id_ = random_uuid();
   std::atomic<bool> damage_seen_ = false;
-  std::mutex take_over_mutex_;
+  Mutex take_over_mutex_;
   IoGate epoch_gate_;  // Paused to change the next group.
-  std::mutex mutex_;   // Guards it for those who do not pass the gate.
+  Mutex mutex_;        // Guards it for those who do not pass the gate.
   v1::Attachment attachment_;
   std::stop_source superseded_;
 };

@@ -3,6 +3,7 @@
 #include "engine/backup/thin_sink.h"
 #include "engine/layer/fill_sink.h"
 #include "engine/layer/layer_patch.h"
+#include "sparse/base/mutex.h"
 #include "sparse/transfer/local_copy.h"
 
 namespace drover {
@@ -33,7 +34,7 @@ class BackupOrigin final : public BaseOrigin {
   }
 
   Result<void> follow(const FlattenOrder& order) override {
-    const std::scoped_lock lock{mutex_};
+    const MutexLock lock{mutex_};
     if (!order.sources.empty() && std::exchange(target_, order.sources.front()) != order.sources.front())
       repository_.reset();
     return {};
@@ -61,7 +62,7 @@ class BackupOrigin final : public BaseOrigin {
     }
     const auto leave_out = [this](Range chunk, const Error& error) {
       note_failure(chunk);
-      const std::scoped_lock lock{mutex_};
+      const MutexLock lock{mutex_};
       if (error.code() != ErrorCode::kNotFound && error.code() != ErrorCode::kCorrupt) return;
       left_out_.assign(chunk.blocks_touched(), true);
       why_left_out_ = error;
@@ -70,7 +71,7 @@ class BackupOrigin final : public BaseOrigin {
                      *make_thin_sink(*make_fill_sink(base)), stop,
                      left_out_.empty() ? on_progress : ignore_progress, {.rate = order.rate}));
     if (left_out_.empty() || base->is_whole()) return {};
-    TRY(sleep_until(Clock::now() + kHopelessPause, stop));
+    TRY(sleep_until(monotonic_now() + kHopelessPause, stop));
     left_out_ = {};
     return why_left_out_;
   }
@@ -78,8 +79,8 @@ class BackupOrigin final : public BaseOrigin {
  private:
   // After a failure it reads the credentials anew, as they may have been changed.
   Result<StoredBackup> open(const std::stop_token& stop) {
-    const std::scoped_lock one_at_a_time{opening_};
-    std::unique_lock lock{mutex_};
+    const MutexLock one_at_a_time{opening_};
+    MutexLock lock{mutex_};
     const std::string target = target_;
     std::optional<Repository> repository = repository_;
     lock.unlock();
@@ -92,7 +93,7 @@ class BackupOrigin final : public BaseOrigin {
   }
 
   void note_failure(Range range) {
-    const std::scoped_lock lock{mutex_};
+    const MutexLock lock{mutex_};
     repository_.reset();
     failed_at_ = range.begin;
   }
@@ -102,7 +103,7 @@ class BackupOrigin final : public BaseOrigin {
     std::array<std::byte, 1> byte{};
     Result<void> outcome = read(std::array{Range::at(failed_at_, byte.size())}, byte, stop);
     if (!outcome && outcome.error().code() != ErrorCode::kUnavailable)
-      std::ignore = sleep_until(Clock::now() + kHopelessPause, stop);
+      std::ignore = sleep_until(monotonic_now() + kHopelessPause, stop);
     return outcome;
   }
 
@@ -113,9 +114,9 @@ class BackupOrigin final : public BaseOrigin {
   RangeMap<bool> left_out_;
   Result<void> why_left_out_;
 
-  std::mutex opening_;  // Guards the next.
+  Mutex opening_;  // Guards the next.
   std::shared_ptr<const Manifest> manifest_;
-  std::mutex mutex_;  // Guards the next two.
+  Mutex mutex_;  // Guards the next two.
   std::string target_;
   std::optional<Repository> repository_;
 };

@@ -85,9 +85,9 @@ Result<void> run_tunnel(const TunnelOptions& options, const std::stop_token& sto
   ::umask(S_IRWXG | S_IRWXO);  // Whoever can open the socket acts in this process's name.
   const NbdTunnel tunnel{TRY(Listener::on_unix_path(options.socket)), options.server};
   TRY(options.ready_file.create());
-  for (const Clock::time_point deadline = Clock::now() + kFirstClientPatience;
-       !tunnel.is_spent() && sleep_until(Clock::now() + kLookInterval, stop);) {
-    if (!tunnel.has_been_used() && Clock::now() > deadline)
+  for (const Clock::time_point deadline = monotonic_now() + kFirstClientPatience;
+       !tunnel.is_spent() && sleep_until(monotonic_now() + kLookInterval, stop);) {
+    if (!tunnel.has_been_used() && monotonic_now() > deadline)
       return fail(ErrorCode::kUnavailable, "timed out: no client came");
   }
   return {};

@@ -22,18 +22,18 @@ struct FlattenCommand {
     order.set_level(one_level ? TRY(controller.ties()).nearest_level() : kEveryLevel);
     TRY(controller.flatten(order));
     ProgressBar bar;
-    for (Clock::time_point untroubled = Clock::now();;) {
+    for (Clock::time_point untroubled = monotonic_now();;) {
       const v1::Ties ties = TRY(controller.ties());
       if (is_flattened(ties, order.level())) return controller.purge();
       if (!ties.error().empty()) return Error{ErrorCode::kIo, ties.error()};
-      if (ties.trouble().empty()) untroubled = Clock::now();
-      if (Clock::now() - untroubled > kTroublePatience)
+      if (ties.trouble().empty()) untroubled = monotonic_now();
+      if (monotonic_now() - untroubled > kTroublePatience)
         return fail(ErrorCode::kUnavailable, "the flatten keeps trying, but gets no further: {}",
                     ties.trouble());
       // The base may just have arrived, or a replica have joined.
       if (!ties.working()) TRY(controller.flatten(order));
       bar.update({ties.bytes_done(), ties.bytes_total()});
-      if (!sleep_until(Clock::now() + kCheckInterval, stop))
+      if (!sleep_until(monotonic_now() + kCheckInterval, stop))
         return fail(ErrorCode::kCancelled, "stopped waiting; the flatten goes on");
     }
   }

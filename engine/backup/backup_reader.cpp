@@ -1,12 +1,12 @@
 #include "engine/backup/backup_reader.h"
 
 #include <algorithm>
-#include <future>
-#include <mutex>
 
 #include "engine/concurrency/worker_pool.h"
+#include "sparse/base/mutex.h"
 #include "sparse/base/nested_stop.h"
 #include "sparse/base/range_map.h"
+#include "sparse/base/task.h"
 #include "sparse/transfer/batch.h"
 
 namespace drover {
@@ -99,7 +99,7 @@ class BackupSource final : public Source {
 
  private:
   struct Held {
-    std::shared_future<Result<Content>> content;
+    Future<Result<Content>> content;
     std::uint64_t unread_bytes = 0;
   };
 
@@ -116,14 +116,14 @@ class BackupSource final : public Source {
   Held& start(Position chunk) {
     const auto [held, is_new] = held_.try_emplace(chunk->index);
     if (!is_new) return held->second;
-    const auto promise = std::make_shared<std::promise<Result<Content>>>();
+    const Future<Result<Content>> content;
     fetchers_.post(
-        [this, chunk, promise] { promise->set_value(fetch(backup_, *chunk, until_.token(), on_traffic_)); });
-    return held->second = {promise->get_future(), wanted_bytes_of(*chunk)};
+        [this, chunk, content] { content.set(fetch(backup_, *chunk, until_.token(), on_traffic_)); });
+    return held->second = {content, wanted_bytes_of(*chunk)};
   }
 
   void fetch_ahead_of(Range span) {
-    const std::scoped_lock lock{mutex_};
+    const MutexLock lock{mutex_};
     const auto past = chunk_from(manifest_, span.end + manifest_.chunk_bytes - 1);
     const auto ahead = static_cast<std::ptrdiff_t>(kBytesAhead / manifest_.chunk_bytes);
     for (next_ahead_ = std::max(next_ahead_, chunk_from(manifest_, span.begin));
@@ -133,10 +133,10 @@ class BackupSource final : public Source {
   }
 
   // A chunk is let go when all that is wanted of it has been read.
-  std::shared_future<Result<Content>> consume(Position chunk, std::uint64_t bytes) {
-    const std::scoped_lock lock{mutex_};
+  Future<Result<Content>> consume(Position chunk, std::uint64_t bytes) {
+    const MutexLock lock{mutex_};
     Held& held = start(chunk);
-    std::shared_future<Result<Content>> content = held.content;
+    Future<Result<Content>> content = held.content;
     held.unread_bytes -= std::min(bytes, held.unread_bytes);
     if (held.unread_bytes == 0) held_.erase(chunk->index);
     return content;
@@ -150,7 +150,7 @@ class BackupSource final : public Source {
   RangeMap<bool> wanted_;
   std::uint64_t data_bytes_ = 0;
 
-  std::mutex mutex_;  // Guards the next two.
+  Mutex mutex_;  // Guards the next two.
   std::map<std::uint64_t, Held> held_;
   Position next_ahead_;
   WorkerPool fetchers_{kFetchers};

@@ -2,12 +2,12 @@
 
 #include <algorithm>
 #include <map>
-#include <mutex>
 
 #include "engine/backup/chunk_inventory.h"
 #include "engine/backup/verification.h"
 #include "sparse/base/aligned_buffer.h"
 #include "sparse/base/log.h"
+#include "sparse/base/mutex.h"
 #include "sparse/transfer/batch.h"
 #include "sparse/transfer/pause_point.h"
 #include "sparse/transfer/pipeline.h"
@@ -32,7 +32,7 @@ struct Run {
   const std::vector<ChunkEntry> earlier;
   const ChunkInventory inventory;
 
-  std::mutex mutex;  // Guards the next.
+  Mutex mutex;  // Guards the next.
   // The stored size of each chunk that has been read.
   std::map<ChunkName, std::uint64_t> claimed;
 
@@ -81,7 +81,7 @@ class ChunkLane final : public Lane {
     run_.on_progress(run_.tally);
     // What an earlier run has stored is caught up with at full speed.
     if (run_.plan.rate == 0 || uploaded_bytes_ == 0) return {};
-    return sleep_until(run_.limiter.admit(read_bytes_, Clock::now()), run_.stop);
+    return sleep_until(run_.limiter.admit(read_bytes_, monotonic_now()), run_.stop);
   }
 
  private:
@@ -150,12 +150,12 @@ class ChunkLane final : public Lane {
 
   // The manifest waits for every lane, so one upload will do for equal chunks.
   bool claim() {
-    const std::scoped_lock lock{run_.mutex};
+    const MutexLock lock{run_.mutex};
     return run_.claimed.try_emplace(chunk_.name).second;
   }
 
   void note_stored_size(std::uint64_t size) {
-    const std::scoped_lock lock{run_.mutex};
+    const MutexLock lock{run_.mutex};
     run_.claimed[chunk_.name] = size;
   }
 

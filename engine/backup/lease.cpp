@@ -7,6 +7,7 @@
 
 #include "engine/backup/repository.h"
 #include "sparse/base/log.h"
+#include "sparse/base/task.h"
 
 namespace drover {
 namespace {
@@ -95,8 +96,8 @@ StoreLease::~StoreLease() {
 
 void StoreLease::give_up() {
   std::stop_source late;
-  const std::jthread timer{[&late](const std::stop_token& done) {
-    if (sleep_until(Clock::now() + kFarewellPatience, done)) late.request_stop();
+  const Task timer{[&late](const std::stop_token& done) {
+    if (sleep_until(monotonic_now() + kFarewellPatience, done)) late.request_stop();
   }};
   log_if_failed(store_.remove(key_, late.get_token()));
 }
@@ -107,21 +108,21 @@ Result<std::unique_ptr<StoreLease>> StoreLease::take(ObjectStore& store, const s
   TRY(check_key_part(volume));
   TRY(check_key_part(holder));
   auto lease = std::make_unique<StoreLease>(store, prefix_of(volume, kind) + holder, terms, stop);
-  for (const Clock::time_point deadline = Clock::now() + terms.patience;;) {
+  for (const Clock::time_point deadline = monotonic_now() + terms.patience;;) {
     TRY(lease->renew(stop));
     const std::string rival = TRY(find_rival(store, volume, kind, lease->key_, terms.expiry, stop));
     if (rival.empty()) break;
-    if (Clock::now() >= deadline)
+    if (monotonic_now() >= deadline)
       return fail(ErrorCode::kUnavailable, "{} says that other work on these chunks is under way",
                   store.url_of(rival));
     // If each sees the other, the backup goes first.
     if (kind == LeaseKind::kSweep) lease->give_up();
-    TRY(sleep_until(Clock::now() + kLookInterval, stop));
+    TRY(sleep_until(monotonic_now() + kLookInterval, stop));
   }
   lease->is_held_ = true;
-  lease->keeper_ = std::jthread{std::bind_front(&StoreLease::keep, lease.get())};
-  lease->watchdog_ = std::jthread{[&held = *lease](const std::stop_token& done) {
-    while (sleep_until(Clock::now() + held.time_left(), done) && held.time_left() > Duration{}) {
+  lease->keeper_ = Task{std::bind_front(&StoreLease::keep, lease.get())};
+  lease->watchdog_ = Task{[&held = *lease](const std::stop_token& done) {
+    while (sleep_until(monotonic_now() + held.time_left(), done) && held.time_left() > Duration{}) {
     }
     held.until_.source().request_stop();
   }};
@@ -137,7 +138,7 @@ Result<void> StoreLease::renew(const std::stop_token& stop) {
 }
 
 void StoreLease::keep(const std::stop_token& stop) {
-  while (sleep_until(Clock::now() + terms_.renewal, stop)) std::ignore = renew(stop);
+  while (sleep_until(monotonic_now() + terms_.renewal, stop)) std::ignore = renew(stop);
 }
 
 Duration StoreLease::time_left() const { return renewed_.load() + terms_.expiry / 2 - since_boot(); }

@@ -2,10 +2,10 @@
 
 #include <atomic>
 #include <memory>
-#include <thread>
 
 #include "engine/backup/object_store.h"
 #include "sparse/base/nested_stop.h"
+#include "sparse/base/task.h"
 
 namespace drover {
 
@@ -54,8 +54,8 @@ class StoreLease {
   std::atomic<Duration> renewed_;
   bool is_held_ = false;
   bool is_left_ = false;
-  std::jthread keeper_;
-  std::jthread watchdog_;
+  Task keeper_;
+  Task watchdog_;
 };
 
 }  // namespace drover

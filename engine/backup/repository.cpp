@@ -7,6 +7,7 @@
 #include "engine/backup/chunk_inventory.h"
 #include "sparse/base/hash.h"
 #include "sparse/base/log.h"
+#include "sparse/base/task_local.h"
 #include "sparse/base/text.h"
 #include "sparse/net/allowed_paths.h"
 #include "sparse/protocol/compression.h"
@@ -82,6 +83,10 @@ Result<bool> has_object(ObjectStore& store, const std::string& key, const std::s
   return content.error().code() == ErrorCode::kNotFound ? Result<bool>{false} : content.error();
 }
 
+constexpr TaskLocal<Compressor> kCompressorOfTask;
+constexpr TaskLocal<Decompressor> kDecompressorOfTask;
+constexpr TaskLocal<std::vector<std::byte>> kPackedChunkOfTask;
+
 }  // namespace
 
 bool is_chunk_damage(const Error& error) {
@@ -90,9 +95,7 @@ bool is_chunk_damage(const Error& error) {
 }
 
 Bytes pack_chunk(Bytes content) {
-  thread_local Compressor compressor;
-  thread_local std::vector<std::byte> buffer;
-  return compressor.compress_always(content, buffer);
+  return kCompressorOfTask.get_or_create().compress_always(content, kPackedChunkOfTask.get_or_create());
 }
 
 Result<void> check_key_part(std::string_view name) {
@@ -233,8 +236,7 @@ Result<std::uint64_t> Repository::fetch_chunk(const std::string& volume, const C
   const Result<std::string> packed = store_->get(key, ZSTD_compressBound(into.size()), stop);
   if (!packed && packed.error().code() == ErrorCode::kNotFound) return missing_chunk(*store_, key);
   if (!packed) return packed.error();
-  thread_local Decompressor decompressor;
-  Result<void> unpacked = decompressor.decompress(bytes_of(*packed), into);
+  Result<void> unpacked = kDecompressorOfTask.get_or_create().decompress(bytes_of(*packed), into);
   if (unpacked && name_of_chunk(into) != name)
     unpacked = fail(ErrorCode::kCorrupt, "its content has another SHA-256");
   if (unpacked) return packed->size();

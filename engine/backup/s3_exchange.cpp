@@ -143,7 +143,7 @@ S3Exchange::~S3Exchange() = default;
 
 Result<S3Reply> S3Exchange::send(const S3Request& request, const std::stop_token& stop) {
   if (stop.stop_requested()) return cancelled();
-  std::unique_lock lock{mutex_};
+  MutexLock lock{mutex_};
   if (idle_.empty()) idle_.push_back(std::make_unique<Connection>());
   std::unique_ptr<Connection> connection = std::move(idle_.back());
   idle_.pop_back();

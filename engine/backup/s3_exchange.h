@@ -1,13 +1,13 @@
 #pragma once
 
 #include <memory>
-#include <mutex>
 #include <stop_token>
 #include <string>
 #include <vector>
 
 #include "engine/backup/s3_signature.h"
 #include "sparse/base/bytes.h"
+#include "sparse/base/mutex.h"
 #include "sparse/base/time.h"
 
 namespace drover {
@@ -44,7 +44,7 @@ class S3Exchange {
 
   const S3Access access_;
   const Duration silence_;
-  std::mutex mutex_;
+  Mutex mutex_;
   std::vector<std::unique_ptr<Connection>> idle_;
 };
 

@@ -6,6 +6,7 @@
 
 #include "engine/backup/object_store.h"
 #include "engine/backup/s3_exchange.h"
+#include "sparse/base/mutex.h"
 #include "sparse/base/random.h"
 #include "sparse/base/range.h"
 #include "sparse/base/text.h"
@@ -138,15 +139,15 @@ class S3Store final : public ObjectStore {
   bool take_newer_keys(const S3Access& refused) {
     Result<S3Access> access = find_s3_access(target_);
     if (!access || *access == refused) return false;
-    const std::scoped_lock lock{mutex_};
+    const MutexLock lock{mutex_};
     if (exchange_->access() != *access) exchange_ = exchange_for(std::move(*access));
     return true;
   }
 
   Result<S3Reply> perform(const S3Request& request, const std::stop_token& stop) {
-    const Clock::time_point deadline = Clock::now() + patience_;
+    const Clock::time_point deadline = monotonic_now() + patience_;
     for (Duration pause = kFirstPause;; pause = std::min(2 * pause, kLongestPause)) {
-      std::unique_lock lock{mutex_};
+      MutexLock lock{mutex_};
       const std::shared_ptr<S3Exchange> exchange = exchange_;
       lock.unlock();
       Result<S3Reply> reply = exchange->send(request, stop);
@@ -155,7 +156,7 @@ class S3Store final : public ObjectStore {
       if (error.code() == ErrorCode::kDenied && take_newer_keys(exchange->access())) continue;
       // At random, so that requests which were throttled together do not come back together.
       const Clock::time_point next =
-          Clock::now() + pause / 2 + Duration{random_number() % (pause / 2).count()};
+          monotonic_now() + pause / 2 + Duration{random_number() % (pause / 2).count()};
       if (error.code() != ErrorCode::kUnavailable || next >= deadline) return error;
       TRY(sleep_until(next, stop));
     }
@@ -189,7 +190,7 @@ class S3Store final : public ObjectStore {
   const BackupTarget target_;
   const std::string prefix_;
   const Duration patience_;
-  std::mutex mutex_;  // Guards the next.
+  Mutex mutex_;  // Guards the next.
   std::shared_ptr<S3Exchange> exchange_;
 };
 

@@ -1,6 +1,7 @@
 #include "engine/backup/thin_sink.h"
 
 #include "sparse/base/aligned_buffer.h"
+#include "sparse/base/task_local.h"
 #include "sparse/transfer/batch.h"
 
 namespace drover {
@@ -15,6 +16,8 @@ std::vector<Range> zero_blocks_in(std::span<const Interval> intervals, Bytes dat
   return zeros;
 }
 
+constexpr TaskLocal<std::unique_ptr<AlignedBuffer>> kBufferOfTask;
+
 class ThinSink final : public Sink {
  public:
   explicit ThinSink(Sink& sink) : sink_{sink} {}
@@ -25,7 +28,7 @@ class ThinSink final : public Sink {
     const std::vector<Range> zeros = zero_blocks_in(intervals, data);
     if (zeros.empty()) return sink_.store(intervals, data, queue);
     // Fresh memory for each batch would cost more than the copy.
-    thread_local std::unique_ptr<AlignedBuffer> buffer;
+    std::unique_ptr<AlignedBuffer>& buffer = kBufferOfTask.get_or_create();
     if (!buffer || buffer->bytes().size() < data.size())
       buffer = std::make_unique<AlignedBuffer>(round_up(data.size(), kBatchDataBytes));
     Batch batch{{intervals.begin(), intervals.end()}, buffer->bytes().first(data.size())};

@@ -1,3 +1,3 @@
 drover_library(engine_concurrency
-  SOURCES guest_priority.cpp io_gate.cpp job.cpp plug.cpp range_locks.cpp worker_pool.cpp write_brake.cpp
+  SOURCES guest_priority.cpp job.cpp plug.cpp range_locks.cpp worker_pool.cpp write_brake.cpp
   PUBLIC sparse_transfer)

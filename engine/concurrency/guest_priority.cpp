@@ -1,7 +1,5 @@
 #include "engine/concurrency/guest_priority.h"
 
-#include <thread>
-
 namespace drover {
 namespace {
 
@@ -18,7 +16,7 @@ RateLimiter fresh_pace() { return RateLimiter{kYieldingRate, Duration::zero()}; 
 GuestPriority::GuestPriority() : pace_{fresh_pace()} {}
 
 bool GuestPriority::is_guest_at_work() const {
-  return Clock::now() - last_request_.load(std::memory_order_relaxed) < kGuestLingers;
+  return monotonic_now() - last_request_.load(std::memory_order_relaxed) < kGuestLingers;
 }
 
 std::uint64_t GuestPriority::largest_batch() const {
@@ -27,17 +25,17 @@ std::uint64_t GuestPriority::largest_batch() const {
 
 void GuestPriority::await_turn(std::uint64_t bytes) {
   if (!is_guest_at_work()) return;
-  std::unique_lock lock{mutex_};
-  const Clock::time_point due = pace_.admit(bytes, Clock::now());
+  MutexLock lock{mutex_};
+  const Clock::time_point due = pace_.admit(bytes, monotonic_now());
   lock.unlock();
-  while (Clock::now() < due) {
+  while (monotonic_now() < due) {
     if (!is_guest_at_work()) {
       // What goes early must not be paid for when the guest is back.
       lock.lock();
       pace_ = fresh_pace();
       return;
     }
-    std::this_thread::sleep_until(std::min(due, Clock::now() + kGuestLingers));
+    std::ignore = sleep_until(std::min(due, monotonic_now() + kGuestLingers), {});
   }
 }
 

@@ -1,8 +1,8 @@
 #pragma once
 
 #include <atomic>
-#include <mutex>
 
+#include "sparse/base/mutex.h"
 #include "sparse/transfer/rate_limiter.h"
 
 namespace drover {
@@ -13,7 +13,7 @@ class GuestPriority {
  public:
   GuestPriority();
 
-  void note_request() { last_request_.store(Clock::now(), std::memory_order_relaxed); }
+  void note_request() { last_request_.store(monotonic_now(), std::memory_order_relaxed); }
 
   std::uint64_t largest_batch() const;
   // Before a copy reads `bytes`. The wait is short.
@@ -23,7 +23,7 @@ class GuestPriority {
   bool is_guest_at_work() const;
 
   std::atomic<Clock::time_point> last_request_{};
-  std::mutex mutex_;
+  Mutex mutex_;
   RateLimiter pace_;
 };
 

@@ -8,28 +8,28 @@ Job::Job(std::function<Result<void>(Job&, const std::stop_token&)> work)
     : thread_{[this, work = std::move(work)](const std::stop_token& stop) mutable {
         Result<void> outcome = work(*this, stop);
         work = nullptr;  // Whatever it holds is free by the time that a waiter goes on.
-        const std::scoped_lock lock{mutex_};
+        const MutexLock lock{mutex_};
         status_.outcome = std::move(outcome);
         ended_.notify_all();
       }} {}
 
 void Job::report(Progress progress) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   status_.progress = {std::max(progress.done, status_.progress.done), progress.total};
 }
 
 void Job::note(std::string text) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   status_.note = std::move(text);
 }
 
 Job::Status Job::status() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   return status_;
 }
 
 Result<void> Job::wait(const std::stop_token& stop) {
-  std::unique_lock lock{mutex_};
+  MutexLock lock{mutex_};
   ended_.wait(lock, stop, [this] { return status_.outcome.has_value(); });
   return status_.outcome.value_or(cancelled());
 }

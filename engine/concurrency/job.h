@@ -1,12 +1,11 @@
 #pragma once
 
-#include <condition_variable>
 #include <functional>
-#include <mutex>
 #include <optional>
-#include <thread>
 
+#include "sparse/base/mutex.h"
 #include "sparse/base/result.h"
+#include "sparse/base/task.h"
 #include "sparse/transfer/progress.h"
 
 namespace drover {
@@ -37,10 +36,10 @@ class Job {
   void cancel();
 
  private:
-  std::mutex mutex_;
-  std::condition_variable_any ended_;
+  Mutex mutex_;
+  CondVar ended_;
   Status status_;
-  std::jthread thread_;
+  Task thread_;
 };
 
 }  // namespace drover

@@ -5,8 +5,8 @@
 
 namespace drover {
 
-// While a thread has a plug, the messages that it causes gather, and then leave in one system call for each
-// socket. The thread must pull() before it waits for anything, since that may be waiting for them.
+// While a task has a plug, the messages that it causes gather, and then leave in one system call for each
+// socket. The task must pull() before it waits for anything, since that may be waiting for them.
 class Plug {
  public:
   class Outlet {
@@ -20,7 +20,7 @@ class Plug {
   Plug& operator=(const Plug&) = delete;
   ~Plug();
 
-  // Has `outlet` drained at the next pull. False if this thread has no plug.
+  // Has `outlet` drained at the next pull. False if this task has no plug.
   static bool hold(std::shared_ptr<Outlet> outlet);
   // Draining may run completions, so hold no lock.
   static void pull();

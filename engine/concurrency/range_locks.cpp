@@ -10,7 +10,7 @@ RangeLocks::Guard::Guard(RangeLocks& locks, Range range) : locks_{locks}, range_
   const auto is_free = [&] {
     return std::ranges::none_of(locks_.held_, [&](Range held) { return held.overlaps(range); });
   };
-  std::unique_lock lock{locks_.mutex_};
+  MutexLock lock{locks_.mutex_};
   if (!is_free()) {
     lock.unlock();
     Plug::pull();
@@ -21,7 +21,7 @@ RangeLocks::Guard::Guard(RangeLocks& locks, Range range) : locks_{locks}, range_
 }
 
 RangeLocks::Guard::~Guard() {
-  const std::scoped_lock lock{locks_.mutex_};
+  const MutexLock lock{locks_.mutex_};
   locks_.held_.erase(std::ranges::find(locks_.held_, range_));
   locks_.released_.notify_all();
 }

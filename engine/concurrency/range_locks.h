@@ -1,9 +1,8 @@
 #pragma once
 
-#include <condition_variable>
-#include <mutex>
 #include <vector>
 
+#include "sparse/base/mutex.h"
 #include "sparse/base/range.h"
 
 namespace drover {
@@ -24,8 +23,8 @@ class RangeLocks {
   };
 
  private:
-  std::mutex mutex_;
-  std::condition_variable released_;
+  Mutex mutex_;
+  CondVar released_;
   std::vector<Range> held_;  // At most one for each thread, so searching is cheap.
 };
 

@@ -1,34 +1,37 @@
 #include "engine/concurrency/worker_pool.h"
 
+#include "sparse/base/task.h"
+
 namespace drover {
 
-WorkerPool::WorkerPool(std::size_t threads) {
-  for (std::size_t index = 0; index < threads; ++index) threads_.emplace_back([this] { work(); });
-}
-
 WorkerPool::~WorkerPool() {
-  const std::scoped_lock lock{mutex_};
-  closing_ = true;
-  posted_.notify_all();
+  MutexLock lock{mutex_};
+  ended_.wait(lock, [this]() REQUIRES(mutex_) { return workers_ == 0; });
 }
 
-void WorkerPool::post(std::function<void()> task) {
-  // Under the lock: once the task has run, the pool may be gone.
-  const std::scoped_lock lock{mutex_};
-  tasks_.push_back(std::move(task));
-  posted_.notify_one();
+void WorkerPool::post(std::function<void()> work) {
+  MutexLock lock{mutex_};
+  queue_.push_back(std::move(work));
+  if (workers_ == max_workers_) return;
+  ++workers_;
+  const TaskKind kind = kind_;
+  lock.unlock();
+  spawn_detached(kind, [this] { run_queue(); });
 }
 
-void WorkerPool::work() {
-  while (true) {
-    std::unique_lock lock{mutex_};
-    posted_.wait(lock, [this] { return closing_ || !tasks_.empty(); });
-    if (tasks_.empty()) return;
-    const std::function<void()> task = std::move(tasks_.front());
-    tasks_.pop_front();
+void WorkerPool::run_queue() {
+  this_task().locals = locals_;
+  MutexLock lock{mutex_};
+  while (!queue_.empty()) {
+    std::function<void()> work = std::move(queue_.front());
+    queue_.pop_front();
     lock.unlock();
-    task();
+    work();
+    work = nullptr;
+    this_task().yield();
+    lock.lock();
   }
+  if (--workers_ == 0) ended_.notify_all();
 }
 
 }  // namespace drover

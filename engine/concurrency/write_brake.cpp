@@ -31,19 +31,19 @@ Result<WriteBrake::Hold> WriteBrake::drain(const Backlog& backlog) {
 
 void WriteBrake::admit(std::uint64_t cost) {
   if (rate_ == 0) return;
-  std::unique_lock lock{mutex_};
-  const Clock::time_point now = Clock::now();
+  MutexLock lock{mutex_};
+  const Clock::time_point now = monotonic_now();
   const Clock::time_point due = limiter_.admit(cost, now);
   if (due <= now) return;
   const std::uint64_t seen = changes_;
   lock.unlock();
   Plug::pull();
   lock.lock();
-  changed_.wait_until(lock, due, [&] { return changes_ != seen; });
+  changed_.wait_until(lock, {}, due, [&]() REQUIRES(mutex_) { return changes_ != seen; });
 }
 
 void WriteBrake::set_rate(std::uint64_t rate) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   rate_ = rate;
   limiter_ = RateLimiter{rate};
   ++changes_;

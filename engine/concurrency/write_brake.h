@@ -1,12 +1,11 @@
 #pragma once
 
 #include <atomic>
-#include <condition_variable>
 #include <cstdint>
 #include <functional>
 #include <memory>
-#include <mutex>
 
+#include "sparse/base/mutex.h"
 #include "sparse/transfer/rate_limiter.h"
 
 namespace drover {
@@ -42,8 +41,8 @@ class WriteBrake {
   void set_rate(std::uint64_t rate);
 
   std::atomic<std::uint64_t> rate_ = 0;
-  std::mutex mutex_;
-  std::condition_variable changed_;
+  Mutex mutex_;
+  CondVar changed_;
   RateLimiter limiter_{0};
   std::uint64_t changes_ = 0;
 };

@@ -14,7 +14,7 @@ Result<Activities::Ticket> Activities::enter(Activity activity, Duration patienc
     }
     return true;
   };
-  std::unique_lock lock{mutex_};
+  MutexLock lock{mutex_};
   if (!ended_.wait_for(lock, patience, is_clear)) {
     if (static_cast<Activity>(obstacle) == Activity::kClient) {
       return fail(ErrorCode::kRefused, "the volume is in use: disconnect its NBD clients before a {}",
@@ -25,14 +25,14 @@ Result<Activities::Ticket> Activities::enter(Activity activity, Duration patienc
   }
   ++counts_[index];
   return Ticket{this, [this, index](void* /*unowned*/) {
-                  const std::scoped_lock leaving{mutex_};
+                  const MutexLock leaving{mutex_};
                   --counts_[index];
                   ended_.notify_all();
                 }};
 }
 
 bool Activities::has(Activity activity) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   return counts_[static_cast<std::size_t>(activity)] > 0;
 }
 

@@ -1,10 +1,9 @@
 #pragma once
 
 #include <array>
-#include <condition_variable>
 #include <memory>
-#include <mutex>
 
+#include "sparse/base/mutex.h"
 #include "sparse/base/result.h"
 #include "sparse/base/time.h"
 
@@ -54,8 +53,8 @@ class Activities {
   bool has(Activity activity);
 
  private:
-  std::mutex mutex_;
-  std::condition_variable ended_;
+  Mutex mutex_;
+  CondVar ended_;
   std::array<std::size_t, kActivityRules.size()> counts_{};
 };
 

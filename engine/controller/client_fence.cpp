@@ -10,16 +10,16 @@ namespace drover {
 class ClientFence::Admission {
  public:
   bool begin_request() {
-    gate_.lock_shared();
+    gate_.enter();
     if (!is_revoked_) return true;
-    gate_.unlock_shared();
+    gate_.leave();
     return false;
   }
 
-  void end_request() { gate_.unlock_shared(); }
+  void end_request() { gate_.leave(); }
 
   void revoke() {
-    const std::scoped_lock drained{gate_};
+    const IoGate::Pause drained{gate_};
     is_revoked_ = true;
   }
 
@@ -64,13 +64,13 @@ NbdExport ClientFence::around(NbdExport exported) {
 }
 
 Result<std::shared_ptr<ClientFence::Admission>> ClientFence::admission_of(const std::string& client) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   if (const auto found = admissions_.find(client); found != admissions_.end()) return found->second;
   return fail(ErrorCode::kNotFound, "the volume is not attached for the client {}", quote(client));
 }
 
 void ClientFence::admit_only(const std::set<std::string>& clients) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   auto next = admissions_;
   // Each is listed until its last request has ended.
   std::erase_if(next, [&clients](const auto& each) {
@@ -80,12 +80,12 @@ void ClientFence::admit_only(const std::set<std::string>& clients) {
     return true;
   });
   for (const std::string& client : clients) next.try_emplace(client, std::make_shared<Admission>());
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   admissions_ = std::move(next);
 }
 
 std::set<std::string> ClientFence::admitted() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   std::set<std::string> clients;
   for (const auto& each : admissions_) clients.insert(each.first);
   return clients;

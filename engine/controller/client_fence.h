@@ -2,10 +2,10 @@
 
 #include <map>
 #include <memory>
-#include <mutex>
 #include <set>
 
 #include "engine/nbd/nbd_server.h"
+#include "sparse/base/mutex.h"
 
 namespace drover {
 
@@ -27,8 +27,8 @@ class ClientFence {
 
   Result<std::shared_ptr<Admission>> admission_of(const std::string& client);
 
-  std::mutex change_mutex_;
-  std::mutex mutex_;
+  Mutex change_mutex_;
+  Mutex mutex_;
   std::map<std::string, std::shared_ptr<Admission>> admissions_;
 };
 

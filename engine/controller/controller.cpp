@@ -1,10 +1,11 @@
 #include "engine/controller/controller.h"
 
 #include "engine/nbd/export_variants.h"
-#include "engine/nbd/patient_device.h"
+#include "engine/nbd/retrying_device.h"
 #include "engine/replica/create_replica.h"
 #include "engine/rpc/job_status.h"
 #include "sparse/base/log.h"
+#include "sparse/base/task.h"
 #include "sparse/base/text.h"
 
 namespace drover {
@@ -45,17 +46,17 @@ Controller::Controller(ControllerOptions options)
 Result<std::unique_ptr<Controller>> Controller::start(const ControllerOptions& options,
                                                       const std::stop_token& stop) {
   auto controller = std::make_unique<Controller>(options);
-  for (const Clock::time_point began = Clock::now();;) {
-    const Duration waited = Clock::now() - began;
-    const std::scoped_lock lock{controller->turn_mutex_};
+  for (const Clock::time_point began = monotonic_now();;) {
+    const Duration waited = monotonic_now() - began;
+    const MutexLock lock{controller->turn_mutex_};
     const Result<void> formed = controller->form({.needs_all = waited < options.patience_for_all}, stop);
     if (formed) break;
     if (formed.error().code() != ErrorCode::kUnavailable || waited >= options.patience_for_enough)
       return formed.error();
     controller->replicas_.close_unused_links();
-    TRY(sleep_until(Clock::now() + kStartRetryPause, stop));
+    TRY(sleep_until(monotonic_now() + kStartRetryPause, stop));
   }
-  controller->tender_ = std::jthread{std::bind_front(&Controller::tend, controller.get())};
+  controller->tender_ = Task{std::bind_front(&Controller::tend, controller.get())};
   return controller;
 }
 
@@ -64,7 +65,7 @@ Controller::~Controller() { abandon(); }
 void Controller::end_jobs() {
   tender_ = {};
   scrub_.reset();
-  std::unique_lock lock{jobs_mutex_};
+  MutexLock lock{jobs_mutex_};
   const auto clone = clone_;
   const auto rebuilds = rebuilds_;
   lock.unlock();
@@ -83,7 +84,7 @@ Result<void> Controller::close() {
   // A clone that is cut short may yet end on some replicas and not on others.
   const bool was_cloning = activities_.has(Activity::kClone);
   end_jobs();
-  const std::scoped_lock lock{turn_mutex_};
+  const MutexLock lock{turn_mutex_};
   return was_cloning || !replicas_.roster()->health ? Result<void>{} : rest_if_idle();
 }
 
@@ -96,7 +97,9 @@ Result<void> Controller::heal(std::vector<HostPort> only) {
   if (replicas_.drop_lost()) return {};
   if (closing_.stop_requested()) return replicas_.roster()->health;
   // Requests fail at once from now on, so one drain is enough, and none has to wait for the election.
-  mirror_.pause().unlock();
+  {
+    const auto drained = mirror_.pause();
+  }
   const bool has_unflushed_writes = mirror_.has_unflushed_writes();
   TRY(form({.needs_unflushed_writes = has_unflushed_writes && activities_.has(Activity::kClient),
             .only = std::move(only)},
@@ -108,7 +111,7 @@ Result<void> Controller::heal(std::vector<HostPort> only) {
 
 Result<std::shared_ptr<const Roster>> Controller::healthy_roster() {
   if (!replicas_.drop_lost()) {
-    const std::scoped_lock lock{turn_mutex_};
+    const MutexLock lock{turn_mutex_};
     TRY(heal());
   }
   auto roster = replicas_.roster();
@@ -134,7 +137,7 @@ Result<void> Controller::rest_if_idle() {
 void Controller::tend(const std::stop_token& stop) {
   std::string reported;
   int ticks_with_loss = 0;
-  for (int tick = 1; sleep_until(Clock::now() + kTendInterval, stop);
+  for (int tick = 1; sleep_until(monotonic_now() + kTendInterval, stop);
        tick = tick % kTicksBetweenMemberChecks + 1) {
     replicas_.close_unused_links();
     const auto roster = replicas_.roster();
@@ -186,9 +189,9 @@ Result<std::unique_ptr<BlockDevice>> Controller::open_device(const std::string& 
   const std::string variant = TRY(variant_in(export_name, options_.volume.volume_name));
   Turn turn = TRY(take_turn(Activity::kClient));
   TRY(check_complete());
-  return as_variant(
-      with_patience(std::make_unique<ClientDevice>(mirror_, std::move(turn.ticket)), options_.source_wait),
-      variant);
+  return as_variant(with_source_retries(std::make_unique<ClientDevice>(mirror_, std::move(turn.ticket)),
+                                        options_.source_wait),
+                    variant);
 }
 
 Result<void> Controller::check_complete() {
@@ -237,7 +240,7 @@ Result<v1::VolumeReport> Controller::report() {
 }
 
 Result<void> Controller::narrow(const v1::ReplicaAddresses& kept) {
-  const std::scoped_lock lock{turn_mutex_};
+  const MutexLock lock{turn_mutex_};
   const std::vector<v1::ReplicaState> states = replicas_.states();
   std::vector<HostPort> only;
   for (const std::string& text : kept.addresses()) {

@@ -1,12 +1,13 @@
 #pragma once
 
 #include <map>
-#include <thread>
 
 #include "engine/concurrency/job.h"
 #include "engine/controller/activities.h"
 #include "engine/controller/mirror.h"
 #include "engine/replica/names.h"
+#include "sparse/base/mutex.h"
+#include "sparse/base/task.h"
 
 namespace drover {
 
@@ -82,7 +83,7 @@ class Controller {
   // The right to change the volume: nothing else does, it is healthy, and it is marked as in use.
   struct Turn {
     Activities::Ticket ticket;
-    std::unique_lock<std::mutex> lock;
+    std::unique_lock<Mutex> lock;
   };
   struct CloneRun {
     v1::VolumeCloneRequest request;
@@ -139,15 +140,15 @@ class Controller {
   Activities activities_;
   ReplicaSet replicas_;
   Mirror mirror_{replicas_};
-  std::mutex turn_mutex_;     // Taken before the mirror is paused.
-  std::mutex rebuild_mutex_;  // One at a time, so that the stale replicas are not all taken apart at once.
+  Mutex turn_mutex_;     // Taken before the mirror is paused.
+  Mutex rebuild_mutex_;  // One at a time, so that the stale replicas are not all taken apart at once.
 
-  std::mutex jobs_mutex_;  // Guards the next group.
+  Mutex jobs_mutex_;  // Guards the next group.
   std::shared_ptr<CloneRun> clone_;
   std::map<std::string, std::shared_ptr<Job>> rebuilds_;  // The latest of each, by the replica's URL.
 
   std::unique_ptr<Job> scrub_;  // The tender's own.
-  std::jthread tender_;
+  Task tender_;
 };
 
 }  // namespace drover

@@ -90,7 +90,7 @@ Result<std::vector<Outcome<std::string>>> Controller::digests_of(const std::stri
           const v1::JobStatus status = TRY(member.client().hash_status(order_to(member, name)));
           if (!status.checksum().empty() && status.state() != kInProgress) return status.checksum();
           if (status.state() != kInProgress) return Error{ErrorCode::kCorrupt, status.error()};
-          TRY(sleep_until(Clock::now() + kHashCheckInterval, stop));
+          TRY(sleep_until(monotonic_now() + kHashCheckInterval, stop));
         }
       });
 }

@@ -138,7 +138,7 @@ Result<void> Controller::run_clone(CloneRun& run, const std::vector<v1::Peer>& s
 
 Result<void> Controller::clone(const v1::VolumeCloneRequest& request, const std::stop_token& stop) {
   TRY(check_snapshot_name(request.spec().snapshot_name()));
-  std::unique_lock lock{jobs_mutex_};
+  MutexLock lock{jobs_mutex_};
   std::shared_ptr<CloneRun> run = clone_;
   lock.unlock();
   if (run && run->job->is_running()) {
@@ -181,7 +181,7 @@ Result<v1::StatusByReplica> Controller::clone_status() {
 
 Result<void> Controller::cancel_clone() {
   TRY(healthy_roster());
-  std::unique_lock lock{jobs_mutex_};
+  MutexLock lock{jobs_mutex_};
   const std::shared_ptr<CloneRun> run = clone_;
   lock.unlock();
   const auto cancel = [this] {
@@ -193,7 +193,7 @@ Result<void> Controller::cancel_clone() {
     // Again and again, since an order to cancel may overtake the order to clone.
     while (run->job->is_running()) {
       TRY(cancel());
-      TRY(sleep_until(Clock::now() + kCancelRetryPause, closing_.get_token()));
+      TRY(sleep_until(monotonic_now() + kCancelRetryPause, closing_.get_token()));
     }
     if (run->job->wait())
       return fail(ErrorCode::kRefused, "the clone completed before it could be cancelled");

@@ -33,10 +33,10 @@ std::vector<const v1::LayerInfo*> live_chain(const v1::ReplicaInfo& info) {
 
 Result<v1::ReplicaInfo> await_replica(const HostPort& address, const std::stop_token& stop) {
   const ReplicaClient client = ReplicaClient{address}.until(stop);
-  for (const Clock::time_point deadline = Clock::now() + kNewcomerPatience;;) {
+  for (const Clock::time_point deadline = monotonic_now() + kNewcomerPatience;;) {
     auto info = client.get();
-    if (info || info.error().code() != ErrorCode::kUnavailable || Clock::now() >= deadline) return info;
-    TRY(sleep_until(Clock::now() + kQueueCheckInterval, stop));
+    if (info || info.error().code() != ErrorCode::kUnavailable || monotonic_now() >= deadline) return info;
+    TRY(sleep_until(monotonic_now() + kQueueCheckInterval, stop));
   }
 }
 
@@ -120,7 +120,7 @@ Result<void> Controller::rebuild(const HostPort& address, const v1::ReplicaAddRe
   const Activities::Ticket ticket = TRY(activities_.enter(Activity::kRebuild));
   job.note(kQueued);
   std::unique_lock one_at_a_time{rebuild_mutex_, std::defer_lock};
-  while (!one_at_a_time.try_lock()) TRY(sleep_until(Clock::now() + kQueueCheckInterval, stop));
+  while (!one_at_a_time.try_lock()) TRY(sleep_until(monotonic_now() + kQueueCheckInterval, stop));
   job.note("");
 
   const v1::ReplicaInfo candidate = TRY(await_replica(address, stop));
@@ -151,7 +151,7 @@ Result<void> Controller::rebuild(const HostPort& address, const v1::ReplicaAddRe
 
 std::shared_ptr<Job> Controller::start_rebuild(const HostPort& address,
                                                const v1::ReplicaAddRequest& request) {
-  const std::scoped_lock lock{jobs_mutex_};
+  const MutexLock lock{jobs_mutex_};
   if (closing_.stop_requested()) return nullptr;
   std::shared_ptr<Job>& job = rebuilds_[replica_url(address)];
   if (job && job->is_running()) return job;
@@ -172,7 +172,7 @@ std::shared_ptr<Job> Controller::start_rebuild(const HostPort& address,
 }
 
 std::shared_ptr<Job> Controller::rebuild_of(const HostPort& address) {
-  const std::scoped_lock lock{jobs_mutex_};
+  const MutexLock lock{jobs_mutex_};
   const auto found = rebuilds_.find(replica_url(address));
   return found == rebuilds_.end() ? nullptr : found->second;
 }
@@ -207,7 +207,7 @@ Result<void> Controller::remove_replica(const v1::ReplicaAddress& replica) {
     return fail(ErrorCode::kNotFound, "the volume has no replica {}", replica_url(address));
   }
   if (const std::shared_ptr<Job> job = rebuild_of(address)) job->cancel();
-  std::unique_lock lock{turn_mutex_};
+  MutexLock lock{turn_mutex_};
   TRY(heal());
   const auto roster = replicas_.roster();
   if (const Link member = member_at(*roster, address)) {

@@ -116,14 +116,15 @@ Result<v1::SnapshotCreateResponse> Controller::create_snapshot(const v1::Snapsho
   const WriteBrake::Hold slowed = TRY(mirror_.drain());
   if (strict) TRY(check_all_healthy());  // A replica that fails a flush is dropped.
   TRY(prepare_snapshot(snapshot, strict));
-  const Clock::time_point began = Clock::now();
-  auto paused = mirror_.pause();
-  TRY(commit_snapshot(snapshot, strict));
-  paused.unlock();
+  const Clock::time_point began = monotonic_now();
+  {
+    const auto paused = mirror_.pause();
+    TRY(commit_snapshot(snapshot, strict));
+  }
 
   v1::SnapshotCreateResponse response;
   response.set_pause_microseconds(
-      std::chrono::duration_cast<std::chrono::microseconds>(Clock::now() - began).count());
+      std::chrono::duration_cast<std::chrono::microseconds>(monotonic_now() - began).count());
   response.set_name(snapshot.name());
   response.set_id(snapshot.id());
   response.set_created(snapshot.created());

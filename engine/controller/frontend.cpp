@@ -60,14 +60,14 @@ Result<void> Frontend::set(const v1::FrontendSetRequest& request) {
   fence_.admit_only({request.clients().begin(), request.clients().end()});
   NbdAddress address;
   if (!request.address().empty()) address = TRY(parse_host_port(request.address()));
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   if (uri_of(address, exported_.name) != uri_) serve(TRY(listen(address, exported_.name, insecure_)));
   return {};
 }
 
 void Frontend::describe(v1::VolumeInfo& info) {
   for (const std::string& client : fence_.admitted()) info.add_clients(client);
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   info.set_endpoint(uri_);
 }
 

@@ -1,12 +1,12 @@
 #pragma once
 
-#include <mutex>
 #include <optional>
 #include <variant>
 
 #include "engine/controller/client_fence.h"
 #include "engine/controller/guest_counters.h"
 #include "proto/controller.pb.h"
+#include "sparse/base/mutex.h"
 
 namespace drover {
 
@@ -43,7 +43,7 @@ class Frontend {
   GuestCounters counters_;
   const NbdExport exported_;
   const bool insecure_;
-  std::mutex mutex_;
+  Mutex mutex_;
   std::string uri_;
   std::unique_ptr<ConnectionServer> server_;
 };

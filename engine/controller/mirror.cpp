@@ -37,7 +37,7 @@ void Mirror::submit(const BlockRequest& request, Completion done) {
   task->request = request;
   task->done = std::move(done);
   if (request.changes_content()) brake_.admit(WriteBrake::cost_of(request.data.size()));
-  gate_.lock_shared();
+  gate_.enter();
   if (request.changes_content()) task->turn.emplace(changing_, request.range.blocks_touched());
   task->writes_before = acknowledged_writes_;
   task->roster = replicas_.roster();
@@ -53,9 +53,9 @@ Result<WriteBrake::Hold> Mirror::drain() {
     return acknowledged_writes_ - flushed;
   };
   const auto flush = [this]() -> Result<Duration> {
-    const Clock::time_point began = Clock::now();
+    const Clock::time_point began = monotonic_now();
     TRY(run({BlockOperation::kFlush}).while_doing("flush before the pause"));
-    return Clock::now() - began;
+    return monotonic_now() - began;
   };
   return brake_.drain({unflushed, flush});
 }
@@ -66,7 +66,7 @@ void Mirror::finish(Task& task, Result<void> outcome) {
     acknowledged_writes_ += WriteBrake::cost_of(task.request.data.size());
   task.turn.reset();
   const Completion done = std::move(task.done);
-  gate_.unlock_shared();
+  gate_.leave();
   done(std::move(outcome));
 }
 

@@ -22,7 +22,7 @@ class Mirror final : public BlockDevice {
   // For before a pause that syncs: flushes any long backlog, and slows writes until the hold ends.
   Result<WriteBrake::Hold> drain();
   // Holds new requests back, and waits for those under way.
-  [[nodiscard]] std::unique_lock<IoGate> pause() { return std::unique_lock{gate_}; }
+  [[nodiscard]] IoGate::Pause pause() NO_THREAD_SAFETY_ANALYSIS { return IoGate::Pause{gate_}; }
 
   // Whether a crash of the replicas could lose a write that was acknowledged.
   bool has_unflushed_writes() const { return flushed_writes_ < acknowledged_writes_; }

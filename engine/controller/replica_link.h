@@ -1,7 +1,6 @@
 #pragma once
 
-#include <future>
-
+#include "engine/concurrency/parallel.h"
 #include "engine/nbd/nbd_client.h"
 #include "engine/rpc/replica_client.h"
 
@@ -64,22 +63,6 @@ struct Outcome {
   Link link;
   Result<T> result;
 };
-
-// Calls `action(item)` for all items at once, and gives the results in their order.
-template <class Item, class Action>
-auto in_parallel(const std::vector<Item>& items, Action action) {
-  using Value = decltype(action(items.front()));
-  std::vector<std::future<Value>> running;
-  running.reserve(items.size());
-  for (const Item& item : items) {
-    running.push_back(
-        std::async(running.empty() ? std::launch::deferred : std::launch::async, action, std::cref(item)));
-  }
-  std::vector<Value> results;
-  results.reserve(items.size());
-  for (std::future<Value>& each : running) results.push_back(each.get());
-  return results;
-}
 
 // `action(const ReplicaLink&)` returns a Result<T>.
 template <class T = void, class Action>

@@ -58,12 +58,12 @@ ReplicaSet::~ReplicaSet() {
 }
 
 std::shared_ptr<const Roster> ReplicaSet::roster() {
-  const std::scoped_lock lock{state_mutex_};
+  const MutexLock lock{state_mutex_};
   return roster_;
 }
 
 std::vector<v1::ReplicaState> ReplicaSet::states() {
-  const std::scoped_lock lock{state_mutex_};
+  const MutexLock lock{state_mutex_};
   std::vector<v1::ReplicaState> states;
   for (const auto& [address, reason, expected] : listed_) {
     v1::ReplicaState& state = states.emplace_back();
@@ -83,7 +83,7 @@ std::vector<v1::ReplicaState> ReplicaSet::states() {
 
 void ReplicaSet::publish(Roster roster) {
   const std::vector<Link> kept = roster.writers();
-  std::unique_lock lock{state_mutex_};
+  MutexLock lock{state_mutex_};
   for (Listed& listed : listed_) {
     if (std::ranges::count(roster.members, listed.address, &ReplicaLink::address) > 0)
       listed = {listed.address};
@@ -98,7 +98,7 @@ void ReplicaSet::publish(Roster roster) {
 }
 
 void ReplicaSet::note_reason(const HostPort& address, const std::string& reason) {
-  const std::scoped_lock lock{state_mutex_};
+  const MutexLock lock{state_mutex_};
   if (const auto listed = std::ranges::find(listed_, address, &Listed::address); listed != listed_.end())
     listed->reason = reason;
 }
@@ -115,7 +115,7 @@ Error ReplicaSet::fault(const Error& reason) {
 void ReplicaSet::abandon(const Error& reason) {
   // First, so that a change that waits for a replica ends.
   for (const Link& link : roster()->writers()) link->cut();
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   fault(reason);
 }
 
@@ -198,7 +198,7 @@ Result<void> ReplicaSet::drop_locked(const std::vector<Outcome<>>& failures) {
 }
 
 Result<void> ReplicaSet::drop(const std::vector<Outcome<>>& failures) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   return drop_locked(failures);
 }
 
@@ -211,7 +211,7 @@ Result<void> ReplicaSet::drop_lost() {
 }
 
 Result<void> ReplicaSet::settle(const std::vector<Outcome<>>& outcomes, Effect effect) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   const auto of_members = [&] {
     std::vector<Outcome<>> found;
     std::ranges::copy_if(outcomes, std::back_inserter(found), [now = roster()](const Outcome<>& each) {
@@ -245,7 +245,7 @@ Result<void> ReplicaSet::settle(const std::vector<Outcome<>>& outcomes, Effect e
 }
 
 Result<void> ReplicaSet::set_in_use(bool in_use) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   const auto now = roster();
   TRY(now->health);
   if (in_use_.exchange(in_use) == in_use || now->members.size() == 1) return {};
@@ -253,7 +253,7 @@ Result<void> ReplicaSet::set_in_use(bool in_use) {
 }
 
 bool ReplicaSet::expect(const HostPort& address) {
-  const std::scoped_lock lock{state_mutex_};
+  const MutexLock lock{state_mutex_};
   const auto listed = std::ranges::find(listed_, address, &Listed::address);
   const bool was_listed = listed != listed_.end();
   (was_listed ? *listed : listed_.emplace_back()) = {address, "it is being rebuilt", true};
@@ -261,23 +261,23 @@ bool ReplicaSet::expect(const HostPort& address) {
 }
 
 void ReplicaSet::give_up_on(const HostPort& address, const Error& reason) {
-  const std::scoped_lock lock{state_mutex_};
+  const MutexLock lock{state_mutex_};
   if (const auto listed = std::ranges::find(listed_, address, &Listed::address); listed != listed_.end())
     *listed = {address, reason.message()};
 }
 
 void ReplicaSet::forget(const HostPort& address) {
-  const std::scoped_lock lock{state_mutex_};
+  const MutexLock lock{state_mutex_};
   std::erase_if(listed_, [&address](const Listed& listed) { return listed.address == address; });
 }
 
 bool ReplicaSet::is_listed(const HostPort& address) {
-  const std::scoped_lock lock{state_mutex_};
+  const MutexLock lock{state_mutex_};
   return std::ranges::count(listed_, address, &Listed::address) > 0;
 }
 
 HostPort ReplicaSet::as_listed(const HostPort& address) {
-  std::unique_lock lock{state_mutex_};
+  MutexLock lock{state_mutex_};
   const std::vector<Listed> listed = listed_;
   lock.unlock();
   if (std::ranges::count(listed, address, &Listed::address) > 0) return address;
@@ -291,7 +291,7 @@ HostPort ReplicaSet::as_listed(const HostPort& address) {
 }
 
 Result<void> ReplicaSet::admit(const Link& newcomer) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   Roster now = *roster();
   TRY(now.health);
   // The set may have been formed anew, or the replica removed, since the rebuild began.
@@ -302,7 +302,7 @@ Result<void> ReplicaSet::admit(const Link& newcomer) {
 }
 
 Result<void> ReplicaSet::promote(const Link& newcomer) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   if (roster()->newcomer == newcomer && is_listed(newcomer->address())) TRY(commit(roster()->writers()));
   if (contains(roster()->members, newcomer)) return {};
   return ReplicaLink::loss();
@@ -310,13 +310,13 @@ Result<void> ReplicaSet::promote(const Link& newcomer) {
 
 Result<Link> ReplicaSet::connect(const HostPort& address, const v1::ReplicaInfo& attached) {
   const Link link = TRY(ReplicaLink::connect(address, attached, timeout_));
-  const std::scoped_lock lock{state_mutex_};
+  const MutexLock lock{state_mutex_};
   return links_.emplace_back(link);
 }
 
 void ReplicaSet::close_unused_links() {
   std::vector<Link> unused;
-  const std::scoped_lock lock{state_mutex_};
+  const MutexLock lock{state_mutex_};
   for (Link& link : links_) {
     if (link.use_count() == 1) unused.push_back(std::move(link));
   }

@@ -1,11 +1,11 @@
 #pragma once
 
 #include <atomic>
-#include <mutex>
 
 #include "engine/controller/election.h"
 #include "engine/controller/replica_link.h"
 #include "proto/controller.pb.h"
+#include "sparse/base/mutex.h"
 #include "sparse/base/random.h"
 
 namespace drover {
@@ -111,14 +111,14 @@ class ReplicaSet {
   std::atomic<bool> in_use_ = false;
   std::atomic<std::uint64_t> served_epoch_ = 0;
 
-  std::mutex change_mutex_;  // Held while replicas are told of a change. Guards the next group.
+  Mutex change_mutex_;  // Held while replicas are told of a change. Guards the next group.
   ElectionRules rules_;
   std::uint64_t epoch_ = 0;
   std::set<std::string> replaceable_;  // The instances whose data the election has found safe to replace.
   std::vector<ReplicaIds> sets_;       // Those that the next change takes over from.
   v1::MembershipRecord record_;        // The last one sent.
 
-  std::mutex state_mutex_;  // Held briefly. Guards the rest.
+  Mutex state_mutex_;  // Held briefly. Guards the rest.
   std::shared_ptr<const Roster> roster_ = std::make_shared<Roster>();
   std::vector<Listed> listed_;
   std::vector<HostPort> last_members_;  // Those of the latest healthy roster.

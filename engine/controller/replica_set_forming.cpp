@@ -21,7 +21,7 @@ bool is_attached(const Seat& seat) { return seat.votes || seat.role == Role::kMe
 
 Result<std::vector<Candidate>> ReplicaSet::canvass(const std::vector<HostPort>& only,
                                                    const std::stop_token& stop) {
-  std::unique_lock lock{state_mutex_};
+  MutexLock lock{state_mutex_};
   const std::vector<Listed> listed = listed_;
   lock.unlock();
   std::vector<Candidate> candidates = in_parallel(listed, [&](const Listed& each) {
@@ -128,7 +128,7 @@ Result<void> ReplicaSet::seat(const std::vector<Candidate>& candidates, const st
 }
 
 Result<std::vector<HostPort>> ReplicaSet::form(const Forming& how, const std::stop_token& stop) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   const auto form_once = [&]() -> Result<std::vector<HostPort>> {
     std::vector<Candidate> candidates = TRY(canvass(how.only, stop));
     for (const auto& [address, info, digest] : candidates) {
@@ -172,7 +172,7 @@ Result<std::vector<HostPort>> ReplicaSet::form(const Forming& how, const std::st
 }
 
 Result<void> ReplicaSet::check_newcomer(const v1::ReplicaInfo& candidate, bool force) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   TRY(roster()->health);
   for (const Link& member : roster()->members) {
     if (member->instance_id() == candidate.instance_id())
@@ -202,7 +202,7 @@ Result<Link> ReplicaSet::begin_rebuild(const HostPort& address, const v1::Replic
   request.set_backing_file(member.backing_file());
   request.set_backing_digest(member.backing_digest());
   {
-    const std::scoped_lock changing{change_mutex_};
+    const MutexLock changing{change_mutex_};
     TRY(roster()->health);
     attach.set_epoch(epoch_);
     *request.mutable_membership() = record_;

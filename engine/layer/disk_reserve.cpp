@@ -15,7 +15,7 @@ constexpr Duration kCreditLifetime = std::chrono::milliseconds{20};
 }  // namespace
 
 void DiskReserve::Claim::Release::operator()(DiskReserve* reserve) const {
-  const std::scoped_lock lock{reserve->mutex_};
+  const MutexLock lock{reserve->mutex_};
   reserve->claimed_bytes_ -= bytes;
 }
 
@@ -43,8 +43,8 @@ Error DiskReserve::exhausted() const {
 Result<DiskReserve::Claim> DiskReserve::claim(std::uint64_t bytes) {
   Claim claim;
   if (reserve_bytes_ == 0 || bytes == 0) return claim;
-  const Clock::time_point now = Clock::now();
-  const std::scoped_lock lock{mutex_};
+  const Clock::time_point now = monotonic_now();
+  const MutexLock lock{mutex_};
   if (bytes > credit_bytes_ || now >= credit_expiry_) {
     const std::uint64_t available = available_bytes();
     // Writes that are under way count against the share, since they may yet be held up for long.

@@ -1,8 +1,8 @@
 #pragma once
 
 #include <memory>
-#include <mutex>
 
+#include "sparse/base/mutex.h"
 #include "sparse/base/time.h"
 #include "sparse/disk/file_system.h"
 
@@ -49,7 +49,7 @@ class DiskReserve {
   const std::string path_;
   const std::uint64_t reserve_bytes_;
 
-  std::mutex mutex_;  // Guards the rest.
+  Mutex mutex_;  // Guards the rest.
   std::uint64_t claimed_bytes_ = 0;
   std::uint64_t credit_bytes_ = 0;  // What may be claimed without measuring again.
   Clock::time_point credit_expiry_;

@@ -1,7 +1,5 @@
 #include "engine/layer/fill_sink.h"
 
-#include <thread>
-
 #include "engine/layer/layer_patch.h"
 
 namespace drover {
@@ -22,14 +20,14 @@ class FillSink final : public Sink {
   }
 
   Result<void> store(std::span<const Interval> intervals, Bytes data, IoQueue& queue) override {
-    for (const auto deadline = Clock::now() + kLongestYield;
-         layer_->fetcher().is_busy() && Clock::now() < deadline;)
-      std::this_thread::sleep_for(kYieldStep);
+    for (const auto deadline = monotonic_now() + kLongestYield;
+         layer_->fetcher().is_busy() && monotonic_now() < deadline;)
+      TRY(sleep_until(monotonic_now() + kYieldStep, {}));
     TRY(layer_->store(intervals, data, queue));
     const std::uint64_t before = received_.fetch_add(data.size());
-    if (before % kFlushEveryBytes + data.size() < kFlushEveryBytes && Clock::now() < flush_due_.load())
+    if (before % kFlushEveryBytes + data.size() < kFlushEveryBytes && monotonic_now() < flush_due_.load())
       return {};
-    flush_due_ = Clock::now() + kFlushInterval;
+    flush_due_ = monotonic_now() + kFlushInterval;
     return layer_->flush();
   }
 
@@ -47,7 +45,7 @@ class FillSink final : public Sink {
  private:
   const std::shared_ptr<FillingLayer> layer_;
   std::atomic<std::uint64_t> received_ = 0;
-  std::atomic<Clock::time_point> flush_due_{Clock::now() + kFlushInterval};
+  std::atomic<Clock::time_point> flush_due_{monotonic_now() + kFlushInterval};
   std::uint64_t stored_ = 0;
 };
 

@@ -1,14 +1,17 @@
 #include "engine/layer/filling_layer.h"
 
 #include "sparse/base/aligned_buffer.h"
+#include "sparse/base/task_local.h"
 #include "sparse/transfer/batch.h"
 
 namespace drover {
 namespace {
 
 // For exports and hashes. A guest's reads wait in the controller.
-constexpr Duration kReadPatience = std::chrono::seconds{10};
+constexpr Duration kReadTimeout = std::chrono::seconds{10};
 constexpr Duration kRetryPause = std::chrono::milliseconds{20};
+
+constexpr TaskLocal<IoQueue> kQueueOfTask;
 
 // Each one, however short its run: the chunks of a backup have zeros where the volume had holes.
 void withdraw_zero_blocks(Batch& batch) {
@@ -55,7 +58,7 @@ Error FillingLayer::sealed() const {
 }
 
 void FillingLayer::connect(BaseReader reader) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   reader_ = std::move(reader);
 }
 
@@ -89,7 +92,7 @@ void FillingLayer::count_as_arrived(Range span) {
 
 std::vector<Range> FillingLayer::spans(bool arrived, std::size_t limit) {
   std::vector<Range> found;
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   arrived_.tile(Range{0, layer_.size}.blocks_touched(), [&](Range piece, std::optional<bool> has_arrived) {
     if (has_arrived.has_value() == arrived) found.push_back(piece);
     return found.size() < limit;
@@ -113,7 +116,7 @@ Result<void> FillingLayer::store(std::span<const Interval> intervals, Bytes data
   TRY(layer_.sums->store(sums_of(ranges, data),
                          spans.size() > 1 ? BlockSums::Gaps::kKeep : BlockSums::Gaps::kMayClear));
   TRY(queue.write(requests_for(*layer_.file, ranges, data)));
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   for (const Interval& span : spans) count_as_arrived(span.range);
   return {};
 }
@@ -128,7 +131,7 @@ Result<void> FillingLayer::flush() {
 
 Result<void> FillingLayer::read_source(std::span<const Range> ranges, MutableBytes into,
                                        const std::stop_token& stop) {
-  std::unique_lock lock{mutex_};
+  MutexLock lock{mutex_};
   const BaseReader reader = reader_;
   lock.unlock();
   return reader ? reader(ranges, into, stop) : fail(ErrorCode::kUnavailable, "no source is known");
@@ -136,7 +139,7 @@ Result<void> FillingLayer::read_source(std::span<const Range> ranges, MutableByt
 
 Result<void> FillingLayer::fetch(std::uint64_t slice, const std::stop_token& stop) {
   const Range span = Range::at(slice * slice_bytes_, slice_bytes_).clipped_to({0, layer_.size});
-  std::unique_lock lock{mutex_};
+  MutexLock lock{mutex_};
   const std::vector<Range> lacking = lacking_in(span);
   lock.unlock();
   if (lacking.empty()) return {};
@@ -150,14 +153,13 @@ Result<void> FillingLayer::fetch(std::uint64_t slice, const std::stop_token& sto
   }
   append_interval(batch.intervals, {{end, span.end}, IntervalKind::kHole});
   withdraw_zero_blocks(batch);
-  thread_local IoQueue queue;
-  return store(batch.intervals, batch.data, queue);
+  return store(batch.intervals, batch.data, kQueueOfTask.get_or_create());
 }
 
 std::vector<std::uint64_t> FillingLayer::slices_lacking(std::span<const Range> ranges) {
   std::vector<std::uint64_t> slices;
   if (is_whole()) return slices;
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   for (const Range range : ranges) {
     for (const Range lacking : lacking_in(range)) {
       for (std::uint64_t slice = lacking.begin / slice_bytes_; slice * slice_bytes_ < lacking.end; ++slice) {
@@ -175,7 +177,7 @@ Result<void> FillingLayer::prepare(std::span<const Range> ranges) {
 
 Result<void> FillingLayer::read(std::uint64_t offset, MutableBytes into) {
   const std::array range{Range::at(offset, into.size())};
-  for (const Clock::time_point deadline = Clock::now() + kReadPatience;;) {
+  for (const Clock::time_point deadline = monotonic_now() + kReadTimeout;;) {
     const std::vector<std::uint64_t> slices = slices_lacking(range);
     if (slices.empty()) return layer_.file->read(offset, into);
     if (!journal_) {
@@ -192,7 +194,7 @@ Result<void> FillingLayer::read(std::uint64_t offset, MutableBytes into) {
       const Result<void> passed = read_source({&inside, 1}, into.first(inside.length()), fetcher_.stopped());
       return passed ? passed : Error{ErrorCode::kNotFound, passed.error().message()};
     }
-    if (Clock::now() >= deadline || !sleep_until(Clock::now() + kRetryPause, fetcher_.stopped()))
+    if (monotonic_now() >= deadline || !sleep_until(monotonic_now() + kRetryPause, fetcher_.stopped()))
       return fetched;
   }
 }

@@ -3,10 +3,10 @@
 #include <atomic>
 #include <functional>
 #include <memory>
-#include <mutex>
 
 #include "engine/layer/slice_fetcher.h"
 #include "engine/layer/writable_layer.h"
+#include "sparse/base/mutex.h"
 #include "sparse/disk/io_queue.h"
 #include "sparse/transfer/interval.h"
 #include "sparse/transfer/progress.h"
@@ -82,7 +82,7 @@ class FillingLayer final : public File, public std::enable_shared_from_this<Fill
   std::unique_ptr<WritableLayer> journal_;  // Of the spans. Null if it is only read.
   std::atomic<bool> has_unflushed_ = false;
 
-  std::mutex mutex_;
+  Mutex mutex_;
   RangeMap<bool> arrived_;
   std::atomic<std::uint64_t> arrived_bytes_ = 0;
   BaseReader reader_;

@@ -1,7 +1,6 @@
 #include "engine/layer/layer_patch.h"
 
-#include <future>
-
+#include "sparse/base/task.h"
 #include "sparse/transfer/batch.h"
 #include "sparse/transfer/sink_file.h"
 
@@ -17,7 +16,7 @@ class Search {
       : ours_{ours}, theirs_{theirs}, deliver_{std::move(deliver)} {}
 
   Result<void> narrow(std::span<const Range> ranges) {
-    auto answer = std::async(std::launch::async, theirs_, ranges);
+    const Async answer{[&] { return theirs_(ranges); }};
     const std::vector<RangeDigest> ours = TRY(ours_(ranges));
     const std::vector<RangeDigest> theirs = TRY(answer.get());
     if (theirs.size() != ours.size()) return fail(ErrorCode::kCorrupt, "the source left out digests");

@@ -5,7 +5,6 @@
 namespace drover {
 namespace {
 
-constexpr std::size_t kThreads = 8;
 // Readers ask again for what does not fit.
 constexpr std::size_t kMostPending = 256;
 // Well below any timeout by which a controller would take the replica for hung.
@@ -22,31 +21,30 @@ Error unfetched(const std::string& why) {
 
 const SliceFetcher::Pending& SliceFetcher::start(std::uint64_t slice) {
   if (const auto found = pending_.find(slice); found != pending_.end()) return found->second;
-  if (!workers_) workers_ = std::make_unique<WorkerPool>(kThreads);
-  const auto promise = std::make_shared<std::promise<Result<void>>>();
-  workers_->post([this, slice, promise] {
+  const Future<Result<void>> ended;
+  workers_.post([this, slice, ended] {
     const Result<void> outcome = stop_.stop_requested() ? cancelled() : fetch_(slice, stop_.get_token());
     note_outcome(outcome);
-    const std::scoped_lock lock{mutex_};
+    const MutexLock lock{mutex_};
     pending_.erase(slice);
-    last_ended_ = Clock::now();
-    promise->set_value(outcome);
+    last_ended_ = monotonic_now();
+    ended.set(outcome);
   });
-  return pending_[slice] = {Clock::now(), promise->get_future()};
+  return pending_[slice] = {monotonic_now(), ended};
 }
 
 Result<void> SliceFetcher::get(std::span<const std::uint64_t> slices) {
   if (slices.empty()) return {};
-  std::vector<std::shared_future<Result<void>>> awaited;
-  std::unique_lock lock{mutex_};
+  std::vector<Future<Result<void>>> awaited;
+  MutexLock lock{mutex_};
   for (const std::uint64_t slice : slices) {
     if (pending_.size() < kMostPending || pending_.contains(slice)) awaited.push_back(start(slice).outcome);
   }
-  Clock::time_point deadline = Clock::now() + (trouble_.empty() ? kLongestWait : Duration{});
+  Clock::time_point deadline = monotonic_now() + (trouble_.empty() ? kLongestWait : Duration{});
   for (const auto& [slice, each] : pending_) deadline = std::min(deadline, each.began + kLongestWait);
   lock.unlock();
   for (const auto& outcome : awaited) {
-    if (outcome.wait_until(deadline) != std::future_status::ready) return unfetched(trouble());
+    if (!outcome.wait({}, deadline)) return unfetched(trouble());
     if (outcome.get()) continue;
     const Error& error = outcome.get().error();
     return error.code() == ErrorCode::kNoSpace ? error : unfetched(error.message());
@@ -55,17 +53,17 @@ Result<void> SliceFetcher::get(std::span<const std::uint64_t> slices) {
 }
 
 bool SliceFetcher::is_busy() {
-  const std::scoped_lock lock{mutex_};
-  return !pending_.empty() || Clock::now() - last_ended_ < kBusyAfterwards;
+  const MutexLock lock{mutex_};
+  return !pending_.empty() || monotonic_now() - last_ended_ < kBusyAfterwards;
 }
 
 std::string SliceFetcher::trouble() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   return trouble_;
 }
 
 void SliceFetcher::note_outcome(const Result<void>& outcome) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   trouble_ = outcome || outcome.error().code() == ErrorCode::kNoSpace ? "" : outcome.error().message();
 }
 

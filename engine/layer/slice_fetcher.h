@@ -1,20 +1,20 @@
 #pragma once
 
 #include <functional>
-#include <future>
 #include <map>
-#include <mutex>
 #include <span>
 #include <stop_token>
 
 #include "engine/concurrency/worker_pool.h"
+#include "sparse/base/mutex.h"
 #include "sparse/base/result.h"
+#include "sparse/base/task.h"
 #include "sparse/base/time.h"
 
 namespace drover {
 
-// Fetches each wanted slice once, however many readers wait for it, on threads of its own: a source that
-// hangs holds up no thread of theirs. Safe from any thread.
+// Fetches each wanted slice once, however many readers wait for it, in tasks of its own: a source that
+// hangs holds up none of theirs. Safe from any thread.
 class SliceFetcher {
  public:
   using Fetch = std::function<Result<void>(std::uint64_t slice, const std::stop_token&)>;
@@ -36,18 +36,18 @@ class SliceFetcher {
  private:
   struct Pending {
     Clock::time_point began;
-    std::shared_future<Result<void>> outcome;
+    Future<Result<void>> outcome;
   };
 
   const Pending& start(std::uint64_t slice);
 
   const Fetch fetch_;
   std::stop_source stop_;
-  std::mutex mutex_;
+  Mutex mutex_;
   std::map<std::uint64_t, Pending> pending_;
   Clock::time_point last_ended_;
   std::string trouble_;
-  std::unique_ptr<WorkerPool> workers_;
+  WorkerPool workers_{8};
 };
 
 }  // namespace drover

@@ -11,7 +11,7 @@ constexpr std::uint64_t kPartBytes = 64 * kKiB;
 }  // namespace
 
 void SpaceReserve::refill() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   is_full_ = is_full_ || [this]() -> Result<void> {
     const auto file = TRY(fs_.open(path_, TRY(fs_.exists(path_)) ? OpenMode::kWrite : OpenMode::kCreate));
     const FileInfo info = TRY(file->info());
@@ -22,7 +22,7 @@ void SpaceReserve::refill() {
 }
 
 bool SpaceReserve::release(std::uint64_t kept) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   const SpareDescriptors spares;
   is_full_ = false;
   return static_cast<bool>([this, kept]() -> Result<void> {

@@ -1,7 +1,6 @@
 #pragma once
 
-#include <mutex>
-
+#include "sparse/base/mutex.h"
 #include "sparse/disk/file_system.h"
 
 namespace drover {
@@ -32,7 +31,7 @@ class SpaceReserve {
  private:
   FileSystem& fs_;
   const std::string path_;
-  std::mutex mutex_;
+  Mutex mutex_;
   bool is_full_ = false;
 };
 

@@ -43,7 +43,7 @@ Result<DiskReserve::Claim> WritableLayer::claim_space(std::uint64_t bytes) const
 }
 
 void WritableLayer::record(Extent extent) {
-  const std::scoped_lock lock{map_mutex_};
+  const MutexLock lock{map_mutex_};
   bool changes = false;
   layer_.map.tile(extent.range, [&](Range /*piece*/, std::optional<BlockState> state) {
     changes = state.value_or(BlockState::kAbsent) != extent.state;
@@ -56,23 +56,23 @@ void WritableLayer::record(Extent extent) {
 
 std::vector<Extent> WritableLayer::extents(Range range, std::size_t limit) const {
   std::vector<Extent> found;
-  const std::scoped_lock lock{map_mutex_};
+  const MutexLock lock{map_mutex_};
   append_extents(layer_.map, range, limit, found);
   return found;
 }
 
 Layer WritableLayer::copy() const {
-  const std::scoped_lock lock{map_mutex_};
+  const MutexLock lock{map_mutex_};
   return {layer_.file, layer_.size, layer_.map};
 }
 
 bool WritableLayer::is_empty() const {
-  const std::scoped_lock lock{map_mutex_};
+  const MutexLock lock{map_mutex_};
   return layer_.map.empty();
 }
 
 Extent WritableLayer::first_durable_extent(Range range) const {
-  const std::scoped_lock lock{map_mutex_};
+  const MutexLock lock{map_mutex_};
   std::optional<BlockState> state;
   std::tie(range, state) = first_piece(layer_.map, range);
   for (const RangeMap<bool>* pending : {&unsaved_, &saving_}) {
@@ -84,25 +84,25 @@ Extent WritableLayer::first_durable_extent(Range range) const {
 }
 
 RangeMap<bool> WritableLayer::take_flushed(bool keep_track) {
-  const std::scoped_lock lock{map_mutex_};
+  const MutexLock lock{map_mutex_};
   tracks_flushes_ = keep_track;
   return std::exchange(flushed_, {});
 }
 
 Result<void> WritableLayer::flush() {
-  const std::scoped_lock lock{flush_mutex_};
+  const MutexLock lock{flush_mutex_};
   return flush_locked(false);
 }
 
 Result<void> WritableLayer::flush_and_compact() {
-  const std::scoped_lock lock{flush_mutex_};
+  const MutexLock lock{flush_mutex_};
   return flush_locked(true);
 }
 
 Result<void> WritableLayer::flush_locked(bool compact) {
   TRY(check_writable());
   // Taken before the sync, so that it lists only data which the sync covers.
-  std::unique_lock lock{map_mutex_};
+  MutexLock lock{map_mutex_};
   saving_ = std::exchange(unsaved_, {});
   std::vector<Extent> changes;
   saving_.for_each(

@@ -3,12 +3,12 @@
 #include <atomic>
 #include <cstdint>
 #include <memory>
-#include <mutex>
 #include <string>
 #include <vector>
 
 #include "engine/layer/disk_reserve.h"
 #include "engine/layer/layer.h"
+#include "sparse/base/mutex.h"
 
 namespace drover {
 
@@ -63,14 +63,14 @@ class WritableLayer {
   const std::string map_path_;
   const std::shared_ptr<DiskReserve> reserve_;
 
-  mutable std::mutex map_mutex_;  // Guards layer_.map and the rest of this group.
+  mutable Mutex map_mutex_;  // Guards layer_.map and the rest of this group.
   Layer layer_;
   RangeMap<bool> unsaved_;
   RangeMap<bool> saving_;  // By the flush that is under way.
   RangeMap<bool> flushed_;
   bool tracks_flushes_ = false;
 
-  std::mutex flush_mutex_;  // Guards map_file_ and layer_.map_file_bytes.
+  Mutex flush_mutex_;  // Guards map_file_ and layer_.map_file_bytes.
   std::unique_ptr<File> map_file_;
   std::atomic<bool> broken_ = false;
 };

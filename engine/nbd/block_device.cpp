@@ -1,17 +1,15 @@
 #include "engine/nbd/block_device.h"
 
-#include <future>
-
 #include "engine/concurrency/plug.h"
+#include "sparse/base/task.h"
 
 namespace drover {
 
 Result<void> BlockDevice::run(const BlockRequest& request) {
-  const auto outcome = std::make_shared<std::promise<Result<void>>>();
-  std::future<Result<void>> completed = outcome->get_future();
-  submit(request, [outcome](Result<void> result) { outcome->set_value(std::move(result)); });
+  const Future<Result<void>> outcome;
+  submit(request, [outcome](Result<void> result) { outcome.set(std::move(result)); });
   Plug::pull();
-  return completed.get();
+  return outcome.get();
 }
 
 }  // namespace drover

@@ -1,7 +1,6 @@
 #include "engine/nbd/device_sink.h"
 
-#include <algorithm>
-#include <latch>
+#include "sparse/base/task.h"
 
 namespace drover {
 namespace {
@@ -16,21 +15,17 @@ class BlankDeviceSink final : public Sink {
   }
 
   Result<void> store(std::span<const Interval> intervals, Bytes data, IoQueue& /*queue*/) override {
-    std::vector<Result<void>> outcomes(std::ranges::count(intervals, IntervalKind::kData, &Interval::kind));
-    // Shared, since the last completion is still inside it when the wait ends.
-    const auto written = std::make_shared<std::latch>(std::ssize(outcomes));
+    std::vector<Future<Result<void>>> outcomes;
     MutableBytes rest{const_cast<std::byte*>(data.data()), data.size()};  // A write only reads them.
-    for (auto outcome = outcomes.begin(); const auto& [range, kind] : intervals) {
+    for (const auto& [range, kind] : intervals) {
       if (kind != IntervalKind::kData) continue;
-      device_.submit({BlockOperation::kWrite, range, rest.first(range.length())},
-                     [written, slot = outcome++](Result<void> result) {
-                       *slot = std::move(result);
-                       written->count_down();
-                     });
+      device_.submit(
+          {BlockOperation::kWrite, range, rest.first(range.length())},
+          [outcome = outcomes.emplace_back()](Result<void> result) { outcome.set(std::move(result)); });
       rest = rest.subspan(range.length());
     }
-    written->wait();
-    for (const Result<void>& outcome : outcomes) TRY(outcome);
+    for (const auto& outcome : outcomes) outcome.wait();
+    for (const auto& outcome : outcomes) TRY(outcome.get());
     return {};
   }
 

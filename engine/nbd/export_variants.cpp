@@ -3,9 +3,9 @@
 #include <sys/mman.h>
 
 #include <cerrno>
-#include <mutex>
 
 #include "sparse/base/fd.h"
+#include "sparse/base/mutex.h"
 #include "sparse/base/range_map.h"
 #include "sparse/base/size.h"
 #include "sparse/base/text.h"
@@ -54,7 +54,7 @@ class ScratchDevice final : public BlockDevice {
 
  private:
   Result<void> keep(const BlockRequest& request) {
-    const std::scoped_lock lock{mutex_};
+    const MutexLock lock{mutex_};
     const bool has_data = request.operation == BlockOperation::kWrite;
     if (has_data) {
       written_bytes_ += request.range.blocks_touched().length();
@@ -69,7 +69,7 @@ class ScratchDevice final : public BlockDevice {
   }
 
   Result<void> overlay(const BlockRequest& request) {
-    const std::scoped_lock lock{mutex_};
+    const MutexLock lock{mutex_};
     bool is_read = true;
     holds_data_.tile(request.range, [&](Range piece, std::optional<bool> has_data) {
       const MutableBytes part = request.data.subspan(piece.begin - request.range.begin, piece.length());
@@ -84,7 +84,7 @@ class ScratchDevice final : public BlockDevice {
 
   const std::unique_ptr<BlockDevice> volume_;
   const Fd memory_;
-  std::mutex mutex_;
+  Mutex mutex_;
   RangeMap<bool> holds_data_;  // False where it holds zeros.
   std::uint64_t written_bytes_ = 0;
 };

@@ -6,6 +6,8 @@
 #include "engine/nbd/client_wire.h"
 #include "engine/nbd/outbox.h"
 #include "sparse/base/log.h"
+#include "sparse/base/mutex.h"
+#include "sparse/base/task.h"
 
 namespace drover {
 namespace {
@@ -54,7 +56,7 @@ struct Command {
 
   const BlockRequest request;
   const Completion done;
-  const Clock::time_point began = Clock::now();
+  const Clock::time_point began = monotonic_now();
   nbd::Reply reply;
   bool is_answered = false;
 };
@@ -100,7 +102,7 @@ class PipeliningClient final : public NbdClient {
     // Once it is listed, the command may complete, and then this client may go.
     const std::shared_ptr<nbd::Outbox> outbox = outbox_;
     {
-      const std::scoped_lock lock{mutex_};
+      const MutexLock lock{mutex_};
       if (lost_.stop_requested()) return;
       pending_.emplace(cookie, std::move(command));
     }
@@ -117,14 +119,14 @@ class PipeliningClient final : public NbdClient {
     disconnect();
     Plug::pull();
     outbox_->close();
-    std::unique_lock lock{mutex_};
+    MutexLock lock{mutex_};
     const auto failing = std::exchange(pending_, {});
     lock.unlock();
   }
 
   Result<void> read_reply(nbd::BufferedInput& input) {
     const nbd::ReplyHeader header = TRY(nbd::read_reply_header(input));
-    std::unique_lock lock{mutex_};
+    MutexLock lock{mutex_};
     const auto found = pending_.find(header.cookie);
     if (found == pending_.end()) return fail(ErrorCode::kCorrupt, "the NBD server answers what nobody asked");
     const std::shared_ptr<Command> command = found->second;
@@ -132,9 +134,9 @@ class PipeliningClient final : public NbdClient {
     TRY(command->reply.read_body(input, header, command->request));
     if (!header.is_last) return {};
     command->is_answered = true;
-    const std::scoped_lock retiring{mutex_};
+    const MutexLock retiring{mutex_};
     pending_.erase(header.cookie);
-    last_sign_of_life_ = Clock::now();
+    last_sign_of_life_ = monotonic_now();
     if (command->request.operation != BlockOperation::kPing) last_work_ = last_sign_of_life_;
     return {};
   }
@@ -146,8 +148,8 @@ class PipeliningClient final : public NbdClient {
   };
 
   Silence silence_since(Clock::time_point awake) {
-    const std::scoped_lock lock{mutex_};
-    const Clock::time_point now = Clock::now();
+    const MutexLock lock{mutex_};
+    const Clock::time_point now = monotonic_now();
     Silence silence{.of_life = now - std::max(awake, last_sign_of_life_)};
     for (const auto& [cookie, command] : pending_) {
       const Duration age = now - std::max(awake, command->began);
@@ -158,11 +160,11 @@ class PipeliningClient final : public NbdClient {
   }
 
   void watch() {
-    Clock::time_point awake = Clock::now();
-    for (Clock::time_point last_look = awake; sleep_until(Clock::now() + kWatchInterval, lost());) {
+    Clock::time_point awake = monotonic_now();
+    for (Clock::time_point last_look = awake; sleep_until(monotonic_now() + kWatchInterval, lost());) {
       // The time that this process was stopped for is not the server's silence.
-      if (Clock::now() - last_look > kWatchInterval + timeout_ * 3 / 4) awake = Clock::now();
-      last_look = Clock::now();
+      if (monotonic_now() - last_look > kWatchInterval + timeout_ * 3 / 4) awake = monotonic_now();
+      last_look = monotonic_now();
       const Silence silence = silence_since(awake);
       // A process whose disk hangs still shows that it lives.
       if ((is_pinging_ && silence.of_life >= timeout_) || silence.of_work >= 2 * timeout_ ||
@@ -172,7 +174,7 @@ class PipeliningClient final : public NbdClient {
       }
       if (is_pinging_ && silence.of_life >= timeout_ / 2) {
         ask_on_another_connection();
-        last_look = Clock::now();
+        last_look = monotonic_now();
       }
       if (silence.of_life >= kPingInterval && !is_pinging_.exchange(true)) ping();
     }
@@ -188,8 +190,8 @@ class PipeliningClient final : public NbdClient {
   // The thread that would answer the ping may be inside a write that the kernel holds up.
   void ask_on_another_connection() {
     if (!open_connection(export_, timeout_ / 2, lost())) return;
-    const std::scoped_lock lock{mutex_};
-    last_sign_of_life_ = Clock::now();
+    const MutexLock lock{mutex_};
+    last_sign_of_life_ = monotonic_now();
   }
 
   const Export export_;
@@ -201,13 +203,13 @@ class PipeliningClient final : public NbdClient {
   std::atomic<std::uint64_t> cookies_ = 0;
   std::atomic<bool> is_pinging_ = false;
 
-  std::mutex mutex_;  // Guards the next group. No command may complete under it.
+  Mutex mutex_;  // Guards the next group. No command may complete under it.
   std::unordered_map<std::uint64_t, std::shared_ptr<Command>> pending_;
-  Clock::time_point last_sign_of_life_ = Clock::now();
-  Clock::time_point last_work_ = Clock::now();
+  Clock::time_point last_sign_of_life_ = monotonic_now();
+  Clock::time_point last_work_ = monotonic_now();
 
-  std::jthread reader_{&PipeliningClient::read_replies, this};
-  std::jthread watcher_{&PipeliningClient::watch, this};
+  Task reader_{[this] { read_replies(); }, TaskKind::kShort};
+  Task watcher_{[this] { watch(); }, TaskKind::kShort};
 };
 
 }  // namespace

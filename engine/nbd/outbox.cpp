@@ -1,6 +1,7 @@
 #include "engine/nbd/outbox.h"
 
 #include "sparse/base/range.h"
+#include "sparse/base/task.h"
 
 namespace drover::nbd {
 namespace {
@@ -31,7 +32,7 @@ std::size_t length_of(std::span<const Bytes> parts) {
 void Outbox::post(std::unique_ptr<Message> message) {
   // Once the message is written, its owner may let go of this outbox.
   const std::shared_ptr<Outbox> self = shared_from_this();
-  std::unique_lock lock{mutex_};
+  MutexLock lock{mutex_};
   if (is_closed_) return;
   const bool is_ripe = (queued_bytes_ += message->data.size()) >= kMostPluggedBytes;
   queue_.push_back(std::move(message));
@@ -45,7 +46,7 @@ Outbox::Messages Outbox::take_queue() {
 }
 
 void Outbox::drain() {
-  std::unique_lock lock{mutex_};
+  MutexLock lock{mutex_};
   while (!is_writing_ && !is_closed_ && !queue_.empty()) {
     is_writing_ = true;
     Messages batch = take_queue();
@@ -59,14 +60,14 @@ void Outbox::drain() {
     if (is_writing_) {
       backlog_ = std::move(batch);
       backlog_written_ = *written;
-      if (!writer_.joinable()) writer_ = std::jthread{&Outbox::write_backlog, this};
+      if (!writer_) writer_ = Task{[this] { write_backlog(); }, TaskKind::kShort};
     }
     if (is_writing_ || is_closed_) changed_.notify_all();
   }
 }
 
 void Outbox::write_backlog() {
-  std::unique_lock lock{mutex_};
+  MutexLock lock{mutex_};
   while (true) {
     changed_.wait(lock, [this] { return !backlog_.empty() || (is_closed_ && !is_writing_); });
     if (backlog_.empty()) return;
@@ -83,12 +84,12 @@ void Outbox::write_backlog() {
 }
 
 void Outbox::close() {
-  std::unique_lock lock{mutex_};
+  MutexLock lock{mutex_};
   is_closed_ = true;
   changed_.notify_all();
   changed_.wait(lock, [this] { return !is_writing_; });
   const Messages dropped = take_queue();
-  const std::jthread ending = std::move(writer_);
+  const Task ending = std::move(writer_);
   lock.unlock();
 }
 

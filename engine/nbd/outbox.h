@@ -1,11 +1,10 @@
 #pragma once
 
-#include <condition_variable>
-#include <mutex>
 #include <string>
-#include <thread>
 
 #include "engine/concurrency/plug.h"
+#include "sparse/base/mutex.h"
+#include "sparse/base/task.h"
 #include "sparse/net/socket.h"
 
 namespace drover::nbd {
@@ -37,15 +36,15 @@ class Outbox final : public Plug::Outlet, public std::enable_shared_from_this<Ou
   void write_backlog();
 
   Socket& socket_;
-  std::mutex mutex_;
-  std::condition_variable changed_;
+  Mutex mutex_;
+  CondVar changed_;
   Messages queue_;
   std::size_t queued_bytes_ = 0;
   bool is_writing_ = false;
   bool is_closed_ = false;
   Messages backlog_;  // Handed to writer_, with how much of it is written.
   std::size_t backlog_written_ = 0;
-  std::jthread writer_;
+  Task writer_;
 };
 
 }  // namespace drover::nbd

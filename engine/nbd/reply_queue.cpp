@@ -20,7 +20,7 @@ Exchange::~Exchange() { queue.release(std::move(payload)); }
 
 ReplyQueue::~ReplyQueue() {
   Plug::pull();
-  std::unique_lock lock{mutex_};
+  MutexLock lock{mutex_};
   has_room_.wait(lock, [this] { return requests_in_flight_ == 0; });
   lock.unlock();
   outbox_->close();
@@ -31,7 +31,7 @@ std::unique_ptr<Exchange> ReplyQueue::admit(std::size_t payload_bytes) {
     return requests_in_flight_ == 0 || (requests_in_flight_ < kMaxRequestsInFlight &&
                                         bytes_in_flight_ + payload_bytes <= kMaxBytesInFlight);
   };
-  std::unique_lock lock{mutex_};
+  MutexLock lock{mutex_};
   if (!fits()) {
     lock.unlock();
     Plug::pull();
@@ -52,7 +52,7 @@ std::unique_ptr<Exchange> ReplyQueue::admit(std::size_t payload_bytes) {
 }
 
 void ReplyQueue::release(Payload payload) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   --requests_in_flight_;
   bytes_in_flight_ -= payload.size;
   has_room_.notify_one();

@@ -4,6 +4,7 @@
 
 #include "engine/nbd/block_device.h"
 #include "engine/nbd/outbox.h"
+#include "sparse/base/mutex.h"
 
 namespace drover::nbd {
 
@@ -45,8 +46,8 @@ class ReplyQueue {
   void release(Payload payload);
 
   const std::shared_ptr<Outbox> outbox_;
-  std::mutex mutex_;
-  std::condition_variable has_room_;
+  Mutex mutex_;
+  CondVar has_room_;
   std::size_t requests_in_flight_ = 0;
   std::size_t bytes_in_flight_ = 0;
   std::vector<Payload> spare_;  // All of one size.

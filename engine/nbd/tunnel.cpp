@@ -1,11 +1,11 @@
 #include "engine/nbd/tunnel.h"
 
 #include <array>
-#include <thread>
 #include <vector>
 
 #include "engine/nbd/client_handshake.h"
 #include "sparse/base/log.h"
+#include "sparse/base/task.h"
 
 namespace drover {
 namespace {
@@ -38,7 +38,7 @@ Result<void> relay(Socket& client, Socket& server, const nbd::Greeting& greeting
   TRY(client.read(flags));
   if (ByteReader{flags}.get<std::uint32_t>() != nbd::kClientFlags)
     return fail(ErrorCode::kInvalid, "the client speaks an older NBD than a tunnel takes");
-  const std::jthread replies{pass_on, std::ref(server), std::ref(client)};
+  const Task replies{[&] { pass_on(server, client); }};
   pass_on(client, server);
   return {};
 }

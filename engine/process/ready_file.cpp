@@ -19,7 +19,7 @@ Result<void> ReadyFile::create() const {
 }
 
 Result<void> ReadyFile::watch(const std::stop_token& stop, const std::function<Result<void>()>& check) const {
-  while (sleep_until(Clock::now() + kCheckInterval, stop)) {
+  while (sleep_until(monotonic_now() + kCheckInterval, stop)) {
     if (check) TRY(check());
     if (path.empty() || !must_stay) continue;
     if (const auto found = real_file_system().status(path);

@@ -2,7 +2,7 @@
 
 #include "engine/layer/block_map.h"
 #include "engine/nbd/export_variants.h"
-#include "engine/nbd/patient_device.h"
+#include "engine/nbd/retrying_device.h"
 #include "sparse/base/text.h"
 
 namespace drover {
@@ -27,7 +27,7 @@ Result<v1::LayerInfo> find_on(const HostPort& replica, const ReaderOptions& opti
 }
 
 Result<v1::LayerInfo> find_snapshot(const ReaderOptions& options, const std::stop_token& stop) {
-  for (const Clock::time_point deadline = Clock::now() + options.source_wait;;) {
+  for (const Clock::time_point deadline = monotonic_now() + options.source_wait;;) {
     Result<v1::LayerInfo> found = fail(ErrorCode::kInvalid, "a replica is required");
     bool may_yet_come = false;
     for (const HostPort& replica : options.replicas) {
@@ -35,8 +35,8 @@ Result<v1::LayerInfo> find_snapshot(const ReaderOptions& options, const std::sto
       if (found) return found;
       may_yet_come |= found.error().code() == ErrorCode::kUnavailable;
     }
-    if (!may_yet_come || Clock::now() >= deadline) return found;
-    TRY(sleep_until(Clock::now() + kStartRetryPause, stop));
+    if (!may_yet_come || monotonic_now() >= deadline) return found;
+    TRY(sleep_until(monotonic_now() + kStartRetryPause, stop));
   }
 }
 
@@ -55,7 +55,7 @@ class SnapshotReader::Device final : public BlockDevice {
     if (request.operation == BlockOperation::kFlush || request.operation == BlockOperation::kPing)
       return done({});
     // While no replica answers, one request at a time finds out whether one is back.
-    std::unique_lock lock{reader_.mutex_};
+    MutexLock lock{reader_.mutex_};
     const Error trouble{ErrorCode::kNotFound, reader_.ties_.trouble()};
     const bool must_wait = !trouble.message().empty() && std::exchange(reader_.is_probing_, true);
     lock.unlock();
@@ -86,7 +86,7 @@ Result<std::unique_ptr<SnapshotReader>> SnapshotReader::start(const ReaderOption
 }
 
 Result<std::unique_ptr<BlockDevice>> SnapshotReader::open_device(const std::string& export_name) {
-  return as_variant(with_patience(std::make_unique<Device>(*this), options_.source_wait),
+  return as_variant(with_source_retries(std::make_unique<Device>(*this), options_.source_wait),
                     TRY(variant_in(export_name, options_.volume)));
 }
 
@@ -115,7 +115,7 @@ Result<void> SnapshotReader::read_layout(const BlockRequest& request) {
 }
 
 Result<void> SnapshotReader::noting_trouble(const Result<void>& outcome) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   is_probing_ = false;
   ties_.set_trouble(outcome ? "" : printable(outcome.error().message()));
   return outcome ? outcome : Error{ErrorCode::kNotFound, outcome.error().message()};
@@ -125,7 +125,7 @@ v1::VolumeReport SnapshotReader::report() {
   v1::VolumeReport report;
   report.mutable_info()->set_name(options_.volume);
   report.mutable_info()->set_size(size_);
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   *report.mutable_ties() = ties_;
   // Without a client, nothing else would show that the trouble is over.
   if (!ties_.trouble().empty() && !std::exchange(is_probing_, true))
@@ -134,7 +134,7 @@ v1::VolumeReport SnapshotReader::report() {
 }
 
 Result<void> SnapshotReader::set_sources(const v1::FlattenOrder& order) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   if (order.sources().empty())
     return fail(ErrorCode::kRefused, "a shallow volume cannot be flattened; clone it");
   TRY(snapshot_.set_sources({order.sources().begin(), order.sources().end()}));

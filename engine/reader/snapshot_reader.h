@@ -1,11 +1,10 @@
 #pragma once
 
-#include <mutex>
-
 #include "engine/concurrency/worker_pool.h"
 #include "engine/nbd/block_device.h"
 #include "engine/rpc/remote_snapshot.h"
 #include "proto/controller.pb.h"
+#include "sparse/base/mutex.h"
 
 namespace drover {
 
@@ -47,7 +46,7 @@ class SnapshotReader {
   RemoteSnapshot snapshot_;
   std::stop_source closing_;
 
-  std::mutex mutex_;
+  Mutex mutex_;
   v1::Ties ties_;
   bool is_probing_ = false;
 

@@ -29,13 +29,13 @@ Result<void> DirectoryWatch::start(const std::vector<std::string>& layers) {
   std::vector<std::string> names{kVolumeRecordFile};
   for (const std::string& layer : layers)
     names.insert(names.end(), {layer, map_path_of(layer), record_name_of(layer)});
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   for (const std::string& name : names) {
     const std::string path = directory_ + "/" + name;
     files_[path] = TRY(fs_.status(path));
   }
   directory_status_ = TRY(directory);
-  change_seen_ = Clock::now();
+  change_seen_ = monotonic_now();
   return {};
 }
 
@@ -78,13 +78,13 @@ Result<PathStatus> DirectoryWatch::check_directory_and_record(const PathStatus& 
 }
 
 Result<void> DirectoryWatch::check() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   if (!directory_status_) return {};
-  const Clock::time_point began = Clock::now();
+  const Clock::time_point began = monotonic_now();
   const PathStatus directory = TRY(check_directory_and_record(*directory_status_));
   if (directory.changed_nanoseconds != directory_status_->changed_nanoseconds) {
     directory_status_ = directory;
-    change_seen_ = Clock::now();
+    change_seen_ = monotonic_now();
     is_change_checked_ = false;
   }
   // No name in a directory can change without its change time.
@@ -96,12 +96,12 @@ Result<void> DirectoryWatch::check() {
 
 Result<void> DirectoryWatch::last_verdict() {
   if (!has_loss_) return {};
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   return verdict_;
 }
 
 Result<void> DirectoryWatch::admit(const std::string& path, Afterwards afterwards) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   if (!directory_status_) return {};
   TRY(check_directory_and_record(*directory_status_));
   TRY(check_file(path));
@@ -120,7 +120,7 @@ Result<void> DirectoryWatch::rename(const std::string& from, const std::string& 
   TRY(admit(to, Afterwards::kForget));
   TRY(fs_.rename(from, to));
   if (!is_worth_watching(to)) return {};
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   if (!directory_status_) return {};
   const Result<PathStatus> renamed = fs_.status(to);
   if (!renamed && renamed.error().code() == ErrorCode::kNotFound) return note_loss(to, "deleted or moved");

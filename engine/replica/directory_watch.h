@@ -2,9 +2,9 @@
 
 #include <atomic>
 #include <map>
-#include <mutex>
 #include <optional>
 
+#include "sparse/base/mutex.h"
 #include "sparse/base/time.h"
 #include "sparse/disk/file_system.h"
 
@@ -60,7 +60,7 @@ class DirectoryWatch final : public FileSystem {
   const std::string directory_;
   std::atomic<bool> has_loss_ = false;
 
-  std::mutex mutex_;  // Guards the rest.
+  Mutex mutex_;  // Guards the rest.
   Result<void> verdict_;
   std::optional<PathStatus> directory_status_;  // Empty until started.
   std::map<std::string, PathStatus> files_;     // By path.

@@ -1,7 +1,5 @@
 #include "engine/replica/replica.h"
 
-#include <shared_mutex>
-
 #include "engine/replica/create_replica.h"
 #include "engine/replica/recovery.h"
 #include "sparse/base/log.h"
@@ -48,8 +46,8 @@ Replica::Replica(ReplicaDirectory directory, std::unique_ptr<LiveChain> chain)
 }
 
 Result<void> Replica::close() {
-  const std::scoped_lock changing{change_mutex_};
-  const std::scoped_lock paused{io_gate_};
+  const MutexLock changing{change_mutex_};
+  const IoGate::Pause paused{io_gate_};
   prepared_.reset();
   TRY(sound_);
   serving_ = sound_ = fail(ErrorCode::kUnavailable, "the replica is closed");
@@ -63,7 +61,7 @@ Result<void> Replica::close() {
 
 Result<void> Replica::read(std::uint64_t offset, MutableBytes into) {
   guests_->note_request();
-  const std::shared_lock pass{io_gate_};
+  const IoGate::Pass pass{io_gate_};
   TRY(serving_);
   TRY(await_base(Range::at(offset, into.size())));
   return chain_->read(offset, into);
@@ -82,7 +80,7 @@ Result<void> check_write(const Result<void>& serving, bool rebuilding, Range ran
 
 Result<void> Replica::write(std::uint64_t offset, Bytes data) {
   guests_->note_request();
-  const std::shared_lock pass{io_gate_};
+  const IoGate::Pass pass{io_gate_};
   TRY(directory_.watch().last_verdict());
   TRY(check_write(serving_, rebuilding_, Range::at(offset, data.size()), size_));
   TRY(await_edges(Range::at(offset, data.size())));
@@ -91,21 +89,23 @@ Result<void> Replica::write(std::uint64_t offset, Bytes data) {
 
 bool Replica::read_at_once(std::uint64_t offset, MutableBytes into) {
   guests_->note_request();
-  const std::shared_lock pass{io_gate_, std::try_to_lock};
-  return pass && serving_ && !base_ && chain_->read_if_cached(offset, into);
+  if (!io_gate_.try_enter()) return false;
+  const IoGate::Pass pass{io_gate_, std::adopt_lock};
+  return serving_ && !base_ && chain_->read_if_cached(offset, into);
 }
 
 std::optional<Result<void>> Replica::write_at_once(std::uint64_t offset, Bytes data) {
   guests_->note_request();
-  const std::shared_lock pass{io_gate_, std::try_to_lock};
-  if (!pass || !serving_ || !directory_.watch().last_verdict() || (offset | data.size()) % kBlockBytes != 0)
+  if (!io_gate_.try_enter()) return std::nullopt;
+  const IoGate::Pass pass{io_gate_, std::adopt_lock};
+  if (!serving_ || !directory_.watch().last_verdict() || (offset | data.size()) % kBlockBytes != 0)
     return std::nullopt;
   return chain_->write(offset, data);
 }
 
 Result<void> Replica::write_zeros(Range range, Space space) {
   guests_->note_request();
-  const std::shared_lock pass{io_gate_};
+  const IoGate::Pass pass{io_gate_};
   TRY(directory_.watch().last_verdict());
   TRY(check_write(serving_, rebuilding_, range, size_));
   TRY(await_edges(range));
@@ -113,13 +113,13 @@ Result<void> Replica::write_zeros(Range range, Space space) {
 }
 
 Result<std::vector<Interval>> Replica::layout(Range range, std::size_t limit) {
-  const std::shared_lock pass{io_gate_};
+  const IoGate::Pass pass{io_gate_};
   TRY(serving_);
   return chain_->layout(range, limit);
 }
 
 Result<void> Replica::flush() {
-  const std::shared_lock pass{io_gate_};
+  const IoGate::Pass pass{io_gate_};
   return flush_head();
 }
 
@@ -134,7 +134,7 @@ Result<void> Replica::flush_head() {
 Result<void> Replica::check_files() { return directory_.watch().check(); }
 
 Catalog Replica::catalog() {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   Catalog catalog = directory_.catalog();
   if (const auto info = chain_->head().file().info()) {
     catalog.layers.at(catalog.volume.head).allocated_bytes = info->allocated_bytes;
@@ -146,12 +146,12 @@ Catalog Replica::catalog() {
 }
 
 bool Replica::head_is_empty() {
-  const std::shared_lock pass{io_gate_};
+  const IoGate::Pass pass{io_gate_};
   return chain_->head().is_empty();
 }
 
 Result<void> Replica::check_sound() {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   TRY(sound_);
   TRY(directory_.check_certain());
   TRY(directory_.watch().last_verdict());
@@ -161,14 +161,14 @@ Result<void> Replica::check_sound() {
 }
 
 Result<void> Replica::amend(const std::function<void(VolumeRecord&)>& edit) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   VolumeRecord volume = directory_.volume();
   edit(volume);
   return directory_.update(std::move(volume));
 }
 
 Result<void> Replica::expand(std::uint64_t size) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   TRY(check_changeable());
   TRY(check_volume_size(size));
   if (size == size_) return {};
@@ -176,7 +176,7 @@ Result<void> Replica::expand(std::uint64_t size) {
     return fail(ErrorCode::kRefused, "a volume cannot shrink: it has {} bytes, more than {}", size_.load(),
                 size);
   }
-  const std::scoped_lock paused{io_gate_};
+  const IoGate::Pause paused{io_gate_};
   TRY(flush_head());
   TreeChange change{.volume = directory_.volume()};
   change.volume.size = change.edit(directory_.catalog(), change.volume.head).size = size;

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <atomic>
-#include <mutex>
 #include <stop_token>
 
 #include "engine/concurrency/io_gate.h"
@@ -13,6 +12,7 @@
 #include "engine/replica/link_folder.h"
 #include "engine/replica/pins.h"
 #include "engine/replica/replica_directory.h"
+#include "sparse/base/mutex.h"
 #include "sparse/disk/descriptors.h"
 #include "sparse/transfer/sink.h"
 
@@ -295,7 +295,7 @@ class Replica {
                            const std::stop_token& stop);
   Result<void> with_view(const std::string& id, const std::function<Result<void>(const ChainView&)>& use);
 
-  std::mutex change_mutex_;  // Guards the next group. Taken before io_gate_.
+  Mutex change_mutex_;  // Guards the next group. Taken before io_gate_.
   ReplicaDirectory directory_;
   Pins pins_;
   std::unique_ptr<PreparedSnapshot> prepared_;
@@ -310,7 +310,7 @@ class Replica {
 
   const std::shared_ptr<GuestPriority> guests_ = std::make_shared<GuestPriority>();
 
-  std::mutex views_mutex_;  // Guards the next, which grows only while change_mutex_ is held.
+  Mutex views_mutex_;  // Guards the next, which grows only while change_mutex_ is held.
   std::map<std::string, std::shared_ptr<const ChainView>> views_;  // By snapshot id.
 
   IoGate io_gate_;  // The next group changes only while it is paused and change_mutex_ is held.

@@ -30,8 +30,8 @@ Result<void> Replica::stage_base(TreeChange& change, const NewBase& base) {
 
 Result<void> Replica::lazy_clone(const NewSnapshot& snapshot, const FlattenOrder& order,
                                  const NewBase& base) {
-  const std::scoped_lock changing{change_mutex_};
-  const std::scoped_lock paused{io_gate_};
+  const MutexLock changing{change_mutex_};
+  const IoGate::Pause paused{io_gate_};
   TRY(check_is_new(snapshot, base.size));
   TRY(check_can_open(2, Headroom::kFull));  // The base, and the map of what has arrived.
   TreeChange change = TRY(plan_first_snapshot(snapshot, kIncomingLayer, base.size, ""));
@@ -41,7 +41,7 @@ Result<void> Replica::lazy_clone(const NewSnapshot& snapshot, const FlattenOrder
 }
 
 Result<void> Replica::rebuild_base(const NewBase& base) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   TRY(check_last_patch());
   const Catalog& catalog = directory_.catalog();
   const auto layer = counterpart_in(catalog.layers, "", {.id = base.record.layer_id});
@@ -51,7 +51,7 @@ Result<void> Replica::rebuild_base(const NewBase& base) {
   change.edit(catalog, *layer).files_of = kIncomingLayer;
   TRY(stage_base(change, base));
   Result<void> applied = apply(change);
-  const std::scoped_lock paused{io_gate_};
+  const IoGate::Pause paused{io_gate_};
   decide_whether_to_serve();
   return applied;
 }
@@ -62,24 +62,24 @@ Result<void> Replica::drop_base() {
   change.edit(directory_.catalog(), directory_.catalog().base_layer()).files_of.clear();
   change.volume.base = {};
   Result<void> applied = apply(change);
-  const std::scoped_lock paused{io_gate_};
+  const IoGate::Pause paused{io_gate_};
   decide_whether_to_serve();
   return applied;
 }
 
 std::shared_ptr<FillingLayer> Replica::base() {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   return base_;
 }
 
 void Replica::read_bases_with(const std::function<BaseReader(const VolumeRecord&)>& reader_for) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   reader_for_ = reader_for;
   if (base_) reader_for ? base_->connect(reader_for(directory_.volume())) : base_->disconnect();
 }
 
 Result<void> Replica::finish_base() {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   if (!base_ || !base_->is_whole() || rebuilding_) return {};
   TRY(check_changeable());
   TRY(directory_.reserve().with_room([this] { return base_->flush(); }));
@@ -92,7 +92,7 @@ Result<void> Replica::finish_base() {
 
   Result<void> applied = apply(change);
   log_if_failed(directory_.measure(layer));
-  const std::scoped_lock paused{io_gate_};
+  const IoGate::Pause paused{io_gate_};
   return reopen_below(std::move(applied));
 }
 

@@ -18,14 +18,14 @@ Result<void> check_fits(std::uint64_t snapshot_size, std::uint64_t volume_size) 
 }  // namespace
 
 Result<std::unique_ptr<IncomingSink>> Replica::begin_clone(const ClonePlan& plan) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   const VolumeRecord volume = directory_.volume();
   if (volume.rebuilding) TRY(serving_);
   if (volume.clone.state == CloneState::kInProgress)
     return fail(ErrorCode::kRefused, "a clone is already running");
   if (base_) return fail(ErrorCode::kRefused, "the target is a lazy clone; flatten it first");
   TRY(check_fits(plan.source_size, volume.size));
-  const std::scoped_lock paused{io_gate_};
+  const IoGate::Pause paused{io_gate_};
   if (!plan.force && chain_->holds_data()) {
     return fail(
         ErrorCode::kRefused,
@@ -42,26 +42,26 @@ Result<std::unique_ptr<IncomingSink>> Replica::begin_clone(const ClonePlan& plan
                             .disk_reserve = directory_.disk_reserve()};
   if (!volume.backing.path.empty() && !plan.shares_backing) incoming.hole_state = BlockState::kZero;
   incoming.on_open = [this] {
-    const std::scoped_lock lock{change_mutex_};
+    const MutexLock lock{change_mutex_};
     clone_has_data_ = true;
   };
   incoming.install = [this, plan](std::uint64_t size) {
-    const std::scoped_lock lock{change_mutex_};
-    const std::scoped_lock pause{io_gate_};
+    const MutexLock lock{change_mutex_};
+    const IoGate::Pause pause{io_gate_};
     return install_clone(plan, size);
   };
   return make_incoming_sink(directory_.fs(), std::move(incoming));
 }
 
 bool Replica::may_have_reflinks() {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   return directory_.fs().may_share_blocks(directory_.path());
 }
 
 // The links keep the source from altering the layers meanwhile.
 Result<void> Replica::clone_by_reflinks(const ClonePlan& plan, const Linker& link, IncomingSink& sink,
                                         const ProgressHandler& on_progress, const std::stop_token& stop) {
-  std::unique_lock changing{change_mutex_};
+  MutexLock changing{change_mutex_};
   FileSystem& fs = directory_.fs();
   const auto folder = TRY(LinkFolder::make(fs, directory_.path()));
   auto view = plan.shares_backing ? directory_.backing().view : std::make_shared<const ChainView>();
@@ -102,8 +102,8 @@ Result<TreeChange> Replica::plan_first_snapshot(const NewSnapshot& snapshot, con
 }
 
 void Replica::fail_clone(const Error& error) {
-  const std::scoped_lock changing{change_mutex_};
-  const std::scoped_lock paused{io_gate_};
+  const MutexLock changing{change_mutex_};
+  const IoGate::Pause paused{io_gate_};
   // It was installed, and what failed came after.
   if (!directory_.volume().clone.incomplete) return;
   directory_.remember_clone_error(error.message());
@@ -113,7 +113,7 @@ void Replica::fail_clone(const Error& error) {
 }
 
 Result<void> Replica::abandon_clone() {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   CloneRecord clone = directory_.volume().clone;
   if (!clone.incomplete) return {};
   if (clone.state == CloneState::kInProgress) return fail(ErrorCode::kRefused, "a clone is running");
@@ -121,7 +121,7 @@ Result<void> Replica::abandon_clone() {
   TRY(directory_.remove_layer_files(kIncomingLayer));
   TRY(directory_.fs().sync_directory(directory_.path_of(".")));
   clone.incomplete = false;
-  const std::scoped_lock paused{io_gate_};
+  const IoGate::Pause paused{io_gate_};
   return update_clone(clone);
 }
 

@@ -56,7 +56,7 @@ Result<std::unique_ptr<Source>> Replica::open_run(const std::vector<std::string>
 // It needs no pins: this is part of a purge, and reclaim() keeps off being_copied_.
 Result<void> Replica::copy_run(const std::vector<std::string>& run, const std::stop_token& stop,
                                const ProgressHandler& on_progress) {
-  std::unique_lock changing{change_mutex_};
+  MutexLock changing{change_mutex_};
   TRY(check_changeable());
   const Catalog before = directory_.catalog();
   if (next_run_to_copy(before) != run) return {};
@@ -87,10 +87,10 @@ Result<void> Replica::copy_run(const std::vector<std::string>& run, const std::s
 // Once our links are gone, the last directory to have a layer alters it. So nothing here may still read one.
 Result<void> Replica::install_run(const std::vector<std::string>& run, const Catalog& before,
                                   const std::stop_token& stop) {
-  std::unique_lock changing{change_mutex_};
+  MutexLock changing{change_mutex_};
   while (std::ranges::any_of(run, [this](const std::string& layer) { return pins_.is_pinned(layer); })) {
     changing.unlock();
-    TRY(sleep_until(Clock::now() + kPinCheckInterval, stop));
+    TRY(sleep_until(monotonic_now() + kPinCheckInterval, stop));
     changing.lock();
   }
   TRY(check_changeable());
@@ -105,7 +105,7 @@ Result<void> Replica::install_run(const std::vector<std::string>& run, const Cat
   merged.record.parent = now.layers.at(run.front()).record.parent;
   merged.record.level = 0;
   merged.files_of = kMergedLayer;
-  const std::scoped_lock paused{io_gate_};
+  const IoGate::Pause paused{io_gate_};
   return reopen_below(apply(change));
 }
 

@@ -24,7 +24,7 @@ Result<bool> Replica::shares_any(const std::vector<std::string>& layers) const {
 // No step of a purge is being published meanwhile, and each later one sees the links.
 Result<LinkedLayers> Replica::lend_layers(const std::string& snapshot_id,
                                           const std::set<std::string>& layer_ids, const std::string& folder) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   TRY(check_changeable());
   const Catalog& catalog = directory_.catalog();
   const std::string base = catalog.base_layer();
@@ -50,7 +50,7 @@ Result<LinkedLayers> Replica::lend_layers(const std::string& snapshot_id,
 }
 
 Result<void> Replica::link_clone(const NewSnapshot& snapshot, FlattenOrder order, const Linker& link) {
-  std::unique_lock changing{change_mutex_};
+  MutexLock changing{change_mutex_};
   TRY(check_is_new(snapshot, 0));
   const auto folder = TRY(LinkFolder::make(directory_.fs(), directory_.path()));
   changing.unlock();
@@ -58,7 +58,7 @@ Result<void> Replica::link_clone(const NewSnapshot& snapshot, FlattenOrder order
   if (linked.layers.empty()) return fail(ErrorCode::kCorrupt, "the source has linked no layer");
 
   changing.lock();
-  const std::scoped_lock paused{io_gate_};
+  const IoGate::Pause paused{io_gate_};
   const std::size_t top = linked.layers.size() - 1;
   TRY(check_is_new(snapshot, linked.layers[top].size));
   TRY(check_can_open(linked.layers.size(), Headroom::kFull));
@@ -93,7 +93,7 @@ Result<void> Replica::link_clone(const NewSnapshot& snapshot, FlattenOrder order
 }
 
 Result<void> Replica::borrow_layers(const Linker& link) {
-  std::unique_lock changing{change_mutex_};
+  MutexLock changing{change_mutex_};
   const auto folder = TRY(LinkFolder::make(directory_.fs(), directory_.path()));
   changing.unlock();
   const LinkedLayers linked = TRY(link(folder->path()));
@@ -114,7 +114,7 @@ Result<void> Replica::borrow_layers(const Linker& link) {
 
 Result<SharedLayers> Replica::shared_layers() {
   const SpareDescriptors spares;  // Or the volume's report would fail.
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   const Catalog& catalog = directory_.catalog();
   SharedLayers shared;
   std::map<std::string, std::string> names;

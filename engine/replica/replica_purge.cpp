@@ -43,7 +43,7 @@ Result<void> Replica::purge(const std::stop_token& stop, const PurgeObserver& ob
   if (stop.stop_requested() ||
       (until.token().stop_requested() && (!outcome || !next_run_to_copy(catalog()).empty())))
     return cancelled();
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   TRY(directory_.remove_layer_files(kMergedLayer));
   VolumeRecord volume = directory_.volume();
   volume.purging = false;
@@ -82,7 +82,7 @@ Result<void> Replica::take_purge_steps(const std::stop_token& stop, const PurgeO
       break;
     }
     observer.on_wait(awaited);
-    if (!awaited.empty()) TRY(sleep_until(Clock::now() + kPinCheckInterval, stop));
+    if (!awaited.empty()) TRY(sleep_until(monotonic_now() + kPinCheckInterval, stop));
   }
   return outcome;
 }
@@ -90,7 +90,7 @@ Result<void> Replica::take_purge_steps(const std::stop_token& stop, const PurgeO
 Result<Replica::StepOutcome> Replica::run_step(const PurgeStep& step, const std::stop_token& stop,
                                                const ProgressHandler& on_progress) {
   const SpareDescriptors spares;  // A purge is what frees descriptors.
-  std::unique_lock changing{change_mutex_};
+  MutexLock changing{change_mutex_};
   TRY(check_changeable(true));
   const Catalog& catalog = directory_.catalog();
   // The tree may have changed since the step was planned.
@@ -107,7 +107,7 @@ Result<Replica::StepOutcome> Replica::run_step(const PurgeStep& step, const std:
     // The last directory to have a layer alters it, whoever still reads it here.
     if (TRY(directory_.is_shared(step.layer))) {
       if (pins_.is_pinned(step.layer)) return StepOutcome::kPinned;
-      const std::scoped_lock drained{io_gate_};
+      const IoGate::Pause drained{io_gate_};
     }
     TreeChange change{.volume = catalog.volume, .dropped = {step.layer}};
     change.volume.merging.erase(step.layer);
@@ -134,7 +134,7 @@ Result<Replica::StepOutcome> Replica::run_step(const PurgeStep& step, const std:
 Result<void> Replica::while_altering(
     const PurgeStep& step, const std::function<Result<void>(WritableLayer&, WritableLayer*)>& alter) {
   const std::vector<std::string> layers = altered_by(step);
-  std::unique_lock changing{change_mutex_};
+  MutexLock changing{change_mutex_};
   const auto lower = TRY(directory_.open_writable(step.layer));
   const auto upper = layers.size() > 1 ? TRY(directory_.open_writable(step.child)) : nullptr;
   changing.unlock();
@@ -154,7 +154,7 @@ Result<void> Replica::while_altering(
 
 Result<void> Replica::publish_step(const PurgeStep& step, const std::function<Result<void>()>& change,
                                    const ViewChange& follow) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   for (const std::string& layer : altered_by(step)) {
     // A clone may have linked it since the step began. The next look passes over the step then.
     if (pins_.is_pinned(layer) || TRY(directory_.is_shared(layer))) return pinned();
@@ -171,7 +171,7 @@ Result<void> Replica::publish_step(const PurgeStep& step, const std::function<Re
     if (!changed) return directory_.view_at(directory_.volume().head_parent);
     return std::make_shared<const ChainView>(TRY(follow(*chain_->below(), lower)));
   }();
-  const std::scoped_lock paused{io_gate_};
+  const IoGate::Pause paused{io_gate_};
   if (below) chain_->set_below(*below);
   if (!below) changed = below.error();
   // The live chain and the durable maps may disagree on where a block is.
@@ -187,7 +187,7 @@ Result<void> Replica::publish_step(const PurgeStep& step, const std::function<Re
 }
 
 Result<void> Replica::prune(const PurgeStep& step, const std::stop_token& stop) {
-  std::unique_lock changing{change_mutex_};
+  MutexLock changing{change_mutex_};
   if (directory_.catalog().children_of(step.layer) != std::vector{step.child}) return {};
   // A head counts with what it held before a flush.
   const bool under_head = step.child == directory_.volume().head;
@@ -207,7 +207,7 @@ Result<void> Replica::prune(const PurgeStep& step, const std::stop_token& stop) 
 
 Result<void> Replica::merge(const PurgeStep& step, const std::stop_token& stop,
                             const ProgressHandler& on_progress) {
-  if (const std::scoped_lock changing{change_mutex_};
+  if (const MutexLock changing{change_mutex_};
       directory_.catalog().layers.at(step.layer).size < directory_.catalog().layers.at(step.child).size) {
     TreeChange growth{.volume = directory_.volume()};
     growth.edit(directory_.catalog(), step.layer).size = directory_.catalog().layers.at(step.child).size;

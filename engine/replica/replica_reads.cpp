@@ -1,6 +1,4 @@
 // Reading a snapshot piece by piece, for lazy clones and shallow volumes elsewhere.
-#include <shared_mutex>
-
 #include "engine/replica/replica.h"
 
 namespace drover {
@@ -12,7 +10,7 @@ constexpr std::size_t kMostViews = 16;
 }  // namespace
 
 void Replica::forget_views() {
-  const std::scoped_lock lock{views_mutex_};
+  const MutexLock lock{views_mutex_};
   views_.clear();
 }
 
@@ -30,19 +28,19 @@ Result<std::shared_ptr<const ChainView>> Replica::open_view(const std::string& l
 // Whatever moves blocks forgets the views, and then waits for those who have passed the gate.
 Result<void> Replica::with_view(const std::string& id,
                                 const std::function<Result<void>(const ChainView&)>& use) {
-  std::shared_lock pass{io_gate_};
+  std::optional<IoGate::Pass> pass{std::in_place, io_gate_};
   TRY(serving_);
-  std::unique_lock lock{views_mutex_};
+  MutexLock lock{views_mutex_};
   std::shared_ptr<const ChainView> view = views_.contains(id) ? views_.at(id) : nullptr;
   lock.unlock();
   if (!view) {
-    pass.unlock();
-    const std::scoped_lock changing{change_mutex_};
+    pass.reset();
+    const MutexLock changing{change_mutex_};
     TRY(check_changeable());
     const std::string layer = TRY(directory_.catalog().find_snapshot_by_id(id));
     view = layer == directory_.volume().head_parent ? chain_->below() : TRY(open_view(layer));
-    pass.lock();
-    const std::scoped_lock adding{views_mutex_};
+    pass.emplace(io_gate_);
+    const MutexLock adding{views_mutex_};
     if (views_.size() == kMostViews) views_.erase(views_.begin());
     views_[id] = view;
   }

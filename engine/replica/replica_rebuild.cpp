@@ -19,7 +19,7 @@ Result<void> check_rebuilding(bool rebuilding) {
 
 Result<void> Replica::begin_rebuild(const RebuildPlan& plan, const std::stop_token& stop) {
   TRY(check_volume_size(plan.size));
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   TRY(check_last_patch());
   TRY(check_can_open(1));  // Before its own data is taken apart.
   const VolumeRecord volume = directory_.volume();
@@ -34,7 +34,7 @@ Result<void> Replica::begin_rebuild(const RebuildPlan& plan, const std::stop_tok
   }
   // A shared layer that it lets go of becomes another directory's to alter.
   if (TRY(shares_any(directory_.catalog().layer_names()))) std::exchange(readers_voided_, {}).request_stop();
-  const std::scoped_lock paused{io_gate_};
+  const IoGate::Pause paused{io_gate_};
   const auto begin = [&]() -> Result<void> {
     TRY(flush_head());
     TreeChange change{.volume = volume, .dropped = {kIncomingLayer, kMergedLayer}};
@@ -70,7 +70,7 @@ std::vector<std::string> Replica::own_layers() const {
 
 Result<void> Replica::fold_unwanted(const Tree& wanted, const std::stop_token& stop) {
   for (std::set<PurgeStep> tried;;) {
-    std::unique_lock changing{change_mutex_};
+    MutexLock changing{change_mutex_};
     const std::vector<PurgeStep> steps = catch_up_steps(directory_.catalog(), wanted, own_layers());
     changing.unlock();
     const auto step =
@@ -83,7 +83,7 @@ Result<void> Replica::fold_unwanted(const Tree& wanted, const std::stop_token& s
 Result<void> Replica::take_tree(const Tree& wanted, const std::string& anchor, const std::stop_token& stop,
                                 const std::string& kept_base) {
   TRY(check_rebuilding(catalog().volume.rebuilding));
-  if (const std::scoped_lock changing{change_mutex_}; base_) {
+  if (const MutexLock changing{change_mutex_}; base_) {
     // Only a base that stays just as it is can go on arriving.
     const std::string base = directory_.catalog().base_layer();
     if (base != kept_base || !wanted.contains(base) ||
@@ -91,7 +91,7 @@ Result<void> Replica::take_tree(const Tree& wanted, const std::string& anchor, c
       TRY(drop_base());
   }
   log_if_failed(fold_unwanted(wanted, stop));
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   TRY(check_changeable(true));
   TRY(check_last_patch());
   const std::vector<std::string> own = own_layers();
@@ -131,7 +131,7 @@ Result<bool> Replica::is_relied_on(const std::string& layer) {
 }
 
 Result<void> Replica::unshare_layer(const std::string& layer) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   if (!TRY(is_relied_on(layer))) return {};
   TreeChange change{.volume = directory_.volume()};
   change.edit(directory_.catalog(), layer).files_of.clear();
@@ -139,7 +139,7 @@ Result<void> Replica::unshare_layer(const std::string& layer) {
 }
 
 Result<std::unique_ptr<Sink>> Replica::patch_layer(const std::string& layer, std::span<const Range> ranges) {
-  std::unique_lock changing{change_mutex_};
+  MutexLock changing{change_mutex_};
   TRY(check_rebuilding(rebuilding_));
   TRY(check_last_patch());
   std::shared_ptr<WritableLayer> writable = last_patch_ = TRY(directory_.open_writable(layer));
@@ -148,12 +148,12 @@ Result<std::unique_ptr<Sink>> Replica::patch_layer(const std::string& layer, std
 }
 
 Result<void> Replica::finish_rebuild() {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   TRY(check_rebuilding(rebuilding_));
   TRY(check_last_patch());
   for (const auto& [layer, entry] : directory_.catalog().layers) TRY(directory_.measure(layer));
   auto below = TRY(open_view(directory_.volume().head_parent));
-  const std::scoped_lock paused{io_gate_};
+  const IoGate::Pause paused{io_gate_};
   TRY(flush_head());
   VolumeRecord volume = directory_.volume();
   volume.rebuilding = false;

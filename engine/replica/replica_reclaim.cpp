@@ -16,12 +16,12 @@ constexpr Duration kPauseBetweenSteps = std::chrono::milliseconds{1};
 
 Result<void> Replica::reclaim(const std::function<bool()>& may_go_on) {
   for (bool is_first = true; may_go_on(); is_first = false) {
-    std::unique_lock changing{change_mutex_};
+    MutexLock changing{change_mutex_};
     const Result<bool> has_more = reclaim_step(is_first);
     if (!has_more) hidden_.clear();  // Their maps may be ahead of the disk's.
     changing.unlock();
     if (!TRY(has_more)) break;
-    std::this_thread::sleep_for(kPauseBetweenSteps);
+    TRY(sleep_until(monotonic_now() + kPauseBetweenSteps, {}));
   }
   return {};
 }
@@ -77,7 +77,7 @@ Result<void> Replica::reclaim_from(const std::string& name, HiddenLayer& hidden)
   if (covered.empty()) return {};
   // read_snapshot() takes no pin.
   if (!std::exchange(hidden.has_no_readers, true)) {
-    const std::scoped_lock drained{io_gate_};
+    const IoGate::Pause drained{io_gate_};
   }
 
   const std::string path = directory_.path_of(name);

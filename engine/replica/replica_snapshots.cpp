@@ -64,7 +64,7 @@ Result<TreeChange> Replica::plan_seal(const NewSnapshot& snapshot, const std::st
 
 Result<void> Replica::prepare_snapshot(const NewSnapshot& snapshot) {
   TRY(flush());  // Leaves little to sync during the pause.
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   prepared_.reset();
   TRY(check_changeable(true));
   TRY(check_new_snapshot(snapshot));
@@ -85,12 +85,12 @@ Result<void> Replica::prepare_snapshot(const NewSnapshot& snapshot) {
 }
 
 Result<void> Replica::commit_snapshot(const std::string& id) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   if (!prepared_ || prepared_->id != id)
     return fail(ErrorCode::kRefused, "the snapshot has not been prepared");
   const std::unique_ptr<PreparedSnapshot> prepared = std::move(prepared_);
   const SpareDescriptors spares;
-  const std::scoped_lock paused{io_gate_};
+  const IoGate::Pause paused{io_gate_};
   TRY(flush_head());
   VolumeRecord volume = directory_.volume();
   // A rebuild may have given the head a parent meanwhile.
@@ -113,7 +113,7 @@ Result<void> Replica::commit_snapshot(const std::string& id) {
 }
 
 void Replica::abort_snapshot() {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   prepared_.reset();
 }
 
@@ -123,18 +123,18 @@ Result<void> Replica::snapshot(const NewSnapshot& snapshot) {
 }
 
 Result<void> Replica::revert(const std::string& snapshot) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   TRY(check_changeable());
   const std::string layer = TRY(directory_.catalog().find_snapshot(snapshot));
   auto below = TRY(open_view(layer));
   TreeChange change{.volume = directory_.volume()};
   change.replace_head(TRY(unused_head_name()), layer);
-  const std::scoped_lock paused{io_gate_};
+  const IoGate::Pause paused{io_gate_};
   return reopen_head(apply(change), [&below] { return below; });
 }
 
 Result<void> Replica::remove_snapshot(const std::string& snapshot) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   TRY(check_changeable(true));
   TRY(check_snapshot_name(snapshot));
   const auto layer = directory_.catalog().find_snapshot(snapshot);
@@ -146,7 +146,7 @@ Result<void> Replica::remove_snapshot(const std::string& snapshot) {
 
 Result<void> Replica::record_digest(const std::string& snapshot, const std::string& id,
                                     const std::string& digest) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   TRY(check_changeable());
   TreeChange change{.volume = directory_.volume()};
   LayerRecord& record =
@@ -161,7 +161,7 @@ Result<void> Replica::record_digest(const std::string& snapshot, const std::stri
 }
 
 Result<std::unique_ptr<Source>> Replica::open_snapshot(const std::string& snapshot, Backing backing) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   const Catalog& catalog = directory_.catalog();
   if (catalog.volume.rebuilding) TRY(catalog.check_complete());
   return open_pinned(snapshot == kHeadName ? catalog.volume.head : TRY(catalog.find_snapshot(snapshot)),
@@ -170,7 +170,7 @@ Result<std::unique_ptr<Source>> Replica::open_snapshot(const std::string& snapsh
 
 Result<std::unique_ptr<Source>> Replica::open_snapshot_by_id(const std::string& id,
                                                              ChainSelection selection) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   TRY(check_changeable());
   return open_pinned(TRY(directory_.catalog().find_snapshot_by_id(id)), std::move(selection));
 }
@@ -190,7 +190,7 @@ Result<std::unique_ptr<Source>> Replica::open_pinned(const std::string& layer, C
 }
 
 Result<std::shared_ptr<const Layer>> Replica::open_layer(const std::string& layer, OpenMode mode) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   TRY(directory_.check_certain());
   if (!snapshot_of_layer(layer) || !directory_.catalog().layers.contains(layer) ||
       layer == directory_.catalog().base_layer()) {
@@ -206,7 +206,7 @@ Result<std::shared_ptr<const Layer>> Replica::open_layer(const std::string& laye
 
 Result<std::vector<Range>> Replica::snapshot_extents(const std::string& snapshot, const std::string& base,
                                                      std::uint64_t from, std::size_t limit) {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   TRY(check_changeable());
   const Catalog& catalog = directory_.catalog();
   const auto view = TRY(open_view(TRY(catalog.find_snapshot(snapshot))));
@@ -216,7 +216,7 @@ Result<std::vector<Range>> Replica::snapshot_extents(const std::string& snapshot
 }
 
 Result<std::vector<std::string>> Replica::layers_lacking_sums() {
-  const std::scoped_lock changing{change_mutex_};
+  const MutexLock changing{change_mutex_};
   std::vector<std::string> lacking;
   if (directory_.volume().rebuilding) return lacking;
   for (const auto& [layer, entry] : directory_.catalog().layers) {

@@ -11,13 +11,13 @@ class CountersOrigin {
  public:
   v1::Counters stamped(v1::Counters counters) const {
     counters.set_id(id_);
-    counters.set_age_seconds(to_seconds(Clock::now() - began_));
+    counters.set_age_seconds(to_seconds(monotonic_now() - began_));
     return counters;
   }
 
  private:
   std::string id_ = random_uuid();
-  Clock::time_point began_ = Clock::now();
+  Clock::time_point began_ = monotonic_now();
 };
 
 }  // namespace drover

@@ -20,7 +20,7 @@ Result<void> RemoteSnapshot::set_sources(const std::vector<std::string>& urls) {
     return std::pair{source.host != own_.host, checksum64(bytes_of(own_.text() + source.text()))};
   };
   std::ranges::sort(addresses, {}, rank);
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   std::vector<Holder> holders;
   for (const HostPort& address : addresses) {
     const auto known = std::ranges::find(holders_, replica_url(address), &Holder::url);
@@ -33,7 +33,7 @@ Result<void> RemoteSnapshot::set_sources(const std::vector<std::string>& urls) {
 
 Result<void> RemoteSnapshot::with_any(const std::function<Result<void>(const ReplicaClient&)>& attempt,
                                       const std::stop_token& stop) {
-  std::unique_lock lock{mutex_};
+  MutexLock lock{mutex_};
   const std::vector<Holder> holders = holders_;
   lock.unlock();
   std::string causes;
@@ -44,7 +44,7 @@ Result<void> RemoteSnapshot::with_any(const std::function<Result<void>(const Rep
     if (error.code() == ErrorCode::kNoSpace || error.code() == ErrorCode::kInvalid) return outcome;
     const bool is_named = error.code() == ErrorCode::kUnavailable;
     causes += fmt::format("{}{}{}", causes.empty() ? "" : "; ", is_named ? "" : url + ": ", error.message());
-    const std::scoped_lock demoting{mutex_};
+    const MutexLock demoting{mutex_};
     if (const auto failed = std::ranges::find(holders_, url, &Holder::url); failed != holders_.end())
       std::rotate(failed, failed + 1, holders_.end());
   }

@@ -1,12 +1,12 @@
 #pragma once
 
 #include <functional>
-#include <mutex>
 #include <span>
 #include <vector>
 
 #include "engine/rpc/replica_client.h"
 #include "sparse/base/bytes.h"
+#include "sparse/base/mutex.h"
 #include "sparse/base/range.h"
 
 namespace drover {
@@ -43,7 +43,7 @@ class RemoteSnapshot {
 
   const std::string id_;
   const HostPort own_;
-  std::mutex mutex_;
+  Mutex mutex_;
   std::vector<Holder> holders_;  // In the order in which to try them.
 };
 

@@ -1,0 +1,14 @@
+#pragma once
+
+#include <memory>
+
+#include "engine/nbd/block_device.h"
+#include "sparse/base/time.h"
+
+namespace drover {
+
+// Repeats a request that needs data from a lazy clone's source, and after `timeout` fails it as an I/O error.
+// Between attempts it holds nothing in `device`, so other requests, and pauses, go on.
+std::unique_ptr<BlockDevice> with_source_retries(std::unique_ptr<BlockDevice> device, Duration timeout);
+
+}  // namespace drover
