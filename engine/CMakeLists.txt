@@ -1,5 +1,6 @@
 add_subdirectory(runtime)
 add_subdirectory(concurrency)
+add_subdirectory(device)
 add_subdirectory(process)
 add_subdirectory(format)
 add_subdirectory(layer)

@@ -6,7 +6,7 @@
 #include "csi/controller/controller_calls.h"
 #include "csi/controller/describe.h"
 #include "csi/controller/parameters.h"
-#include "engine/replica/create_replica.h"
+#include "engine/device/names.h"
 #include "sparse/base/log.h"
 #include "sparse/base/range.h"
 #include "sparse/base/size.h"

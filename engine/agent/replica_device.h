@@ -2,7 +2,7 @@
 
 #include "engine/agent/replica_host.h"
 #include "engine/concurrency/worker_pool.h"
-#include "engine/nbd/block_device.h"
+#include "engine/device/block_device.h"
 
 namespace drover {
 

@@ -1,5 +1,5 @@
 drover_library(engine_nbd
-  SOURCES block_device.cpp buffered_input.cpp client_handshake.cpp client_wire.cpp device_sink.cpp
+  SOURCES buffered_input.cpp client_handshake.cpp client_wire.cpp device_sink.cpp
           export_variants.cpp handshake.cpp nbd_client.cpp nbd_server.cpp outbox.cpp retrying_device.cpp
           reply_queue.cpp transmission.cpp tunnel.cpp
-  PUBLIC engine_concurrency sparse_net sparse_transfer)
+  PUBLIC engine_concurrency engine_device sparse_net sparse_transfer)

@@ -2,7 +2,7 @@
 
 #include <string>
 
-#include "engine/nbd/block_device.h"
+#include "engine/device/block_device.h"
 #include "engine/nbd/buffered_input.h"
 
 // Requests and replies, as a client writes and reads them.

@@ -2,7 +2,7 @@
 
 #include <memory>
 
-#include "engine/nbd/block_device.h"
+#include "engine/device/block_device.h"
 
 // Other ways to see a volume, each under the export name VOLUME/VARIANT.
 namespace drover {

@@ -4,7 +4,7 @@
 #include <stop_token>
 #include <string>
 
-#include "engine/nbd/block_device.h"
+#include "engine/device/block_device.h"
 #include "sparse/base/time.h"
 #include "sparse/net/address.h"
 

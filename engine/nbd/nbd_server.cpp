@@ -25,12 +25,14 @@ Result<void> serve(Socket& socket, const NbdExport& exported) {
 
 std::unique_ptr<ConnectionServer> start_nbd_server(Listener listener, NbdExport exported) {
   return std::make_unique<ConnectionServer>(
-      std::move(listener), [exported = std::move(exported)](Socket& socket) {
+      std::move(listener),
+      [exported = std::move(exported)](Socket& socket) {
         const auto served = serve(socket, exported);
         if (!served && served.error().code() != ErrorCode::kUnavailable) {
           log_warning("dropped an NBD client: {}", served.error().message());
         }
-      });
+      },
+      "", TaskKind::kShort);
 }
 
 }  // namespace drover

@@ -4,7 +4,7 @@
 #include <memory>
 #include <string>
 
-#include "engine/nbd/block_device.h"
+#include "engine/device/block_device.h"
 #include "sparse/net/connection_server.h"
 
 namespace drover {

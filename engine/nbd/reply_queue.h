@@ -2,7 +2,7 @@
 
 #include <cstdint>
 
-#include "engine/nbd/block_device.h"
+#include "engine/device/block_device.h"
 #include "engine/nbd/outbox.h"
 #include "sparse/base/mutex.h"
 

@@ -2,7 +2,7 @@
 
 #include <memory>
 
-#include "engine/nbd/block_device.h"
+#include "engine/device/block_device.h"
 #include "sparse/base/time.h"
 
 namespace drover {

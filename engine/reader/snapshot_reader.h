@@ -1,7 +1,7 @@
 #pragma once
 
 #include "engine/concurrency/worker_pool.h"
-#include "engine/nbd/block_device.h"
+#include "engine/device/block_device.h"
 #include "engine/rpc/remote_snapshot.h"
 #include "proto/controller.pb.h"
 #include "sparse/base/mutex.h"

@@ -83,12 +83,6 @@ Result<void> undo(FileSystem& fs, const std::string& directory, bool directory_e
 
 }  // namespace
 
-Result<void> check_volume_size(std::uint64_t size) {
-  if (size > 0 && size % kSectorBytes == 0 && size <= kMaxContentBytes) return {};
-  return fail(ErrorCode::kInvalid, "a volume's size must be a multiple of {} bytes, up to {}; {} is not",
-              kSectorBytes, format_size(kMaxContentBytes), size);
-}
-
 Result<void> create_replica(FileSystem& fs, const std::string& directory, const NewReplica& replica) {
   TRY(check_volume_size(replica.size));
   const bool existed = TRY(fs.exists(directory));

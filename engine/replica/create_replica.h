@@ -8,10 +8,6 @@
 
 namespace drover {
 
-inline constexpr std::uint64_t kSectorBytes = 512;
-
-Result<void> check_volume_size(std::uint64_t size);
-
 struct NewReplica {
   std::uint64_t size = 0;
   BackingRecord backing;

@@ -1,7 +1,7 @@
 #include "engine/replica/directory_watch.h"
 
 #include "engine/layer/layer.h"
-#include "engine/replica/names.h"
+#include "engine/replica/file_names.h"
 #include "sparse/base/log.h"
 
 namespace drover {

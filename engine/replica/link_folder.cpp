@@ -3,7 +3,7 @@
 #include <filesystem>
 
 #include "engine/layer/layer.h"
-#include "engine/replica/names.h"
+#include "engine/replica/file_names.h"
 #include "sparse/base/log.h"
 #include "sparse/base/random.h"
 #include "sparse/base/text.h"

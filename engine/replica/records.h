@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "engine/replica/names.h"
+#include "engine/replica/file_names.h"
 #include "sparse/disk/file_system.h"
 
 // The JSON files of a replica directory. Longhorn's keys keep their meaning; docs/disk-format.md lists all.

@@ -2,7 +2,7 @@
 // transaction.
 #include "manager/api/clone_creation.h"
 
-#include "engine/replica/names.h"
+#include "engine/device/names.h"
 #include "manager/api/fields.h"
 #include "manager/model/backups.h"
 #include "manager/model/names.h"

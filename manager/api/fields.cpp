@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "engine/replica/create_replica.h"
+#include "engine/device/names.h"
 #include "sparse/base/size.h"
 #include "sparse/base/text.h"
 #include "sparse/transfer/rate_limiter.h"

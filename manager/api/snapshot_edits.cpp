@@ -1,4 +1,4 @@
-#include "engine/replica/names.h"
+#include "engine/device/names.h"
 #include "manager/api/edits.h"
 #include "manager/api/fields.h"
 #include "manager/model/names.h"

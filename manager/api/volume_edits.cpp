@@ -1,6 +1,6 @@
 // Requests about a volume that exists.
 
-#include "engine/replica/names.h"
+#include "engine/device/names.h"
 #include "manager/api/edits.h"
 #include "manager/api/fields.h"
 #include "manager/model/names.h"

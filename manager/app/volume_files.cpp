@@ -1,12 +1,12 @@
 #include "manager/app/volume_files.h"
 
 #include "engine/agent/pull.h"
+#include "engine/device/names.h"
 #include "engine/format/qemu_img.h"
 #include "engine/image/output_file.h"
 #include "engine/nbd/device_sink.h"
 #include "engine/nbd/nbd_client.h"
 #include "engine/nbd/tunnel.h"
-#include "engine/replica/create_replica.h"
 #include "engine/rpc/controller_client.h"
 #include "manager/api/fields.h"
 #include "manager/client/lease.h"

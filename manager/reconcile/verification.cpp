@@ -1,7 +1,7 @@
 // Verifying a backup. The manager reads it back, so that needs no volume. If chunks are damaged, the
 // snapshots of the volumes with its name are tried in turn, and a replica uploads what each still has.
 
-#include "engine/replica/names.h"
+#include "engine/device/names.h"
 #include "manager/model/backups.h"
 #include "manager/reconcile/backup.h"
 #include "sparse/base/text.h"

@@ -1,15 +1,13 @@
 #pragma once
 
 #include <cstdint>
-#include <map>
 #include <optional>
 #include <string>
 #include <string_view>
 
-#include "sparse/base/range.h"
-#include "sparse/base/result.h"
+#include "engine/device/names.h"
 
-// The names in a replica directory, which are Longhorn's, and the rules for names that come from outside.
+// The names in a replica directory, which are Longhorn's.
 namespace drover {
 
 inline constexpr const char* kVolumeRecordFile = "volume.meta";
@@ -22,28 +20,6 @@ inline constexpr std::string_view kLinksPrefix = "links-";
 inline constexpr std::string_view kArrivedPrefix = "arrived-";
 inline constexpr const char* kReserveFile = "reserve";
 inline constexpr const char* kRawBackingFile = "backing.raw";
-// How users name the head where a snapshot's name could stand.
-inline constexpr const char* kHeadName = "volume-head";
-inline constexpr std::size_t kMaxNameBytes = 200;
-inline constexpr std::size_t kMaxLabelBytes = 16384;
-inline constexpr std::uint64_t kDefaultSnapshotLimit = 250;
-inline constexpr std::uint64_t kMaxSnapshotLimit = 1000;
-// With the removed ones. Each is two open files, and as many again for an export.
-inline constexpr std::size_t kMaxLayers = 1250;
-// What a lazy clone fetches for one missing block.
-inline constexpr std::uint64_t kDefaultSliceBytes = kMiB;
-inline constexpr std::uint64_t kMaxSliceBytes = 8 * kMiB;
-// A flatten of this level leaves no tie.
-inline constexpr std::uint32_t kEveryLevel = UINT32_MAX;
-
-using Labels = std::map<std::string, std::string>;
-
-// A name is UTF-8 text without "/", "..", control characters or spaces at its ends. `what` is for the
-// message.
-Result<void> check_name(std::string_view what, std::string_view name);
-Result<void> check_snapshot_name(std::string_view name);
-Result<void> check_labels(const Labels& labels);
-Result<void> check_slice(std::uint64_t bytes);
 
 std::string snapshot_layer_name(std::string_view snapshot);
 std::string head_layer_name(std::uint64_t number);

@@ -1,4 +1,4 @@
-#include "engine/nbd/block_device.h"
+#include "engine/device/block_device.h"
 
 #include "engine/concurrency/plug.h"
 #include "sparse/base/task.h"

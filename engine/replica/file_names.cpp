@@ -1,4 +1,4 @@
-#include "engine/replica/names.h"
+#include "engine/replica/file_names.h"
 
 #include "sparse/base/text.h"
 
@@ -19,48 +19,7 @@ std::optional<std::string_view> middle_of(std::string_view layer, std::string_vi
   return layer.substr(prefix.size(), layer.size() - prefix.size() - kLayerSuffix.size());
 }
 
-std::optional<std::string> fault_in_name(std::string_view name) {
-  if (name.empty()) return "it is empty";
-  if (name.size() > kMaxNameBytes) return fmt::format("it is past the limit of {} bytes", kMaxNameBytes);
-  if (name.find('/') != std::string_view::npos) return "it may not contain \"/\"";
-  if (name.find("..") != std::string_view::npos || name == ".") return R"(it may not contain ".." or be ".")";
-  if (printable(name) != name) return "it must be UTF-8 text without control characters";
-  if (trim(name) != name) return "it may not begin or end with a space";
-  return std::nullopt;
-}
-
 }  // namespace
-
-Result<void> check_name(std::string_view what, std::string_view name) {
-  const std::optional<std::string> fault = fault_in_name(name);
-  if (!fault) return {};
-  return fail(ErrorCode::kInvalid, "invalid {} name {}: {}", what, quote(name), *fault);
-}
-
-Result<void> check_snapshot_name(std::string_view name) {
-  if (name == kHeadName) {
-    return fail(ErrorCode::kInvalid, "invalid snapshot name {}: it stands for the live volume", quote(name));
-  }
-  return check_name("snapshot", name);
-}
-
-Result<void> check_labels(const Labels& labels) {
-  std::size_t total = 0;
-  for (const auto& [key, value] : labels) {
-    if (key.empty() || !is_utf8(key) || !is_utf8(value)) {
-      return fail(ErrorCode::kInvalid, "invalid label {}: it needs a key, and must be UTF-8", quote(key));
-    }
-    total += key.size() + value.size();
-  }
-  if (total <= kMaxLabelBytes) return {};
-  return fail(ErrorCode::kInvalid, "the labels are past the limit of {} bytes", kMaxLabelBytes);
-}
-
-Result<void> check_slice(std::uint64_t bytes) {
-  if (bytes > 0 && bytes <= kMaxSliceBytes && bytes % kBlockBytes == 0) return {};
-  return fail(ErrorCode::kInvalid, "a slice must be a multiple of 4 KiB, up to 8 MiB; {} bytes is not",
-              bytes);
-}
 
 std::string snapshot_layer_name(std::string_view snapshot) {
   return fmt::format("{}{}{}", kSnapshotPrefix, snapshot, kLayerSuffix);

@@ -1,0 +1,4 @@
+drover_library(engine_device
+  SOURCES block_device.cpp names.cpp
+  PUBLIC sparse_transfer
+  PRIVATE engine_concurrency)
