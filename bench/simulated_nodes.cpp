@@ -6,12 +6,12 @@
 #include <condition_variable>
 #include <iostream>
 
-#include "engine/rpc/grpc_support.h"
+#include "engine/rpc/rpc_service.h"
 #include "manager/model/cluster_state.h"
 #include "manager/model/volumes.h"
 #include "manager/store/open_store.h"
-#include "proto/controller.grpc.pb.h"
-#include "proto/node.grpc.pb.h"
+#include "proto/controller.pb.h"
+#include "proto/node.pb.h"
 #include "sparse/base/fd.h"
 #include "sparse/base/random.h"
 #include "sparse/base/range.h"
@@ -20,8 +20,6 @@ namespace drover {
 namespace {
 
 using google::protobuf::Empty;
-using grpc::ServerContext;
-using grpc::Status;
 
 constexpr std::uint64_t kVolumeBytes = 10 * kGiB;
 // Each holds a call open, and a server takes only so many.
@@ -43,12 +41,6 @@ struct Simulation {
   std::map<std::string, std::string> controllers;   // The volume of each.
 };
 
-std::string instance_in(const ServerContext& context) {
-  const auto named = context.client_metadata().find("drover-instance-bin");
-  return named == context.client_metadata().end() ? ""
-                                                  : std::string{named->second.data(), named->second.size()};
-}
-
 void add_member(v1::VolumeReport& volume, const std::string& address) {
   if (find_by(volume.info().replicas(), "tcp://" + address, &v1::ReplicaState::address) != nullptr) return;
   v1::ReplicaState& member = *volume.mutable_info()->add_replicas();
@@ -64,104 +56,92 @@ void add_snapshot(v1::VolumeReport& volume, const std::string& name) {
   layer.set_size(kVolumeBytes);
 }
 
-class Agents final : public v1::NodeService::Service {
- public:
-  explicit Agents(Simulation& all) : all_{all} {}
+Result<v1::NodeReport> answer(const Node& node) {
+  if (node.is_lost) return fail(ErrorCode::kUnavailable, "it is cut off");
+  return node.report;
+}
 
-  Status NodeWatch(ServerContext* context, const v1::NodeVersion* known, v1::NodeReport* reply) override {
-    std::unique_lock lock{all_.mutex};
-    Node& node = all_.nodes.at(instance_in(*context));
-    node.changed.wait_for(lock, kHeartbeat,
-                          [&] { return node.is_lost || node.report.version().number() != known->number(); });
-    return answer(node, reply);
-  }
-  Status ReplicaCreate(ServerContext* context, const v1::ReplicaCreateRequest* order,
-                       v1::NodeReport* reply) override {
-    return change(*context, reply, [&](Node& node) {
-      (*node.report.mutable_replicas())[order->name()] = "/" + order->name();
-    });
-  }
-  Status ProcessStart(ServerContext* context, const v1::ProcessSpec* spec, v1::NodeReport* reply) override {
-    return change(*context, reply, [&](Node& node) {
-      v1::ProcessInfo& process = (*node.report.mutable_processes())[spec->name()];
-      process.set_state(v1::ProcessInfo::RUNNING);
-      process.set_pid(++node.processes_started);
-      process.set_address(
-          spec->has_controller() ? node.server : fmt::format("{}:{}", node.report.disk_id(), process.pid()));
-      if (!spec->has_controller()) return;
-      v1::VolumeReport& volume = all_.volumes[all_.controllers[spec->name()] = spec->controller().volume()];
-      volume.clear_info();
-      volume.mutable_info()->set_size(kVolumeBytes);
-      for (const std::string& address : spec->controller().replicas()) add_member(volume, address);
-    });
-  }
-  Status ProcessStop(ServerContext* context, const v1::ThingName* thing, v1::NodeReport* reply) override {
-    return change(*context, reply,
-                  [&](Node& node) { node.report.mutable_processes()->erase(thing->name()); });
-  }
-  Status Discard(ServerContext* context, const v1::ThingName* thing, v1::NodeReport* reply) override {
-    return change(*context, reply, [&](Node& node) {
-      if (node.report.mutable_processes()->erase(thing->name()) == 0)
-        node.report.mutable_replicas()->erase(thing->name());
-    });
-  }
-
- private:
-  static Status answer(const Node& node, v1::NodeReport* reply) {
-    *reply = node.report;
-    return node.is_lost ? Status{grpc::UNAVAILABLE, "it is cut off"} : Status::OK;
-  }
-
-  Status change(const ServerContext& context, v1::NodeReport* reply, const std::function<void(Node&)>& edit) {
-    const std::scoped_lock lock{all_.mutex};
-    Node& node = all_.nodes.at(instance_in(context));
-    edit(node);
+template <class Request, class Edit>
+void add_node_change(RpcService& service, const char* method, Simulation& all, Edit edit) {
+  service.on<Request>(method, [&all, edit](const Request& request, const RpcContext& call) {
+    const std::scoped_lock lock{all.mutex};
+    Node& node = all.nodes.at(call.instance);
+    edit(node, request);
     node.report.mutable_version()->set_number(node.report.version().number() + 1);
     node.changed.notify_all();
-    return answer(node, reply);
-  }
+    return answer(node);
+  });
+}
 
-  Simulation& all_;
-};
+RpcService agents_of(Simulation& all) {
+  RpcService service{"drover.v1.NodeService"};
+  service.on<v1::NodeVersion>("NodeWatch", [&all](const auto& known, const RpcContext& call) {
+    std::unique_lock lock{all.mutex};
+    Node& node = all.nodes.at(call.instance);
+    node.changed.wait_for(lock, kHeartbeat,
+                          [&] { return node.is_lost || node.report.version().number() != known.number(); });
+    return answer(node);
+  });
+  add_node_change<v1::ReplicaCreateRequest>(service, "ReplicaCreate", all, [](Node& node, const auto& order) {
+    (*node.report.mutable_replicas())[order.name()] = "/" + order.name();
+  });
+  add_node_change<v1::ProcessSpec>(
+      service, "ProcessStart", all, [&all](Node& node, const v1::ProcessSpec& spec) {
+        v1::ProcessInfo& process = (*node.report.mutable_processes())[spec.name()];
+        process.set_state(v1::ProcessInfo::RUNNING);
+        process.set_pid(++node.processes_started);
+        process.set_address(
+            spec.has_controller() ? node.server : fmt::format("{}:{}", node.report.disk_id(), process.pid()));
+        if (!spec.has_controller()) return;
+        v1::VolumeReport& volume = all.volumes[all.controllers[spec.name()] = spec.controller().volume()];
+        volume.clear_info();
+        volume.mutable_info()->set_size(kVolumeBytes);
+        for (const std::string& address : spec.controller().replicas()) add_member(volume, address);
+      });
+  add_node_change<v1::ThingName>(service, "ProcessStop", all, [](Node& node, const auto& resource) {
+    node.report.mutable_processes()->erase(resource.name());
+  });
+  add_node_change<v1::ThingName>(service, "Discard", all, [](Node& node, const auto& resource) {
+    if (node.report.mutable_processes()->erase(resource.name()) == 0)
+      node.report.mutable_replicas()->erase(resource.name());
+  });
+  return service;
+}
 
-class Controllers final : public v1::ControllerService::Service {
- public:
-  explicit Controllers(Simulation& all) : all_{all} {}
+template <class Request, class Use>
+void add_volume_call(RpcService& service, const char* method, Simulation& all, Use use) {
+  service.on<Request>(method, [&all, use](const Request& request, const RpcContext& call) {
+    const std::scoped_lock lock{all.mutex};
+    return use(all.volumes.at(all.controllers.at(call.instance)), request);
+  });
+}
 
-  Status VolumeReportGet(ServerContext* context, const Empty*, v1::VolumeReport* reply) override {
-    return with(*context, [&](v1::VolumeReport& volume) { *reply = volume; });
-  }
-  Status SnapshotCreate(ServerContext* context, const v1::SnapshotCreateRequest* order,
-                        v1::SnapshotCreateResponse*) override {
-    return with(*context, [&](v1::VolumeReport& volume) { add_snapshot(volume, order->name()); });
-  }
-  Status SnapshotRemove(ServerContext* context, const v1::SnapshotName* order, Empty*) override {
-    return with(*context, [&](v1::VolumeReport& volume) {
-      erase_where(*volume.mutable_layers(),
-                  [&](const v1::LayerInfo& each) { return each.name() == order->name(); });
-    });
-  }
-  Status SnapshotPurge(ServerContext*, const Empty*, Empty*) override { return Status::OK; }
-  Status SnapshotClone(ServerContext* context, const v1::VolumeCloneRequest* order, Empty*) override {
-    return with(*context, [&](v1::VolumeReport& volume) {
-      add_snapshot(volume, order->spec().snapshot_name());
-      (*volume.mutable_clones()->mutable_replicas())[volume.info().replicas(0).address()].set_state(
-          "complete");
-    });
-  }
-  Status ReplicaAdd(ServerContext* context, const v1::ReplicaAddRequest* order, Empty*) override {
-    return with(*context, [&](v1::VolumeReport& volume) { add_member(volume, order->address()); });
-  }
-
- private:
-  Status with(const ServerContext& context, const std::function<void(v1::VolumeReport&)>& use) {
-    const std::scoped_lock lock{all_.mutex};
-    use(all_.volumes.at(all_.controllers.at(instance_in(context))));
-    return Status::OK;
-  }
-
-  Simulation& all_;
-};
+RpcService controllers_of(Simulation& all) {
+  using Volume = v1::VolumeReport;
+  RpcService service{"drover.v1.ControllerService"};
+  add_volume_call<Empty>(service, "VolumeReportGet", all,
+                         [](Volume& volume, const Empty&) { return volume; });
+  add_volume_call<v1::SnapshotCreateRequest>(service, "SnapshotCreate", all,
+                                             [](Volume& volume, const auto& order) {
+                                               add_snapshot(volume, order.name());
+                                               return v1::SnapshotCreateResponse{};
+                                             });
+  add_volume_call<v1::SnapshotName>(service, "SnapshotRemove", all, [](Volume& volume, const auto& order) {
+    erase_where(*volume.mutable_layers(),
+                [&](const v1::LayerInfo& each) { return each.name() == order.name(); });
+  });
+  service.on<Empty>("SnapshotPurge", [](const Empty&) {});
+  add_volume_call<v1::VolumeCloneRequest>(
+      service, "SnapshotClone", all, [](Volume& volume, const auto& order) {
+        add_snapshot(volume, order.spec().snapshot_name());
+        (*volume.mutable_clones()->mutable_replicas())[volume.info().replicas(0).address()].set_state(
+            "complete");
+      });
+  add_volume_call<v1::ReplicaAddRequest>(service, "ReplicaAdd", all, [](Volume& volume, const auto& order) {
+    add_member(volume, order.address());
+  });
+  return service;
+}
 
 std::string node_name(std::size_t number) { return fmt::format("node-{}", number); }
 
@@ -214,8 +194,7 @@ Result<void> run(const std::string& store, std::size_t nodes, std::size_t volume
   std::vector<std::unique_ptr<RpcServer>> servers;
   for (std::size_t number = 0; number < nodes; ++number) {
     if (number % kNodesPerServer == 0)
-      servers.push_back(TRY(start_rpc_server(
-          {"127.0.0.1", 0}, {std::make_shared<Agents>(all), std::make_shared<Controllers>(all)})));
+      servers.push_back(TRY(start_rpc_server({"127.0.0.1", 0}, {agents_of(all), controllers_of(all)})));
     Node& node = all.nodes[node_name(number)];
     node.server = HostPort{"127.0.0.1", servers.back()->port()}.text();
     node.report.set_disk_id(node_name(number));

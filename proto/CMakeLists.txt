@@ -4,25 +4,31 @@ find_program(GRPC_CPP_PLUGIN grpc_cpp_plugin REQUIRED)
 set(generated ${PROJECT_BINARY_DIR}/generated)
 file(MAKE_DIRECTORY ${generated})
 
-# contract_library(NAME contract...). They are included as "proto/CONTRACT.pb.h" and "proto/CONTRACT.grpc.pb.h".
+# contract_library(NAME contract... [STUBS]). Each is included as "proto/CONTRACT.pb.h". Drover's own calls need no
+# stubs, since engine/rpc makes them by name; with STUBS there is a "proto/CONTRACT.grpc.pb.h" too.
 function(contract_library name)
-  list(TRANSFORM ARGN APPEND .proto OUTPUT_VARIABLE contract_files)
-  foreach(contract IN LISTS ARGN)
+  cmake_parse_arguments(PARSE_ARGV 1 arg STUBS "" "")
+  list(TRANSFORM arg_UNPARSED_ARGUMENTS APPEND .proto OUTPUT_VARIABLE contract_files)
+  foreach(contract IN LISTS arg_UNPARSED_ARGUMENTS)
     set(stem ${generated}/proto/${contract})
-    add_custom_command(
-      OUTPUT ${stem}.pb.cc ${stem}.pb.h ${stem}.grpc.pb.cc ${stem}.grpc.pb.h
-      COMMAND ${PROTOC} -I ${PROJECT_SOURCE_DIR} --cpp_out=${generated} --grpc_out=${generated}
-              --plugin=protoc-gen-grpc=${GRPC_CPP_PLUGIN} ${CMAKE_CURRENT_SOURCE_DIR}/${contract}.proto
-      DEPENDS ${contract_files})
-    list(APPEND sources ${stem}.pb.cc ${stem}.grpc.pb.cc)
+    set(outputs ${stem}.pb.cc ${stem}.pb.h)
+    if(arg_STUBS)
+      list(APPEND outputs ${stem}.grpc.pb.cc ${stem}.grpc.pb.h)
+      set(stub_flags --grpc_out=${generated} --plugin=protoc-gen-grpc=${GRPC_CPP_PLUGIN})
+    endif()
+    add_custom_command(OUTPUT ${outputs} DEPENDS ${contract_files}
+      COMMAND ${PROTOC} -I ${PROJECT_SOURCE_DIR} --cpp_out=${generated} ${stub_flags}
+              ${CMAKE_CURRENT_SOURCE_DIR}/${contract}.proto)
+    list(APPEND sources ${outputs})
   endforeach()
   add_library(${name} STATIC ${sources})
+  set_target_properties(${name} PROPERTIES UNITY_BUILD OFF)  # The generated files use the same static names.
   target_include_directories(${name} SYSTEM PUBLIC ${generated})
-  target_link_libraries(${name} PUBLIC PkgConfig::grpc PkgConfig::protobuf)
-  # Control calls are rare, and optimising their stubs would take a fifth of the build.
+  target_link_libraries(${name} PUBLIC $<$<BOOL:${arg_STUBS}>:PkgConfig::grpc> PkgConfig::protobuf)
+  # Optimising these would take a fifth of the build. Bulk data passes through them only as one field of bytes.
   target_compile_options(${name} PRIVATE -O0)
 endfunction()
 
 contract_library(drover_proto controller longhorn manager node replica)
-contract_library(csi_proto csi)
-contract_library(etcd_proto etcd)
+contract_library(csi_proto csi STUBS)
+contract_library(etcd_proto etcd STUBS)

@@ -1,6 +1,6 @@
 #include "csi/app/services.h"
 
-#include "engine/rpc/grpc_support.h"
+#include "csi/app/grpc_server.h"
 #include "proto/csi.grpc.pb.h"
 #include "sparse/base/log.h"
 

@@ -127,7 +127,7 @@ Result<void> Flattener::take_order(const v1::FlattenSetRequest& request) {
   }
   const bool is_new_copy = order.level != before.level || order.rate != before.rate;
   if (request.may_purge() && has_layers_to_flatten(replica_.catalog()) &&
-      (is_new_copy || purger_.status().state() != kInProgress))
+      (is_new_copy || purger_.status().state() != kJobInProgress))
     purger_.start();
   return {};
 }
@@ -152,7 +152,7 @@ Result<v1::Ties> Flattener::ties() {
     ties.set_working(catalog.volume.flatten.fill);
   } else if (has_layers_to_flatten(catalog)) {
     progress = purger_.flatten_progress();
-    ties.set_working(purge.state() == kInProgress);
+    ties.set_working(purge.state() == kJobInProgress);
     ties.set_error(purge.error());
   }
   ties.set_bytes_done(progress.done);

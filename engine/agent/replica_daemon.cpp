@@ -4,6 +4,7 @@
 #include "engine/agent/replica_service.h"
 #include "engine/nbd/nbd_server.h"
 #include "engine/rpc/replica_client.h"
+#include "engine/runtime/fiber_pool.h"
 #include "sparse/base/fd.h"
 #include "sparse/base/log.h"
 #include "sparse/base/size.h"
@@ -72,6 +73,7 @@ class RunningDaemon final : public ReplicaDaemon {
 Result<std::unique_ptr<ReplicaDaemon>> ReplicaDaemon::start(FileSystem& fs,
                                                             const ReplicaDaemonOptions& options,
                                                             const std::stop_token& stop) {
+  use_fiber_pool();
   TRY(check_listen_address(options.listen, options.insecure));
   if (options.listen.port > UINT16_MAX - kLastReplicaPortOffset) {
     return fail(ErrorCode::kInvalid, "port {} is too high: a replica also uses the {} ports after its own",

@@ -4,200 +4,182 @@
 #include "engine/agent/scrub.h"
 #include "engine/agent/snapshot_service.h"
 #include "engine/replica/copy_plans.h"
-#include "engine/rpc/grpc_support.h"
-#include "proto/replica.grpc.pb.h"
+#include "engine/rpc/rpc_service.h"
 #include "sparse/base/log.h"
 
 namespace drover {
 namespace {
 
 using google::protobuf::Empty;
-using grpc::ServerContext;
-using grpc::Status;
 
 // What is left after that waits for a purge.
 constexpr Duration kReclaimLimitBeforeSnapshot = std::chrono::seconds{1};
 
-class Handlers {
+// The calls of one service that only the present controller may make.
+class AttachedCalls {
  public:
-  Handlers(ReplicaHost& of, SyncAgent& with) : host{of}, agent{with}, replica{of.replica()} {}
+  AttachedCalls(RpcService& service, ReplicaHost& host) : service_{service}, host_{host} {}
 
- protected:
-  // `action` may return nothing, a Result, or the reply.
-  template <class Action, class... Reply>
-  Status attached(const v1::Attachment& attachment, Action action, Reply*... reply) {
-    const auto as_result = [&] {
-      if constexpr (std::is_void_v<decltype(action())>) {
-        action();
-        return Result<void>{};
-      } else if constexpr (std::is_base_of_v<google::protobuf::Message, decltype(action())>) {
-        return Result<decltype(action())>{action()};
+  // `handler` returns a Result. If it takes a stop token, another controller's arrival stops that too.
+  template <class Request, class Handler>
+  void on(const char* method, Handler handler) {
+    service_.on<Request>(method, [&host = host_, handler](const Request& request, const RpcContext& call) {
+      const v1::Attachment* attachment = nullptr;
+      if constexpr (std::is_same_v<Request, v1::Attachment>) {
+        attachment = &request;
       } else {
-        return action();
+        attachment = &request.attachment();
       }
-    };
-    return to_status(host.as_attached(attachment, as_result), reply...);
+      if constexpr (std::is_invocable_v<const Handler&, const Request&>) {
+        return host.as_attached(*attachment, [&] { return handler(request); });
+      } else {
+        return host.as_attached(*attachment, call.stop,
+                                [&](const std::stop_token& stop) { return handler(request, stop); });
+      }
+    });
   }
 
-  // Passes through the outcome of a call that may have made a new sealed layer.
-  Result<void> sealed(Result<void> outcome) {
+  // For a change that every replica must make alike. A replica that fails halfway through one is no longer
+  // sound, so one that is sound has changed nothing.
+  template <class Request, class Handler>
+  void on_change(const char* method, Handler handler) {
+    on<Request>(method, [&replica = host_.replica(), handler](const Request& request) {
+      Result<void> changed = handler(request);
+      const bool is_unchanged = !changed && replica.check_sound();
+      return is_unchanged ? IoOutcome::rejected(changed.error()) : IoOutcome::of(std::move(changed));
+    });
+  }
+
+ private:
+  RpcService& service_;
+  ReplicaHost& host_;
+};
+
+RpcService replica_service(ReplicaHost& host, SyncAgent& agent) {
+  RpcService service{"drover.v1.ReplicaService"};
+  AttachedCalls attached{service, host};
+  Replica& replica = host.replica();
+  service.on<Empty>("ReplicaGet", [&](const Empty&) { return host.info(); });
+  service.on<v1::ReplicaAttachRequest>("ReplicaAttach", [&](const auto& request) {
+    Result<v1::ReplicaInfo> info = host.attach(request);
+    if (info) agent.reclaimer.resume();  // Any rebuild has ended with its controller.
+    return info;
+  });
+  service.on<v1::MembershipSetRequest>("MembershipSet",
+                                       [&](const auto& request) { return host.set_membership(request); });
+  attached.on_change<v1::SnapshotOrder>(
+      "ReplicaRevert", [&](const auto& order) { return replica.revert(order.snapshot_name()); });
+  attached.on_change<v1::ReplicaExpandRequest>(
+      "ReplicaExpand", [&](const auto& request) { return replica.expand(request.size()); });
+  attached.on_change<v1::SnapshotPrepareRequest>("SnapshotPrepare", [&](const auto& request) {
+    agent.reclaimer.catch_up(kReclaimLimitBeforeSnapshot);
+    return replica.prepare_snapshot(from_message(request.snapshot()));
+  });
+  attached.on_change<v1::SnapshotCommitRequest>("SnapshotCommit", [&](const auto& request) {
+    Result<void> committed = replica.commit_snapshot(request.snapshot_id());
     agent.checksummer.wake();
-    return outcome;
-  }
+    return committed;
+  });
+  attached.on<v1::Attachment>("SnapshotAbort", [&](const v1::Attachment&) {
+    replica.abort_snapshot();
+    return Result<void>{};
+  });
+  attached.on_change<v1::SnapshotOrder>("SnapshotRemove", [&](const auto& order) {
+    agent.hasher.cancel(order.snapshot_name());
+    return replica.remove_snapshot(order.snapshot_name());
+  });
+  return service;
+}
 
-  ReplicaHost& host;
-  SyncAgent& agent;
-  Replica& replica;
-};
+// What other replicas, and the manager, read from this one.
+void add_source_calls(RpcService& service, ReplicaHost& host, SyncAgent& agent) {
+  Replica& replica = host.replica();
+  Exports& exports = agent.exports;
+  service.on<v1::VolumeExportRequest>("VolumeExport", [&](const auto& request, const RpcContext& call) {
+    return exports.export_volume(request, call.stop);
+  });
+  service.on<v1::LayerExportRequest>("LayerExport", [&](const auto& request, const RpcContext& call) {
+    return exports.export_layer(request, call.stop);
+  });
+  service.on<v1::LayerRanges>("LayerDigests", [&](const auto& request, const RpcContext& call) {
+    return exports.layer_digests(request, call.stop);
+  });
+  service.on<v1::ContentDigestRequest>("ContentDigest", [&](const auto& request, const RpcContext& call) {
+    return exports.content_digest(request, call.stop);
+  });
+  service.on<v1::ExtentsQuery>("SnapshotExtents",
+                               [&](const auto& query) { return exports.snapshot_extents(query); });
+  service.on<v1::SnapshotReadRequest>("SnapshotRead", [&](const auto& request) {
+    return host.noting_damage(read_snapshot(replica, request));
+  });
+  service.on<v1::SnapshotMapRequest>("SnapshotMap",
+                                     [&](const auto& request) { return map_snapshot(replica, request); });
+  service.on<v1::LayersLinkRequest>("LayersLink",
+                                    [&](const auto& request) { return link_layers(replica, request); });
+  service.on<v1::BlocksGetRequest>("BlocksGet", [&](const auto& request) -> Result<v1::BlocksGetResponse> {
+    TRY(host.check_id(request.replica_id()));
+    return find_blocks(replica, request);
+  });
+  service.on_stream<v1::BackupOrder, v1::BackupReport>(
+      "SnapshotBackup", [&](const auto& order, const RpcContext& call, const auto& send) {
+        return agent.backups.run(order, send, call.stop);
+      });
+  service.on<Empty>("CountersGet", [&](const Empty&) { return agent.counters.read(); });
+}
 
-class ReplicaService final : public v1::ReplicaService::Service, Handlers {
- public:
-  ReplicaService(ReplicaHost& of, SyncAgent& with) : Handlers{of, with} {}
+void add_clone_calls(AttachedCalls attached, Replica& replica, SyncAgent& agent) {
+  attached.on<v1::SnapshotCloneRequest>(
+      "SnapshotClone", [&](const auto& request, const std::stop_token& stop) -> Result<void> {
+        Result<void> cloned = agent.clone.run(request, stop);
+        agent.checksummer.wake();
+        TRY(std::move(cloned));
+        agent.flattener.start();
+        // A clone of clones may be too deep.
+        if (!next_run_to_copy(replica.catalog()).empty()) agent.purger.start();
+        return {};
+      });
+  attached.on<v1::Attachment>("SnapshotCloneStatus", [&](const v1::Attachment&) {
+    return Result<v1::JobStatus>{agent.clone.status()};
+  });
+  attached.on<v1::Attachment>("SnapshotCloneCancel",
+                              [&](const v1::Attachment&) { return agent.clone.cancel(); });
+  attached.on<v1::FlattenSetRequest>(
+      "FlattenSet", [&](const auto& request) { return agent.flattener.take_order(request); });
+  attached.on<v1::Attachment>("TiesGet", [&](const v1::Attachment&) { return agent.flattener.ties(); });
+}
 
-  Status ReplicaGet(ServerContext*, const Empty*, v1::ReplicaInfo* reply) override {
-    *reply = host.info();
-    return Status::OK;
-  }
-  Status ReplicaAttach(ServerContext*, const v1::ReplicaAttachRequest* request,
-                       v1::ReplicaInfo* reply) override {
-    Result<v1::ReplicaInfo> attached = host.attach(*request);
-    if (attached) agent.reclaimer.resume();  // Any rebuild has ended with its controller.
-    return to_status(std::move(attached), reply);
-  }
-  Status MembershipSet(ServerContext*, const v1::MembershipSetRequest* request, Empty*) override {
-    return to_status(host.set_membership(*request));
-  }
-  Status ReplicaRevert(ServerContext*, const v1::SnapshotOrder* request, Empty*) override {
-    return attached(request->attachment(), [&] { return replica.revert(request->snapshot_name()); });
-  }
-  Status ReplicaExpand(ServerContext*, const v1::ReplicaExpandRequest* request, Empty*) override {
-    return attached(request->attachment(), [&] { return replica.expand(request->size()); });
-  }
-  Status SnapshotPrepare(ServerContext*, const v1::SnapshotPrepareRequest* request, Empty*) override {
-    return attached(request->attachment(), [&] {
-      agent.reclaimer.catch_up(kReclaimLimitBeforeSnapshot);
-      return replica.prepare_snapshot(from_message(request->snapshot()));
-    });
-  }
-  Status SnapshotCommit(ServerContext*, const v1::SnapshotCommitRequest* request, Empty*) override {
-    return attached(request->attachment(),
-                    [&] { return sealed(replica.commit_snapshot(request->snapshot_id())); });
-  }
-  Status SnapshotAbort(ServerContext*, const v1::Attachment* request, Empty*) override {
-    return attached(*request, [&] { replica.abort_snapshot(); });
-  }
-  Status SnapshotRemove(ServerContext*, const v1::SnapshotOrder* request, Empty*) override {
-    return attached(request->attachment(), [&] {
-      agent.hasher.cancel(request->snapshot_name());
-      return replica.remove_snapshot(request->snapshot_name());
-    });
-  }
-};
+void add_maintenance_calls(AttachedCalls attached, ReplicaHost& host, SyncAgent& agent) {
+  attached.on<v1::Attachment>("SnapshotPurge", [&](const v1::Attachment&) {
+    agent.reclaimer.resume();
+    agent.purger.start();
+    return Result<void>{};
+  });
+  // Every release's controller calls this before a rebuild, and SnapshotPurge after it.
+  attached.on<v1::Attachment>("SnapshotPurgeStop", [&](const v1::Attachment&, const std::stop_token& stop) {
+    agent.reclaimer.suspend();
+    return agent.purger.wind_up(stop);
+  });
+  attached.on<v1::Attachment>("SnapshotPurgeStatus", [&](const v1::Attachment&) {
+    return Result<v1::JobStatus>{agent.purger.status()};
+  });
+  attached.on<v1::SnapshotOrder>(
+      "SnapshotHash", [&](const auto& order) { return agent.hasher.start(order.snapshot_name()); });
+  attached.on<v1::SnapshotOrder>("SnapshotHashCancel", [&](const auto& order) {
+    agent.hasher.cancel(order.snapshot_name());
+    return Result<void>{};
+  });
+  attached.on<v1::SnapshotOrder>(
+      "SnapshotHashStatus", [&](const auto& order) { return agent.hasher.status(order.snapshot_name()); });
+  attached.on<v1::ScrubRequest>("Scrub", [&](const auto& request, const std::stop_token& stop) {
+    const LogScope scope{{.job = "scrub"}};
+    host.forget_damage();
+    return scrub(host.replica(), request, stop);
+  });
+}
 
-class SyncAgentService final : public v1::SyncAgentService::Service, Handlers {
- public:
-  SyncAgentService(ReplicaHost& of, SyncAgent& with) : Handlers{of, with} {}
-
-  Status VolumeExport(ServerContext* context, const v1::VolumeExportRequest* request, Empty*) override {
-    return to_status(agent.exports.export_volume(*request, CallerWatch{*context}.token()));
-  }
-  Status SnapshotClone(ServerContext* context, const v1::SnapshotCloneRequest* request, Empty*) override {
-    const auto clone = [&](const std::stop_token& stop) -> Result<void> {
-      TRY(sealed(agent.clone.run(*request, stop)));
-      agent.flattener.start();
-      // A clone of clones may be too deep.
-      if (!next_run_to_copy(replica.catalog()).empty()) agent.purger.start();
-      return {};
-    };
-    return to_status(host.as_attached(request->attachment(), CallerWatch{*context}.token(), clone));
-  }
-  Status SnapshotCloneStatus(ServerContext*, const v1::Attachment* request, v1::JobStatus* reply) override {
-    return attached(*request, [&] { return agent.clone.status(); }, reply);
-  }
-  Status SnapshotCloneCancel(ServerContext*, const v1::Attachment* request, Empty*) override {
-    return attached(*request, [&] { return agent.clone.cancel(); });
-  }
-
-  Status SnapshotRead(ServerContext*, const v1::SnapshotReadRequest* request,
-                      v1::SnapshotData* reply) override {
-    return to_status(host.noting_damage(read_snapshot(replica, *request)), reply);
-  }
-  Status SnapshotMap(ServerContext*, const v1::SnapshotMapRequest* request, v1::MapPage* reply) override {
-    return to_status(map_snapshot(replica, *request), reply);
-  }
-  Status LayersLink(ServerContext*, const v1::LayersLinkRequest* request,
-                    v1::LayersLinkResponse* reply) override {
-    return to_status(link_layers(replica, *request), reply);
-  }
-  Status FlattenSet(ServerContext*, const v1::FlattenSetRequest* request, Empty*) override {
-    return attached(request->attachment(), [&] { return agent.flattener.take_order(*request); });
-  }
-  Status TiesGet(ServerContext*, const v1::Attachment* request, v1::Ties* reply) override {
-    return attached(*request, [&] { return agent.flattener.ties(); }, reply);
-  }
-  Status CountersGet(ServerContext*, const Empty*, v1::Counters* reply) override {
-    *reply = agent.counters.read();
-    return Status::OK;
-  }
-
-  Status SnapshotBackup(ServerContext* context, const v1::BackupOrder* request,
-                        grpc::ServerWriter<v1::BackupReport>* writer) override {
-    const auto report = [writer](const v1::BackupReport& news) { writer->Write(news); };
-    return to_status(agent.backups.run(*request, report, CallerWatch{*context}.token()));
-  }
-
-  Status SnapshotPurge(ServerContext*, const v1::Attachment* request, Empty*) override {
-    return attached(*request, [&] {
-      agent.reclaimer.resume();
-      agent.purger.start();
-    });
-  }
-  Status SnapshotPurgeStop(ServerContext* context, const v1::Attachment* request, Empty*) override {
-    // Every release's controller calls this before a rebuild, and SnapshotPurge after it.
-    const auto hold_layers_still = [&](const std::stop_token& stop) {
-      agent.reclaimer.suspend();
-      return agent.purger.wind_up(stop);
-    };
-    return to_status(host.as_attached(*request, CallerWatch{*context}.token(), hold_layers_still));
-  }
-  Status SnapshotPurgeStatus(ServerContext*, const v1::Attachment* request, v1::JobStatus* reply) override {
-    return attached(*request, [&] { return agent.purger.status(); }, reply);
-  }
-  Status SnapshotHash(ServerContext*, const v1::SnapshotOrder* request, Empty*) override {
-    return attached(request->attachment(), [&] { return agent.hasher.start(request->snapshot_name()); });
-  }
-  Status SnapshotHashCancel(ServerContext*, const v1::SnapshotOrder* request, Empty*) override {
-    return attached(request->attachment(), [&] { agent.hasher.cancel(request->snapshot_name()); });
-  }
-  Status SnapshotHashStatus(ServerContext*, const v1::SnapshotOrder* request, v1::JobStatus* reply) override {
-    return attached(
-        request->attachment(), [&] { return agent.hasher.status(request->snapshot_name()); }, reply);
-  }
-  Status ContentDigest(ServerContext* context, const v1::ContentDigestRequest* request,
-                       v1::JobStatus* reply) override {
-    return to_status(agent.exports.content_digest(*request, CallerWatch{*context}.token()), reply);
-  }
-
-  Status SnapshotExtents(ServerContext*, const v1::ExtentsQuery* request, v1::ExtentsPage* reply) override {
-    return to_status(agent.exports.snapshot_extents(*request), reply);
-  }
-
-  Status Scrub(ServerContext* context, const v1::ScrubRequest* request, v1::ScrubReport* reply) override {
-    const auto run = [&](const std::stop_token& stop) {
-      const LogScope scope{{.job = "scrub"}};
-      host.forget_damage();
-      return scrub(replica, *request, stop);
-    };
-    return to_status(host.as_attached(request->attachment(), CallerWatch{*context}.token(), run), reply);
-  }
-  Status BlocksGet(ServerContext*, const v1::BlocksGetRequest* request,
-                   v1::BlocksGetResponse* reply) override {
-    const Result<void> meant = host.check_id(request->replica_id());
-    return meant ? to_status(find_blocks(replica, *request), reply) : to_status(meant);
-  }
-
-  Status RebuildBegin(ServerContext* context, const v1::RebuildBeginRequest* request,
-                      v1::ReplicaInfo* reply) override {
+void add_rebuild_calls(RpcService& service, ReplicaHost& host, SyncAgent& agent) {
+  AttachedCalls attached{service, host};
+  service.on<v1::RebuildBeginRequest>("RebuildBegin", [&](const auto& request, const RpcContext& call) {
     std::optional<Checksummer::Pause> pause;
     const auto quiesce = [&] {
       agent.flattener.stop();
@@ -206,41 +188,33 @@ class SyncAgentService final : public v1::SyncAgentService::Service, Handlers {
       agent.rebuild.forget_progress();
       pause.emplace(agent.checksummer);
     };
-    Result<v1::ReplicaInfo> begun = host.begin_rebuild(*request, quiesce, CallerWatch{*context}.token());
+    Result<v1::ReplicaInfo> begun = host.begin_rebuild(request, quiesce, call.stop);
     if (!begun && pause) agent.flattener.start();
-    return to_status(std::move(begun), reply);
-  }
-  Status RebuildPull(ServerContext* context, const v1::RebuildPullRequest* request, Empty*) override {
-    const auto pull = [&](const std::stop_token& stop) {
-      return agent.rebuild.pull(*request, host.has_seen_damage(), stop);
-    };
-    return to_status(host.as_attached(request->attachment(), CallerWatch{*context}.token(), pull));
-  }
-  Status RebuildStatus(ServerContext*, const v1::Attachment* request, v1::JobStatus* reply) override {
-    return attached(*request, [&] { return agent.rebuild.status(); }, reply);
-  }
-  Status RebuildFinish(ServerContext*, const v1::Attachment* request, Empty*) override {
-    return attached(*request, [&]() -> Result<void> {
-      TRY(sealed(replica.finish_rebuild()));
-      agent.flattener.start();
-      return {};
-    });
-  }
-  Status LayerDigests(ServerContext* context, const v1::LayerRanges* request,
-                      v1::LayerDigestsResponse* reply) override {
-    return to_status(agent.exports.layer_digests(*request, CallerWatch{*context}.token()), reply);
-  }
-  Status LayerExport(ServerContext* context, const v1::LayerExportRequest* request, Empty*) override {
-    return to_status(agent.exports.export_layer(*request, CallerWatch{*context}.token()));
-  }
-};
+    return begun;
+  });
+  attached.on<v1::RebuildPullRequest>("RebuildPull", [&](const auto& request, const std::stop_token& stop) {
+    return agent.rebuild.pull(request, host.has_seen_damage(), stop);
+  });
+  attached.on<v1::Attachment>(
+      "RebuildStatus", [&](const v1::Attachment&) { return Result<v1::JobStatus>{agent.rebuild.status()}; });
+  attached.on<v1::Attachment>("RebuildFinish", [&](const v1::Attachment&) -> Result<void> {
+    TRY(host.replica().finish_rebuild());
+    agent.checksummer.wake();
+    agent.flattener.start();
+    return {};
+  });
+}
 
 }  // namespace
 
 Result<std::unique_ptr<RpcServer>> serve_replica(const HostPort& address, ReplicaHost& host,
                                                  SyncAgent& agent) {
-  return start_rpc_server(address, {std::make_shared<ReplicaService>(host, agent),
-                                    std::make_shared<SyncAgentService>(host, agent)});
+  RpcService sync_agent{"drover.v1.SyncAgentService"};
+  add_source_calls(sync_agent, host, agent);
+  add_clone_calls({sync_agent, host}, host.replica(), agent);
+  add_maintenance_calls({sync_agent, host}, host, agent);
+  add_rebuild_calls(sync_agent, host, agent);
+  return start_rpc_server(address, {replica_service(host, agent), sync_agent});
 }
 
 }  // namespace drover

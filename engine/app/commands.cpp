@@ -2,7 +2,7 @@
 
 #include <thread>
 
-#include "engine/replica/names.h"
+#include "engine/device/names.h"
 #include "engine/rpc/job_status.h"
 #include "sparse/cli/progress_bar.h"
 
@@ -36,7 +36,7 @@ Result<void> wait_with_progress(const ControllerClient& controller, const std::f
       if (!statuses) continue;
       Progress total;
       for (const auto& [address, each] : statuses->replicas()) {
-        if (each.state() == kInProgress)
+        if (each.state() == kJobInProgress)
           total = {total.done + each.bytes_done(), total.total + each.bytes_total()};
       }
       bar.update(total);

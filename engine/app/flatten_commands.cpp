@@ -1,6 +1,6 @@
 #include "engine/app/commands.h"
 #include "engine/app/output.h"
-#include "engine/replica/names.h"
+#include "engine/device/names.h"
 #include "engine/rpc/replica_client.h"
 #include "engine/rpc/ties.h"
 #include "sparse/cli/progress_bar.h"

@@ -3,7 +3,7 @@
 #include <fmt/ranges.h>
 #include <nlohmann/json.hpp>
 
-#include "engine/replica/names.h"
+#include "engine/device/names.h"
 #include "engine/rpc/job_status.h"
 #include "engine/rpc/ties.h"
 #include "sparse/base/text.h"
@@ -27,7 +27,7 @@ void print_by_replica(const google::protobuf::Map<std::string, Value>& replicas,
 }
 
 Json describe_status(const v1::JobStatus& status, const char* running_key, const Json& more) {
-  Json json{{running_key, status.state() == kInProgress},
+  Json json{{running_key, status.state() == kJobInProgress},
             {"error", status.error()},
             {"progress", status.progress()},
             {"state", status.state()}};

@@ -1,6 +1,6 @@
 #include "engine/app/commands.h"
 #include "engine/app/output.h"
-#include "engine/replica/names.h"
+#include "engine/device/names.h"
 #include "sparse/base/text.h"
 
 namespace drover {

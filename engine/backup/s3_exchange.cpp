@@ -40,7 +40,7 @@ int start_over(void* context, curl_off_t offset, int /*origin*/) {
   return CURL_SEEKFUNC_OK;
 }
 
-std::size_t take(char* data, std::size_t size, std::size_t count, void* context) {
+std::size_t take_response(char* data, std::size_t size, std::size_t count, void* context) {
   Transfer& transfer = *static_cast<Transfer*>(context);
   transfer.is_too_long =
       transfer.reply.size() + size * count > std::max(transfer.reply_limit, kLeastReplyLimit);
@@ -156,7 +156,7 @@ Result<S3Reply> S3Exchange::send(const S3Request& request, const std::stop_token
   connection->set(CURLOPT_URL, (access_.bucket_url + request.resource).c_str());
   connection->set(CURLOPT_CUSTOMREQUEST, request.method.c_str());
   connection->set(CURLOPT_HTTPHEADER, headers.get());
-  connection->set(CURLOPT_WRITEFUNCTION, take);
+  connection->set(CURLOPT_WRITEFUNCTION, take_response);
   connection->set(CURLOPT_WRITEDATA, &transfer);
   if (request.method == "HEAD") connection->set(CURLOPT_NOBODY, 1L);
   if (request.method == "PUT") {

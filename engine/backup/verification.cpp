@@ -9,7 +9,7 @@
 namespace drover {
 namespace {
 
-constexpr std::uint64_t kBytesInFlight = 16 * kMiB;
+constexpr std::uint64_t kVerifiedBytesInFlight = 16 * kMiB;
 
 // Work on some of a backup's chunks.
 struct Round {
@@ -42,7 +42,7 @@ struct Round {
   template <class Worker, class... Args>
   Result<DamageTally> run(Args&... args) {
     if (taken == places.size()) return tally;
-    const std::uint64_t lanes = std::min(tally.total, kBytesInFlight / manifest.chunk_bytes);
+    const std::uint64_t lanes = std::min(tally.total, kVerifiedBytesInFlight / manifest.chunk_bytes);
     TRY(run_pipeline([&] { return std::make_unique<Worker>(*this, args...); }, abort.source(), lanes));
     return tally;
   }

@@ -1,8 +1,8 @@
 #include "engine/controller/controller.h"
 
+#include "engine/device/names.h"
 #include "engine/nbd/export_variants.h"
 #include "engine/nbd/retrying_device.h"
-#include "engine/replica/create_replica.h"
 #include "engine/rpc/job_status.h"
 #include "sparse/base/log.h"
 #include "sparse/base/task.h"
@@ -226,7 +226,7 @@ Result<v1::VolumeReport> Controller::report() {
   report.set_cloning(was_cloning || activities_.has(Activity::kClone));
   *report.mutable_layers() = TRY(member_info()).layers();
   for (const v1::StatusByReplica purges = TRY(purge_status()); const auto& [url, status] : purges.replicas())
-    report.set_purging(report.purging() || status.state() == kInProgress);
+    report.set_purging(report.purging() || status.state() == kJobInProgress);
   // Last, so that they are no older than the clone and the purge that are seen to have ended.
   *report.mutable_ties() = TRY(ties());
   const auto roster = replicas_.roster();

@@ -5,7 +5,7 @@
 #include "engine/concurrency/job.h"
 #include "engine/controller/activities.h"
 #include "engine/controller/mirror.h"
-#include "engine/replica/names.h"
+#include "engine/device/names.h"
 #include "sparse/base/mutex.h"
 #include "sparse/base/task.h"
 

@@ -88,8 +88,8 @@ Result<std::vector<Outcome<std::string>>> Controller::digests_of(const std::stri
       replicas_.roster()->members, [&](const ReplicaLink& member) -> Result<std::string> {
         while (true) {
           const v1::JobStatus status = TRY(member.client().hash_status(order_to(member, name)));
-          if (!status.checksum().empty() && status.state() != kInProgress) return status.checksum();
-          if (status.state() != kInProgress) return Error{ErrorCode::kCorrupt, status.error()};
+          if (!status.checksum().empty() && status.state() != kJobInProgress) return status.checksum();
+          if (status.state() != kJobInProgress) return Error{ErrorCode::kCorrupt, status.error()};
           TRY(sleep_until(monotonic_now() + kHashCheckInterval, stop));
         }
       });

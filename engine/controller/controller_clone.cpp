@@ -172,8 +172,8 @@ Result<v1::StatusByReplica> Controller::clone_status() {
       ask_all([](const ReplicaLink& member) { return member.client().clone_status(member.attachment()); }));
   for (auto& [url, status] : *statuses.mutable_replicas()) {
     // Between one source and the next.
-    if (!was_running || status.state() != kFailed) continue;
-    status.set_state(kInProgress);
+    if (!was_running || status.state() != kJobFailed) continue;
+    status.set_state(kJobInProgress);
     status.clear_error();
   }
   return statuses;

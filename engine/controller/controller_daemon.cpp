@@ -1,13 +1,15 @@
 #include "engine/controller/controller_daemon.h"
 
 #include "engine/controller/controller_service.h"
-#include "engine/replica/names.h"
+#include "engine/device/names.h"
+#include "engine/runtime/fiber_pool.h"
 #include "sparse/base/log.h"
 #include "sparse/net/port_check.h"
 
 namespace drover {
 
 Result<Frontend::Door> claim_ports(const ServingOptions& options, const std::string& volume) {
+  use_fiber_pool();
   set_log_subject_of_process({volume});
   TRY(check_name("volume", volume));
   TRY(check_listen_address(options.listen, options.insecure));

@@ -1,138 +1,86 @@
 #include "engine/controller/controller_service.h"
 
-#include "engine/rpc/grpc_support.h"
-#include "proto/controller.grpc.pb.h"
+#include "engine/rpc/rpc_service.h"
 
 namespace drover {
 namespace {
 
 using google::protobuf::Empty;
-using grpc::ServerContext;
-using grpc::Status;
 
-class ControllerService final : public v1::ControllerService::Service {
- public:
-  ControllerService(Controller& controller, Frontend& frontend, std::string instance)
-      : controller_{controller}, frontend_{frontend}, instance_{std::move(instance)} {}
+// A call that one method of `part` serves, with the request and the stop token if it takes them.
+template <class Request, class Part, class Method>
+void route(RpcService& service, const char* name, Part& part, Method method) {
+  service.on<Request>(name, [&part, method](const Request& request, const RpcContext& call) {
+    if constexpr (std::is_invocable_v<Method, Part&, const Request&, const std::stop_token&>) {
+      return (part.*method)(request, call.stop);
+    } else if constexpr (std::is_invocable_v<Method, Part&, const Request&>) {
+      return (part.*method)(request);
+    } else if constexpr (std::is_invocable_v<Method, Part&, const std::stop_token&>) {
+      return (part.*method)(call.stop);
+    } else {
+      return (part.*method)();
+    }
+  });
+}
 
-  Status VolumeGet(ServerContext* context, const Empty*, v1::VolumeInfo* reply) override {
-    return with_endpoint(ask(context, &Controller::get, reply), *reply);
-  }
-  Status VolumeReportGet(ServerContext* context, const Empty*, v1::VolumeReport* reply) override {
-    const Status status = ask(context, &Controller::report, reply);
-    *reply->add_counters() = frontend_.counters();
-    return with_endpoint(status, *reply->mutable_info());
-  }
-  Status VolumeNarrow(ServerContext* context, const v1::ReplicaAddresses* request, Empty*) override {
-    return tell(context, &Controller::narrow, *request);
-  }
-  Status FrontendSet(ServerContext* context, const v1::FrontendSetRequest* request, Empty*) override {
-    const Result<void> meant = check_instance(*context, instance_);
-    return to_status(meant ? frontend_.set(*request) : meant);
-  }
-  Status VolumeExport(ServerContext* context, const v1::ExportSpec* request, Empty*) override {
-    return tell(context, &Controller::export_volume, *request, CallerWatch{*context}.token());
-  }
-  Status VolumeExpand(ServerContext* context, const v1::VolumeExpandRequest* request, Empty*) override {
-    return tell(context, &Controller::expand, *request);
-  }
-  Status VolumeScrub(ServerContext* context, const Empty*, v1::ScrubReportByReplica* reply) override {
-    return ask(context, &Controller::scrub, reply, CallerWatch{*context}.token());
-  }
-  Status SnapshotCreate(ServerContext* context, const v1::SnapshotCreateRequest* request,
-                        v1::SnapshotCreateResponse* reply) override {
-    return ask(context, &Controller::create_snapshot, reply, *request);
-  }
-  Status SnapshotList(ServerContext* context, const Empty*, v1::SnapshotListResponse* reply) override {
-    return ask(context, &Controller::list_snapshots, reply);
-  }
-  Status SnapshotExtents(ServerContext* context, const v1::ExtentsQuery* request,
-                         v1::ExtentsPage* reply) override {
-    return ask(context, &Controller::snapshot_extents, reply, *request);
-  }
-  Status SnapshotRevert(ServerContext* context, const v1::SnapshotName* request, Empty*) override {
-    return tell(context, &Controller::revert, *request);
-  }
-  Status SnapshotRemove(ServerContext* context, const v1::SnapshotName* request, Empty*) override {
-    return tell(context, &Controller::remove_snapshot, *request);
-  }
-  Status SnapshotPurge(ServerContext* context, const Empty*, Empty*) override {
-    return tell(context, &Controller::purge);
-  }
-  Status SnapshotPurgeStatus(ServerContext* context, const Empty*, v1::StatusByReplica* reply) override {
-    return ask(context, &Controller::purge_status, reply);
-  }
-  Status SnapshotHash(ServerContext* context, const v1::SnapshotName* request, Empty*) override {
-    return tell(context, &Controller::hash, *request);
-  }
-  Status SnapshotHashCancel(ServerContext* context, const v1::SnapshotName* request, Empty*) override {
-    return tell(context, &Controller::cancel_hash, *request);
-  }
-  Status SnapshotHashStatus(ServerContext* context, const v1::SnapshotName* request,
-                            v1::StatusByReplica* reply) override {
-    return ask(context, &Controller::hash_status, reply, *request);
-  }
-  Status SnapshotClone(ServerContext* context, const v1::VolumeCloneRequest* request, Empty*) override {
-    return tell(context, &Controller::clone, *request, CallerWatch{*context}.token());
-  }
-  Status SnapshotCloneStatus(ServerContext* context, const Empty*, v1::StatusByReplica* reply) override {
-    return ask(context, &Controller::clone_status, reply);
-  }
-  Status SnapshotCloneCancel(ServerContext* context, const Empty*, Empty*) override {
-    return tell(context, &Controller::cancel_clone);
-  }
-  Status FlattenSet(ServerContext* context, const v1::FlattenOrder* request, Empty*) override {
-    return tell(context, &Controller::flatten, *request);
-  }
-  Status TiesGet(ServerContext* context, const Empty*, v1::Ties* reply) override {
-    return ask(context, &Controller::ties, reply);
-  }
+void add_volume_calls(RpcService& service, Controller& controller, Frontend& frontend) {
+  const auto with_endpoint = [&frontend](Result<v1::VolumeInfo> info) {
+    if (info) frontend.describe(*info);
+    return info;
+  };
+  const auto report = [&controller, &frontend](const Empty&) -> Result<v1::VolumeReport> {
+    v1::VolumeReport reply = TRY(controller.report());
+    *reply.add_counters() = frontend.counters();
+    frontend.describe(*reply.mutable_info());
+    return reply;
+  };
+  service.on<Empty>("VolumeGet", [=, &controller](const Empty&) { return with_endpoint(controller.get()); });
+  service.on<Empty>("ReplicaList",
+                    [=, &controller](const Empty&) { return with_endpoint(controller.list_replicas()); });
+  service.on<Empty>("VolumeReportGet", report);
+  route<v1::FrontendSetRequest>(service, "FrontendSet", frontend, &Frontend::set);
+  route<v1::ReplicaAddresses>(service, "VolumeNarrow", controller, &Controller::narrow);
+  route<v1::ExportSpec>(service, "VolumeExport", controller, &Controller::export_volume);
+  route<v1::VolumeExpandRequest>(service, "VolumeExpand", controller, &Controller::expand);
+  route<Empty>(service, "VolumeScrub", controller, &Controller::scrub);
+}
 
-  Status ReplicaAdd(ServerContext* context, const v1::ReplicaAddRequest* request, Empty*) override {
-    return tell(context, &Controller::add_replica, *request, CallerWatch{*context}.token());
-  }
-  Status ReplicaRemove(ServerContext* context, const v1::ReplicaAddress* request, Empty*) override {
-    return tell(context, &Controller::remove_replica, *request);
-  }
-  Status ReplicaList(ServerContext* context, const Empty*, v1::VolumeInfo* reply) override {
-    return with_endpoint(ask(context, &Controller::list_replicas, reply), *reply);
-  }
-  Status ReplicaRebuildStatus(ServerContext* context, const Empty*, v1::StatusByReplica* reply) override {
-    return ask(context, &Controller::rebuild_status, reply);
-  }
-  Status ReplicaRebuildCancel(ServerContext* context, const v1::ReplicaAddress* request, Empty*) override {
-    return tell(context, &Controller::cancel_rebuild, *request);
-  }
+void add_snapshot_calls(RpcService& service, Controller& controller) {
+  route<v1::SnapshotCreateRequest>(service, "SnapshotCreate", controller, &Controller::create_snapshot);
+  route<Empty>(service, "SnapshotList", controller, &Controller::list_snapshots);
+  route<v1::ExtentsQuery>(service, "SnapshotExtents", controller, &Controller::snapshot_extents);
+  route<v1::SnapshotName>(service, "SnapshotRevert", controller, &Controller::revert);
+  route<v1::SnapshotName>(service, "SnapshotRemove", controller, &Controller::remove_snapshot);
+  route<Empty>(service, "SnapshotPurge", controller, &Controller::purge);
+  route<Empty>(service, "SnapshotPurgeStatus", controller, &Controller::purge_status);
+  route<v1::SnapshotName>(service, "SnapshotHash", controller, &Controller::hash);
+  route<v1::SnapshotName>(service, "SnapshotHashCancel", controller, &Controller::cancel_hash);
+  route<v1::SnapshotName>(service, "SnapshotHashStatus", controller, &Controller::hash_status);
+}
 
- private:
-  template <class Method, class... Arguments>
-  Status tell(ServerContext* context, Method method, const Arguments&... arguments) {
-    const Result<void> meant = check_instance(*context, instance_);
-    return to_status(meant ? (controller_.*method)(arguments...) : meant);
-  }
-
-  template <class Method, class Reply, class... Arguments>
-  Status ask(ServerContext* context, Method method, Reply* reply, const Arguments&... arguments) {
-    const Result<void> meant = check_instance(*context, instance_);
-    return meant ? to_status((controller_.*method)(arguments...), reply) : to_status(meant);
-  }
-
-  Status with_endpoint(const Status& status, v1::VolumeInfo& info) {
-    frontend_.describe(info);
-    return status;
-  }
-
-  Controller& controller_;
-  Frontend& frontend_;
-  const std::string instance_;
-};
+void add_job_calls(RpcService& service, Controller& controller) {
+  route<v1::VolumeCloneRequest>(service, "SnapshotClone", controller, &Controller::clone);
+  route<Empty>(service, "SnapshotCloneStatus", controller, &Controller::clone_status);
+  route<Empty>(service, "SnapshotCloneCancel", controller, &Controller::cancel_clone);
+  route<v1::FlattenOrder>(service, "FlattenSet", controller, &Controller::flatten);
+  route<Empty>(service, "TiesGet", controller, &Controller::ties);
+  route<v1::ReplicaAddRequest>(service, "ReplicaAdd", controller, &Controller::add_replica);
+  route<v1::ReplicaAddress>(service, "ReplicaRemove", controller, &Controller::remove_replica);
+  route<Empty>(service, "ReplicaRebuildStatus", controller, &Controller::rebuild_status);
+  route<v1::ReplicaAddress>(service, "ReplicaRebuildCancel", controller, &Controller::cancel_rebuild);
+}
 
 }  // namespace
 
 Result<std::unique_ptr<RpcServer>> serve_controller(const HostPort& address, Controller& controller,
                                                     Frontend& frontend, std::string instance) {
-  return start_rpc_server(address,
-                          {std::make_shared<ControllerService>(controller, frontend, std::move(instance))});
+  RpcService service{"drover.v1.ControllerService", [instance = std::move(instance)](const RpcContext& call) {
+                       return check_instance(call, instance);
+                     }};
+  add_volume_calls(service, controller, frontend);
+  add_snapshot_calls(service, controller);
+  add_job_calls(service, controller);
+  return start_rpc_server(address, {service});
 }
 
 }  // namespace drover

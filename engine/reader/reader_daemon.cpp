@@ -1,8 +1,7 @@
 #include "engine/reader/reader_daemon.h"
 
-#include "engine/replica/names.h"
-#include "engine/rpc/grpc_support.h"
-#include "proto/controller.grpc.pb.h"
+#include "engine/device/names.h"
+#include "engine/rpc/rpc_service.h"
 #include "sparse/base/log.h"
 #include "sparse/base/text.h"
 
@@ -10,49 +9,30 @@ namespace drover {
 namespace {
 
 using google::protobuf::Empty;
-using grpc::ServerContext;
-using grpc::Status;
 
-class ReaderService final : public v1::ControllerService::Service {
- public:
-  ReaderService(SnapshotReader& reader, Frontend& frontend, std::string instance)
-      : reader_{reader}, frontend_{frontend}, instance_{std::move(instance)} {}
-
-  Status VolumeGet(ServerContext* context, const Empty* request, v1::VolumeInfo* reply) override {
-    v1::VolumeReport report;
-    Status status = VolumeReportGet(context, request, &report);
-    *reply = report.info();
-    return status;
-  }
-  Status VolumeReportGet(ServerContext* context, const Empty*, v1::VolumeReport* reply) override {
-    *reply = reader_.report();
-    frontend_.describe(*reply->mutable_info());
-    v1::Counters& counters = *reply->add_counters() = frontend_.counters();
+RpcService reader_service(SnapshotReader& reader, Frontend& frontend, const std::string& instance) {
+  RpcService service{"drover.v1.ControllerService",
+                     [instance](const RpcContext& call) { return check_instance(call, instance); }};
+  const auto report = [&reader, &frontend](const Empty&) {
+    v1::VolumeReport reply = reader.report();
+    frontend.describe(*reply.mutable_info());
+    v1::Counters& counters = *reply.add_counters() = frontend.counters();
     // It has no data of its own.
     counters.set_base_reads(counters.io().at("read").requests());
     counters.set_base_read_bytes(counters.io().at("read").bytes());
-    return to_status(check_instance(*context, instance_));
-  }
-  Status FrontendSet(ServerContext* context, const v1::FrontendSetRequest* request, Empty*) override {
-    return if_meant(context, [&] { return frontend_.set(*request); });
-  }
-  Status FlattenSet(ServerContext* context, const v1::FlattenOrder* request, Empty*) override {
-    return if_meant(context, [&] { return reader_.set_sources(*request); });
-  }
-  Status VolumeExport(ServerContext* context, const v1::ExportSpec* request, Empty*) override {
-    return if_meant(context, [&] { return reader_.export_volume(*request, CallerWatch{*context}.token()); });
-  }
-
- private:
-  Status if_meant(ServerContext* context, const std::function<Result<void>()>& action) const {
-    const Result<void> meant = check_instance(*context, instance_);
-    return to_status(meant ? action() : meant);
-  }
-
-  SnapshotReader& reader_;
-  Frontend& frontend_;
-  const std::string instance_;
-};
+    return reply;
+  };
+  service.on<Empty>("VolumeReportGet", report);
+  service.on<Empty>("VolumeGet", [report](const Empty& request) { return report(request).info(); });
+  service.on<v1::FrontendSetRequest>("FrontendSet",
+                                     [&frontend](const auto& request) { return frontend.set(request); });
+  service.on<v1::FlattenOrder>("FlattenSet",
+                               [&reader](const auto& order) { return reader.set_sources(order); });
+  service.on<v1::ExportSpec>("VolumeExport", [&reader](const auto& spec, const RpcContext& call) {
+    return reader.export_volume(spec, call.stop);
+  });
+  return service;
+}
 
 }  // namespace
 
@@ -65,8 +45,8 @@ Result<void> run_reader_daemon(const ReaderDaemonOptions& options, const std::st
   const std::unique_ptr<SnapshotReader> reader = TRY(std::move(started));
   Frontend frontend{
       {name, std::bind_front(&SnapshotReader::open_device, reader.get())}, std::move(door), options.insecure};
-  const auto rpc_server = TRY(start_rpc_server(
-      options.listen, {std::make_shared<ReaderService>(*reader, frontend, options.instance)}));
+  const auto rpc_server =
+      TRY(start_rpc_server(options.listen, {reader_service(*reader, frontend, options.instance)}));
   log_info("{} reads the snapshot {}, and is listening on {}", name, quote(options.reader.snapshot),
            options.listen.text());
   TRY(options.ready_file.create());

@@ -1,6 +1,7 @@
 #include "engine/rpc/credentials.h"
 
-#include <grpcpp/security/tls_credentials_options.h>
+#include <grpc/grpc_security.h>
+#include <grpc/support/string_util.h>
 
 #include <filesystem>
 
@@ -9,66 +10,62 @@
 namespace drover {
 namespace {
 
-namespace tls = grpc::experimental;
-
-constexpr unsigned kRereadSeconds = 2;
-
 // Nodes come and go under any address, so a peer is known by its role and not by its name.
-class RoleVerifier final : public tls::ExternalCertificateVerifier {
- public:
-  bool Verify(tls::TlsCustomVerificationCheckRequest* request, std::function<void(grpc::Status)> /*later*/,
-              grpc::Status* verdict) override {
-    const grpc::string_ref certificate = request->peer_cert();
-    *verdict = has_full_access(role_in_pem({certificate.data(), certificate.size()}))
-                   ? grpc::Status::OK
-                   : grpc::Status{grpc::UNAUTHENTICATED,
-                                  "the peer's certificate has neither the role node nor admin"};
-    return true;
+int verify_role(void* /*state*/, grpc_tls_custom_verification_check_request* request,
+                grpc_tls_on_custom_verification_check_done_cb /*later*/, void* /*later_argument*/,
+                grpc_status_code* verdict, char** reason) {
+  const char* certificate = request->peer_info.peer_cert;
+  if (certificate != nullptr && has_full_access(role_in_pem(certificate))) {
+    *verdict = GRPC_STATUS_OK;
+  } else {
+    *verdict = GRPC_STATUS_UNAUTHENTICATED;
+    *reason = gpr_strdup("the peer's certificate has neither the role node nor admin");
   }
-  void Cancel(tls::TlsCustomVerificationCheckRequest* /*request*/) override {}
-};
+  return 1;  // The verdict is in.
+}
 
-void read_from(const std::string& folder, tls::TlsCredentialsOptions& options) {
-  const std::string authority = folder + "/" + kAuthorityFile;
-  const std::string certificate = folder + "/" + kCertificateFile;
+grpc_tls_credentials_options* cluster_options() {
+  const std::string certificate = tls_folder() + "/" + kCertificateFile;
   std::error_code ignored;
-  const bool has_identity = std::filesystem::exists(certificate, ignored);
-  options.set_certificate_provider(std::make_shared<tls::FileWatcherCertificateProvider>(
-      has_identity ? folder + "/" + kKeyFile : "", has_identity ? certificate : "", authority,
-      kRereadSeconds));
-  options.watch_root_certs();
-  if (has_identity) options.watch_identity_key_cert_pairs();
+  static const bool has_identity = std::filesystem::exists(certificate, ignored);
+  // One for all channels and servers, since it has a thread.
+  static grpc_tls_certificate_provider* const provider = grpc_tls_certificate_provider_file_watcher_create(
+      has_identity ? (tls_folder() + "/" + kKeyFile).c_str() : "", has_identity ? certificate.c_str() : "",
+      (tls_folder() + "/" + kAuthorityFile).c_str(), kCertificateRereadSeconds);
+  static grpc_tls_certificate_verifier_external role_check{
+      .verify = verify_role, .cancel = [](void*, grpc_tls_custom_verification_check_request*) {}};
+  static grpc_tls_certificate_verifier* const verifier =
+      grpc_tls_certificate_verifier_external_create(&role_check);
+
+  grpc_tls_credentials_options* options = grpc_tls_credentials_options_create();
+  grpc_tls_credentials_options_set_certificate_provider(options, provider);
+  grpc_tls_credentials_options_watch_root_certs(options);
+  if (has_identity) grpc_tls_credentials_options_watch_identity_key_cert_pairs(options);
+  grpc_tls_credentials_options_set_certificate_verifier(options, verifier);
+  return options;
 }
 
 }  // namespace
 
-std::shared_ptr<grpc::ChannelCredentials> cluster_channel_credentials() {
-  if (!has_tls()) return grpc::InsecureChannelCredentials();
-  // One for all channels, since it has a thread. It stays to the end, when gRPC may be gone before it.
-  static const auto* const credentials = [] {
-    tls::TlsChannelCredentialsOptions options;
-    read_from(tls_folder(), options);
-    options.set_certificate_verifier(tls::ExternalCertificateVerifier::Create<RoleVerifier>());
-    options.set_check_call_host(false);
-    return new std::shared_ptr<grpc::ChannelCredentials>{tls::TlsCredentials(options)};
+grpc_channel_credentials* cluster_channel_credentials() {
+  static grpc_channel_credentials* const credentials = [] {
+    if (!has_tls()) return grpc_insecure_credentials_create();
+    grpc_tls_credentials_options* options = cluster_options();
+    grpc_tls_credentials_options_set_check_call_host(options, 0);
+    return grpc_tls_credentials_create(options);
   }();
-  return *credentials;
+  return credentials;
 }
 
-std::shared_ptr<grpc::ServerCredentials> cluster_server_credentials() {
-  if (!has_tls()) return grpc::InsecureServerCredentials();
-  tls::TlsServerCredentialsOptions options{nullptr};
-  read_from(tls_folder(), options);
-  options.set_cert_request_type(GRPC_SSL_REQUEST_AND_REQUIRE_CLIENT_CERTIFICATE_AND_VERIFY);
-  options.set_certificate_verifier(tls::ExternalCertificateVerifier::Create<RoleVerifier>());
-  return tls::TlsServerCredentials(options);
-}
-
-std::shared_ptr<grpc::ChannelCredentials> foreign_channel_credentials(const std::string& folder) {
-  if (folder.empty()) return grpc::InsecureChannelCredentials();
-  tls::TlsChannelCredentialsOptions options;
-  read_from(folder, options);
-  return tls::TlsCredentials(options);
+grpc_server_credentials* cluster_server_credentials() {
+  static grpc_server_credentials* const credentials = [] {
+    if (!has_tls()) return grpc_insecure_server_credentials_create();
+    grpc_tls_credentials_options* options = cluster_options();
+    grpc_tls_credentials_options_set_cert_request_type(
+        options, GRPC_SSL_REQUEST_AND_REQUIRE_CLIENT_CERTIFICATE_AND_VERIFY);
+    return grpc_tls_server_credentials_create(options);
+  }();
+  return credentials;
 }
 
 }  // namespace drover

@@ -1,19 +1,15 @@
 #pragma once
 
-#include <grpcpp/security/credentials.h>
-#include <grpcpp/security/server_credentials.h>
-
-#include <memory>
-#include <string>
-
-// Heavy, as grpc_support.h is. Renewed files are picked up within seconds.
+struct grpc_channel_credentials;
+struct grpc_server_credentials;
 
 namespace drover {
 
-// By the process's identity, if it has one. The peer must have full access.
-std::shared_ptr<grpc::ChannelCredentials> cluster_channel_credentials();
-std::shared_ptr<grpc::ServerCredentials> cluster_server_credentials();
-// For a service that is not Drover's, whose certificate must have its host name. Plain without a folder.
-std::shared_ptr<grpc::ChannelCredentials> foreign_channel_credentials(const std::string& folder);
+// How often gRPC looks for renewed certificate files.
+inline constexpr unsigned kCertificateRereadSeconds = 2;
+
+// By the process's identity, if it has one. The peer must have full access. They last until the process ends.
+grpc_channel_credentials* cluster_channel_credentials();
+grpc_server_credentials* cluster_server_credentials();
 
 }  // namespace drover

@@ -8,9 +8,9 @@ v1::JobStatus describe_job(const Job::Status& status) {
   const auto& [outcome, progress, note] = status;
   const bool complete = outcome && *outcome;
   v1::JobStatus described;
-  described.set_state(outcome ? kComplete : kInProgress);
+  described.set_state(outcome ? kJobComplete : kJobInProgress);
   if (outcome && !*outcome) {
-    described.set_state(kFailed);
+    described.set_state(kJobFailed);
     described.set_error(printable(outcome->error().message()));
   }
   described.set_progress(complete ? 100 : progress.percent());

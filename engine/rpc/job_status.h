@@ -5,9 +5,9 @@
 
 namespace drover {
 
-inline constexpr const char* kInProgress = "in_progress";
-inline constexpr const char* kComplete = "complete";
-inline constexpr const char* kFailed = "error";
+inline constexpr const char* kJobInProgress = "in_progress";
+inline constexpr const char* kJobComplete = "complete";
+inline constexpr const char* kJobFailed = "error";
 
 // Fills in the state, the error and the progress.
 v1::JobStatus describe_job(const Job::Status& status);

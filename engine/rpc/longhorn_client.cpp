@@ -1,7 +1,6 @@
 #include "engine/rpc/longhorn_client.h"
 
-#include "engine/rpc/grpc_support.h"
-#include "proto/longhorn.grpc.pb.h"
+#include "engine/rpc/rpc_peer.h"
 
 namespace drover::longhorn {
 namespace {
@@ -13,9 +12,9 @@ constexpr int kHttpTimeoutSeconds = 0;
 }  // namespace
 
 Result<ptypes::Replica> get_replica(const HostPort& replica, const std::stop_token& stop) {
-  const RpcPeer peer{"Longhorn replica", replica, RpcPeer::Pings::kOff};
-  return TRY(peer.call(&ptypes::ReplicaService::Stub::ReplicaGet, google::protobuf::Empty{}, stop,
-                       kQueryDeadline))
+  const RpcPeer peer{"Longhorn replica", replica, KeepAlive::kOff};
+  return TRY(peer.query<ptypes::ReplicaGetResponse>(
+                 {"ptypes.ReplicaService.ReplicaGet", google::protobuf::Empty{}, stop, kQueryDeadline}))
       .replica();
 }
 
@@ -27,9 +26,8 @@ Result<void> export_volume(const HostPort& replica, const std::string& snapshot,
   request.set_port(receiver.port);
   request.set_export_backing_image_if_exist(true);
   request.set_file_sync_http_client_timeout(kHttpTimeoutSeconds);
-  const RpcPeer peer{"Longhorn sync agent", replica.with_port_offset(kSyncAgentPortOffset),
-                     RpcPeer::Pings::kOff};
-  return peer.order(&ptypes::SyncAgentService::Stub::VolumeExport, request, stop);
+  const RpcPeer peer{"Longhorn sync agent", replica.with_port_offset(kSyncAgentPortOffset), KeepAlive::kOff};
+  return peer.command({"ptypes.SyncAgentService.VolumeExport", request, stop});
 }
 
 }  // namespace drover::longhorn

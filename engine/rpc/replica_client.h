@@ -4,8 +4,8 @@
 #include <memory>
 #include <stop_token>
 
+#include "engine/device/io_outcome.h"
 #include "proto/replica.pb.h"
-#include "sparse/base/result.h"
 #include "sparse/base/time.h"
 #include "sparse/net/address.h"
 
@@ -74,11 +74,11 @@ class ReplicaClient {
   Result<void> export_layer(const v1::LayerExportRequest& request) const;
 
  private:
-  template <class Method, class Request>
-  auto call(Method method, const Request& request, std::optional<Duration> deadline = std::nullopt) const;
-  template <class Method, class Request>
-  Result<void> order(Method method, const Request& request,
-                     std::optional<Duration> deadline = std::nullopt) const;
+  template <class Reply>
+  Result<Reply> query(std::string method, const google::protobuf::Message& request,
+                      std::optional<Duration> deadline = std::nullopt) const;
+  IoOutcome command(std::string method, const google::protobuf::Message& request,
+                    std::optional<Duration> deadline = std::nullopt) const;
 
   std::shared_ptr<const RpcPeer> peer_;
   std::stop_token stop_;

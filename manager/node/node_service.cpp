@@ -1,84 +1,53 @@
 #include "manager/node/node_service.h"
 
-#include <mutex>
-
-#include "engine/rpc/grpc_support.h"
-#include "proto/node.grpc.pb.h"
+#include "engine/rpc/rpc_service.h"
+#include "sparse/base/mutex.h"
 
 namespace drover {
 namespace {
 
-using grpc::ServerContext;
-using grpc::Status;
-
-class NodeService final : public v1::NodeService::Service {
- public:
-  explicit NodeService(NodeAgent& agent) : agent_{agent} {}
-
-  Status NodeWatch(ServerContext* context, const v1::NodeVersion* request, v1::NodeReport* reply) override {
-    const Result<void> meant = admit(*context);
-    return meant ? to_status(agent_.watch(*request, CallerWatch{*context}.token()), reply) : to_status(meant);
-  }
-  Status ReplicaCreate(ServerContext* context, const v1::ReplicaCreateRequest* request,
-                       v1::NodeReport* reply) override {
-    return change(*context, &NodeAgent::create_replica, *request, reply);
-  }
-  Status ReplicaAdopt(ServerContext* context, const v1::ReplicaAdoptRequest* request,
-                      v1::NodeReport* reply) override {
-    Result<void> done = admit(*context);
-    if (done) done = agent_.adopt_replica(*request, CallerWatch{*context}.token());
-    return done ? to_status(agent_.report(), reply) : to_status(done);
-  }
-  Status ProcessStart(ServerContext* context, const v1::ProcessSpec* request,
-                      v1::NodeReport* reply) override {
-    return change(*context, &NodeAgent::start_process, *request, reply);
-  }
-  Status ProcessStop(ServerContext* context, const v1::ThingName* request, v1::NodeReport* reply) override {
-    return change(*context, &NodeAgent::stop_process, *request, reply);
-  }
-  Status Discard(ServerContext* context, const v1::ThingName* request, v1::NodeReport* reply) override {
-    return change(*context, &NodeAgent::discard, *request, reply);
-  }
-  Status ImagePrepare(ServerContext* context, const v1::ImagePrepareRequest* request,
-                      v1::NodeReport* reply) override {
-    return change(*context, &NodeAgent::prepare_image, *request, reply);
-  }
-  Status ImageSend(ServerContext* context, const v1::ImageSendRequest* request,
-                   google::protobuf::Empty*) override {
-    const Result<void> meant = admit(*context);
-    return to_status(meant ? agent_.send_image(*request, CallerWatch{*context}.token()) : meant);
-  }
-  Status ReplicaMap(ServerContext* context, const v1::ReplicaMapRequest* request,
-                    v1::DataMap* reply) override {
-    const Result<void> meant = admit(*context);
-    if (!meant) return to_status(meant);
-    const std::lock_guard lock{mapping_};
-    return context->IsCancelled() ? Status::CANCELLED : to_status(agent_.map_replica(*request), reply);
-  }
-
- private:
-  Result<void> admit(const ServerContext& context) {
-    TRY(check_instance(context, agent_.disk_id()));
-    return agent_.check_may_serve();
-  }
-
-  template <class Request>
-  Status change(const ServerContext& context, Result<void> (NodeAgent::*method)(const Request&),
-                const Request& request, v1::NodeReport* reply) {
-    Result<void> done = admit(context);
-    if (done) done = (agent_.*method)(request);
-    return done ? to_status(agent_.report(), reply) : to_status(done);
-  }
-
-  NodeAgent& agent_;
-  // One map at a time, since each loads the extents of a whole chain.
-  std::mutex mapping_;
-};
+// A change is answered with the node's report after it.
+template <class Request>
+void add_change(RpcService& service, const char* method, NodeAgent& agent,
+                Result<void> (NodeAgent::*change)(const Request&)) {
+  service.on<Request>(method, [&agent, change](const Request& request) -> Result<v1::NodeReport> {
+    TRY((agent.*change)(request));
+    return agent.report();
+  });
+}
 
 }  // namespace
 
 Result<std::unique_ptr<RpcServer>> serve_node(const HostPort& address, NodeAgent& agent) {
-  return start_rpc_server(address, {std::make_shared<NodeService>(agent)});
+  RpcService service{"drover.v1.NodeService", [&agent](const RpcContext& call) -> Result<void> {
+                       TRY(check_instance(call, agent.disk_id()));
+                       return agent.check_may_serve();
+                     }};
+  service.on<v1::NodeVersion>("NodeWatch", [&agent](const auto& known, const RpcContext& call) {
+    return agent.watch(known, call.stop);
+  });
+  add_change(service, "ReplicaCreate", agent, &NodeAgent::create_replica);
+  add_change(service, "ProcessStart", agent, &NodeAgent::start_process);
+  add_change(service, "ProcessStop", agent, &NodeAgent::stop_process);
+  add_change(service, "Discard", agent, &NodeAgent::discard);
+  add_change(service, "ImagePrepare", agent, &NodeAgent::prepare_image);
+  service.on<v1::ReplicaAdoptRequest>(
+      "ReplicaAdopt", [&agent](const auto& request, const RpcContext& call) -> Result<v1::NodeReport> {
+        TRY(agent.adopt_replica(request, call.stop));
+        return agent.report();
+      });
+  service.on<v1::ImageSendRequest>("ImageSend", [&agent](const auto& request, const RpcContext& call) {
+    return agent.send_image(request, call.stop);
+  });
+  // One map at a time, since each loads the extents of a whole chain.
+  const auto mapping = std::make_shared<Mutex>();
+  service.on<v1::ReplicaMapRequest>(
+      "ReplicaMap", [&agent, mapping](const auto& request, const RpcContext& call) -> Result<v1::DataMap> {
+        const MutexLock lock{*mapping};
+        if (call.stop.stop_requested()) return cancelled();
+        return agent.map_replica(request);
+      });
+  return start_rpc_server(address, {service});
 }
 
 }  // namespace drover

@@ -1,6 +1,12 @@
 #include "manager/store/etcd_members.h"
 
+#include <grpcpp/security/tls_credentials_options.h>
+
+#include <filesystem>
+
 #include "engine/rpc/credentials.h"
+#include "engine/rpc/grpc_log.h"
+#include "sparse/net/tls.h"
 
 namespace drover {
 namespace {
@@ -10,6 +16,22 @@ constexpr int kPingIntervalMilliseconds = 6'000;
 constexpr int kPingTimeoutMilliseconds = 3'000;
 constexpr int kReconnectMilliseconds = 250;
 constexpr Duration kRoundPause = std::chrono::milliseconds{100};
+
+// etcd's certificate must have its host name. Without a folder the connection is plain.
+std::shared_ptr<grpc::ChannelCredentials> credentials_in(const std::string& folder) {
+  namespace tls = grpc::experimental;
+  if (folder.empty()) return grpc::InsecureChannelCredentials();
+  const std::string certificate = folder + "/" + kCertificateFile;
+  std::error_code ignored;
+  const bool has_identity = std::filesystem::exists(certificate, ignored);
+  tls::TlsChannelCredentialsOptions options;
+  options.set_certificate_provider(std::make_shared<tls::FileWatcherCertificateProvider>(
+      has_identity ? folder + "/" + kKeyFile : "", has_identity ? certificate : "",
+      folder + "/" + kAuthorityFile, kCertificateRereadSeconds));
+  options.watch_root_certs();
+  if (has_identity) options.watch_identity_key_cert_pairs();
+  return tls::TlsCredentials(options);
+}
 
 ErrorCode code_for(const grpc::Status& status) {
   const auto says = [&status](const char* words) {
@@ -26,6 +48,7 @@ ErrorCode code_for(const grpc::Status& status) {
 }  // namespace
 
 EtcdMembers::EtcdMembers(const EtcdOptions& options) : addresses_{options.members} {
+  take_over_grpc_log();
   grpc::ChannelArguments arguments;
   arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
   arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
@@ -38,7 +61,7 @@ EtcdMembers::EtcdMembers(const EtcdOptions& options) : addresses_{options.member
   arguments.SetInt(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, kPingTimeoutMilliseconds);
   arguments.SetInt(GRPC_ARG_HTTP2_MAX_PINGS_WITHOUT_DATA, 0);
   arguments.SetMaxReceiveMessageSize(-1);  // A page, or a watch's backlog, is as large as its records are.
-  const auto credentials = foreign_channel_credentials(options.tls_folder);
+  const auto credentials = credentials_in(options.tls_folder);
   for (const HostPort& address : addresses_)
     channels_.push_back(grpc::CreateCustomChannel("dns:///" + address.text(), credentials, arguments));
 }
