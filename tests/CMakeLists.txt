@@ -4,6 +4,7 @@ include(GoogleTest)
 
 # Tests are compiled more often than they are run.
 add_compile_options(-O0)
+set(CMAKE_UNITY_BUILD OFF)
 
 file(GLOB support_sources CONFIGURE_DEPENDS support/*.cpp)
 drover_library(test_support SOURCES ${support_sources} PUBLIC engine_replica GTest::gmock)
