@@ -6,6 +6,7 @@
 
 #include "engine/backup/object_store.h"
 #include "engine/backup/s3_exchange.h"
+#include "sparse/base/backoff.h"
 #include "sparse/base/mutex.h"
 #include "sparse/base/random.h"
 #include "sparse/base/range.h"
@@ -146,7 +147,8 @@ class S3Store final : public ObjectStore {
 
   Result<S3Reply> perform(const S3Request& request, const std::stop_token& stop) {
     const Clock::time_point deadline = monotonic_now() + patience_;
-    for (Duration pause = kFirstPause;; pause = std::min(2 * pause, kLongestPause)) {
+    for (Backoff backoff{{kFirstPause, kLongestPause}};;) {
+      const Duration pause = backoff.next_delay();
       MutexLock lock{mutex_};
       const std::shared_ptr<S3Exchange> exchange = exchange_;
       lock.unlock();

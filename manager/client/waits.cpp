@@ -1,5 +1,7 @@
 #include "manager/client/waits.h"
 
+#include "sparse/base/backoff.h"
+
 namespace drover {
 namespace {
 
@@ -186,9 +188,8 @@ Result<void> VolumeWaits::deleted() {
 Result<void> poll_until(const ManagerClient& manager,
                         const std::function<Result<bool>(const ManagerClient&)>& is_done) {
   const ManagerClient patient = manager.with_patience(kRestartPatience);
-  for (Duration pause = kFirstPollPause; !TRY(is_done(patient));
-       pause = std::min(pause * 3 / 2, kLongestPollPause))
-    TRY(sleep_until(Clock::now() + pause, manager.stop()));
+  for (Backoff backoff{{kFirstPollPause, kLongestPollPause, 1.5}}; !TRY(is_done(patient));)
+    TRY(backoff.wait(manager.stop()));
   return {};
 }
 

@@ -3,14 +3,14 @@
 #include "manager/model/backups.h"
 #include "manager/model/names.h"
 #include "manager/reconcile/queue.h"
+#include "sparse/base/backoff.h"
 #include "sparse/base/text.h"
 
 namespace drover {
 namespace {
 
 constexpr const char* kCopy = "copy the snapshot";
-constexpr Duration kFirstRetryDelay = std::chrono::seconds{2};
-constexpr unsigned kMostDoublings = 5;
+constexpr BackoffPolicy kCloneBackoff{std::chrono::seconds{2}, std::chrono::seconds{64}};
 
 void give_up(Pass& pass, const std::string& error) {
   v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
@@ -31,7 +31,7 @@ void fail_attempt(Pass& pass, const std::string& error) {
   clone.set_state(word::kFailed);
   clone.set_error(printable(error));
   clone.clear_turn();
-  const Duration delay = kFirstRetryDelay * (1U << std::min(clone.attempt_count() - 1, kMostDoublings));
+  const Duration delay = kCloneBackoff.delay_after(clone.attempt_count() - 1);
   *clone.mutable_next_attempt_at() = stamp_of(pass.world.now + delay);
   pass.wake_in(delay);
   pass.drop_engine();

@@ -1,12 +1,12 @@
 #include "manager/reconcile/plan.h"
 
+#include "sparse/base/backoff.h"
 #include "sparse/base/text.h"
 
 namespace drover {
 namespace {
 
-constexpr Duration kFirstBackOff = std::chrono::seconds{1};
-constexpr unsigned kMostDoublings = 5;
+constexpr BackoffPolicy kFailureBackoff{std::chrono::seconds{1}, std::chrono::seconds{32}};
 // A failure after this long is the first of a new run.
 constexpr Duration kSetbackMemory = std::chrono::minutes{2};
 
@@ -55,7 +55,7 @@ void Planner::count_setback(v1::Setback& setback, const std::string& error) cons
 
 bool Planner::is_backing_off(const v1::Setback& setback) {
   if (setback.count() == 0 || time_of(setback.at()) < world.started) return false;
-  return !has_passed(setback.at(), kFirstBackOff * (1U << std::min(setback.count() - 1, kMostDoublings)));
+  return !has_passed(setback.at(), kFailureBackoff.delay_after(setback.count() - 1));
 }
 
 }  // namespace drover

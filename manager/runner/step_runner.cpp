@@ -1,13 +1,13 @@
 #include "manager/runner/step_runner.h"
 
+#include "sparse/base/backoff.h"
 #include "sparse/base/log.h"
 #include "sparse/base/nested_stop.h"
 
 namespace drover {
 namespace {
 
-constexpr Duration kFirstRepeatDelay = std::chrono::milliseconds{250};
-constexpr unsigned kMostDoublings = 5;
+constexpr BackoffPolicy kRepeatBackoff{std::chrono::milliseconds{250}, std::chrono::seconds{8}};
 
 bool is_transfer(const Step& step) {
   if (std::holds_alternative<BackupCall>(step.call)) return true;
@@ -45,7 +45,7 @@ void StepRunner::record(const std::string& what, Entry& entry, Result<void> resu
     log_warning("{}: {}", what, result.error().message());
   entry.outcome = {.result = std::move(result), .failures = entry.outcome.failures};
   entry.outcome.failures += entry.outcome.result ? 0 : 1;
-  entry.not_before = Clock::now() + kFirstRepeatDelay * (1U << std::min(entry.runs++, kMostDoublings));
+  entry.not_before = Clock::now() + kRepeatBackoff.delay_after(entry.runs++);
 }
 
 StepOutcomes StepRunner::outcomes() {

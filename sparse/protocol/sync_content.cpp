@@ -1,5 +1,6 @@
 #include "sparse/protocol/sync_content.h"
 
+#include "sparse/base/backoff.h"
 #include "sparse/base/log.h"
 #include "sparse/base/random.h"
 #include "sparse/protocol/native_sender.h"
@@ -21,7 +22,7 @@ Result<void> attempt(Sending& sending, const std::stop_token& stop) {
 
 Result<void> attempt_until_stuck(Sending& sending, const std::stop_token& stop) {
   std::optional<Clock::time_point> deadline;
-  Duration pause = kFirstPause;
+  Backoff backoff{{kFirstPause, kLongestPause}};
   while (true) {
     auto outcome = attempt(sending, stop);
     if (outcome) return {};
@@ -30,14 +31,13 @@ Result<void> attempt_until_stuck(Sending& sending, const std::stop_token& stop) 
     if (sending.advanced.exchange(false) || !deadline) {
       if (sending.report.attempts > 0) log_warning("{}; reconnecting", outcome.error().message());
       deadline = monotonic_now() + sending.options.timeout;
-      pause = kFirstPause;
+      backoff.reset();
     }
     if (monotonic_now() >= *deadline) {
       if (!sending.asked_to_commit) return outcome;
       return outcome.error().while_doing("only the receiver knows whether it committed");
     }
-    TRY(sleep_until(monotonic_now() + pause, stop));
-    pause = std::min(2 * pause, kLongestPause);
+    TRY(backoff.wait(stop));
   }
 }
 
