@@ -13,7 +13,7 @@ namespace drover {
 namespace {
 
 constexpr int kMostRaces = 100;
-constexpr Duration kReleasePatience = std::chrono::seconds{10};
+constexpr Duration kLoopReleaseTimeout = std::chrono::seconds{10};
 constexpr Duration kRetryPause = std::chrono::milliseconds{10};
 
 std::string file_of(const std::string& device) {
@@ -61,7 +61,7 @@ Result<void> detach_loop(const std::string& device) {
   if (const Fd loop = TRY(open_descriptor(device, O_RDONLY));
       ::ioctl(loop.get(), LOOP_CLR_FD) != 0 && errno != ENXIO)
     return fail_errno(errno, "release {}", device);
-  for (const Clock::time_point deadline = Clock::now() + kReleasePatience;
+  for (const Clock::time_point deadline = Clock::now() + kLoopReleaseTimeout;
        !file.empty() && file_of(device) == file;) {
     if (Clock::now() > deadline) return fail(ErrorCode::kRefused, "{} is still open", device);
     std::this_thread::sleep_for(kRetryPause);

@@ -10,7 +10,7 @@ namespace {
 // Long enough for a node to report, or for a replica that has crashed to be started again.
 constexpr Duration kFaultTimeout = std::chrono::seconds{10};
 
-struct Flags {
+struct AdoptFlags {
   std::string name;
   bool wait = false;
   v1::AdoptVolumeRequest request;
@@ -37,7 +37,7 @@ Result<v1::Volume> await_adopted(const ManagerClient& manager, v1::Volume volume
   return volume;
 }
 
-Result<void> adopt(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> adopt(const Session& session, AdoptFlags& flags, const ManagerClient& manager) {
   // A bare name that is no folder here is an orphan's.
   const std::string directory = flags.request.directory();
   if (std::error_code error;
@@ -55,7 +55,7 @@ Result<void> adopt(const Session& session, Flags& flags, const ManagerClient& ma
 }  // namespace
 
 void declare_adopt_command(const Command& volume, const Session& session) {
-  const auto flags = std::make_shared<Flags>();
+  const auto flags = std::make_shared<AdoptFlags>();
   v1::AdoptVolumeRequest& request = flags->request;
   const Command command = volume.subcommand(
       "adopt", "Take orphaned replicas, or a Longhorn directory, under the manager with their snapshots");

@@ -12,7 +12,7 @@
 namespace drover {
 namespace {
 
-struct Flags {
+struct BackupFlags {
   std::string volume;
   std::string name;
   std::uint64_t rate = 0;
@@ -25,7 +25,7 @@ struct Flags {
   v1::CreateBackupRequest creation;
 };
 
-using Handler = Result<void> (*)(const Session&, Flags&, const ManagerClient&);
+using BackupHandler = Result<void> (*)(const Session&, BackupFlags&, const ManagerClient&);
 
 // Shows each new note once.
 class NoteDisplay {
@@ -41,7 +41,7 @@ class NoteDisplay {
   std::string shown_;
 };
 
-Result<void> target(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> target(const Session& session, BackupFlags& flags, const ManagerClient& manager) {
   const bool is_change = !flags.target.url().empty() || flags.unset;
   if (flags.target.url().empty() && flags.target.ByteSizeLong() > 0)
     return fail(ErrorCode::kInvalid, "these flags go with the target's URL");
@@ -53,7 +53,7 @@ Result<void> target(const Session& session, Flags& flags, const ManagerClient& m
 }
 
 // What is written after it returns is not in the backup.
-Result<void> create(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> create_backup(const Session& session, BackupFlags& flags, const ManagerClient& manager) {
   flags.creation.set_name(flags.name);
   flags.creation.set_full(flags.full);
   if (flags.rate != 0) flags.creation.set_rate(std::to_string(flags.rate));
@@ -75,21 +75,21 @@ Result<void> create(const Session& session, Flags& flags, const ManagerClient& m
 }
 
 // The tasks are shown also while the target does not answer.
-Result<void> list(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> list_backups(const Session& session, BackupFlags& flags, const ManagerClient& manager) {
   const auto backups = TRY(manager.get<v1::BackupList>(
       flags.volume.empty() ? "/v1/backups" : volume_path(flags.volume) + "/backups"));
   if (backups.error().empty() || !backups.items().empty()) session.print_list(backups, as_text(backups));
   return backups.error().empty() ? Result<void>{} : Error{ErrorCode::kIo, backups.error()};
 }
 
-Result<void> get(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> get(const Session& session, BackupFlags& flags, const ManagerClient& manager) {
   v1::BackupList one;
   *one.add_items() = TRY(manager.get<v1::Backup>(backup_path(flags.volume, flags.name)));
   session.print(one.items(0), as_text(one));
   return {};
 }
 
-Result<void> cancel(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> cancel(const Session& session, BackupFlags& flags, const ManagerClient& manager) {
   const std::string path = backup_path(flags.volume, flags.name);
   const Result<v1::Backup> before = manager.get<v1::Backup>(path, {{"cached", "true"}});
   const auto backup = TRY(manager.post<v1::Backup>(path + "/cancel", v1::Nothing{}));
@@ -103,7 +103,7 @@ Result<void> cancel(const Session& session, Flags& flags, const ManagerClient& m
   return {};
 }
 
-Result<void> remove(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> remove_backup(const Session& session, BackupFlags& flags, const ManagerClient& manager) {
   const std::string path = backup_path(flags.volume, flags.name);
   const Result<v1::Backup> backup = manager.get<v1::Backup>(path);
   TRY(manager.remove(path));
@@ -118,7 +118,7 @@ Result<void> remove(const Session& session, Flags& flags, const ManagerClient& m
 }
 
 // It always waits, so that its exit status is a verdict.
-Result<void> verify(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> verify(const Session& session, BackupFlags& flags, const ManagerClient& manager) {
   auto backup =
       TRY(manager.post<v1::Backup>(backup_path(flags.volume, flags.name) + "/verify", v1::Nothing{}));
   const auto show = [display = std::make_shared<NoteDisplay>()](const v1::Backup& now) {
@@ -138,7 +138,7 @@ Result<void> verify(const Session& session, Flags& flags, const ManagerClient& m
               found.error());
 }
 
-Result<void> recover(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> recover(const Session& session, BackupFlags& flags, const ManagerClient& manager) {
   v1::RecoverRequest request;
   request.set_lazy(flags.lazy);
   request.set_manual_flatten(flags.manual_flatten);
@@ -160,7 +160,7 @@ Result<void> recover(const Session& session, Flags& flags, const ManagerClient& 
   return {};
 }
 
-void add_target_flags(const Command& command, Flags& flags) {
+void add_target_flags(const Command& command, BackupFlags& flags) {
   const auto as_text_field = [](std::string* field) {
     return [field](const std::string& text) -> Result<void> {
       *field = text;
@@ -192,8 +192,8 @@ void add_target_flags(const Command& command, Flags& flags) {
 
 void declare_backup_commands(const Command& root, const Session& session) {
   const Command backup = root.subcommand("backup", "Keep snapshots in S3 or a folder, and recover from them");
-  const auto flags = std::make_shared<Flags>();
-  const auto declare = [&](const std::string& name, const std::string& summary, Handler handler) {
+  const auto flags = std::make_shared<BackupFlags>();
+  const auto declare = [&](const std::string& name, const std::string& summary, BackupHandler handler) {
     const Command command = backup.subcommand(name, summary);
     command.runs(
         session.action([=](const ManagerClient& manager) { return handler(session, *flags, manager); }));
@@ -209,7 +209,7 @@ void declare_backup_commands(const Command& root, const Session& session) {
   command.examples({"drover backup target file:///mnt/backups",
                     "drover backup target s3://backups@eu-west-1/drover --secret-file /etc/drover/s3.env"});
 
-  command = declare("create", "Back a volume up; only what has changed is uploaded", create);
+  command = declare("create", "Back a volume up; only what has changed is uploaded", create_backup);
   add_name(command, "--snapshot", *flags->creation.mutable_snapshot(),
            "This snapshot, not the volume as it is now");
   command.flag("--full", flags->full, "Read and upload everything, which mends damage that is not known yet");
@@ -218,14 +218,14 @@ void declare_backup_commands(const Command& root, const Session& session) {
   command.examples(
       {"drover backup create db monday --wait", "drover volume create old-db --from bk://db/monday"});
 
-  command = declare("ls", "List the backups in the target, and those under way", list);
+  command = declare("ls", "List the backups in the target, and those under way", list_backups);
   command.alias("list");
   add_name(command, "VOLUME", flags->volume, "Only this volume's; it need not exist any more");
   declare("get", "Describe a backup", get);
   declare("cancel",
           "Stop a backup and remove what it has uploaded; or stop its verification, or a recovery from it",
           cancel);
-  declare("delete", "Delete a backup; its data stays while volumes read from it", remove).alias("rm");
+  declare("delete", "Delete a backup; its data stays while volumes read from it", remove_backup).alias("rm");
 
   command = declare(
       "verify", "Read a backup back and heal it from its volume; waits, and fails if damage remains", verify);

@@ -14,12 +14,12 @@ namespace {
 constexpr const char* kPackagedDataDirectory = "/var/lib/drover";
 constexpr std::array kLevelNames{"ok", "warning", "failure"};
 
-struct Flags {
+struct DoctorFlags {
   AgentOptions agent;
   std::vector<HostPort> listen;
 };
 
-Findings examine(Flags flags) {
+Findings examine(DoctorFlags flags) {
   std::error_code ignored;
   if (flags.agent.data_directory.empty())
     flags.agent.data_directory =
@@ -54,7 +54,7 @@ Result<void> report(const Session& session, const Findings& findings) {
 }  // namespace
 
 void declare_doctor(const Command& root, const Session& session) {
-  const auto flags = std::make_shared<Flags>();
+  const auto flags = std::make_shared<DoctorFlags>();
   const Command command =
       root.subcommand("doctor", "Check that this machine is fit to be a node, and say what to mend");
   command.text("--data-dir", "DIR", flags->agent.data_directory,

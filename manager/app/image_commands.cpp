@@ -11,7 +11,7 @@
 namespace drover {
 namespace {
 
-struct Flags {
+struct ImageFlags {
   std::string name;
   std::string origin;
   std::string checksum;
@@ -43,7 +43,7 @@ Result<v1::Image> upload(const ManagerClient& manager, v1::CreateImageRequest re
   return await_image(manager, request.name(), false, ignore_progress);
 }
 
-Result<void> create(const Session& session, const Flags& flags, const ManagerClient& manager) {
+Result<void> create(const Session& session, const ImageFlags& flags, const ManagerClient& manager) {
   if (!is_utf8(flags.checksum)) return fail(ErrorCode::kInvalid, "--checksum is not in hexadecimal");
   v1::CreateImageRequest request;
   request.set_name(flags.name);
@@ -63,7 +63,7 @@ Result<void> create(const Session& session, const Flags& flags, const ManagerCli
   return {};
 }
 
-Result<void> remove(const Session& session, const Flags& flags, const ManagerClient& manager) {
+Result<void> remove(const Session& session, const ImageFlags& flags, const ManagerClient& manager) {
   const Result<v1::Image> known = manager.get<v1::Image>("/v1/images/" + flags.name);
   TRY(manager.remove("/v1/images/" + flags.name));
   if (!known && known.error().code() == ErrorCode::kNotFound) {
@@ -102,7 +102,7 @@ Result<void> remove(const Session& session, const Flags& flags, const ManagerCli
 
 void declare_image_commands(const Command& root, const Session& session) {
   const Command image = root.subcommand("image", "Manage read-only images for volumes to lie on");
-  const auto flags = std::make_shared<Flags>();
+  const auto flags = std::make_shared<ImageFlags>();
 
   Command command = image.subcommand("create", "Upload an image file, or have a node download one");
   add_name(command, "NAME", flags->name, "The image").required();

@@ -4,7 +4,7 @@
 namespace drover {
 namespace {
 
-struct Flags {
+struct SnapshotFlags {
   std::string volume;
   std::string name;
   bool keep = false;
@@ -13,10 +13,10 @@ struct Flags {
   v1::CreateSnapshotRequest creation;
 };
 
-using Handler = Result<void> (*)(const Session&, Flags&, const ManagerClient&);
+using SnapshotHandler = Result<void> (*)(const Session&, SnapshotFlags&, const ManagerClient&);
 
 // It always waits: what is written after it returns must not be in the snapshot.
-Result<void> create(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> create_snapshot(const Session& session, SnapshotFlags& flags, const ManagerClient& manager) {
   flags.creation.set_name(flags.name);
   flags.creation.set_keep(flags.keep);
   const bool existed =
@@ -29,14 +29,14 @@ Result<void> create(const Session& session, Flags& flags, const ManagerClient& m
   return {};
 }
 
-Result<void> list(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> list_snapshots(const Session& session, SnapshotFlags& flags, const ManagerClient& manager) {
   const auto snapshots = TRY(manager.get<v1::SnapshotList>(volume_path(flags.volume) + "/snapshots",
                                                            {{"hidden", flags.all ? "true" : "false"}}));
   session.print_list(snapshots, as_text(snapshots));
   return {};
 }
 
-Result<void> remove(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> remove_snapshot(const Session& session, SnapshotFlags& flags, const ManagerClient& manager) {
   const std::string path = snapshot_path(flags.volume, flags.name);
   const Result<v1::Snapshot> snapshot = manager.get<v1::Snapshot>(path);
   TRY(manager.remove(path));
@@ -47,7 +47,7 @@ Result<void> remove(const Session& session, Flags& flags, const ManagerClient& m
   return {};
 }
 
-Result<void> revert(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> revert(const Session& session, SnapshotFlags& flags, const ManagerClient& manager) {
   v1::RevertRequest request;
   request.set_snapshot(flags.name);
   auto volume = TRY(manager.post<v1::Volume>(volume_path(flags.volume) + "/revert", request));
@@ -60,8 +60,8 @@ Result<void> revert(const Session& session, Flags& flags, const ManagerClient& m
 
 void declare_snapshot_commands(const Command& root, const Session& session) {
   const Command snapshot = root.subcommand("snapshot", "Take, list, delete and revert to snapshots");
-  const auto flags = std::make_shared<Flags>();
-  const auto declare = [&](const std::string& name, const std::string& summary, Handler handler) {
+  const auto flags = std::make_shared<SnapshotFlags>();
+  const auto declare = [&](const std::string& name, const std::string& summary, SnapshotHandler handler) {
     const Command command = snapshot.subcommand(name, summary);
     command.runs(
         session.action([=](const ManagerClient& manager) { return handler(session, *flags, manager); }));
@@ -72,14 +72,14 @@ void declare_snapshot_commands(const Command& root, const Session& session) {
                      : void(command.flag("--wait", flags->wait, "It always waits"));
     return command;
   };
-  const Command command = declare("create", "Take a snapshot", create);
+  const Command command = declare("create", "Take a snapshot", create_snapshot);
   command.flag("--keep", flags->keep, "Let it outlive its volume");
   add_labels(command, *flags->creation.mutable_labels());
   command.examples({"drover snapshot create db monday"});
-  const Command listing = declare("ls", "List a volume's snapshots, and their clones", list);
+  const Command listing = declare("ls", "List a volume's snapshots, and their clones", list_snapshots);
   listing.alias("list");
   listing.flag("--all", flags->all, "Also deleted snapshots that volumes still read from");
-  declare("delete", "Delete a snapshot; its data stays while clones need it", remove).alias("rm");
+  declare("delete", "Delete a snapshot; its data stays while clones need it", remove_snapshot).alias("rm");
   declare("revert", "Drop what was written since a snapshot; no NBD client may be connected", revert);
 }
 

@@ -8,7 +8,7 @@
 namespace drover {
 namespace {
 
-struct Flags {
+struct StoreFlags {
   std::string file;
   std::string from;
   std::string to;
@@ -23,7 +23,7 @@ void print_outcome(const Session& session, const RecordCopy& records, const char
                         : print_to(stdout, "{} {} records {}\n", done, count, where);
 }
 
-Result<void> save(const Session& session, const Flags& flags, const ManagerClient& manager) {
+Result<void> save(const Session& session, const StoreFlags& flags, const ManagerClient& manager) {
   const auto copy = TRY(manager.get<v1::StoreCopy>("/v1/store"));
   const RecordCopy records{copy.records().begin(), copy.records().end()};
   TRY(write_saved_records(flags.file, records));
@@ -31,14 +31,14 @@ Result<void> save(const Session& session, const Flags& flags, const ManagerClien
   return {};
 }
 
-Result<void> restore(const Session& session, const Flags& flags) {
+Result<void> restore(const Session& session, const StoreFlags& flags) {
   const RecordCopy records = TRY(read_saved_records(flags.file));
   TRY(restore_records(records, *TRY(open_store(flags.to, flags.tls_folder).while_doing("--store"))));
   print_outcome(session, records, "restored", "from " + flags.file);
   return {};
 }
 
-Result<void> move(const Flags& flags) {
+Result<void> move(const StoreFlags& flags) {
   const auto from = TRY(open_store(flags.from, flags.tls_folder).while_doing("--from"));
   const auto to = TRY(open_store(flags.to, flags.tls_folder).while_doing("--to"));
   print_to(stdout, "moved {} records\n", TRY(move_records(*from, *to)));
@@ -48,7 +48,7 @@ Result<void> move(const Flags& flags) {
 }  // namespace
 
 void declare_store_commands(const Command& root, const Session& session) {
-  const auto flags = std::make_shared<Flags>();
+  const auto flags = std::make_shared<StoreFlags>();
   const Command store = root.subcommand("store", "Save, restore and move the manager's records");
 
   Command command = store.subcommand("save", "Save a running manager's records in a file");

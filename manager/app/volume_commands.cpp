@@ -8,7 +8,7 @@
 namespace drover {
 namespace {
 
-struct Flags {
+struct VolumeFlags {
   std::string name;
   std::string source;
   std::string node;
@@ -28,9 +28,9 @@ struct Flags {
   v1::UpdateVolumeRequest update;
 };
 
-using Handler = Result<void> (*)(const Session&, Flags&, const ManagerClient&);
+using Handler = Result<void> (*)(const Session&, VolumeFlags&, const ManagerClient&);
 
-Result<void> create(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> create(const Session& session, VolumeFlags& flags, const ManagerClient& manager) {
   v1::CreateVolumeRequest& request = flags.creation;
   request.set_name(flags.name);
   if (!flags.source.empty()) request.set_data_source(DataSource{flags.source}.text());
@@ -60,26 +60,26 @@ Result<void> create(const Session& session, Flags& flags, const ManagerClient& m
   return {};
 }
 
-Result<void> list(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> list(const Session& session, VolumeFlags& flags, const ManagerClient& manager) {
   const auto volumes =
       TRY(manager.get<v1::VolumeList>("/v1/volumes", {{"hidden", flags.all ? "true" : "false"}}));
   session.print_list(volumes, as_text(volumes));
   return {};
 }
 
-Result<void> get(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> get(const Session& session, VolumeFlags& flags, const ManagerClient& manager) {
   const auto volume = TRY(manager.get<v1::Volume>(volume_path(flags.name)));
   session.print(volume, as_text(volume));
   return {};
 }
 
-Result<void> events(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> events(const Session& session, VolumeFlags& flags, const ManagerClient& manager) {
   const auto story = TRY(manager.get<v1::EventList>(volume_path(flags.name) + "/events"));
   session.print_list(story, as_text(story));
   return {};
 }
 
-Result<void> attach(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> attach(const Session& session, VolumeFlags& flags, const ManagerClient& manager) {
   v1::AttachRequest request;
   request.set_node(flags.node);
   auto volume = TRY(manager.post<v1::Volume>(volume_path(flags.name) + "/attach", request));
@@ -88,7 +88,7 @@ Result<void> attach(const Session& session, Flags& flags, const ManagerClient& m
   return {};
 }
 
-Result<void> detach(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> detach(const Session& session, VolumeFlags& flags, const ManagerClient& manager) {
   v1::TicketRequest request;
   request.set_ticket(flags.ticket);
   auto volume = TRY(manager.post<v1::Volume>(volume_path(flags.name) + "/detach", request));
@@ -99,7 +99,7 @@ Result<void> detach(const Session& session, Flags& flags, const ManagerClient& m
   return {};
 }
 
-Result<void> remove(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> remove(const Session& session, VolumeFlags& flags, const ManagerClient& manager) {
   const Result<v1::Volume> volume = manager.get<v1::Volume>(volume_path(flags.name));
   TRY(manager.remove(volume_path(flags.name), {{"force", flags.force ? "true" : "false"}}));
   if (flags.wait && volume) TRY(waits_on(manager, *volume).deleted());
@@ -108,7 +108,7 @@ Result<void> remove(const Session& session, Flags& flags, const ManagerClient& m
   return {};
 }
 
-Result<void> expand(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> expand(const Session& session, VolumeFlags& flags, const ManagerClient& manager) {
   flags.update.set_size(std::to_string(flags.size));
   auto volume = TRY(manager.patch<v1::Volume>(volume_path(flags.name), flags.update));
   if (flags.wait) volume = TRY(waits_on(manager, volume).expanded(flags.size));
@@ -117,7 +117,7 @@ Result<void> expand(const Session& session, Flags& flags, const ManagerClient& m
   return {};
 }
 
-Result<void> flatten(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> flatten(const Session& session, VolumeFlags& flags, const ManagerClient& manager) {
   flags.flatten.set_one_level(flags.one_level);
   auto volume = TRY(manager.post<v1::Volume>(volume_path(flags.name) + "/flatten", flags.flatten));
   const bool had_ties = is_flattening(volume);
@@ -127,7 +127,7 @@ Result<void> flatten(const Session& session, Flags& flags, const ManagerClient& 
   return {};
 }
 
-Result<void> update(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> update(const Session& session, VolumeFlags& flags, const ManagerClient& manager) {
   auto volume = TRY(manager.patch<v1::Volume>(volume_path(flags.name), flags.update));
   if (flags.wait) volume = TRY(waits_on(manager, volume).healthy());
   session.print(volume,
@@ -135,7 +135,7 @@ Result<void> update(const Session& session, Flags& flags, const ManagerClient& m
   return {};
 }
 
-Result<void> salvage(const Session& session, Flags& flags, const ManagerClient& manager) {
+Result<void> salvage(const Session& session, VolumeFlags& flags, const ManagerClient& manager) {
   const std::string path =
       flags.snapshot.empty() ? volume_path(flags.name) : snapshot_path(flags.name, flags.snapshot);
   auto volume = TRY(manager.post<v1::Volume>(path + "/salvage", v1::Nothing{}));
@@ -145,7 +145,7 @@ Result<void> salvage(const Session& session, Flags& flags, const ManagerClient& 
   return {};
 }
 
-void add_creation_flags(const Command& command, Flags& flags) {
+void add_creation_flags(const Command& command, VolumeFlags& flags) {
   v1::CreateVolumeRequest& request = flags.creation;
   command.size("--size", flags.size, "A clone has its source's by default, and may be larger");
   add_number(command, "--replicas",
@@ -175,7 +175,7 @@ void add_creation_flags(const Command& command, Flags& flags) {
 
 void declare_volume_commands(const Command& root, const Session& session) {
   const Command volume = root.subcommand("volume", "Make, clone, attach and delete volumes");
-  const auto flags = std::make_shared<Flags>();
+  const auto flags = std::make_shared<VolumeFlags>();
   const auto declare = [&](const std::string& name, const std::string& summary, Handler handler) {
     const Command command = volume.subcommand(name, summary);
     command.runs(

@@ -14,7 +14,7 @@ constexpr const char* kReadBack = "read the backup back";
 constexpr Duration kQueueCheckInterval = std::chrono::seconds{1};
 
 // The order in which one volume's snapshots are tried, the most promising first.
-enum class Rank : std::uint8_t { kBackedUp, kHead, kOther, kPastAll };
+enum class Rank : std::uint8_t { kBackedUp, kOfHead, kOther, kPastAll };
 
 struct HealingSource {
   std::string volume_id;
@@ -132,7 +132,7 @@ class VerificationPass : Planner {
 
   HealingSource source_at(const std::string& volume_id, const std::string& snapshot) const {
     if (snapshot == backup_.snapshot()) return {volume_id, Rank::kBackedUp, snapshot};
-    return {volume_id, snapshot == snapshot_of_head(backup_) ? Rank::kHead : Rank::kOther, snapshot};
+    return {volume_id, snapshot == snapshot_of_head(backup_) ? Rank::kOfHead : Rank::kOther, snapshot};
   }
 
   // Whatever volume it is, a chunk is taken only if its SHA-256 is right.

@@ -1,4 +1,6 @@
 // Faults at chosen moments.
+#include <future>
+
 #include "engine/rpc/ties.h"
 #include "tests/support/volume_model.h"
 #include "tests/volume/clone_origin.h"
