@@ -1,26 +1,54 @@
 #include "engine/concurrency/job.h"
 
-#include <tuple>
+#include "engine/concurrency/io_scheduler.h"
+#include "sparse/base/log.h"
+#include "sparse/base/nested_stop.h"
 
 namespace drover {
 
-Job::Job(std::function<Result<void>(Job&, const std::stop_token&)> work)
-    : thread_{[this, work = std::move(work)](const std::stop_token& stop) mutable {
+namespace {
+
+ChangeSignal& unheard_signal() {
+  static ChangeSignal signal;
+  return signal;
+}
+
+}  // namespace
+
+Job::Job(const char* name, Work work) : Job{name, unheard_signal(), std::move(work)} {}
+
+Job::Job(const char* name, ChangeSignal& changes, Work work, Progress resumed)
+    : changes_{changes},
+      status_{.progress = resumed},
+      task_{[this, name, work = std::move(work)](const std::stop_token& stop) mutable {
+        const LogScope subject{{.job = name}};
+        const IoClassScope background{IoClass::kBackground};
         Result<void> outcome = work(*this, stop);
         work = nullptr;  // Whatever it holds is free by the time that a waiter goes on.
         const MutexLock lock{mutex_};
         status_.outcome = std::move(outcome);
-        ended_.notify_all();
+        status_.waiting_for.clear();
+        ended_.set();
+        changes_.notify();
       }} {}
 
 void Job::report(Progress progress) {
   const MutexLock lock{mutex_};
+  if (progress.done <= status_.progress.done && progress.total == status_.progress.total) return;
   status_.progress = {std::max(progress.done, status_.progress.done), progress.total};
+  changes_.notify();
 }
 
-void Job::note(std::string text) {
+void Job::reset_progress() {
   const MutexLock lock{mutex_};
-  status_.note = std::move(text);
+  status_.progress = {};
+}
+
+void Job::set_text(std::string Status::* field, std::string text) {
+  const MutexLock lock{mutex_};
+  if (status_.*field == text) return;
+  status_.*field = std::move(text);
+  changes_.notify();
 }
 
 Job::Status Job::status() {
@@ -28,15 +56,67 @@ Job::Status Job::status() {
   return status_;
 }
 
-Result<void> Job::wait(const std::stop_token& stop) {
-  MutexLock lock{mutex_};
-  ended_.wait(lock, stop, [this] { return status_.outcome.has_value(); });
-  return status_.outcome.value_or(cancelled());
+Result<void> Job::wait(const std::stop_token& stop, Clock::time_point deadline) {
+  ended_.wait(stop, deadline);
+  return status().outcome.value_or(cancelled());
 }
 
 void Job::cancel() {
-  thread_.request_stop();
-  std::ignore = wait();
+  request_stop();
+  ended_.wait();
+}
+
+std::shared_ptr<Job> JobSlot::launch(Job::Work work, Progress resumed) {
+  const std::shared_ptr<Job> earlier = latest();
+  if (earlier) earlier->cancel();
+  const MutexLock lock{mutex_};
+  latest_ = std::make_shared<Job>(name_, changes_, std::move(work), resumed);
+  changes_.notify();
+  return latest_;
+}
+
+void JobSlot::start(Job::Work work) {
+  const MutexLock launching{launch_mutex_};
+  launch(std::move(work), {});
+}
+
+Result<void> JobSlot::run(const std::stop_token& stop, Job::Work work) {
+  MutexLock lock{mutex_};
+  const NestedStop until{stop, cancellation_.get_token()};
+  lock.unlock();
+  const MutexLock launching{launch_mutex_};
+  if (until.token().stop_requested()) return cancelled();
+  const std::shared_ptr<Job> job = launch(std::move(work), progress());
+  const std::stop_callback on_stop{until.token(), [&job] { job->request_stop(); }};
+  return job->wait();
+}
+
+void JobSlot::cancel(const std::function<void()>& afterwards) {
+  MutexLock lock{mutex_};
+  cancellation_.request_stop();
+  lock.unlock();
+  const MutexLock launching{launch_mutex_};
+  if (const std::shared_ptr<Job> job = latest()) job->cancel();
+  lock.lock();
+  cancellation_ = {};
+  lock.unlock();
+  if (afterwards) afterwards();
+}
+
+std::shared_ptr<Job> JobSlot::latest() {
+  const MutexLock lock{mutex_};
+  return latest_;
+}
+
+Progress JobSlot::progress() {
+  const std::shared_ptr<Job> job = latest();
+  return job ? job->status().progress : Progress{};
+}
+
+void JobSlot::forget(const std::shared_ptr<Job>& job) {
+  const MutexLock lock{mutex_};
+  if (latest_ == job) latest_.reset();
+  changes_.notify();
 }
 
 }  // namespace drover
