@@ -1,3 +1,4 @@
 drover_library(engine_concurrency
-  SOURCES guest_priority.cpp job.cpp plug.cpp range_locks.cpp worker_pool.cpp write_brake.cpp
+  SOURCES change_signal.cpp io_scheduler.cpp job.cpp memory_budget.cpp plug.cpp range_locks.cpp
+          scheduled_file_system.cpp worker_pool.cpp write_throttle.cpp
   PUBLIC sparse_transfer)

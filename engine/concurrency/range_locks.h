@@ -25,7 +25,7 @@ class RangeLocks {
  private:
   Mutex mutex_;
   CondVar released_;
-  std::vector<Range> held_;  // At most one for each thread, so searching is cheap.
+  std::vector<Range> held_ GUARDED_BY(mutex_);  // At most one for each thread, so searching is cheap.
 };
 
 }  // namespace drover

@@ -77,6 +77,12 @@ TaskLocals TaskLocals::inherited() const {
   return copy;
 }
 
+Duration Runtime::processor_time() {
+  timespec time{};
+  ::clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
+  return std::chrono::seconds{time.tv_sec} + std::chrono::nanoseconds{time.tv_nsec};
+}
+
 std::uint64_t Runtime::random_number() {
   std::uint64_t number = 0;
   CHECK(::getentropy(&number, sizeof number) == 0);

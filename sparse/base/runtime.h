@@ -39,6 +39,8 @@ class Runtime {
 
   virtual void spawn(TaskKind kind, std::function<void()> body) = 0;
   virtual Clock::time_point now() { return Clock::now(); }
+  // Of the calling thread, so compare two readings only if no wait lies between them.
+  virtual Duration processor_time();
   // Fit for secrets, except in a simulation.
   virtual std::uint64_t random_number();
 };

@@ -16,8 +16,8 @@ namespace {
 
 // A merge has two layers open, of three files each, and commits a change beside them.
 constexpr std::size_t kSpares = 16;
-constexpr std::size_t kLeastHeadroom = 8;
-constexpr std::size_t kMostHeadroom = 64;
+constexpr std::size_t kMinHeadroom = 8;
+constexpr std::size_t kMaxHeadroom = 64;
 
 std::size_t descriptor_limit() {
   rlimit limit{};
@@ -43,7 +43,7 @@ class SparePool {
       return 0;
     }
     // It never takes the last few, or no connection could be accepted.
-    constexpr std::size_t kLeftFree = kLeastHeadroom / 2;
+    constexpr std::size_t kLeftFree = kMinHeadroom / 2;
     for (std::size_t free = count_free(wanted_ - held_.size() + kLeftFree); free > kLeftFree; --free) {
       if (Fd spare{::eventfd(0, EFD_CLOEXEC)}) held_.push_back(std::move(spare));
     }
@@ -74,7 +74,7 @@ constexpr TaskLocal<unsigned> kSpareScopes;
 
 Result<void> check_descriptors_free(std::size_t count, Headroom headroom) {
   const std::size_t limit = descriptor_limit();
-  const std::size_t full = std::clamp(limit / 8, kLeastHeadroom, kMostHeadroom);
+  const std::size_t full = std::clamp(limit / 8, kMinHeadroom, kMaxHeadroom);
   const std::size_t needed =
       count + (headroom == Headroom::kFull ? full : full / 2) + spare_pool().adjust(0, 0);
   if (count_free(needed) == needed) return {};

@@ -7,6 +7,7 @@
 #include "sparse/base/bytes.h"
 #include "sparse/base/range.h"
 #include "sparse/base/result.h"
+#include "sparse/disk/io_admission.h"
 
 namespace drover {
 
@@ -64,6 +65,8 @@ class File {
   virtual bool reports_holes() { return true; }
   // Whether any process has the file open for writing. Ask through a file that was opened with kRead.
   virtual Writers writers() { return Writers::kUnknown; }
+  // Null if nothing schedules the file's disk.
+  virtual IoAdmission* admission() { return nullptr; }
 };
 
 }  // namespace drover

@@ -4,6 +4,7 @@
 
 #include <cerrno>
 #include <mutex>
+#include <optional>
 #include <vector>
 
 #include "sparse/base/log.h"
@@ -68,10 +69,22 @@ Result<void> IoQueue::write(std::span<const WriteRequest> requests) { return run
 
 template <class Request>
 Result<void> IoQueue::run(std::span<const Request> requests) {
-  while (!requests.empty()) {
-    const std::size_t count = std::min<std::size_t>(requests.size(), kRingEntries);
-    TRY(run_wave(requests.first(count)));
-    requests = requests.subspan(count);
+  std::vector<Request> wave;
+  // `taken` is how much of the first request has gone with earlier waves.
+  for (std::size_t taken = 0; !requests.empty(); wave.clear()) {
+    IoAdmission* const admission = requests.front().file->admission();
+    const std::uint64_t limit = admission != nullptr ? admission->largest_batch() : UINT64_MAX;
+    std::uint64_t bytes = 0;
+    while (!requests.empty() && wave.size() < kRingEntries && bytes < limit) {
+      const auto& [file, offset, buffer] = requests.front();
+      const std::size_t length = std::min<std::uint64_t>(buffer.size() - taken, limit - bytes);
+      wave.push_back({file, offset + taken, buffer.subspan(taken, length)});
+      bytes += length;
+      taken = taken + length == buffer.size() ? 0 : taken + length;
+      if (taken == 0) requests = requests.subspan(1);
+    }
+    if (admission != nullptr) admission->throttle(bytes);
+    TRY(run_wave<Request>(wave));
   }
   return {};
 }
@@ -89,6 +102,9 @@ Result<void> IoQueue::run_wave(std::span<const Request> requests) {
     ++queued;
   }
 
+  std::optional<IoAdmission::Slot> slot;
+  if (IoAdmission* admission = requests.front().file->admission(); admission != nullptr && queued > 0)
+    slot.emplace(*admission);
   // Every submitted request is awaited, whatever fails: the kernel uses its buffer until then.
   const int submitted = queued == 0 ? 0 : std::max(io_uring_submit(ring_.get()), 0);
   for (int waiting = submitted; waiting > 0;) {
@@ -100,6 +116,7 @@ Result<void> IoQueue::run_wave(std::span<const Request> requests) {
     io_uring_cqe_seen(ring_.get(), completion);
     --waiting;
   }
+  slot.reset();              // A plain call takes its own.
   if (submitted < queued) {  // The rest would run with a later wave, on buffers that are gone.
     io_uring_queue_exit(ring_.get());
     ring_.reset();

@@ -12,12 +12,12 @@ namespace drover {
 
 // Shortens a pause that has to sync. A guest that writes as fast as the disk leaves as much unsynced after a
 // flush as there was before it, so flushing again helps only if the guest is slowed meanwhile.
-class WriteBrake {
+class WriteThrottle {
  public:
   struct Release {
-    void operator()(WriteBrake* brake) const { brake->set_rate(0); }
+    void operator()(WriteThrottle* throttle) const { throttle->set_rate(0); }
   };
-  using Hold = std::unique_ptr<WriteBrake, Release>;
+  using Hold = std::unique_ptr<WriteThrottle, Release>;
 
   // What is drained.
   struct Backlog {
@@ -43,8 +43,8 @@ class WriteBrake {
   std::atomic<std::uint64_t> rate_ = 0;
   Mutex mutex_;
   CondVar changed_;
-  RateLimiter limiter_{0};
-  std::uint64_t changes_ = 0;
+  RateLimiter limiter_ GUARDED_BY(mutex_){0};
+  std::uint64_t changes_ GUARDED_BY(mutex_) = 0;
 };
 
 }  // namespace drover
