@@ -5,9 +5,9 @@
 
 namespace drover {
 
-Result<void> BlockDevice::run(const BlockRequest& request) {
-  const Future<Result<void>> outcome;
-  submit(request, [outcome](Result<void> result) { outcome.set(std::move(result)); });
+IoOutcome BlockDevice::run(const BlockRequest& request) {
+  const Future<IoOutcome> outcome;
+  submit(request, [outcome](IoOutcome result) { outcome.set(std::move(result)); });
   Plug::pull();
   return outcome.get();
 }

@@ -4,6 +4,7 @@
 #include <functional>
 #include <vector>
 
+#include "engine/device/io_outcome.h"
 #include "sparse/base/bytes.h"
 #include "sparse/transfer/interval.h"
 
@@ -26,13 +27,8 @@ struct BlockRequest {
   }
 };
 
-// The request needs data that has not come from a lazy clone's source, and has changed nothing.
-inline bool is_unfetched(const Result<void>& outcome) {
-  return !outcome && outcome.error().code() == ErrorCode::kNotFound;
-}
-
 // Called once, on any thread, perhaps before submit() returns. It must not block.
-using Completion = std::function<void(Result<void>)>;
+using Completion = std::function<void(IoOutcome)>;
 
 // What an NBD client is told of a device.
 struct ExportTraits {
@@ -52,7 +48,7 @@ class BlockDevice {
   virtual ExportTraits traits() const { return {size()}; }
   virtual void submit(const BlockRequest& request, Completion done) = 0;
 
-  Result<void> run(const BlockRequest& request);
+  IoOutcome run(const BlockRequest& request);
 };
 
 }  // namespace drover

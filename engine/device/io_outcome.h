@@ -45,6 +45,9 @@ class [[nodiscard]] IoOutcome {
   const Error& error() const { return result_.error(); }
   void take() && { CHECK(*this); }
   const Result<void>& result() const { return result_; }
+  Result<void> while_doing(std::string_view action) const {
+    return Result<void>{result_}.while_doing(action);
+  }
   operator Result<void>() const { return result_; }
 
  private:
@@ -53,5 +56,13 @@ class [[nodiscard]] IoOutcome {
   Kind kind_;
   Result<void> result_;
 };
+
+// As TRY, for a step before which nothing has changed, and which changes nothing if it fails.
+#define TRY_OR_REJECT(...)                                               \
+  ({                                                                     \
+    auto precondition = (__VA_ARGS__);                                   \
+    if (!precondition) return IoOutcome::rejected(precondition.error()); \
+    std::move(precondition).take();                                      \
+  })
 
 }  // namespace drover

@@ -18,6 +18,7 @@ inline constexpr std::size_t kMaxNameBytes = 200;
 inline constexpr std::size_t kMaxLabelBytes = 16384;
 inline constexpr std::uint64_t kDefaultSnapshotLimit = 250;
 inline constexpr std::uint64_t kMaxSnapshotLimit = 1000;
+inline constexpr std::size_t kMaxReplicas = 16;
 // With the removed ones. Each is two open files, and as many again for an export.
 inline constexpr std::size_t kMaxLayers = 1250;
 // What a lazy clone fetches for one missing block.

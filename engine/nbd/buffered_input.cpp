@@ -13,7 +13,7 @@ constexpr std::size_t kHeaderReadBytes = kKiB;
 
 }  // namespace
 
-BufferedInput::BufferedInput(Socket& socket) : socket_{socket}, storage_(kBufferBytes) {}
+BufferedInput::BufferedInput(Socket& socket) : socket_{socket}, storage_{allocate_payload(kBufferBytes)} {}
 
 Result<void> BufferedInput::read(MutableBytes into) {
   while (!into.empty()) {
@@ -22,7 +22,7 @@ Result<void> BufferedInput::read(MutableBytes into) {
       const bool expected_large = std::exchange(expects_large_, into.size() >= kLargeBytes);
       if (expects_large_) return socket_.read(into);
       const MutableBytes room =
-          MutableBytes{storage_}.first(expected_large ? kHeaderReadBytes : kBufferBytes);
+          MutableBytes{storage_.memory.get(), expected_large ? kHeaderReadBytes : kBufferBytes};
       pending_ = room.first(TRY(socket_.read_some(room)));
       if (pending_.empty()) return fail(ErrorCode::kUnavailable, "the peer closed the connection");
     }

@@ -2,6 +2,7 @@
 
 #include <vector>
 
+#include "engine/nbd/request_memory.h"
 #include "sparse/net/socket.h"
 
 namespace drover::nbd {
@@ -16,7 +17,7 @@ class BufferedInput {
 
  private:
   Socket& socket_;
-  std::vector<std::byte> storage_;
+  const Payload storage_;
   Bytes pending_;
   bool expects_large_ = false;
 };

@@ -111,13 +111,16 @@ Result<void> Reply::read_body(BufferedInput& input, const ReplyHeader& header, c
   return {};
 }
 
-Result<void> Reply::outcome(const BlockRequest& request) const {
-  if (error_ == error::kUnfetched) return fail(ErrorCode::kNotFound, "the data has not come from the source");
+IoOutcome Reply::outcome(const BlockRequest& request) const {
+  if (error_ == error::kNeedsSource)
+    return IoOutcome::needs_source({ErrorCode::kUnavailable, "the data has not come from the source"});
   // The protocol's numbers are Linux's.
+  if (error_ == error::kNoSpace || error_ == error::kInvalid)
+    return IoOutcome::rejected(error_from_errno(static_cast<int>(error_)));
   if (error_ != 0) return error_from_errno(static_cast<int>(error_));
   if (request.operation == BlockOperation::kRead && bytes_read_ != request.range.length())
     return fail(ErrorCode::kIo, "the NBD server left out a part of a read");
-  return {};
+  return IoOutcome::applied();
 }
 
 }  // namespace drover::nbd

@@ -26,7 +26,7 @@ class Reply {
  public:
   // Puts the data or the layout where `request` wants it. A failure is the connection's.
   Result<void> read_body(BufferedInput& input, const ReplyHeader& header, const BlockRequest& request);
-  Result<void> outcome(const BlockRequest& request) const;
+  IoOutcome outcome(const BlockRequest& request) const;
 
  private:
   std::uint32_t error_ = 0;

@@ -15,13 +15,13 @@ class BlankDeviceSink final : public Sink {
   }
 
   Result<void> store(std::span<const Interval> intervals, Bytes data, IoQueue& /*queue*/) override {
-    std::vector<Future<Result<void>>> outcomes;
+    std::vector<Future<IoOutcome>> outcomes;
     MutableBytes rest{const_cast<std::byte*>(data.data()), data.size()};  // A write only reads them.
     for (const auto& [range, kind] : intervals) {
       if (kind != IntervalKind::kData) continue;
       device_.submit(
           {BlockOperation::kWrite, range, rest.first(range.length())},
-          [outcome = outcomes.emplace_back()](Result<void> result) { outcome.set(std::move(result)); });
+          [outcome = outcomes.emplace_back()](IoOutcome result) { outcome.set(std::move(result)); });
       rest = rest.subspan(range.length());
     }
     for (const auto& outcome : outcomes) outcome.wait();

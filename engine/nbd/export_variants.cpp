@@ -14,7 +14,7 @@ namespace drover {
 namespace {
 
 // More than a journal that mkfs makes by default.
-constexpr std::uint64_t kMostScratchBytes = 4 * kGiB;
+constexpr std::uint64_t kMaxScratchBytes = 4 * kGiB;
 
 class GrowingDevice final : public BlockDevice {
  public:
@@ -43,12 +43,12 @@ class ScratchDevice final : public BlockDevice {
   ExportTraits traits() const override { return {.claimed_size = size(), .is_private = true}; }
 
   void submit(const BlockRequest& request, Completion done) override {
-    if (request.changes_content()) return done(keep(request));
+    if (request.changes_content()) return done(IoOutcome::of(keep(request), IoOutcome::Kind::kRejected));
     if (request.operation == BlockOperation::kLayout)
       request.layout->push_back({request.range, IntervalKind::kData});
-    if (request.operation != BlockOperation::kRead) return done({});
-    volume_->submit(request, [this, request, done = std::move(done)](const Result<void>& read) {
-      done(read ? overlay(request) : read);
+    if (request.operation != BlockOperation::kRead) return done(IoOutcome::applied());
+    volume_->submit(request, [this, request, done = std::move(done)](const IoOutcome& read) {
+      done(read ? IoOutcome::of(overlay(request)) : read);
     });
   }
 
@@ -58,8 +58,8 @@ class ScratchDevice final : public BlockDevice {
     const bool has_data = request.operation == BlockOperation::kWrite;
     if (has_data) {
       written_bytes_ += request.range.blocks_touched().length();
-      if (written_bytes_ > kMostScratchBytes)
-        return fail(ErrorCode::kNoSpace, "a scratch export takes at most {}", format_size(kMostScratchBytes));
+      if (written_bytes_ > kMaxScratchBytes)
+        return fail(ErrorCode::kNoSpace, "a scratch export takes at most {}", format_size(kMaxScratchBytes));
       if (::pwrite(memory_.get(), request.data.data(), request.data.size(),
                    static_cast<off_t>(request.range.begin)) != std::ssize(request.data))
         return fail(ErrorCode::kNoSpace, "there is no memory for a scratch write");
@@ -85,8 +85,8 @@ class ScratchDevice final : public BlockDevice {
   const std::unique_ptr<BlockDevice> volume_;
   const Fd memory_;
   Mutex mutex_;
-  RangeMap<bool> holds_data_;  // False where it holds zeros.
-  std::uint64_t written_bytes_ = 0;
+  RangeMap<bool> holds_data_ GUARDED_BY(mutex_);  // False where it holds zeros.
+  std::uint64_t written_bytes_ GUARDED_BY(mutex_) = 0;
 };
 
 }  // namespace

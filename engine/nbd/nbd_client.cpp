@@ -12,8 +12,7 @@
 namespace drover {
 namespace {
 
-constexpr Duration kWatchInterval = std::chrono::milliseconds{250};
-constexpr Duration kPingInterval = std::chrono::milliseconds{500};
+constexpr Duration kHeartbeatInterval = std::chrono::milliseconds{500};
 // A flush may have gigabytes to write.
 constexpr int kTimeoutsForAnyRequest = 18;
 
@@ -65,7 +64,8 @@ struct RequestMessage final : nbd::Message {
   std::shared_ptr<Command> owner_of_data;
 };
 
-// Any thread issues commands. One thread reads the replies, and another watches for a silent server.
+// Any task issues commands. One task reads the replies, and another sends heartbeats and times out a silent
+// server.
 class PipeliningClient final : public NbdClient {
  public:
   PipeliningClient(Export served, Connection connection, Duration timeout)
@@ -91,7 +91,7 @@ class PipeliningClient final : public NbdClient {
   void submit(const BlockRequest& request, Completion done) override {
     const std::uint64_t cookie = ++cookies_;
     Result<std::string> head = nbd::encode_request(request, cookie);
-    if (!head) return done(head.error());
+    if (!head) return done(IoOutcome::rejected(head.error()));
     auto command = std::make_shared<Command>(request, std::move(done));
     auto message = std::make_unique<RequestMessage>();
     message->head = std::move(*head);
@@ -161,9 +161,9 @@ class PipeliningClient final : public NbdClient {
 
   void watch() {
     Clock::time_point awake = monotonic_now();
-    for (Clock::time_point last_look = awake; sleep_until(monotonic_now() + kWatchInterval, lost());) {
+    for (Clock::time_point last_look = awake; sleep_until(monotonic_now() + kHeartbeatInterval, lost());) {
       // The time that this process was stopped for is not the server's silence.
-      if (monotonic_now() - last_look > kWatchInterval + timeout_ * 3 / 4) awake = monotonic_now();
+      if (monotonic_now() - last_look > kHeartbeatInterval + timeout_ * 3 / 4) awake = monotonic_now();
       last_look = monotonic_now();
       const Silence silence = silence_since(awake);
       // A process whose disk hangs still shows that it lives.
@@ -176,12 +176,12 @@ class PipeliningClient final : public NbdClient {
         ask_on_another_connection();
         last_look = monotonic_now();
       }
-      if (silence.of_life >= kPingInterval && !is_pinging_.exchange(true)) ping();
+      if (silence.of_life >= kHeartbeatInterval / 2 && !is_pinging_.exchange(true)) ping();
     }
   }
 
   void ping() {
-    submit({BlockOperation::kPing}, [this](const Result<void>& outcome) {
+    submit({BlockOperation::kPing}, [this](const IoOutcome& outcome) {
       is_pinging_ = false;
       if (!outcome) disconnect();
     });
@@ -203,10 +203,10 @@ class PipeliningClient final : public NbdClient {
   std::atomic<std::uint64_t> cookies_ = 0;
   std::atomic<bool> is_pinging_ = false;
 
-  Mutex mutex_;  // Guards the next group. No command may complete under it.
-  std::unordered_map<std::uint64_t, std::shared_ptr<Command>> pending_;
-  Clock::time_point last_sign_of_life_ = monotonic_now();
-  Clock::time_point last_work_ = monotonic_now();
+  Mutex mutex_;  // No command may complete under it.
+  std::unordered_map<std::uint64_t, std::shared_ptr<Command>> pending_ GUARDED_BY(mutex_);
+  Clock::time_point last_sign_of_life_ GUARDED_BY(mutex_) = monotonic_now();
+  Clock::time_point last_work_ GUARDED_BY(mutex_) = monotonic_now();
 
   Task reader_{[this] { read_replies(); }, TaskKind::kShort};
   Task watcher_{[this] { watch(); }, TaskKind::kShort};

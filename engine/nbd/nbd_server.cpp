@@ -10,13 +10,13 @@ namespace {
 constexpr Duration kHandshakeTimeout = std::chrono::seconds{30};
 constexpr Duration kReplyTimeout = std::chrono::minutes{5};
 
-Result<void> serve(Socket& socket, const NbdExport& exported) {
+Result<void> serve(Socket& socket, const NbdExport& exported, MemoryBudget& budget) {
   socket.set_read_timeout(kHandshakeTimeout);
   socket.set_write_timeout(kReplyTimeout);
   const nbd::Session session = TRY(nbd::negotiate(socket, exported));
   if (!session.device) return {};
   socket.set_read_timeout(std::nullopt);  // A disk may sit idle for ever.
-  auto served = nbd::serve_requests(socket, session);
+  auto served = nbd::serve_requests(socket, session, budget);
   socket.interrupt();  // The client need not wait while its device is released.
   return served;
 }
@@ -24,10 +24,11 @@ Result<void> serve(Socket& socket, const NbdExport& exported) {
 }  // namespace
 
 std::unique_ptr<ConnectionServer> start_nbd_server(Listener listener, NbdExport exported) {
+  const std::shared_ptr<MemoryBudget> budget = make_server_budget(exported.peer);
   return std::make_unique<ConnectionServer>(
       std::move(listener),
-      [exported = std::move(exported)](Socket& socket) {
-        const auto served = serve(socket, exported);
+      [budget, exported = std::move(exported)](Socket& socket) {
+        const auto served = serve(socket, exported, *budget);
         if (!served && served.error().code() != ErrorCode::kUnavailable) {
           log_warning("dropped an NBD client: {}", served.error().message());
         }

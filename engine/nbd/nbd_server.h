@@ -5,6 +5,7 @@
 #include <string>
 
 #include "engine/device/block_device.h"
+#include "engine/nbd/request_memory.h"
 #include "sparse/net/connection_server.h"
 
 namespace drover {
@@ -15,6 +16,7 @@ struct NbdExport {
   // The device for the name that a client asks for, which that client holds until it has gone. The error's
   // message reaches the client.
   std::function<Result<std::unique_ptr<BlockDevice>>(const std::string& name)> open;
+  NbdPeer peer = NbdPeer::kGuest;
 };
 
 // Serves fixed newstyle NBD, with structured replies and block status, until destroyed.

@@ -7,7 +7,7 @@ namespace drover::nbd {
 namespace {
 
 // Past this, the call costs little beside the copy, and the peer had better start.
-constexpr std::size_t kMostPluggedBytes = 64 * kKiB;
+constexpr std::size_t kMaxPluggedBytes = 64 * kKiB;
 
 std::vector<Bytes> parts_of(std::span<const std::unique_ptr<Message>> messages, std::size_t written) {
   std::vector<Bytes> parts;
@@ -34,7 +34,7 @@ void Outbox::post(std::unique_ptr<Message> message) {
   const std::shared_ptr<Outbox> self = shared_from_this();
   MutexLock lock{mutex_};
   if (is_closed_) return;
-  const bool is_ripe = (queued_bytes_ += message->data.size()) >= kMostPluggedBytes;
+  const bool is_ripe = (queued_bytes_ += message->data.size()) >= kMaxPluggedBytes;
   queue_.push_back(std::move(message));
   lock.unlock();
   if (is_ripe || !Plug::hold(self)) drain();

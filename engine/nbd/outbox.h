@@ -18,7 +18,7 @@ struct Message {
 };
 
 // Writes messages in order, many to a system call. Whoever posts does the writing, which spares a switch of
-// threads, but never waits: what the socket does not take at once goes to a thread of the outbox's own. A
+// threads, but never waits: what the socket does not take at once goes to a task of the outbox's own. A
 // failed write interrupts the socket. Safe from any thread.
 class Outbox final : public Plug::Outlet, public std::enable_shared_from_this<Outbox> {
  public:
@@ -32,19 +32,19 @@ class Outbox final : public Plug::Outlet, public std::enable_shared_from_this<Ou
  private:
   using Messages = std::vector<std::unique_ptr<Message>>;
 
-  Messages take_queue();
+  Messages take_queue() REQUIRES(mutex_);
   void write_backlog();
 
   Socket& socket_;
   Mutex mutex_;
   CondVar changed_;
-  Messages queue_;
-  std::size_t queued_bytes_ = 0;
-  bool is_writing_ = false;
-  bool is_closed_ = false;
-  Messages backlog_;  // Handed to writer_, with how much of it is written.
-  std::size_t backlog_written_ = 0;
-  Task writer_;
+  Messages queue_ GUARDED_BY(mutex_);
+  std::size_t queued_bytes_ GUARDED_BY(mutex_) = 0;
+  bool is_writing_ GUARDED_BY(mutex_) = false;
+  bool is_closed_ GUARDED_BY(mutex_) = false;
+  Messages backlog_ GUARDED_BY(mutex_);  // Handed to writer_, with how much of it is written.
+  std::size_t backlog_written_ GUARDED_BY(mutex_) = 0;
+  Task writer_ GUARDED_BY(mutex_);
 };
 
 }  // namespace drover::nbd

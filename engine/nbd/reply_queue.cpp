@@ -1,13 +1,18 @@
 #include "engine/nbd/reply_queue.h"
 
+#include "sparse/base/log.h"
+#include "sparse/base/size.h"
+
 namespace drover::nbd {
 namespace {
 
 constexpr std::size_t kMaxRequestsInFlight = 256;
 constexpr std::size_t kMaxBytesInFlight = 16 * kMiB;  // A larger request goes alone.
-// malloc hands large blocks back to the kernel, and faulting them in again costs more than filling them.
-constexpr std::size_t kLeastSpareBytes = 64 * kKiB;
-constexpr std::size_t kAllSpareBytes = 8 * kMiB;
+// What a connection may have in flight whatever the others hold, so that usual requests never wait for them.
+constexpr std::size_t kAllowanceBytes = 2 * kMiB;
+constexpr Duration kStallTimeout = std::chrono::seconds{2};
+
+std::size_t past_allowance(std::size_t bytes) { return bytes - std::min(bytes, kAllowanceBytes); }
 
 }  // namespace
 
@@ -18,47 +23,73 @@ Exchange::Exchange(ReplyQueue& owner, Payload buffer) : queue{owner}, payload{st
 
 Exchange::~Exchange() { queue.release(std::move(payload)); }
 
+ReplyQueue::ReplyQueue(Socket& socket, MemoryBudget& budget)
+    : socket_{socket}, budget_{budget}, outbox_{std::make_shared<Outbox>(socket)} {
+  socket.set_write_stall_check(std::bind_front(&ReplyQueue::check_stall, this));
+}
+
 ReplyQueue::~ReplyQueue() {
   Plug::pull();
   MutexLock lock{mutex_};
-  has_room_.wait(lock, [this] { return requests_in_flight_ == 0; });
+  has_room_.wait(lock, [this]() REQUIRES(mutex_) { return requests_in_flight_ == 0; });
   lock.unlock();
   outbox_->close();
+  socket_.set_write_stall_check(nullptr);
+}
+
+Result<Duration> ReplyQueue::check_stall(Duration stalled) {
+  if (stalled < kStallTimeout) return kStallTimeout - stalled;
+  const MutexLock lock{mutex_};
+  if (past_allowance(bytes_in_flight_) == 0 || !budget_.is_contended()) return kStallTimeout / 2;
+  log_warning("dropping an NBD client: it has stalled for {:.0f} s with {} that others wait for",
+              to_seconds(stalled), format_size(bytes_in_flight_));
+  return fail(ErrorCode::kUnavailable, "timed out: the client has stalled");
+}
+
+bool ReplyQueue::try_to_admit(std::size_t payload_bytes) {
+  const std::size_t total = bytes_in_flight_ + payload_bytes;
+  if (requests_in_flight_ > 0 && (requests_in_flight_ == kMaxRequestsInFlight || total > kMaxBytesInFlight))
+    return false;
+  const std::size_t needed = past_allowance(total) - past_allowance(bytes_in_flight_);
+  return needed == 0 || budget_.try_acquire(needed);
 }
 
 std::unique_ptr<Exchange> ReplyQueue::admit(std::size_t payload_bytes) {
-  const auto fits = [&] {
-    return requests_in_flight_ == 0 || (requests_in_flight_ < kMaxRequestsInFlight &&
-                                        bytes_in_flight_ + payload_bytes <= kMaxBytesInFlight);
-  };
   MutexLock lock{mutex_};
-  if (!fits()) {
+  bool is_admitted = try_to_admit(payload_bytes);
+  if (!is_admitted) {
     lock.unlock();
     Plug::pull();
     lock.lock();
-    has_room_.wait(lock, fits);
+    has_room_.wait(lock, [&]() REQUIRES(mutex_) {
+      is_admitted = try_to_admit(payload_bytes);
+      return is_admitted || requests_in_flight_ == 0;
+    });
   }
+  // It holds nothing now, so waiting for the others cannot deadlock.
+  if (!is_admitted) budget_.acquire(past_allowance(payload_bytes));
   ++requests_in_flight_;
   bytes_in_flight_ += payload_bytes;
-  Payload payload{.size = payload_bytes};
-  if (!spare_.empty() && spare_.back().size == payload_bytes) {
-    payload = std::move(spare_.back());
-    spare_.pop_back();
-  }
   lock.unlock();
-  // NOLINTNEXTLINE(*-avoid-c-arrays)
-  if (!payload.memory) payload.memory = std::make_unique_for_overwrite<std::byte[]>(payload_bytes);
-  return std::make_unique<Exchange>(*this, std::move(payload));
+  return std::make_unique<Exchange>(*this, allocate_payload(payload_bytes));
+}
+
+Result<void> ReplyQueue::read_payload(BufferedInput& input, Exchange& exchange) {
+  socket_.set_read_stall_check([this](Duration stalled) { return check_stall(stalled); });
+  Result<void> read = input.read(exchange.request.data);
+  socket_.set_read_stall_check(nullptr);
+  return read;
 }
 
 void ReplyQueue::release(Payload payload) {
+  const std::size_t bytes = payload.size;
+  recycle_payload(std::move(payload));
   const MutexLock lock{mutex_};
+  const std::size_t freed = past_allowance(bytes_in_flight_) - past_allowance(bytes_in_flight_ - bytes);
+  if (freed > 0) budget_.release(freed);
   --requests_in_flight_;
-  bytes_in_flight_ -= payload.size;
+  bytes_in_flight_ -= bytes;
   has_room_.notify_one();
-  if (payload.size < kLeastSpareBytes) return;
-  if (!spare_.empty() && spare_.back().size != payload.size) spare_.clear();
-  if ((spare_.size() + 1) * payload.size <= kAllSpareBytes) spare_.push_back(std::move(payload));
 }
 
 }  // namespace drover::nbd

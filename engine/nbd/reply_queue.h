@@ -3,18 +3,14 @@
 #include <cstdint>
 
 #include "engine/device/block_device.h"
+#include "engine/nbd/buffered_input.h"
 #include "engine/nbd/outbox.h"
+#include "engine/nbd/request_memory.h"
 #include "sparse/base/mutex.h"
 
 namespace drover::nbd {
 
 class ReplyQueue;
-
-// Memory that is not zeroed first.
-struct Payload {
-  std::unique_ptr<std::byte[]> memory;  // NOLINT(*-avoid-c-arrays)
-  std::size_t size = 0;
-};
 
 // One request, from its arrival until its reply, which is the message, has been written.
 struct Exchange final : Message {
@@ -29,15 +25,18 @@ struct Exchange final : Message {
   std::vector<Interval> layout;
 };
 
-// Bounds what a connection has in flight, so that a slow client holds up only itself. Destruction waits for
-// every admitted request.
+// Bounds what a connection has in flight, so that a slow client holds up only itself. A small allowance is
+// its own, and the rest comes from `budget`. A client that stalls with memory which others wait for is
+// dropped. Destruction waits for every admitted request.
 class ReplyQueue {
  public:
-  explicit ReplyQueue(Socket& socket) : outbox_{std::make_shared<Outbox>(socket)} {}
+  ReplyQueue(Socket& socket, MemoryBudget& budget);
   ~ReplyQueue();
 
   // Waits for room, and returns an exchange whose request has a buffer of `payload_bytes`.
   std::unique_ptr<Exchange> admit(std::size_t payload_bytes);
+  // Reads a write's data.
+  Result<void> read_payload(BufferedInput& input, Exchange& exchange);
   // From any thread.
   void send(std::unique_ptr<Exchange> exchange) { outbox_->post(std::move(exchange)); }
 
@@ -45,12 +44,16 @@ class ReplyQueue {
   friend Exchange;
   void release(Payload payload);
 
+  bool try_to_admit(std::size_t payload_bytes) REQUIRES(mutex_);
+  Result<Duration> check_stall(Duration stalled);
+
+  Socket& socket_;
+  MemoryBudget& budget_;
   const std::shared_ptr<Outbox> outbox_;
   Mutex mutex_;
   CondVar has_room_;
-  std::size_t requests_in_flight_ = 0;
-  std::size_t bytes_in_flight_ = 0;
-  std::vector<Payload> spare_;  // All of one size.
+  std::size_t requests_in_flight_ GUARDED_BY(mutex_) = 0;
+  std::size_t bytes_in_flight_ GUARDED_BY(mutex_) = 0;
 };
 
 }  // namespace drover::nbd

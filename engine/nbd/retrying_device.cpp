@@ -17,17 +17,17 @@ class RetryingDevice final : public BlockDevice {
   ExportTraits traits() const override { return device_->traits(); }
 
   void submit(const BlockRequest& request, Completion done) override {
-    device_->submit(request, [this, request, done = std::move(done)](Result<void> outcome) mutable {
-      if (!is_unfetched(outcome)) return done(std::move(outcome));
+    device_->submit(request, [this, request, done = std::move(done)](IoOutcome outcome) mutable {
+      if (!outcome.is_waiting_for_source()) return done(std::move(outcome));
       retries_.post([this, request, done = std::move(done), outcome] { done(retry(request, outcome)); });
     });
   }
 
  private:
-  Result<void> retry(const BlockRequest& request, Result<void> outcome) {
+  IoOutcome retry(const BlockRequest& request, IoOutcome outcome) {
     const Clock::time_point deadline = monotonic_now() + timeout_;
-    for (Backoff backoff{kSourceBackoff}; is_unfetched(outcome); outcome = device_->run(request)) {
-      if (monotonic_now() >= deadline) return Error{ErrorCode::kIo, outcome.error().message()};
+    for (Backoff backoff{kSourceBackoff}; outcome.is_waiting_for_source(); outcome = device_->run(request)) {
+      if (monotonic_now() >= deadline) return IoOutcome::rejected(outcome.error());
       TRY(backoff.wait({}));
       if (request.layout != nullptr) request.layout->clear();
     }

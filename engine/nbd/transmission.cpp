@@ -71,9 +71,11 @@ Result<void> translate(const RequestHeader& header, const Session& session, Bloc
   return {};
 }
 
-std::uint32_t error_number(const Result<void>& outcome) {
+std::uint32_t error_number(const IoOutcome& outcome) {
   if (outcome) return 0;
-  if (is_unfetched(outcome)) return error::kUnfetched;
+  if (outcome.is_waiting_for_source()) return error::kNeedsSource;
+  // To a controller, the other numbers mean that nothing has changed.
+  if (!outcome.is_rejected()) return error::kIo;
   if (outcome.error().code() == ErrorCode::kUnsupported) return error::kReadOnly;
   if (outcome.error().code() == ErrorCode::kNoSpace) return error::kNoSpace;
   return outcome.error().code() == ErrorCode::kInvalid ? error::kInvalid : error::kIo;
@@ -97,7 +99,7 @@ ByteWriter describe_layout(const Exchange& exchange) {
   return fields;
 }
 
-void compose_reply(Exchange& exchange, const Result<void>& outcome, bool structured) {
+void compose_reply(Exchange& exchange, const IoOutcome& outcome, bool structured) {
   const BlockOperation operation = exchange.request.operation;
   if (outcome && operation == BlockOperation::kRead) exchange.data = exchange.request.data;
   if (structured && !outcome) {
@@ -119,10 +121,10 @@ void compose_reply(Exchange& exchange, const Result<void>& outcome, bool structu
 
 }  // namespace
 
-Result<void> serve_requests(Socket& socket, const Session& session) {
+Result<void> serve_requests(Socket& socket, const Session& session, MemoryBudget& budget) {
   const Plug plug;
   BufferedInput input{socket};
-  ReplyQueue replies{socket};
+  ReplyQueue replies{socket, budget};
   while (true) {
     const RequestHeader header = TRY(read_header(input));
     if (header.type == command::kDisconnect) return {};
@@ -134,17 +136,17 @@ Result<void> serve_requests(Socket& socket, const Session& session) {
     std::unique_ptr<Exchange> exchange = replies.admit(has_payload ? header.length : 0);
     exchange->cookie = header.cookie;
     exchange->flags = header.flags;
-    if (header.type == command::kWrite) TRY(input.read(exchange->request.data));
+    if (header.type == command::kWrite) TRY(replies.read_payload(input, *exchange));
     const Result<void> valid = translate(header, session, exchange->request);
     const BlockRequest request = exchange->request;
     auto done = [&replies, structured = session.structured_replies,
-                 raw = exchange.release()](const Result<void>& outcome) {
+                 raw = exchange.release()](const IoOutcome& outcome) {
       std::unique_ptr<Exchange> completed{raw};
       compose_reply(*completed, outcome, structured);
       replies.send(std::move(completed));
     };
     if (!valid || (request.range.empty() && request.changes_content())) {
-      done(valid);
+      done(IoOutcome::of(valid, IoOutcome::Kind::kRejected));
     } else {
       session.device->submit(request, done);
     }

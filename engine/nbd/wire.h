@@ -92,7 +92,7 @@ namespace error {
 inline constexpr std::uint32_t kReadOnly = 1;
 inline constexpr std::uint32_t kIo = 5;
 // The protocol has no number for "try again". Only a controller ever gets this one.
-inline constexpr std::uint32_t kUnfetched = 12;
+inline constexpr std::uint32_t kNeedsSource = 12;
 inline constexpr std::uint32_t kInvalid = 22;
 inline constexpr std::uint32_t kNoSpace = 28;
 }  // namespace error
