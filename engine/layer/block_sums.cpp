@@ -23,9 +23,9 @@ std::uint64_t position_of(const BlockSum& block) {
 }
 
 // The first few of `blocks`, whose entries are worth one call.
-class Run {
+class SumRange {
  public:
-  Run(std::span<const BlockSum> blocks, std::uint64_t longest_step) {
+  SumRange(std::span<const BlockSum> blocks, std::uint64_t longest_step) {
     std::size_t count = 1;
     while (count < blocks.size() && blocks[count].offset - blocks[count - 1].offset <= longest_step &&
            blocks[count].offset - blocks.front().offset < kLongestRunBytes) {
@@ -86,7 +86,7 @@ Result<std::vector<std::uint64_t>> BlockSums::load(std::span<const BlockSum> blo
   std::vector<std::uint64_t> stored;
   stored.reserve(blocks.size());
   while (stored.size() < blocks.size()) {
-    Run run{blocks.subspan(stored.size()), kNearBytes};
+    SumRange run{blocks.subspan(stored.size()), kNearBytes};
     TRY(file_->read(run.position(), run.bytes()));
     for (const BlockSum& block : run.blocks()) stored.push_back(be64toh(run.entry_of(block)));
   }
@@ -95,7 +95,7 @@ Result<std::vector<std::uint64_t>> BlockSums::load(std::span<const BlockSum> blo
 
 Result<void> BlockSums::store(std::span<const BlockSum> blocks, Gaps gaps) {
   while (!blocks.empty()) {
-    Run run{blocks, gaps == Gaps::kKeep ? kBlockBytes : kNearBytes};
+    SumRange run{blocks, gaps == Gaps::kKeep ? kBlockBytes : kNearBytes};
     for (const BlockSum& block : run.blocks()) run.entry_of(block) = htobe64(block.sum);
     TRY(file_->write(run.position(), run.bytes()));
     blocks = blocks.subspan(run.blocks().size());

@@ -9,7 +9,11 @@ namespace drover {
 namespace {
 
 Result<void> verify(const ChainView& view, std::span<const ReadRequest> requests) {
-  std::map<const File*, std::vector<BlockSum>> by_layer;
+  // By path and not by address, so that the order of the reads is the same in every run.
+  const auto by_path = [](const File* left, const File* right) {
+    return std::tie(left->path(), left) < std::tie(right->path(), right);
+  };
+  std::map<const File*, std::vector<BlockSum>, decltype(by_path)> by_layer;
   for (const auto& [file, offset, data] : requests) {
     if (view.sums_of(file) == nullptr) continue;
     std::ranges::copy(sums_of(std::array{Range::at(offset, data.size())}, data),
@@ -46,7 +50,6 @@ class ChainSource final : public Source {
   }
 
   Result<void> read(std::span<const Range> ranges, MutableBytes into, IoQueue& queue) override {
-    if (selection_.guests) selection_.guests->await_turn(into.size());
     std::vector<ReadRequest> requests;
     for (const Range range : ranges) {
       view_->tile(range, [&](const Piece& piece) {
@@ -85,7 +88,8 @@ class ChainSource final : public Source {
   }
 
   std::uint64_t largest_batch() const override {
-    return selection_.guests ? selection_.guests->largest_batch() : kMaxContentBytes;
+    const IoAdmission* admission = view_->admission();
+    return admission != nullptr ? admission->largest_batch() : kMaxContentBytes;
   }
 
   Result<void> check_unchanged() override {
@@ -151,13 +155,10 @@ std::unique_ptr<Source> make_chain_source(std::shared_ptr<const ChainView> view,
       identity.empty() ? "" : identity + (leaves_out ? "/above-backing" : "/whole"));
 }
 
-std::unique_ptr<Source> make_layer_source(const Layer& layer, std::span<const Range> ranges,
-                                          std::shared_ptr<GuestPriority> guests) {
-  return make_chain_source(std::make_shared<ChainView>(ChainView{}.with_layer(layer)),
-                           ChainSelection{.explicit_zeros = true,
-                                          .only = std::vector<Range>{ranges.begin(), ranges.end()},
-                                          .guests = std::move(guests)},
-                           "");
+std::unique_ptr<Source> make_layer_source(const Layer& layer, std::span<const Range> ranges) {
+  return make_chain_source(
+      std::make_shared<ChainView>(ChainView{}.with_layer(layer)),
+      ChainSelection{.explicit_zeros = true, .only = std::vector<Range>{ranges.begin(), ranges.end()}}, "");
 }
 
 Result<void> read_view(const ChainView& view, std::uint64_t offset, MutableBytes into) {

@@ -6,7 +6,6 @@
 #include <string>
 #include <vector>
 
-#include "engine/concurrency/guest_priority.h"
 #include "engine/layer/chain_view.h"
 #include "sparse/transfer/source.h"
 
@@ -28,8 +27,6 @@ struct ChainSelection {
   std::stop_token voided;
   // Stands for the backing file's blocks in fingerprints, as that has no sums.
   std::string backing_digest;
-  // If present, reading yields to them.
-  std::shared_ptr<GuestPriority> guests;
 };
 
 // All of these check what they read against the layers' sums.
@@ -41,8 +38,7 @@ std::unique_ptr<Source> make_chain_source(std::shared_ptr<const ChainView> view,
                                           const std::string& identity);
 
 // One layer's own blocks in `ranges`; the rest is kSame.
-std::unique_ptr<Source> make_layer_source(const Layer& layer, std::span<const Range> ranges,
-                                          std::shared_ptr<GuestPriority> guests = nullptr);
+std::unique_ptr<Source> make_layer_source(const Layer& layer, std::span<const Range> ranges);
 
 // Any bytes inside the view, holes too.
 Result<void> read_view(const ChainView& view, std::uint64_t offset, MutableBytes into);

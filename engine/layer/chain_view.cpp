@@ -2,7 +2,7 @@
 
 namespace drover {
 
-ChainView ChainView::with_layer(const Layer& layer) const {
+ChainView ChainView::stacked_with(const Layer& layer) const {
   ChainView stacked;
   stacked.files_ = files_;
   stacked.files_[layer.file.get()] = {layer.file, layer.sums, layer.map_file_bytes == 0};
@@ -11,6 +11,29 @@ ChainView ChainView::with_layer(const Layer& layer) const {
   stacked.size_ = layer.size;
   stacked.layers_ = layers_;
   stacked.layers_.push_back(layer.file.get());
+  return stacked;
+}
+
+ChainView ChainView::with_unflattened_layer(std::shared_ptr<const Layer> layer) const {
+  // A shorter layer has to cut off what lies below.
+  if (top_ || layer->size < size_) return with_layer(*layer);
+  ChainView stacked = stacked_with(*layer);
+  stacked.runs_ = runs_;
+  stacked.moved_ = moved_;
+  stacked.top_ = std::move(layer);
+  return stacked;
+}
+
+ChainView ChainView::flattened() const {
+  ChainView view = *this;
+  view.runs_ = settled_runs();
+  view.moved_ = {};
+  view.top_ = nullptr;
+  return view;
+}
+
+ChainView ChainView::with_layer(const Layer& layer) const {
+  ChainView stacked = stacked_with(layer);
   const auto ours = settled_runs();
   std::vector<Run> runs;
   runs.reserve(ours->size() + layer.map.size());
@@ -36,10 +59,10 @@ ChainView ChainView::with_layer(const Layer& layer) const {
 }
 
 std::shared_ptr<const std::vector<ChainView::Run>> ChainView::settled_runs() const {
-  if (moved_.end == 0 || runs_->empty()) return runs_;
+  if (moved_.end == 0 && !top_) return runs_;
   std::vector<Run> runs;
-  runs.reserve(runs_->size() + 1);
-  tile({0, runs_->back().range.end}, [&runs](const Piece& piece) {
+  runs.reserve(runs_->size() + (top_ ? top_->map.size() : 1));
+  tile({0, UINT64_MAX}, [&runs](const Piece& piece) {
     if (piece.state != BlockState::kAbsent) runs.push_back({piece.range, piece.file});
     return true;
   });
@@ -48,6 +71,7 @@ std::shared_ptr<const std::vector<ChainView::Run>> ChainView::settled_runs() con
 
 ChainView ChainView::with_blocks_moved(std::size_t from, std::size_t to, std::uint64_t end) const {
   CHECK(from < layers_.size() && to < layers_.size());
+  if (top_) return flattened().with_blocks_moved(from, to, end);
   ChainView view = *this;
   view.moved_ = {layers_[from], layers_[to], end};
   if (moved_.from != layers_[from] || moved_.to != layers_[to] || moved_.end > end)
@@ -57,6 +81,7 @@ ChainView ChainView::with_blocks_moved(std::size_t from, std::size_t to, std::ui
 
 ChainView ChainView::with_layers_merged(std::size_t lower, const Layer& merged) const {
   CHECK(lower + 1 < layers_.size());
+  if (top_) return flattened().with_layers_merged(lower, merged);
   std::vector<Run> runs = *runs_;
   ChainView view = *this;
   // A move between the two ends here. Any other must be applied while its files are still there.

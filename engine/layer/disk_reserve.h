@@ -49,10 +49,10 @@ class DiskReserve {
   const std::string path_;
   const std::uint64_t reserve_bytes_;
 
-  Mutex mutex_;  // Guards the rest.
-  std::uint64_t claimed_bytes_ = 0;
-  std::uint64_t credit_bytes_ = 0;  // What may be claimed without measuring again.
-  Clock::time_point credit_expiry_;
+  Mutex mutex_;
+  std::uint64_t claimed_bytes_ GUARDED_BY(mutex_) = 0;
+  std::uint64_t credit_bytes_ GUARDED_BY(mutex_) = 0;  // What may be claimed without measuring again.
+  Clock::time_point credit_expiry_ GUARDED_BY(mutex_);
 };
 
 }  // namespace drover

@@ -1,6 +1,7 @@
 #include "engine/layer/filling_layer.h"
 
 #include "sparse/base/aligned_buffer.h"
+#include "sparse/base/backoff.h"
 #include "sparse/base/task_local.h"
 #include "sparse/transfer/batch.h"
 
@@ -9,7 +10,7 @@ namespace {
 
 // For exports and hashes. A guest's reads wait in the controller.
 constexpr Duration kReadTimeout = std::chrono::seconds{10};
-constexpr Duration kRetryPause = std::chrono::milliseconds{20};
+constexpr BackoffPolicy kReadBackoff{std::chrono::milliseconds{20}, std::chrono::milliseconds{250}, 1.25};
 
 constexpr TaskLocal<IoQueue> kQueueOfTask;
 
@@ -41,7 +42,10 @@ Result<std::shared_ptr<FillingLayer>> FillingLayer::open(FileSystem& fs, Layer l
   arrived.file = layer.file;
   arrived.sums = layer.sums;
   auto filling = std::make_shared<FillingLayer>(std::move(layer), slice_bytes);
-  arrived.map.for_each([&filling](Range span, BlockState /*state*/) { filling->count_as_arrived(span); });
+  arrived.map.for_each([&opened = *filling](Range span, BlockState /*state*/) {
+    const MutexLock lock{opened.mutex_};
+    opened.count_as_arrived(span);
+  });
   if (mode == OpenMode::kWrite)
     filling->journal_ = TRY(WritableLayer::open(fs, arrived_path, std::move(arrived), std::move(reserve)));
   return filling;
@@ -170,14 +174,15 @@ std::vector<std::uint64_t> FillingLayer::slices_lacking(std::span<const Range> r
   return slices;
 }
 
-Result<void> FillingLayer::prepare(std::span<const Range> ranges) {
-  const Result<void> fetched = fetcher_.get(slices_lacking(ranges));
-  return !fetched && fetched.error().code() == ErrorCode::kNoSpace ? Result<void>{} : fetched;
+IoOutcome FillingLayer::prepare(std::span<const Range> ranges) {
+  const IoOutcome fetched = fetcher_.get(slices_lacking(ranges));
+  return fetched.is_rejected() ? IoOutcome::applied() : fetched;
 }
 
 Result<void> FillingLayer::read(std::uint64_t offset, MutableBytes into) {
   const std::array range{Range::at(offset, into.size())};
-  for (const Clock::time_point deadline = monotonic_now() + kReadTimeout;;) {
+  const Clock::time_point deadline = monotonic_now() + kReadTimeout;
+  for (Backoff backoff{kReadBackoff};;) {
     const std::vector<std::uint64_t> slices = slices_lacking(range);
     if (slices.empty()) return layer_.file->read(offset, into);
     if (!journal_) {
@@ -185,17 +190,17 @@ Result<void> FillingLayer::read(std::uint64_t offset, MutableBytes into) {
                   "{} belongs to a lazy clone, and its data at {} has not been fetched; flatten it first",
                   path(), offset);
     }
-    Result<void> fetched = fetcher_.get(slices);
+    const IoOutcome fetched = fetcher_.get(slices);
     if (fetched) continue;
     // A full disk cannot keep it, but the reader can still have it.
-    if (fetched.error().code() == ErrorCode::kNoSpace) {
+    if (fetched.is_rejected()) {
       const Range inside = range[0].clipped_to({0, layer_.size});
       fill_with_zeros(into.subspan(inside.length()));
       const Result<void> passed = read_source({&inside, 1}, into.first(inside.length()), fetcher_.stopped());
-      return passed ? passed : Error{ErrorCode::kNotFound, passed.error().message()};
+      fetcher_.note_outcome(passed);
+      return passed ? passed : Error{ErrorCode::kUnavailable, passed.error().message()};
     }
-    if (monotonic_now() >= deadline || !sleep_until(monotonic_now() + kRetryPause, fetcher_.stopped()))
-      return fetched;
+    if (monotonic_now() >= deadline || !backoff.wait(fetcher_.stopped())) return fetched;
   }
 }
 

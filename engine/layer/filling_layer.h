@@ -36,8 +36,10 @@ class FillingLayer final : public File, public std::enable_shared_from_this<Fill
   void connect(BaseReader reader);
   // Ends the fetching for good, and wakes those who wait for it.
   void disconnect() { fetcher_.stop(); }
-  // Has what `ranges` lack fetched, and fails with kNotFound if that takes more than a moment.
-  Result<void> prepare(std::span<const Range> ranges);
+  // Has what `ranges` lack fetched, and needs its source if that takes more than a moment. On a full disk it
+  // succeeds without them, and reads pass through to the source.
+  IoOutcome prepare(std::span<const Range> ranges);
+  bool lacks_any(std::span<const Range> ranges) { return !slices_lacking(ranges).empty(); }
   SliceFetcher& fetcher() { return fetcher_; }
 
   // Stores what a source has sent for whole blocks, and counts all of it but kSame as arrived.
@@ -64,14 +66,14 @@ class FillingLayer final : public File, public std::enable_shared_from_this<Fill
   Result<std::vector<Range>> allocated(Range within, std::size_t limit, Reserved reserved) override {
     return layer_.file->allocated(within, limit, reserved);
   }
+  IoAdmission* admission() override { return layer_.file->admission(); }
   int direct_descriptor() override { return is_whole() ? layer_.file->direct_descriptor() : -1; }
 
  private:
   Error sealed() const;
   std::vector<Range> data_in(Range range) const;
-  // These two need mutex_ held.
-  std::vector<Range> lacking_in(Range range) const;
-  void count_as_arrived(Range span);
+  std::vector<Range> lacking_in(Range range) const REQUIRES(mutex_);
+  void count_as_arrived(Range span) REQUIRES(mutex_);
   std::vector<std::uint64_t> slices_lacking(std::span<const Range> ranges);
   Result<void> read_source(std::span<const Range> ranges, MutableBytes into, const std::stop_token& stop);
   Result<void> fetch(std::uint64_t slice, const std::stop_token& stop);
@@ -83,9 +85,9 @@ class FillingLayer final : public File, public std::enable_shared_from_this<Fill
   std::atomic<bool> has_unflushed_ = false;
 
   Mutex mutex_;
-  RangeMap<bool> arrived_;
+  RangeMap<bool> arrived_ GUARDED_BY(mutex_);
   std::atomic<std::uint64_t> arrived_bytes_ = 0;
-  BaseReader reader_;
+  BaseReader reader_ GUARDED_BY(mutex_);
 
   SliceFetcher fetcher_;
 };

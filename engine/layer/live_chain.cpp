@@ -98,18 +98,18 @@ bool LiveChain::read_if_cached(std::uint64_t offset, MutableBytes into) const {
          reclaims_ == reclaims;
 }
 
-Result<void> LiveChain::write(std::uint64_t offset, Bytes data) {
-  TRY(check_bounds(offset, data.size()));
+IoOutcome LiveChain::write(std::uint64_t offset, Bytes data) {
+  TRY_OR_REJECT(check_bounds(offset, data.size()));
   TRY(head_->check_writable());
   const Range range = Range::at(offset, data.size());
   const RangeLocks::Guard guard{changing_, range.blocks_touched()};
   const auto [front, whole, back] = split_at_blocks(range);
   Writes writes;
-  TRY(plan_inside_block(front.begin, data.first(front.length()), writes));
+  TRY_OR_REJECT(plan_inside_block(front.begin, data.first(front.length()), writes));
   plan_blocks(whole.begin, data.subspan(front.length(), whole.length()), writes);
-  TRY(plan_inside_block(back.begin, data.last(back.length()), writes));
-  return carry_out(writes,
-                   writes.fresh.empty() ? DiskReserve::Claim{} : TRY(claim_space(range.blocks_touched())));
+  TRY_OR_REJECT(plan_inside_block(back.begin, data.last(back.length()), writes));
+  return carry_out(writes, writes.fresh.empty() ? DiskReserve::Claim{}
+                                                : TRY_OR_REJECT(claim_space(range.blocks_touched())));
 }
 
 // For those of `blocks` that have no space in the head.
@@ -129,25 +129,25 @@ Result<DiskReserve::Claim> LiveChain::claim_space(Range blocks) const {
   return head_->claim_space(bytes);
 }
 
-Result<void> LiveChain::write_zeros(Range range, Space space) {
+IoOutcome LiveChain::write_zeros(Range range, Space space) {
   static constexpr std::array<std::byte, kBlockBytes> kZeros{};
-  TRY(check_bounds(range.begin, range.length()));
+  TRY_OR_REJECT(check_bounds(range.begin, range.length()));
   TRY(head_->check_writable());
   const RangeLocks::Guard guard{changing_, range.blocks_touched()};
   const auto [front, whole, back] = split_at_blocks(range);
   Writes writes;
-  TRY(plan_inside_block(front.begin, Bytes{kZeros}.first(front.length()), writes));
-  TRY(plan_inside_block(back.begin, Bytes{kZeros}.first(back.length()), writes));
+  TRY_OR_REJECT(plan_inside_block(front.begin, Bytes{kZeros}.first(front.length()), writes));
+  TRY_OR_REJECT(plan_inside_block(back.begin, Bytes{kZeros}.first(back.length()), writes));
   // A trim is how a guest frees space, so its ends may use the reserve.
   const DiskReserve::Claim claim =
-      space == Space::kRelease ? DiskReserve::Claim{} : TRY(claim_space(range.blocks_touched()));
-  if (space == Space::kKeepAllocated) TRY(head_->file().reserve(whole));
-  TRY(carry_out(writes, {}));
-  if (whole.empty()) return {};
+      space == Space::kRelease ? DiskReserve::Claim{} : TRY_OR_REJECT(claim_space(range.blocks_touched()));
+  if (space == Space::kKeepAllocated) TRY_OR_REJECT(head_->file().reserve(whole));
+  if (IoOutcome ends = carry_out(writes, {}); !ends) return ends;
+  if (whole.empty()) return IoOutcome::applied();
   head_->record({whole, BlockState::kZero});
   // The map alone makes it zeros; the hole only gives the space back.
   if (space == Space::kRelease) log_if_failed(head_->file().discard(whole));
-  return {};
+  return IoOutcome::applied();
 }
 
 void LiveChain::plan_blocks(std::uint64_t offset, Bytes data, Writes& writes) const {
@@ -172,7 +172,7 @@ Result<void> LiveChain::plan_inside_block(std::uint64_t offset, Bytes data, Writ
 }
 
 // What needs new space goes first.
-Result<void> LiveChain::carry_out(const Writes& writes, const DiskReserve::Claim& claim) {
+IoOutcome LiveChain::carry_out(const Writes& writes, const DiskReserve::Claim& claim) {
   File& file = head_->file();
   const auto write_fresh = [&]() -> Result<void> {
     for (const auto& [offset, data] : writes.fresh) TRY(file.write(offset, data));
@@ -181,15 +181,12 @@ Result<void> LiveChain::carry_out(const Writes& writes, const DiskReserve::Claim
   if (auto written = write_fresh(); !written) {
     for (const auto& [at, part] : writes.fresh)
       log_if_failed(file.discard(Range::at(at, part.size()).blocks_touched()));
-    return written;
+    return IoOutcome::rejected(written.error());
   }
-  for (const auto& [offset, data] : writes.in_place) {
-    if (const auto written = file.write(offset, data); !written)
-      return Error{ErrorCode::kIo, written.error().message()};
-  }
+  for (const auto& [offset, data] : writes.in_place) TRY(file.write(offset, data));
   for (const auto& [offset, data] : writes.fresh)
     head_->record({Range::at(offset, data.size()).blocks_touched(), BlockState::kData});
-  return {};
+  return IoOutcome::applied();
 }
 
 Result<std::vector<Interval>> LiveChain::layout(Range range, std::size_t limit) const {

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "engine/concurrency/range_locks.h"
+#include "engine/device/io_outcome.h"
 #include "engine/layer/chain_view.h"
 #include "engine/layer/writable_layer.h"
 #include "sparse/transfer/interval.h"
@@ -29,13 +30,14 @@ class LiveChain {
   // begun before the head covered them, then start over; so no pause is needed.
   void note_reclaim() { ++reclaims_; }
 
+  Result<void> check_bounds(std::uint64_t offset, std::uint64_t length) const;
   Result<void> read(std::uint64_t offset, MutableBytes into) const;
   // False if that would have to wait for the disk, or fail.
   bool read_if_cached(std::uint64_t offset, MutableBytes into) const;
-  // If either of the next two fails with kNoSpace, it has changed nothing, so replicas stay alike.
-  Result<void> write(std::uint64_t offset, Bytes data);
+  // A full disk rejects the next two before they change anything, so replicas stay alike.
+  IoOutcome write(std::uint64_t offset, Bytes data);
   // Serves trim as well: a trimmed range reads as zeros, so every replica agrees on it.
-  Result<void> write_zeros(Range range, Space space);
+  IoOutcome write_zeros(Range range, Space space);
 
   // Up to `limit` intervals of kData or kHole that tile `range` from its start.
   Result<std::vector<Interval>> layout(Range range, std::size_t limit) const;
@@ -46,7 +48,6 @@ class LiveChain {
   bool holds_data() const;
 
  private:
-  Result<void> check_bounds(std::uint64_t offset, std::uint64_t length) const;
   template <class Visitor>
   void tile(Range range, Visitor visitor) const;
   template <class Reader>
@@ -58,7 +59,7 @@ class LiveChain {
   void plan_blocks(std::uint64_t offset, Bytes data, Writes& writes) const;
   Result<void> plan_inside_block(std::uint64_t offset, Bytes data, Writes& writes) const;
   Result<DiskReserve::Claim> claim_space(Range blocks) const;
-  Result<void> carry_out(const Writes& writes, const DiskReserve::Claim& claim);
+  IoOutcome carry_out(const Writes& writes, const DiskReserve::Claim& claim);
 
   std::shared_ptr<const ChainView> below_;
   const std::unique_ptr<WritableLayer> head_;

@@ -4,7 +4,7 @@ namespace drover {
 namespace {
 
 // A call holds both files' locks, and cannot be cancelled.
-constexpr std::uint64_t kMostDataPerCall = 256 * kMiB;
+constexpr std::uint64_t kMaxDataPerCall = 256 * kMiB;
 
 }  // namespace
 
@@ -20,7 +20,7 @@ Result<void> reflink_view(const ChainView& view, File& target, const std::stop_t
   Result<void> outcome;
   view.tile({0, view.size()}, [&](const Piece& piece) {
     if (piece.state != BlockState::kData || piece.file == view.backing()) return true;
-    if (piece.file != run.file || run_data >= kMostDataPerCall) {
+    if (piece.file != run.file || run_data >= kMaxDataPerCall) {
       outcome = share_run();
       run = piece;
       run_data = 0;

@@ -5,7 +5,9 @@
 #include <span>
 #include <stop_token>
 
+#include "engine/concurrency/change_signal.h"
 #include "engine/concurrency/worker_pool.h"
+#include "engine/device/io_outcome.h"
 #include "sparse/base/mutex.h"
 #include "sparse/base/result.h"
 #include "sparse/base/task.h"
@@ -23,13 +25,15 @@ class SliceFetcher {
   ~SliceFetcher() { stop(); }
 
   // Waits half a second at most, and not at all while the source is slow or failing. The fetching goes on.
-  // Fails with kNotFound, or with kNoSpace if a slice came and could not be kept.
-  Result<void> get(std::span<const std::uint64_t> slices);
+  // It is rejected if a slice came and a full disk could not keep it, and otherwise needs its source.
+  IoOutcome get(std::span<const std::uint64_t> slices);
   // Whether a reader is waiting, or has just been.
   bool is_busy();
   // Why the latest fetch failed, or nothing.
-  std::string trouble();
+  std::string last_error();
   void note_outcome(const Result<void>& outcome);
+  // Signalled when a fetch has ended.
+  ChangeSignal& fetches() { return fetches_; }
   void stop() { stop_.request_stop(); }
   std::stop_token stopped() const { return stop_.get_token(); }
 
@@ -39,14 +43,15 @@ class SliceFetcher {
     Future<Result<void>> outcome;
   };
 
-  const Pending& start(std::uint64_t slice);
+  const Pending& start(std::uint64_t slice) REQUIRES(mutex_);
 
   const Fetch fetch_;
   std::stop_source stop_;
+  ChangeSignal fetches_;
   Mutex mutex_;
-  std::map<std::uint64_t, Pending> pending_;
-  Clock::time_point last_ended_;
-  std::string trouble_;
+  std::map<std::uint64_t, Pending> pending_ GUARDED_BY(mutex_);
+  Clock::time_point last_ended_ GUARDED_BY(mutex_);
+  std::string last_error_ GUARDED_BY(mutex_);
   WorkerPool workers_{8};
 };
 

@@ -32,7 +32,7 @@ class SpaceReserve {
   FileSystem& fs_;
   const std::string path_;
   Mutex mutex_;
-  bool is_full_ = false;
+  bool is_full_ GUARDED_BY(mutex_) = false;
 };
 
 }  // namespace drover

@@ -18,6 +18,12 @@ void append_extents(const BlockMap& map, Range range, std::size_t limit, std::ve
   });
 }
 
+std::vector<Extent> extents_in(const BlockMap& map, const RangeMap<bool>& ranges) {
+  std::vector<Extent> extents;
+  ranges.for_each([&](Range range, bool /*listed*/) { append_extents(map, range, SIZE_MAX, extents); });
+  return extents;
+}
+
 }  // namespace
 
 Result<std::unique_ptr<WritableLayer>> WritableLayer::open(FileSystem& fs, const std::string& path,
@@ -35,8 +41,12 @@ WritableLayer::WritableLayer(FileSystem& fs, const std::string& path, Layer laye
     : fs_{fs},
       map_path_{map_path_of(path)},
       reserve_{std::move(reserve)},
-      layer_{std::move(layer)},
-      map_file_{std::move(map_file)} {}
+      file_{std::move(layer.file)},
+      sums_{std::move(layer.sums)},
+      size_{layer.size},
+      map_{std::move(layer.map)},
+      map_file_{std::move(map_file)},
+      map_file_bytes_{layer.map_file_bytes} {}
 
 Result<DiskReserve::Claim> WritableLayer::claim_space(std::uint64_t bytes) const {
   return reserve_ ? reserve_->claim(bytes) : DiskReserve::Claim{};
@@ -45,36 +55,60 @@ Result<DiskReserve::Claim> WritableLayer::claim_space(std::uint64_t bytes) const
 void WritableLayer::record(Extent extent) {
   const MutexLock lock{map_mutex_};
   bool changes = false;
-  layer_.map.tile(extent.range, [&](Range /*piece*/, std::optional<BlockState> state) {
+  map_.tile(extent.range, [&](Range /*piece*/, std::optional<BlockState> state) {
     changes = state.value_or(BlockState::kAbsent) != extent.state;
     return !changes;
   });
   if (!changes) return;
-  apply_extent(layer_.map, extent);
+  apply_extent(map_, extent);
   unsaved_.assign(extent.range, true);
+  if (logged_changes_) logged_changes_->assign(extent.range, true);
 }
 
 std::vector<Extent> WritableLayer::extents(Range range, std::size_t limit) const {
   std::vector<Extent> found;
   const MutexLock lock{map_mutex_};
-  append_extents(layer_.map, range, limit, found);
+  append_extents(map_, range, limit, found);
   return found;
 }
 
 Layer WritableLayer::copy() const {
+  constexpr std::size_t kExtentsPerLock = 1024;
+  Layer layer{file_, size_};
+  for (Range rest = Range{0, size_}.blocks_touched(); !rest.empty();) {
+    for (const Extent& extent : extents(rest, kExtentsPerLock)) {
+      if (extent.state != BlockState::kAbsent) layer.map.assign(extent.range, extent.state);
+      rest.begin = extent.range.end;
+    }
+  }
+  return layer;
+}
+
+Layer WritableLayer::release() && {
+  const MutexLock flushing{flush_mutex_};
   const MutexLock lock{map_mutex_};
-  return {layer_.file, layer_.size, layer_.map};
+  return {file_, size_, std::move(map_), map_file_bytes_, sums_};
+}
+
+void WritableLayer::start_change_log() {
+  const MutexLock lock{map_mutex_};
+  logged_changes_.emplace();
+}
+
+std::vector<Extent> WritableLayer::end_change_log() {
+  const MutexLock lock{map_mutex_};
+  return extents_in(map_, std::exchange(logged_changes_, std::nullopt).value_or(RangeMap<bool>{}));
 }
 
 bool WritableLayer::is_empty() const {
   const MutexLock lock{map_mutex_};
-  return layer_.map.empty();
+  return map_.empty();
 }
 
 Extent WritableLayer::first_durable_extent(Range range) const {
   const MutexLock lock{map_mutex_};
   std::optional<BlockState> state;
-  std::tie(range, state) = first_piece(layer_.map, range);
+  std::tie(range, state) = first_piece(map_, range);
   for (const RangeMap<bool>* pending : {&unsaved_, &saving_}) {
     const auto [piece, is_pending] = first_piece(*pending, range);
     range = piece;
@@ -89,33 +123,23 @@ RangeMap<bool> WritableLayer::take_flushed(bool keep_track) {
   return std::exchange(flushed_, {});
 }
 
-Result<void> WritableLayer::flush() {
-  const MutexLock lock{flush_mutex_};
-  return flush_locked(false);
-}
-
-Result<void> WritableLayer::flush_and_compact() {
-  const MutexLock lock{flush_mutex_};
-  return flush_locked(true);
-}
-
-Result<void> WritableLayer::flush_locked(bool compact) {
+Result<void> WritableLayer::flush_with(Compaction compaction) {
+  const MutexLock flushing{flush_mutex_};
   TRY(check_writable());
-  // Taken before the sync, so that it lists only data which the sync covers.
+  // Taken before the sync, so that they list only data which the sync covers.
   MutexLock lock{map_mutex_};
   saving_ = std::exchange(unsaved_, {});
-  std::vector<Extent> changes;
-  saving_.for_each(
-      [&](Range range, bool /*unsaved*/) { append_extents(layer_.map, range, SIZE_MAX, changes); });
-  compact |= layer_.map_file_bytes > kCompactionSlackBytes + kCompactionBytesPerExtent * layer_.map.size();
-  const std::string whole_map = compact ? encode_map_file(layer_.map, size()) : "";
+  const std::vector<Extent> changes = extents_in(map_, saving_);
+  const bool is_due = map_file_bytes_ > kCompactionSlackBytes + kCompactionBytesPerExtent * map_.size();
   lock.unlock();
+  const bool compacts = compaction == Compaction::kNow || (compaction == Compaction::kIfDue && is_due);
+  const std::string whole_map = compacts ? encode_map_file(copy().map, size_) : "";
 
   Result<void> saved = save(changes, whole_map);
   lock.lock();
+  RangeMap<bool>& afterwards = saved ? flushed_ : unsaved_;
   if (!saved || tracks_flushes_)
-    saving_.for_each(
-        [&](Range range, bool /*unsaved*/) { (saved ? flushed_ : unsaved_).assign(range, true); });
+    saving_.for_each([&afterwards](Range range, bool /*unsaved*/) { afterwards.assign(range, true); });
   saving_ = {};
   return saved;
 }
@@ -123,22 +147,22 @@ Result<void> WritableLayer::flush_locked(bool compact) {
 // `whole_map` is empty unless the map's file is to be compacted.
 Result<void> WritableLayer::save(const std::vector<Extent>& changes, const std::string& whole_map) {
   TRY(fail_for_good_if(file().sync()));
-  if (layer_.sums) TRY(fail_for_good_if(sums().sync()));
+  if (sums_) TRY(fail_for_good_if(sums().sync()));
   // Compacting needs room that a full disk may not have, where one more record may still fit.
   if (!whole_map.empty() && replace_map(whole_map)) return {};
   TRY(check_writable());
   if (changes.empty()) return {};
-  return append_to_map(encode_map_changes(changes, size(), layer_.map_file_bytes));
+  return append_to_map(encode_map_changes(changes, size(), map_file_bytes_));
 }
 
 Result<void> WritableLayer::append_to_map(const std::string& record) {
-  if (auto written = map_file_->write(layer_.map_file_bytes, bytes_of(record)); !written) {
-    TRY(fail_for_good_if(map_file_->resize(layer_.map_file_bytes)));
+  if (auto written = map_file_->write(map_file_bytes_, bytes_of(record)); !written) {
+    TRY(fail_for_good_if(map_file_->resize(map_file_bytes_)));
     TRY(fail_for_good_if(map_file_->sync()));
     return written;
   }
   TRY(fail_for_good_if(map_file_->sync()));
-  layer_.map_file_bytes += record.size();
+  map_file_bytes_ += record.size();
   return {};
 }
 
@@ -151,7 +175,7 @@ Result<void> WritableLayer::replace_map(const std::string& content) {
     map_file_ = TRY(fs_.open(map_path_, OpenMode::kWrite));
     return fs_.sync_directory(parent_directory(map_path_));
   }()));
-  layer_.map_file_bytes = content.size();
+  map_file_bytes_ = content.size();
   return {};
 }
 

@@ -24,54 +24,67 @@ class WritableLayer {
   WritableLayer(FileSystem& fs, const std::string& path, Layer layer, std::unique_ptr<File> map_file,
                 std::shared_ptr<DiskReserve> reserve);
 
-  File& file() const { return *layer_.file; }
-  BlockSums& sums() const { return *layer_.sums; }
-  std::uint64_t size() const { return layer_.size; }
+  File& file() const { return *file_; }
+  BlockSums& sums() const { return *sums_; }
+  std::uint64_t size() const { return size_; }
 
   // To be held while writing data that takes new space.
   Result<DiskReserve::Claim> claim_space(std::uint64_t bytes) const;
   void record(Extent extent);
   // Up to `limit` extents that tile `range` from its start.
   std::vector<Extent> extents(Range range, std::size_t limit = SIZE_MAX) const;
+  // It takes the lock for a few extents at a time, so each block has a state that it had during the call.
   Layer copy() const;
   bool is_empty() const;
   // Ends the writing, and hands the layer back.
-  Layer release() && { return std::move(layer_); }
+  Layer release() &&;
 
   // The first extent of `range`, with kAbsent for what has changed since the last flush that succeeded.
   Extent first_durable_extent(Range range) const;
   // The ranges whose changes flushes have made durable since the last call, if that asked to `keep_track`.
   RangeMap<bool> take_flushed(bool keep_track);
+  // For keeping a copy of the map in step: the second gives the extents that have changed since the first.
+  void start_change_log();
+  std::vector<Extent> end_change_log();
 
   // On success, everything recorded before this call survives power loss.
-  Result<void> flush();
+  Result<void> flush() { return flush_with(Compaction::kIfDue); }
   // Flushes, and leaves the map's file as a single record.
-  Result<void> flush_and_compact();
+  Result<void> flush_and_compact() { return flush_with(Compaction::kNow); }
+  // For a pause, which must not take a time that depends on the size of the map.
+  Result<void> flush_without_compacting() { return flush_with(Compaction::kSkip); }
 
   // Fails for good once a sync has failed: the kernel may have dropped the pages, and a later sync would
   // report success over the loss.
   Result<void> check_writable() const;
 
  private:
-  Result<void> flush_locked(bool compact);
-  Result<void> save(const std::vector<Extent>& changes, const std::string& whole_map);
-  Result<void> append_to_map(const std::string& record);
-  Result<void> replace_map(const std::string& content);
+  enum class Compaction : std::uint8_t { kSkip, kIfDue, kNow };
+
+  Result<void> flush_with(Compaction compaction);
+  Result<void> save(const std::vector<Extent>& changes, const std::string& whole_map) REQUIRES(flush_mutex_);
+  Result<void> append_to_map(const std::string& record) REQUIRES(flush_mutex_);
+  Result<void> replace_map(const std::string& content) REQUIRES(flush_mutex_);
   Result<void> fail_for_good_if(const Result<void>& outcome);
 
   FileSystem& fs_;
   const std::string map_path_;
   const std::shared_ptr<DiskReserve> reserve_;
+  const std::shared_ptr<File> file_;
+  const std::shared_ptr<BlockSums> sums_;
+  const std::uint64_t size_;
 
-  mutable Mutex map_mutex_;  // Guards layer_.map and the rest of this group.
-  Layer layer_;
-  RangeMap<bool> unsaved_;
-  RangeMap<bool> saving_;  // By the flush that is under way.
-  RangeMap<bool> flushed_;
-  bool tracks_flushes_ = false;
+  mutable Mutex map_mutex_;
+  BlockMap map_ GUARDED_BY(map_mutex_);
+  std::optional<RangeMap<bool>> logged_changes_ GUARDED_BY(map_mutex_);
+  RangeMap<bool> unsaved_ GUARDED_BY(map_mutex_);
+  RangeMap<bool> saving_ GUARDED_BY(map_mutex_);  // By the flush that is under way.
+  RangeMap<bool> flushed_ GUARDED_BY(map_mutex_);
+  bool tracks_flushes_ GUARDED_BY(map_mutex_) = false;
 
-  Mutex flush_mutex_;  // Guards map_file_ and layer_.map_file_bytes.
-  std::unique_ptr<File> map_file_;
+  Mutex flush_mutex_;  // Taken before map_mutex_.
+  std::unique_ptr<File> map_file_ GUARDED_BY(flush_mutex_);
+  std::uint64_t map_file_bytes_ GUARDED_BY(flush_mutex_);
   std::atomic<bool> broken_ = false;
 };
 
