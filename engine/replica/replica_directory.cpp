@@ -23,6 +23,7 @@ Result<ReplicaDirectory> ReplicaDirectory::open(FileSystem& fs, const std::strin
   if (!TRY(holds_replica(fs, path))) return explain_missing_replica(fs, path);
   directory.catalog_ = TRY(load_catalog(fs, path));
   const VolumeRecord& volume = directory.volume();
+  directory.record_file_ = std::make_unique<RecordFile>(*directory.fs_, path, volume);
   BackingRecord backing = volume.backing;
   if (!options.backing_file.empty()) {
     if (volume.format_version > 0 && backing.path.empty()) {
@@ -52,18 +53,27 @@ Result<void> ReplicaDirectory::take_backing(const BackingRecord& wanted, std::ui
   return {};
 }
 
-Result<Layer> ReplicaDirectory::open_layer(const std::string& name, OpenMode mode) const {
-  if (volume().format_version == 0) return open_unmapped_layer(*fs_, path_of(name), Reserved::kIsData);
-  if (base_ && name == catalog_.base_layer()) return base_->as_layer();
+LayerLocation ReplicaDirectory::locate(const std::string& name) const {
+  LayerLocation location{path_of(name)};
+  if (volume().format_version == 0) return location;
+  location.map_path = path_of(map_path_of(name));
+  if (name == catalog_.base_layer()) location.base = base_;
   const bool is_head = name == volume().head;
-  const bool may_be_torn = is_head ? volume().dirty : volume().rebuilding || volume().merging.contains(name);
-  Layer layer = TRY(open_mapped_layer(*fs_, path_of(name), path_of(map_path_of(name)), mode,
-                                      may_be_torn ? TornTail::kIsPossible : TornTail::kIsDamage));
-  if (!is_head && !options_.ignore_checksums) {
-    const OpenMode sums_mode = options_.lock == LockMode::kShared ? OpenMode::kRead : OpenMode::kWrite;
-    layer.sums = TRY(BlockSums::open(*fs_, path_of(sums_path_of(name)), sums_mode));
-  }
-  return layer;
+  if (is_head ? volume().dirty : volume().rebuilding || volume().merging.contains(name))
+    location.torn_tail = TornTail::kIsPossible;
+  if (!is_head && !options_.ignore_checksums) location.sums_path = path_of(sums_path_of(name));
+  if (options_.lock != LockMode::kShared) location.sums_mode = OpenMode::kWrite;
+  return location;
+}
+
+ChainLocation ReplicaDirectory::locate_chain(const std::string& layer) const {
+  ChainLocation chain{backing_.view};
+  for (const std::string& name : catalog_.chain_to(layer)) chain.layers.push_back(locate(name));
+  return chain;
+}
+
+Result<Layer> ReplicaDirectory::open_layer(const std::string& name, OpenMode mode) const {
+  return load_layer(*fs_, locate(name), mode);
 }
 
 Result<std::unique_ptr<WritableLayer>> ReplicaDirectory::open_writable(const std::string& name) const {
@@ -72,11 +82,7 @@ Result<std::unique_ptr<WritableLayer>> ReplicaDirectory::open_writable(const std
 }
 
 Result<std::shared_ptr<const ChainView>> ReplicaDirectory::view_at(const std::string& layer) const {
-  std::shared_ptr<const ChainView> view = backing_.view;
-  for (const std::string& name : catalog_.chain_to(layer)) {
-    view = std::make_shared<ChainView>(view->with_layer(TRY(open_layer(name))));
-  }
-  return view;
+  return load_chain(*fs_, locate_chain(layer));
 }
 
 Result<bool> ReplicaDirectory::is_shared(const std::string& name) const {
@@ -93,7 +99,7 @@ Result<void> ReplicaDirectory::measure(const std::string& name) {
 Result<void> ReplicaDirectory::recover() {
   // A killed process may have renamed the record without syncing. What we act on must not be undone later.
   TRY(fs_->sync_directory(path_));
-  TRY(settle());
+  TRY(finish_commit());
   for (const std::string& name : TRY(fs_->list(path_))) {
     if (split_staged_name(name)) TRY(fs_->remove(path_of(name)));
     if (name.starts_with(kLinksPrefix)) TRY(remove_link_folder(*fs_, path_of(name)));
@@ -131,7 +137,7 @@ Result<void> ReplicaDirectory::adopt() {
   adopted.replica_id = random_uuid();
   adopted.head_parent = catalog_.layers.at(adopted.head).record.parent;
   adopted.backing = backing_.record;
-  return publish(std::move(adopted));
+  return publish(std::move(adopted), MembershipKeys::kReplace);
 }
 
 Result<void> ReplicaDirectory::update(VolumeRecord volume) {
@@ -148,7 +154,7 @@ Result<void> ReplicaDirectory::apply(const TreeChange& change) {
   TRY(reserve_->with_room([&]() -> Result<void> {
     Draft draft{*this};
     for (const auto& [name, plan] : change.layers) TRY(draft.stage(name, plan));
-    return draft.commit(change.volume, change.dropped);
+    return draft.commit(change.volume, change.dropped, change.membership_keys);
   }));
   reserve_->refill();
   return {};
@@ -164,28 +170,16 @@ Result<void> ReplicaDirectory::remove_layer_files(const std::string& name) {
   return {};
 }
 
-Result<void> ReplicaDirectory::check_certain() const { return certain_; }
-
-Result<void> ReplicaDirectory::doubt_if_failed(const Result<void>& outcome) {
-  if (!outcome) {
-    certain_ = fail(ErrorCode::kIo, "a change to {} failed midway; restart the replica: {}", path_,
-                    outcome.error().message());
-  }
-  return certain_;
-}
-
-Result<void> ReplicaDirectory::publish(VolumeRecord volume) {
-  TRY(check_certain());
-  const std::string path = path_of(kVolumeRecordFile);
-  TRY(write_synced_file(*fs_, path + ".tmp", encode_record(volume)));
-  TRY(doubt_if_failed(fs_->rename(path + ".tmp", path)));
-  TRY(doubt_if_failed(fs_->sync_directory(path_)));
-  catalog_.volume = std::move(volume);
+Result<void> ReplicaDirectory::publish(VolumeRecord volume, MembershipKeys keys) {
+  catalog_.volume = TRY(record_file_->replace([&](VolumeRecord& stored) {
+    if (keys == MembershipKeys::kKeep) copy_membership_keys(stored, volume);
+    stored = std::move(volume);
+  }));
   return {};
 }
 
 // It must be durable before another record takes the place of the one that describes it.
-Result<void> ReplicaDirectory::settle() {
+Result<void> ReplicaDirectory::finish_commit() {
   if (catalog_.staged.empty() && volume().leftovers.empty()) return {};
   for (const std::string& name : volume().leftovers) TRY(remove_layer_files(name));
   while (!catalog_.staged.empty()) {
@@ -258,20 +252,32 @@ Result<void> ReplicaDirectory::Draft::stage(const std::string& name, const Layer
   return write_synced_file(fs, path_for(record_name_of(name)), encode_record(plan.record, name));
 }
 
-Result<void> ReplicaDirectory::Draft::commit(VolumeRecord volume, const std::vector<std::string>& dropped) {
+Result<std::uint64_t> ReplicaDirectory::Draft::extend_map(const std::string& name,
+                                                          std::span<const Extent> changes) {
+  const auto file = TRY(directory_.fs().open(path_for(map_path_of(name)), OpenMode::kWrite));
+  const std::uint64_t end = TRY(file->info()).size;
+  if (changes.empty()) return end;
+  const std::string record = encode_map_changes(changes, entries_.at(name).size, end);
+  TRY(file->write(end, bytes_of(record)));
+  TRY(file->sync());
+  return end + record.size();
+}
+
+Result<void> ReplicaDirectory::Draft::commit(VolumeRecord volume, const std::vector<std::string>& dropped,
+                                             MembershipKeys keys) {
   Catalog& catalog = directory_.catalog_;
   TRY(directory_.fs().sync_directory(directory_.path_));
   volume.staged = token_;
   volume.leftovers = dropped;
-  TRY(directory_.publish(std::move(volume)));
+  TRY(directory_.publish(std::move(volume), keys));
   catalog.staged = std::exchange(files_, {});
   for (const std::string& name : dropped) catalog.layers.erase(name);
   for (const auto& [name, entry] : entries_) {
     catalog.layers[name] = entry;
     log_if_failed(directory_.measure(name));
   }
-  TRY(directory_.doubt_if_failed(directory_.settle()));
-  return directory_.doubt_if_failed(directory_.follow_base());
+  TRY(directory_.record_file_->doubt_if_failed(directory_.finish_commit()));
+  return directory_.record_file_->doubt_if_failed(directory_.follow_base());
 }
 
 }  // namespace drover

@@ -8,7 +8,9 @@
 #include "engine/replica/backing_file.h"
 #include "engine/replica/catalog.h"
 #include "engine/replica/directory_watch.h"
+#include "engine/replica/layer_location.h"
 #include "engine/replica/longhorn_checks.h"
+#include "engine/replica/record_file.h"
 #include "engine/replica/tree_plans.h"
 
 namespace drover {
@@ -44,7 +46,10 @@ class ReplicaDirectory {
     Result<void> stage(const std::string& name, const LayerPlan& plan);
     // Takes the map of a layer that has been written to since it was staged.
     Result<void> stage_map(const std::string& name, const std::string& from);
-    Result<void> commit(VolumeRecord volume, const std::vector<std::string>& dropped);
+    // Brings the staged map of a layer that has grown up to date, and gives the length of its file.
+    Result<std::uint64_t> extend_map(const std::string& name, std::span<const Extent> changes);
+    Result<void> commit(VolumeRecord volume, const std::vector<std::string>& dropped,
+                        MembershipKeys keys = MembershipKeys::kKeep);
 
    private:
     std::string path_for(const std::string& file);
@@ -65,7 +70,9 @@ class ReplicaDirectory {
   DirectoryWatch& watch() const { return *fs_; }
   const std::string& path() const { return path_; }
   const Catalog& catalog() const { return catalog_; }
+  // Its membership keys may be out of date. record_file() has the latest, and is safe from any task.
   const VolumeRecord& volume() const { return catalog_.volume; }
+  RecordFile& record_file() const { return *record_file_; }
   const BackingFile& backing() const { return backing_; }
   SpaceReserve& reserve() const { return *reserve_; }
   const std::shared_ptr<DiskReserve>& disk_reserve() const { return disk_reserve_; }
@@ -73,6 +80,8 @@ class ReplicaDirectory {
   const std::shared_ptr<FillingLayer>& base() const { return base_; }
   std::string path_of(const std::string& name) const { return path_ + "/" + catalog_.stored_name(name); }
 
+  LayerLocation locate(const std::string& name) const;
+  ChainLocation locate_chain(const std::string& layer) const;
   Result<Layer> open_layer(const std::string& name, OpenMode mode = OpenMode::kRead) const;
   Result<std::unique_ptr<WritableLayer>> open_writable(const std::string& name) const;
   // The content at `layer`; for an empty name, the backing file alone.
@@ -104,14 +113,13 @@ class ReplicaDirectory {
   // Only for a layer that is not in the catalog.
   Result<void> remove_layer_files(const std::string& name);
   // Fails once a commit has failed midway, so that nobody knows which version a crash would leave.
-  Result<void> check_certain() const;
+  Result<void> check_certain() const { return record_file_->check_certain(); }
 
  private:
   ReplicaDirectory(FileSystem& fs, std::string path, DirectoryOptions options);
 
-  Result<void> publish(VolumeRecord volume);
-  Result<void> settle();
-  Result<void> doubt_if_failed(const Result<void>& outcome);
+  Result<void> publish(VolumeRecord volume, MembershipKeys keys = MembershipKeys::kKeep);
+  Result<void> finish_commit();
 
   std::unique_ptr<DirectoryWatch> fs_;
   std::string path_;
@@ -119,11 +127,11 @@ class ReplicaDirectory {
   std::unique_ptr<FileLock> lock_;
   std::unique_ptr<SpaceReserve> reserve_;
   std::shared_ptr<DiskReserve> disk_reserve_;
+  std::unique_ptr<RecordFile> record_file_;
   Catalog catalog_;
   BackingFile backing_;
   std::shared_ptr<FillingLayer> base_;
   std::string base_arrived_;
-  Result<void> certain_;
 };
 
 }  // namespace drover
