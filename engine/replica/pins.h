@@ -1,22 +1,27 @@
 #pragma once
 
-#include <algorithm>
-#include <chrono>
 #include <map>
 #include <memory>
 #include <string>
+#include <vector>
+
+#include "engine/replica/replica_signals.h"
 
 namespace drover {
 
-// How often work that waits for a pin looks again.
-inline constexpr std::chrono::milliseconds kPinCheckInterval{50};
-
-// Which layers are being read from outside the live chain. A pin lasts as long as the object that holds it.
+// Which layers are being read from outside the live chain.
 class Pins {
  public:
-  void add(const std::string& layer, const std::shared_ptr<const void>& holder) {
+  // The layers are pinned until its last copy goes, which is signalled.
+  using Pin = std::shared_ptr<const void>;
+
+  explicit Pins(std::shared_ptr<ReplicaSignals> signals) : signals_{std::move(signals)} {}
+
+  Pin add(const std::vector<std::string>& layers) {
     forget_released();
-    holders_.emplace(layer, holder);
+    Pin pin{this, [signals = signals_](const void* /*unowned*/) { signals->changes.notify(); }};
+    for (const std::string& layer : layers) holders_.emplace(layer, pin);
+    return pin;
   }
 
   bool is_pinned(const std::string& layer) {
@@ -33,6 +38,7 @@ class Pins {
     std::erase_if(holders_, [](const auto& pin) { return pin.second.expired(); });
   }
 
+  const std::shared_ptr<ReplicaSignals> signals_;
   std::multimap<std::string, std::weak_ptr<const void>> holders_;
 };
 

@@ -1,0 +1,114 @@
+#include "engine/replica/io_path.h"
+
+namespace drover {
+
+void IoPath::install(ServingState state) {
+  CHECK(state.sound || (!state.serving && !state.is_rebuilding));
+  size_ = state.chain->head().size();
+  state_ = std::move(state);
+}
+
+// Runs a request that reads `ranges`, once the base's part of them has arrived.
+template <class Request>
+IoOutcome IoPath::with_base(std::span<const Range> ranges, Request run) {
+  FillingLayer* const base = state_.base.get();
+  if (base == nullptr) return run();
+  // After a failed sync, what counts as arrived may not be on the disk.
+  TRY(base->check_writable());
+  if (base->is_whole()) return run();
+  std::vector<Range> of_base;
+  for (const Range range : ranges)
+    std::ranges::copy(state_.chain->ranges_in(*base, range), std::back_inserter(of_base));
+  if (IoOutcome fetched = base->prepare(of_base); !fetched) return fetched;
+  const bool reads_from_source = base->lacks_any(of_base);
+  IoOutcome outcome = run();
+  if (outcome || outcome.is_unknown() || !reads_from_source || base->fetcher().last_error().empty())
+    return outcome;
+  return IoOutcome::needs_source(outcome.error());
+}
+
+IoOutcome IoPath::read(std::uint64_t offset, MutableBytes into) {
+  scheduler_.note_guest_request();
+  const IoGate::Pass pass{gate};
+  TRY_OR_REJECT(state_.serving);
+  TRY_OR_REJECT(state_.chain->check_bounds(offset, into.size()));
+  return with_base(std::array{Range::at(offset, into.size())}, [&, &chain = *state_.chain] {
+    return IoOutcome::of(chain.read(offset, into), IoOutcome::Kind::kDamaged);
+  });
+}
+
+template <class Change>
+IoOutcome IoPath::change(Range range, Change apply) {
+  TRY(watch_.last_verdict());
+  const Range blocks = range.blocks_touched().clipped_to({0, size_});
+  if (!state_.is_rebuilding) TRY_OR_REJECT(state_.serving);
+  // The rest of a block would have to come from layers that have not arrived.
+  if (state_.is_rebuilding && range != blocks)
+    return IoOutcome::rejected(fail(ErrorCode::kRefused, "a rebuilding replica takes only whole blocks"));
+  LiveChain& chain = *state_.chain;
+  if (range.empty()) return apply(chain);
+  // A change takes the rest of a block from below, and nothing else.
+  return with_base(std::array{Range{blocks.begin, range.begin}, Range{range.end, blocks.end}},
+                   [&] { return apply(chain); });
+}
+
+IoOutcome IoPath::write(std::uint64_t offset, Bytes data) {
+  scheduler_.note_guest_request();
+  const IoGate::Pass pass{gate};
+  return change(Range::at(offset, data.size()), [&](LiveChain& chain) { return chain.write(offset, data); });
+}
+
+IoOutcome IoPath::write_zeros(Range range, Space space) {
+  scheduler_.note_guest_request();
+  const IoGate::Pass pass{gate};
+  return change(range, [&](LiveChain& chain) { return chain.write_zeros(range, space); });
+}
+
+bool IoPath::read_at_once(std::uint64_t offset, MutableBytes into) {
+  scheduler_.note_guest_request();
+  if (!gate.try_enter()) return false;
+  const IoGate::Pass pass{gate, std::adopt_lock};
+  return state_.serving && !state_.base && state_.chain->read_if_cached(offset, into);
+}
+
+std::optional<IoOutcome> IoPath::write_at_once(std::uint64_t offset, Bytes data) {
+  scheduler_.note_guest_request();
+  if (!gate.try_enter()) return std::nullopt;
+  const IoGate::Pass pass{gate, std::adopt_lock};
+  if (!state_.serving || !watch_.last_verdict() || (offset | data.size()) % kBlockBytes != 0)
+    return std::nullopt;
+  return state_.chain->write(offset, data);
+}
+
+Result<std::vector<Interval>> IoPath::layout(Range range, std::size_t limit) {
+  const IoGate::Pass pass{gate};
+  TRY(state_.serving);
+  return state_.chain->layout(range, limit);
+}
+
+IoOutcome IoPath::flush() {
+  const IoGate::Pass pass{gate};
+  const Result<void> flushed = flush_head(&WritableLayer::flush);
+  (flushed ? signals_.activity : signals_.changes).notify();
+  // A head that still takes writes has lost none, and the next flush covers them.
+  const bool has_lost_nothing =
+      state_.sound && watch_.last_verdict() && state_.chain->head().check_writable();
+  return IoOutcome::of(flushed, has_lost_nothing ? IoOutcome::Kind::kRejected : IoOutcome::Kind::kUnknown);
+}
+
+Result<void> IoPath::flush_while_paused() { return flush_head(&WritableLayer::flush_without_compacting); }
+
+Result<void> IoPath::flush_head(Result<void> (WritableLayer::*flush_layer)()) {
+  TRY(state_.sound);
+  if (state_.base) TRY(state_.base->check_writable());
+  TRY(reserve_.with_room(std::bind_front(flush_layer, &state_.chain->head())));
+  // Afterwards, or the files could go between the check and the sync.
+  return watch_.check();
+}
+
+bool IoPath::head_is_empty() {
+  const IoGate::Pass pass{gate};
+  return state_.chain->head().is_empty();
+}
+
+}  // namespace drover
