@@ -7,10 +7,11 @@
 namespace drover {
 namespace {
 
-using Run = std::vector<std::string>;
+using LayerRun = std::vector<std::string>;
 
 // The longest runs of the layers that `belongs`, but for a base that is still arriving.
-std::vector<Run> runs_of(const Catalog& catalog, const std::function<bool(const LayerRecord&)>& belongs) {
+std::vector<LayerRun> runs_of(const Catalog& catalog,
+                              const std::function<bool(const LayerRecord&)>& belongs) {
   std::map<std::string, std::size_t> children;
   for (const auto& [name, entry] : catalog.layers) ++children[entry.record.parent];
   const std::string base = catalog.base_layer();
@@ -25,10 +26,10 @@ std::vector<Run> runs_of(const Catalog& catalog, const std::function<bool(const 
   for (const auto& [name, entry] : catalog.layers) {
     if (is_member(name) && joins_child(entry.record.parent)) inner.insert(entry.record.parent);
   }
-  std::vector<Run> runs;
+  std::vector<LayerRun> runs;
   for (const auto& [name, entry] : catalog.layers) {
     if (!is_member(name) || inner.contains(name)) continue;
-    Run& run = runs.emplace_back(1, name);
+    LayerRun& run = runs.emplace_back(1, name);
     while (joins_child(catalog.layers.at(run.back()).record.parent))
       run.push_back(catalog.layers.at(run.back()).record.parent);
     std::ranges::reverse(run);
@@ -37,7 +38,7 @@ std::vector<Run> runs_of(const Catalog& catalog, const std::function<bool(const 
 }
 
 // So a large image at the bottom stays shared.
-Run cheapest_part(const Catalog& catalog, const Run& run, std::size_t length) {
+LayerRun cheapest_part(const Catalog& catalog, const LayerRun& run, std::size_t length) {
   std::vector<std::uint64_t> sums{0};
   for (const std::string& layer : run) sums.push_back(sums.back() + catalog.layers.at(layer).allocated_bytes);
   std::size_t best = 0;
@@ -55,15 +56,15 @@ bool is_to_be_flattened(const Catalog& catalog, const LayerRecord& layer) {
 }
 
 std::vector<std::string> next_run_to_copy(const Catalog& catalog) {
-  const std::vector<Run> flattened =
+  const std::vector<LayerRun> flattened =
       runs_of(catalog, std::bind_front(is_to_be_flattened, std::cref(catalog)));
   if (!flattened.empty() && catalog.base_layer().empty()) return flattened.front();
-  for (const Run& run : runs_of(catalog, &LayerRecord::removed)) {
+  for (const LayerRun& run : runs_of(catalog, &LayerRecord::removed)) {
     const std::size_t counted = std::ranges::count_if(run, [&catalog](const std::string& layer) {
       const LayerRecord& record = catalog.layers.at(layer).record;
       return record.level != 1 || !record.user_created;
     });
-    if (counted > kMostHiddenLayers) return cheapest_part(catalog, run, counted - kMostHiddenLayers / 2 + 1);
+    if (counted > kMaxHiddenLayers) return cheapest_part(catalog, run, counted - kMaxHiddenLayers / 2 + 1);
   }
   return {};
 }

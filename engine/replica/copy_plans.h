@@ -7,7 +7,7 @@ namespace drover {
 
 // Removed layers on top of each other are merged down to half of this once there are more. Those that a
 // linked clone has from its source's own snapshots do not count: the source's limit bounds them.
-inline constexpr std::size_t kMostHiddenLayers = 32;
+inline constexpr std::size_t kMaxHiddenLayers = 32;
 
 // Whether the flatten that is ordered has yet to make the layer the replica's own.
 bool is_to_be_flattened(const Catalog& catalog, const LayerRecord& layer);

@@ -50,23 +50,23 @@ class DirectoryWatch final : public FileSystem {
   // Checks what a call on `path` relies on.
   Result<void> admit(const std::string& path, Afterwards afterwards = Afterwards::kWatch);
 
-  // These need mutex_ held. The first passes a path that is not watched.
-  Result<void> check_file(const std::string& path);
-  Result<PathStatus> compare(const std::string& path, const PathStatus& expected);
-  Result<PathStatus> check_directory_and_record(const PathStatus& expected);
-  Error note_loss(const std::string& path, std::string_view how);
+  // It passes a path that is not watched.
+  Result<void> check_file(const std::string& path) REQUIRES(mutex_);
+  Result<PathStatus> compare(const std::string& path, const PathStatus& expected) REQUIRES(mutex_);
+  Result<PathStatus> check_directory_and_record(const PathStatus& expected) REQUIRES(mutex_);
+  Error note_loss(const std::string& path, std::string_view how) REQUIRES(mutex_);
 
   FileSystem& fs_;
   const std::string directory_;
   std::atomic<bool> has_loss_ = false;
 
-  Mutex mutex_;  // Guards the rest.
-  Result<void> verdict_;
-  std::optional<PathStatus> directory_status_;  // Empty until started.
-  std::map<std::string, PathStatus> files_;     // By path.
+  Mutex mutex_;
+  Result<void> verdict_ GUARDED_BY(mutex_);
+  std::optional<PathStatus> directory_status_ GUARDED_BY(mutex_);  // Empty until started.
+  std::map<std::string, PathStatus> files_ GUARDED_BY(mutex_);     // By path.
   // When the directory's present change time was first seen, and whether that time vouches for the files.
-  Clock::time_point change_seen_;
-  bool is_change_checked_ = false;
+  Clock::time_point change_seen_ GUARDED_BY(mutex_);
+  bool is_change_checked_ GUARDED_BY(mutex_) = false;
 };
 
 }  // namespace drover

@@ -14,10 +14,14 @@ struct LayerPlan {
   std::string files_of;
 };
 
+// Whether a change writes the keys that MembershipStore owns, as only the start of a rebuild does.
+enum class MembershipKeys : std::uint8_t { kKeep, kReplace };
+
 struct TreeChange {
   VolumeRecord volume;
   std::map<std::string, LayerPlan> layers;  // Added or replaced.
   std::vector<std::string> dropped;
+  MembershipKeys membership_keys = MembershipKeys::kKeep;
 
   // Starts from `layer` as it is.
   LayerPlan& edit(const Catalog& catalog, const std::string& layer);
