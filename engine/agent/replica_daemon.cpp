@@ -15,13 +15,13 @@ namespace drover {
 namespace {
 
 // How many requests can wait for the disk at once.
-constexpr std::size_t kIoThreads = 16;
+constexpr std::size_t kMaxIoWorkers = 16;
 // A node agent kills a process that takes 15 s to stop.
 constexpr Duration kLastReclaimLimit = std::chrono::seconds{10};
 
 struct Services {
   Services(Replica& replica, const ReplicaDaemonOptions& options)
-      : host{replica}, agent{host, options.listen, options.reclaim_interval} {}
+      : host{replica, options.on_volume_name}, agent{replica, options.listen, options.reclaim_interval} {}
   Services(const Services&) = delete;
   Services& operator=(const Services&) = delete;
   // The servers wait for their requests, some of which may be waiting for a lazy clone's source.
@@ -29,7 +29,7 @@ struct Services {
 
   ReplicaHost host;
   SyncAgent agent;
-  WorkerPool workers{kIoThreads};
+  WorkerPool workers{kMaxIoWorkers};
   std::unique_ptr<RpcServer> rpc_server;
   // The first to go, so that the controller sees a lost replica and not a run of cancelled calls.
   std::unique_ptr<ConnectionServer> nbd_server;
@@ -44,7 +44,8 @@ class RunningDaemon final : public ReplicaDaemon {
     const auto open = [&host = services_->host, &workers = services_->workers](const std::string& name) {
       return open_replica_device(host, workers, name);
     };
-    services_->nbd_server = start_nbd_server(std::move(nbd_listener), {.open = open});
+    services_->nbd_server =
+        start_nbd_server(std::move(nbd_listener), {.open = open, .peer = NbdPeer::kController});
     // Last, so that an open control port means a ready replica.
     services_->rpc_server = TRY(serve_replica(options.listen, services_->host, services_->agent));
     return {};
@@ -55,10 +56,10 @@ class RunningDaemon final : public ReplicaDaemon {
   Result<void> close() override {
     services_.reset();
     // A volume may stay detached for long.
-    replica_->abort_snapshot();
-    if (replica_->flush()) {
+    replica_->snapshots.abort();
+    if (replica_->io.flush()) {
       const Clock::time_point deadline = monotonic_now() + kLastReclaimLimit;
-      log_if_failed(replica_->reclaim([deadline] { return monotonic_now() < deadline; }));
+      log_if_failed(replica_->reclaim.run([deadline] { return monotonic_now() < deadline; }));
     }
     return replica_->close();
   }
@@ -73,7 +74,6 @@ class RunningDaemon final : public ReplicaDaemon {
 Result<std::unique_ptr<ReplicaDaemon>> ReplicaDaemon::start(FileSystem& fs,
                                                             const ReplicaDaemonOptions& options,
                                                             const std::stop_token& stop) {
-  use_fiber_pool();
   TRY(check_listen_address(options.listen, options.insecure));
   if (options.listen.port > UINT16_MAX - kLastReplicaPortOffset) {
     return fail(ErrorCode::kInvalid, "port {} is too high: a replica also uses the {} ports after its own",
@@ -88,14 +88,16 @@ Result<std::unique_ptr<ReplicaDaemon>> ReplicaDaemon::start(FileSystem& fs,
   return daemon;
 }
 
-Result<void> run_replica_daemon(const ReplicaDaemonOptions& options, const std::stop_token& stop) {
+Result<void> run_replica_daemon(ReplicaDaemonOptions options, const std::stop_token& stop) {
+  use_fiber_pool();
   set_log_subject_of_process({options.volume});
+  options.on_volume_name = [](const std::string& name) { set_log_subject_of_process({name}); };
   // Every layer of a chain is open, and again for each export of an older snapshot.
   allow_many_open_files();
   const auto daemon = TRY(ReplicaDaemon::start(real_file_system(), options, stop));
   if (options.volume.empty()) set_log_subject_of_process({daemon->replica().catalog().volume.volume_name});
   log_info("the replica {}, of {}, is listening on {}", options.directory,
-           format_size(daemon->replica().size()), options.listen.text());
+           format_size(daemon->replica().io.size()), options.listen.text());
   keep_spare_descriptors();
   TRY(options.ready_file.create());
   // A supervisor learns of lost files from the exit. Without one, the volume can still be read and saved.

@@ -16,7 +16,9 @@ struct ReplicaDaemonOptions {
   ReadyFile ready_file;
   // For the log, until a controller has told it.
   std::string volume;
-  // Between two looks for blocks of removed layers that the head has covered.
+  // Told the name of its volume, whenever a controller records that.
+  std::function<void(const std::string&)> on_volume_name = [](const std::string& /*name*/) {};
+  // The least time between two searches for blocks of removed layers that the head has covered.
   Duration reclaim_interval = std::chrono::seconds{1};
 };
 
@@ -32,6 +34,7 @@ class ReplicaDaemon {
   virtual Result<void> close() = 0;
 };
 
-Result<void> run_replica_daemon(const ReplicaDaemonOptions& options, const std::stop_token& stop);
+// As a process of its own.
+Result<void> run_replica_daemon(ReplicaDaemonOptions options, const std::stop_token& stop);
 
 }  // namespace drover

@@ -1,6 +1,6 @@
 #include "engine/agent/replica_host.h"
 
-#include "engine/agent/messages.h"
+#include "engine/jobs/messages.h"
 #include "sparse/base/log.h"
 #include "sparse/base/text.h"
 
@@ -26,8 +26,10 @@ Result<void> check_same_volume(const VolumeRecord& volume, const v1::MembershipR
 
 }  // namespace
 
-ReplicaHost::ReplicaHost(Replica& replica)
-    : replica_{replica}, attachment_{attachment_in(replica.catalog().volume)} {}
+ReplicaHost::ReplicaHost(Replica& replica, std::function<void(const std::string&)> on_volume_name)
+    : replica_{replica},
+      on_volume_name_{std::move(on_volume_name)},
+      attachment_{attachment_in(replica.membership.read())} {}
 
 v1::ReplicaInfo ReplicaHost::info() {
   const Catalog catalog = replica_.catalog();
@@ -42,8 +44,8 @@ v1::ReplicaInfo ReplicaHost::info() {
   info.set_controller_id(volume.controller_id);
   *info.mutable_membership() = membership_in(volume);
   info.set_rebuilding(volume.rebuilding);
-  info.set_head_is_empty(replica_.head_is_empty());
-  info.set_damage_seen(damage_seen_);
+  info.set_head_is_empty(replica_.io.head_is_empty());
+  info.set_damage_seen(replica_.has_seen_damage());
   *info.mutable_base() = to_message(volume.base);
   *info.mutable_flatten() = to_message(volume.flatten);
   if (const auto complete = catalog.check_complete(); !complete)
@@ -53,10 +55,15 @@ v1::ReplicaInfo ReplicaHost::info() {
   return info;
 }
 
-v1::Attachment ReplicaHost::attachment() {
-  const MutexLock lock{mutex_};
-  return attachment_;
+v1::ReplicaHealth ReplicaHost::health() {
+  v1::ReplicaHealth health;
+  if (const auto sound = replica_.check_sound(); !sound)
+    health.set_failure(printable(sound.error().message()));
+  health.set_damage_seen(replica_.has_seen_damage());
+  return health;
 }
+
+v1::Attachment ReplicaHost::attachment() { return attachment_in(replica_.membership.read()); }
 
 std::stop_token ReplicaHost::superseded() {
   const MutexLock lock{mutex_};
@@ -66,56 +73,56 @@ std::stop_token ReplicaHost::superseded() {
 Result<v1::ReplicaInfo> ReplicaHost::take_over(const v1::ReplicaAttachRequest& request,
                                                const std::function<Result<void>(const Identify&)>& record) {
   const MutexLock one_at_a_time{take_over_mutex_};
-  TRY(check_id(request.replica_id()));
-  const VolumeRecord before = replica_.catalog().volume;
+  TRY(replica_.membership.check_id(request.replica_id()));
+  const VolumeRecord before = replica_.membership.read();
   // A new id fences earlier requests as well as a new epoch would.
   const bool rejoins = !request.new_replica_id().empty();
   if (request.epoch() < before.epoch + (rejoins ? 0 : 1)) return superseded_by(before.epoch, request.epoch());
 
+  MutexLock lock{mutex_};
   superseded_.request_stop();
+  lock.unlock();
   const IoGate::Pause paused{epoch_gate_};
-  replica_.abort_snapshot();
+  replica_.snapshots.abort();
   const Result<void> recorded = record([&request](VolumeRecord& volume) {
     volume.epoch = request.epoch();
     volume.controller_id = request.controller_id();
     if (!request.new_replica_id().empty()) volume.replica_id = request.new_replica_id();
   });
-  {
-    const v1::Attachment now = attachment_in(replica_.catalog().volume);
-    const MutexLock lock{mutex_};
-    attachment_ = now;
-    superseded_ = {};
-  }
+  attachment_ = attachment();
+  lock.lock();
+  superseded_ = {};
+  lock.unlock();
   TRY(recorded);
   log_info("a controller has attached, at epoch {}", request.epoch());
   return info();
 }
 
 Result<v1::ReplicaInfo> ReplicaHost::attach(const v1::ReplicaAttachRequest& request) {
-  return take_over(request, [this](const Identify& identify) { return replica_.amend(identify); });
+  return take_over(request, [this](const Identify& identify) { return replica_.membership.amend(identify); });
 }
 
 Result<v1::ReplicaInfo> ReplicaHost::begin_rebuild(const v1::RebuildBeginRequest& request,
                                                    const std::function<void()>& quiesce,
                                                    const std::stop_token& stop) {
-  TRY(check_same_volume(replica_.catalog().volume, request.membership()));
+  TRY(check_same_volume(replica_.membership.read(), request.membership()));
   return take_over(request.attach(), [&](const Identify& identify) {
     quiesce();
     const auto enrol = [&](VolumeRecord& volume) {
       identify(volume);
       put_membership(request.membership(), volume);
     };
-    return replica_.begin_rebuild({request.size(), {request.backing_file(), request.backing_digest()}, enrol},
+    return replica_.rebuild.begin({request.size(), {request.backing_file(), request.backing_digest()}, enrol},
                                   stop);
   });
 }
 
 Result<void> ReplicaHost::set_membership(const v1::MembershipSetRequest& request) {
   return as_attached(request.attachment(), [&]() -> Result<void> {
-    TRY(check_same_volume(replica_.catalog().volume, request.membership()));
+    TRY(check_same_volume(replica_.membership.read(), request.membership()));
     const v1::MembershipRecord& wanted = request.membership();
-    set_log_subject_of_process({wanted.volume_name()});
-    return replica_.amend([&wanted](VolumeRecord& volume) {
+    on_volume_name_(wanted.volume_name());
+    return replica_.membership.amend([&wanted](VolumeRecord& volume) {
       // A call that its controller gave up on may arrive after a later one.
       if (std::pair{wanted.epoch(), wanted.sequence()} >
           std::pair{volume.membership.epoch, volume.membership.sequence}) {
@@ -125,15 +132,17 @@ Result<void> ReplicaHost::set_membership(const v1::MembershipSetRequest& request
   });
 }
 
-Result<void> ReplicaHost::check_id(const std::string& replica_id) {
-  const std::string ours = attachment().replica_id();
-  if (replica_id == ours) return {};
-  return fail(ErrorCode::kDenied, "another replica has taken this address: it is {}, not {}", ours,
-              replica_id);
+IoOutcome ReplicaHost::change_in_order(const v1::Attachment& call,
+                                       const std::function<Result<void>()>& change) {
+  const MutexLock one_at_a_time{change_mutex_};
+  TRY(tree_calls.check(call));  // Its first copy may have been applied.
+  const Result<void> changed = change();
+  return !changed && replica_.check_sound() ? IoOutcome::rejected(changed.error()) : IoOutcome::of(changed);
 }
 
 Result<void> ReplicaHost::check_attachment(const v1::Attachment& attachment) {
-  if (attachment.replica_id() != attachment_.replica_id()) return check_id(attachment.replica_id());
+  if (attachment.replica_id() != attachment_.replica_id())
+    TRY(replica_.membership.check_id(attachment.replica_id()));
   if (attachment.epoch() != attachment_.epoch())
     return superseded_by(attachment_.epoch(), attachment.epoch());
   return {};

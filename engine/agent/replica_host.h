@@ -1,5 +1,6 @@
 #pragma once
 
+#include "engine/agent/call_order.h"
 #include "engine/replica/replica.h"
 #include "proto/replica.pb.h"
 #include "sparse/base/mutex.h"
@@ -12,17 +13,18 @@ namespace drover {
 // returned, nothing from an earlier one is still under way or can start.
 class ReplicaHost {
  public:
-  explicit ReplicaHost(Replica& replica);
+  // `on_volume_name` is told the name of each volume that it is a member of.
+  ReplicaHost(Replica& replica, std::function<void(const std::string&)> on_volume_name);
   Replica& replica() const { return replica_; }
 
   v1::ReplicaInfo info();
+  v1::ReplicaHealth health();
   v1::Attachment attachment();
   Result<v1::ReplicaInfo> attach(const v1::ReplicaAttachRequest& request);
   // Attaches too. `quiesce` ends the background work that would be in its way.
   Result<v1::ReplicaInfo> begin_rebuild(const v1::RebuildBeginRequest& request,
                                         const std::function<void()>& quiesce, const std::stop_token& stop);
   Result<void> set_membership(const v1::MembershipSetRequest& request);
-  Result<void> check_id(const std::string& replica_id);
 
   // Runs `action` if `attachment` is the present one, and holds attach() off meanwhile.
   template <class Action>
@@ -38,32 +40,31 @@ class ReplicaHost {
     return as_attached(attachment, [&] { return action(NestedStop{stop, superseded()}.token()); });
   }
 
-  // Remembers damage, for the controller to see.
-  template <class T>
-  Result<T> noting_damage(Result<T> result) {
-    if (!result && result.error().code() == ErrorCode::kCorrupt) damage_seen_ = true;
-    return result;
-  }
-  void note_damage() { damage_seen_ = true; }
-  bool has_seen_damage() const { return damage_seen_; }
-  void forget_damage() { damage_seen_ = false; }
+  // For a change that every replica must make alike. One runs at a time. A replica that fails halfway through
+  // one is no longer sound, so one that is sound has changed nothing.
+  IoOutcome change_in_order(const v1::Attachment& call, const std::function<Result<void>()>& change);
+
+  CallOrder tree_calls;
+  CallOrder purge_calls;
+  CallOrder rebuild_calls;
 
  private:
   using Identify = std::function<void(VolumeRecord&)>;
 
-  Result<void> check_attachment(const v1::Attachment& attachment);
+  Result<void> check_attachment(const v1::Attachment& attachment) REQUIRES_SHARED(epoch_gate_);
   std::stop_token superseded();
   Result<v1::ReplicaInfo> take_over(const v1::ReplicaAttachRequest& request,
                                     const std::function<Result<void>(const Identify&)>& record);
 
   Replica& replica_;
+  const std::function<void(const std::string&)> on_volume_name_;
   const std::string instance_id_ = random_uuid();
-  std::atomic<bool> damage_seen_ = false;
+  Mutex change_mutex_;
   Mutex take_over_mutex_;
-  IoGate epoch_gate_;  // Paused to change the next group.
-  Mutex mutex_;        // Guards it for those who do not pass the gate.
-  v1::Attachment attachment_;
-  std::stop_source superseded_;
+  IoGate epoch_gate_;
+  v1::Attachment attachment_ GUARDED_BY(epoch_gate_);
+  Mutex mutex_;
+  std::stop_source superseded_ GUARDED_BY(mutex_);
 };
 
 }  // namespace drover

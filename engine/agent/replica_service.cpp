@@ -1,8 +1,8 @@
 #include "engine/agent/replica_service.h"
 
-#include "engine/agent/messages.h"
-#include "engine/agent/scrub.h"
 #include "engine/agent/snapshot_service.h"
+#include "engine/jobs/messages.h"
+#include "engine/jobs/scrub.h"
 #include "engine/replica/copy_plans.h"
 #include "engine/rpc/rpc_service.h"
 #include "sparse/base/log.h"
@@ -12,8 +12,16 @@ namespace {
 
 using google::protobuf::Empty;
 
+// Changes that follow each other more closely are pushed as one.
+constexpr Duration kWatchInterval = std::chrono::milliseconds{50};
 // What is left after that waits for a purge.
 constexpr Duration kReclaimLimitBeforeSnapshot = std::chrono::seconds{1};
+
+const v1::Attachment& attachment_of(const v1::Attachment& request) { return request; }
+template <class Request>
+const v1::Attachment& attachment_of(const Request& request) {
+  return request.attachment();
+}
 
 // The calls of one service that only the present controller may make.
 class AttachedCalls {
@@ -24,29 +32,19 @@ class AttachedCalls {
   template <class Request, class Handler>
   void on(const char* method, Handler handler) {
     service_.on<Request>(method, [&host = host_, handler](const Request& request, const RpcContext& call) {
-      const v1::Attachment* attachment = nullptr;
-      if constexpr (std::is_same_v<Request, v1::Attachment>) {
-        attachment = &request;
-      } else {
-        attachment = &request.attachment();
-      }
       if constexpr (std::is_invocable_v<const Handler&, const Request&>) {
-        return host.as_attached(*attachment, [&] { return handler(request); });
+        return host.as_attached(attachment_of(request), [&] { return handler(request); });
       } else {
-        return host.as_attached(*attachment, call.stop,
+        return host.as_attached(attachment_of(request), call.stop,
                                 [&](const std::stop_token& stop) { return handler(request, stop); });
       }
     });
   }
 
-  // For a change that every replica must make alike. A replica that fails halfway through one is no longer
-  // sound, so one that is sound has changed nothing.
   template <class Request, class Handler>
   void on_change(const char* method, Handler handler) {
-    on<Request>(method, [&replica = host_.replica(), handler](const Request& request) {
-      Result<void> changed = handler(request);
-      const bool is_unchanged = !changed && replica.check_sound();
-      return is_unchanged ? IoOutcome::rejected(changed.error()) : IoOutcome::of(std::move(changed));
+    on<Request>(method, [&host = host_, handler](const Request& request) {
+      return host.change_in_order(attachment_of(request), [&] { return handler(request); });
     });
   }
 
@@ -60,6 +58,11 @@ RpcService replica_service(ReplicaHost& host, SyncAgent& agent) {
   AttachedCalls attached{service, host};
   Replica& replica = host.replica();
   service.on<Empty>("ReplicaGet", [&](const Empty&) { return host.info(); });
+  service.on_stream<Empty, v1::ReplicaHealth>(
+      "ReplicaWatch", [&](const Empty&, const RpcContext& call, const auto& send) {
+        replica.signals().changes.follow(kWatchInterval, call.stop, [&] { return send(host.health()); });
+        return Result<void>{};
+      });
   service.on<v1::ReplicaAttachRequest>("ReplicaAttach", [&](const auto& request) {
     Result<v1::ReplicaInfo> info = host.attach(request);
     if (info) agent.reclaimer.resume();  // Any rebuild has ended with its controller.
@@ -68,25 +71,25 @@ RpcService replica_service(ReplicaHost& host, SyncAgent& agent) {
   service.on<v1::MembershipSetRequest>("MembershipSet",
                                        [&](const auto& request) { return host.set_membership(request); });
   attached.on_change<v1::SnapshotOrder>(
-      "ReplicaRevert", [&](const auto& order) { return replica.revert(order.snapshot_name()); });
+      "ReplicaRevert", [&](const auto& order) { return replica.snapshots.revert(order.snapshot_name()); });
   attached.on_change<v1::ReplicaExpandRequest>(
-      "ReplicaExpand", [&](const auto& request) { return replica.expand(request.size()); });
+      "ReplicaExpand", [&](const auto& request) { return expand_replica(replica.layers, request.size()); });
   attached.on_change<v1::SnapshotPrepareRequest>("SnapshotPrepare", [&](const auto& request) {
     agent.reclaimer.catch_up(kReclaimLimitBeforeSnapshot);
-    return replica.prepare_snapshot(from_message(request.snapshot()));
+    return replica.snapshots.prepare(from_message(request.snapshot()));
   });
   attached.on_change<v1::SnapshotCommitRequest>("SnapshotCommit", [&](const auto& request) {
-    Result<void> committed = replica.commit_snapshot(request.snapshot_id());
+    Result<void> committed = replica.snapshots.commit(request.snapshot_id());
     agent.checksummer.wake();
     return committed;
   });
-  attached.on<v1::Attachment>("SnapshotAbort", [&](const v1::Attachment&) {
-    replica.abort_snapshot();
+  attached.on_change<v1::Attachment>("SnapshotAbort", [&](const v1::Attachment&) {
+    replica.snapshots.abort();
     return Result<void>{};
   });
   attached.on_change<v1::SnapshotOrder>("SnapshotRemove", [&](const auto& order) {
     agent.hasher.cancel(order.snapshot_name());
-    return replica.remove_snapshot(order.snapshot_name());
+    return replica.snapshots.remove(order.snapshot_name());
   });
   return service;
 }
@@ -110,14 +113,14 @@ void add_source_calls(RpcService& service, ReplicaHost& host, SyncAgent& agent) 
   service.on<v1::ExtentsQuery>("SnapshotExtents",
                                [&](const auto& query) { return exports.snapshot_extents(query); });
   service.on<v1::SnapshotReadRequest>("SnapshotRead", [&](const auto& request) {
-    return host.noting_damage(read_snapshot(replica, request));
+    return replica.noting_damage(read_snapshot(replica, request));
   });
   service.on<v1::SnapshotMapRequest>("SnapshotMap",
                                      [&](const auto& request) { return map_snapshot(replica, request); });
   service.on<v1::LayersLinkRequest>("LayersLink",
                                     [&](const auto& request) { return link_layers(replica, request); });
   service.on<v1::BlocksGetRequest>("BlocksGet", [&](const auto& request) -> Result<v1::BlocksGetResponse> {
-    TRY(host.check_id(request.replica_id()));
+    TRY(replica.membership.check_id(request.replica_id()));
     return find_blocks(replica, request);
   });
   service.on_stream<v1::BackupOrder, v1::BackupReport>(
@@ -127,15 +130,16 @@ void add_source_calls(RpcService& service, ReplicaHost& host, SyncAgent& agent) 
   service.on<Empty>("CountersGet", [&](const Empty&) { return agent.counters.read(); });
 }
 
-void add_clone_calls(AttachedCalls attached, Replica& replica, SyncAgent& agent) {
+void add_clone_calls(AttachedCalls attached, ReplicaHost& host, SyncAgent& agent) {
   attached.on<v1::SnapshotCloneRequest>(
       "SnapshotClone", [&](const auto& request, const std::stop_token& stop) -> Result<void> {
+        TRY(host.tree_calls.check(request.attachment()));
         Result<void> cloned = agent.clone.run(request, stop);
         agent.checksummer.wake();
         TRY(std::move(cloned));
         agent.flattener.start();
         // A clone of clones may be too deep.
-        if (!next_run_to_copy(replica.catalog()).empty()) agent.purger.start();
+        if (!next_run_to_copy(host.replica().catalog()).empty()) agent.purger.start();
         return {};
       });
   attached.on<v1::Attachment>("SnapshotCloneStatus", [&](const v1::Attachment&) {
@@ -149,16 +153,19 @@ void add_clone_calls(AttachedCalls attached, Replica& replica, SyncAgent& agent)
 }
 
 void add_maintenance_calls(AttachedCalls attached, ReplicaHost& host, SyncAgent& agent) {
-  attached.on<v1::Attachment>("SnapshotPurge", [&](const v1::Attachment&) {
+  attached.on<v1::Attachment>("SnapshotPurge", [&](const v1::Attachment& call) {
+    if (!host.purge_calls.admit(call)) return Result<void>{};
     agent.reclaimer.resume();
     agent.purger.start();
     return Result<void>{};
   });
   // Every release's controller calls this before a rebuild, and SnapshotPurge after it.
-  attached.on<v1::Attachment>("SnapshotPurgeStop", [&](const v1::Attachment&, const std::stop_token& stop) {
-    agent.reclaimer.suspend();
-    return agent.purger.wind_up(stop);
-  });
+  attached.on<v1::Attachment>("SnapshotPurgeStop",
+                              [&](const v1::Attachment& call, const std::stop_token& stop) -> Result<void> {
+                                TRY(host.purge_calls.check(call));
+                                agent.reclaimer.suspend();
+                                return agent.purger.wind_up(stop);
+                              });
   attached.on<v1::Attachment>("SnapshotPurgeStatus", [&](const v1::Attachment&) {
     return Result<v1::JobStatus>{agent.purger.status()};
   });
@@ -171,9 +178,7 @@ void add_maintenance_calls(AttachedCalls attached, ReplicaHost& host, SyncAgent&
   attached.on<v1::SnapshotOrder>(
       "SnapshotHashStatus", [&](const auto& order) { return agent.hasher.status(order.snapshot_name()); });
   attached.on<v1::ScrubRequest>("Scrub", [&](const auto& request, const std::stop_token& stop) {
-    const LogScope scope{{.job = "scrub"}};
-    host.forget_damage();
-    return scrub(host.replica(), request, stop);
+    return agent.scrubber.run(request, stop);
   });
 }
 
@@ -192,13 +197,16 @@ void add_rebuild_calls(RpcService& service, ReplicaHost& host, SyncAgent& agent)
     if (!begun && pause) agent.flattener.start();
     return begun;
   });
-  attached.on<v1::RebuildPullRequest>("RebuildPull", [&](const auto& request, const std::stop_token& stop) {
-    return agent.rebuild.pull(request, host.has_seen_damage(), stop);
-  });
+  attached.on<v1::RebuildPullRequest>("RebuildPull",
+                                      [&](const auto& request, const std::stop_token& stop) -> Result<void> {
+                                        TRY(host.rebuild_calls.check(request.attachment()));
+                                        return agent.rebuild.pull(request, stop);
+                                      });
   attached.on<v1::Attachment>(
       "RebuildStatus", [&](const v1::Attachment&) { return Result<v1::JobStatus>{agent.rebuild.status()}; });
-  attached.on<v1::Attachment>("RebuildFinish", [&](const v1::Attachment&) -> Result<void> {
-    TRY(host.replica().finish_rebuild());
+  attached.on<v1::Attachment>("RebuildFinish", [&](const v1::Attachment& call) -> Result<void> {
+    TRY(host.rebuild_calls.check(call));
+    TRY(host.replica().rebuild.finish());
     agent.checksummer.wake();
     agent.flattener.start();
     return {};
@@ -211,7 +219,7 @@ Result<std::unique_ptr<RpcServer>> serve_replica(const HostPort& address, Replic
                                                  SyncAgent& agent) {
   RpcService sync_agent{"drover.v1.SyncAgentService"};
   add_source_calls(sync_agent, host, agent);
-  add_clone_calls({sync_agent, host}, host.replica(), agent);
+  add_clone_calls({sync_agent, host}, host, agent);
   add_maintenance_calls({sync_agent, host}, host, agent);
   add_rebuild_calls(sync_agent, host, agent);
   return start_rpc_server(address, {replica_service(host, agent), sync_agent});

@@ -1,6 +1,6 @@
 #include "engine/agent/snapshot_service.h"
 
-#include "engine/agent/messages.h"
+#include "engine/jobs/messages.h"
 #include "engine/rpc/remote_snapshot.h"
 #include "sparse/base/hash.h"
 #include "sparse/transfer/batch.h"
@@ -12,7 +12,7 @@ constexpr std::size_t kExtentsPerPage = 250'000;
 
 Result<std::vector<Extent>> map_base(Replica& replica, const std::string& id, Range range,
                                      std::size_t limit) {
-  const std::shared_ptr<FillingLayer> base = replica.base();
+  const std::shared_ptr<FillingLayer> base = replica.base.get();
   const Catalog catalog = replica.catalog();
   TRY(catalog.check_complete());
   if (!base || catalog.volume.base.layer_id != id)
@@ -39,7 +39,7 @@ Result<v1::SnapshotData> read_snapshot(Replica& replica, const v1::SnapshotReadR
   }
   v1::SnapshotData reply;
   reply.mutable_data()->resize(total);
-  TRY(replica.read_snapshot(request.snapshot_id(), ranges, mutable_bytes_of(*reply.mutable_data())));
+  TRY(replica.reader.read_snapshot(request.snapshot_id(), ranges, mutable_bytes_of(*reply.mutable_data())));
   reply.set_checksum(checksum64(bytes_of(reply.data())));
   return reply;
 }
@@ -53,13 +53,13 @@ Result<v1::MapPage> map_snapshot(Replica& replica, const v1::SnapshotMapRequest&
   v1::MapPage page;
   for (const auto& [piece, state] :
        TRY(request.of_base() ? map_base(replica, request.snapshot_id(), range, limit)
-                             : replica.map_snapshot(request.snapshot_id(), backing, range, limit)))
+                             : replica.reader.map_snapshot(request.snapshot_id(), backing, range, limit)))
     add_to_map_page(page, piece.length(), static_cast<std::uint8_t>(state));
   return page;
 }
 
 Result<v1::LayersLinkResponse> link_layers(Replica& replica, const v1::LayersLinkRequest& request) {
-  return to_message(TRY(replica.lend_layers(
+  return to_message(TRY(replica.links.lend_layers(
       request.snapshot_id(), {request.layer_ids().begin(), request.layer_ids().end()}, request.folder())));
 }
 

@@ -1,29 +1,31 @@
 #pragma once
 
-#include "engine/agent/backups.h"
-#include "engine/agent/clone_target.h"
-#include "engine/agent/exports.h"
-#include "engine/agent/flattener.h"
-#include "engine/agent/hasher.h"
-#include "engine/agent/purger.h"
-#include "engine/agent/rebuild_target.h"
-#include "engine/agent/reclaimer.h"
+#include "engine/jobs/backups.h"
+#include "engine/jobs/clone_target.h"
+#include "engine/jobs/exports.h"
+#include "engine/jobs/flattener.h"
+#include "engine/jobs/hasher.h"
+#include "engine/jobs/purger.h"
+#include "engine/jobs/rebuild_target.h"
+#include "engine/jobs/reclaimer.h"
+#include "engine/jobs/scrub.h"
 
 namespace drover {
 
-// Everything that works on a replica's snapshots beside its I/O.
+// The jobs that work on a replica's snapshots beside its I/O.
 struct SyncAgent {
   // `address` is the replica's own; receivers listen on the ports after it.
-  SyncAgent(ReplicaHost& host, const HostPort& address, Duration reclaim_interval)
-      : checksummer{host.replica()},
-        purger{host.replica(), checksummer, counters},
-        flattener{host.replica(), checksummer, purger, counters, address},
-        hasher{host},
-        exports{host, checksummer},
-        backups{host, checksummer, counters},
-        clone{host.replica(), counters, address},
-        rebuild{host.replica(), counters, address},
-        reclaimer{host.replica(), reclaim_interval} {}
+  SyncAgent(Replica& replica, const HostPort& address, Duration reclaim_interval)
+      : checksummer{replica},
+        purger{replica, checksummer, counters},
+        flattener{replica, checksummer, purger, counters, address},
+        hasher{replica},
+        exports{replica, checksummer},
+        backups{replica, checksummer, counters},
+        clone{replica, counters, address},
+        rebuild{replica, counters, address},
+        scrubber{replica},
+        reclaimer{replica, reclaim_interval} {}
 
   ReplicaCounters counters;
   Checksummer checksummer;
@@ -34,6 +36,7 @@ struct SyncAgent {
   Backups backups;
   CloneTarget clone;
   RebuildTarget rebuild;
+  Scrubber scrubber;
   Reclaimer reclaimer;
 };
 

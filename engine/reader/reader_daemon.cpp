@@ -1,5 +1,6 @@
 #include "engine/reader/reader_daemon.h"
 
+#include "engine/controller/controller_service.h"
 #include "engine/device/names.h"
 #include "engine/rpc/rpc_service.h"
 #include "sparse/base/log.h"
@@ -13,7 +14,7 @@ using google::protobuf::Empty;
 RpcService reader_service(SnapshotReader& reader, Frontend& frontend, const std::string& instance) {
   RpcService service{"drover.v1.ControllerService",
                      [instance](const RpcContext& call) { return check_instance(call, instance); }};
-  const auto report = [&reader, &frontend](const Empty&) {
+  const auto report = [&reader, &frontend] {
     v1::VolumeReport reply = reader.report();
     frontend.describe(*reply.mutable_info());
     v1::Counters& counters = *reply.add_counters() = frontend.counters();
@@ -22,8 +23,8 @@ RpcService reader_service(SnapshotReader& reader, Frontend& frontend, const std:
     counters.set_base_read_bytes(counters.io().at("read").bytes());
     return reply;
   };
-  service.on<Empty>("VolumeReportGet", report);
-  service.on<Empty>("VolumeGet", [report](const Empty& request) { return report(request).info(); });
+  add_report_calls(service, reader.changes, report);
+  service.on<Empty>("VolumeGet", [report](const Empty&) { return report().info(); });
   service.on<v1::FrontendSetRequest>("FrontendSet",
                                      [&frontend](const auto& request) { return frontend.set(request); });
   service.on<v1::FlattenOrder>("FlattenSet",
@@ -34,23 +35,35 @@ RpcService reader_service(SnapshotReader& reader, Frontend& frontend, const std:
   return service;
 }
 
+struct ReaderDaemon final : VolumeDaemon {
+  void close() override {
+    rpc_server.reset();
+    frontend.reset();
+  }
+
+  std::unique_ptr<SnapshotReader> reader;
+  std::unique_ptr<Frontend> frontend;
+  std::unique_ptr<RpcServer> rpc_server;
+};
+
 }  // namespace
 
-Result<void> run_reader_daemon(const ReaderDaemonOptions& options, const std::stop_token& stop) {
+Result<std::unique_ptr<VolumeDaemon>> start_reader_daemon(const ReaderDaemonOptions& options,
+                                                          const std::stop_token& stop) {
   const std::string& name = options.reader.volume;
   TRY(check_snapshot_name(options.reader.snapshot));
-  Frontend::Door door = TRY(claim_ports(options, name));
-  auto started = SnapshotReader::start(options.reader, options.listen, stop);
-  if (stop.stop_requested()) return {};
-  const std::unique_ptr<SnapshotReader> reader = TRY(std::move(started));
-  Frontend frontend{
-      {name, std::bind_front(&SnapshotReader::open_device, reader.get())}, std::move(door), options.insecure};
-  const auto rpc_server =
-      TRY(start_rpc_server(options.listen, {reader_service(*reader, frontend, options.instance)}));
+  NbdListener listening = TRY(claim_ports(options, name));
+  auto daemon = std::make_unique<ReaderDaemon>();
+  daemon->reader = TRY(SnapshotReader::start(options.reader, options.listen, stop));
+  SnapshotReader& reader = *daemon->reader;
+  daemon->frontend =
+      std::make_unique<Frontend>(NbdExport{name, std::bind_front(&SnapshotReader::open_device, &reader)},
+                                 std::move(listening), options.insecure, reader.changes);
+  daemon->rpc_server =
+      TRY(start_rpc_server(options.listen, {reader_service(reader, *daemon->frontend, options.instance)}));
   log_info("{} reads the snapshot {}, and is listening on {}", name, quote(options.reader.snapshot),
            options.listen.text());
-  TRY(options.ready_file.create());
-  return options.ready_file.watch(stop);
+  return daemon;
 }
 
 }  // namespace drover

@@ -9,7 +9,8 @@ struct ReaderDaemonOptions : ServingOptions {
   ReaderOptions reader;
 };
 
-// Serves a snapshot read-only until stopped. To the manager it is a controller without replicas.
-Result<void> run_reader_daemon(const ReaderDaemonOptions& options, const std::stop_token& stop);
+// Serves a snapshot read-only. To the manager it is a controller without replicas.
+Result<std::unique_ptr<VolumeDaemon>> start_reader_daemon(const ReaderDaemonOptions& options,
+                                                          const std::stop_token& stop);
 
 }  // namespace drover

@@ -3,42 +3,15 @@
 #include "engine/layer/block_map.h"
 #include "engine/nbd/export_variants.h"
 #include "engine/nbd/retrying_device.h"
+#include "sparse/base/backoff.h"
 #include "sparse/base/text.h"
 
 namespace drover {
 namespace {
 
-constexpr std::size_t kThreads = 16;
+constexpr std::size_t kMaxReadWorkers = 16;
 constexpr std::uint32_t kMaxLayoutIntervals = 4096;
-constexpr Duration kStartRetryPause = std::chrono::milliseconds{50};
-constexpr Duration kAnswerDeadline = std::chrono::seconds{5};
-
-Result<v1::LayerInfo> find_on(const HostPort& replica, const ReaderOptions& options,
-                              const std::stop_token& stop) {
-  const v1::ReplicaInfo info = TRY(ReplicaClient{replica}.until(stop).get(kAnswerDeadline));
-  const auto layer = std::ranges::find(info.layers(), options.snapshot, &v1::LayerInfo::name);
-  if (layer == info.layers().end() || layer->removed() ||
-      (!options.snapshot_id.empty() && layer->id() != options.snapshot_id))
-    return fail(ErrorCode::kNotFound, "snapshot {} not found on {}", quote(options.snapshot),
-                replica_url(replica));
-  if (!layer->id().empty()) return *layer;
-  return fail(ErrorCode::kRefused, "snapshot {} was taken by Longhorn, and has no id; take a new one",
-              quote(options.snapshot));
-}
-
-Result<v1::LayerInfo> find_snapshot(const ReaderOptions& options, const std::stop_token& stop) {
-  for (const Clock::time_point deadline = monotonic_now() + options.source_wait;;) {
-    Result<v1::LayerInfo> found = fail(ErrorCode::kInvalid, "a replica is required");
-    bool may_yet_come = false;
-    for (const HostPort& replica : options.replicas) {
-      found = find_on(replica, options, stop);
-      if (found) return found;
-      may_yet_come |= found.error().code() == ErrorCode::kUnavailable;
-    }
-    if (!may_yet_come || monotonic_now() >= deadline) return found;
-    TRY(sleep_until(monotonic_now() + kStartRetryPause, stop));
-  }
-}
+constexpr BackoffPolicy kStartBackoff{std::chrono::milliseconds{50}, std::chrono::milliseconds{250}, 1.25};
 
 }  // namespace
 
@@ -51,17 +24,17 @@ class SnapshotReader::Device final : public BlockDevice {
 
   void submit(const BlockRequest& request, Completion done) override {
     if (request.changes_content())
-      return done(Error{ErrorCode::kUnsupported, "a shallow volume is read-only"});
+      return done(IoOutcome::rejected({ErrorCode::kUnsupported, "a shallow volume is read-only"}));
     if (request.operation == BlockOperation::kFlush || request.operation == BlockOperation::kPing)
-      return done({});
+      return done(IoOutcome::applied());
     // While no replica answers, one request at a time finds out whether one is back.
     MutexLock lock{reader_.mutex_};
-    const Error trouble{ErrorCode::kNotFound, reader_.ties_.trouble()};
-    const bool must_wait = !trouble.message().empty() && std::exchange(reader_.is_probing_, true);
+    const Error last_error{ErrorCode::kUnavailable, reader_.ties_.trouble()};
+    const bool must_wait = !last_error.message().empty() && std::exchange(reader_.is_probing_, true);
     lock.unlock();
-    if (must_wait) return done(trouble);
+    if (must_wait) return done(IoOutcome::needs_source(last_error));
     reader_.workers_.post([&reader = reader_, request, done = std::move(done)] {
-      done(reader.noting_trouble(reader.perform(request)));
+      done(reader.note_outcome(reader.perform(request)));
     });
   }
 
@@ -73,12 +46,16 @@ SnapshotReader::SnapshotReader(ReaderOptions options, const v1::LayerInfo& snaps
     : options_{std::move(options)},
       size_{snapshot.size()},
       snapshot_{snapshot.id(), address},
-      workers_{kThreads} {}
+      workers_{kMaxReadWorkers} {}
 
 Result<std::unique_ptr<SnapshotReader>> SnapshotReader::start(const ReaderOptions& options,
                                                               const HostPort& address,
                                                               const std::stop_token& stop) {
-  auto reader = std::make_unique<SnapshotReader>(options, TRY(find_snapshot(options, stop)), address);
+  if (options.replicas.empty()) return fail(ErrorCode::kInvalid, "a replica is required");
+  const v1::LayerInfo snapshot = TRY(retry_while_unavailable(kStartBackoff, options.source_wait, stop, [&] {
+    return RemoteSnapshot::find(options.replicas, options.snapshot, options.snapshot_id, stop);
+  }));
+  auto reader = std::make_unique<SnapshotReader>(options, snapshot, address);
   v1::FlattenOrder order;
   for (const HostPort& replica : options.replicas) order.add_sources(replica_url(replica));
   TRY(reader->set_sources(order));
@@ -96,29 +73,19 @@ Result<void> SnapshotReader::perform(const BlockRequest& request) {
 }
 
 Result<void> SnapshotReader::read_layout(const BlockRequest& request) {
-  v1::SnapshotMapRequest question;
-  question.set_snapshot_id(snapshot_.id());
-  question.set_with_backing(true);
-  question.set_begin(request.range.begin);
-  question.set_end(request.range.end);
-  question.set_most_extents(kMaxLayoutIntervals);
   const auto add = [&request](Range range, std::uint8_t state) {
     const bool is_data = static_cast<BlockState>(state) == BlockState::kData;
     append_interval(*request.layout, {range, is_data ? IntervalKind::kData : IntervalKind::kHole});
   };
-  return snapshot_.with_any(
-      [&](const ReplicaClient& source) -> Result<void> {
-        request.layout->clear();
-        return read_map_page(TRY(source.map_snapshot(question)), request.range, add);
-      },
-      closing_.get_token());
+  return snapshot_.map(request.range, kMaxLayoutIntervals, add, closing_.get_token());
 }
 
-Result<void> SnapshotReader::noting_trouble(const Result<void>& outcome) {
+IoOutcome SnapshotReader::note_outcome(const Result<void>& outcome) {
   const MutexLock lock{mutex_};
   is_probing_ = false;
-  ties_.set_trouble(outcome ? "" : printable(outcome.error().message()));
-  return outcome ? outcome : Error{ErrorCode::kNotFound, outcome.error().message()};
+  const std::string last_error = outcome ? "" : printable(outcome.error().message());
+  if (std::exchange(*ties_.mutable_trouble(), last_error) != last_error) changes.notify();
+  return IoOutcome::of(outcome, IoOutcome::Kind::kNeedsSource);
 }
 
 v1::VolumeReport SnapshotReader::report() {
@@ -127,9 +94,9 @@ v1::VolumeReport SnapshotReader::report() {
   report.mutable_info()->set_size(size_);
   const MutexLock lock{mutex_};
   *report.mutable_ties() = ties_;
-  // Without a client, nothing else would show that the trouble is over.
+  // Without a client, nothing else would show that a replica is back.
   if (!ties_.trouble().empty() && !std::exchange(is_probing_, true))
-    workers_.post([this] { std::ignore = noting_trouble(snapshot_.read({}, {}, closing_.get_token())); });
+    workers_.post([this] { std::ignore = note_outcome(snapshot_.read({}, {}, closing_.get_token())); });
   return report;
 }
 
@@ -139,6 +106,7 @@ Result<void> SnapshotReader::set_sources(const v1::FlattenOrder& order) {
     return fail(ErrorCode::kRefused, "a shallow volume cannot be flattened; clone it");
   TRY(snapshot_.set_sources({order.sources().begin(), order.sources().end()}));
   *ties_.mutable_order() = order;
+  changes.notify();
   return {};
 }
 

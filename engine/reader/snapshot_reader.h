@@ -1,5 +1,6 @@
 #pragma once
 
+#include "engine/concurrency/change_signal.h"
 #include "engine/concurrency/worker_pool.h"
 #include "engine/device/block_device.h"
 #include "engine/rpc/remote_snapshot.h"
@@ -34,12 +35,15 @@ class SnapshotReader {
   Result<void> set_sources(const v1::FlattenOrder& order);
   Result<void> export_volume(const v1::ExportSpec& spec, const std::stop_token& stop);
 
+  // Signalled when the report changes.
+  ChangeSignal changes;
+
  private:
   class Device;
 
   Result<void> perform(const BlockRequest& request);
   Result<void> read_layout(const BlockRequest& request);
-  Result<void> noting_trouble(const Result<void>& outcome);
+  IoOutcome note_outcome(const Result<void>& outcome);
 
   const ReaderOptions options_;
   const std::uint64_t size_;
@@ -47,8 +51,8 @@ class SnapshotReader {
   std::stop_source closing_;
 
   Mutex mutex_;
-  v1::Ties ties_;
-  bool is_probing_ = false;
+  v1::Ties ties_ GUARDED_BY(mutex_);
+  bool is_probing_ GUARDED_BY(mutex_) = false;
 
   WorkerPool workers_;
 };

@@ -33,7 +33,12 @@ Result<v1::VolumeReport> ControllerClient::report() const {
       {controller_method("VolumeReportGet"), Empty{}, stop_, kChangeDeadline});
 }
 
-Result<void> ControllerClient::narrow(const v1::ReplicaAddresses& request) const {
+Result<void> ControllerClient::watch(const std::function<void(const v1::VolumeReport&)>& on_report) const {
+  return peer_->follow({"drover.v1.ControllerService.VolumeWatch", google::protobuf::Empty{}, stop_},
+                       on_report);
+}
+
+Result<void> ControllerClient::force_quorum(const v1::ReplicaAddresses& request) const {
   return peer_->command({controller_method("VolumeNarrow"), request, stop_});
 }
 

@@ -22,7 +22,8 @@ class ControllerClient {
 
   Result<v1::VolumeInfo> get() const;
   Result<v1::VolumeReport> report() const;
-  Result<void> narrow(const v1::ReplicaAddresses& request) const;
+  Result<void> watch(const std::function<void(const v1::VolumeReport&)>& on_report) const;
+  Result<void> force_quorum(const v1::ReplicaAddresses& request) const;
   Result<void> set_frontend(const v1::FrontendSetRequest& request) const;
   Result<void> export_volume(const v1::ExportSpec& request) const;
   Result<void> expand(const v1::VolumeExpandRequest& request) const;

@@ -5,7 +5,7 @@
 namespace drover {
 
 v1::JobStatus describe_job(const Job::Status& status) {
-  const auto& [outcome, progress, note] = status;
+  const auto& [outcome, progress, detail, waiting_for] = status;
   const bool complete = outcome && *outcome;
   v1::JobStatus described;
   described.set_state(outcome ? kJobComplete : kJobInProgress);
@@ -13,6 +13,7 @@ v1::JobStatus describe_job(const Job::Status& status) {
     described.set_state(kJobFailed);
     described.set_error(printable(outcome->error().message()));
   }
+  described.set_waiting_for(waiting_for);
   described.set_progress(complete ? 100 : progress.percent());
   described.set_bytes_done(complete ? progress.total : std::min(progress.done, progress.total));
   described.set_bytes_total(progress.total);

@@ -2,7 +2,9 @@
 
 #include <algorithm>
 
+#include "engine/concurrency/failover.h"
 #include "sparse/base/hash.h"
+#include "sparse/base/text.h"
 
 namespace drover {
 namespace {
@@ -36,19 +38,59 @@ Result<void> RemoteSnapshot::with_any(const std::function<Result<void>(const Rep
   MutexLock lock{mutex_};
   const std::vector<Holder> holders = holders_;
   lock.unlock();
-  std::string causes;
-  for (const auto& [url, client] : holders) {
-    Result<void> outcome = attempt(client.until(stop));
-    if (outcome || stop.stop_requested()) return outcome;
-    const Error& error = outcome.error();
-    if (error.code() == ErrorCode::kNoSpace || error.code() == ErrorCode::kInvalid) return outcome;
-    const bool is_named = error.code() == ErrorCode::kUnavailable;
-    causes += fmt::format("{}{}{}", causes.empty() ? "" : "; ", is_named ? "" : url + ": ", error.message());
-    const MutexLock demoting{mutex_};
-    if (const auto failed = std::ranges::find(holders_, url, &Holder::url); failed != holders_.end())
-      std::rotate(failed, failed + 1, holders_.end());
-  }
-  return Error{ErrorCode::kUnavailable, causes.empty() ? "no replica of it is known" : causes};
+  const auto is_final = [&stop](const Error& error) { return stop.stop_requested() || is_own_fault(error); };
+  return with_failover(holders,
+                       [&](const Holder& holder) -> Result<void> {
+                         Result<void> outcome = attempt(holder.client.until(stop));
+                         if (outcome || is_final(outcome.error())) return outcome;
+                         const MutexLock demoting{mutex_};
+                         if (const auto failed = std::ranges::find(holders_, holder.url, &Holder::url);
+                             failed != holders_.end())
+                           std::rotate(failed, failed + 1, holders_.end());
+                         // An error of that code names its peer already.
+                         if (outcome.error().code() == ErrorCode::kUnavailable) return outcome;
+                         return fail(ErrorCode::kUnavailable, "{}: {}", holder.url,
+                                     outcome.error().message());
+                       },
+                       {is_final});
+}
+
+Result<v1::LayerInfo> RemoteSnapshot::find(const std::vector<HostPort>& replicas, const std::string& name,
+                                           const std::string& id, const std::stop_token& stop) {
+  constexpr Duration kAnswerTimeout = std::chrono::seconds{5};
+  bool has_silent_replica = false;
+  Result<v1::LayerInfo> found =
+      with_failover(replicas, [&](const HostPort& replica) -> Result<v1::LayerInfo> {
+        const Result<v1::ReplicaInfo> info = ReplicaClient{replica}.until(stop).get(kAnswerTimeout);
+        has_silent_replica |= !info && info.error().code() == ErrorCode::kUnavailable;
+        if (!info) return info.error();
+        const auto layer = std::ranges::find(info->layers(), name, &v1::LayerInfo::name);
+        if (layer == info->layers().end() || layer->removed() || (!id.empty() && layer->id() != id))
+          return fail(ErrorCode::kNotFound, "snapshot {} not found on {}", quote(name), replica_url(replica));
+        if (!layer->id().empty()) return *layer;
+        return fail(ErrorCode::kRefused, "snapshot {} was taken by Longhorn, and has no id; take a new one",
+                    quote(name));
+      });
+  return found || !has_silent_replica ? found : Error{ErrorCode::kUnavailable, found.error().message()};
+}
+
+Result<void> RemoteSnapshot::map(Range range, std::uint32_t limit,
+                                 const std::function<void(Range, std::uint8_t)>& visit,
+                                 const std::stop_token& stop) {
+  v1::SnapshotMapRequest request;
+  request.set_snapshot_id(id_);
+  request.set_with_backing(true);
+  request.set_begin(range.begin);
+  request.set_end(range.end);
+  request.set_most_extents(limit);
+  return with_any(
+      [&](const ReplicaClient& source) -> Result<void> {
+        const v1::MapPage page = TRY(source.map_snapshot(request));
+        // Checked first, so that a visitor never sees a part of a bad page.
+        TRY(read_map_page(page, range, [](Range /*extent*/, std::uint8_t /*state*/) {}));
+        return read_map_page(page, range, visit);
+      },
+      stop);
 }
 
 Result<void> RemoteSnapshot::read_once(const v1::SnapshotReadRequest& request, MutableBytes into,
@@ -94,7 +136,7 @@ Result<void> read_map_page(const v1::MapPage& page, Range range,
     const std::uint64_t length = packed >> kStateBits;
     const auto state = static_cast<std::uint8_t>(packed ^ length << kStateBits);
     if (length == 0 || length > range.length() || state >= kStates)
-      return fail(ErrorCode::kCorrupt, "the source's map has an extent that cannot be, at {}", range.begin);
+      return fail(ErrorCode::kCorrupt, "the source's map has an invalid extent at {}", range.begin);
     visit(Range::at(range.begin, length), state);
     range.begin += length;
   }

@@ -37,6 +37,12 @@ Result<v1::ReplicaInfo> ReplicaClient::get(std::optional<Duration> deadline) con
                                 deadline.value_or(kQueryDeadline));
 }
 
+Result<void> ReplicaClient::watch(const std::function<void(const v1::ReplicaHealth&)>& on_change) const {
+  return peer_->follow(
+      {replica_method("ReplicaWatch"), google::protobuf::Empty{}, NestedStop{stop_, other_stop_}.token()},
+      on_change);
+}
+
 Result<v1::ReplicaInfo> ReplicaClient::attach(const v1::ReplicaAttachRequest& request,
                                               Duration deadline) const {
   return query<v1::ReplicaInfo>(replica_method("ReplicaAttach"), request, deadline);
@@ -46,19 +52,19 @@ Result<void> ReplicaClient::set_membership(const v1::MembershipSetRequest& reque
   return command(replica_method("MembershipSet"), request, kChangeDeadline);
 }
 
-Result<void> ReplicaClient::revert(const v1::SnapshotOrder& request) const {
+IoOutcome ReplicaClient::revert(const v1::SnapshotOrder& request) const {
   return command(replica_method("ReplicaRevert"), request, kChangeDeadline);
 }
 
-Result<void> ReplicaClient::expand(const v1::ReplicaExpandRequest& request) const {
+IoOutcome ReplicaClient::expand(const v1::ReplicaExpandRequest& request) const {
   return command(replica_method("ReplicaExpand"), request, kChangeDeadline);
 }
 
-Result<void> ReplicaClient::prepare_snapshot(const v1::SnapshotPrepareRequest& request) const {
+IoOutcome ReplicaClient::prepare_snapshot(const v1::SnapshotPrepareRequest& request) const {
   return command(replica_method("SnapshotPrepare"), request, kChangeDeadline);
 }
 
-Result<void> ReplicaClient::commit_snapshot(const v1::SnapshotCommitRequest& request) const {
+IoOutcome ReplicaClient::commit_snapshot(const v1::SnapshotCommitRequest& request) const {
   return command(replica_method("SnapshotCommit"), request, kChangeDeadline);
 }
 
@@ -66,7 +72,7 @@ Result<void> ReplicaClient::abort_snapshot(const v1::Attachment& request) const 
   return command(replica_method("SnapshotAbort"), request, kChangeDeadline);
 }
 
-Result<void> ReplicaClient::remove_snapshot(const v1::SnapshotOrder& request) const {
+IoOutcome ReplicaClient::remove_snapshot(const v1::SnapshotOrder& request) const {
   return command(replica_method("SnapshotRemove"), request, kChangeDeadline);
 }
 

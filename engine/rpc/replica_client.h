@@ -5,6 +5,7 @@
 #include <stop_token>
 
 #include "engine/device/io_outcome.h"
+#include "engine/membership/replica_status.h"
 #include "proto/replica.pb.h"
 #include "sparse/base/time.h"
 #include "sparse/net/address.h"
@@ -17,8 +18,6 @@ class RpcPeer;
 inline constexpr int kReplicaNbdPortOffset = 1;
 inline constexpr int kFirstReceiverPortOffset = 3;
 inline constexpr int kLastReplicaPortOffset = 9;
-
-inline std::string replica_url(const HostPort& address) { return "tcp://" + address.text(); }
 
 // The NBD export by which one controller reaches one replica.
 inline std::string export_name_of(const v1::Attachment& attachment) {
@@ -33,14 +32,16 @@ class ReplicaClient {
   ReplicaClient until(std::stop_token stop, std::stop_token other = {}) const;
 
   Result<v1::ReplicaInfo> get(std::optional<Duration> deadline = std::nullopt) const;
+  // The first release fails it with kUnsupported.
+  Result<void> watch(const std::function<void(const v1::ReplicaHealth&)>& on_change) const;
   Result<v1::ReplicaInfo> attach(const v1::ReplicaAttachRequest& request, Duration deadline) const;
   Result<void> set_membership(const v1::MembershipSetRequest& request) const;
-  Result<void> revert(const v1::SnapshotOrder& request) const;
-  Result<void> expand(const v1::ReplicaExpandRequest& request) const;
-  Result<void> prepare_snapshot(const v1::SnapshotPrepareRequest& request) const;
-  Result<void> commit_snapshot(const v1::SnapshotCommitRequest& request) const;
+  IoOutcome revert(const v1::SnapshotOrder& request) const;
+  IoOutcome expand(const v1::ReplicaExpandRequest& request) const;
+  IoOutcome prepare_snapshot(const v1::SnapshotPrepareRequest& request) const;
+  IoOutcome commit_snapshot(const v1::SnapshotCommitRequest& request) const;
   Result<void> abort_snapshot(const v1::Attachment& request) const;
-  Result<void> remove_snapshot(const v1::SnapshotOrder& request) const;
+  IoOutcome remove_snapshot(const v1::SnapshotOrder& request) const;
 
   Result<void> export_volume(const v1::VolumeExportRequest& request) const;
   Result<void> clone(const v1::SnapshotCloneRequest& request) const;
