@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <optional>
 
+#include "engine/concurrency/failover.h"
+
 namespace drover {
 
 namespace {
@@ -12,18 +14,18 @@ constexpr Duration kCauseTimeout = std::chrono::milliseconds{500};
 
 // NBD carries only an error's number. A replica that has failed for good can say why.
 void add_cause(Outcome<>& outcome) {
-  if (outcome.result || outcome.result.error().code() != ErrorCode::kIo) return;
+  if (!outcome.result.is_unknown() || outcome.link->is_lost()) return;
   const Result<v1::ReplicaInfo> info = outcome.link->client().get(kCauseTimeout);
   if (info && !info->failure().empty()) outcome.result = Error{ErrorCode::kIo, info->failure()};
 }
 
 }  // namespace
 
-struct Mirror::Task {
+struct Mirror::InFlight {
   BlockRequest request;
   Completion done;
-  std::optional<RangeLocks::Guard> turn;
-  std::shared_ptr<const Roster> roster;
+  std::optional<RangeLocks::Guard> range_lock;
+  std::shared_ptr<const ActiveSet> active;
   std::uint64_t writes_before = 0;
   std::vector<Outcome<>> outcomes;
   std::atomic<std::size_t> waiting = 0;
@@ -32,22 +34,21 @@ struct Mirror::Task {
 Mirror::~Mirror() { const auto drained = pause(); }
 
 void Mirror::submit(const BlockRequest& request, Completion done) {
-  if (request.operation == BlockOperation::kPing) return done({});
-  const auto task = std::make_shared<Task>();
-  task->request = request;
-  task->done = std::move(done);
-  if (request.changes_content()) brake_.admit(WriteBrake::cost_of(request.data.size()));
+  if (request.operation == BlockOperation::kPing) return done(IoOutcome::applied());
+  const auto io = std::make_shared<InFlight>();
+  io->request = request;
+  io->done = std::move(done);
+  if (request.changes_content()) throttle_.admit(WriteThrottle::cost_of(request.data.size()));
   gate_.enter();
-  if (request.changes_content()) task->turn.emplace(changing_, request.range.blocks_touched());
-  task->writes_before = acknowledged_writes_;
-  task->roster = replicas_.roster();
-  if (!task->roster->health)
-    return finish(*task, Error{ErrorCode::kIo, task->roster->health.error().message()});
-  request.operation == BlockOperation::kRead || request.operation == BlockOperation::kLayout ? read(task)
-                                                                                             : spread(task);
+  if (request.changes_content()) io->range_lock.emplace(changing_, request.range.blocks_touched());
+  io->writes_before = acknowledged_writes_;
+  io->active = replicas_.active();
+  if (!io->active->health) return finish(*io, Error{ErrorCode::kIo, io->active->health.error().message()});
+  request.operation == BlockOperation::kRead || request.operation == BlockOperation::kLayout ? read(io)
+                                                                                             : spread(io);
 }
 
-Result<WriteBrake::Hold> Mirror::drain() {
+Result<WriteThrottle::Hold> Mirror::drain() {
   const auto unflushed = [this] {
     const std::uint64_t flushed = flushed_writes_;  // First, or it might have overtaken the other.
     return acknowledged_writes_ - flushed;
@@ -57,96 +58,103 @@ Result<WriteBrake::Hold> Mirror::drain() {
     TRY(run({BlockOperation::kFlush}).while_doing("flush before the pause"));
     return monotonic_now() - began;
   };
-  return brake_.drain({unflushed, flush});
+  return throttle_.drain({unflushed, flush});
 }
 
-void Mirror::finish(Task& task, Result<void> outcome) {
-  if (outcome && task.request.operation == BlockOperation::kFlush) note_flushed(task.writes_before);
-  if (outcome && task.request.changes_content() && !task.request.durable)
-    acknowledged_writes_ += WriteBrake::cost_of(task.request.data.size());
-  task.turn.reset();
-  const Completion done = std::move(task.done);
+void Mirror::finish(InFlight& io, IoOutcome outcome) {
+  if (outcome && io.request.operation == BlockOperation::kFlush) note_flushed(io.writes_before);
+  if (outcome && io.request.changes_content() && !io.request.durable)
+    acknowledged_writes_ += WriteThrottle::cost_of(io.request.data.size());
+  io.range_lock.reset();
+  const Completion done = std::move(io.done);
   gate_.leave();
   done(std::move(outcome));
 }
 
-void Mirror::read(const TaskPtr& task) {
-  const Link& link = task->roster->members[reads_++ % task->roster->members.size()];
-  link->device().submit(task->request, [this, task, link](const Result<void>& outcome) {
-    if (outcome) return finish(*task, {});
-    workers_.post([this, task, link, outcome] {
-      finish(*task, read_elsewhere(*task, task->request, {{link, link->explain(outcome)}}));
+void Mirror::read(const InFlightPtr& io) {
+  const Link& link = io->active->members[reads_++ % io->active->members.size()];
+  link->device().submit(io->request, [this, io, link](const IoOutcome& outcome) {
+    if (outcome) return finish(*io, IoOutcome::applied());
+    workers_.post([this, io, link, outcome] {
+      finish(*io, read_elsewhere(*io, io->request, {{link, link->explain(outcome)}}));
     });
   });
 }
 
 // A replica that fails a read which another can serve is dropped.
-Result<void> Mirror::read_elsewhere(const Task& task, const BlockRequest& request,
-                                    std::vector<Outcome<>> failures) {
-  const auto now = replicas_.roster();
+IoOutcome Mirror::read_elsewhere(const InFlight& io, const BlockRequest& request,
+                                 std::vector<Outcome<>> failures) {
+  const auto now = replicas_.active();
   TRY(now->health);
-  for (const Link& link : now->members) {
-    if (std::ranges::count(failures, link, &Outcome<>::link) > 0) continue;
-    if (task.request.layout != nullptr) task.request.layout->clear();
-    const Result<void> outcome = link->explain(link->device().run(request));
-    if (outcome) {
-      // One at a time, since each can still record the going of the one before.
-      for (const Outcome<>& failure : failures) {
-        if (!is_unfetched(failure.result)) TRY(replicas_.drop({failure}));
-      }
-      return {};
-    }
-    failures.push_back({link, outcome});
+  std::vector<Link> untried = now->members;
+  std::erase_if(untried, [&failures](const Link& link) {
+    return std::ranges::count(failures, link, &Outcome<>::link) > 0;
+  });
+  const auto read_from = [&](const Link& link) {
+    if (io.request.layout != nullptr) io.request.layout->clear();
+    const IoOutcome outcome = link->explain(link->device().run(request));
+    if (!outcome) failures.push_back({link, outcome});
+    return outcome.result();
+  };
+  if (!with_failover(untried, read_from, {.is_final = is_never_final})) {
+    // It may yet be served, once the source is back.
+    const auto waiting =
+        std::ranges::find_if(failures, &IoOutcome::is_waiting_for_source, &Outcome<>::result);
+    return (waiting != failures.end() ? *waiting : failures.back()).result;
   }
-  // It may yet be served, once the source is back.
-  const auto waiting = std::ranges::find_if(failures, is_unfetched, &Outcome<>::result);
-  return (waiting != failures.end() ? *waiting : failures.back()).result;
+  // One at a time, since each can still record the going of the one before.
+  for (const auto& [link, failure] : failures) {
+    if (!failure.is_waiting_for_source()) TRY(replicas_.drop(link, failure.error()));
+  }
+  return IoOutcome::applied();
 }
 
-void Mirror::spread(const TaskPtr& task) {
-  const BlockRequest& request = task->request;
-  const Roster& roster = *task->roster;
-  const bool widens = roster.newcomer && request.changes_content() &&
+void Mirror::spread(const InFlightPtr& io) {
+  const BlockRequest& request = io->request;
+  const ActiveSet& active = *io->active;
+  const bool widens = active.rebuilding && request.changes_content() &&
                       request.range != request.range.blocks_touched().clipped_to({0, size()});
-  const std::vector<Link> links = widens ? roster.members : roster.writers();
-  for (const Link& link : links) task->outcomes.push_back({link});
-  task->waiting = links.size();
+  const std::vector<Link> links = widens ? active.members : active.writers();
+  for (const Link& link : links) io->outcomes.push_back({link});
+  io->waiting = links.size();
   for (std::size_t index = 0; index < links.size(); ++index) {
-    links[index]->device().submit(request, [this, task, index, widens](const Result<void>& outcome) {
-      task->outcomes[index].result = task->outcomes[index].link->explain(outcome);
-      if (--task->waiting > 0) return;
+    links[index]->device().submit(request, [this, io, index, widens](const IoOutcome& outcome) {
+      io->outcomes[index].result = io->outcomes[index].link->explain(outcome);
+      if (--io->waiting > 0) return;
       const bool all_well = std::ranges::all_of(
-          task->outcomes, [](const Outcome<>& each) { return static_cast<bool>(each.result); });
-      if (all_well && !widens) return finish(*task, {});
-      workers_.post([this, task, widens] { finish(*task, settle(*task, widens)); });
+          io->outcomes, [](const Outcome<>& each) { return static_cast<bool>(each.result); });
+      if (all_well && !widens) return finish(*io, IoOutcome::applied());
+      workers_.post([this, io, widens] { finish(*io, resolve(*io, widens)); });
     });
   }
 }
 
-Result<void> Mirror::settle(Task& task, bool widens) {
-  const BlockRequest& request = task.request;
+IoOutcome Mirror::resolve(InFlight& io, bool widens) {
+  const BlockRequest& request = io.request;
   const auto has_made_it = [](const Outcome<>& each) { return static_cast<bool>(each.result); };
-  for (auto& [link, result] : task.outcomes) {
-    for (Outcome<>& model : task.outcomes) {
-      if (!is_unfetched(result) || !model.result) continue;
+  for (auto& [link, result] : io.outcomes) {
+    for (Outcome<>& model : io.outcomes) {
+      if (!result.is_waiting_for_source() || !model.result) continue;
       const Result<void> widened = widen(request, link->device(), [&model](const BlockRequest& edge) {
-        const Result<void> read = model.link->explain(model.link->device().run(edge));
-        return model.result = read ? read : Error{ErrorCode::kIo, read.error().message()};
+        const IoOutcome read = model.link->explain(model.link->device().run(edge));
+        return (model.result = IoOutcome::of(read)).result();
       });
       // The model's failure has left it as it was. After its own, a part of the change may have been made.
-      if (model.result) result = widened ? widened : Error{ErrorCode::kIo, widened.error().message()};
+      if (model.result) result = IoOutcome::of(widened);
     }
   }
-  if (!std::ranges::all_of(task.outcomes, has_made_it)) {
-    std::ranges::for_each(task.outcomes, add_cause);
-    TRY(replicas_.settle(task.outcomes, request.changes_content() ? ReplicaSet::Effect::kChangesContent
-                                                                  : ReplicaSet::Effect::kNone));
+  if (!std::ranges::all_of(io.outcomes, has_made_it)) {
+    std::ranges::for_each(io.outcomes, add_cause);
+    const ChangeEffect effect =
+        request.changes_content() ? ChangeEffect::kChangesContent : ChangeEffect::kNone;
+    if (IoOutcome verdict = replicas_.resolve_outcomes(io.outcomes, effect); !verdict) return verdict;
   }
-  if (!widens) return {};
-  const Link& newcomer = task.roster->newcomer;
-  const Result<void> widened = widen(
-      request, newcomer->device(), [&](const BlockRequest& edge) { return read_elsewhere(task, edge, {}); });
-  return widened ? widened : replicas_.drop({{newcomer, widened}});
+  if (!widens) return IoOutcome::applied();
+  const Link& target = io.active->rebuilding;
+  const Result<void> widened = widen(request, target->device(), [&](const BlockRequest& edge) {
+    return read_elsewhere(io, edge, {}).result();
+  });
+  return IoOutcome::of(widened ? widened : replicas_.drop(target, widened.error()));
 }
 
 // For a replica that cannot fill in the rest of a block, since that has not arrived from a rebuild's or a

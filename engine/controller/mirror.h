@@ -3,7 +3,7 @@
 #include "engine/concurrency/io_gate.h"
 #include "engine/concurrency/range_locks.h"
 #include "engine/concurrency/worker_pool.h"
-#include "engine/concurrency/write_brake.h"
+#include "engine/concurrency/write_throttle.h"
 #include "engine/controller/replica_set.h"
 
 namespace drover {
@@ -20,9 +20,11 @@ class Mirror final : public BlockDevice {
   void submit(const BlockRequest& request, Completion done) override;
 
   // For before a pause that syncs: flushes any long backlog, and slows writes until the hold ends.
-  Result<WriteBrake::Hold> drain();
+  Result<WriteThrottle::Hold> drain();
   // Holds new requests back, and waits for those under way.
   [[nodiscard]] IoGate::Pause pause() NO_THREAD_SAFETY_ANALYSIS { return IoGate::Pause{gate_}; }
+
+  void await_requests() { gate_.drain(); }
 
   // Whether a crash of the replicas could lose a write that was acknowledged.
   bool has_unflushed_writes() const { return flushed_writes_ < acknowledged_writes_; }
@@ -30,20 +32,20 @@ class Mirror final : public BlockDevice {
   void forget_unflushed_writes() { note_flushed(acknowledged_writes_); }
 
  private:
-  struct Task;
-  using TaskPtr = std::shared_ptr<Task>;
+  struct InFlight;
+  using InFlightPtr = std::shared_ptr<InFlight>;
 
-  void read(const TaskPtr& task);
-  Result<void> read_elsewhere(const Task& task, const BlockRequest& request, std::vector<Outcome<>> failures);
-  void spread(const TaskPtr& task);
-  Result<void> settle(Task& task, bool widens);
+  void read(const InFlightPtr& io);
+  IoOutcome read_elsewhere(const InFlight& io, const BlockRequest& request, std::vector<Outcome<>> failures);
+  void spread(const InFlightPtr& io);
+  IoOutcome resolve(InFlight& io, bool widens);
   Result<void> widen(const BlockRequest& request, BlockDevice& target,
                      const std::function<Result<void>(const BlockRequest&)>& read);
-  void finish(Task& task, Result<void> outcome);
+  void finish(InFlight& io, IoOutcome outcome);
   void note_flushed(std::uint64_t writes);
 
   ReplicaSet& replicas_;
-  WriteBrake brake_;
+  WriteThrottle throttle_;
   IoGate gate_;
   // Overlapping changes take turns, so they reach every replica in one order.
   RangeLocks changing_;

@@ -1,34 +1,34 @@
 #include "engine/controller/replica_link.h"
 
+#include "sparse/base/nested_stop.h"
+
 namespace drover {
 namespace {
 
-v1::Attachment attachment_of(const v1::ReplicaInfo& attached) {
+// For a replica of the first release, which pushes nothing, and after a watch has broken.
+constexpr Duration kHealthPollInterval = std::chrono::seconds{5};
+
+v1::Attachment attachment_of(const Member& member) {
   v1::Attachment attachment;
-  attachment.set_replica_id(attached.replica_id());
-  attachment.set_epoch(attached.epoch());
+  attachment.set_replica_id(member.replica_id);
+  attachment.set_epoch(member.epoch);
   return attachment;
 }
 
 }  // namespace
 
-Result<std::shared_ptr<ReplicaLink>> ReplicaLink::connect(const HostPort& address,
-                                                          const v1::ReplicaInfo& attached, Duration timeout) {
-  auto connection = NbdClient::connect(address.with_port_offset(kReplicaNbdPortOffset),
-                                       export_name_of(attachment_of(attached)), timeout)
-                        .while_doing("connect to the replica " + replica_url(address));
-  auto link = std::make_shared<ReplicaLink>(address, attached, TRY(std::move(connection)));
-  // A restart in between would have cost it the unflushed writes that `attached` vouches for.
-  if (TRY(link->info()).instance_id() == attached.instance_id()) return link;
-  return fail(ErrorCode::kUnavailable, "the replica {} has just restarted", link->url());
-}
+ReplicaLink::ReplicaLink(Member member, std::unique_ptr<NbdClient> connection, ChangeSignal& changes)
+    : member_{std::move(member)},
 
-ReplicaLink::ReplicaLink(HostPort address, const v1::ReplicaInfo& attached,
-                         std::unique_ptr<NbdClient> connection)
-    : address_{std::move(address)},
-      attachment_{attachment_of(attached)},
-      instance_id_{attached.instance_id()},
-      connection_{std::move(connection)} {}
+      connection_{std::move(connection)},
+      changes_{changes},
+      follower_{std::bind_front(&ReplicaLink::follow_health, this), TaskKind::kShort} {}
+
+v1::Attachment ReplicaLink::attachment() const {
+  v1::Attachment stamped = attachment_of(member_);
+  stamped.set_sequence(++calls_);
+  return stamped;
+}
 
 v1::Peer ReplicaLink::as_peer() const {
   v1::Peer peer;
@@ -41,6 +41,59 @@ Result<v1::ReplicaInfo> ReplicaLink::info() const {
   v1::ReplicaInfo info = TRY(explain(client().get()));
   if (info.replica_id() == id()) return info;
   return fail(ErrorCode::kUnavailable, "another replica has taken the address {}", url());
+}
+
+v1::ReplicaHealth ReplicaLink::health() const {
+  const MutexLock lock{mutex_};
+  return health_;
+}
+
+void ReplicaLink::follow_health(const std::stop_token& stop) {
+  const auto on_change = [this](const v1::ReplicaHealth& health) {
+    const MutexLock lock{mutex_};
+    health_ = health;
+    changes_.notify();
+  };
+  const NestedStop until{stop, lost()};
+  while (true) {
+    std::ignore = client(stop).watch(on_change);
+    if (!sleep_until(monotonic_now() + kHealthPollInterval, until.token())) return;
+    if (const Result<v1::ReplicaInfo> polled = client(stop).get()) {
+      v1::ReplicaHealth health;
+      health.set_failure(polled->failure());
+      health.set_damage_seen(polled->damage_seen());
+      on_change(health);
+    }
+  }
+}
+
+LinkFactory::~LinkFactory() {
+  MutexLock lock{mutex_};
+  closed_.wait(lock, [this]() REQUIRES(mutex_) { return open_ == 0; });
+}
+
+Result<Link> LinkFactory::connect(const HostPort& address, const ReplicaStatus& attached) {
+  Member member{{}, address, attached.replica_id, attached.instance_id, attached.epoch};
+  auto connection = TRY(NbdClient::connect(address.with_port_offset(kReplicaNbdPortOffset),
+                                           export_name_of(attachment_of(member)), timeout_)
+                            .while_doing("connect to the replica " + replica_url(address)));
+  MutexLock lock{mutex_};
+  member.connection = ConnectionId{++made_};
+  ++open_;
+  lock.unlock();
+  const Link link{new ReplicaLink{std::move(member), std::move(connection), changes_},
+                  [this](const ReplicaLink* unused) {
+                    spawn_detached(TaskKind::kLong, [this, unused] { close(unused); });
+                  }};
+  // A restart in between would have cost it the unflushed writes that `attached` vouches for.
+  if (TRY(link->info()).instance_id() == attached.instance_id) return link;
+  return fail(ErrorCode::kUnavailable, "the replica {} has just restarted", link->url());
+}
+
+void LinkFactory::close(const ReplicaLink* link) {
+  delete link;
+  const MutexLock lock{mutex_};
+  if (--open_ == 0) closed_.notify_all();
 }
 
 }  // namespace drover

@@ -1,47 +1,48 @@
 #pragma once
 
+#include "engine/concurrency/change_signal.h"
 #include "engine/concurrency/parallel.h"
+#include "engine/membership/membership_events.h"
 #include "engine/nbd/nbd_client.h"
 #include "engine/rpc/replica_client.h"
+#include "sparse/base/mutex.h"
 
 namespace drover {
 
 // A controller's hold on one replica: control calls by gRPC, and block I/O by NBD. Once lost, it stays lost.
-// Safe from any thread.
+// Safe from any task.
 class ReplicaLink {
  public:
-  // `attached` is the replica's reply to being attached.
-  static Result<std::shared_ptr<ReplicaLink>> connect(const HostPort& address,
-                                                      const v1::ReplicaInfo& attached, Duration timeout);
-  ReplicaLink(HostPort address, const v1::ReplicaInfo& attached, std::unique_ptr<NbdClient> connection);
+  // `changes` is signalled when the link is lost, and when the replica pushes a change.
+  ReplicaLink(Member member, std::unique_ptr<NbdClient> connection, ChangeSignal& changes);
 
-  const HostPort& address() const { return address_; }
-  std::string url() const { return replica_url(address_); }
-  const std::string& id() const { return attachment_.replica_id(); }
-  const std::string& instance_id() const { return instance_id_; }
-  const v1::Attachment& attachment() const { return attachment_; }
+  const Member& member() const { return member_; }
+  const HostPort& address() const { return member_.address; }
+  std::string url() const { return replica_url(address()); }
+  const std::string& id() const { return member_.replica_id; }
+  // For one call.
+  v1::Attachment attachment() const;
   v1::Peer as_peer() const;
 
   BlockDevice& device() const { return *connection_; }
   // Its calls end on `stop`, and as soon as the link is lost.
   ReplicaClient client(const std::stop_token& stop = {}) const { return client_.until(lost(), stop); }
   Result<v1::ReplicaInfo> info() const;
+  // As the replica last pushed it.
+  v1::ReplicaHealth health() const;
 
   // `request`, addressed to this replica.
   template <class Request>
   Request addressed(Request request) const {
-    *request.mutable_attachment() = attachment_;
+    *request.mutable_attachment() = attachment();
     return request;
   }
 
-  // The failure of a call on a lost link is that loss.
-  template <class T>
-  Result<T> explain(Result<T> result) const {
+  // The failure of a call on a lost link is that loss, and its outcome is unknown.
+  template <class ResultType>
+  ResultType explain(ResultType result) const {
     if (result || !is_lost()) return result;
-    return loss();
-  }
-  static Error loss() {
-    return {ErrorCode::kUnavailable, "the replica has stopped, gone silent, or been taken over"};
+    return connection_loss();
   }
 
   std::stop_token lost() const { return connection_->lost(); }
@@ -49,26 +50,55 @@ class ReplicaLink {
   void cut() const { connection_->disconnect(); }
 
  private:
-  const HostPort address_;
-  const ReplicaClient client_{address_};
-  const v1::Attachment attachment_;
-  const std::string instance_id_;
+  void follow_health(const std::stop_token& stop);
+
+  const Member member_;
+  const ReplicaClient client_{member_.address};
+  mutable std::atomic<std::uint64_t> calls_ = 0;
   const std::unique_ptr<NbdClient> connection_;
+  ChangeSignal& changes_;
+  const std::stop_callback<std::function<void()>> on_loss_{lost(), [this] { changes_.notify(); }};
+
+  mutable Mutex mutex_;
+  v1::ReplicaHealth health_ GUARDED_BY(mutex_);
+  Task follower_;
 };
 
 using Link = std::shared_ptr<const ReplicaLink>;
 
-template <class T = void>
-struct Outcome {
-  Link link;
-  Result<T> result;
+// Makes a volume's links. The last holder of a link may be an I/O completion, which must not wait for it to
+// close, so a task of its own does that. Destruction waits until every link has closed.
+class LinkFactory {
+ public:
+  LinkFactory(Duration timeout, ChangeSignal& changes) : timeout_{timeout}, changes_{changes} {}
+  ~LinkFactory();
+
+  // `attached` is the replica's reply to being attached.
+  Result<Link> connect(const HostPort& address, const ReplicaStatus& attached);
+
+ private:
+  void close(const ReplicaLink* link);
+
+  const Duration timeout_;
+  ChangeSignal& changes_;
+  Mutex mutex_;
+  CondVar closed_;
+  std::uint64_t made_ GUARDED_BY(mutex_) = 0;
+  std::size_t open_ GUARDED_BY(mutex_) = 0;
 };
 
-// `action(const ReplicaLink&)` returns a Result<T>.
-template <class T = void, class Action>
-std::vector<Outcome<T>> on_each(const std::vector<Link>& links, Action action) {
-  return in_parallel(
-      links, [&action](const Link& link) { return Outcome<T>{link, link->explain<T>(action(*link))}; });
+template <class ResultType = IoOutcome>
+struct Outcome {
+  Link link;
+  ResultType result;
+};
+
+// Calls `action(const ReplicaLink&)` for all at once.
+template <class Action>
+auto on_each(const std::vector<Link>& links, Action action) {
+  return in_parallel(links, [&action](const Link& link) {
+    return Outcome<decltype(action(*link))>{link, link->explain(action(*link))};
+  });
 }
 
 }  // namespace drover

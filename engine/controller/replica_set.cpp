@@ -1,287 +1,190 @@
 #include "engine/controller/replica_set.h"
 
-#include <algorithm>
-#include <thread>
-
+#include "engine/controller/membership_messages.h"
 #include "sparse/base/log.h"
 
 namespace drover {
 namespace {
 
-bool contains(const std::vector<Link>& links, const Link& link) {
-  return std::ranges::find(links, link) != links.end();
+Link link_to(const Member& member, const std::vector<Link>& known) {
+  const auto link =
+      std::ranges::find(known, member.connection, [](const Link& each) { return each->member().connection; });
+  CHECK(link != known.end());
+  return *link;
 }
 
-ReplicaIds ids_of(const std::vector<Link>& links) {
-  ReplicaIds ids;
-  for (const Link& link : links) ids.push_back(link->id());
-  return ids;
+ActiveSet with_links(const ActiveMembers& active, const std::vector<Link>& known) {
+  ActiveSet set{.health = active.health};
+  for (const Member& member : active.members) set.members.push_back(link_to(member, known));
+  if (active.rebuilding) set.rebuilding = link_to(*active.rebuilding, known);
+  return set;
 }
 
-// Any other failure is a refusal, which has changed nothing.
-bool is_uncertain(const Result<void>& result) {
-  if (result) return false;
-  const ErrorCode code = result.error().code();
-  return code == ErrorCode::kIo || code == ErrorCode::kUnavailable || code == ErrorCode::kCancelled ||
-         code == ErrorCode::kDenied;
+bool are_alike(const ActiveSet& left, const ActiveSet& right) {
+  const auto fault_of = [](const ActiveSet& set) { return set.health ? "" : set.health.error().message(); };
+  return left.members == right.members && left.rebuilding == right.rebuilding &&
+         fault_of(left) == fault_of(right);
 }
 
-bool make_half_of_each(const std::vector<Link>& links, const std::vector<ReplicaIds>& sets) {
-  return std::ranges::all_of(sets, [&links](const ReplicaIds& set) {
-    const auto is_in_set = [&set](const Link& link) {
-      return std::ranges::find(set, link->id()) != set.end();
-    };
-    return std::cmp_greater_equal(2 * std::ranges::count_if(links, is_in_set), set.size());
-  });
+membership::RecordStored store_record(const membership::StoreRecord& action, const std::vector<Link>& known) {
+  v1::MembershipSetRequest request;
+  *request.mutable_membership() = to_message(action.record);
+  std::vector<Link> recipients;
+  recipients.reserve(action.recipients.size());
+  for (const Member& member : action.recipients) recipients.push_back(link_to(member, known));
+  const auto send = [&request](const ReplicaLink& each) {
+    return each.client().set_membership(each.addressed(request));
+  };
+  membership::RecordStored stored;
+  for (const auto& [link, result] : on_each(recipients, send)) {
+    if (!result) stored.failures.push_back({link->member().connection, result.error().message()});
+  }
+  return stored;
 }
 
 }  // namespace
 
-std::vector<Link> Roster::writers() const {
+std::vector<Link> ActiveSet::writers() const {
   std::vector<Link> all = members;
-  if (newcomer) all.push_back(newcomer);
+  if (rebuilding) all.push_back(rebuilding);
   return all;
 }
 
-bool Roster::has_lost_link() const { return std::ranges::any_of(writers(), &ReplicaLink::is_lost); }
+bool ActiveSet::has_lost_link() const { return std::ranges::any_of(writers(), &ReplicaLink::is_lost); }
 
-ReplicaSet::ReplicaSet(ElectionRules rules, const std::vector<HostPort>& addresses, Duration timeout)
-    : timeout_{timeout}, rules_{std::move(rules)} {
-  for (const HostPort& address : addresses) listed_.push_back({address});
-}
+ReplicaSet::ReplicaSet(ElectionRules rules, const std::vector<HostPort>& addresses, Duration timeout,
+                       ChangeSignal& changes)
+    : timeout_{timeout},
+      changes_{changes},
+      machine_{std::move(rules), addresses, controller_id_, random_uuid()},
+      active_{std::make_shared<ActiveSet>(with_links(machine_.active(), {}))} {}
 
-// A completion that is just ending may still hold a link, and must not be the one to close it.
-ReplicaSet::~ReplicaSet() {
-  roster_.reset();
-  for (const Link& link : links_) link->cut();
-  for (close_unused_links(); !links_.empty(); close_unused_links()) std::this_thread::yield();
-}
-
-std::shared_ptr<const Roster> ReplicaSet::roster() {
-  const MutexLock lock{state_mutex_};
-  return roster_;
-}
-
-std::vector<v1::ReplicaState> ReplicaSet::states() {
-  const MutexLock lock{state_mutex_};
-  std::vector<v1::ReplicaState> states;
-  for (const auto& [address, reason, expected] : listed_) {
-    v1::ReplicaState& state = states.emplace_back();
-    state.set_address(replica_url(address));
-    state.set_current(std::ranges::count(last_members_, address) > 0);
-    if (const auto member = std::ranges::find(roster_->members, address, &ReplicaLink::address);
-        member != roster_->members.end()) {
-      state.set_mode(v1::ReplicaState::RW);
-      state.set_replica_id((*member)->id());
+membership::Finish ReplicaSet::run(membership::Event request, const std::stop_token& stop,
+                                   std::vector<Link> known) {
+  const MutexLock one_at_a_time{request_mutex_};
+  std::ranges::copy(active()->writers(), std::back_inserter(known));
+  for (membership::Action action = feed(std::move(request), known);;) {
+    if (const auto* probing = std::get_if<membership::Probe>(&action)) {
+      action = feed(membership::Probed{probe(*probing, stop)}, known);
+    } else if (const auto* attaching = std::get_if<membership::Attach>(&action)) {
+      membership::Attached attached = attach(*attaching, known, stop);
+      action = feed(std::move(attached), known);
+    } else if (const auto* storing = std::get_if<membership::StoreRecord>(&action)) {
+      action = feed(store_record(*storing, known), known);
     } else {
-      state.set_mode(expected ? v1::ReplicaState::WO : v1::ReplicaState::ERR);
-      state.set_reason(reason.empty() && !roster_->health ? roster_->health.error().message() : reason);
+      return std::get<membership::Finish>(std::move(action));
     }
   }
-  return states;
 }
 
-void ReplicaSet::publish(Roster roster) {
-  const std::vector<Link> kept = roster.writers();
-  MutexLock lock{state_mutex_};
-  for (Listed& listed : listed_) {
-    if (std::ranges::count(roster.members, listed.address, &ReplicaLink::address) > 0)
-      listed = {listed.address};
-  }
-  if (roster.health) last_members_.clear();
-  for (const Link& member : roster.members) last_members_.push_back(member->address());
-  const auto before = std::exchange(roster_, std::make_shared<Roster>(std::move(roster)));
+membership::Action ReplicaSet::feed(membership::Event event, const std::vector<Link>& known) {
+  MutexLock lock{mutex_};
+  membership::Action action = machine_.handle(std::move(event));
+  size_ = machine_.size();
+  const auto after = std::make_shared<const ActiveSet>(with_links(machine_.active(), known));
+  const auto before = std::exchange(active_, after);
+  const std::vector<std::string> warnings = machine_.take_warnings();
   lock.unlock();
+
+  for (const std::string& warning : warnings) log_warning("{}", warning);
+  const std::vector<Link> kept = after->writers();
   for (const Link& link : before->writers()) {
-    if (!contains(kept, link)) link->cut();
+    if (std::ranges::count(kept, link) == 0) link->cut();
   }
+  if (!are_alike(*before, *after)) changes_.notify();
+  return action;
 }
 
-void ReplicaSet::note_reason(const HostPort& address, const std::string& reason) {
-  const MutexLock lock{state_mutex_};
-  if (const auto listed = std::ranges::find(listed_, address, &Listed::address); listed != listed_.end())
-    listed->reason = reason;
+void ReplicaSet::notify(membership::Event notice) {
+  const MutexLock lock{mutex_};
+  CHECK(std::holds_alternative<membership::Finish>(machine_.handle(std::move(notice))));
+  size_ = machine_.size();
+  changes_.notify();
 }
 
-Error ReplicaSet::fault(const Error& reason) {
-  if (const auto before = roster(); before->health) {
-    rules_.trusted_instances.clear();
-    for (const Link& member : before->members) rules_.trusted_instances.insert(member->instance_id());
-  }
-  publish({.health = reason});
-  return reason;
+Result<std::vector<Candidate>> ReplicaSet::probe(const membership::Probe& action,
+                                                 const std::stop_token& stop) const {
+  std::vector<Candidate> candidates = in_parallel(action.addresses, [&](const HostPort& address) {
+    if (!action.only.empty() && std::ranges::count(action.only, address) == 0)
+      return Candidate{address, fail(ErrorCode::kUnavailable, "it has been given up")};
+    return Candidate{address, status_in(ReplicaClient{address}.until(stop).get(timeout_))};
+  });
+  if (!needs_digests(candidates)) return candidates;
+  const auto digests = in_parallel(candidates, [&stop](const Candidate& each) -> Result<std::string> {
+    if (!each.info || is_blank(*each.info)) return "";
+    v1::ContentDigestRequest request;
+    request.set_replica_id(each.info->replica_id);
+    return TRY(ReplicaClient{each.address}.until(stop).content_digest(request)).checksum();
+  });
+  for (std::size_t index = 0; index < candidates.size(); ++index)
+    candidates[index].digest = TRY(digests[index]);
+  return candidates;
 }
 
-void ReplicaSet::abandon(const Error& reason) {
-  // First, so that a change that waits for a replica ends.
-  for (const Link& link : roster()->writers()) link->cut();
-  const MutexLock changing{change_mutex_};
-  fault(reason);
-}
-
-v1::MembershipRecord ReplicaSet::next_record(const std::vector<ReplicaIds>& sets) {
-  record_.set_volume_id(rules_.volume_id);
-  record_.set_volume_name(rules_.volume_name);
-  record_.clear_sets();
-  for (const ReplicaIds& set : sets) record_.add_sets()->mutable_ids()->Add(set.begin(), set.end());
-  record_.set_epoch(epoch_);
-  record_.set_sequence(record_.sequence() + 1);
-  record_.set_in_use(in_use_);
-  return record_;
-}
-
-// Returns those that have not stored it.
-std::vector<Link> ReplicaSet::send_record(const std::vector<ReplicaIds>& sets,
-                                          const std::vector<Link>& links) {
-  v1::MembershipSetRequest request;
-  *request.mutable_membership() = next_record(sets);
-  std::vector<Link> failed;
-  for (const auto& [link, result] : on_each(links, [&](const ReplicaLink& each) {
-         return each.client().set_membership(each.addressed(request));
-       })) {
-    if (result) continue;
-    note_reason(link->address(), result.error().message());
-    failed.push_back(link);
-  }
-  return failed;
-}
-
-// A record names the sets that it takes over from until all its members are known to have it. Otherwise a
-// change that was cut short could let the old set and the new one each start without the other.
-Result<void> ReplicaSet::commit(std::vector<Link> members, std::vector<Link> witnesses) {
-  while (true) {
-    std::vector<Link> recipients = members;
-    recipients.insert(recipients.end(), witnesses.begin(), witnesses.end());
-    if (members.empty() || !make_half_of_each(recipients, sets_)) {
-      return fault(
-          fail(ErrorCode::kUnavailable, "the volume has lost too many replicas at once, and waits for them"));
+// A replica that cannot be used is marked, so that the election passes over it.
+membership::Attached ReplicaSet::attach(const membership::Attach& action, std::vector<Link>& known,
+                                        const std::stop_token& stop) {
+  using Order = membership::Attach::Order;
+  membership::Attached attached{action.candidates};
+  std::atomic<bool> has_unflushed_writes = false;
+  const std::vector<Link> links = in_parallel(action.orders, [&](const Order& order) -> Link {
+    if (order == Order::kSkip) return nullptr;
+    auto& [address, info, digest] = attached.candidates[&order - action.orders.data()];
+    v1::ReplicaAttachRequest request;
+    request.set_replica_id(info->replica_id);
+    request.set_epoch(action.epoch);
+    request.set_controller_id(controller_id_);
+    if (order == Order::kAttachUnderNewId) request.set_new_replica_id(random_uuid());
+    info = status_in(ReplicaClient{address}.until(stop).attach(request, 3 * timeout_));
+    if (!info || info->controller_id != controller_id_ || info->epoch != action.epoch) return nullptr;
+    const Result<Link> link = links_.connect(address, *info);
+    if (!link) {
+      info = link.error();
+      return nullptr;
     }
-    std::vector<ReplicaIds> sets{ids_of(members)};
-    std::vector<Link> failed;
-    if (sets != sets_ && !sets_.empty() && recipients.size() > 1) {
-      sets.insert(sets.end(), sets_.begin(), sets_.end());
-      failed = send_record(sets, recipients);
-    }
-    if (failed.empty()) {
-      sets = {ids_of(members)};
-      if (recipients.size() > 1) sets_ = sets;
-      witnesses.clear();
-      failed = send_record(sets, members);
-    }
-    if (failed.empty()) {
-      sets_ = sets;
-      break;
-    }
-    for (auto* links : {&members, &witnesses})
-      std::erase_if(*links, [&](const Link& link) { return contains(failed, link); });
+    // Whatever members hold must be durable before they are recorded as alike.
+    const IoOutcome flushed = (*link)->device().run({BlockOperation::kFlush});
+    if (flushed.is_rejected()) has_unflushed_writes = true;
+    if (flushed.is_unknown() && info->failure.empty())
+      info->failure = "it cannot flush: " + flushed.error().message();
+    return *link;
+  });
+  attached.has_unflushed_writes = has_unflushed_writes;
+  for (const Link& link : links) {
+    attached.connections.push_back(link ? std::optional{link->member()} : std::nullopt);
+    if (link) known.push_back(link);
   }
-  const Link newcomer = roster()->newcomer;
-  publish({members, contains(members, newcomer) ? nullptr : newcomer, {}});
-  return {};
+  return attached;
 }
 
-Result<void> ReplicaSet::drop_locked(const std::vector<Outcome<>>& failures) {
-  Roster now = *roster();
-  TRY(now.health);
-  std::vector<Link> members = now.members;
-  for (const auto& [link, result] : failures) {
-    if (link != now.newcomer && std::erase(members, link) == 0) continue;
-    const std::string reason =
-        result ? "it made a change that most replicas refused" : result.error().message();
-    log_warning("dropping the replica {}: {}", link->url(), reason);
-    note_reason(link->address(), reason);
-    if (link != now.newcomer) continue;
-    now.newcomer = nullptr;
-    publish(now);
-  }
-  return members == now.members ? Result<void>{} : commit(std::move(members));
+std::shared_ptr<const ActiveSet> ReplicaSet::active() {
+  const MutexLock lock{mutex_};
+  return active_;
 }
 
-Result<void> ReplicaSet::drop(const std::vector<Outcome<>>& failures) {
-  const MutexLock changing{change_mutex_};
-  return drop_locked(failures);
-}
-
-Result<void> ReplicaSet::drop_lost() {
-  std::vector<Outcome<>> lost;
-  for (const Link& link : roster()->writers()) {
-    if (link->is_lost()) lost.push_back({link, ReplicaLink::loss()});
-  }
-  return lost.empty() ? roster()->health : drop(lost);
-}
-
-Result<void> ReplicaSet::settle(const std::vector<Outcome<>>& outcomes, Effect effect) {
-  const MutexLock changing{change_mutex_};
-  const auto of_members = [&] {
-    std::vector<Outcome<>> found;
-    std::ranges::copy_if(outcomes, std::back_inserter(found), [now = roster()](const Outcome<>& each) {
-      return contains(now->members, each.link);
-    });
-    return found;
-  };
-  // An only member has nobody to differ from, and can still be read.
-  const std::vector<Link> members = roster()->members;
-  const auto is_doubtful = [&members](const Outcome<>& each) {
-    return is_uncertain(each.result) && (each.link->is_lost() || members != std::vector{each.link});
-  };
-  std::vector<Outcome<>> dropped;
-  std::ranges::copy_if(outcomes, std::back_inserter(dropped), is_doubtful);
-  TRY(drop_locked(dropped));
-
-  const std::vector<Outcome<>> votes = of_members();
-  if (votes.empty()) return ReplicaLink::loss();  // The set has been formed anew meanwhile.
-  const auto succeeded = [](const Outcome<>& each) { return static_cast<bool>(each.result); };
-  const bool stands = std::cmp_greater_equal(2 * std::ranges::count_if(votes, succeeded), votes.size());
-  Result<void> verdict = stands ? Result<void>{} : std::ranges::find_if_not(votes, succeeded)->result;
-  if (!stands && effect == Effect::kNone) return verdict;
-  dropped.clear();
-  std::ranges::copy_if(outcomes, std::back_inserter(dropped),
-                       [&](const Outcome<>& each) { return succeeded(each) != stands; });
-  // Nobody knows what it has to resemble.
-  if (const Link newcomer = roster()->newcomer; newcomer && is_uncertain(verdict))
-    dropped.push_back({newcomer, verdict});
-  TRY(drop_locked(dropped));
-  return verdict;
-}
-
-Result<void> ReplicaSet::set_in_use(bool in_use) {
-  const MutexLock changing{change_mutex_};
-  const auto now = roster();
-  TRY(now->health);
-  if (in_use_.exchange(in_use) == in_use || now->members.size() == 1) return {};
-  return commit(now->members);
-}
-
-bool ReplicaSet::expect(const HostPort& address) {
-  const MutexLock lock{state_mutex_};
-  const auto listed = std::ranges::find(listed_, address, &Listed::address);
-  const bool was_listed = listed != listed_.end();
-  (was_listed ? *listed : listed_.emplace_back()) = {address, "it is being rebuilt", true};
-  return was_listed;
-}
-
-void ReplicaSet::give_up_on(const HostPort& address, const Error& reason) {
-  const MutexLock lock{state_mutex_};
-  if (const auto listed = std::ranges::find(listed_, address, &Listed::address); listed != listed_.end())
-    *listed = {address, reason.message()};
-}
-
-void ReplicaSet::forget(const HostPort& address) {
-  const MutexLock lock{state_mutex_};
-  std::erase_if(listed_, [&address](const Listed& listed) { return listed.address == address; });
+std::vector<ListedReplica> ReplicaSet::listed() {
+  const MutexLock lock{mutex_};
+  return machine_.listed();
 }
 
 bool ReplicaSet::is_listed(const HostPort& address) {
-  const MutexLock lock{state_mutex_};
-  return std::ranges::count(listed_, address, &Listed::address) > 0;
+  const MutexLock lock{mutex_};
+  return machine_.is_listed(address);
+}
+
+std::uint64_t ReplicaSet::served_epoch() {
+  const MutexLock lock{mutex_};
+  return machine_.served_epoch();
+}
+
+bool ReplicaSet::is_in_use() {
+  const MutexLock lock{mutex_};
+  return machine_.is_in_use();
 }
 
 HostPort ReplicaSet::as_listed(const HostPort& address) {
-  MutexLock lock{state_mutex_};
-  const std::vector<Listed> listed = listed_;
-  lock.unlock();
-  if (std::ranges::count(listed, address, &Listed::address) > 0) return address;
-  for (const Listed& each : listed) {
+  if (is_listed(address)) return address;
+  for (const ListedReplica& each : listed()) {
     if (each.address.port != address.port) continue;
     const auto theirs = resolve(each.address);
     const auto ours = resolve(address);
@@ -290,37 +193,62 @@ HostPort ReplicaSet::as_listed(const HostPort& address) {
   return address;
 }
 
-Result<void> ReplicaSet::admit(const Link& newcomer) {
-  const MutexLock changing{change_mutex_};
-  Roster now = *roster();
-  TRY(now.health);
-  // The set may have been formed anew, or the replica removed, since the rebuild began.
-  if (newcomer->attachment().epoch() != epoch_ || !is_listed(newcomer->address())) return ReplicaLink::loss();
-  now.newcomer = newcomer;
-  publish(std::move(now));
-  return {};
+Result<std::vector<HostPort>> ReplicaSet::form(const membership::Form& how, const std::stop_token& stop) {
+  membership::Finish finish = run(how, stop);
+  TRY(finish.outcome);
+  return std::move(finish.to_rebuild);
 }
 
-Result<void> ReplicaSet::promote(const Link& newcomer) {
-  const MutexLock changing{change_mutex_};
-  if (roster()->newcomer == newcomer && is_listed(newcomer->address())) TRY(commit(roster()->writers()));
-  if (contains(roster()->members, newcomer)) return {};
-  return ReplicaLink::loss();
+IoOutcome ReplicaSet::resolve_outcomes(const std::vector<Outcome<>>& outcomes, ChangeEffect effect) {
+  membership::ResolveOutcomes request{.effect = effect};
+  for (const auto& [link, result] : outcomes)
+    request.entries.push_back({link->member().connection, result, link->is_lost()});
+  return run(std::move(request)).outcome;
 }
 
-Result<Link> ReplicaSet::connect(const HostPort& address, const v1::ReplicaInfo& attached) {
-  const Link link = TRY(ReplicaLink::connect(address, attached, timeout_));
-  const MutexLock lock{state_mutex_};
-  return links_.emplace_back(link);
+Result<void> ReplicaSet::drop(const Link& link, const Error& reason) {
+  return run(membership::Drop{{{link->member().connection, reason.message()}}}).outcome;
 }
 
-void ReplicaSet::close_unused_links() {
-  std::vector<Link> unused;
-  const MutexLock lock{state_mutex_};
-  for (Link& link : links_) {
-    if (link.use_count() == 1) unused.push_back(std::move(link));
+Result<void> ReplicaSet::drop_lost() {
+  membership::Drop request;
+  for (const Link& link : active()->writers()) {
+    if (link->is_lost()) request.failures.push_back({link->member().connection, connection_loss().message()});
   }
-  std::erase(links_, nullptr);
+  return request.failures.empty() ? active()->health : run(std::move(request)).outcome.result();
+}
+
+void ReplicaSet::abandon(const Error& reason) {
+  // First, so that a request that waits for a replica ends.
+  for (const Link& link : active()->writers()) link->cut();
+  run(membership::Abandon{reason});
+}
+
+Result<void> ReplicaSet::check_rebuild_target(const v1::ReplicaInfo& candidate, bool force) {
+  const MutexLock between_requests{request_mutex_};
+  const MutexLock lock{mutex_};
+  return machine_.check_rebuild_target(*status_in(candidate), force);
+}
+
+Result<Link> ReplicaSet::begin_rebuild(const HostPort& address, const v1::ReplicaInfo& candidate,
+                                       const v1::ReplicaInfo& member, const std::stop_token& stop) {
+  v1::RebuildBeginRequest request;
+  v1::ReplicaAttachRequest& attachment = *request.mutable_attach();
+  attachment.set_replica_id(candidate.replica_id());
+  // Under a new id, no record from before can count it as a member.
+  attachment.set_new_replica_id(random_uuid());
+  attachment.set_controller_id(controller_id_);
+  request.set_size(member.size());
+  request.set_backing_file(member.backing_file());
+  request.set_backing_digest(member.backing_digest());
+  {
+    const MutexLock between_requests{request_mutex_};
+    const MutexLock lock{mutex_};
+    TRY(machine_.active().health);
+    attachment.set_epoch(machine_.record().epoch);
+    *request.mutable_membership() = to_message(machine_.record());
+  }
+  return links_.connect(address, TRY(status_in(ReplicaClient{address}.until(stop).begin_rebuild(request))));
 }
 
 }  // namespace drover
