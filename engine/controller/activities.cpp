@@ -4,18 +4,18 @@
 
 namespace drover {
 
-Result<Activities::Ticket> Activities::enter(Activity activity, Duration patience) {
+Result<Activities::Token> Activities::enter(Activity activity, Duration timeout) {
   const auto index = static_cast<std::size_t>(activity);
   const ActivityRule& rule = kActivityRules[index];
   std::size_t obstacle = 0;
-  const auto is_clear = [&] {
+  const auto is_clear = [&]() REQUIRES(mutex_) {
     for (obstacle = 0; obstacle < counts_.size(); ++obstacle) {
       if (counts_[obstacle] > 0 && rule.excludes[obstacle] == 'x') return false;
     }
     return true;
   };
   MutexLock lock{mutex_};
-  if (!ended_.wait_for(lock, patience, is_clear)) {
+  if (!ended_.wait_for(lock, timeout, is_clear)) {
     if (static_cast<Activity>(obstacle) == Activity::kClient) {
       return fail(ErrorCode::kRefused, "the volume is in use: disconnect its NBD clients before a {}",
                   rule.name);
@@ -24,11 +24,13 @@ Result<Activities::Ticket> Activities::enter(Activity activity, Duration patienc
                 kActivityRules[obstacle].name, rule.name);
   }
   ++counts_[index];
-  return Ticket{this, [this, index](void* /*unowned*/) {
-                  const MutexLock leaving{mutex_};
-                  --counts_[index];
-                  ended_.notify_all();
-                }};
+  changes_.notify();
+  return Token{this, [this, index](void* /*unowned*/) {
+                 const MutexLock leaving{mutex_};
+                 --counts_[index];
+                 ended_.notify_all();
+                 changes_.notify();
+               }};
 }
 
 bool Activities::has(Activity activity) {

@@ -3,6 +3,7 @@
 #include <array>
 #include <memory>
 
+#include "engine/concurrency/change_signal.h"
 #include "sparse/base/mutex.h"
 #include "sparse/base/result.h"
 #include "sparse/base/time.h"
@@ -44,18 +45,22 @@ inline constexpr std::array<ActivityRule, 8> kActivityRules{{
 // What is going on in a volume. Safe from any thread.
 class Activities {
  public:
-  // Ends the activity when its last copy goes.
-  using Ticket = std::shared_ptr<void>;
+  // `changes` is signalled when an activity begins or ends.
+  explicit Activities(ChangeSignal& changes) : changes_{changes} {}
 
-  // Waits up to `patience` for what excludes it to end: a client that has just hung up may not have been
+  // Ends the activity when its last copy goes.
+  using Token = std::shared_ptr<void>;
+
+  // Waits up to `timeout` for what excludes it to end: a client that has just hung up may not have been
   // noticed.
-  Result<Ticket> enter(Activity activity, Duration patience = std::chrono::seconds{2});
+  Result<Token> enter(Activity activity, Duration timeout = std::chrono::seconds{2});
   bool has(Activity activity);
 
  private:
+  ChangeSignal& changes_;
   Mutex mutex_;
   CondVar ended_;
-  std::array<std::size_t, kActivityRules.size()> counts_{};
+  std::array<std::size_t, kActivityRules.size()> counts_ GUARDED_BY(mutex_){};
 };
 
 }  // namespace drover

@@ -11,6 +11,7 @@ class ClientFence::Admission {
  public:
   bool begin_request() {
     gate_.enter();
+    gate_.assume_passed();
     if (!is_revoked_) return true;
     gate_.leave();
     return false;
@@ -25,7 +26,7 @@ class ClientFence::Admission {
 
  private:
   IoGate gate_;
-  bool is_revoked_ = false;
+  bool is_revoked_ GUARDED_BY(gate_) = false;
 };
 
 class ClientFence::FencedDevice final : public BlockDevice {
@@ -38,7 +39,7 @@ class ClientFence::FencedDevice final : public BlockDevice {
 
   void submit(const BlockRequest& request, Completion done) override {
     if (!admission_->begin_request()) return done(Error{ErrorCode::kIo, "this client has been cut off"});
-    volume_->submit(request, [this, done = std::move(done)](Result<void> outcome) {
+    volume_->submit(request, [this, done = std::move(done)](IoOutcome outcome) {
       admission_->end_request();
       done(std::move(outcome));
     });
@@ -71,7 +72,9 @@ Result<std::shared_ptr<ClientFence::Admission>> ClientFence::admission_of(const 
 
 void ClientFence::admit_only(const std::set<std::string>& clients) {
   const MutexLock changing{change_mutex_};
+  MutexLock lock{mutex_};
   auto next = admissions_;
+  lock.unlock();
   // Each is listed until its last request has ended.
   std::erase_if(next, [&clients](const auto& each) {
     if (clients.contains(each.first)) return false;
@@ -80,7 +83,7 @@ void ClientFence::admit_only(const std::set<std::string>& clients) {
     return true;
   });
   for (const std::string& client : clients) next.try_emplace(client, std::make_shared<Admission>());
-  const MutexLock lock{mutex_};
+  lock.lock();
   admissions_ = std::move(next);
 }
 

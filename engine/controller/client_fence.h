@@ -29,7 +29,7 @@ class ClientFence {
 
   Mutex change_mutex_;
   Mutex mutex_;
-  std::map<std::string, std::shared_ptr<Admission>> admissions_;
+  std::map<std::string, std::shared_ptr<Admission>> admissions_ GUARDED_BY(mutex_);
 };
 
 }  // namespace drover

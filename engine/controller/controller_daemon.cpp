@@ -7,41 +7,60 @@
 #include "sparse/net/port_check.h"
 
 namespace drover {
+namespace {
 
-Result<Frontend::Door> claim_ports(const ServingOptions& options, const std::string& volume) {
-  use_fiber_pool();
-  set_log_subject_of_process({volume});
+struct ControllerDaemon final : VolumeDaemon {
+  void close() override {
+    rpc_server.reset();
+    frontend.reset();
+    // The next start makes up for it.
+    log_if_failed(controller->close().while_doing("record a clean stop"));
+  }
+
+  std::unique_ptr<Controller> controller;
+  std::unique_ptr<Frontend> frontend;
+  std::unique_ptr<RpcServer> rpc_server;
+};
+
+}  // namespace
+
+Result<NbdListener> claim_ports(const ServingOptions& options, const std::string& volume) {
   TRY(check_name("volume", volume));
   TRY(check_listen_address(options.listen, options.insecure));
   TRY(check_port_is_free(options.listen));
   return Frontend::listen(options.nbd, volume, options.insecure);
 }
 
-Result<void> run_controller_daemon(const ControllerDaemonOptions& options, const std::stop_token& stop) {
+Result<std::unique_ptr<VolumeDaemon>> start_controller_daemon(const ControllerDaemonOptions& options,
+                                                              const std::stop_token& stop) {
   const std::string& name = options.controller.volume.volume_name;
-
   if (options.controller.replicas.size() > kMaxReplicas)
     return fail(ErrorCode::kInvalid, "a volume has at most {} replicas", kMaxReplicas);
-
   // A port in use must fail before attaching takes the replica from the controller that may be using it.
-  Frontend::Door door = TRY(claim_ports(options, name));
+  NbdListener listening = TRY(claim_ports(options, name));
+  auto daemon = std::make_unique<ControllerDaemon>();
+  daemon->controller = TRY(Controller::start(options.controller, stop));
+  ServedVolume& volume = daemon->controller->volume;
+  daemon->frontend =
+      std::make_unique<Frontend>(NbdExport{name, std::bind_front(&ServedVolume::open_device, &volume)},
+                                 std::move(listening), options.insecure, volume.changes);
+  // Last, so that an open control port means a ready volume.
+  daemon->rpc_server =
+      TRY(serve_controller(options.listen, *daemon->controller, *daemon->frontend, options.instance));
+  log_info("the controller of {} is listening on {}", name, options.listen.text());
+  return daemon;
+}
 
-  auto started = Controller::start(options.controller, stop);
-  if (stop.stop_requested()) return {};
-  const std::unique_ptr<Controller> controller = TRY(std::move(started));
-  Result<void> served;
-  {
-    Frontend frontend{{name, std::bind_front(&Controller::open_device, controller.get())},
-                      std::move(door),
-                      options.insecure};
-    // Last, so that an open control port means a ready volume.
-    const auto rpc_server = TRY(serve_controller(options.listen, *controller, frontend, options.instance));
-    log_info("the controller of {} is listening on {}", name, options.listen.text());
-    TRY(options.ready_file.create());
-    served = options.ready_file.watch(stop);
-  }
-  // The next start makes up for it.
-  log_if_failed(controller->close().while_doing("record a clean stop"));
+Result<void> run_volume_daemon(const std::string& volume, const ReadyFile& ready_file,
+                               const VolumeStarter& start, const std::stop_token& stop) {
+  use_fiber_pool();
+  set_log_subject_of_process({volume});
+  auto started = start(stop);
+  if (!started && stop.stop_requested()) return {};
+  const std::unique_ptr<VolumeDaemon> daemon = TRY(std::move(started));
+  Result<void> served = ready_file.create();
+  if (served) served = ready_file.watch(stop);
+  daemon->close();
   return served;
 }
 

@@ -23,10 +23,23 @@ struct ControllerDaemonOptions : ServingOptions {
   ControllerOptions controller;
 };
 
-// Checks the name and both addresses, and listens for NBD.
-Result<Frontend::Door> claim_ports(const ServingOptions& options, const std::string& volume);
+// A controller or a snapshot reader, with its servers. It serves until it is closed or destroyed.
+class VolumeDaemon {
+ public:
+  virtual ~VolumeDaemon() = default;
+  // Stops serving, and records a clean stop where it can.
+  virtual void close() = 0;
+};
 
-// Attaches the replicas and serves the volume until stopped.
-Result<void> run_controller_daemon(const ControllerDaemonOptions& options, const std::stop_token& stop);
+using VolumeStarter = std::function<Result<std::unique_ptr<VolumeDaemon>>(const std::stop_token&)>;
+
+// Checks the name and both addresses, and listens for NBD.
+Result<NbdListener> claim_ports(const ServingOptions& options, const std::string& volume);
+// Attaches the replicas, and serves the volume.
+Result<std::unique_ptr<VolumeDaemon>> start_controller_daemon(const ControllerDaemonOptions& options,
+                                                              const std::stop_token& stop);
+// Runs a daemon as a process of its own, until stopped.
+Result<void> run_volume_daemon(const std::string& volume, const ReadyFile& ready_file,
+                               const VolumeStarter& start, const std::stop_token& stop);
 
 }  // namespace drover

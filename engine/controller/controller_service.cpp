@@ -28,49 +28,66 @@ void add_volume_calls(RpcService& service, Controller& controller, Frontend& fro
     if (info) frontend.describe(*info);
     return info;
   };
-  const auto report = [&controller, &frontend](const Empty&) -> Result<v1::VolumeReport> {
+  const auto report = [&controller, &frontend]() -> Result<v1::VolumeReport> {
     v1::VolumeReport reply = TRY(controller.report());
     *reply.add_counters() = frontend.counters();
     frontend.describe(*reply.mutable_info());
     return reply;
   };
-  service.on<Empty>("VolumeGet", [=, &controller](const Empty&) { return with_endpoint(controller.get()); });
-  service.on<Empty>("ReplicaList",
-                    [=, &controller](const Empty&) { return with_endpoint(controller.list_replicas()); });
-  service.on<Empty>("VolumeReportGet", report);
+  service.on<Empty>("VolumeGet",
+                    [=, &controller](const Empty&) { return with_endpoint(controller.volume.describe()); });
+  service.on<Empty>("ReplicaList", [=, &controller](const Empty&) {
+    return with_endpoint(controller.rebuilds.list_replicas());
+  });
+  add_report_calls(service, controller.volume.changes, report);
   route<v1::FrontendSetRequest>(service, "FrontendSet", frontend, &Frontend::set);
-  route<v1::ReplicaAddresses>(service, "VolumeNarrow", controller, &Controller::narrow);
-  route<v1::ExportSpec>(service, "VolumeExport", controller, &Controller::export_volume);
-  route<v1::VolumeExpandRequest>(service, "VolumeExpand", controller, &Controller::expand);
-  route<Empty>(service, "VolumeScrub", controller, &Controller::scrub);
+  route<v1::ReplicaAddresses>(service, "VolumeNarrow", controller.volume, &ServedVolume::force_quorum);
+  route<v1::ExportSpec>(service, "VolumeExport", controller.clones, &VolumeClones::export_volume);
+  route<v1::VolumeExpandRequest>(service, "VolumeExpand", controller.volume, &ServedVolume::expand);
+  route<Empty>(service, "VolumeScrub", controller.checks, &VolumeChecks::scrub);
 }
 
 void add_snapshot_calls(RpcService& service, Controller& controller) {
-  route<v1::SnapshotCreateRequest>(service, "SnapshotCreate", controller, &Controller::create_snapshot);
-  route<Empty>(service, "SnapshotList", controller, &Controller::list_snapshots);
-  route<v1::ExtentsQuery>(service, "SnapshotExtents", controller, &Controller::snapshot_extents);
-  route<v1::SnapshotName>(service, "SnapshotRevert", controller, &Controller::revert);
-  route<v1::SnapshotName>(service, "SnapshotRemove", controller, &Controller::remove_snapshot);
-  route<Empty>(service, "SnapshotPurge", controller, &Controller::purge);
-  route<Empty>(service, "SnapshotPurgeStatus", controller, &Controller::purge_status);
-  route<v1::SnapshotName>(service, "SnapshotHash", controller, &Controller::hash);
-  route<v1::SnapshotName>(service, "SnapshotHashCancel", controller, &Controller::cancel_hash);
-  route<v1::SnapshotName>(service, "SnapshotHashStatus", controller, &Controller::hash_status);
+  route<v1::SnapshotCreateRequest>(service, "SnapshotCreate", controller.snapshots, &VolumeSnapshots::create);
+  route<Empty>(service, "SnapshotList", controller.snapshots, &VolumeSnapshots::list);
+  route<v1::ExtentsQuery>(service, "SnapshotExtents", controller.snapshots, &VolumeSnapshots::extents);
+  route<v1::SnapshotName>(service, "SnapshotRevert", controller.snapshots, &VolumeSnapshots::revert);
+  route<v1::SnapshotName>(service, "SnapshotRemove", controller.snapshots, &VolumeSnapshots::remove);
+  route<Empty>(service, "SnapshotPurge", controller.snapshots, &VolumeSnapshots::purge);
+  route<Empty>(service, "SnapshotPurgeStatus", controller.snapshots, &VolumeSnapshots::purge_status);
+  route<v1::SnapshotName>(service, "SnapshotHash", controller.checks, &VolumeChecks::hash);
+  route<v1::SnapshotName>(service, "SnapshotHashCancel", controller.checks, &VolumeChecks::cancel_hash);
+  route<v1::SnapshotName>(service, "SnapshotHashStatus", controller.checks, &VolumeChecks::hash_status);
 }
 
 void add_job_calls(RpcService& service, Controller& controller) {
-  route<v1::VolumeCloneRequest>(service, "SnapshotClone", controller, &Controller::clone);
-  route<Empty>(service, "SnapshotCloneStatus", controller, &Controller::clone_status);
-  route<Empty>(service, "SnapshotCloneCancel", controller, &Controller::cancel_clone);
-  route<v1::FlattenOrder>(service, "FlattenSet", controller, &Controller::flatten);
-  route<Empty>(service, "TiesGet", controller, &Controller::ties);
-  route<v1::ReplicaAddRequest>(service, "ReplicaAdd", controller, &Controller::add_replica);
-  route<v1::ReplicaAddress>(service, "ReplicaRemove", controller, &Controller::remove_replica);
-  route<Empty>(service, "ReplicaRebuildStatus", controller, &Controller::rebuild_status);
-  route<v1::ReplicaAddress>(service, "ReplicaRebuildCancel", controller, &Controller::cancel_rebuild);
+  route<v1::VolumeCloneRequest>(service, "SnapshotClone", controller.clones, &VolumeClones::start);
+  route<Empty>(service, "SnapshotCloneStatus", controller.clones, &VolumeClones::status);
+  route<Empty>(service, "SnapshotCloneCancel", controller.clones, &VolumeClones::cancel);
+  route<v1::FlattenOrder>(service, "FlattenSet", controller.flattening, &VolumeFlattening::set_order);
+  route<Empty>(service, "TiesGet", controller.flattening, &VolumeFlattening::ties);
+  route<v1::ReplicaAddRequest>(service, "ReplicaAdd", controller.rebuilds, &Rebuilds::add_replica);
+  route<v1::ReplicaAddress>(service, "ReplicaRemove", controller.rebuilds, &Rebuilds::remove_replica);
+  route<Empty>(service, "ReplicaRebuildStatus", controller.rebuilds, &Rebuilds::status);
+  route<v1::ReplicaAddress>(service, "ReplicaRebuildCancel", controller.rebuilds, &Rebuilds::cancel);
 }
 
 }  // namespace
+
+void add_report_calls(RpcService& service, ChangeSignal& changes,
+                      const std::function<Result<v1::VolumeReport>()>& report) {
+  constexpr Duration kWatchInterval = std::chrono::milliseconds{100};
+  service.on<Empty>("VolumeReportGet", [report](const Empty&) { return report(); });
+  service.on_stream<Empty, v1::VolumeReport>(
+      "VolumeWatch", [&changes, report](const Empty&, const RpcContext& call, const auto& send) {
+        // A report fails if a replica does meanwhile, and then that change follows.
+        changes.follow(kWatchInterval, call.stop, [&] {
+          const Result<v1::VolumeReport> latest = report();
+          return !latest || send(*latest);
+        });
+        return Result<void>{};
+      });
+}
 
 Result<std::unique_ptr<RpcServer>> serve_controller(const HostPort& address, Controller& controller,
                                                     Frontend& frontend, std::string instance) {

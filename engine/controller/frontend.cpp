@@ -33,31 +33,36 @@ Result<NbdAddress> parse_nbd_address(std::string_view text) {
   return TRY(parse_host_port(text));
 }
 
-Result<Frontend::Door> Frontend::listen(const NbdAddress& address, const std::string& volume, bool insecure) {
+Result<NbdListener> Frontend::listen(const NbdAddress& address, const std::string& volume, bool insecure) {
   if (const auto* tcp = std::get_if<HostPort>(&address)) {
     TRY(check_listen_address(*tcp, insecure));
-    return Door{TRY(Listener::on_tcp(*tcp)), uri_of(address, volume)};
+    return NbdListener{TRY(Listener::on_tcp(*tcp)), uri_of(address, volume)};
   }
   if (const auto* local = std::get_if<UnixPath>(&address))
-    return Door{TRY(Listener::on_unix_path(local->path)), uri_of(address, volume)};
-  return Door{};
+    return NbdListener{TRY(Listener::on_unix_path(local->path)), uri_of(address, volume)};
+  return NbdListener{};
 }
 
-Frontend::Frontend(NbdExport exported, Door door, bool insecure)
-    : exported_{counters_.around(fence_.around(std::move(exported)))}, insecure_{insecure} {
-  serve(std::move(door));
+Frontend::Frontend(NbdExport exported, NbdListener listening, bool insecure, ChangeSignal& changes)
+    : exported_{counters_.around(fence_.around(std::move(exported)))},
+      insecure_{insecure},
+      changes_{changes} {
+  const MutexLock lock{mutex_};
+  serve(std::move(listening));
 }
 
-void Frontend::serve(Door door) {
+void Frontend::serve(NbdListener listening) {
   server_.reset();
-  uri_ = door.uri;
-  if (!door.listener) return;
-  server_ = start_nbd_server(std::move(*door.listener), exported_);
+  uri_ = listening.uri;
+  changes_.notify();
+  if (!listening.listener) return;
+  server_ = start_nbd_server(std::move(*listening.listener), exported_);
   log_info("serving {}", uri_);
 }
 
 Result<void> Frontend::set(const v1::FrontendSetRequest& request) {
   fence_.admit_only({request.clients().begin(), request.clients().end()});
+  changes_.notify();
   NbdAddress address;
   if (!request.address().empty()) address = TRY(parse_host_port(request.address()));
   const MutexLock lock{mutex_};

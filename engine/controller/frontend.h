@@ -3,6 +3,7 @@
 #include <optional>
 #include <variant>
 
+#include "engine/concurrency/change_signal.h"
 #include "engine/controller/client_fence.h"
 #include "engine/controller/guest_counters.h"
 #include "proto/controller.pb.h"
@@ -18,17 +19,18 @@ using NbdAddress = std::variant<std::monostate, HostPort, UnixPath>;
 // HOST:PORT or unix:PATH.
 Result<NbdAddress> parse_nbd_address(std::string_view text);
 
+// An address that is listened on, but not served yet.
+struct NbdListener {
+  std::optional<Listener> listener;
+  std::string uri;
+};
+
 // A volume's NBD server, which may come and go while its controller runs. Safe from any thread.
 class Frontend {
  public:
-  // A place that is listened on, but not served yet.
-  struct Door {
-    std::optional<Listener> listener;
-    std::string uri;
-  };
-  static Result<Door> listen(const NbdAddress& address, const std::string& volume, bool insecure);
+  static Result<NbdListener> listen(const NbdAddress& address, const std::string& volume, bool insecure);
 
-  Frontend(NbdExport exported, Door door, bool insecure);
+  Frontend(NbdExport exported, NbdListener listening, bool insecure, ChangeSignal& changes);
 
   // Any clients of an earlier address are disconnected, and their writes flushed, before this returns.
   Result<void> set(const v1::FrontendSetRequest& request);
@@ -37,15 +39,16 @@ class Frontend {
   v1::Counters counters() const { return counters_.read(); }
 
  private:
-  void serve(Door door);
+  void serve(NbdListener listening) REQUIRES(mutex_);
 
   ClientFence fence_;
   GuestCounters counters_;
   const NbdExport exported_;
   const bool insecure_;
+  ChangeSignal& changes_;
   Mutex mutex_;
-  std::string uri_;
-  std::unique_ptr<ConnectionServer> server_;
+  std::string uri_ GUARDED_BY(mutex_);
+  std::unique_ptr<ConnectionServer> server_ GUARDED_BY(mutex_);
 };
 
 }  // namespace drover

@@ -14,7 +14,7 @@ class GuestCounters::CountedDevice final : public BlockDevice {
     const auto operation = static_cast<std::size_t>(request.operation);
     if (operation >= kOperations.size()) return volume_->submit(request, std::move(done));
     volume_->submit(request, [&sums = counters_.sums_[operation], bytes = request.range.length(),
-                              began = monotonic_now(), done = std::move(done)](Result<void> outcome) {
+                              began = monotonic_now(), done = std::move(done)](IoOutcome outcome) {
       ++sums.requests;
       outcome ? sums.bytes += bytes : ++sums.errors;
       sums.nanoseconds += std::chrono::nanoseconds{monotonic_now() - began}.count();

@@ -11,13 +11,6 @@
 
 namespace drover {
 
-struct Failover {
-  // Whether to stop although other sources are left.
-  std::function<bool()> is_hopeless;
-  // How far the transfer has come.
-  std::function<std::uint64_t()> bytes_done;
-};
-
 // Puts the source at `url` first, if there is one.
 template <class Source, class UrlOf>
 void prefer(std::vector<Source>& sources, const std::string& url, UrlOf url_of) {
@@ -38,29 +31,6 @@ inline std::vector<v1::Peer> helpers_for(const v1::Peer& source, const std::vect
   std::ranges::copy_if(all, std::back_inserter(helpers),
                        [&](const v1::Peer& peer) { return hosts.insert(host_of(peer)).second; });
   return helpers;
-}
-
-// Tries each source until one succeeds, and all of them again for as long as that gets further: each may be
-// damaged in a different place. The error gives every distinct cause.
-template <class Source, class Attempt>
-Result<void> from_any(const std::vector<Source>& sources, const Failover& failover, Attempt attempt) {
-  std::vector<Error> causes;
-  for (std::uint64_t done = 0;;) {
-    for (const Source& source : sources) {
-      Result<void> outcome = attempt(source);
-      if (outcome) return {};
-      const Error& error = outcome.error();
-      if (error.code() == ErrorCode::kNoSpace || error.code() == ErrorCode::kInvalid ||
-          failover.is_hopeless())
-        return outcome;
-      if (std::ranges::count(causes, error.message(), &Error::message) == 0) causes.push_back(error);
-    }
-    const std::uint64_t now_done = sources.size() > 1 ? failover.bytes_done() : 0;
-    if (now_done <= std::exchange(done, now_done)) break;
-  }
-  std::string message;
-  for (const Error& cause : causes) message += (message.empty() ? "" : "; ") + cause.message();
-  return Error{causes.at(0).code(), message};
 }
 
 }  // namespace drover

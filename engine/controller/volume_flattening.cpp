@@ -1,7 +1,7 @@
-// A linked or lazy clone's ties to its source, and cutting them.
+#include "engine/controller/volume_flattening.h"
+
 #include <set>
 
-#include "engine/controller/controller.h"
 #include "engine/rpc/ties.h"
 
 namespace drover {
@@ -41,11 +41,11 @@ void add_member(v1::Ties& all, const v1::Ties& member) {
 
 }  // namespace
 
-Result<void> Controller::flatten(const v1::FlattenOrder& order) {
-  TRY(healthy_roster());
+Result<void> VolumeFlattening::set_order(const v1::FlattenOrder& order) {
+  TRY(volume_.healthy_set());
   // A rebuild starts a purge when it ends.
-  const Result<Activities::Ticket> purging = activities_.enter(Activity::kPurge, {});
-  return tell_all([&](const ReplicaLink& member) {
+  const Result<Activities::Token> purging = volume_.activities.enter(Activity::kPurge, {});
+  return volume_.tell_all([&](const ReplicaLink& member) {
     v1::FlattenSetRequest request;
     *request.mutable_order() = order;
     request.set_to_host(member.address().host);
@@ -54,12 +54,12 @@ Result<void> Controller::flatten(const v1::FlattenOrder& order) {
   });
 }
 
-Result<v1::Ties> Controller::ties() {
-  const bool was_rebuilding = activities_.has(Activity::kRebuild);
-  const auto roster = TRY(healthy_roster());
+Result<v1::Ties> VolumeFlattening::ties() {
+  const bool was_rebuilding = volume_.activities.has(Activity::kRebuild);
+  const auto active = TRY(volume_.healthy_set());
   std::optional<v1::Ties> all;
   bool is_partial = false;
-  for (const auto& [link, result] : on_each<v1::Ties>(roster->members, [](const ReplicaLink& member) {
+  for (const auto& [link, result] : on_each(active->members, [](const ReplicaLink& member) {
          return member.client().ties(member.attachment());
        })) {
     if (!result && link->is_lost()) {
@@ -68,9 +68,9 @@ Result<v1::Ties> Controller::ties() {
     }
     all ? add_member(*all, TRY(result)) : void(all = TRY(result));
   }
-  if (!all) return ReplicaLink::loss();
-  all->set_provisional(is_partial || was_rebuilding || activities_.has(Activity::kRebuild) ||
-                       replicas_.roster()->members != roster->members);
+  if (!all) return connection_loss();
+  all->set_provisional(is_partial || was_rebuilding || volume_.activities.has(Activity::kRebuild) ||
+                       volume_.replicas.active()->members != active->members);
   return *all;
 }
 
