@@ -29,6 +29,6 @@ function(contract_library name)
   target_compile_options(${name} PRIVATE -O0)
 endfunction()
 
-contract_library(drover_proto controller longhorn manager node replica)
+contract_library(drover_proto controller data_plane longhorn manager node replica)
 contract_library(csi_proto csi STUBS)
 contract_library(etcd_proto etcd STUBS)

@@ -10,6 +10,7 @@
 namespace drover {
 
 void declare_daemon_commands(const Command& root);
+void declare_instance_commands(const Command& root);
 void declare_image_commands(const Command& root);
 
 // The controller that --url names.

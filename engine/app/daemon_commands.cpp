@@ -3,8 +3,11 @@
 #include "engine/agent/replica_daemon.h"
 #include "engine/app/commands.h"
 #include "engine/controller/controller_daemon.h"
+#include "engine/data_plane/data_plane_daemon.h"
+#include "engine/data_plane/instance_options.h"
 #include "engine/nbd/tunnel.h"
 #include "engine/reader/reader_daemon.h"
+#include "engine/rpc/data_plane_client.h"
 #include "sparse/base/size.h"
 
 namespace drover {
@@ -14,6 +17,37 @@ void add_ready_file(const Command& command, ReadyFile& file) {
   command.text("--ready-file", "FILE", file.path, "Make this file once the process serves");
   command.flag("--watch-ready-file", file.must_stay, "Exit if that file goes");
 }
+
+// Where a daemon runs: in this process, or in a data plane that --data-plane names.
+class DaemonPlacement {
+ public:
+  explicit DaemonPlacement(const Command& command) {
+    command.value(
+        "--data-plane", "HOST:PORT",
+        [address = data_plane_](const std::string& text) -> Result<void> {
+          *address = TRY(parse_host_port(text));
+          return {};
+        },
+        "Start it in this data plane, and return once it serves");
+    command.text("--name", "NAME", *name_, "Its name in the data plane; by default its control address");
+  }
+
+  template <class Options>
+  Action action(std::shared_ptr<Options> options, Action run_here) const {
+    return [*this, options, run_here = std::move(run_here)](const std::stop_token& stop) -> Result<void> {
+      const std::optional<HostPort>& address = *data_plane_;
+      if (!address)
+        return name_->empty() ? run_here(stop) : fail(ErrorCode::kInvalid, "--name needs --data-plane");
+      TRY(DataPlaneClient{*address, stop}.start(
+          spec_of(name_->empty() ? options->listen.text() : *name_, *options)));
+      return options->ready_file.create();
+    };
+  }
+
+ private:
+  std::shared_ptr<std::optional<HostPort>> data_plane_ = std::make_shared<std::optional<HostPort>>();
+  std::shared_ptr<std::string> name_ = std::make_shared<std::string>();
+};
 
 void declare_replica(const Command& root) {
   const auto options = std::make_shared<ReplicaDaemonOptions>();
@@ -32,7 +66,8 @@ void declare_replica(const Command& root) {
   add_ready_file(command, options->ready_file);
   command.insecure(options->insecure);
   command.examples({"drover-engine replica vol-dir --listen 127.0.0.1:9510 --size 10GiB"});
-  command.runs([options](const std::stop_token& stop) { return run_replica_daemon(*options, stop); });
+  command.runs(DaemonPlacement{command}.action(
+      options, [options](const std::stop_token& stop) { return run_replica_daemon(*options, stop); }));
 }
 
 void add_serving_flags(const Command& command, ServingOptions& options, std::string& volume,
@@ -69,7 +104,21 @@ void declare_reader(const Command& root) {
   command.examples(
       {"drover-engine reader old --snapshot-name monday --listen 127.0.0.1:9601 --replica "
        "tcp://127.0.0.1:9510 --nbd unix:old.sock"});
-  command.runs([options](const std::stop_token& stop) { return run_reader_daemon(*options, stop); });
+  command.runs(DaemonPlacement{command}.action(options, [options](const std::stop_token& stop) {
+    return run_volume_daemon(options->reader.volume, options->ready_file,
+                             std::bind_front(start_reader_daemon, *options), stop);
+  }));
+}
+
+void declare_data_plane(const Command& root) {
+  const auto options = std::make_shared<DataPlaneOptions>();
+  const Command command =
+      root.subcommand("data-plane", "Host many replicas, controllers and readers in one process");
+  command.address("--listen", options->listen, "The control port; each instance has ports of its own");
+  add_ready_file(command, options->ready_file);
+  command.insecure(options->insecure);
+  command.examples({"drover-engine data-plane --listen 127.0.0.1:9490"});
+  command.runs([options](const std::stop_token& stop) { return run_data_plane_daemon(*options, stop); });
 }
 
 struct TunnelOptions {
@@ -79,13 +128,13 @@ struct TunnelOptions {
 };
 
 Result<void> run_tunnel(const TunnelOptions& options, const std::stop_token& stop) {
-  constexpr Duration kFirstClientPatience = std::chrono::seconds{60};
+  constexpr Duration kFirstClientTimeout = std::chrono::seconds{60};
   constexpr Duration kLookInterval = std::chrono::milliseconds{500};
   if (!has_tls()) return fail(ErrorCode::kInvalid, "a tunnel needs --tls-dir");
   ::umask(S_IRWXG | S_IRWXO);  // Whoever can open the socket acts in this process's name.
   const NbdTunnel tunnel{TRY(Listener::on_unix_path(options.socket)), options.server};
   TRY(options.ready_file.create());
-  for (const Clock::time_point deadline = monotonic_now() + kFirstClientPatience;
+  for (const Clock::time_point deadline = monotonic_now() + kFirstClientTimeout;
        !tunnel.is_spent() && sleep_until(monotonic_now() + kLookInterval, stop);) {
     if (!tunnel.has_been_used() && monotonic_now() > deadline)
       return fail(ErrorCode::kUnavailable, "timed out: no client came");
@@ -114,7 +163,7 @@ void declare_controller(const Command& root) {
   command.count("--snapshot-max-count", options->controller.snapshot_limit, kMaxSnapshotLimit,
                 "How many snapshots the volume may have");
   command.flag("--salvage", options->controller.volume.salvage,
-               "Start from the newest replica at hand, although writes may be missing from it");
+               "Start from the newest reachable replica, although writes may be missing from it");
   command.text("--rename-from", "VOLUME", options->controller.volume.former_name,
                "The name that the replicas know the volume by");
   command.count("--generation", options->controller.volume.generation, UINT32_MAX,
@@ -125,7 +174,10 @@ void declare_controller(const Command& root) {
   command.examples(
       {"drover-engine controller vol --listen 127.0.0.1:9501 --replica tcp://127.0.0.1:9510 --nbd "
        "unix:vol.sock"});
-  command.runs([options](const std::stop_token& stop) { return run_controller_daemon(*options, stop); });
+  command.runs(DaemonPlacement{command}.action(options, [options](const std::stop_token& stop) {
+    return run_volume_daemon(options->controller.volume.volume_name, options->ready_file,
+                             std::bind_front(start_controller_daemon, *options), stop);
+  }));
 }
 
 }  // namespace
@@ -134,6 +186,7 @@ void declare_daemon_commands(const Command& root) {
   declare_replica(root);
   declare_controller(root);
   declare_reader(root);
+  declare_data_plane(root);
   declare_tunnel(root);
 }
 

@@ -9,7 +9,7 @@ namespace drover {
 namespace {
 
 constexpr Duration kCheckInterval = std::chrono::milliseconds{20};
-constexpr Duration kTroublePatience = std::chrono::seconds{60};
+constexpr Duration kSourceErrorTimeout = std::chrono::seconds{60};
 
 struct FlattenCommand {
   v1::FlattenOrder order;
@@ -27,7 +27,7 @@ struct FlattenCommand {
       if (is_flattened(ties, order.level())) return controller.purge();
       if (!ties.error().empty()) return Error{ErrorCode::kIo, ties.error()};
       if (ties.trouble().empty()) untroubled = monotonic_now();
-      if (monotonic_now() - untroubled > kTroublePatience)
+      if (monotonic_now() - untroubled > kSourceErrorTimeout)
         return fail(ErrorCode::kUnavailable, "the flatten keeps trying, but gets no further: {}",
                     ties.trouble());
       // The base may just have arrived, or a replica have joined.

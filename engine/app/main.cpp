@@ -11,6 +11,7 @@ int main(int argc, char** argv) {
                  "drover-engine --url 127.0.0.1:9501 snapshot create monday"});
   const drover::Remote remote{root};
   drover::declare_daemon_commands(root);
+  drover::declare_instance_commands(root);
   drover::declare_image_commands(root);
   drover::declare_snapshot_commands(root, remote);
   drover::declare_replica_commands(root, remote);

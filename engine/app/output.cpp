@@ -163,6 +163,21 @@ void print_hash_status(const v1::StatusByReplica& statuses) {
   });
 }
 
+void print_instances(const v1::InstanceStatuses& statuses) {
+  Json all = Json::object();
+  for (const v1::InstanceStatus& status : statuses.instances()) {
+    const v1::InstanceSpec& spec = status.spec();
+    const char* volume_kind = spec.has_controller() ? "controller" : "reader";
+    all[spec.name()] = {{"kind", spec.has_replica() ? "replica" : volume_kind},
+                        {"volume", spec.volume()},
+                        {"listen", spec.listen()},
+                        {"state", v1::InstanceStatus::State_Name(status.state())},
+                        {"lastError", status.last_error()},
+                        {"reopenings", status.reopenings()}};
+  }
+  print(all);
+}
+
 void print_scrub_reports(const v1::ScrubReportByReplica& reports) {
   print_by_replica(reports.replicas(), [](const v1::ScrubReport& report) {
     return Json{{"checkedBytes", report.checked_bytes()},

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "proto/controller.pb.h"
+#include "proto/data_plane.pb.h"
 
 // Results on stdout, in the shapes and with the keys that Longhorn's CLI uses.
 namespace drover {
@@ -15,6 +16,7 @@ void print_ties(const v1::Ties& ties);
 void print_rebuild_status(const v1::StatusByReplica& statuses);
 void print_purge_status(const v1::StatusByReplica& statuses);
 void print_hash_status(const v1::StatusByReplica& statuses);
+void print_instances(const v1::InstanceStatuses& statuses);
 void print_scrub_reports(const v1::ScrubReportByReplica& reports);
 
 }  // namespace drover

@@ -1,0 +1,27 @@
+#include "engine/app/commands.h"
+#include "engine/app/output.h"
+#include "engine/data_plane/data_plane_daemon.h"
+#include "engine/rpc/data_plane_client.h"
+
+namespace drover {
+
+void declare_instance_commands(const Command& root) {
+  const Command instance = root.subcommand("instance", "List and stop what a data plane hosts");
+  const auto address = std::make_shared<HostPort>(DataPlaneOptions{}.listen);
+
+  const Command list = instance.subcommand("ls", "Describe each instance, as JSON");
+  list.address("--data-plane", *address, "The data plane's control port");
+  list.runs([address](const std::stop_token& stop) -> Result<void> {
+    print_instances(TRY(DataPlaneClient{*address, stop}.list()));
+    return {};
+  });
+
+  const auto name = std::make_shared<v1::InstanceName>();
+  const Command remove = instance.subcommand("stop", "Close one instance cleanly; the others go on");
+  remove.text("NAME", "", *name->mutable_name(), "As `instance ls` shows it").required();
+  remove.address("--data-plane", *address, "The data plane's control port");
+  remove.runs(
+      [address, name](const std::stop_token& stop) { return DataPlaneClient{*address, stop}.stop(*name); });
+}
+
+}  // namespace drover
