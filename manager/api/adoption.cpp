@@ -142,7 +142,7 @@ Result<void> take_orphans(const Edit& edit, const v1::AdoptVolumeRequest& reques
   volume.set_current_size(newest.size());
   // One that was never attached has no record of members.
   const std::size_t count = newest.members().empty() ? orphans.nodes.size() : newest.members().size();
-  volume.set_number_of_replicas(static_cast<std::uint32_t>(std::min<std::size_t>(count, kMostReplicas)));
+  volume.set_number_of_replicas(static_cast<std::uint32_t>(std::min<std::size_t>(count, kMaxReplicas)));
   volume.mutable_adoption()->set_state(word::kCompleted);
   volume.mutable_bookkeeping()->set_initialized(true);
   volume.mutable_bookkeeping()->set_outdated(true);
@@ -229,7 +229,7 @@ Result<std::string> adopt_volume(const Edit& edit, const std::string& name,
     return fail(ErrorCode::kInvalid, "{}: a directory and its node go together",
                 request.node().empty() ? "node" : "directory");
   if (request.has_number_of_replicas())
-    TRY(check_count("numberOfReplicas", request.number_of_replicas(), 1, kMostReplicas));
+    TRY(check_count("numberOfReplicas", request.number_of_replicas(), 1, kMaxReplicas));
   if (const v1::Volume* existing = edit.world.records.volume_named(name)) {
     if (existing->adoption().state() != word::kFailed) {
       TRY(adopt_existing(edit, *existing, request));

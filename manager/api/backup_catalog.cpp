@@ -81,10 +81,10 @@ void take_in(const Edit& edit, const Finding& finding) {
 
 Result<void> take_in_all(const Api& api, const v1::BackupTarget& target,
                          const std::vector<Finding>& findings) {
-  for (std::size_t first = 0; first < findings.size(); first += kMostWrites / 2) {
+  for (std::size_t first = 0; first < findings.size(); first += kMaxWrites / 2) {
     TRY(api.apply([&](const Edit& edit) -> Result<void> {
       if (!are_equal(edit.world.records.backup_target, target)) return {};
-      for (std::size_t index = first; index < std::min(findings.size(), first + kMostWrites / 2); ++index)
+      for (std::size_t index = first; index < std::min(findings.size(), first + kMaxWrites / 2); ++index)
         take_in(edit, findings[index]);
       return {};
     }));
@@ -98,7 +98,7 @@ Result<void> refresh_backups(const Api& api, const std::string& volume, const st
   const ClusterState::View before = api.state.view();
   TRY(check_has_target(before->backup_target));
   const Repository repository =
-      TRY(Repository::open(text_of(before->backup_target), kBriefStorePatience, stop));
+      TRY(Repository::open(text_of(before->backup_target), kBriefStoreTimeout, stop));
   std::map<BackupName, std::string> versions = TRY(repository.list_manifests(volume, stop));
 
   std::vector<Finding> findings;

@@ -44,9 +44,9 @@ Result<v1::BackupTarget> post_target(const Api& api, Call& call, const v1::Backu
     TRY(api.apply([&](const Edit& edit) -> Result<void> {
       TRY(set_backup_target(edit, target));
       auto& dropped = edit.changes.backups;
-      is_set = dropped.size() < kMostWrites;
+      is_set = dropped.size() < kMaxWrites;
       if (is_set) return {};
-      dropped.erase(std::next(dropped.begin(), kMostWrites - 1), dropped.end());
+      dropped.erase(std::next(dropped.begin(), kMaxWrites - 1), dropped.end());
       edit.changes.backup_target.reset();
       return {};
     }));

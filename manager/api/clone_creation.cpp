@@ -12,7 +12,7 @@ namespace drover {
 namespace {
 
 constexpr std::uint32_t kDefaultCloneRetries = 10;
-constexpr std::uint32_t kMostCloneRetries = 1000;
+constexpr std::uint32_t kMaxCloneRetries = 1000;
 
 Result<void> take_lazy_fields(const v1::CreateVolumeRequest& request, v1::Volume& volume) {
   if (volume.clone_mode() != word::kLazy) {
@@ -161,7 +161,7 @@ Result<void> take_clone_fields(const v1::CreateVolumeRequest& request, v1::Volum
   if (!request.clone_rate().empty())
     volume.set_clone_rate(TRY(parse_rate("cloneRate", request.clone_rate())));
   volume.set_clone_retries(request.has_clone_retries() ? request.clone_retries() : kDefaultCloneRetries);
-  return check_count("cloneRetries", volume.clone_retries(), 0, kMostCloneRetries);
+  return check_count("cloneRetries", volume.clone_retries(), 0, kMaxCloneRetries);
 }
 
 Result<void> inherit_from_source(const Edit& edit, v1::Volume& volume) {

@@ -4,12 +4,12 @@
 
 #include <string>
 
+#include "engine/device/names.h"
 #include "sparse/base/result.h"
 
 // Checks of fields that several requests have.
 namespace drover {
 
-inline constexpr std::uint32_t kMostReplicas = 16;
 inline constexpr std::size_t kMaxLabelsBytes = 4096;
 
 using LabelMap = google::protobuf::Map<std::string, std::string>;

@@ -18,7 +18,7 @@ Result<v1::Volume> as_asked(const v1::CreateVolumeRequest& request, const v1::Se
   TRY(take_clone_fields(request, volume));
   if (!request.size().empty()) volume.set_size(TRY(parse_volume_size(request.size())));
   if (request.has_number_of_replicas()) {
-    TRY(check_count("numberOfReplicas", request.number_of_replicas(), 1, kMostReplicas));
+    TRY(check_count("numberOfReplicas", request.number_of_replicas(), 1, kMaxReplicas));
     volume.set_number_of_replicas(request.number_of_replicas());
   } else if (request.data_source().empty()) {
     volume.set_number_of_replicas(settings.default_replicas());

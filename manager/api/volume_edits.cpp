@@ -10,7 +10,7 @@
 namespace drover {
 namespace {
 
-constexpr int kMostTickets = 256;
+constexpr int kMaxTickets = 256;
 
 Result<void> check_not_deleting(const v1::Volume& volume) {
   if (!volume.deleting()) return {};
@@ -39,8 +39,8 @@ Result<v1::Ticket*> add_ticket(v1::Volume& volume, const std::string& id, const 
       return fail(ErrorCode::kRefused, "the volume {} is in use on the node {}", volume.name(),
                   other.client());
   }
-  if (volume.tickets_size() - std::ranges::count_if(volume.tickets(), is_automatic) >= kMostTickets)
-    return fail(ErrorCode::kRefused, "ticket: the volume is at its limit of {} tickets", kMostTickets);
+  if (volume.tickets_size() - std::ranges::count_if(volume.tickets(), is_automatic) >= kMaxTickets)
+    return fail(ErrorCode::kRefused, "ticket: the volume is at its limit of {} tickets", kMaxTickets);
   v1::Ticket* ticket = volume.add_tickets();
   ticket->set_id(id);
   ticket->set_type(type);
@@ -85,7 +85,7 @@ Result<void> update_volume(const World& world, v1::Volume& volume, const v1::Upd
                 quote(request.ticket()));
   if (request.has_number_of_replicas()) {
     TRY(check_not_shallow(volume, "have replicas"));
-    TRY(check_count("numberOfReplicas", request.number_of_replicas(), 1, kMostReplicas));
+    TRY(check_count("numberOfReplicas", request.number_of_replicas(), 1, kMaxReplicas));
     volume.set_number_of_replicas(request.number_of_replicas());
   }
   if (request.has_formatting()) volume.set_formatting(request.formatting());

@@ -20,12 +20,12 @@ struct AdoptFlags {
 Result<v1::Volume> await_adopted(const ManagerClient& manager, v1::Volume volume) {
   const std::string path = volume_path(volume.name());
   Clock::time_point sound_at = Clock::now();
-  TRY(poll_until(manager, [&](const ManagerClient& patient) -> Result<bool> {
-    volume = TRY(patient.get<v1::Volume>(path));
+  TRY(poll_until(manager, [&](const ManagerClient& retrying) -> Result<bool> {
+    volume = TRY(retrying.get<v1::Volume>(path));
     if (volume.adoption().state() == word::kFailed) {
       // The record holds nothing, and would keep the name.
-      TRY(patient.remove(path));
-      TRY(VolumeWaits{patient, volume}.deleted());
+      TRY(retrying.remove(path));
+      TRY(VolumeWaits{retrying, volume}.deleted());
       return fail(ErrorCode::kRefused, "adopt {}: {}", volume.name(), volume.adoption().error());
     }
     if (volume.adoption().state() == word::kCompleted && !volume.bookkeeping().outdated()) return true;

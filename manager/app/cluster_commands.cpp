@@ -7,15 +7,15 @@
 namespace drover {
 namespace {
 
-constexpr Duration kDrainPatience = std::chrono::seconds{15};
+constexpr Duration kDrainTimeout = std::chrono::seconds{15};
 // For an agent that has just been started to register, and then to be heard.
 constexpr Duration kRegistrationTimeout = std::chrono::seconds{10};
 
 // Fails if a replica stays on the node while nothing is on its way to replace it.
 Result<void> await_drained(const ManagerClient& manager, const std::string& node) {
   Clock::time_point moved_at = Clock::now();
-  return poll_until(manager, [&](const ManagerClient& patient) -> Result<bool> {
-    const auto volumes = TRY(patient.get<v1::VolumeList>("/v1/volumes", {{"hidden", "true"}}));
+  return poll_until(manager, [&](const ManagerClient& retrying) -> Result<bool> {
+    const auto volumes = TRY(retrying.get<v1::VolumeList>("/v1/volumes", {{"hidden", "true"}}));
     const v1::Volume* remaining = nullptr;
     for (const v1::Volume& volume : volumes.items()) {
       if (find_by(volume.replicas(), node, &v1::Replica::node) == nullptr) continue;
@@ -23,7 +23,7 @@ Result<void> await_drained(const ManagerClient& manager, const std::string& node
       if (is_cloning(volume) || std::ranges::any_of(volume.replicas(), &v1::Replica::has_rebuild))
         moved_at = Clock::now();
     }
-    if (remaining == nullptr || Clock::now() - moved_at < kDrainPatience) return remaining == nullptr;
+    if (remaining == nullptr || Clock::now() - moved_at < kDrainTimeout) return remaining == nullptr;
     return fail(ErrorCode::kRefused, "{} still holds a replica of {}: {}", node, remaining->name(),
                 remaining->reason());
   });
@@ -31,11 +31,11 @@ Result<void> await_drained(const ManagerClient& manager, const std::string& node
 
 Result<v1::Node> accept_disk(const ManagerClient& manager, const std::string& name) {
   const std::string path = "/v1/nodes/" + name;
-  auto node =
-      TRY(manager.with_patience(kRegistrationTimeout).post<v1::Node>(path + "/accept-disk", v1::Nothing{}));
+  auto node = TRY(
+      manager.with_retry_timeout(kRegistrationTimeout).post<v1::Node>(path + "/accept-disk", v1::Nothing{}));
   const Clock::time_point deadline = Clock::now() + kRegistrationTimeout;
-  TRY(poll_until(manager, [&](const ManagerClient& patient) -> Result<bool> {
-    node = TRY(patient.get<v1::Node>(path));
+  TRY(poll_until(manager, [&](const ManagerClient& retrying) -> Result<bool> {
+    node = TRY(retrying.get<v1::Node>(path));
     if (node.ready() || Clock::now() < deadline) return node.ready();
     return fail(ErrorCode::kUnavailable, "the disk is accepted, but {} is not ready: {}", name,
                 node.reason());

@@ -9,7 +9,7 @@
 namespace drover {
 namespace {
 
-constexpr std::uint64_t kMostLocalNodes = 64;
+constexpr std::uint64_t kMaxLocalNodes = 64;
 
 // Through the environment, which replicas inherit.
 void add_allowed_paths(const Command& command) {
@@ -46,7 +46,7 @@ void declare_up(const Command& root) {
   const Command command = root.subcommand("up", "Run a manager and its nodes on this machine");
   command.text("--data-dir", "DIR", options->data_directory, "Holds everything; it is made if need be")
       .required();
-  command.count("--nodes", options->nodes, kMostLocalNodes, "How many nodes");
+  command.count("--nodes", options->nodes, kMaxLocalNodes, "How many nodes");
   add_manager_flags(command, options->manager);
   command.examples({"drover up --data-dir data"});
   command.runs([options](const std::stop_token& stop) { return run_local_cluster(*options, stop); });

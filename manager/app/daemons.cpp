@@ -17,7 +17,7 @@ namespace drover {
 namespace {
 
 constexpr Duration kRegistrationRetryPause = std::chrono::milliseconds{250};
-constexpr Duration kLocalNodePatience = std::chrono::seconds{10};
+constexpr Duration kLocalNodeTimeout = std::chrono::seconds{10};
 constexpr Duration kSignOffTimeout = std::chrono::seconds{1};
 
 bool agent_answers(const v1::Node& node, const std::stop_token& stop) {
@@ -106,7 +106,7 @@ void await_local_nodes(const Api& api, std::span<const AgentRunner> agents, cons
   const auto is_awaited = [&api](const AgentRunner& agent) {
     return agent.is_accepted() && !World{*api.state.view(), *api.node_views()}.is_ready(agent.name());
   };
-  const Clock::time_point deadline = Clock::now() + kLocalNodePatience;
+  const Clock::time_point deadline = Clock::now() + kLocalNodeTimeout;
   while (std::ranges::any_of(agents, is_awaited) && Clock::now() < deadline &&
          sleep_until(Clock::now() + std::chrono::milliseconds{2}, stop)) {
   }
@@ -143,7 +143,7 @@ Result<void> run_local_manager(const LocalClusterOptions& options, std::vector<A
 }
 
 AgentRunner::Register registration_with(const ManagerClient& manager) {
-  return [hasty = manager.with_patience({})](const v1::RegisterNodeRequest& request) -> Result<void> {
+  return [hasty = manager.with_retry_timeout({})](const v1::RegisterNodeRequest& request) -> Result<void> {
     TRY(hasty.post<v1::Nothing>("/v1/nodes", request));
     return {};
   };

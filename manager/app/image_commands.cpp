@@ -80,9 +80,9 @@ Result<void> remove(const Session& session, const ImageFlags& flags, const Manag
                                              flags.name, user->name()));
     return {};
   }
-  const auto is_gone = [&flags](const ManagerClient& patient) -> Result<bool> {
-    const auto nodes = TRY(patient.get<v1::NodeList>("/v1/nodes"));
-    for (const auto images = TRY(patient.get<v1::ImageList>("/v1/images"));
+  const auto is_gone = [&flags](const ManagerClient& retrying) -> Result<bool> {
+    const auto nodes = TRY(retrying.get<v1::NodeList>("/v1/nodes"));
+    for (const auto images = TRY(retrying.get<v1::ImageList>("/v1/images"));
          const v1::Image& image : images.items()) {
       const auto holds_it = [&image](const v1::Node& node) {
         return node.ready() && std::ranges::count(image.assigned_nodes(), node.name()) > 0;

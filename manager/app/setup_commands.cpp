@@ -7,7 +7,7 @@
 namespace drover {
 namespace {
 
-constexpr std::uint64_t kMostDays = 3650;
+constexpr std::uint64_t kMaxDays = 3650;
 
 void declare_certs(const Command& root) {
   const auto order = std::make_shared<CertificateOrder>();
@@ -21,7 +21,7 @@ void declare_certs(const Command& root) {
   };
   command.values("--host", "NAME", add_host,
                  "A name or address by which curl or QEMU will call; may be repeated");
-  command.count("--days", order->days, kMostDays, "How long they hold");
+  command.count("--days", order->days, kMaxDays, "How long they hold");
   command.examples(
       {"drover certs certs --host manager.example.com", "drover --tls-dir certs/admin volume ls"});
   command.runs([order](const std::stop_token& /*stop*/) -> Result<void> {

@@ -1,9 +1,9 @@
 #include "manager/app/volume_files.h"
 
-#include "engine/agent/pull.h"
 #include "engine/device/names.h"
 #include "engine/format/qemu_img.h"
 #include "engine/image/output_file.h"
+#include "engine/jobs/pull.h"
 #include "engine/nbd/device_sink.h"
 #include "engine/nbd/nbd_client.h"
 #include "engine/nbd/tunnel.h"
@@ -110,7 +110,7 @@ Result<v1::Volume> import_volume(const ManagerClient& manager, VolumeImport requ
   TRY(write_image(*source, request.file, image.format, volume, manager.stop(), on_progress));
   v1::TicketRequest finish;
   finish.set_ticket(lease.ticket());
-  volume = TRY(manager.with_patience(kTicketLease)
+  volume = TRY(manager.with_retry_timeout(kTicketLease)
                    .post<v1::Volume>(volume_path(volume.name()) + "/finish-import", finish));
   return VolumeWaits{manager, volume}.detached();
 }

@@ -6,7 +6,7 @@
 namespace drover {
 namespace {
 
-constexpr unsigned kMostFailures = 3;
+constexpr unsigned kMaxFailures = 3;
 
 // Nothing if it is gone, also if another has its name.
 Result<std::optional<v1::Backup>> look_again(const ManagerClient& manager, const v1::Backup& backup) {
@@ -18,8 +18,8 @@ Result<std::optional<v1::Backup>> look_again(const ManagerClient& manager, const
 
 Result<v1::Backup> until(const ManagerClient& manager, v1::Backup backup,
                          const std::function<bool(const v1::Backup&)>& is_done) {
-  TRY(poll_until(manager, [&](const ManagerClient& patient) -> Result<bool> {
-    std::optional<v1::Backup> now = TRY(look_again(patient, backup));
+  TRY(poll_until(manager, [&](const ManagerClient& retrying) -> Result<bool> {
+    std::optional<v1::Backup> now = TRY(look_again(retrying, backup));
     if (!now || now->state() == word::kDeleting)
       return fail(ErrorCode::kNotFound, "the backup {} has been deleted", text_of(backup));
     backup = std::move(*now);
@@ -56,10 +56,10 @@ Result<v1::Backup> await_verification(const ManagerClient& manager, v1::Backup b
 Result<std::optional<v1::Backup>> await_backup_removed(const ManagerClient& manager,
                                                        const v1::Backup& backup) {
   std::optional<v1::Backup> now;
-  TRY(poll_until(manager, [&](const ManagerClient& patient) -> Result<bool> {
-    now = TRY(look_again(patient, backup));
+  TRY(poll_until(manager, [&](const ManagerClient& retrying) -> Result<bool> {
+    now = TRY(look_again(retrying, backup));
     if (now && is_at_rest(*now)) now.reset();
-    if (!now || now->task().setback().count() < kMostFailures) return !now || !now->restores().empty();
+    if (!now || now->task().setback().count() < kMaxFailures) return !now || !now->restores().empty();
     return fail(ErrorCode::kRefused, "the backup {} cannot be removed: {}. The manager keeps trying",
                 text_of(backup), now->error());
   }));
@@ -69,8 +69,8 @@ Result<std::optional<v1::Backup>> await_backup_removed(const ManagerClient& mana
 Result<v1::Volume> await_recovery(const ManagerClient& manager, v1::Volume volume,
                                   const VolumeObserver& observer) {
   const std::string successor = volume.recovery().successor_id();
-  TRY(poll_until(manager, [&](const ManagerClient& patient) -> Result<bool> {
-    volume = TRY(patient.get<v1::Volume>(volume_path(volume.name())));
+  TRY(poll_until(manager, [&](const ManagerClient& retrying) -> Result<bool> {
+    volume = TRY(retrying.get<v1::Volume>(volume_path(volume.name())));
     if (volume.id() == successor) return true;
     if (volume.deleting()) return fail(ErrorCode::kNotFound, "the volume {} has been deleted", volume.name());
     if (!is_recovering(volume) || volume.recovery().successor_id() != successor)

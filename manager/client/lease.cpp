@@ -15,7 +15,7 @@ Lease::~Lease() {
   renewer_ = {};
   v1::TicketRequest release;
   release.set_ticket(ticket());
-  std::ignore = manager_.until({}).with_patience({}).post<v1::Volume>(path_ + "/detach", release);
+  std::ignore = manager_.until({}).with_retry_timeout({}).post<v1::Volume>(path_ + "/detach", release);
 }
 
 Result<v1::Volume> Lease::await_controller() {

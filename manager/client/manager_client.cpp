@@ -58,9 +58,9 @@ Result<std::vector<HostPort>> find_managers(std::string_view flag) {
   return managers;
 }
 
-ManagerClient ManagerClient::with_patience(Duration patience) const {
+ManagerClient ManagerClient::with_retry_timeout(Duration timeout) const {
   ManagerClient client = *this;
-  client.patience_ = patience;
+  client.retry_timeout_ = timeout;
   return client;
 }
 
@@ -82,7 +82,7 @@ Result<void> ManagerClient::exchange(HttpRequest request, const Message* body, M
   request.headers.set("content-type", "application/json");
   if (const char* token = std::getenv("DROVER_TOKEN"); token != nullptr && !trim(token).empty())
     request.headers.set("authorization", fmt::format("Bearer {}", trim(token)));
-  const Clock::time_point deadline = Clock::now() + patience_;
+  const Clock::time_point deadline = Clock::now() + retry_timeout_;
   const std::size_t first = *last_to_answer_;
   for (std::size_t tries = 1;; ++tries) {
     const std::size_t index = (first + tries - 1) % managers_.size();

@@ -34,7 +34,7 @@ class ManagerClient {
       : managers_{std::move(managers)}, stop_{std::move(stop)} {}
 
   // The same client, which keeps trying for this long while no manager answers.
-  ManagerClient with_patience(Duration patience) const;
+  ManagerClient with_retry_timeout(Duration timeout) const;
   ManagerClient until(std::stop_token stop) const;
   const std::stop_token& stop() const { return stop_; }
 
@@ -66,7 +66,7 @@ class ManagerClient {
   // Shared with its copies, so that a manager which is down delays only the first call.
   std::shared_ptr<std::atomic<std::size_t>> last_to_answer_ = std::make_shared<std::atomic<std::size_t>>();
   // Enough for a manager that was started a moment ago.
-  Duration patience_ = std::chrono::seconds{2};
+  Duration retry_timeout_ = std::chrono::seconds{2};
 };
 
 }  // namespace drover

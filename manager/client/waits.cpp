@@ -7,12 +7,12 @@ namespace {
 
 using std::chrono::seconds;
 
-constexpr Duration kRestartPatience = seconds{60};
+constexpr Duration kRestartTimeout = seconds{60};
 // A fault that has lasted this long will not mend itself soon.
-constexpr Duration kCreatePatience = seconds{5};
-constexpr Duration kPlacementPatience = seconds{1};
-constexpr Duration kFaultPatience = seconds{15};
-constexpr Duration kLongPatience = seconds{120};
+constexpr Duration kCreateTimeout = seconds{5};
+constexpr Duration kPlacementTimeout = seconds{1};
+constexpr Duration kFaultTimeout = seconds{15};
+constexpr Duration kLongTimeout = seconds{120};
 constexpr Duration kFirstPollPause = std::chrono::milliseconds{5};
 constexpr Duration kLongestPollPause = std::chrono::milliseconds{200};
 
@@ -27,7 +27,7 @@ bool awaits_image(const v1::Volume& volume) {
 }  // namespace
 
 VolumeWaits::VolumeWaits(const ManagerClient& manager, v1::Volume volume, VolumeObserver observer)
-    : manager_{manager.with_patience(kRestartPatience)},
+    : manager_{manager.with_retry_timeout(kRestartTimeout)},
       volume_{std::move(volume)},
       observer_{std::move(observer)} {}
 
@@ -45,9 +45,9 @@ Result<v1::Volume> VolumeWaits::until(const std::function<Result<bool>(const v1:
   return volume_;
 }
 
-Result<void> VolumeWaits::check_not_stuck(bool is_stuck, Duration patience, std::string_view what) {
+Result<void> VolumeWaits::check_not_stuck(bool is_stuck, Duration timeout, std::string_view what) {
   stuck_since_ = is_stuck ? std::optional{stuck_since_.value_or(Clock::now())} : std::nullopt;
-  if (!stuck_since_ || Clock::now() - *stuck_since_ < patience) return {};
+  if (!stuck_since_ || Clock::now() - *stuck_since_ < timeout) return {};
   return fail(ErrorCode::kRefused, "the volume {} {}: {}. The manager keeps trying", volume_.name(), what,
               volume_.reason().empty() ? "it is " + volume_.state() : volume_.reason());
 }
@@ -59,7 +59,7 @@ Result<v1::Volume> VolumeWaits::created() {
     if (!volume.data_source().empty()) return !lacks_content(volume);
     if (awaits_image(volume)) TRY(await_image(manager_, volume.backing_image(), false, ignore_progress));
     const auto is_settled = [](const v1::Replica& each) { return is_made(each) || each.has_failed_at(); };
-    TRY(check_not_stuck(is_faulted(volume), kCreatePatience, "has no replica"));
+    TRY(check_not_stuck(is_faulted(volume), kCreateTimeout, "has no replica"));
     return std::ranges::any_of(volume.replicas(), is_made) &&
            std::ranges::all_of(volume.replicas(), is_settled);
   });
@@ -67,13 +67,13 @@ Result<v1::Volume> VolumeWaits::created() {
 
 Result<v1::Volume> VolumeWaits::cut() {
   return until([this](const v1::Volume& volume) -> Result<bool> {
-    TRY(check_not_stuck(true, kFaultPatience, "has no snapshot of its source yet"));
+    TRY(check_not_stuck(true, kFaultTimeout, "has no snapshot of its source yet"));
     return !is_cloning(volume) || !volume.clone_status().state().empty();
   });
 }
 
 Result<v1::Volume> VolumeWaits::placed() {
-  const Clock::time_point deadline = Clock::now() + kRestartPatience;
+  const Clock::time_point deadline = Clock::now() + kRestartTimeout;
   TRY(until([&](const v1::Volume& volume) -> Result<bool> {
     const auto is_coming = [](const v1::Replica& each) { return !each.has_failed_at(); };
     if (volume.bookkeeping().initialized() || std::ranges::any_of(volume.replicas(), is_made)) return true;
@@ -83,7 +83,7 @@ Result<v1::Volume> VolumeWaits::placed() {
     if (is_undecided && Clock::now() > deadline)
       return fail(ErrorCode::kUnavailable, "the manager has not yet placed the volume {}", volume.name());
     const bool is_stuck = !is_undecided && std::ranges::none_of(volume.replicas(), is_coming);
-    if (check_not_stuck(is_stuck, kPlacementPatience, "")) return false;
+    if (check_not_stuck(is_stuck, kPlacementTimeout, "")) return false;
     return fail(ErrorCode::kNoSpace, "there is no room for the volume {}: {}", volume.name(),
                 error.empty() ? volume.reason() : error);
   }));
@@ -100,12 +100,12 @@ Result<v1::Volume> VolumeWaits::unserved() {
 }
 
 Result<v1::Volume> VolumeWaits::attached(const std::string& ticket) {
-  const Clock::time_point deadline = Clock::now() + kLongPatience;
+  const Clock::time_point deadline = Clock::now() + kLongTimeout;
   return until([&](const v1::Volume& volume) -> Result<bool> {
     if (find_ticket(volume, ticket) == nullptr)
       return fail(ErrorCode::kRefused, "the volume {} was detached or deleted meanwhile", volume.name());
     const bool is_late = Clock::now() > deadline && !awaits_image(volume);
-    TRY(check_not_stuck(is_faulted(volume) || is_late, kFaultPatience, "cannot attach"));
+    TRY(check_not_stuck(is_faulted(volume) || is_late, kFaultTimeout, "cannot attach"));
     const std::string node = pinned_node(volume);
     const bool is_served = volume.has_engine() && !volume.engine().has_troubled_since() &&
                            (!needs_endpoint(*find_ticket(volume, ticket)) || !volume.endpoint().empty());
@@ -118,7 +118,7 @@ Result<v1::Volume> VolumeWaits::attached(const std::string& ticket) {
 
 Result<v1::Volume> VolumeWaits::detached() {
   return until([this](const v1::Volume& volume) -> Result<bool> {
-    TRY(check_not_stuck(true, kLongPatience, "does not detach"));
+    TRY(check_not_stuck(true, kLongTimeout, "does not detach"));
     if (std::ranges::any_of(volume.tickets(), needs_endpoint)) return true;
     return volume.endpoint().empty() &&
            (!volume.tickets().empty() || volume.state() == word::kDetached || volume.deleting());
@@ -139,7 +139,7 @@ Result<v1::Volume> VolumeWaits::flattened() {
     if (volume.deleting()) return fail(ErrorCode::kNotFound, "the volume {} has been deleted", volume.name());
     if (flatten.state() == word::kFailed && relies_on_source(volume))
       return fail(ErrorCode::kRefused, "flatten {}: {}", volume.name(), flatten.error());
-    TRY(check_not_stuck(is_faulted(volume) || !flatten.error().empty(), kRestartPatience,
+    TRY(check_not_stuck(is_faulted(volume) || !flatten.error().empty(), kRestartTimeout,
                         "is not getting flattened"));
     return !is_flattening(volume);
   });
@@ -149,7 +149,7 @@ Result<v1::Volume> VolumeWaits::healthy() {
   return until([this](const v1::Volume& volume) -> Result<bool> {
     const bool is_moving =
         is_cloning(volume) || std::ranges::any_of(volume.replicas(), &v1::Replica::has_rebuild);
-    TRY(check_not_stuck(!is_moving && !awaits_image(volume), kFaultPatience, "is " + volume.robustness()));
+    TRY(check_not_stuck(!is_moving && !awaits_image(volume), kFaultTimeout, "is " + volume.robustness()));
     return std::cmp_equal(volume.replicas_size(), volume.number_of_replicas()) && !lacks_content(volume) &&
            std::ranges::all_of(volume.replicas(), is_usable);
   });
@@ -187,8 +187,8 @@ Result<void> VolumeWaits::deleted() {
 
 Result<void> poll_until(const ManagerClient& manager,
                         const std::function<Result<bool>(const ManagerClient&)>& is_done) {
-  const ManagerClient patient = manager.with_patience(kRestartPatience);
-  for (Backoff backoff{{kFirstPollPause, kLongestPollPause, 1.5}}; !TRY(is_done(patient));)
+  const ManagerClient retrying = manager.with_retry_timeout(kRestartTimeout);
+  for (Backoff backoff{{kFirstPollPause, kLongestPollPause, 1.5}}; !TRY(is_done(retrying));)
     TRY(backoff.wait(manager.stop()));
   return {};
 }
@@ -196,8 +196,8 @@ Result<void> poll_until(const ManagerClient& manager,
 Result<v1::Image> await_image(const ManagerClient& manager, const std::string& name, bool or_awaits_upload,
                               const ProgressHandler& on_progress) {
   v1::Image image;
-  TRY(poll_until(manager, [&](const ManagerClient& patient) -> Result<bool> {
-    image = TRY(patient.get<v1::Image>("/v1/images/" + name));
+  TRY(poll_until(manager, [&](const ManagerClient& retrying) -> Result<bool> {
+    image = TRY(retrying.get<v1::Image>("/v1/images/" + name));
     if (image.state() == word::kFailed)
       return fail(ErrorCode::kRefused, "the image {} has failed: {}", name, image.error());
     if (image.bytes_total() > 0) on_progress({image.bytes_done(), image.bytes_total()});
@@ -208,12 +208,12 @@ Result<v1::Image> await_image(const ManagerClient& manager, const std::string& n
 
 Result<void> await_snapshot_deleted(const ManagerClient& manager, const std::string& volume,
                                     const std::string& name) {
-  return poll_until(manager, [&](const ManagerClient& patient) -> Result<bool> {
-    const Result<v1::Snapshot> snapshot = patient.get<v1::Snapshot>(snapshot_path(volume, name));
+  return poll_until(manager, [&](const ManagerClient& retrying) -> Result<bool> {
+    const Result<v1::Snapshot> snapshot = retrying.get<v1::Snapshot>(snapshot_path(volume, name));
     if (!snapshot)
       return snapshot.error().code() == ErrorCode::kNotFound ? Result<bool>{true} : snapshot.error();
     if (snapshot->hidden()) return true;
-    const Result<v1::Volume> holder = patient.get<v1::Volume>(volume_path(volume));
+    const Result<v1::Volume> holder = retrying.get<v1::Volume>(volume_path(volume));
     if (holder && is_faulted(*holder))
       return fail(ErrorCode::kRefused, "the snapshot goes when the volume {} is no longer faulted: {}",
                   volume, holder->reason());

@@ -36,8 +36,8 @@ class VolumeWaits {
 
  private:
   Result<v1::Volume> until(const std::function<Result<bool>(const v1::Volume&)>& is_done);
-  // Fails, with the volume's reason, once `is_stuck` has been true for `patience` on end.
-  Result<void> check_not_stuck(bool is_stuck, Duration patience, std::string_view what);
+  // Fails, with the volume's reason, once `is_stuck` has been true for `timeout` on end.
+  Result<void> check_not_stuck(bool is_stuck, Duration timeout, std::string_view what);
 
   const ManagerClient manager_;
   v1::Volume volume_;

@@ -4,7 +4,7 @@ namespace drover {
 namespace {
 
 // A replica may be left out of the reports for a while, and come back with its counters.
-constexpr std::size_t kMostProcesses = 32;
+constexpr std::size_t kMaxProcesses = 32;
 
 // Adds to each of the message's numbers what the same has grown by.
 void add_difference(google::protobuf::Message& sum, const google::protobuf::Message& before,
@@ -52,7 +52,7 @@ void Meter::note_counters(const std::string& volume_id,
     add_growth(volume_id, is_new && is_old ? counters : process->second.counters, counters);
     process->second = {counters, now};
   }
-  while (subject.processes.size() > kMostProcesses) {
+  while (subject.processes.size() > kMaxProcesses) {
     const auto oldest =
         std::ranges::min_element(subject.processes, {}, [](const auto& each) { return each.second.seen_at; });
     subject.forgotten_until = oldest->second.seen_at;
@@ -60,15 +60,15 @@ void Meter::note_counters(const std::string& volume_id,
   }
 }
 
-void Meter::note_happenings(const std::string& id, const std::vector<Happening>& happenings) {
+void Meter::note_happenings(const std::string& id, const std::vector<ChangeEvent>& change_events) {
   const std::scoped_lock lock{mutex_};
-  for (const auto& [kind, job, message] : happenings) {
-    if (kind == Happening::Kind::kBegun) subjects_[id].begun[job] = Clock::now();
-    if (kind == Happening::Kind::kFailed) ++readings_.attempts[job].failures;
-    if (kind != Happening::Kind::kCompleted && kind != Happening::Kind::kFailed) continue;
+  for (const auto& [kind, job, message] : change_events) {
+    if (kind == ChangeEvent::Kind::kBegun) subjects_[id].begun[job] = Clock::now();
+    if (kind == ChangeEvent::Kind::kFailed) ++readings_.attempts[job].failures;
+    if (kind != ChangeEvent::Kind::kCompleted && kind != ChangeEvent::Kind::kFailed) continue;
     // One that another leader has begun has no known duration.
     const auto begun = subjects_[id].begun.extract(job);
-    if (!begun || kind == Happening::Kind::kFailed) continue;
+    if (!begun || kind == ChangeEvent::Kind::kFailed) continue;
     const double seconds = to_seconds(Clock::now() - begun.mapped());
     Readings::Attempts& attempts = readings_.attempts[job];
     attempts.seconds += seconds;

@@ -4,7 +4,7 @@
 #include <map>
 #include <mutex>
 
-#include "manager/model/happenings.h"
+#include "manager/model/change_events.h"
 #include "proto/replica.pb.h"
 #include "sparse/base/time.h"
 
@@ -38,7 +38,7 @@ class Meter {
   void note_counters(const std::string& volume_id,
                      const google::protobuf::RepeatedPtrField<v1::Counters>& processes);
   // `id` is that of the volume or the backup.
-  void note_happenings(const std::string& id, const std::vector<Happening>& happenings);
+  void note_happenings(const std::string& id, const std::vector<ChangeEvent>& change_events);
   void forget(const std::string& id);
 
   Readings read();

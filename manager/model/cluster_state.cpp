@@ -1,8 +1,8 @@
 #include "manager/model/cluster_state.h"
 
+#include "manager/model/event_log.h"
 #include "manager/model/json.h"
 #include "manager/model/store_move.h"
-#include "manager/model/stories.h"
 #include "sparse/base/log.h"
 #include "sparse/base/text.h"
 
@@ -15,11 +15,11 @@ constexpr const char* kImagePrefix = "images/";
 constexpr const char* kBackupPrefix = "backups/";
 constexpr const char* kStoryPrefix = "events/";
 constexpr const char* kBackupTargetKey = "backup-target";
-constexpr Duration kConflictPatience = std::chrono::seconds{5};
+constexpr Duration kConflictTimeout = std::chrono::seconds{5};
 constexpr Duration kLongestRun = std::chrono::milliseconds{250};
 constexpr Duration kGapBetweenRuns = std::chrono::milliseconds{30};
 // After this a watch is taken to hang, and the records are read anew.
-constexpr Duration kWatchPatience = std::chrono::milliseconds{500};
+constexpr Duration kWatchTimeout = std::chrono::milliseconds{500};
 constexpr Duration kFollowRetryPause = std::chrono::seconds{1};
 
 template <class T>
@@ -158,7 +158,7 @@ Result<void> ClusterState::catch_up() {
   const Listing format = TRY(store_.list(kFormatKey));
   const Revision latest = format.records.empty() ? kAbsent : format.records.front().version;
   std::unique_lock viewing{view_mutex_};
-  if (changed_.wait_for(viewing, kWatchPatience, [&] { return view_->revision >= latest; })) return {};
+  if (changed_.wait_for(viewing, kWatchTimeout, [&] { return view_->revision >= latest; })) return {};
   viewing.unlock();
   const std::scoped_lock writing{write_mutex_};
   return view()->revision >= latest ? Result<void>{} : reload();
@@ -171,7 +171,7 @@ void ClusterState::leave_room_for_others() {
 }
 
 Result<ClusterState::View> ClusterState::update(const Edit& edit, Leadership* leadership) {
-  for (const Clock::time_point deadline = Clock::now() + kConflictPatience;;) {
+  for (const Clock::time_point deadline = Clock::now() + kConflictTimeout;;) {
     std::unique_lock lock{write_mutex_};
     if (leadership != nullptr && store_.is_shared()) leave_room_for_others();
     if (leadership != nullptr && !leadership->holds())
@@ -179,7 +179,7 @@ Result<ClusterState::View> ClusterState::update(const Edit& edit, Leadership* le
     View before = view();
     Changes changes;
     TRY(edit(*before, changes));
-    const std::vector<News> news = extend_stories(*before, changes, WallClock::now());
+    const std::vector<NewEvent> news = extend_stories(*before, changes, WallClock::now());
     Transaction transaction = encode(*before, changes);
     if (transaction.writes.empty()) return before;
     transaction.writes[kFormatKey] = kFormat;

@@ -32,7 +32,7 @@ Result<void> write_all(Store& store, const std::map<std::string, std::optional<s
   std::size_t bytes = 0;
   for (const auto& [key, value] : writes) {
     const std::size_t size = key.size() + (value ? value->size() : 0);
-    if (batch.writes.size() == kMostWrites ||
+    if (batch.writes.size() == kMaxWrites ||
         (!batch.writes.empty() && bytes + size > kComfortableTransactionBytes)) {
       TRY(store.commit(batch));
       batch.writes.clear();

@@ -9,7 +9,7 @@ namespace drover {
 namespace {
 
 constexpr long kSilenceSeconds = 30;
-constexpr long kMostRedirects = 10;
+constexpr long kMaxRedirects = 10;
 constexpr long kBufferBytes = 512L * 1024;
 
 struct Download {
@@ -57,7 +57,7 @@ Result<void> download(const std::string& url, File& into, const ProgressHandler&
   set(CURLOPT_PROTOCOLS_STR, "http,https");
   set(CURLOPT_REDIR_PROTOCOLS_STR, "http,https");
   set(CURLOPT_FOLLOWLOCATION, 1L);
-  set(CURLOPT_MAXREDIRS, kMostRedirects);
+  set(CURLOPT_MAXREDIRS, kMaxRedirects);
   set(CURLOPT_FAILONERROR, 1L);
   set(CURLOPT_NOSIGNAL, 1L);
   set(CURLOPT_CONNECTTIMEOUT, kSilenceSeconds);

@@ -24,7 +24,7 @@ constexpr Duration kHeartbeat = std::chrono::seconds{2};
 constexpr Duration kProgressInterval = std::chrono::milliseconds{250};
 // Enough to start the processes that remove a detached volume's snapshot.
 constexpr std::uint64_t kBallastBytes = 256 * kKiB;
-constexpr std::uint32_t kMostMapCells = 1024;
+constexpr std::uint32_t kMaxMapCells = 1024;
 
 Result<void> check_name(const std::string& name) { return check_record_name(name, kMaxDerivedNameBytes); }
 
@@ -251,8 +251,8 @@ Result<void> NodeAgent::send_image(const v1::ImageSendRequest& request, const st
 
 Result<v1::DataMap> NodeAgent::map_replica(const v1::ReplicaMapRequest& request) const {
   TRY(check_name(request.name()));
-  const DataMap map = TRY(read_data_map(real_file_system(), replicas_.path_of(request.name()),
-                                        request.snapshot(), kMostMapCells));
+  const DataMap map = TRY(
+      read_data_map(real_file_system(), replicas_.path_of(request.name()), request.snapshot(), kMaxMapCells));
   v1::DataMap reply;
   reply.set_size(map.size);
   reply.set_cell_bytes(map.cell_bytes);

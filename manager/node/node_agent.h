@@ -1,6 +1,6 @@
 #pragma once
 
-#include "manager/node/image_shelf.h"
+#include "manager/node/image_store.h"
 #include "manager/node/process_table.h"
 #include "manager/node/replica_store.h"
 #include "manager/store/ballast.h"
@@ -70,7 +70,7 @@ class NodeAgent {
   std::string refusal_;
 
   ProcessTable processes_;
-  ImageShelf images_;
+  ImageStore images_;
 };
 
 }  // namespace drover

@@ -16,7 +16,7 @@ namespace {
 
 namespace stdfs = std::filesystem;
 
-constexpr Duration kStopPatience = std::chrono::seconds{15};
+constexpr Duration kStopTimeout = std::chrono::seconds{15};
 constexpr int kStartingCheckMilliseconds = 3;
 constexpr int kStoppingCheckMilliseconds = 500;
 constexpr std::uintmax_t kKeptLogBytes = 256 * kKiB;
@@ -106,7 +106,7 @@ bool ProcessTable::stop_locked(const std::string& name) {
   }
   if (entry.info.state() == v1::ProcessInfo::STOPPING) return true;
   entry.info.set_state(v1::ProcessInfo::STOPPING);
-  entry.kill_at = Clock::now() + kStopPatience;
+  entry.kill_at = Clock::now() + kStopTimeout;
   entry.process->signal(SIGTERM);
   entry.process->signal(SIGCONT);
   nudge();

@@ -12,8 +12,8 @@ constexpr const char* kAdopt = "adopt the directory";
 void complete_adoption(Pass& pass) {
   pass.volume.mutable_adoption()->set_state(word::kCompleted);
   pass.volume.mutable_replicas(0)->set_joined(true);
-  pass.books().set_initialized(true);
-  pass.books().set_outdated(true);
+  pass.internal_status().set_initialized(true);
+  pass.internal_status().set_outdated(true);
 }
 
 }  // namespace
@@ -36,7 +36,7 @@ void drive_adoption(Pass& pass) {
   const v1::Adoption& adoption = pass.volume.adoption();
   if (adoption.state() == word::kFailed) return pass.explain("its adoption has failed: " + adoption.error());
   if (pass.world.is_gone(adoption.node())) return pass.explain(adoption.node() + " is down");
-  const std::string& image_id = pass.books().image_id();
+  const std::string& image_id = pass.internal_status().image_id();
   if (const v1::ImageCopy* copy = pass.world.image_copy(adoption.node(), image_id);
       !image_id.empty() && (copy == nullptr || copy->state() != v1::ImageCopy::READY))
     return pass.explain("waiting for the image " + pass.volume.backing_image());

@@ -15,13 +15,13 @@ constexpr const char* kStore = "store the snapshot";
 constexpr const char* kRetire = "remove the manifest";
 constexpr const char* kSweep = "remove the chunks";
 // A rebuild may hold up the removal of the temporary snapshot for long, and the backup is whole without it.
-constexpr Duration kTidyingPatience = std::chrono::seconds{2};
+constexpr Duration kTidyingTimeout = std::chrono::seconds{2};
 
 // Trying again, also on another replica, would end the same way.
 bool is_final(const Error& error, unsigned failures) {
   const ErrorCode code = error.code();
   if (code == ErrorCode::kUnavailable || code == ErrorCode::kCancelled) return false;
-  return (code != ErrorCode::kIo && code != ErrorCode::kCorrupt) || failures >= kMostFailures;
+  return (code != ErrorCode::kIo && code != ErrorCode::kCorrupt) || failures >= kMaxFailures;
 }
 
 class BackupPass : Planner {
@@ -47,7 +47,7 @@ class BackupPass : Planner {
     return holder_ == nullptr ? nullptr : find_snapshot(*holder_, task_.snapshot());
   }
 
-  Duration patience() const { return std::chrono::seconds{world.records.settings.backup_wait_seconds()}; }
+  Duration timeout() const { return std::chrono::seconds{world.records.settings.backup_wait_seconds()}; }
 
   // Its chunks stay, so that another backup need not upload them.
   void give_up(const std::string& error) {
@@ -58,7 +58,7 @@ class BackupPass : Planner {
   void wait_or_fail(const std::string& reason) {
     backup_.set_reason(printable(reason));
     if (!task_.turn().has_since()) *task_.mutable_turn()->mutable_since() = now();
-    if (has_passed(task_.turn().since(), patience()))
+    if (has_passed(task_.turn().since(), timeout()))
       give_up("timed out: " + (backup_.error().empty() ? reason : backup_.error()));
   }
 
@@ -145,7 +145,7 @@ class BackupPass : Planner {
       backup_.set_error(task_.setback().error());
       task_.mutable_turn()->clear_from_node();
       if (is_final(error, task_.setback().count())) give_up(error.message());
-    } else if (has_passed(task_.heard(), patience())) {
+    } else if (has_passed(task_.heard(), timeout())) {
       give_up(fmt::format("timed out: the replica on {} has got no further", task_.turn().from_node()));
     } else {
       // The call is under way, so its arguments no longer matter.
@@ -197,7 +197,7 @@ class BackupPass : Planner {
 
   void complete() {
     if (snapshot() != nullptr && snapshot()->owner() == backup_.id() &&
-        !has_passed(task_.turn().since(), kTidyingPatience))
+        !has_passed(task_.turn().since(), kTidyingTimeout))
       return;
     end_task(backup_, word::kCompleted);
     backup_.set_progress(100);

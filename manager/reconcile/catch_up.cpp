@@ -20,7 +20,7 @@ bool is_eligible(const v1::Bookkeeping& books, const Sighting& seen) {
 
 // Before the volume's generation is raised, since that is where the lost history begins.
 void extend_lost_history(Pass& pass, std::uint64_t first, std::uint64_t last) {
-  v1::Bookkeeping& books = pass.books();
+  v1::Bookkeeping& books = pass.internal_status();
   const std::uint64_t from = std::min(first, books.generation());
   books.set_caught_up_from(books.caught_up_generation() < from ? from
                                                                : std::min(from, books.caught_up_from()));
@@ -36,8 +36,8 @@ const v1::ReplicaFacts* newest_in(const Sightings& sightings) {
 }
 
 v1::Replica& take_in(Pass& pass, const Part& part) {
-  erase_where(*pass.books().mutable_leftovers(), is_part(part));
-  erase_where(*pass.books().mutable_conflicts(), is_part(part));
+  erase_where(*pass.internal_status().mutable_leftovers(), is_part(part));
+  erase_where(*pass.internal_status().mutable_conflicts(), is_part(part));
   auto& replicas = *pass.volume.mutable_replicas();
   if (const auto listed = std::ranges::find_if(replicas, is_part(part)); listed != replicas.end())
     return *listed;
@@ -48,7 +48,7 @@ v1::Replica& take_in(Pass& pass, const Part& part) {
 }
 
 void follow_replicas(Pass& pass, const Sightings& sightings, const v1::ReplicaFacts& newest) {
-  v1::Bookkeeping& books = pass.books();
+  v1::Bookkeeping& books = pass.internal_status();
   for (const Sighting& seen : sightings) {
     // An earlier attempt at a clone had another volume id.
     const bool is_same_volume = seen.facts->volume_id() == newest.volume_id();
@@ -96,12 +96,13 @@ void follow_controllers(Pass& pass) {
   for (const Part& part : pass.own_parts()) {
     const std::optional<PartName> name = parse_part_name(part.name);
     if (name && name->kind == kControllerPart && pass.world.process(part.node, part.name) != nullptr &&
-        !is_part(part)(pass.volume.engine()) && std::ranges::none_of(pass.books().leftovers(), is_part(part)))
+        !is_part(part)(pass.volume.engine()) &&
+        std::ranges::none_of(pass.internal_status().leftovers(), is_part(part)))
       strays[name->number] = part;
   }
-  if (!strays.empty() && strays.rbegin()->first > pass.books().generation())
-    extend_lost_history(pass, pass.books().generation(), strays.rbegin()->first);
-  const std::uint64_t latest = pass.books().generation();
+  if (!strays.empty() && strays.rbegin()->first > pass.internal_status().generation())
+    extend_lost_history(pass, pass.internal_status().generation(), strays.rbegin()->first);
+  const std::uint64_t latest = pass.internal_status().generation();
   if (const auto own = parse_part_name(pass.volume.engine().name()); own && own->number < latest)
     pass.drop_engine();
   for (const auto& [generation, part] : strays) {
@@ -116,8 +117,9 @@ void follow_controllers(Pass& pass) {
     engine.set_address(process.address());
     engine.set_pid(process.pid());
     *engine.mutable_troubled_since() = pass.now();
-    pass.books().set_last_node(part.node);
-    if (const auto address = parse_host_port(process.address())) pass.books().set_last_port(address->port);
+    pass.internal_status().set_last_node(part.node);
+    if (const auto address = parse_host_port(process.address()))
+      pass.internal_status().set_last_port(address->port);
   }
 }
 
@@ -158,16 +160,17 @@ void match_tickets(Pass& pass) {
 }  // namespace
 
 void mark_outdated(Pass& pass) {
-  pass.books().set_outdated(true);
+  pass.internal_status().set_outdated(true);
   pass.volume.set_formatting(false);
-  pass.books().set_initialized(true);
-  pass.books().set_settled(false);
+  pass.internal_status().set_initialized(true);
+  pass.internal_status().set_settled(false);
 }
 
 void take_lost_history(Pass& pass, const Sightings& ahead) {
   const v1::ReplicaFacts& newest = *newest_in(ahead);
   // An adoption begins as outdated, with the count that was asked for.
-  if (!pass.books().outdated() && std::cmp_greater(newest.members_size(), pass.volume.number_of_replicas()))
+  if (!pass.internal_status().outdated() &&
+      std::cmp_greater(newest.members_size(), pass.volume.number_of_replicas()))
     pass.volume.set_number_of_replicas(newest.members_size());
   mark_outdated(pass);
   for (const Sighting& seen : ahead) {
@@ -178,7 +181,8 @@ void take_lost_history(Pass& pass, const Sightings& ahead) {
 }
 
 void catch_up(Pass& pass, Sightings sightings) {
-  std::erase_if(sightings, [&pass](const Sighting& each) { return !is_eligible(pass.books(), each); });
+  std::erase_if(sightings,
+                [&pass](const Sighting& each) { return !is_eligible(pass.internal_status(), each); });
   // A clone that has completed outranks any later attempt at it.
   const auto is_cloned = [](const Sighting& each) { return each.facts->cloned(); };
   if (lacks_content(pass.volume) && std::ranges::any_of(sightings, is_cloned))
@@ -187,11 +191,11 @@ void catch_up(Pass& pass, Sightings sightings) {
   follow_controllers(pass);
   if (lacks_content(pass.volume)) resolve_outdated_clone(pass);
   if (lacks_content(pass.volume)) return;
-  pass.books().set_rebuild_deferred(false);
+  pass.internal_status().set_rebuild_deferred(false);
   if (pass.report == nullptr) return mark_current_replicas(pass, sightings);
   match_listed_addresses(pass);
   if (!pass.report->info().endpoint().empty() && !pass.volume.deleting()) match_tickets(pass);
-  pass.books().set_outdated(false);
+  pass.internal_status().set_outdated(false);
 }
 
 void take_back_stale_replicas(Pass& pass, const Sightings& sightings) {
@@ -199,7 +203,7 @@ void take_back_stale_replicas(Pass& pass, const Sightings& sightings) {
   if (current == nullptr || !pass.has_content()) return;
   for (const Sighting& seen : sightings) {
     if (seen.standing == Standing::kUnknown &&
-        is_caught_up_with(pass.books(), generation_of(seen.facts->epoch())) &&
+        is_caught_up_with(pass.internal_status(), generation_of(seen.facts->epoch())) &&
         seen.facts->volume_id() == current->facts->volume_id())
       take_in(pass, seen.part).set_joined(true);
   }

@@ -47,10 +47,11 @@ void complete(Pass& pass) {
   clone.clear_turn();
   clone.clear_next_attempt_at();
   if (pass.volume.has_engine()) pass.volume.mutable_engine()->clear_requested_data_source();
-  pass.books().set_rebuild_deferred(pass.world.records.settings.rebuild_clones() == word::kOnAttach &&
-                                    pass.volume.number_of_replicas() > 1 && !is_instant(pass.volume));
+  pass.internal_status().set_rebuild_deferred(
+      pass.world.records.settings.rebuild_clones() == word::kOnAttach &&
+      pass.volume.number_of_replicas() > 1 && !is_instant(pass.volume));
   if (pass.volume.has_origin() && !pass.volume.manual_flatten()) request_flatten(pass.volume);
-  if (is_instant(pass.volume)) *pass.books().mutable_lingering_since() = pass.now();
+  if (is_instant(pass.volume)) *pass.internal_status().mutable_lingering_since() = pass.now();
   observe_snapshots(pass);
 }
 
@@ -71,8 +72,8 @@ bool has_cloned_replica(const Pass& pass) {
 // A completed clone releases its source, so the record may only have missed that.
 void go_on_without_source(Pass& pass) {
   if (has_cloned_replica(pass)) {
-    pass.books().set_initialized(true);
-    pass.books().set_outdated(true);
+    pass.internal_status().set_initialized(true);
+    pass.internal_status().set_outdated(true);
     return complete(pass);
   }
   const auto is_silent = [&pass](const v1::Replica& each) {
@@ -111,13 +112,13 @@ void note_progress(Pass& pass) {
 bool source_knows_of_links(Pass& pass, const v1::Volume* source) {
   return source == nullptr || !source->has_engine() || pass.volume.bookkeeping().shared_layers().empty() ||
          have_layer_in_common(pass.volume, *source) ||
-         pass.has_passed(pass.volume.clone_status().turn().since(), kPatience);
+         pass.has_passed(pass.volume.clone_status().turn().since(), kTimeout);
 }
 
 bool is_lost(const Pass& pass, const v1::Replica& replica) {
   const bool is_down = pass.world.is_gone(replica.node()) && !pass.is_serving();
   const bool cannot_be_made = replica.directory().empty() && replica.has_failed_at();
-  return is_down || cannot_be_made || pass.is_missing(replica) || replica.setback().count() >= kMostFailures;
+  return is_down || cannot_be_made || pass.is_missing(replica) || replica.setback().count() >= kMaxFailures;
 }
 
 // A copy that cannot go on where it is starts over on another node.
@@ -130,7 +131,7 @@ void drop_lost_replica(Pass& pass, bool is_full) {
   }
   if (pass.volume.replicas().empty()) return;
   const v1::Replica& replica = pass.volume.replicas(0);
-  pass.books().set_avoided_node(replica.node());
+  pass.internal_status().set_avoided_node(replica.node());
   const std::string error =
       fmt::format("the replica on {} was lost: {}", replica.node(),
                   replica.reason().empty() ? replica.setback().error() : replica.reason());
@@ -164,7 +165,7 @@ bool is_fetching_image(const Pass& pass) {
 // For a clone that neither copies nor queues.
 void wait_or_fail(Pass& pass, const std::string& reason) {
   pass.explain(reason);
-  if (!is_fetching_image(pass) && pass.has_passed(pass.volume.clone_status().turn().since(), kPatience))
+  if (!is_fetching_image(pass) && pass.has_passed(pass.volume.clone_status().turn().since(), kTimeout))
     fail_attempt(pass, "timed out: " + pass.volume.reason());
 }
 
@@ -207,7 +208,7 @@ void drive_restore(Pass& pass) {
   *request.mutable_spec()->mutable_backup() =
       address_of(*records.backups.at(pass.volume.clone_status().source_id()), records.backup_target);
   // A lazy recovery lets go of the old content before it has read the new.
-  request.mutable_spec()->set_check_backup(!pass.books().predecessor_id().empty());
+  request.mutable_spec()->set_check_backup(!pass.internal_status().predecessor_id().empty());
   pass.tell_controller(kCopy, request);
   pass.wake_in(kProgressInterval);
 }
@@ -231,8 +232,8 @@ void resolve_outdated_clone(Pass& pass) {
   }
   pass.drop_engine();
   pass.discard_replicas([](const v1::Replica& /*each*/) { return true; });
-  pass.books().set_outdated(false);
-  pass.books().clear_epoch();
+  pass.internal_status().set_outdated(false);
+  pass.internal_status().clear_epoch();
   if (!is_cloning(pass.volume)) return;
   v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
   clone.clear_turn();

@@ -64,8 +64,9 @@ void review_recovery(Pass& pass, bool is_in_doubt) {
 
 // Its replicas were deleted, as they are when a recovery is cancelled.
 void review_successor(Pass& pass) {
-  if (pass.books().predecessor_id().empty() || !is_cloning(pass.volume) || pass.books().outdated() ||
-      !is_from_before_start(pass, pass.volume.created()) || !has_lost_a_replica(pass))
+  if (pass.internal_status().predecessor_id().empty() || !is_cloning(pass.volume) ||
+      pass.internal_status().outdated() || !is_from_before_start(pass, pass.volume.created()) ||
+      !has_lost_a_replica(pass))
     return;
   pass.volume.set_deleting(true);
   pass.volume.mutable_clone_status()->set_error("its new replicas are gone, so it may have been cancelled");
@@ -74,7 +75,7 @@ void review_successor(Pass& pass) {
 }  // namespace
 
 void review_earlier_orders(Pass& pass) {
-  const bool is_in_doubt = pass.books().outdated() || pass.books().restored();
+  const bool is_in_doubt = pass.internal_status().outdated() || pass.internal_status().restored();
   review_revert(pass, is_in_doubt);
   review_recovery(pass, is_in_doubt);
   review_successor(pass);

@@ -15,7 +15,7 @@ constexpr const char* kOpenEndpoint = "open the NBD endpoint";
 constexpr const char* kCloseEndpoint = "close the NBD endpoint";
 
 void lose_engine(Pass& pass, const std::string& why) {
-  pass.count_setback(*pass.books().mutable_engine_setback(), why);
+  pass.count_setback(*pass.internal_status().mutable_engine_setback(), why);
   pass.engine_failure = why;
   pass.drop_engine();
 }
@@ -29,10 +29,10 @@ void note_answer(Pass& pass, const v1::VolumeReport& report) {
   pass.volume.mutable_engine()->clear_troubled_since();
   pass.volume.set_current_size(report.info().size());
   pass.volume.set_size(std::max(pass.volume.size(), report.info().size()));
-  pass.books().set_initialized(true);
-  pass.books().set_epoch(report.info().epoch());
-  pass.books().clear_salvage_requested();
-  pass.books().clear_engine_setback();
+  pass.internal_status().set_initialized(true);
+  pass.internal_status().set_epoch(report.info().epoch());
+  pass.internal_status().clear_salvage_requested();
+  pass.internal_status().clear_engine_setback();
 }
 
 void note_silence(Pass& pass) {
@@ -47,7 +47,8 @@ void note_silence(Pass& pass) {
   if (process != nullptr && process->state() == v1::ProcessInfo::RUNNING) {
     engine.set_address(process->address());
     engine.set_pid(process->pid());
-    if (const auto address = parse_host_port(process->address())) pass.books().set_last_port(address->port);
+    if (const auto address = parse_host_port(process->address()))
+      pass.internal_status().set_last_port(address->port);
   }
   if (pass.seen.engine && !*pass.seen.engine) pass.explain(pass.seen.engine->error().message());
 }
@@ -65,7 +66,7 @@ bool is_worth_waiting_for(const Pass& pass, const v1::Replica& replica) {
 
 // Gives the replicas to start a controller with, or none while it has to wait.
 std::vector<v1::Replica*> gather_replicas(Pass& pass) {
-  v1::Bookkeeping& books = pass.books();
+  v1::Bookkeeping& books = pass.internal_status();
   // The wait for the others begins with the first that runs.
   const auto is_ready = [&](const v1::Replica& each) {
     return is_candidate(books, each) && pass.is_running(each);
@@ -114,14 +115,14 @@ std::vector<const v1::Replica*> enlist_replicas(Pass& pass) {
   for (v1::Replica* replica : gather_replicas(pass)) {
     replica->set_listed_address(replica->address());
     replica->set_joined(true);
-    replica->set_generation(pass.books().generation() + 1);
+    replica->set_generation(pass.internal_status().generation() + 1);
     replicas.push_back(replica);
   }
   return replicas;
 }
 
 void appoint_engine(Pass& pass) {
-  v1::Bookkeeping& books = pass.books();
+  v1::Bookkeeping& books = pass.internal_status();
   if (books.engine_setback().count() > 0)
     pass.explain("the controller failed: " + books.engine_setback().error());
   if (pass.is_backing_off(books.engine_setback()) || pass.has_departing_engine() ||
@@ -148,10 +149,10 @@ void start_process(Pass& pass) {
     return;
   v1::ProcessSpec spec;
   spec.set_name(engine.name());
-  spec.set_preferred_port(pass.books().last_port());
+  spec.set_preferred_port(pass.internal_status().last_port());
   v1::ProcessSpec::Controller& controller = *spec.mutable_controller();
   controller.set_volume(pass.volume.name());
-  controller.set_generation(pass.books().generation());
+  controller.set_generation(pass.internal_status().generation());
   controller.set_salvage(engine.salvage());
   controller.set_source_wait_seconds(pass.world.records.settings.source_wait_seconds());
   if (is_shallow(pass.volume)) {
@@ -162,7 +163,8 @@ void start_process(Pass& pass) {
   }
   // A salvage takes any replica that has ever served, but never a blank one.
   if (pass.has_content())
-    controller.set_least_epoch(pass.books().has_salvage_requested() ? 1 : pass.books().epoch());
+    controller.set_least_epoch(
+        pass.internal_status().has_salvage_requested() ? 1 : pass.internal_status().epoch());
   for (const v1::Replica& replica : pass.volume.replicas()) {
     if (!replica.listed_address().empty()) controller.add_replicas(replica.listed_address());
   }
@@ -175,7 +177,7 @@ void dismiss_engine(Pass& pass) {
   const StepOutcome* closing = pass.outcome_of(kCloseEndpoint);
   if (pass.report != nullptr && !is_quiet && (closing == nullptr || !closing->has_failed()))
     return pass.tell_controller(kCloseEndpoint, v1::FrontendSetRequest{});
-  if (is_quiet) pass.books().set_settled(true);
+  if (is_quiet) pass.internal_status().set_settled(true);
   pass.drop_engine();
 }
 
@@ -200,9 +202,9 @@ void drive_endpoint(Pass& pass) {
   if (!pass.is_serving() || is_about_to_snapshot(pass) || is_reverting(volume) || is_expanding(volume))
     return;
   if (const StepOutcome* opening = pass.outcome_of(kOpenEndpoint);
-      opening != nullptr && opening->failures >= kMostFailures) {
+      opening != nullptr && opening->failures >= kMaxFailures) {
     // Something else has taken its port.
-    pass.books().clear_last_port();
+    pass.internal_status().clear_last_port();
     return lose_engine(pass, opening->result ? "" : opening->result.error().message());
   }
   pass.tell_controller(kOpenEndpoint, request);
@@ -228,14 +230,14 @@ void drive_engine(Pass& pass) {
     return;
   }
   if (!pass.is_wanted()) {
-    pass.books().clear_gathering_since();
+    pass.internal_status().clear_gathering_since();
     return;
   }
   if (!pass.volume.has_engine()) appoint_engine(pass);
   if (!pass.volume.has_engine()) return;
   if (pass.volume.engine().address().empty()) return start_process(pass);
   if (pass.report == nullptr) return;
-  pass.books().set_settled(false);
+  pass.internal_status().set_settled(false);
   drive_endpoint(pass);
 }
 

@@ -52,7 +52,7 @@ bool needs_no_choice(const Pass& pass) {
 }
 
 void add_conflict(Pass& pass, const Part& part) {
-  v1::Conflict& conflict = *pass.books().add_conflicts();
+  v1::Conflict& conflict = *pass.internal_status().add_conflicts();
   conflict.set_node(part.node);
   conflict.set_name(part.name);
   conflict.set_acknowledged(needs_no_choice(pass));
@@ -62,7 +62,7 @@ void add_conflict(Pass& pass, const Part& part) {
 // It becomes an orphan, which nothing overwrites or deletes.
 void set_aside(Pass& pass, const Sighting& seen) {
   erase_where(*pass.volume.mutable_replicas(), is_part(seen.part));
-  erase_where(*pass.books().mutable_leftovers(), is_part(seen.part));
+  erase_where(*pass.internal_status().mutable_leftovers(), is_part(seen.part));
   add_conflict(pass, seen.part);
   // Its branch's controller may still run, and no new one must get that name.
   raise_generation(pass.volume, generation_of(seen.facts->epoch()));
@@ -75,7 +75,7 @@ void note_successors(Pass& pass) {
     const v1::ReplicaFacts* facts = pass.world.facts_of(part.node, part.name);
     const std::optional<PartName> name = parse_part_name(part.name);
     if (facts != nullptr && facts->cloned() && name && owner_of(pass.world.records, *name) == nullptr &&
-        std::ranges::none_of(pass.books().conflicts(), is_part(part)))
+        std::ranges::none_of(pass.internal_status().conflicts(), is_part(part)))
       add_conflict(pass, part);
   }
 }
@@ -103,7 +103,7 @@ void judge(Pass& pass, const Sightings& sightings) {
     }
   }
   if (!lost_history.empty()) {
-    if (!pass.books().outdated()) note_successors(pass);
+    if (!pass.internal_status().outdated()) note_successors(pass);
     take_lost_history(pass, lost_history);
   }
   for (const Sighting& seen : branched) set_aside(pass, seen);
@@ -128,7 +128,7 @@ bool needs_confirmation(const Pass& pass) {
 
 // Each is deleted again only once the volume is whole without it. Those of a deleted volume stay as orphans.
 void cancel_discards(Pass& pass) {
-  erase_where(*pass.books().mutable_leftovers(), [&pass](const v1::Leftover& each) {
+  erase_where(*pass.internal_status().mutable_leftovers(), [&pass](const v1::Leftover& each) {
     if (each.is_controller() || each.unfinished_clone()) return false;
     if (pass.volume.deleting() || !pass.has_content()) return true;
     v1::Replica& replica = *pass.volume.add_replicas();
@@ -136,7 +136,7 @@ void cancel_discards(Pass& pass) {
     replica.set_node(each.node());
     // Its node will tell the path, or that it is missing. Without any it would be made anew.
     replica.set_directory(each.name());
-    replica.set_generation(expected_generation(pass.books(), each));
+    replica.set_generation(expected_generation(pass.internal_status(), each));
     replica.set_joined(replica.generation() > 0);
     return true;
   });
@@ -146,11 +146,11 @@ void finish_restore(Pass& pass) {
   if (needs_confirmation(pass)) mark_outdated(pass);
   cancel_discards(pass);
   pass.volume.set_formatting(false);
-  pass.books().set_restored(false);
+  pass.internal_status().set_restored(false);
 }
 
 void forget_resolved_conflicts(Pass& pass) {
-  erase_where(*pass.books().mutable_conflicts(), [&world = pass.world](const v1::Conflict& each) {
+  erase_where(*pass.internal_status().mutable_conflicts(), [&world = pass.world](const v1::Conflict& each) {
     const v1::NodeReport* node = world.report_of(each.node());
     return node == nullptr ? !world.records.nodes.contains(each.node())
                            : !node->replicas().contains(each.name());
@@ -161,16 +161,16 @@ void forget_resolved_conflicts(Pass& pass) {
 void reserve_replica_names(Pass& pass) {
   for (const Part& part : pass.own_parts()) {
     const std::optional<PartName> name = parse_part_name(part.name);
-    if (name && name->kind == kReplicaPart && name->number > pass.books().replicas_made() &&
+    if (name && name->kind == kReplicaPart && name->number > pass.internal_status().replicas_made() &&
         pass.world.is_ready(part.node) && !directory_in(*pass.world.report_of(part.node), part.name).empty())
-      pass.books().set_replicas_made(static_cast<std::uint32_t>(name->number));
+      pass.internal_status().set_replicas_made(static_cast<std::uint32_t>(name->number));
   }
 }
 
 }  // namespace
 
 void observe_history(Pass& pass) {
-  v1::Bookkeeping& books = pass.books();
+  v1::Bookkeeping& books = pass.internal_status();
   forget_resolved_conflicts(pass);
   if (books.restored()) books.clear_salvage_requested();
   for (v1::Conflict& conflict : *books.mutable_conflicts())

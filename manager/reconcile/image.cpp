@@ -10,8 +10,8 @@ namespace drover {
 namespace {
 
 // So that the loss of one node does not lose the image.
-constexpr std::size_t kLeastCopies = 2;
-constexpr Duration kNodePatience = std::chrono::seconds{10};
+constexpr std::size_t kMinCopies = 2;
+constexpr Duration kNodeTimeout = std::chrono::seconds{10};
 
 class ImagePass : Planner {
  public:
@@ -111,7 +111,7 @@ class ImagePass : Planner {
       wanted_.clear();
       const std::string node = roomiest_node();
       if (!node.empty()) return prepare(node);
-      if (has_passed(image_.created(), kNodePatience)) give_up("no node is ready");
+      if (has_passed(image_.created(), kNodeTimeout)) give_up("no node is ready");
       return;
     }
     const std::string node = image_.assigned_nodes(0);
@@ -137,7 +137,7 @@ class ImagePass : Planner {
     for (const std::string& node : image_.assigned_nodes()) {
       if (!world.is_gone(node) && !world.is_draining(node)) wanted_.insert(node);
     }
-    if (const std::string spare = wanted_.size() < kLeastCopies ? roomiest_node() : ""; !spare.empty())
+    if (const std::string spare = wanted_.size() < kMinCopies ? roomiest_node() : ""; !spare.empty())
       wanted_.insert(spare);
     bool is_whole = true;
     for (const std::string& node : wanted_) {

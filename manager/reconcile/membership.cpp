@@ -25,7 +25,8 @@ void revive(Pass& pass) {
   auto& replicas = *pass.volume.mutable_replicas();
   const auto reachable = std::ranges::count_if(replicas, is_reachable);
   // Those at hand may have come back on other ports.
-  if ((reachable == 0 && std::ranges::any_of(replicas, is_at_hand)) || pass.books().has_salvage_requested())
+  if ((reachable == 0 && std::ranges::any_of(replicas, is_at_hand)) ||
+      pass.internal_status().has_salvage_requested())
     return pass.drop_engine();
   // They run, but hang or have had a disk error; or clients hold on to writes that were lost.
   if (reachable > 0 && pass.has_passed(pass.volume.engine().troubled_since(), kRestartTime)) {
@@ -60,8 +61,7 @@ void observe_membership(Pass& pass) {
       replica.clear_failed_at();
       replica.clear_rebuild();
       clear_progress(replica);
-      if (replica.has_setback() && pass.has_passed(replica.setback().at(), kPatience))
-        replica.clear_setback();
+      if (replica.has_setback() && pass.has_passed(replica.setback().at(), kTimeout)) replica.clear_setback();
     } else if (replica.joined() && !replica.rebuild().running()) {
       if (!replica.has_failed_at()) *replica.mutable_failed_at() = pass.now();
       if (replica.reason().empty())

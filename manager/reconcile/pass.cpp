@@ -67,7 +67,7 @@ std::string Pass::part_name(char kind, std::uint64_t number) const {
 }
 
 void Pass::stop_controller(const Part& controller) {
-  v1::Leftover& leftover = *books().add_leftovers();
+  v1::Leftover& leftover = *internal_status().add_leftovers();
   leftover.set_node(controller.node);
   leftover.set_name(controller.name);
   leftover.set_is_controller(true);
@@ -86,13 +86,13 @@ void Pass::discard_replicas(const std::function<bool(const v1::Replica&)>& unwan
   std::vector<std::string> names;
   for (const v1::Replica& replica : volume.replicas()) {
     if (!unwanted(replica)) continue;
-    v1::Leftover& leftover = *books().add_leftovers();
+    v1::Leftover& leftover = *internal_status().add_leftovers();
     leftover.set_node(replica.node());
     leftover.set_name(names.emplace_back(replica.name()));
-    leftover.set_generation(expected_generation(books(), replica));
+    leftover.set_generation(expected_generation(internal_status(), replica));
     // No user has asked for these to go, and none can have written to them unless the record is outdated.
     leftover.set_unfinished_clone((lacks_content(volume) && !volume.deleting()) ||
-                                  !books().predecessor_id().empty());
+                                  !internal_status().predecessor_id().empty());
   }
   erase_where(*volume.mutable_replicas(),
               [&names](const v1::Replica& each) { return std::ranges::count(names, each.name()) > 0; });

@@ -5,10 +5,10 @@
 namespace drover {
 
 // For whatever is not a running transfer, which the engine bounds itself.
-inline constexpr std::chrono::seconds kPatience{60};
+inline constexpr std::chrono::seconds kTimeout{60};
 inline constexpr std::chrono::milliseconds kProgressInterval{250};
 // A step that users wait for is given up after this many failures.
-inline constexpr unsigned kMostFailures = 3;
+inline constexpr unsigned kMaxFailures = 3;
 
 // One look at one volume. The stages below run in their order, each editing the record and adding steps.
 class Pass : public Planner {
@@ -16,7 +16,7 @@ class Pass : public Planner {
   Pass(const World& of, v1::Volume record, const Observation& observed)
       : Planner{of, observed.outcomes}, volume{std::move(record)}, seen{observed} {}
 
-  v1::Bookkeeping& books() { return *volume.mutable_bookkeeping(); }
+  v1::Bookkeeping& internal_status() { return *volume.mutable_bookkeeping(); }
   bool is_serving() const { return report != nullptr && report->info().fault().empty(); }
   bool is_wanted() const { return !volume.tickets().empty(); }
   // Its replicas may hold something that would be lost with them.

@@ -19,9 +19,9 @@ bool has_outstayed_grace(Pass& pass, const v1::Replica& replica) {
 // Nothing is gained by keeping it, and it takes up its node.
 bool is_hopeless(Pass& pass, const v1::Replica& replica) {
   if (pass.is_missing(replica) || (!replica.joined() && pass.world.is_gone(replica.node()))) return true;
-  const bool keeps_failing = replica.directory().empty() || replica.setback().count() >= kMostFailures;
+  const bool keeps_failing = replica.directory().empty() || replica.setback().count() >= kMaxFailures;
   if (!keeps_failing || replica.rebuild().running() || !has_outstayed_grace(pass, replica)) return false;
-  pass.books().set_avoided_node(replica.node());
+  pass.internal_status().set_avoided_node(replica.node());
   return true;
 }
 
@@ -70,9 +70,9 @@ void add_replicas(Pass& pass) {
       pass.explain(node.error().message());
       return pass.wake_in(kReschedulingInterval);
     }
-    pass.books().set_replicas_made(pass.books().replicas_made() + 1);
+    pass.internal_status().set_replicas_made(pass.internal_status().replicas_made() + 1);
     v1::Replica& replica = *volume.add_replicas();
-    replica.set_name(pass.part_name(kReplicaPart, pass.books().replicas_made()));
+    replica.set_name(pass.part_name(kReplicaPart, pass.internal_status().replicas_made()));
     replica.set_node(*node);
     replica.set_current(!pass.has_content());
   }

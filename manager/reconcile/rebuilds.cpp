@@ -7,7 +7,7 @@ namespace drover {
 namespace {
 
 // After this its layers are streamed instead.
-constexpr Duration kNeighbourPatience = std::chrono::seconds{10};
+constexpr Duration kNeighbourTimeout = std::chrono::seconds{10};
 
 std::string rebuild_of(const v1::Replica& replica) { return "rebuild " + replica.name(); }
 
@@ -32,7 +32,7 @@ void follow(Pass& pass, v1::Replica& replica) {
     return fail_rebuild(pass, replica, outcome->result.error().message());
   if (!is_being_rebuilt(pass, replica)) {
     if (pass.world.is_gone(replica.node())) return replica.clear_rebuild();
-    if ((outcome == nullptr || !outcome->running) && pass.has_passed(replica.rebuild().since(), kPatience))
+    if ((outcome == nullptr || !outcome->running) && pass.has_passed(replica.rebuild().since(), kTimeout))
       fail_rebuild(pass, replica, "timed out: the rebuild did not start");
     return;
   }
@@ -104,7 +104,7 @@ void drive_rebuilds(Pass& pass) {
         neighbour != nullptr && pass.is_running(*neighbour)) {
       request.set_neighbour("tcp://" + pass.world.process(neighbour->node(), neighbour->name())->address());
     } else if (neighbour != nullptr && holder == nullptr &&
-               !pass.has_passed(replica.rebuild().since(), kNeighbourPatience)) {
+               !pass.has_passed(replica.rebuild().since(), kNeighbourTimeout)) {
       continue;
     }
     if (const v1::Replica* from = least_loaded_source(pass.world, pass.volume, replica.node())) {
@@ -113,7 +113,7 @@ void drive_rebuilds(Pass& pass) {
     }
     replica.set_listed_address(replica.address());
     replica.set_joined(true);
-    replica.set_generation(pass.books().generation());
+    replica.set_generation(pass.internal_status().generation());
     pass.tell_controller(rebuild_of(replica), request);
     pass.wake_in(kProgressInterval);
   }

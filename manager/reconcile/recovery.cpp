@@ -10,7 +10,8 @@ namespace drover {
 namespace {
 
 void go_if_unwanted(Pass& pass) {
-  const v1::Volume* predecessor = find_in(pass.world.records.volumes, pass.books().predecessor_id());
+  const v1::Volume* predecessor =
+      find_in(pass.world.records.volumes, pass.internal_status().predecessor_id());
   if (predecessor == nullptr || predecessor->deleting() || !is_recovering(*predecessor) ||
       predecessor->recovery().successor_id() != pass.volume.id())
     pass.volume.set_deleting(true);
@@ -46,7 +47,7 @@ void keep_as_fallback(Pass& pass) {
   pass.explain(fmt::format("it stays, with the snapshot {}, until the recovered volume is flattened",
                            snapshot->name()));
   if (snapshot->state() != word::kFailed || !pass.has_usable_replica() ||
-      !pass.has_passed(snapshot->created(), kPatience))
+      !pass.has_passed(snapshot->created(), kTimeout))
     return;
   snapshot->set_state(word::kPending);
   *snapshot->mutable_created() = pass.now();
@@ -69,14 +70,14 @@ v1::Volume hand_over(Pass& pass, v1::Volume successor) {
   successor.set_hidden(false);
   v1::Bookkeeping& books = *successor.mutable_bookkeeping();
   books.clear_predecessor_id();
-  *books.mutable_former_ids() = pass.books().former_ids();
+  *books.mutable_former_ids() = pass.internal_status().former_ids();
   books.add_former_ids(volume.id());
   v1::Recovery& recovery = *successor.mutable_recovery() = volume.recovery();
   recovery.set_state(word::kCompleted);
   recovery.set_progress(100);
   volume.clear_recovery();
   volume.set_hidden(true);
-  pass.books().set_successor_id(successor.id());
+  pass.internal_status().set_successor_id(successor.id());
   if (successor.has_origin() && pass.has_content()) {
     recovery.set_predecessor_id(volume.id());
     snapshot_head(pass);
@@ -97,8 +98,8 @@ v1::Volume hand_over(Pass& pass, v1::Volume successor) {
 }  // namespace
 
 std::optional<v1::Volume> decide_recovery(Pass& pass) {
-  if (!pass.books().predecessor_id().empty()) go_if_unwanted(pass);
-  if (!pass.books().successor_id().empty() && !pass.volume.deleting()) keep_as_fallback(pass);
+  if (!pass.internal_status().predecessor_id().empty()) go_if_unwanted(pass);
+  if (!pass.internal_status().successor_id().empty() && !pass.volume.deleting()) keep_as_fallback(pass);
   if (!pass.volume.recovery().predecessor_id().empty()) follow_predecessor(pass);
   snapshot_for_healing(pass);
   if (!is_recovering(pass.volume) || pass.volume.deleting()) return std::nullopt;

@@ -33,13 +33,13 @@ std::string absence_of(const Pass& pass, const v1::Replica& replica) {
   if (!replica.directory().empty() || creation == nullptr || !creation->has_failed()) return "";
   // Its agent may only be restarting.
   const Error& error = creation->result.error();
-  return error.code() == ErrorCode::kUnavailable && creation->failures < kMostFailures
+  return error.code() == ErrorCode::kUnavailable && creation->failures < kMaxFailures
              ? ""
              : printable(error.message());
 }
 
 void create_directory(Pass& pass, v1::Replica& replica) {
-  const std::string& image_id = pass.books().image_id();
+  const std::string& image_id = pass.internal_status().image_id();
   if (const v1::ImageCopy* copy = pass.world.image_copy(replica.node(), image_id);
       !image_id.empty() && (copy == nullptr || copy->state() != v1::ImageCopy::READY)) {
     const v1::Image* image = find_in(pass.world.records.images, image_id);
@@ -70,7 +70,7 @@ void drive_process(Pass& pass, const v1::Replica& replica) {
   if (pass.is_missing(replica) || pass.is_backing_off(replica.setback())) return;
   v1::ProcessSpec spec;
   spec.set_name(replica.name());
-  spec.set_image(pass.books().image_id());
+  spec.set_image(pass.internal_status().image_id());
   spec.set_volume(pass.volume.name());
   // A controller finds it again by itself, if it comes back where it was.
   if (const auto address = parse_host_port(replica.address())) spec.set_preferred_port(address->port);

@@ -10,7 +10,7 @@
 namespace drover {
 namespace {
 
-constexpr std::size_t kMostNodesExplained = 8;
+constexpr std::size_t kMaxNodesExplained = 8;
 // The best of this many is nearly as good as the best of all, and costs the same in any cluster.
 constexpr std::size_t kNodesCompared = 32;
 
@@ -43,9 +43,9 @@ std::string obstacle_on(const World& world, const v1::Node& node, const NodeLoad
 }
 
 // An order of all the nodes that differs from volume to volume, and jumps about: names in a row share a zone.
-class Tour {
+class NodeOrder {
  public:
-  Tour(std::size_t nodes, const v1::Volume& volume) : nodes_{nodes} {
+  NodeOrder(std::size_t nodes, const v1::Volume& volume) : nodes_{nodes} {
     if (nodes <= kNodesCompared) return;
     first_ = checksum64(bytes_of(volume.id()), volume.bookkeeping().replicas_made()) % nodes;
     for (stride_ = nodes * 618 / 1000; std::gcd(stride_, nodes) != 1;) ++stride_;
@@ -123,9 +123,9 @@ Result<std::string> choose_node(const World& world, const v1::Volume& volume, st
     if (const v1::Node* node = find_in(world.records.nodes, name)) consider(name, node);
   }
   const std::size_t nodes = world.records.nodes.size();
-  const Tour tour{nodes, volume};
+  const NodeOrder node_order{nodes, volume};
   for (std::size_t step = 0; step < nodes && (must_link ? step : fitting.size()) < kNodesCompared; ++step) {
-    const auto& [name, node] = world.records.nodes.nth(tour.stop(step));
+    const auto& [name, node] = world.records.nodes.nth(node_order.stop(step));
     if (!neighbours.contains(name)) consider(name, node.get());
   }
   const auto cost = [&](const std::string& node) {
@@ -139,10 +139,10 @@ Result<std::string> choose_node(const World& world, const v1::Volume& volume, st
   };
   if (!fitting.empty()) return std::ranges::min(fitting, {}, cost);
   std::string reason = obstacles.empty() ? "no agent has registered" : obstacles.front();
-  for (std::size_t index = 1; index < std::min(obstacles.size(), kMostNodesExplained); ++index)
+  for (std::size_t index = 1; index < std::min(obstacles.size(), kMaxNodesExplained); ++index)
     reason += "; " + obstacles[index];
-  if (obstacles.size() > kMostNodesExplained)
-    reason += fmt::format("; and {} more", obstacles.size() - kMostNodesExplained);
+  if (obstacles.size() > kMaxNodesExplained)
+    reason += fmt::format("; and {} more", obstacles.size() - kMaxNodesExplained);
   return fail(ErrorCode::kNoSpace, "no node fits {} replica: {}", volume.replicas().empty() ? "a" : "another",
               reason);
 }

@@ -82,11 +82,11 @@ std::string cause_to_give_up(Pass& pass, const std::string& step, const Stamp& a
   if (outcome != nullptr && outcome->has_failed()) {
     const Error& error = outcome->result.error();
     // A refusal may pass, as when a purge holds on to a name.
-    const bool is_final = error.code() == ErrorCode::kRefused ? pass.has_passed(asked, kPatience)
-                                                              : outcome->failures >= kMostFailures;
+    const bool is_final = error.code() == ErrorCode::kRefused ? pass.has_passed(asked, kTimeout)
+                                                              : outcome->failures >= kMaxFailures;
     return is_final ? printable(error.message()) : "";
   }
-  if (pass.is_serving() || !pass.has_passed(asked, kPatience)) return "";
+  if (pass.is_serving() || !pass.has_passed(asked, kTimeout)) return "";
   return "timed out: the volume did not attach" +
          (pass.earlier_reason.empty() ? "" : ": " + pass.earlier_reason);
 }
@@ -105,7 +105,7 @@ void decide_revert(Pass& pass) {
     if (revert.error().empty()) return;
   }
   revert.set_state(revert.error().empty() ? word::kCompleted : word::kFailed);
-  pass.books().set_purge_wanted(revert.error().empty() || pass.books().purge_wanted());
+  pass.internal_status().set_purge_wanted(revert.error().empty() || pass.internal_status().purge_wanted());
 }
 
 void decide_expansion(Pass& pass) {
@@ -152,7 +152,7 @@ void reshape(Pass& pass) {
     is_removing = true;
     pass.tell_controller("remove the snapshot " + snapshot.name(), RemoveSnapshot{snapshot.name()});
   }
-  if (pass.books().purge_wanted() && !is_removing) pass.tell_controller(kPurge, Purge{});
+  if (pass.internal_status().purge_wanted() && !is_removing) pass.tell_controller(kPurge, Purge{});
 }
 
 }  // namespace
@@ -161,7 +161,7 @@ void observe_snapshots(Pass& pass) {
   if (!pass.is_serving() || lacks_content(pass.volume)) return;
   v1::Volume& volume = pass.volume;
   if (const StepOutcome* purge = pass.outcome_of(kPurge); purge != nullptr && purge->has_succeeded())
-    pass.books().set_purge_wanted(false);
+    pass.internal_status().set_purge_wanted(false);
   std::set<std::string> present;
   LayersByName layers;
   for (const v1::LayerInfo& layer : pass.report->layers()) layers[layer.name()] = &layer;
@@ -178,7 +178,7 @@ void observe_snapshots(Pass& pass) {
   erase_where(*volume.mutable_snapshots(), [&](const v1::Snapshot& each) {
     const bool is_gone =
         !present.contains(each.name()) && (is_taken(each) || each.state() == word::kDeleting);
-    if (is_gone) pass.books().set_purge_wanted(true);
+    if (is_gone) pass.internal_status().set_purge_wanted(true);
     return is_gone;
   });
 }
@@ -193,7 +193,7 @@ void decide_snapshots(Pass& pass) {
     // A clone has its own deadline, and its own retries.
     if (snapshot.state() != word::kPending || pass.world.records.volumes.contains(snapshot.owner())) continue;
     snapshot.set_error(cause_to_give_up(pass, taking_of(snapshot), snapshot.created()));
-    if (awaits_freeze(pass, snapshot) && pass.has_passed(snapshot.created(), kPatience))
+    if (awaits_freeze(pass, snapshot) && pass.has_passed(snapshot.created(), kTimeout))
       snapshot.set_error("timed out: the node that has the volume mounted did not freeze it");
     if (!snapshot.error().empty()) snapshot.set_state(word::kFailed);
   }

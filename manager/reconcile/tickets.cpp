@@ -16,19 +16,22 @@ void lapse_tickets(Pass& pass) {
   // saved.
   if (const v1::Ticket* import = find_by(volume.tickets(), word::kImport, &v1::Ticket::type);
       import != nullptr && volume.importing() && pass.has_passed(import->renewed(), kTicketLease))
-    pass.books().set_import_in_doubt(time_of(import->renewed()) < pass.world.started);
+    pass.internal_status().set_import_in_doubt(time_of(import->renewed()) < pass.world.started);
   erase_where(*volume.mutable_tickets(), [&pass](const v1::Ticket& each) {
     return is_automatic(each) || (each.has_renewed() && pass.has_passed(each.renewed(), kTicketLease));
   });
-  if (pass.books().has_salvage_requested() && pass.has_passed(pass.books().salvage_requested(), kPatience))
-    pass.books().clear_salvage_requested();
+  if (pass.internal_status().has_salvage_requested() &&
+      pass.has_passed(pass.internal_status().salvage_requested(), kTimeout))
+    pass.internal_status().clear_salvage_requested();
   // Half an import is of no use to anyone, and its file is still there.
-  if (volume.importing() && !pass.books().import_in_doubt() &&
+  if (volume.importing() && !pass.internal_status().import_in_doubt() &&
       find_by(volume.tickets(), word::kImport, &v1::Ticket::type) == nullptr)
     volume.set_deleting(true);
-  if (std::ranges::any_of(volume.tickets(), needs_endpoint)) pass.books().set_rebuild_deferred(false);
-  if (pass.books().has_lingering_since() && pass.has_passed(pass.books().lingering_since(), kLingering))
-    pass.books().clear_lingering_since();
+  if (std::ranges::any_of(volume.tickets(), needs_endpoint))
+    pass.internal_status().set_rebuild_deferred(false);
+  if (pass.internal_status().has_lingering_since() &&
+      pass.has_passed(pass.internal_status().lingering_since(), kLingering))
+    pass.internal_status().clear_lingering_since();
 }
 
 void issue_tickets(Pass& pass) {

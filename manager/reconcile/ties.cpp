@@ -28,7 +28,7 @@ bool has_absent_replica(const v1::Volume& volume) {
 }
 
 void note_shared_layers(Pass& pass, const v1::Ties& ties) {
-  v1::Bookkeeping& books = pass.books();
+  v1::Bookkeeping& books = pass.internal_status();
   Names shared{ties.shared_layers().begin(), ties.shared_layers().end()};
   if (ties.provisional() || has_absent_replica(pass.volume) || pass.has_departing_replica())
     shared.insert(books.shared_layers().begin(), books.shared_layers().end());
@@ -42,7 +42,7 @@ void note_shared_layers(Pass& pass, const v1::Ties& ties) {
 
 // The filesystem counts the references. This only tells when a purge will find the last one gone.
 void release_awaited_layers(Pass& pass) {
-  v1::Bookkeeping& books = pass.books();
+  v1::Bookkeeping& books = pass.internal_status();
   erase_where(*books.mutable_awaited_layers(), [&](const std::string& layer) {
     const bool is_free =
         !std::ranges::binary_search(books.shared_layers(), layer) || !is_shared_with_another(pass, layer);
@@ -76,12 +76,12 @@ void queue_flatten(Pass& pass, v1::Flatten& flatten) {
   v1::Turn& turn = *flatten.mutable_turn();
   if (turn.running()) {
     // With an error it keeps nobody waiting.
-    if (!pass.is_serving() && pass.has_passed(turn.since(), kPatience))
+    if (!pass.is_serving() && pass.has_passed(turn.since(), kTimeout))
       flatten.set_error("the volume does not attach");
     return;
   }
   // It would slow down the attach and the first reads that are likely to follow the clone.
-  if (pass.books().has_lingering_since()) return;
+  if (pass.internal_status().has_lingering_since()) return;
   v1::Turn granted = turn;
   for (const v1::Replica& replica : pass.volume.replicas()) {
     if (!is_usable(replica)) continue;
@@ -135,7 +135,7 @@ void observe_ties(Pass& pass) {
     const v1::Ties& ties = pass.report->ties();
     volume.set_depth(ties.depth());
     volume.set_clone_depth(ties.farthest_level());
-    pass.books().set_nearest_level(ties.nearest_level());
+    pass.internal_status().set_nearest_level(ties.nearest_level());
     note_shared_layers(pass, ties);
     if (volume.has_origin()) volume.mutable_origin()->set_trouble(ties.trouble());
   }
@@ -153,7 +153,7 @@ void decide_flatten(Pass& pass) {
     if (volume.has_origin() && is_flattened(pass.report->ties(), 0) && !has_absent_replica(volume)) {
       volume.clear_origin();
       // A base that was arriving could not be merged.
-      pass.books().set_purge_wanted(true);
+      pass.internal_status().set_purge_wanted(true);
     }
     if (is_flattening(volume)) follow_flatten(*volume.mutable_flatten(), pass.report->ties());
   }

@@ -194,7 +194,7 @@ class VerificationPass : Planner {
       return leave_snapshot();
     }
     count_setback(*task_.mutable_setback(), error.message());
-    if (task_.setback().count() < std::max<unsigned>(kMostFailures, holder.replicas_size())) return;
+    if (task_.setback().count() < std::max<unsigned>(kMaxFailures, holder.replicas_size())) return;
     leave_volume(error.code() == ErrorCode::kInvalid
                      ? "the volume's replicas run an older release, and cannot heal until it is detached"
                      : "healing has failed: " + error.message());
@@ -214,8 +214,8 @@ class VerificationPass : Planner {
   void wait_for(const v1::Volume& holder) {
     const std::string reason = fmt::format("waiting for {} to heal it{}{}", holder.name(),
                                            holder.reason().empty() ? "" : ": ", holder.reason());
-    has_passed(task_.heard(), kPatience) ? leave_volume("timed out " + reason)
-                                         : backup_.set_reason(printable(reason));
+    has_passed(task_.heard(), kTimeout) ? leave_volume("timed out " + reason)
+                                        : backup_.set_reason(printable(reason));
   }
 
   void heal() {

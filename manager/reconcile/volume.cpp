@@ -20,7 +20,7 @@ void hide_behind_snapshots(Pass& pass) {
   if (volume.bookkeeping().head_dropped() || has_pending_snapshot(volume) ||
       lasting == volume.snapshots().end())
     return;
-  pass.books().set_head_dropped(true);
+  pass.internal_status().set_head_dropped(true);
   request_revert(volume, lasting->name(), pass.world.now);
 }
 
@@ -45,7 +45,7 @@ void take_apart(Pass& pass) {
   pass.volume.mutable_clone_status()->clear_turn();
   pass.volume.clear_origin();
   pass.volume.clear_flatten();
-  pass.books().set_outdated(false);
+  pass.internal_status().set_outdated(false);
   pass.drop_engine();
   pass.discard_replicas([](const v1::Replica& /*each*/) { return true; });
 }
@@ -60,17 +60,17 @@ std::uint64_t last_generation_of(const Pass& pass, const v1::Leftover& leftover)
 
 void clear_leftovers(Pass& pass) {
   const World& world = pass.world;
-  erase_where(*pass.books().mutable_leftovers(), [&world](const v1::Leftover& each) {
+  erase_where(*pass.internal_status().mutable_leftovers(), [&world](const v1::Leftover& each) {
     const v1::NodeReport* node = world.report_of(each.node());
     if (node == nullptr) return !world.records.nodes.contains(each.node());
     return !node->processes().contains(each.name()) && !node->replicas().contains(each.name());
   });
-  for (const v1::Leftover& each : pass.books().leftovers()) {
+  for (const v1::Leftover& each : pass.internal_status().leftovers()) {
     const v1::ProcessInfo* process = world.process(each.node(), each.name());
     const v1::ReplicaFacts* facts = world.facts_of(each.node(), each.name());
     // The next pass sets that one aside.
     const bool is_written_clone = each.unfinished_clone() && facts != nullptr && facts->written();
-    if (is_written_clone || (pass.books().outdated() && !each.is_controller())) continue;
+    if (is_written_clone || (pass.internal_status().outdated() && !each.is_controller())) continue;
     if (!world.is_ready(each.node()) || (process != nullptr && process->state() == v1::ProcessInfo::STOPPING))
       continue;
     pass.tell_agent(each.node(), (process == nullptr ? "delete " : "stop ") + each.name(),
@@ -176,7 +176,7 @@ void run_stages(Pass& pass, std::initializer_list<void (*)(Pass&)> stages) {
 
 // Until it is known which replicas count, nothing may be rebuilt, reverted or removed.
 void run_unless_in_doubt(Pass& pass, std::initializer_list<void (*)(Pass&)> stages) {
-  if (!pass.books().outdated() && !has_open_conflict(pass.volume)) run_stages(pass, stages);
+  if (!pass.internal_status().outdated() && !has_open_conflict(pass.volume)) run_stages(pass, stages);
 }
 
 void keep_serving(Pass& pass) {
@@ -204,7 +204,7 @@ Plan<v1::Volume> reconcile_volume(const World& world, const v1::Volume& volume, 
   if (pass.awaits_nodes) return pass.wait_unchanged(volume);
   clear_leftovers(pass);
 
-  const auto& leftovers = pass.books().leftovers();
+  const auto& leftovers = pass.internal_status().leftovers();
   const bool is_gone = doomed && leftovers.empty();
   if (doomed && !is_gone &&
       std::ranges::all_of(leftovers, [&world](const auto& each) { return world.is_gone(each.node()); })) {

@@ -13,7 +13,7 @@
 namespace drover {
 namespace {
 
-constexpr std::size_t kLeastTokenBytes = 16;
+constexpr std::size_t kMinTokenBytes = 16;
 constexpr unsigned kUnauthorized = 401;
 
 struct Token {
@@ -34,10 +34,10 @@ Result<std::vector<Token>> read_tokens(const std::string& path) {
     std::istringstream{line} >> role >> secret;
     if (role.empty() || role.starts_with('#')) continue;
     const std::optional<Role> named = role_named(to_lower(role));
-    if (!named || secret.size() < kLeastTokenBytes) {
+    if (!named || secret.size() < kMinTokenBytes) {
       return fail(ErrorCode::kRefused,
                   "{}, line {}: write admin or read-only, and then a token of {} characters or more", path,
-                  number, kLeastTokenBytes);
+                  number, kMinTokenBytes);
     }
     tokens.push_back({*named, secret});
   }

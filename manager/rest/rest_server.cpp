@@ -11,7 +11,7 @@ namespace drover {
 namespace {
 
 constexpr Duration kIdleTimeout = std::chrono::seconds{30};
-constexpr Duration kClosingPatience = std::chrono::seconds{2};
+constexpr Duration kClosingTimeout = std::chrono::seconds{2};
 constexpr unsigned kCreated = 201;
 constexpr unsigned kMethodNotAllowed = 405;
 constexpr unsigned kTooLarge = 413;
@@ -130,7 +130,7 @@ void RestServer::serve(Socket& socket) const {
     if (is_last) response.headers.set("connection", "close");
     if (!connection.write_response(response)) return;
   }
-  socket.close_gracefully(kClosingPatience);
+  socket.close_gracefully(kClosingTimeout);
 }
 
 }  // namespace drover

@@ -11,7 +11,7 @@ namespace {
 Result<void> verify(const VerifyBackup& call, const std::function<void(const v1::BackupReport&)>& report,
                     const std::stop_token& stop) {
   const v1::BackupAddress& backup = call.backup;
-  const Repository repository = TRY(Repository::open(backup.target(), kStorePatience, stop));
+  const Repository repository = TRY(Repository::open(backup.target(), kStoreTimeout, stop));
   const Manifest manifest =
       TRY(repository.read_manifest({backup.volume(), backup.name()}, stop, backup.checksum()));
   v1::BackupReport news;
@@ -40,7 +40,7 @@ Result<void> call_for_backup(const BackupCall& call,
     return ReplicaClient{TRY(parse_host_port(store->replica))}.until(stop).back_up(store->order, report);
   if (const auto* check = std::get_if<VerifyBackup>(&call)) return verify(*check, report, stop);
   const auto& [backup, id, sweeper, known] = std::get<RemoveBackup>(call);
-  const Repository repository = TRY(Repository::open(backup.target(), kBriefStorePatience, stop));
+  const Repository repository = TRY(Repository::open(backup.target(), kBriefStoreTimeout, stop));
   // A deposed leader may be at the same sweep.
   static const std::string kOwnMark = random_name("");
   const BackupName name{backup.volume(), backup.name()};

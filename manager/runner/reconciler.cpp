@@ -16,7 +16,7 @@ namespace {
 constexpr std::size_t kWorkers = 32;
 // Everything is looked at now and then, in case an event has been missed: in a large cluster less often.
 constexpr std::size_t kResyncSeconds = 30;
-constexpr std::size_t kMostResyncsPerSecond = 200;
+constexpr std::size_t kMaxResyncsPerSecond = 200;
 constexpr Duration kStoreRetryPause = std::chrono::milliseconds{250};
 
 void stage(Changes& changes, const v1::Volume& before, const std::optional<v1::Volume>& after) {
@@ -48,7 +48,7 @@ struct Reconciler::Term {
 };
 
 // What is kept in memory between two visits to a record.
-struct Reconciler::Desk {
+struct Reconciler::ObjectState {
   StepRunner steps;
   std::shared_ptr<Term> term;
   std::string engine;
@@ -102,14 +102,14 @@ void Reconciler::begin_or_end(std::shared_ptr<Term> term) {
   std::set<std::string> ids = everything_in(*state_.view());
   std::unique_lock lock{desks_mutex_};
   term_.swap(term);
-  for (const auto& [id, desk] : desks_) ids.insert(id);
+  for (const auto& [id, object] : states_) ids.insert(id);
   lock.unlock();
   for (const std::string& id : ids) queue_.wake(id);
 }
 
 void Reconciler::close_desk(const std::string& id) {
   std::unique_lock lock{desks_mutex_};
-  const auto closed = desks_.extract(id);
+  const auto closed = states_.extract(id);
   lock.unlock();
 }
 
@@ -121,7 +121,7 @@ void Reconciler::follow_records(const std::stop_token& stop) {
     nodes_.follow(known->nodes, now->nodes);
     std::set<std::string> ids = affected_by_records(*known, *now);
     if (Clock::now() >= resync) {
-      const std::size_t round = std::max(kResyncSeconds, now->volumes.size() / kMostResyncsPerSecond);
+      const std::size_t round = std::max(kResyncSeconds, now->volumes.size() / kMaxResyncsPerSecond);
       for (std::size_t index = ++second % round; index < now->volumes.size(); index += round)
         ids.insert(now->volumes.nth(index).first);
       if (second % kResyncSeconds == 0) ids.merge(all_but_volumes_in(*now));
@@ -132,17 +132,18 @@ void Reconciler::follow_records(const std::stop_token& stop) {
   }
 }
 
-Reconciler::Desk& Reconciler::desk_of(const std::string& id, const LogSubject& owner,
-                                      const std::shared_ptr<Term>& term) {
+Reconciler::ObjectState& Reconciler::desk_of(const std::string& id, const LogSubject& owner,
+                                             const std::shared_ptr<Term>& term) {
   const std::scoped_lock lock{desks_mutex_};
-  std::unique_ptr<Desk>& desk = desks_[id];
-  if (!desk)
-    desk = std::make_unique<Desk>(StepRunner{owner, std::bind_front(&WorkQueue::wake, &queue_, id)}, term);
-  return *desk;
+  std::unique_ptr<ObjectState>& object = states_[id];
+  if (!object)
+    object = std::make_unique<ObjectState>(StepRunner{owner, std::bind_front(&WorkQueue::wake, &queue_, id)},
+                                           term);
+  return *object;
 }
 
-Observation Reconciler::observe(const v1::Volume& volume, Desk& desk, const std::stop_token& stop) {
-  Observation seen{desk.steps.outcomes()};
+Observation Reconciler::observe(const v1::Volume& volume, ObjectState& object, const std::stop_token& stop) {
+  Observation seen{object.steps.outcomes()};
   const v1::Engine& engine = volume.engine();
   const Result<HostPort> address = parse_host_port(engine.address());
   const ClusterState::View records = state_.view();
@@ -151,23 +152,23 @@ Observation Reconciler::observe(const v1::Volume& volume, Desk& desk, const std:
   const v1::ProcessInfo* process = world.process(engine.node(), engine.name());
   const bool is_dead =
       world.is_ready(engine.node()) && (process == nullptr || process->state() == v1::ProcessInfo::EXITED);
-  if (!address || is_dead || engine.name() != desk.engine) desk.controller.reset();
+  if (!address || is_dead || engine.name() != object.engine) object.controller.reset();
   if (!address || is_dead) return seen;
-  desk.engine = engine.name();
-  if (!desk.controller) desk.controller.emplace(*address, stop, engine.name());
-  seen.engine = desk.controller->until(stop).report();
+  object.engine = engine.name();
+  if (!object.controller) object.controller.emplace(*address, stop, engine.name());
+  seen.engine = object.controller->until(stop).report();
   if (seen.engine && *seen.engine) meter_.note_counters(volume.id(), (*seen.engine)->counters());
   return seen;
 }
 
 template <class T>
 void Reconciler::carry_out(const std::string& id, Table<T> Records::* table, const Reconcile<T>& reconcile,
-                           Desk& desk, const std::stop_token& stop) {
+                           ObjectState& object, const std::stop_token& stop) {
   Plan<T> plan;
   std::shared_ptr<const T> before;
   const auto make_plan = [&](const Records& records) {
     before = (records.*table).contains(id) ? (records.*table).at(id) : nullptr;
-    plan = before ? reconcile({records, *nodes_.views(), WallClock::now(), desk.term->began}, *before)
+    plan = before ? reconcile({records, *nodes_.views(), WallClock::now(), object.term->began}, *before)
                   : Plan<T>{};
   };
   const ClusterState::View planned_on = state_.view();
@@ -181,7 +182,7 @@ void Reconciler::carry_out(const std::string& id, Table<T> Records::* table, con
           if (plan.other) changes.put(*plan.other);
           return {};
         },
-        desk.term->leadership.get());
+        object.term->leadership.get());
     if (!stored) {
       log_warning("store the record: {}", stored.error().message());
       return queue_.wake(id, kStoreRetryPause);
@@ -193,7 +194,7 @@ void Reconciler::carry_out(const std::string& id, Table<T> Records::* table, con
     }
   }
   if (plan.wake_at) queue_.wake(id, *plan.wake_at - WallClock::now());
-  const auto perform = [this, controller = desk.controller, term = desk.term](
+  const auto perform = [this, controller = object.controller, term = object.term](
                            const Step& step, const StepRunner::Report& report,
                            const std::stop_token& unplanned) -> Result<void> {
     // For each step, since the one before may have taken long.
@@ -206,43 +207,43 @@ void Reconciler::carry_out(const std::string& id, Table<T> Records::* table, con
     if (!controller) return fail(ErrorCode::kUnavailable, "the volume has no controller");
     return call_controller(controller->until(until), std::get<ControllerCall>(step.call));
   };
-  desk.steps.run(plan.steps, perform, stop);
+  object.steps.run(plan.steps, perform, stop);
 }
 
 void Reconciler::visit(const std::string& id, const std::stop_token& stop) {
   std::unique_lock lock{desks_mutex_};
   const std::shared_ptr<Term> term = term_;
-  const bool is_stale = desks_.contains(id) && desks_.at(id)->term != term;
+  const bool is_stale = states_.contains(id) && states_.at(id)->term != term;
   lock.unlock();
   if (is_stale) close_desk(id);
   const ClusterState::View records = state_.view();
   if (!term) return records->volumes.contains(id) ? void() : meter_.forget(id);
   if (const v1::Volume* volume = find_in(records->volumes, id)) {
     const LogScope scope{{volume->name()}};
-    Desk& desk = desk_of(id, {volume->name()}, term);
-    Observation seen = observe(*volume, desk, stop);
+    ObjectState& object = desk_of(id, {volume->name()}, term);
+    Observation seen = observe(*volume, object, stop);
     const auto reconcile = [this, &seen](const World& world, const v1::Volume& now) {
       seen.parts = nodes_.parts_named(now.name());
       return reconcile_volume(world, now, seen);
     };
-    return carry_out<v1::Volume>(id, &Records::volumes, reconcile, desk, stop);
+    return carry_out<v1::Volume>(id, &Records::volumes, reconcile, object, stop);
   }
   if (records->images.contains(id)) {
-    Desk& desk = desk_of(id, {.job = "image"}, term);
-    const StepOutcomes outcomes = desk.steps.outcomes();
+    ObjectState& object = desk_of(id, {.job = "image"}, term);
+    const StepOutcomes outcomes = object.steps.outcomes();
     const auto reconcile = [&outcomes](const World& world, const v1::Image& now) {
       return reconcile_image(world, now, outcomes);
     };
-    return carry_out<v1::Image>(id, &Records::images, reconcile, desk, stop);
+    return carry_out<v1::Image>(id, &Records::images, reconcile, object, stop);
   }
   if (const v1::Backup* backup = find_in(records->backups, id); backup != nullptr && !is_at_rest(*backup)) {
     const LogScope scope{{backup->volume(), word::kBackup}};
-    Desk& desk = desk_of(id, {backup->volume(), word::kBackup}, term);
-    const StepOutcomes outcomes = desk.steps.outcomes();
+    ObjectState& object = desk_of(id, {backup->volume(), word::kBackup}, term);
+    const StepOutcomes outcomes = object.steps.outcomes();
     const auto reconcile = [&outcomes](const World& world, const v1::Backup& now) {
       return reconcile_backup(world, now, outcomes);
     };
-    return carry_out<v1::Backup>(id, &Records::backups, reconcile, desk, stop);
+    return carry_out<v1::Backup>(id, &Records::backups, reconcile, object, stop);
   }
   close_desk(id);
   meter_.forget(id);

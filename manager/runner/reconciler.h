@@ -22,7 +22,7 @@ class Reconciler {
   bool leads();
 
  private:
-  struct Desk;
+  struct ObjectState;
   struct Term;
   template <class T>
   using Reconcile = std::function<Plan<T>(const World&, const T&)>;
@@ -32,11 +32,11 @@ class Reconciler {
   void close_desk(const std::string& id);
   void follow_records(const std::stop_token& stop);
   void visit(const std::string& id, const std::stop_token& stop);
-  Desk& desk_of(const std::string& id, const LogSubject& owner, const std::shared_ptr<Term>& term);
-  Observation observe(const v1::Volume& volume, Desk& desk, const std::stop_token& stop);
+  ObjectState& desk_of(const std::string& id, const LogSubject& owner, const std::shared_ptr<Term>& term);
+  Observation observe(const v1::Volume& volume, ObjectState& object, const std::stop_token& stop);
   template <class T>
-  void carry_out(const std::string& id, Table<T> Records::* table, const Reconcile<T>& reconcile, Desk& desk,
-                 const std::stop_token& stop);
+  void carry_out(const std::string& id, Table<T> Records::* table, const Reconcile<T>& reconcile,
+                 ObjectState& object, const std::stop_token& stop);
 
   ClusterState& state_;
   const std::string name_;
@@ -45,7 +45,7 @@ class Reconciler {
   NodeWatches nodes_;
   std::mutex desks_mutex_;      // Guards the next two.
   std::shared_ptr<Term> term_;  // Null while it does not lead.
-  std::map<std::string, std::unique_ptr<Desk>> desks_;
+  std::map<std::string, std::unique_ptr<ObjectState>> states_;
   std::jthread follower_;
   std::jthread candidate_;
 };

@@ -47,7 +47,7 @@ Result<void> call_agent(NodeWatches& nodes, const std::string& node, const Agent
 Result<void> call_controller(const ControllerClient& controller, const ControllerCall& call) {
   return std::visit(
       Overloaded{[&](const v1::FrontendSetRequest& request) { return controller.set_frontend(request); },
-                 [&](const v1::ReplicaAddresses& kept) { return controller.narrow(kept); },
+                 [&](const v1::ReplicaAddresses& kept) { return controller.force_quorum(kept); },
                  [&](const v1::SnapshotCreateRequest& request) -> Result<void> {
                    TRY(controller.create_snapshot(request));
                    return {};

@@ -13,7 +13,7 @@ namespace drover {
 namespace {
 
 constexpr std::int64_t kPageRecords = 500;
-constexpr std::size_t kMostParkedWatches = 4;
+constexpr std::size_t kMaxParkedWatches = 4;
 constexpr Duration kRewatchPause = std::chrono::milliseconds{100};
 
 // The first key that does not begin with `prefix`. Keys are text, so the last byte can be raised.
@@ -171,7 +171,7 @@ class EtcdStore final : public Store {
     watch->after = after;
     const std::scoped_lock lock{mutex_};
     parked_.push_back(std::move(watch));
-    if (parked_.size() > kMostParkedWatches) parked_.pop_front();
+    if (parked_.size() > kMaxParkedWatches) parked_.pop_front();
   }
 
   const std::string root_;

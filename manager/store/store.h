@@ -30,7 +30,7 @@ struct Listing {
 };
 
 // What every store takes in one transaction. etcd's own limits are 128 writes and 1.5 MiB.
-inline constexpr std::size_t kMostWrites = 100;
+inline constexpr std::size_t kMaxWrites = 100;
 inline constexpr std::size_t kComfortableTransactionBytes = std::size_t{1} << 20;
 // Holds the name of the manager that leads, in a shared store.
 inline constexpr const char* kLeaderKey = "leader";

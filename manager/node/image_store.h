@@ -9,10 +9,10 @@
 namespace drover {
 
 // A node's backing images: NAME.img is raw, and is whole if NAME.json is there. Safe from any thread.
-class ImageShelf {
+class ImageStore {
  public:
-  ImageShelf(std::string directory, std::string host, std::function<void()> on_change);
-  ~ImageShelf();
+  ImageStore(std::string directory, std::string host, std::function<void()> on_change);
+  ~ImageStore();
 
   // Finds the whole images, and removes what interrupted ones have left.
   Result<void> open();

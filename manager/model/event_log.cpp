@@ -1,7 +1,7 @@
-#include "manager/model/stories.h"
+#include "manager/model/event_log.h"
 
 #include "manager/model/backups.h"
-#include "manager/model/happenings.h"
+#include "manager/model/change_events.h"
 #include "sparse/base/log.h"
 
 namespace drover {
@@ -16,12 +16,12 @@ std::string shortened(const std::string& message) {
   return message.substr(0, end) + "...";
 }
 
-class Narrator {
+class EventRecorder {
  public:
-  Narrator(const Records& records, Changes& changes, WallTime now)
+  EventRecorder(const Records& records, Changes& changes, WallTime now)
       : records_{records}, changes_{changes}, now_{stamp_of(now)} {}
 
-  std::vector<News> run() && {
+  std::vector<NewEvent> run() && {
     for (const auto& [id, volume] : changes_.volumes) {
       if (volume) follow(find_in(records_.volumes, id), *volume);
     }
@@ -31,7 +31,7 @@ class Narrator {
       const v1::Volume* live = records_.volume_named(backup->volume());
       const std::string& owner =
           live != nullptr && is_backup_of(*backup, *live) ? live->id() : backup->volume_id();
-      for (const Happening& each : happenings_between(find_in(records_.backups, id), *backup))
+      for (const ChangeEvent& each : happenings_between(find_in(records_.backups, id), *backup))
         tell(owner, backup->volume(), each);
     }
     for (const auto& [id, volume] : changes_.volumes) {
@@ -48,16 +48,16 @@ class Narrator {
     return story.emplace(stored == nullptr ? v1::EventList{} : *stored);
   }
 
-  void tell(const std::string& id, const std::string& name, const Happening& happening) {
+  void tell(const std::string& id, const std::string& name, const ChangeEvent& change_event) {
     v1::Event& event = news_.emplace_back(name).event;
     *event.mutable_time() = now_;
-    event.set_job(happening.job);
-    event.set_message(shortened(happening.message));
-    event.set_warning(happening.is_warning());
+    event.set_job(change_event.job);
+    event.set_message(shortened(change_event.message));
+    event.set_warning(change_event.is_warning());
     if (!records_.volumes.contains(id) && !changes_.volumes.contains(id)) return;
     auto& events = *story_of(id).mutable_items();
     *events.Add() = event;
-    if (events.size() > kMostEvents) events.DeleteSubrange(0, events.size() - kMostEvents);
+    if (events.size() > kMaxEvents) events.DeleteSubrange(0, events.size() - kMaxEvents);
   }
 
   void follow(const v1::Volume* before, const v1::Volume& after) {
@@ -66,7 +66,7 @@ class Narrator {
       if (const v1::EventList* earlier = find_in(records_.stories, before->bookkeeping().predecessor_id()))
         story_of(after.id()) = *earlier;
     }
-    for (const Happening& each : happenings_between(before, after)) tell(after.id(), after.name(), each);
+    for (const ChangeEvent& each : happenings_between(before, after)) tell(after.id(), after.name(), each);
     const v1::Volume* source = find_in(records_.volumes, after.clone_status().source_id());
     if (before == nullptr && source != nullptr) {
       tell(source->id(), source->name(),
@@ -78,16 +78,16 @@ class Narrator {
   const Records& records_;
   Changes& changes_;
   const Stamp now_;
-  std::vector<News> news_;
+  std::vector<NewEvent> news_;
 };
 
 }  // namespace
 
-std::vector<News> extend_stories(const Records& records, Changes& changes, WallTime now) {
-  return Narrator{records, changes, now}.run();
+std::vector<NewEvent> extend_stories(const Records& records, Changes& changes, WallTime now) {
+  return EventRecorder{records, changes, now}.run();
 }
 
-void log_news(const std::vector<News>& news) {
+void log_news(const std::vector<NewEvent>& news) {
   for (const auto& [volume, event] : news) {
     const LogScope scope{{volume, event.job()}};
     log_line(event.warning() ? LogLevel::kWarning : LogLevel::kInfo, event.message());

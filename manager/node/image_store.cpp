@@ -1,4 +1,4 @@
-#include "manager/node/image_shelf.h"
+#include "manager/node/image_store.h"
 
 #include "manager/model/json.h"
 #include "manager/node/download.h"
@@ -24,17 +24,17 @@ Result<v1::ImageFacts> read_facts(const std::string& path) {
 
 }  // namespace
 
-ImageShelf::ImageShelf(std::string directory, std::string host, std::function<void()> on_change)
+ImageStore::ImageStore(std::string directory, std::string host, std::function<void()> on_change)
     : directory_{std::move(directory) + "/"}, host_{std::move(host)}, on_change_{std::move(on_change)} {}
 
 // A job looks its entry up as it ends.
-ImageShelf::~ImageShelf() {
+ImageStore::~ImageStore() {
   for (const auto& [name, entry] : entries_) {
     if (entry.job) entry.job->cancel();
   }
 }
 
-Result<void> ImageShelf::open() {
+Result<void> ImageStore::open() {
   FileSystem& fs = real_file_system();
   TRY(make_directories(fs, directory_));
   for (const std::string& file : TRY(fs.list(directory_))) {
@@ -52,7 +52,7 @@ Result<void> ImageShelf::open() {
   return {};
 }
 
-void ImageShelf::amend(const std::string& name, const std::function<void(v1::ImageCopy&)>& change) {
+void ImageStore::amend(const std::string& name, const std::function<void(v1::ImageCopy&)>& change) {
   {
     const std::scoped_lock lock{mutex_};
     change(entries_.at(name).copy);
@@ -60,7 +60,7 @@ void ImageShelf::amend(const std::string& name, const std::function<void(v1::Ima
   on_change_();
 }
 
-Result<void> ImageShelf::receive(const v1::ImagePrepareRequest& request, const std::string& path, Job& job,
+Result<void> ImageStore::receive(const v1::ImagePrepareRequest& request, const std::string& path, Job& job,
                                  const std::stop_token& stop) {
   const auto sink = TRY(open_file_sink(real_file_system(), path));
   Receiver receiver{TRY(Listener::on_tcp({host_, 0})),
@@ -75,7 +75,7 @@ Result<void> ImageShelf::receive(const v1::ImagePrepareRequest& request, const s
   return received;
 }
 
-Result<v1::ImageFacts> ImageShelf::fetch(const v1::ImagePrepareRequest& request, Job& job,
+Result<v1::ImageFacts> ImageStore::fetch(const v1::ImagePrepareRequest& request, Job& job,
                                          const std::stop_token& stop) {
   FileSystem& fs = real_file_system();
   const std::string stem = directory_ + request.name();
@@ -94,13 +94,13 @@ Result<v1::ImageFacts> ImageShelf::fetch(const v1::ImagePrepareRequest& request,
   return facts;
 }
 
-Result<void> ImageShelf::prepare(const v1::ImagePrepareRequest& request) {
+Result<void> ImageStore::prepare(const v1::ImagePrepareRequest& request) {
   if (request.url().empty() && request.token().empty())
     return fail(ErrorCode::kInvalid, "a URL or a token is required");
   const std::scoped_lock lock{change_mutex_, mutex_};
   if (entries_.contains(request.name())) return {};
   entries_[request.name()].job =
-      std::make_unique<Job>([this, request](Job& job, const std::stop_token& stop) {
+      std::make_unique<Job>("image", [this, request](Job& job, const std::stop_token& stop) {
         const Result<v1::ImageFacts> facts = fetch(request, job, stop);
         if (!facts) log_if_failed(remove_files(request.name()));
         amend(request.name(), [&facts](v1::ImageCopy& copy) {
@@ -113,13 +113,13 @@ Result<void> ImageShelf::prepare(const v1::ImagePrepareRequest& request) {
   return {};
 }
 
-Result<void> ImageShelf::send(const v1::ImageSendRequest& request, const std::stop_token& stop) const {
+Result<void> ImageStore::send(const v1::ImageSendRequest& request, const std::stop_token& stop) const {
   const auto source = TRY(open_file_source(real_file_system(), path_of(request.name())));
   TRY(sync_content(*source, TRY(parse_host_port(request.receiver())), {.token = request.token()}, stop));
   return {};
 }
 
-Result<void> ImageShelf::remove_files(const std::string& name) const {
+Result<void> ImageStore::remove_files(const std::string& name) const {
   FileSystem& fs = real_file_system();
   const std::string stem = directory_ + name;
   for (const std::string& path : {path_of(name), stem + ".json", stem + ".part", stem + ".part.raw",
@@ -128,7 +128,7 @@ Result<void> ImageShelf::remove_files(const std::string& name) const {
   return fs.sync_directory(directory_);
 }
 
-Result<void> ImageShelf::remove(const std::string& name) {
+Result<void> ImageStore::remove(const std::string& name) {
   const std::scoped_lock changing{change_mutex_};
   std::unique_lock lock{mutex_};
   const auto found = entries_.find(name);
@@ -141,7 +141,7 @@ Result<void> ImageShelf::remove(const std::string& name) {
   return {};
 }
 
-std::map<std::string, v1::ImageCopy> ImageShelf::list() {
+std::map<std::string, v1::ImageCopy> ImageStore::list() {
   const std::scoped_lock lock{mutex_};
   std::map<std::string, v1::ImageCopy> listed;
   for (const auto& [name, entry] : entries_) {

@@ -7,7 +7,7 @@
 // What a change of a record means, in words. Events, logs and the metrics of transfers all come from here.
 namespace drover {
 
-struct Happening {
+struct ChangeEvent {
   // The last three are those of one attempt at a transfer.
   enum class Kind : std::uint8_t { kNote, kWarning, kBegun, kCompleted, kFailed };
 
@@ -19,7 +19,7 @@ struct Happening {
 };
 
 // `before` is null for a record that is new.
-std::vector<Happening> happenings_between(const v1::Volume* before, const v1::Volume& after);
-std::vector<Happening> happenings_between(const v1::Backup* before, const v1::Backup& after);
+std::vector<ChangeEvent> happenings_between(const v1::Volume* before, const v1::Volume& after);
+std::vector<ChangeEvent> happenings_between(const v1::Backup* before, const v1::Backup& after);
 
 }  // namespace drover

@@ -1,4 +1,4 @@
-#include "manager/model/happenings.h"
+#include "manager/model/change_events.h"
 
 #include <fmt/format.h>
 
@@ -9,7 +9,7 @@
 namespace drover {
 namespace {
 
-using Kind = Happening::Kind;
+using Kind = ChangeEvent::Kind;
 
 std::string because(const std::string& reason) { return reason.empty() ? "" : ": " + reason; }
 
@@ -23,7 +23,7 @@ class VolumeChange {
  public:
   VolumeChange(const v1::Volume& before, const v1::Volume& after) : before_{before}, after_{after} {}
 
-  std::vector<Happening> tell() && {
+  std::vector<ChangeEvent> tell() && {
     if (before_.id().empty()) tell_creation();
     tell_requests();
     tell_warnings();
@@ -199,20 +199,21 @@ class VolumeChange {
 
   const v1::Volume& before_;
   const v1::Volume& after_;
-  std::vector<Happening> told_;
+  std::vector<ChangeEvent> told_;
 };
 
 }  // namespace
 
-std::vector<Happening> happenings_between(const v1::Volume* before, const v1::Volume& after) {
+std::vector<ChangeEvent> happenings_between(const v1::Volume* before, const v1::Volume& after) {
   return VolumeChange{before == nullptr ? v1::Volume::default_instance() : *before, after}.tell();
 }
 
-std::vector<Happening> happenings_between(const v1::Backup* before, const v1::Backup& after) {
+std::vector<ChangeEvent> happenings_between(const v1::Backup* before, const v1::Backup& after) {
   // One that is found in the target has not just happened.
   if (before == nullptr) return {};
   const auto one = [&after](Kind kind, const std::string& what) {
-    return std::vector<Happening>{{kind, word::kBackup, fmt::format("the backup {} {}", after.name(), what)}};
+    return std::vector<ChangeEvent>{
+        {kind, word::kBackup, fmt::format("the backup {} {}", after.name(), what)}};
   };
   const std::string state = entered(*before, after);
   if (state == word::kInProgress) return one(Kind::kBegun, "has begun");
