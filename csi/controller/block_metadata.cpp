@@ -9,7 +9,7 @@ namespace drover {
 namespace {
 
 constexpr int kDefaultResults = 4096;
-constexpr int kMostResults = 65536;
+constexpr int kMaxResults = 65536;
 
 template <class Request, class Response>
 Result<void> stream_extents(const ControllerCall& call, const Request& request, const DataSource& target,
@@ -31,7 +31,7 @@ Result<void> stream_extents(const ControllerCall& call, const Request& request, 
   query.set_base_snapshot_name(base);
   query.set_from(round_down(request.starting_offset(), kBlockBytes));
   const int per_message =
-      request.max_results() == 0 ? kDefaultResults : std::min(request.max_results(), kMostResults);
+      request.max_results() == 0 ? kDefaultResults : std::min(request.max_results(), kMaxResults);
   Response response;
   response.set_block_metadata_type(spec::VARIABLE_LENGTH);
   response.set_volume_capacity_bytes(size);

@@ -48,7 +48,7 @@ constexpr std::array<std::pair<std::string_view, std::string_view>, 3> kRefused{
 
 constexpr std::string_view kKubernetesPrefix = "csi.storage.k8s.io/";
 constexpr std::string_view kUnknownKey = "there is no such parameter";
-constexpr std::uint32_t kMostMinutes = UINT32_MAX / 60;
+constexpr std::uint32_t kMaxMinutes = UINT32_MAX / 60;
 
 Result<bool> parse_flag(const std::string& value) {
   const std::string word = to_lower(value);
@@ -101,9 +101,9 @@ Result<void> take_image_parameter(const std::string& key, const std::string& val
 Result<void> take_parameter(const std::string& key, const std::string& value, VolumeClass& parsed) {
   v1::CreateVolumeRequest& volume = parsed.volume;
   if (key == "numberOfReplicas") {
-    volume.set_number_of_replicas(TRY(parse_count(value, 1, kMostReplicas)));
+    volume.set_number_of_replicas(TRY(parse_count(value, 1, kMaxReplicas)));
   } else if (key == "staleReplicaTimeout") {
-    if (const std::uint32_t minutes = TRY(parse_count(value, 0, kMostMinutes)))
+    if (const std::uint32_t minutes = TRY(parse_count(value, 0, kMaxMinutes)))
       volume.set_longest_grace_seconds(60 * minutes);
   } else if (key == "cloneMode") {
     volume.set_clone_mode(TRY(parse_clone_mode(value)));

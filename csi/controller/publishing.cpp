@@ -10,7 +10,7 @@ namespace drover {
 namespace {
 
 // A quick clone is not worth a round of the attacher's back-off.
-constexpr Duration kClonePatience = std::chrono::seconds{2};
+constexpr Duration kCloneTimeout = std::chrono::seconds{2};
 
 // The node on which the controller had best run, or nothing.
 Result<std::string> home_for(const ControllerCall& call, const std::string& node_id) {
@@ -22,8 +22,8 @@ Result<std::string> home_for(const ControllerCall& call, const std::string& node
 }
 
 Result<void> await_content(const ManagerClient& manager, const std::string& id) {
-  const Clock::time_point deadline = Clock::now() + kClonePatience;
-  return poll_until(manager, [&](const ManagerClient& /*patient*/) -> Result<bool> {
+  const Clock::time_point deadline = Clock::now() + kCloneTimeout;
+  return poll_until(manager, [&](const ManagerClient& /*retrying*/) -> Result<bool> {
     const v1::Volume volume = TRY(live_volume(manager, id));
     const Result<void> cloned = check_cloned(volume);
     if (cloned || (is_cloning(volume) && Clock::now() < deadline)) return static_cast<bool>(cloned);

@@ -25,8 +25,8 @@ void clear_away(const std::string& folder) {
 
 // nbdfuse has no flag for this, so its sockets are borrowed.
 void watch_sockets_of(const ChildProcess& nbdfuse) {
-  constexpr int kMostDescriptors = 64;
-  for (int number = 0; number < kMostDescriptors; ++number) {
+  constexpr int kMaxDescriptors = 64;
+  for (int number = 0; number < kMaxDescriptors; ++number) {
     if (const Fd copy{static_cast<int>(::syscall(SYS_pidfd_getfd, nbdfuse.descriptor(), number, 0))})
       watch_for_dead_peer(copy.get());
   }

@@ -29,7 +29,7 @@ bool may_grow_mounted_ext() {
 Result<bool> has_room_to_grow_ext(const std::string& device) {
   constexpr off_t kSuperblockOffset = 1024;
   constexpr std::uint32_t kIs64Bit = 0x80;
-  constexpr std::uint64_t kLeastDataBlocks = 50;
+  constexpr std::uint64_t kMinDataBlocks = 50;
   std::string superblock(1024, '\0');
   const Fd file = TRY(open_descriptor(device, O_RDONLY));
   if (::pread(file.get(), superblock.data(), superblock.size(), kSuperblockOffset) < 0)
@@ -51,7 +51,7 @@ Result<bool> has_room_to_grow_ext(const std::string& device) {
   const std::uint64_t inode_table = word(0x28) * half(0x58) / block_bytes + 1;
   const std::uint64_t descriptors =
       (device_blocks / blocks_per_group + 1) * (is_64_bit ? 64 : 32) / block_bytes + 1;
-  const std::uint64_t least_group = 3 + inode_table + descriptors + half(0xCE) + kLeastDataBlocks;
+  const std::uint64_t least_group = 3 + inode_table + descriptors + half(0xCE) + kMinDataBlocks;
   const std::uint64_t last_group = (device_blocks - word(0x14)) % blocks_per_group;
   return device_blocks - (last_group < least_group ? last_group : 0) > blocks + kSlackBlocks;
 }

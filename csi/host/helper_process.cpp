@@ -12,7 +12,7 @@
 namespace drover {
 namespace {
 
-constexpr Duration kStartPatience = std::chrono::seconds{30};
+constexpr Duration kStartTimeout = std::chrono::seconds{30};
 constexpr int kStartCheckMilliseconds = 5;
 
 bool has_ended(const ChildProcess& process, int milliseconds) {
@@ -21,7 +21,7 @@ bool has_ended(const ChildProcess& process, int milliseconds) {
 }
 
 Result<void> await_ready(const ChildProcess& process, const std::string& folder) {
-  const Clock::time_point deadline = Clock::now() + kStartPatience;
+  const Clock::time_point deadline = Clock::now() + kStartTimeout;
   for (std::error_code error; !std::filesystem::exists(folder + "/ready", error);) {
     if (!has_ended(process, kStartCheckMilliseconds) && Clock::now() < deadline) continue;
     process.signal(SIGKILL);

@@ -21,7 +21,7 @@
 namespace drover {
 namespace {
 
-constexpr Duration kReleasePatience = std::chrono::seconds{10};
+constexpr Duration kReleaseTimeout = std::chrono::seconds{10};
 
 int note_index(nl_msg* reply, void* index) {
   if (nlattr* found = nlmsg_find_attr(nlmsg_hdr(reply), GENL_HDRLEN, NBD_ATTR_INDEX))
@@ -101,7 +101,7 @@ class KernelNbd final : public DeviceDriver {
 
   Result<void> detach(const Device& device) const override {
     TRY(send_command(NBD_CMD_DISCONNECT, [&device](nl_msg* message) { name_device(message, device); }));
-    for (const Clock::time_point deadline = Clock::now() + kReleasePatience; is_attached(device);) {
+    for (const Clock::time_point deadline = Clock::now() + kReleaseTimeout; is_attached(device);) {
       if (Clock::now() > deadline) return fail(ErrorCode::kRefused, "{} is still open", device.path);
       std::this_thread::sleep_for(std::chrono::milliseconds{10});
     }

@@ -12,7 +12,7 @@
 namespace drover {
 namespace {
 
-constexpr int kMostRaces = 100;
+constexpr int kMaxRaces = 100;
 constexpr Duration kLoopReleaseTimeout = std::chrono::seconds{10};
 constexpr Duration kRetryPause = std::chrono::milliseconds{10};
 
@@ -39,7 +39,7 @@ Result<std::string> attach_loop(const std::string& file, std::uint64_t size, boo
     std::string path = fmt::format("/dev/loop{}", number);
     const Fd device = TRY(open_descriptor(path, O_RDWR));
     if (::ioctl(device.get(), LOOP_CONFIGURE, &config) == 0) return path;
-    if (errno != EBUSY || races == kMostRaces)
+    if (errno != EBUSY || races == kMaxRaces)
       return fail_errno(errno, "set up {}, which needs Linux 5.8", path);
     std::this_thread::sleep_for(kRetryPause);
   }

@@ -18,12 +18,12 @@ std::optional<std::string> writable_filesystem(const std::optional<Device>& devi
 }
 
 Result<void> hold_still_for(const NodeCall& call, const v1::Snapshot& snapshot, const std::stop_token& stop) {
-  const ManagerClient manager = call.manager.until(stop).with_patience({});
+  const ManagerClient manager = call.manager.until(stop).with_retry_timeout({});
   const std::string path = snapshot_path(snapshot.volume(), snapshot.name());
   const auto await_snapshot = [&]() -> Result<void> {
     TRY(manager.post<v1::Snapshot>(path + "/frozen", v1::Nothing{}));
     const Clock::time_point deadline = Clock::now() + kFreezeLimit;
-    return poll_until(manager, [&](const ManagerClient& /*patient*/) -> Result<bool> {
+    return poll_until(manager, [&](const ManagerClient& /*retrying*/) -> Result<bool> {
       const Result<v1::Snapshot> now = manager.get<v1::Snapshot>(path);
       // The manager counts on the freeze until the deadline, so losing touch with it is no reason to thaw.
       const bool may_be_pending = now ? now->state() == word::kPending && now->has_frozen_at()
@@ -47,12 +47,12 @@ void serve_freezes(const NodeCall& call) {
   while (sleep_until(Clock::now() + kAskInterval, call.manager.stop())) {
     std::erase_if(jobs, [](const auto& job) { return !job.second->is_running(); });
     const auto waiting =
-        call.manager.with_patience({}).get<v1::SnapshotList>("/v1/freezes", {{"client", call.node_id}});
+        call.manager.with_retry_timeout({}).get<v1::SnapshotList>("/v1/freezes", {{"client", call.node_id}});
     if (!waiting) continue;
     for (const v1::Snapshot& snapshot : waiting->items()) {
       if (jobs.contains(snapshot.volume())) continue;
       jobs[snapshot.volume()] =
-          std::make_unique<Job>([&call, snapshot](Job& /*job*/, const std::stop_token& stop) {
+          std::make_unique<Job>("freeze", [&call, snapshot](Job& /*job*/, const std::stop_token& stop) {
             log_if_failed(hold_still_for(call, snapshot, stop).while_doing("freeze " + snapshot.volume()));
             return Result<void>{};
           });

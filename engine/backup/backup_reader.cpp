@@ -150,9 +150,9 @@ class BackupSource final : public Source {
   RangeMap<bool> wanted_;
   std::uint64_t data_bytes_ = 0;
 
-  Mutex mutex_;  // Guards the next two.
-  std::map<std::uint64_t, Held> held_;
-  Position next_ahead_;
+  Mutex mutex_;
+  std::map<std::uint64_t, Held> held_ GUARDED_BY(mutex_);
+  Position next_ahead_ GUARDED_BY(mutex_);
   WorkerPool fetchers_{kFetchers};
 };
 
@@ -160,7 +160,7 @@ class BackupSource final : public Source {
 
 Result<StoredBackup> StoredBackup::open(std::string_view target, const BackupName& name,
                                         const std::string& checksum, const std::stop_token& stop) {
-  Repository repository = TRY(Repository::open(target, kStorePatience, stop));
+  Repository repository = TRY(Repository::open(target, kStoreTimeout, stop));
   auto manifest = std::make_shared<const Manifest>(TRY(repository.read_manifest(name, stop, checksum)));
   return StoredBackup{std::move(repository), std::move(manifest)};
 }

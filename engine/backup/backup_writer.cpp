@@ -22,7 +22,7 @@ constexpr std::uint64_t kBytesInFlight = 16 * kMiB;
 // Larger volumes get larger chunks, which keeps the tables in memory small.
 constexpr std::uint64_t kComfortableChunks = 500'000;
 
-struct Run {
+struct BackupState {
   const Repository& repository;
   Source& source;
   BackupPlan& plan;
@@ -32,9 +32,9 @@ struct Run {
   const std::vector<ChunkEntry> earlier;
   const ChunkInventory inventory;
 
-  Mutex mutex;  // Guards the next.
+  Mutex mutex;
   // The stored size of each chunk that has been read.
-  std::map<ChunkName, std::uint64_t> claimed;
+  std::map<ChunkName, std::uint64_t> claimed GUARDED_BY(mutex);
 
   // Changed in finish().
   RateLimiter limiter{plan.rate};
@@ -43,7 +43,7 @@ struct Run {
 
 class ChunkLane final : public Lane {
  public:
-  explicit ChunkLane(Run& run)
+  explicit ChunkLane(BackupState& run)
       : run_{run}, chunk_bytes_{run.plan.manifest.chunk_bytes}, buffer_{chunk_bytes_} {}
 
   Result<bool> take() override {
@@ -73,8 +73,8 @@ class ChunkLane final : public Lane {
   Result<void> finish() override {
     std::vector<ChunkEntry>& chunks = run_.plan.manifest.chunks;
     if (has_chunk_) chunks.push_back(chunk_);
-    if (chunks.size() > kMostChunks)
-      return fail(ErrorCode::kRefused, "the volume is past the limit of {} chunks in a backup", kMostChunks);
+    if (chunks.size() > kMaxChunks)
+      return fail(ErrorCode::kRefused, "the volume is past the limit of {} chunks in a backup", kMaxChunks);
     run_.tally.progress.done = batch_.data_done;
     run_.tally.read_bytes += read_bytes_;
     run_.tally.uploaded_bytes += uploaded_bytes_;
@@ -129,10 +129,7 @@ class ChunkLane final : public Lane {
     read_bytes_ = total_length(ranges);
     if (const Result<void> read = run_.source.read(ranges, content().first(read_bytes_), queue_); !read) {
       run_.plan.on_source_error(read.error());
-      // A lazy clone's own source may come back.
-      return read.error().code() == ErrorCode::kNotFound
-                 ? Error{ErrorCode::kUnavailable, read.error().message()}
-                 : read.error();
+      return read.error();
     }
     std::uint64_t packed_end = read_bytes_;
     std::uint64_t gap_end = chunk_bytes_;
@@ -159,7 +156,7 @@ class ChunkLane final : public Lane {
     run_.claimed[chunk_.name] = size;
   }
 
-  Run& run_;
+  BackupState& run_;
   const std::uint64_t chunk_bytes_;
   AlignedBuffer buffer_;
   IoQueue queue_;
@@ -175,7 +172,7 @@ class ChunkLane final : public Lane {
 Result<std::vector<ChunkEntry>> chunks_of_earlier(const Repository& repository, BackupPlan& plan,
                                                   const std::stop_token& stop) {
   Manifest& manifest = plan.manifest;
-  while (manifest.chunk_bytes < kMostChunkBytes &&
+  while (manifest.chunk_bytes < kMaxChunkBytes &&
          manifest.data_bytes / manifest.chunk_bytes > kComfortableChunks)
     manifest.chunk_bytes *= 2;
   if (plan.earlier.empty()) return std::vector<ChunkEntry>{};
@@ -194,14 +191,14 @@ Result<void> store_chunks(const Repository& repository, Source& source, BackupPl
   ChunkInventory inventory = TRY(ChunkInventory::take(repository, plan.manifest.name.volume, stop));
   const std::uint64_t chunk_bytes = plan.manifest.chunk_bytes;
   const NestedStop abort{stop};
-  Run run{repository,
-          source,
-          plan,
-          on_progress,
-          abort.token(),
-          Planner{source, {chunk_bytes, chunk_bytes}, abort.token()},
-          std::move(earlier),
-          std::move(inventory)};
+  BackupState run{repository,
+                  source,
+                  plan,
+                  on_progress,
+                  abort.token(),
+                  Planner{source, {chunk_bytes, chunk_bytes}, abort.token()},
+                  std::move(earlier),
+                  std::move(inventory)};
   // Under a rate limit each lane would start with a chunk that the limit has not admitted.
   const std::uint64_t in_flight = plan.rate == 0 ? kBytesInFlight : std::min(kBytesInFlight, plan.rate / 2);
   TRY(run_pipeline([&run] { return std::make_unique<ChunkLane>(run); }, abort.source(),

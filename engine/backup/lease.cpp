@@ -14,7 +14,7 @@ namespace {
 
 constexpr Duration kLookInterval = std::chrono::milliseconds{500};
 // A lease that stays behind only delays others.
-constexpr Duration kFarewellPatience = std::chrono::seconds{2};
+constexpr Duration kFarewellTimeout = std::chrono::seconds{2};
 
 // Unlike the steady clock, it counts the time for which the machine was suspended.
 Duration since_boot() {
@@ -97,7 +97,7 @@ StoreLease::~StoreLease() {
 void StoreLease::give_up() {
   std::stop_source late;
   const Task timer{[&late](const std::stop_token& done) {
-    if (sleep_until(monotonic_now() + kFarewellPatience, done)) late.request_stop();
+    if (sleep_until(monotonic_now() + kFarewellTimeout, done)) late.request_stop();
   }};
   log_if_failed(store_.remove(key_, late.get_token()));
 }
@@ -108,7 +108,7 @@ Result<std::unique_ptr<StoreLease>> StoreLease::take(ObjectStore& store, const s
   TRY(check_key_part(volume));
   TRY(check_key_part(holder));
   auto lease = std::make_unique<StoreLease>(store, prefix_of(volume, kind) + holder, terms, stop);
-  for (const Clock::time_point deadline = monotonic_now() + terms.patience;;) {
+  for (const Clock::time_point deadline = monotonic_now() + terms.timeout;;) {
     TRY(lease->renew(stop));
     const std::string rival = TRY(find_rival(store, volume, kind, lease->key_, terms.expiry, stop));
     if (rival.empty()) break;

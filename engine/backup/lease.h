@@ -19,7 +19,7 @@ struct LeaseTerms {
   // Others ignore one that is older, by the store's clock. Its holder stops after half of it.
   Duration expiry = std::chrono::seconds{60};
   // How long to wait for the other kind.
-  Duration patience = std::chrono::seconds{90};
+  Duration timeout = std::chrono::seconds{90};
 };
 
 class StoreLease {

@@ -101,7 +101,7 @@ Result<void> check(const Manifest& manifest) {
   if (manifest.checksum != checksum_of(manifest)) return fail(ErrorCode::kCorrupt, "it fails its checksum");
   if (manifest.size == 0 || manifest.size > kMaxContentBytes)
     return fail(ErrorCode::kCorrupt, "size is out of range");
-  if (manifest.chunk_bytes < kLeastChunkBytes || kMostChunkBytes % manifest.chunk_bytes != 0)
+  if (manifest.chunk_bytes < kMinChunkBytes || kMaxChunkBytes % manifest.chunk_bytes != 0)
     return fail(ErrorCode::kCorrupt, "chunkSize is out of range");
   const std::vector<ChunkEntry>& chunks = manifest.chunks;
   if (std::ranges::adjacent_find(chunks, std::greater_equal{}, &ChunkEntry::index) != chunks.end() ||

@@ -15,11 +15,11 @@
 namespace drover {
 
 inline constexpr std::uint64_t kBackupFormatVersion = 1;
-inline constexpr std::uint64_t kLeastChunkBytes = kMiB;
-inline constexpr std::uint64_t kMostChunkBytes = 8 * kMiB;
+inline constexpr std::uint64_t kMinChunkBytes = kMiB;
+inline constexpr std::uint64_t kMaxChunkBytes = 8 * kMiB;
 inline constexpr std::uint64_t kMaxManifestBytes = kGiB;
 // As many as always fit into that.
-inline constexpr std::uint64_t kMostChunks = 10'000'000;
+inline constexpr std::uint64_t kMaxChunks = 10'000'000;
 
 // The SHA-256 of a chunk's content.
 using ChunkName = std::array<std::byte, 32>;
@@ -53,7 +53,7 @@ struct Manifest {
   std::map<std::string, std::string> labels;
   std::uint64_t size = 0;
   std::uint64_t data_bytes = 0;
-  std::uint64_t chunk_bytes = kLeastChunkBytes;
+  std::uint64_t chunk_bytes = kMinChunkBytes;
   // In order. The rest of the volume is zeros.
   std::vector<ChunkEntry> chunks;
   // Of all of the above but the stored sizes.

@@ -64,7 +64,7 @@ class ObjectStore {
 std::string_view without_draft_suffix(std::string_view key);
 
 std::unique_ptr<ObjectStore> open_folder_store(const BackupTarget& target);
-// A request that fails in a way that may pass is repeated for `patience`.
-Result<std::unique_ptr<ObjectStore>> open_s3_store(const BackupTarget& target, Duration patience);
+// A request that fails in a way that may pass is repeated for `timeout`.
+Result<std::unique_ptr<ObjectStore>> open_s3_store(const BackupTarget& target, Duration timeout);
 
 }  // namespace drover

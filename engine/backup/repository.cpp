@@ -22,13 +22,13 @@ constexpr std::string_view kManifestFolder = "backups/";
 constexpr std::string_view kManifestSuffix = ".json";
 constexpr std::size_t kMaxKeyPartBytes = 128;
 
-Result<std::unique_ptr<ObjectStore>> open_store(const BackupTarget& target, Duration patience) {
+Result<std::unique_ptr<ObjectStore>> open_store(const BackupTarget& target, Duration timeout) {
   for (const std::string& path :
        {target.is_folder() ? target.path : "", target.ca_file, target.secret_file}) {
     if (!path.empty()) TRY(check_path_is_allowed(path));
   }
   if (target.is_folder()) return open_folder_store(target);
-  return open_s3_store(target, patience);
+  return open_s3_store(target, timeout);
 }
 
 Result<std::string> key_of_manifest(const BackupName& name) {
@@ -115,13 +115,13 @@ std::string key_of_damage_mark(const std::string& volume, const ChunkName& name)
 }
 
 Result<void> Repository::prepare(const BackupTarget& target, const std::stop_token& stop) {
-  const auto store = TRY(open_store(target, kBriefStorePatience));
+  const auto store = TRY(open_store(target, kBriefStoreTimeout));
   if (TRY(has_object(*store, kMarkerKey, stop))) return {};
   return store->put(kMarkerKey, bytes_of(kMarker), stop);
 }
 
-Result<Repository> Repository::open(std::string_view target, Duration patience, const std::stop_token& stop) {
-  Repository repository{TRY(open_store(TRY(parse_backup_target(target)), patience))};
+Result<Repository> Repository::open(std::string_view target, Duration timeout, const std::stop_token& stop) {
+  Repository repository{TRY(open_store(TRY(parse_backup_target(target)), timeout))};
   TRY(repository.check_prepared(stop));
   return repository;
 }

@@ -10,8 +10,8 @@
 namespace drover {
 
 // How long one request is tried: where a person waits for the answer, and in a transfer.
-inline constexpr Duration kBriefStorePatience = std::chrono::seconds{1};
-inline constexpr Duration kStorePatience = std::chrono::seconds{20};
+inline constexpr Duration kBriefStoreTimeout = std::chrono::seconds{1};
+inline constexpr Duration kStoreTimeout = std::chrono::seconds{20};
 
 // Whether a chunk that cannot be read for this reason is itself at fault, and not the way to it.
 bool is_chunk_damage(const Error& error);
@@ -23,7 +23,7 @@ class Repository {
   // Makes a target ready for backups if it is not, which shows that it can be reached.
   static Result<void> prepare(const BackupTarget& target, const std::stop_token& stop);
   // Refuses one that has not been prepared, as a folder that is not mounted here would be.
-  static Result<Repository> open(std::string_view target, Duration patience, const std::stop_token& stop);
+  static Result<Repository> open(std::string_view target, Duration timeout, const std::stop_token& stop);
   explicit Repository(std::shared_ptr<ObjectStore> store) : store_{std::move(store)} {}
 
   ObjectStore& store() const { return *store_; }

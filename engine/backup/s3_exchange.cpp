@@ -14,7 +14,7 @@ namespace {
 
 constexpr long kBufferBytes = 512L * 1024;
 // An error's text is let through, however short the object should be.
-constexpr std::uint64_t kLeastReplyLimit = 64 * kKiB;
+constexpr std::uint64_t kMinReplyLimit = 64 * kKiB;
 constexpr int kPollMilliseconds = 1000;
 
 struct Transfer {
@@ -43,7 +43,7 @@ int start_over(void* context, curl_off_t offset, int /*origin*/) {
 std::size_t take_response(char* data, std::size_t size, std::size_t count, void* context) {
   Transfer& transfer = *static_cast<Transfer*>(context);
   transfer.is_too_long =
-      transfer.reply.size() + size * count > std::max(transfer.reply_limit, kLeastReplyLimit);
+      transfer.reply.size() + size * count > std::max(transfer.reply_limit, kMinReplyLimit);
   if (!transfer.is_too_long) transfer.reply.append(data, size * count);
   return transfer.is_too_long ? 0 : size * count;
 }

@@ -45,7 +45,7 @@ class S3Exchange {
   const S3Access access_;
   const Duration silence_;
   Mutex mutex_;
-  std::vector<std::unique_ptr<Connection>> idle_;
+  std::vector<std::unique_ptr<Connection>> idle_ GUARDED_BY(mutex_);
 };
 
 }  // namespace drover

@@ -17,7 +17,7 @@ namespace {
 
 constexpr Duration kFirstPause = std::chrono::milliseconds{50};
 constexpr Duration kLongestPause = std::chrono::seconds{4};
-constexpr Duration kLeastSilence = std::chrono::seconds{5};
+constexpr Duration kMinSilence = std::chrono::seconds{5};
 constexpr std::uint64_t kMaxPageBytes = 16 * kMiB;
 constexpr std::uint64_t kMaxReceiptBytes = 64 * kKiB;
 
@@ -80,10 +80,10 @@ Result<std::chrono::sys_seconds> parse_time(const char* text) {
 
 class S3Store final : public ObjectStore {
  public:
-  S3Store(const BackupTarget& target, S3Access access, Duration patience)
+  S3Store(const BackupTarget& target, S3Access access, Duration timeout)
       : target_{target},
         prefix_{target.path.empty() ? "" : target.path + "/"},
-        patience_{patience},
+        retry_timeout_{timeout},
         exchange_{exchange_for(std::move(access))} {}
 
   std::string url_of(const std::string& key) const override {
@@ -133,7 +133,7 @@ class S3Store final : public ObjectStore {
   std::string resource_of(const std::string& key) const { return "/" + percent_encode(prefix_ + key, "/"); }
 
   std::shared_ptr<S3Exchange> exchange_for(S3Access access) const {
-    return std::make_shared<S3Exchange>(std::move(access), std::max(kLeastSilence, patience_ / 2));
+    return std::make_shared<S3Exchange>(std::move(access), std::max(kMinSilence, retry_timeout_ / 2));
   }
 
   // They may have been rotated since they were read.
@@ -146,7 +146,7 @@ class S3Store final : public ObjectStore {
   }
 
   Result<S3Reply> perform(const S3Request& request, const std::stop_token& stop) {
-    const Clock::time_point deadline = monotonic_now() + patience_;
+    const Clock::time_point deadline = monotonic_now() + retry_timeout_;
     for (Backoff backoff{{kFirstPause, kLongestPause}};;) {
       const Duration pause = backoff.next_delay();
       MutexLock lock{mutex_};
@@ -191,15 +191,15 @@ class S3Store final : public ObjectStore {
 
   const BackupTarget target_;
   const std::string prefix_;
-  const Duration patience_;
-  Mutex mutex_;  // Guards the next.
-  std::shared_ptr<S3Exchange> exchange_;
+  const Duration retry_timeout_;
+  Mutex mutex_;
+  std::shared_ptr<S3Exchange> exchange_ GUARDED_BY(mutex_);
 };
 
 }  // namespace
 
-Result<std::unique_ptr<ObjectStore>> open_s3_store(const BackupTarget& target, Duration patience) {
-  return std::make_unique<S3Store>(target, TRY(find_s3_access(target)), patience);
+Result<std::unique_ptr<ObjectStore>> open_s3_store(const BackupTarget& target, Duration timeout) {
+  return std::make_unique<S3Store>(target, TRY(find_s3_access(target)), timeout);
 }
 
 }  // namespace drover

@@ -24,8 +24,8 @@ Error refusal(const File& file, std::string_view kind, std::string_view other) {
 // The name is in one of the extensions that follow the header.
 Result<std::string> qcow2_data_file(File& file, std::uint64_t offset) {
   constexpr std::uint32_t kDataFileExtension = 0x44415441;
-  constexpr int kMostExtensions = 16;
-  for (int count = 0; count < kMostExtensions; ++count) {
+  constexpr int kMaxExtensions = 16;
+  for (int count = 0; count < kMaxExtensions; ++count) {
     const std::string head = TRY(read_text(file, offset, 8));
     const std::uint64_t length = big_endian_at<std::uint32_t>(head, 4);
     if (big_endian_at<std::uint32_t>(head, 0) == kDataFileExtension)

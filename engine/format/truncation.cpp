@@ -13,7 +13,7 @@ namespace {
 
 constexpr std::uint64_t kSector = 512;
 // More than the largest table, which is the 513 MiB of a VHDX of 64 TiB in the smallest blocks.
-constexpr std::uint64_t kMostTableBytes = 1024 * kMiB;
+constexpr std::uint64_t kMaxTableBytes = 1024 * kMiB;
 
 // Reads an image's structures, each of which must lie inside the file.
 class BoundedImage {
@@ -31,7 +31,7 @@ class BoundedImage {
   Result<std::string> read(std::string_view what, std::uint64_t offset, std::uint64_t length) {
     TRY(require(what, offset, length));
     // Tables that all point to one place must not cost more than the file's size.
-    if (length > kMostTableBytes || length > unread_bytes_) return damaged("its tables are too large");
+    if (length > kMaxTableBytes || length > unread_bytes_) return damaged("its tables are too large");
     unread_bytes_ -= length;
     std::string bytes(length, '\0');
     if (length > 0) TRY(file_.read(offset, mutable_bytes_of(bytes)));

@@ -19,6 +19,7 @@ Result<void> ReadyFile::create() const {
 }
 
 Result<void> ReadyFile::watch(const std::stop_token& stop, const std::function<Result<void>()>& check) const {
+  if (!check && (path.empty() || !must_stay)) wait_for_stop(stop);
   while (sleep_until(monotonic_now() + kCheckInterval, stop)) {
     if (check) TRY(check());
     if (path.empty() || !must_stay) continue;

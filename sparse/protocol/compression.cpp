@@ -19,13 +19,13 @@ struct Level {
 };
 // Higher ones gain little on blocks of 2 MiB, and need many times the memory.
 constexpr std::array<Level, 3> kLevels{{{1, 1}, {3, 1.8}, {6, 5}}};
-constexpr unsigned kMostProcessors = 3;
+constexpr unsigned kMaxProcessors = 3;
 constexpr unsigned kMaxBatchesSkipped = 16;
 constexpr double kMemoryBytes = 32 * kMiB;
 // A stalled receiver and TCP's slow start give rates that are too low. The bursts that a shaper lets through,
 // while the compressor leaves it idle, give rates that are too high.
 constexpr std::size_t kLinkSamples = 64;
-constexpr std::size_t kLeastLinkSamples = 3;  // For each connection.
+constexpr std::size_t kMinLinkSamples = 3;  // For each connection.
 
 }  // namespace
 
@@ -59,7 +59,7 @@ Result<void> Decompressor::decompress(Bytes compressed, MutableBytes into) {
 
 // Half the machine is left for the network, the disk and the guests.
 unsigned CompressionPolicy::spare_processors() {
-  return std::clamp(std::thread::hardware_concurrency() / 2, 1U, kMostProcessors);
+  return std::clamp(std::thread::hardware_concurrency() / 2, 1U, kMaxProcessors);
 }
 
 int CompressionPolicy::next_level() {
@@ -70,7 +70,7 @@ int CompressionPolicy::next_level() {
     return 0;
   }
   // Until both are known, guessing wrong costs far more on a slow link than on a fast one.
-  if (work_.bytes == 0 || link_rates_.size() < kLeastLinkSamples * connections_) return kLevels[0].number;
+  if (work_.bytes == 0 || link_rates_.size() < kMinLinkSamples * connections_) return kLevels[0].number;
   std::vector<std::uint64_t> rates{link_rates_.begin(), link_rates_.end()};
   std::ranges::sort(rates);
   // What a rate carries in the time that the recent batches would take at the first level.

@@ -10,7 +10,7 @@ namespace {
 // Other connections keep the disk busy too.
 constexpr std::size_t kLanesOfAShare = 3;
 
-struct Run {
+struct IntakeState {
   const FrameIntake& intake;
   // Changed in take().
   std::optional<HttpRequest> first;
@@ -20,7 +20,7 @@ struct Run {
 
 class ReceiveLane final : public Lane {
  public:
-  explicit ReceiveLane(Run& run) : run_{run}, intake_{run.intake} {}
+  explicit ReceiveLane(IntakeState& run) : run_{run}, intake_{run.intake} {}
 
   Result<bool> take() override {
     std::optional<HttpRequest> request = std::exchange(run_.first, std::nullopt);
@@ -76,7 +76,7 @@ class ReceiveLane final : public Lane {
     return intake_.http.read_body(payload_);
   }
 
-  Run& run_;
+  IntakeState& run_;
   const FrameIntake& intake_;
   AlignedBuffer data_{kMaxFrameDataBytes};
   AlignedBuffer compressed_{kMaxFrameDataBytes};
@@ -96,7 +96,7 @@ Result<void> FrameIntake::run(const HttpRequest& first, const std::stop_token& s
   // Once replaced, the sender is owed nothing. After our own failure it is owed the reason.
   const std::stop_callback hang_up{unwanted.token(), [this] { http.socket().interrupt(); }};
   const std::stop_callback stop_reading{abort.token(), [this] { http.socket().interrupt_reads(); }};
-  Run state{.intake = *this, .first = first};
+  IntakeState state{.intake = *this, .first = first};
   auto outcome = run_pipeline([&] { return std::make_unique<ReceiveLane>(state); }, abort.source(),
                               ledger.is_divided() ? kLanesOfAShare : kLanes);
   ledger.end_frames(share);

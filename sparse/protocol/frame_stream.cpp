@@ -13,12 +13,6 @@ namespace {
 constexpr std::size_t kWindowFrames = 24;
 constexpr std::uint64_t kCompareChunkBytes = 64 * kKiB;
 
-Duration thread_processor_time() {
-  timespec time{};
-  ::clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
-  return std::chrono::seconds{time.tv_sec} + std::chrono::nanoseconds{time.tv_nsec};
-}
-
 }  // namespace
 
 class FrameStream::SendLane final : public ReadingLane {
@@ -86,10 +80,10 @@ class FrameStream::SendLane final : public ReadingLane {
   std::optional<Bytes> compress() {
     const int level = batch().data.empty() ? 0 : stream_.policy_.next_level();
     if (level == 0) return std::nullopt;
-    const Duration before = thread_processor_time();
+    const Duration before = this_task().runtime().processor_time();
     const std::optional<Bytes> compressed = compressor_.compress(batch().data, compressed_.bytes(), level);
     stream_.policy_.note_attempt(level, batch().data.size(), compressed ? compressed->size() : 0,
-                                 thread_processor_time() - before);
+                                 this_task().runtime().processor_time() - before);
     return compressed;
   }
 

@@ -8,8 +8,8 @@ namespace {
 constexpr std::uint64_t kCheckpointBytes = 256 * kMiB;
 // How much work a share holds. It must cover a round trip, and is the most that senders end apart.
 constexpr Duration kWorkAhead = std::chrono::milliseconds{250};
-constexpr std::size_t kLeastPiecesHeld = 2;
-constexpr std::size_t kMostShares = 256;
+constexpr std::size_t kMinPiecesHeld = 2;
+constexpr std::size_t kMaxShares = 256;
 constexpr Duration kLongestClaim = std::chrono::milliseconds{250};
 constexpr Duration kFirstSilenceTimeout = std::chrono::seconds{1};
 constexpr Duration kFirstFrameTimeout = std::chrono::seconds{10};
@@ -70,8 +70,8 @@ std::uint64_t Ledger::data_stored() const {
 
 Result<std::uint64_t> Ledger::join() {
   const MutexLock lock{mutex_};
-  if (shares_.size() == kMostShares)
-    return fail(ErrorCode::kUnavailable, "the transfer has {} shares, which is the limit", kMostShares);
+  if (shares_.size() == kMaxShares)
+    return fail(ErrorCode::kUnavailable, "the transfer has {} shares, which is the limit", kMaxShares);
   shares_.try_emplace(++shares_made_);
   return shares_made_;
 }
@@ -81,7 +81,7 @@ std::size_t Ledger::room_of(Share& share) const {
   while (!share.recent_pieces.empty() && share.recent_pieces.front() < horizon)
     share.recent_pieces.pop_front();
   const std::size_t allowed =
-      std::clamp(share.recent_pieces.size(), kLeastPiecesHeld, native::kMaxPiecesGranted);
+      std::clamp(share.recent_pieces.size(), kMinPiecesHeld, native::kMaxPiecesGranted);
   return std::min(free_pieces_.size(), allowed - std::min(allowed, share.unstored.size()));
 }
 

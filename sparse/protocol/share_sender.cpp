@@ -12,7 +12,7 @@ namespace {
 
 // Linux gives a connection 4 MiB to send from by default, so each carries over 1 GiB/s up to this.
 constexpr Duration kRoundTripPerStream = std::chrono::microseconds{2500};
-constexpr unsigned kMostStreams = 8;
+constexpr unsigned kMaxStreams = 8;
 constexpr Duration kRejoinPause = std::chrono::milliseconds{250};
 
 // The pieces that the receiver grants one share, in order.
@@ -104,7 +104,7 @@ Result<std::vector<std::uint64_t>> find_cuts(Source& source, const std::stop_tok
 unsigned streams_for(Duration round_trip) {
   const Duration::rep least = has_tls() ? 2 : 1;
   return static_cast<unsigned>(
-      std::clamp<Duration::rep>(1 + round_trip / kRoundTripPerStream, least, kMostStreams));
+      std::clamp<Duration::rep>(1 + round_trip / kRoundTripPerStream, least, kMaxStreams));
 }
 
 Result<void> send_shares(Sending& sending, std::optional<std::uint64_t> attempt, unsigned streams,

@@ -22,8 +22,8 @@ Result<std::string> call(SyncClient& client, const char* method, const char* rou
 }
 
 // Longhorn's receiver may hang up in the middle of this reply. Silence, though, says nothing of its sync.
-Result<void> close(SyncClient& client, Duration patience) {
-  client.socket().set_read_timeout(patience);
+Result<void> close(SyncClient& client, Duration timeout) {
+  client.socket().set_read_timeout(timeout);
   TRY(client.send("POST", "/v1-ssync/close", {{"checksumMethod", ""}, {"checksum", ""}}));
   const auto response = client.receive();
   if (response ? response->status == 200 : client.has_reply()) return {};

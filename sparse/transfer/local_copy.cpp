@@ -9,7 +9,7 @@ namespace {
 
 constexpr Duration kCheckpointInterval = std::chrono::seconds{1};
 
-struct Run {
+struct CopyState {
   Source& source;
   Sink& sink;
   const ProgressHandler& on_progress;
@@ -22,7 +22,7 @@ struct Run {
 
 class CopyLane final : public ReadingLane {
  public:
-  CopyLane(Run& run, Planner& planner)
+  CopyLane(CopyState& run, Planner& planner)
       : ReadingLane{run.source, planner}, run_{run}, total_{run.source.offer().data_bytes} {}
 
   Result<void> work() override {
@@ -44,7 +44,7 @@ class CopyLane final : public ReadingLane {
   }
 
  private:
-  Run& run_;
+  CopyState& run_;
   std::uint64_t total_;
   std::uint64_t read_bytes_ = 0;
 };
@@ -55,7 +55,7 @@ Result<void> copy_content(Source& source, Sink& sink, const std::stop_token& sto
                           const ProgressHandler& on_progress, const CopyOptions& options) {
   const Admission admission = TRY(sink.open(source.offer()));
   const NestedStop abort{stop};
-  Run run{source, sink, on_progress, options, abort.token()};
+  CopyState run{source, sink, on_progress, options, abort.token()};
   Planner planner{
       source, {std::min(kBatchDataBytes, run.limiter.largest_batch()), admission.max_span}, abort.token()};
   TRY(planner.skip_to(admission.resume_offset));
