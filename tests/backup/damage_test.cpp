@@ -7,7 +7,7 @@
 #include "engine/backup/removal.h"
 #include "engine/backup/verification.h"
 #include "tests/engine/replica_rig.h"
-#include "tests/support/dice.h"
+#include "tests/support/rng.h"
 #include "tests/support/scratch_folder.h"
 
 namespace drover {
@@ -61,7 +61,7 @@ class DamagedTarget : public testing::Test {
   std::unique_ptr<Source> snapshot() {
     const std::string name = random_name("snapshot");
     must(rig.snapshot(name));
-    return must(rig->open_snapshot(name, Backing::kTakeIn));
+    return must(rig->reader.open_snapshot(name, Backing::kTakeIn));
   }
 
   Result<Manifest> back_up(const std::string& name, const std::string& earlier) {
@@ -98,7 +98,7 @@ class DamagedTarget : public testing::Test {
   std::shared_ptr<WatchedStore> store = std::make_shared<WatchedStore>(folder / "target");
   Repository repository{store};
   // The last chunk is short.
-  std::string content = Dice{1}.bytes(3 * kMiB + 1536);
+  std::string content = Rng{1}.bytes(3 * kMiB + 1536);
   ReplicaRig rig{content.size()};
   BackupTally tally;
   Manifest first;

@@ -5,7 +5,7 @@
 #include "engine/backup/backup_writer.h"
 #include "engine/backup/removal.h"
 #include "tests/engine/replica_rig.h"
-#include "tests/support/dice.h"
+#include "tests/support/rng.h"
 #include "tests/support/scratch_folder.h"
 
 namespace drover {
@@ -48,15 +48,15 @@ class DyingStore final : public ObjectStore {
 
 class History {
  public:
-  explicit History(std::uint64_t seed) : dice_{seed} {
+  explicit History(std::uint64_t seed) : rng_{seed} {
     must(Repository::prepare({.path = folder_ / "target"}, {}));
   }
 
   void take_step() {
-    const std::uint64_t roll = dice_.below(10);
+    const std::uint64_t roll = rng_.below(10);
     if (roll < 5) return scribble();
     if (roll < 8 || backups_.empty()) return back_up();
-    const std::string name = dice_.pick(backups_).first;
+    const std::string name = rng_.pick(backups_).first;
     backups_.erase(name);
     despite_a_death([&] { return sweep_after(repository_, {"db", name}, "id-" + name, "manager", {}, {}); });
     std::set<ChunkName> needed;
@@ -73,12 +73,10 @@ class History {
   static constexpr std::uint64_t kSize = 4 * kMiB + 1536;
 
   void scribble() {
-    const Range range =
-        dice_.range(kSize, dice_.one_in(3) ? 2 * kMiB : 9000, dice_.one_in(2) ? 1 : kBlockBytes);
-    const std::string data =
-        dice_.one_in(3) ? std::string(range.length(), '\0') : dice_.bytes(range.length());
-    dice_.one_in(2) && is_all_zero(bytes_of(data)) ? must(rig_->write_zeros(range))
-                                                   : rig_.write(range.begin, data);
+    const Range range = rng_.range(kSize, rng_.one_in(3) ? 2 * kMiB : 9000, rng_.one_in(2) ? 1 : kBlockBytes);
+    const std::string data = rng_.one_in(3) ? std::string(range.length(), '\0') : rng_.bytes(range.length());
+    rng_.one_in(2) && is_all_zero(bytes_of(data)) ? must(rig_->io.write_zeros(range))
+                                                  : rig_.write(range.begin, data);
     head_.replace(range.begin, data.size(), data);
   }
 
@@ -86,20 +84,20 @@ class History {
     const std::string name = "b" + std::to_string(++made_);
     must(rig_.snapshot(name));
     const BackupPlan plan{.manifest = {.name = {"db", name}, .id = "id-" + name},
-                          .earlier = backups_.empty() ? "" : dice_.pick(backups_).first,
+                          .earlier = backups_.empty() ? "" : rng_.pick(backups_).first,
                           .lease_holder = "replica"};
     backups_[name] = head_;
     despite_a_death([&]() -> Result<void> {
-      TRY(write_backup(repository_, *must(rig_->open_snapshot(name, Backing::kTakeIn)), plan, [](auto&) {},
-                       {}));
+      TRY(write_backup(repository_, *must(rig_->reader.open_snapshot(name, Backing::kTakeIn)), plan,
+                       [](auto&) {}, {}));
       return {};
     });
-    must(rig_->remove_snapshot(name));
+    must(rig_->snapshots.remove(name));
     must(rig_->purge({}));
   }
 
   void despite_a_death(const std::function<Result<void>()>& work) {
-    store_->calls_left = static_cast<int>(dice_.below(20));
+    store_->calls_left = static_cast<int>(rng_.below(20));
     std::ignore = work();
     store_->calls_left = INT_MAX;
     check_what_is_listed();
@@ -116,7 +114,7 @@ class History {
       const std::string content = content_of(*make_backup_source(backup, {}, {}));
       if (!backups_.contains(name.backup)) continue;
       EXPECT_TRUE(content == backups_.at(name.backup)) << name.text();
-      const Range range = dice_.range(kSize, 2 * kMiB, 1);
+      const Range range = rng_.range(kSize, 2 * kMiB, 1);
       std::string part(range.length(), 'x');
       must(backup.read({&range, 1}, mutable_bytes_of(part), {}));
       EXPECT_TRUE(part == content.substr(range.begin, range.length()));
@@ -124,7 +122,7 @@ class History {
     return listed.size();
   }
 
-  Dice dice_;
+  Rng rng_;
   ScratchFolder folder_;
   std::shared_ptr<DyingStore> store_ = std::make_shared<DyingStore>(folder_ / "target");
   Repository repository_{store_};

@@ -5,8 +5,8 @@
 
 #include "engine/backup/lease.h"
 #include "engine/backup/repository.h"
-#include "tests/support/dice.h"
 #include "tests/support/expect.h"
+#include "tests/support/rng.h"
 #include "tests/support/scratch_folder.h"
 
 namespace drover {
@@ -20,7 +20,7 @@ class Stores : public testing::TestWithParam<std::string> {
     BackupTarget target =
         must(parse_backup_target(GetParam().empty() ? "file://" + folder / "" : GetParam()));
     target.path += "/" + random_name("case");
-    return target.is_folder() ? open_folder_store(target) : must(open_s3_store(target, kStorePatience));
+    return target.is_folder() ? open_folder_store(target) : must(open_s3_store(target, kStoreTimeout));
   }
 
   std::map<std::string, ObjectInfo> list(const std::string& under) const {
@@ -40,7 +40,7 @@ class Stores : public testing::TestWithParam<std::string> {
 };
 
 TEST_P(Stores, GiveBackWhatWasLastPut) {
-  for (const std::string& content : {Dice{1}.bytes(3 * kMiB + 1), std::string{}, std::string{"short"}}) {
+  for (const std::string& content : {Rng{1}.bytes(3 * kMiB + 1), std::string{}, std::string{"short"}}) {
     const std::map<std::string, ObjectInfo> before = list("a/");
     must(store->put("a/b c+d&é", bytes_of(content), {}));
     EXPECT_TRUE(must(store->get("a/b c+d&é", content.size(), {})) == content);
@@ -86,7 +86,7 @@ TEST_P(Stores, ListEverythingInOneFolderPastAPage) {
 }
 
 TEST_P(Stores, KeepSweepsAndBackupsApart) {
-  const LeaseTerms hasty{.patience = 0s};
+  const LeaseTerms hasty{.timeout = 0s};
   auto first = must(lease(LeaseKind::kBackup, "one", hasty));
   auto second = must(lease(LeaseKind::kBackup, "two", hasty));
   first.reset();

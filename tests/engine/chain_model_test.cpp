@@ -10,32 +10,32 @@ constexpr std::uint64_t kSize = 40 * kBlockBytes + 1536;
 class History {
  public:
   explicit History(std::uint64_t seed)
-      : dice_{seed},
-        backing_{dice_.one_in(2) ? "" : dice_.bytes(10 * kBlockBytes + 512)},
+      : rng_{seed},
+        backing_{rng_.one_in(2) ? "" : rng_.bytes(10 * kBlockBytes + 512)},
         rig_{kSize, seed, backing_},
         model_{backing_ + std::string(kSize - backing_.size(), '\0')} {}
 
   void step() {
-    const std::uint64_t roll = dice_.below(100);
+    const std::uint64_t roll = rng_.below(100);
     if (roll < 65) {
       change_content(roll < 45);
     } else if (roll < 75) {
-      must(rig_->flush());
+      must(rig_->io.flush());
       model_.flush();
     } else if (roll < 84) {
       take_snapshot();
     } else if (roll < 92) {
-      rig_.restart(dice_.one_in(3) ? Crash::kKill : Crash::kPowerCut);
+      rig_.restart(rng_.one_in(3) ? Crash::kKill : Crash::kPowerCut);
       ASSERT_TRUE(model_.settle_on(content_of(*rig_.replica)));
     } else if (!snapshots_.empty()) {
-      const auto& [name, content] = dice_.pick(snapshots_);
+      const auto& [name, content] = rng_.pick(snapshots_);
       roll < 96 ? revert(name, content) : check_clone(name, content);
     }
     ASSERT_TRUE(same_bytes(content_of(*rig_.replica), model_.content()));
   }
 
   void check_everything() {
-    for (const Interval& interval : must(rig_->layout({0, model_.size()}, SIZE_MAX - 1))) {
+    for (const Interval& interval : must(rig_->io.layout({0, model_.size()}, SIZE_MAX - 1))) {
       const Bytes bytes = bytes_of(model_.content()).subspan(interval.range.begin, interval.range.length());
       ASSERT_TRUE(interval.kind == IntervalKind::kData || is_all_zero(bytes));
     }
@@ -48,9 +48,10 @@ class History {
  private:
   void change_content(bool with_data) {
     const std::array<std::uint64_t, 3> units{1, 512, kBlockBytes};
-    const Range range = dice_.range(model_.size(), 5 * kBlockBytes, dice_.pick(units));
-    const std::string data = with_data ? dice_.bytes(range.length()) : std::string(range.length(), '\0');
-    must(with_data || dice_.one_in(4) ? rig_->write(range.begin, bytes_of(data)) : rig_->write_zeros(range));
+    const Range range = rng_.range(model_.size(), 5 * kBlockBytes, rng_.pick(units));
+    const std::string data = with_data ? rng_.bytes(range.length()) : std::string(range.length(), '\0');
+    must(with_data || rng_.one_in(4) ? rig_->io.write(range.begin, bytes_of(data))
+                                     : rig_->io.write_zeros(range));
     model_.write(range.begin, data);
   }
 
@@ -62,25 +63,25 @@ class History {
   }
 
   void revert(const std::string& name, std::string content) {
-    must(rig_->revert(name));
+    must(rig_->snapshots.revert(name));
     content.resize(model_.size());
     model_ = VolumeModel{content};
   }
 
   void check_clone(const std::string& name, std::string content) {
-    const bool shares_backing = !backing_.empty() && dice_.one_in(2);
-    const std::string other_backing = dice_.one_in(2) ? "" : dice_.bytes(3 * kBlockBytes);
-    content.resize(content.size() + dice_.below(3) * 2560);
+    const bool shares_backing = !backing_.empty() && rng_.one_in(2);
+    const std::string other_backing = rng_.one_in(2) ? "" : rng_.bytes(3 * kBlockBytes);
+    content.resize(content.size() + rng_.below(3) * 2560);
     ReplicaRig target{content.size(), 0, shares_backing ? backing_ : other_backing};
     const auto source =
-        must(rig_->open_snapshot(name, shares_backing ? Backing::kLeaveOut : Backing::kTakeIn));
+        must(rig_->reader.open_snapshot(name, shares_backing ? Backing::kLeaveOut : Backing::kTakeIn));
     change_content(true);
     must(target.clone(*source, name, shares_backing));
     target.restart(Crash::kPowerCut);
     ASSERT_TRUE(same_bytes(content_of(*target.replica), content));
   }
 
-  Dice dice_;
+  Rng rng_;
   const std::string backing_;
   ReplicaRig rig_;
   VolumeModel model_;

@@ -17,17 +17,17 @@ struct Original : ReplicaRig {
   std::string id;
 
   explicit Original(std::uint64_t seed = 0) : ReplicaRig{kSize, seed, std::string(8 * kBlockBytes, 'b')} {
-    Dice dice{3};
-    write(kBlockBytes, dice.bytes(20 * kBlockBytes));
+    Rng rng{3};
+    write(kBlockBytes, rng.bytes(20 * kBlockBytes));
     must(snapshot("root"));
-    must(complete_sums(*must(replica->open_layer("volume-snap-root.img")), {}));
-    write(kSize - 600, dice.bytes(600));
+    must(complete_sums(*must(replica->reader.open_layer("volume-snap-root.img")), {}));
+    write(kSize - 600, rng.bytes(600));
     must(snapshot("branch"));
-    must(replica->revert("root"));
-    must(replica->write_zeros({0, 3 * kBlockBytes}));
+    must(replica->snapshots.revert("root"));
+    must(replica->io.write_zeros({0, 3 * kBlockBytes}));
     write(5 * kBlockBytes, std::string(kBlockBytes, '\0'));
-    must(replica->flush());
-    must(replica->amend([](VolumeRecord& volume) {
+    must(replica->io.flush());
+    must(replica->layers.amend([](VolumeRecord& volume) {
       volume.epoch = 7;
       volume.controller_id = volume.volume_id = volume.volume_name = "old";
       volume.membership = {{{volume.replica_id}}, 7, 3, true};
@@ -125,14 +125,14 @@ TEST(CopyReplica, AndUnbindingRefuseOneThatRunsOrIsIncomplete) {
   };
   ReplicaRig rebuilding{kSize};
   expect_refusal(rebuilding, "in use");
-  must(rebuilding->begin_rebuild({kSize, {}, [](VolumeRecord&) {}}, {}));
+  must(rebuilding->rebuild.begin({kSize, {}, [](VolumeRecord&) {}}, {}));
   rebuilding.disk.crash(Crash::kKill);
   expect_refusal(rebuilding, "rebuild has not finished");
 
   ReplicaRig lazy{kSize};
   NewBase base{{"id", "s", "source-id", kMiB}, kSize};
   base.map.assign({0, kBlockBytes}, BlockState::kData);
-  must(lazy->lazy_clone({"s", "id"}, {}, base));
+  must(lazy->base.create({"s", "id"}, {}, base));
   lazy.disk.crash(Crash::kKill);
   expect_refusal(lazy, "has not all arrived");
 }

@@ -12,14 +12,14 @@ using Operation = std::function<Result<void>(ReplicaRig&)>;
 
 std::unique_ptr<ReplicaRig> replica_with_history(std::uint64_t seed) {
   auto rig = std::make_unique<ReplicaRig>(kSize, seed);
-  Dice dice{7};
+  Rng rng{7};
   for (const char* name : {"first", "second", "third", ""}) {
     for (int write = 0; write < 4; ++write) {
-      const Range range = dice.range(kSize, 6 * kBlockBytes, 512);
-      rig->write(range.begin, dice.bytes(range.length()));
+      const Range range = rng.range(kSize, 6 * kBlockBytes, 512);
+      rig->write(range.begin, rng.bytes(range.length()));
     }
-    must((*rig)->write_zeros(dice.range(kSize, 3 * kBlockBytes, kBlockBytes)));
-    must(*name != '\0' ? rig->snapshot(name) : (*rig)->flush());
+    must((*rig)->io.write_zeros(rng.range(kSize, 3 * kBlockBytes, kBlockBytes)));
+    must(*name != '\0' ? rig->snapshot(name) : (*rig)->io.flush());
   }
   return rig;
 }
@@ -28,8 +28,8 @@ std::unique_ptr<ReplicaRig> replica_with_history(std::uint64_t seed) {
 TreeContent recovered_content(ReplicaRig& rig) {
   if (!rig->catalog().check_complete()) {
     std::array<std::byte, 1> byte{};
-    EXPECT_TRUE(fails_with(rig->read(0, byte), "incomplete"));
-    must(rig->abandon_clone());
+    EXPECT_TRUE(fails_with(rig->io.read(0, byte), "incomplete"));
+    must(rig->clone.abandon());
   }
   return tree_content_of(*rig.replica);
 }
@@ -91,8 +91,8 @@ void check_error_at_every_call(const Operation& operation) {
     if (!rig->disk.fault_has_struck()) return;
     // If the replica goes on serving, what it flushes must last.
     std::string first(kBlockBytes, '\0');
-    const bool serves = rig->replica && (*rig)->read(0, mutable_bytes_of(first)) &&
-                        (*rig)->write(0, bytes_of(std::string(kBlockBytes, '!'))) && (*rig)->flush();
+    const bool serves = rig->replica && (*rig)->io.read(0, mutable_bytes_of(first)) &&
+                        (*rig)->io.write(0, bytes_of(std::string(kBlockBytes, '!'))) && (*rig)->io.flush();
     rig->restart(Crash::kPowerCut);
     if (serves) {
       ASSERT_EQ(content_of(*rig->replica).substr(0, kBlockBytes), std::string(kBlockBytes, '!'));
@@ -112,7 +112,7 @@ void PrintTo(const Change& change, std::ostream* out) { *out << change.name; }
 
 Result<void> clone_from_another(ReplicaRig& rig) {
   const auto source = replica_with_history(0);
-  return rig.clone(*must((*source)->open_snapshot("second", Backing::kTakeIn)), "copy");
+  return rig.clone(*must((*source)->reader.open_snapshot("second", Backing::kTakeIn)), "copy");
 }
 
 struct EveryDiskCall : testing::TestWithParam<Change> {};
@@ -123,10 +123,11 @@ TEST_P(EveryDiskCall, MayFail) { check_error_at_every_call(GetParam().operation)
 INSTANTIATE_TEST_SUITE_P(
     Of, EveryDiskCall,
     testing::Values(Change{"snapshot", [](ReplicaRig& rig) { return rig.snapshot("fourth"); }},
-                    Change{"revert", [](ReplicaRig& rig) { return rig->revert("first"); }},
+                    Change{"revert", [](ReplicaRig& rig) { return rig->snapshots.revert("first"); }},
                     Change{"clone", clone_from_another},
-                    Change{"expand", [](ReplicaRig& rig) { return rig->expand(2 * kSize + 512); }},
-                    Change{"remove", [](ReplicaRig& rig) { return rig->remove_snapshot("second"); }},
+                    Change{"expand",
+                           [](ReplicaRig& rig) { return expand_replica(rig->layers, 2 * kSize + 512); }},
+                    Change{"remove", [](ReplicaRig& rig) { return rig->snapshots.remove("second"); }},
                     Change{"close", [](ReplicaRig& rig) -> Result<void> {
                              TRY(rig->close());
                              rig.replica.reset();
@@ -138,17 +139,17 @@ INSTANTIATE_TEST_SUITE_P(
 std::unique_ptr<ReplicaRig> replica_to_purge(std::uint64_t seed) {
   auto rig = replica_with_history(seed);
   must(rig->snapshot("leaf"));
-  must((*rig)->revert("third"));
+  must((*rig)->snapshots.revert("third"));
   must((*rig)->expand(2 * kSize));
-  rig->write(kSize - 700, Dice{1}.bytes(kSize));
+  rig->write(kSize - 700, Rng{1}.bytes(kSize));
   must(rig->snapshot("large"));
   rig->write(100, "small");
   must(rig->snapshot("small"));
-  rig->write(kBlockBytes, Dice{2}.bytes(4 * kBlockBytes));
+  rig->write(kBlockBytes, Rng{2}.bytes(4 * kBlockBytes));
   must(rig->snapshot("parent"));
   rig->write(2 * kBlockBytes, "head");
-  must((*rig)->flush());
-  for (const char* name : {"first", "third", "leaf", "large", "parent"}) must((*rig)->remove_snapshot(name));
+  must((*rig)->io.flush());
+  for (const char* name : {"first", "third", "leaf", "large", "parent"}) must((*rig)->snapshots.remove(name));
   return rig;
 }
 
@@ -164,7 +165,7 @@ TEST(Purging, LosesNothingToAFaultAtAnyCallAndCanBeRunAgain) {
     // Whatever is still allowed after the fault must be safe.
     if (turn % faults.size() == 0) rig->restart(Crash::kKill);
     if (turn % faults.size() != 1) std::ignore = (*rig)->purge({});
-    if (std::string seen(2 * kSize, '?'); (*rig)->read(0, mutable_bytes_of(seen))) {
+    if (std::string seen(2 * kSize, '?'); (*rig)->io.read(0, mutable_bytes_of(seen))) {
       ASSERT_TRUE(same_bytes(seen, expected.at(kHeadName)));
     }
     rig->restart(Crash::kPowerCut);

@@ -35,31 +35,32 @@ class Family {
 
   static void write(Member& member, std::uint64_t offset, const std::string& data) {
     const bool is_trim = is_all_zero(bytes_of(data));
-    must(is_trim ? member->write_zeros(Range::at(offset, data.size()))
-                 : member->write(offset, bytes_of(data)));
-    must(member->flush());
+    must(is_trim ? member->io.write_zeros(Range::at(offset, data.size()))
+                 : member->io.write(offset, bytes_of(data)));
+    must(member->io.flush());
     member.head().replace(offset, data.size(), data);
   }
 
   std::string snapshot(Member& member, std::string name = "") {
     const std::string id = "id-" + std::to_string(++made_);
     if (name.empty()) name = "of-" + id;
-    must(member->snapshot({name, id}));
+    must(member->snapshots.take({name, id}));
     member.content[name] = member.head();
     member.ids[name] = id;
     return name;
   }
 
   static void remove(Member& member, const std::string& name) {
-    must(member->remove_snapshot(name));
+    must(member->snapshots.remove(name));
     member.content.erase(name);
     member.ids.erase(name);
   }
 
   static Result<void> link(Member& target, Member& source, const std::string& name) {
     const std::string id = source.ids.at(name);
-    TRY(target->link_clone({name, id}, {},
-                           [&](const std::string& folder) { return source->lend_layers(id, {}, folder); }));
+    TRY(target->links.link_clone({name, id}, {}, [&](const std::string& folder) {
+      return source->links.lend_layers(id, {}, folder);
+    }));
     expect_clone(target, source, name, id);
     return {};
   }
@@ -68,11 +69,11 @@ class Family {
                     std::uint64_t slice = 4 * kBlockBytes) {
     const std::string id = "base-of" + target.path.substr(1);
     NewBase base{{id, name, source.ids.at(name), slice}, source.content.at(name).size()};
-    for (const auto& [range, state] :
-         TRY(source->map_snapshot(base.record.snapshot_id, Backing::kLeaveOut, {0, base.size}, SIZE_MAX)))
+    for (const auto& [range, state] : TRY(source->reader.map_snapshot(
+             base.record.snapshot_id, Backing::kLeaveOut, {0, base.size}, SIZE_MAX)))
       apply_extent(base.map, {range.blocks_touched(), state});
     origins_[id] = &source;
-    TRY(target->lazy_clone({name, id}, {}, base));
+    TRY(target->base.create({name, id}, {}, base));
     expect_clone(target, source, name, id);
     return {};
   }
@@ -85,13 +86,13 @@ class Family {
   }
 
   static Result<void> flatten(Member& member, std::uint64_t level = kEveryLevel) {
-    if (const auto base = member->base()) {
+    if (const auto base = member->base.get()) {
       std::string data(base->size(), '?');
       TRY(base->read(0, mutable_bytes_of(data)));
-      TRY(member->finish_base());
+      TRY(member->base.finish());
     }
-    TRY(member->amend([level](VolumeRecord& volume) { volume.flatten.level = level; }));
-    return member->purge({});
+    TRY(member->layers.amend([level](VolumeRecord& volume) { volume.flatten.level = level; }));
+    return purge_replica(member->layers, {});
   }
 
   // Whether a base is arriving from that snapshot, or without a name from any.
@@ -138,13 +139,13 @@ class Family {
  private:
   void open(Member& member, const ReplicaOptions& options) {
     member.replica = must(Replica::open(disk, member.path, options));
-    member->read_bases_with([this](const VolumeRecord& volume) -> BaseReader {
+    member->layers.read_bases_with([this](const VolumeRecord& volume) -> BaseReader {
       return [this, id = volume.base.snapshot_id, source = origins_.at(volume.base.layer_id)](
                  std::span<const Range> ranges, MutableBytes into,
                  const std::stop_token& /*stop*/) -> Result<void> {
         if (!sources_answer) return fail(ErrorCode::kUnavailable, "the source is away");
         fetched_bytes += into.size();
-        return (*source)->read_snapshot(id, ranges, into);
+        return (*source)->reader.read_snapshot(id, ranges, into);
       };
     });
   }

@@ -11,72 +11,72 @@ using Member = Family::Member;
 
 constexpr std::uint64_t kSize = 40 * kBlockBytes + 512;
 
-void scribble(Member& member, Dice& dice) {
+void scribble(Member& member, Rng& rng) {
   const std::array<std::uint64_t, 3> units{1, 512, kBlockBytes};
-  const Range range = dice.range(member.head().size(), 8 * kBlockBytes, dice.pick(units));
+  const Range range = rng.range(member.head().size(), 8 * kBlockBytes, rng.pick(units));
   Family::write(member, range.begin,
-                dice.one_in(4) ? std::string(range.length(), '\0') : dice.bytes(range.length()));
+                rng.one_in(4) ? std::string(range.length(), '\0') : rng.bytes(range.length()));
 }
 
 // With the snapshots "old" and "top".
 Member& add_source(Family& family) {
   Member& source = family.add(kSize);
-  Dice dice{1};
+  Rng rng{1};
   for (const char* name : {"old", "top"}) {
-    for (int count = 0; count < 6; ++count) scribble(source, dice);
+    for (int count = 0; count < 6; ++count) scribble(source, rng);
     family.snapshot(source, name);
   }
   return source;
 }
 
-std::size_t shared_count(Member& member) { return must(member->shared_layers()).all.size(); }
+std::size_t shared_count(Member& member) { return must(member->links.shared_layers()).all.size(); }
 
 std::size_t depth_of(Member& member) {
   const Catalog catalog = member->catalog();
   return catalog.chain_to(catalog.volume.head_parent).size();
 }
 
-void take_random_step(Family& family, Dice& dice) {
-  Member& member = dice.pick(family.members);
-  const std::string name = member.ids.empty() ? "" : dice.pick(member.ids).first;
-  const std::uint64_t roll = dice.below(24);
-  if (roll < 6) return scribble(member, dice);
+void take_random_step(Family& family, Rng& rng) {
+  Member& member = rng.pick(family.members);
+  const std::string name = member.ids.empty() ? "" : rng.pick(member.ids).first;
+  const std::uint64_t roll = rng.below(24);
+  if (roll < 6) return scribble(member, rng);
   if (roll < 10 || name.empty()) {
-    if (const std::string reused = "s" + std::to_string(dice.below(5)); !member.ids.contains(reused))
+    if (const std::string reused = "s" + std::to_string(rng.below(5)); !member.ids.contains(reused))
       family.snapshot(member, reused);
   } else if (roll < 13 && !family.is_read(member, name)) {
     Family::remove(member, name);
-    must(member->purge({}));
+    must(purge_replica(member->layers, {}));
   } else if (roll < 17 && family.members.size() < 6) {
-    Member& clone = family.add(member.head().size() + 512 * dice.below(2) * dice.below(30));
-    must(dice.one_in(2) ? Family::link(clone, member, name) : family.lazy(clone, member, name));
+    Member& clone = family.add(member.head().size() + 512 * rng.below(2) * rng.below(30));
+    must(rng.one_in(2) ? Family::link(clone, member, name) : family.lazy(clone, member, name));
   } else if (roll < 19) {
-    must(Family::flatten(member, dice.one_in(2) ? 1 : kEveryLevel));
+    must(Family::flatten(member, rng.one_in(2) ? 1 : kEveryLevel));
   } else if (roll < 20) {
-    must(member->revert(name));
+    must(member->snapshots.revert(name));
     const std::size_t size = member.head().size();
     (member.head() = member.content.at(name)).resize(size);
   } else if (roll < 21) {
-    member.head().resize(member.head().size() + 512 * (1 + dice.below(20)));
-    must(member->expand(member.head().size()));
+    member.head().resize(member.head().size() + 512 * (1 + rng.below(20)));
+    must(expand_replica(member->layers, member.head().size()));
   } else if (roll < 23 && family.members.size() > 1 && !family.is_read(member)) {
     family.erase(member);
-    for (Member& each : family.members) must(each->purge({}));
+    for (Member& each : family.members) must(purge_replica(each->layers, {}));
   } else {
-    family.restart(dice.one_in(2) ? Crash::kKill : Crash::kPowerCut);
+    family.restart(rng.one_in(2) ? Crash::kKill : Crash::kPowerCut);
   }
 }
 
 TEST(Family, NoMemberEverChangesAnother) {
   for (std::uint64_t seed = 0; seed < 60; ++seed) {
     SCOPED_TRACE("seed " + std::to_string(seed));
-    Dice dice{seed};
-    Family family{seed, seed % 3 == 0 ? dice.bytes(kSize / 2) : ""};
+    Rng rng{seed};
+    Family family{seed, seed % 3 == 0 ? rng.bytes(kSize / 2) : ""};
     family.add(kSize);
     for (int step = 0; step < 80; ++step) {
-      take_random_step(family, dice);
+      take_random_step(family, rng);
       // Reading fetches, so it must be rare for bases to stay unfinished.
-      if (dice.one_in(20)) {
+      if (rng.one_in(20)) {
         ASSERT_TRUE(family.reads_right()) << "at step " << step;
       }
     }
@@ -135,8 +135,8 @@ TEST(Family, AFillCanStopAnywhere) {
   check_power_cut_at_every_call([](Scene& scene) { must(make_lazy(scene)); },
                                 [](Scene& scene) -> Result<void> {
                                   std::string data(kSize, '?');
-                                  TRY(scene.clone->read(0, mutable_bytes_of(data)));
-                                  return scene.clone->finish_base();
+                                  TRY(scene.clone->io.read(0, mutable_bytes_of(data)));
+                                  return scene.clone->base.finish();
                                 });
 }
 
@@ -156,12 +156,13 @@ TEST(Family, ALinkedCloneCopiesNothingAndItsSpaceReturnsWithTheLastReference) {
 
   Family::write(source, 0, std::string(kSize, 'y'));
   for (const char* name : {"old", "top"}) Family::remove(source, name);
-  must(source->purge({}));
-  EXPECT_EQ(must(source->shared_layers()).holding_up_purge, must(clone->shared_layers()).holding_up_purge);
+  must(purge_replica(source->layers, {}));
+  EXPECT_EQ(must(source->links.shared_layers()).holding_up_purge,
+            must(clone->links.shared_layers()).holding_up_purge);
   EXPECT_GT(layer_bytes(source), round_up(kSize, kBlockBytes));
   EXPECT_TRUE(family.reads_right());
   family.erase(clone);
-  must(source->purge({}));
+  must(purge_replica(source->layers, {}));
   EXPECT_EQ(layer_bytes(source), round_up(kSize, kBlockBytes));
 }
 
@@ -186,7 +187,7 @@ TEST(Family, HiddenLayersStayBoundedAndTheImageStaysShared) {
   Member& source = family.add(kSize);
   Family::write(source, 0, std::string(kSize, 'i'));
   Member* youngest = &source;
-  for (std::uint64_t count = 0; count < kMostHiddenLayers + 3; ++count) {
+  for (std::uint64_t count = 0; count < kMaxHiddenLayers + 3; ++count) {
     // One line of clones of clones, and many clones of the source.
     for (Member* parent : std::set{youngest, &source}) {
       const std::string name = family.snapshot(*parent);
@@ -196,7 +197,7 @@ TEST(Family, HiddenLayersStayBoundedAndTheImageStaysShared) {
       for (Member* each : {parent, &clone}) must((*each)->purge({}));
       if (parent == youngest) Family::remove(clone, name);
       if (count % 8 == 0) Family::write(*parent, count, "x");
-      EXPECT_LE(std::max(depth_of(*parent), depth_of(clone)), kMostHiddenLayers + 1);
+      EXPECT_LE(std::max(depth_of(*parent), depth_of(clone)), kMaxHiddenLayers + 1);
       if (parent == youngest && (parent != &source || count == 0)) youngest = &clone;
     }
   }
@@ -217,7 +218,7 @@ TEST(Family, ALinkMadeDuringAMergeStopsIt) {
     if (path.starts_with(scene.source.path) && path.ends_with(".img") && !linked.exchange(true))
       must(link(scene));
   });
-  must(scene.source->purge({}));
+  must(scene.purge_replica(source->layers, {}));
   scene.family.disk.on_read(nullptr);
   ASSERT_TRUE(linked);
   EXPECT_EQ(depth_of(scene.source), 2);
@@ -234,7 +235,7 @@ TEST(Family, ALazyCloneFetchesOnlyTheDataOfTheSlicesThatItNeeds) {
   must(family.lazy(clone, source, family.snapshot(source)));
   const auto fetched_by_reading = [&](std::uint64_t block, std::uint64_t blocks) {
     std::string data(blocks * kBlockBytes, '?');
-    must(clone->read(block * kBlockBytes, mutable_bytes_of(data)));
+    must(clone->io.read(block * kBlockBytes, mutable_bytes_of(data)));
     EXPECT_TRUE(same_bytes(data, clone.head().substr(block * kBlockBytes, data.size())));
     return family.fetched_bytes.exchange(0) / kBlockBytes;
   };
@@ -248,16 +249,16 @@ TEST(Family, ALazyCloneFetchesOnlyTheDataOfTheSlicesThatItNeeds) {
 
   family.sources_answer = false;
   std::string block(kBlockBytes, '?');
-  EXPECT_TRUE(fails_with(clone->read(0, mutable_bytes_of(block)), "the source is away"));
-  EXPECT_TRUE(fails_with(clone->write(1, bytes_of("e")), "has not come from the source"));
+  EXPECT_TRUE(fails_with(clone->io.read(0, mutable_bytes_of(block)), "the source is away"));
+  EXPECT_TRUE(fails_with(clone->io.write(1, bytes_of("e")), "has not come from the source"));
   EXPECT_EQ(fetched_by_reading(4, 20), 0);
   family.sources_answer = true;
-  while (!clone->read(0, mutable_bytes_of(block))) std::this_thread::yield();
+  while (!clone->io.read(0, mutable_bytes_of(block))) std::this_thread::yield();
 
   // What a full disk cannot keep is still read.
   family.disk.set_free_bytes(0);
   EXPECT_GT(fetched_by_reading(24, 2), 0);
-  EXPECT_FALSE(clone->base()->is_whole());
+  EXPECT_FALSE(clone->base.get()->is_whole());
   family.disk.set_free_bytes(std::nullopt);
   EXPECT_TRUE(family.reads_right());
 }
@@ -274,7 +275,7 @@ TEST(Family, WritersOfOneBlockRaceTheFetchAndAFlatten) {
           scene.clone.head().replace(block * kBlockBytes + sector * 512, 512, data);
         threads.emplace_back([&scene, sector, data] {
           for (std::uint64_t block = 0; block < 40;)
-            block += scene.clone->write(block * kBlockBytes + sector * 512, bytes_of(data)) ? 1 : 0;
+            block += scene.clone->io.write(block * kBlockBytes + sector * 512, bytes_of(data)) ? 1 : 0;
         });
       }
       must(flatten(scene));

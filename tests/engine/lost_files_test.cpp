@@ -12,17 +12,17 @@ struct LostFile : testing::TestWithParam<const char*> {
     rig.write(0, "old");
     must(rig.snapshot("s"));
     rig.write(kBlockBytes, "new");
-    must(rig->flush());
+    must(rig->io.flush());
   }
 
   void expect_failure(const std::string& how) {
     const std::string content = content_of(*rig.replica);
     const std::vector<std::string> names = must(rig.disk.list(ReplicaRig::kPath));
-    EXPECT_TRUE(fails_with(rig->flush(), path + " has been " + how));
-    EXPECT_TRUE(fails_with(rig->write(0, bytes_of("x")), "files are gone"));
-    EXPECT_FALSE(rig->write_at_once(0, bytes_of(std::string(kBlockBytes, 'x'))));
-    EXPECT_TRUE(fails_with(rig->write_zeros({0, kMiB}), "files are gone"));
-    EXPECT_TRUE(fails_with(rig->remove_snapshot("s"), "files are gone"));
+    EXPECT_TRUE(fails_with(rig->io.flush(), path + " has been " + how));
+    EXPECT_TRUE(fails_with(rig->io.write(0, bytes_of("x")), "files are gone"));
+    EXPECT_FALSE(rig->io.write_at_once(0, bytes_of(std::string(kBlockBytes, 'x'))));
+    EXPECT_TRUE(fails_with(rig->io.write_zeros({0, kMiB}), "files are gone"));
+    EXPECT_TRUE(fails_with(rig->snapshots.remove("s"), "files are gone"));
     EXPECT_TRUE(fails_with(rig->check_sound(), "files are gone"));
     EXPECT_TRUE(same_bytes(content_of(*rig.replica), content));
     EXPECT_TRUE(fails_with(rig->close(), "files are gone"));

@@ -7,18 +7,18 @@ namespace {
 constexpr std::uint64_t kSize = 64 * kBlockBytes;
 
 struct Hidden : ReplicaRig {
-  Dice dice{1};
+  Rng rng{1};
 
   explicit Hidden(std::uint64_t seed = 0) : ReplicaRig{kSize, seed} {}
 
   void add_layer(const std::string& name, Range range = {0, kSize}) {
-    write(range.begin, dice.bytes(range.length()));
+    write(range.begin, rng.bytes(range.length()));
     must(snapshot(name));
   }
 
   void cover(Range range) {
-    write(range.begin, dice.bytes(range.length()));
-    must(replica->flush());
+    write(range.begin, rng.bytes(range.length()));
+    must(replica->io.flush());
   }
 
   // As the catalog reports it, which must be what the disk has.
@@ -30,7 +30,7 @@ struct Hidden : ReplicaRig {
   }
 
   std::uint64_t space_after_reclaim(const std::string& name) {
-    must(replica->reclaim());
+    must(replica->reclaim.run());
     return space_of(name);
   }
 };
@@ -38,13 +38,13 @@ struct Hidden : ReplicaRig {
 TEST(Reclaim, FreesWhatIsFlushedInEveryRemovedLayerAboveASnapshot) {
   Hidden rig;
   for (const char* name : {"under", "kept", "lower", "upper"}) rig.add_layer(name);
-  for (const char* name : {"under", "lower", "upper"}) must(rig->remove_snapshot(name));
-  rig.write(0, rig.dice.bytes(kSize / 4));
+  for (const char* name : {"under", "lower", "upper"}) must(rig->snapshots.remove(name));
+  rig.write(0, rig.rng.bytes(kSize / 4));
   EXPECT_EQ(rig.space_after_reclaim("upper"), kSize);
-  must(rig->flush());
-  must(rig->write_zeros({kSize / 2, kSize}));
+  must(rig->io.flush());
+  must(rig->io.write_zeros({kSize / 2, kSize}));
   EXPECT_EQ(rig.space_after_reclaim("upper"), kSize * 3 / 4);
-  must(rig->flush());
+  must(rig->io.flush());
   const TreeContent expected = tree_content_of(*rig.replica);
   EXPECT_EQ(rig.space_after_reclaim("upper"), kSize / 4);
   EXPECT_EQ(rig.space_of("lower"), kSize / 4);
@@ -57,16 +57,16 @@ TEST(Reclaim, LeavesALayerWhileItIsPinnedSharedOrAFork) {
   Hidden rig;
   rig.add_layer("old");
   rig.add_layer("branch");
-  must(rig->revert("old"));
-  must(rig->remove_snapshot("old"));
+  must(rig->snapshots.revert("old"));
+  must(rig->snapshots.remove("old"));
   rig.cover({0, kSize});
   EXPECT_EQ(rig.space_after_reclaim("old"), kSize);
 
   Hidden single;
   single.add_layer("old");
   const std::string exported = content_of(*single.replica);
-  auto source = must(single->open_snapshot("old", Backing::kTakeIn));
-  must(single->remove_snapshot("old"));
+  auto source = must(single->reader.open_snapshot("old", Backing::kTakeIn));
+  must(single->snapshots.remove("old"));
   single.cover({0, kSize});
   EXPECT_EQ(single.space_after_reclaim("old"), kSize);
   EXPECT_TRUE(same_bytes(content_of(*source), exported));
@@ -81,25 +81,25 @@ TEST(Reclaim, LeavesABaseThatIsStillArriving) {
   Hidden rig;
   NewBase base{{"id", "base", "source-id", kMiB}, kSize};
   base.map.assign({0, kSize}, BlockState::kData);
-  must(rig->lazy_clone({"base", "id"}, {}, base));
-  must(rig->remove_snapshot("base"));
+  must(rig->base.create({"base", "id"}, {}, base));
+  must(rig->snapshots.remove("base"));
   const std::string map = content_of(rig.disk, ReplicaRig::path_of("volume-snap-base.img.map"));
   rig.cover({0, kSize});
-  must(rig->reclaim());
+  must(rig->reclaim.run());
   EXPECT_EQ(content_of(rig.disk, ReplicaRig::path_of("volume-snap-base.img.map")), map);
 }
 
 TEST(Reclaim, ReadsALayersMapOnlyOnceAndWorksOnAFullDisk) {
   Hidden rig;
   rig.add_layer("old");
-  must(rig->remove_snapshot("old"));
+  must(rig->snapshots.remove("old"));
   int map_reads = 0;
   rig.disk.on_read([&](const std::string& path, Range) { map_reads += path.ends_with(".map") ? 1 : 0; });
   for (std::uint64_t block = 0; block < 20; block += 2) {
     rig.disk.set_free_bytes(std::nullopt);
     rig.cover(Range::at(block * kBlockBytes, kBlockBytes));
     rig.disk.set_free_bytes(0);
-    must(rig->reclaim());
+    must(rig->reclaim.run());
   }
   EXPECT_EQ(rig.space_of("old"), kSize - 10 * kBlockBytes);
   EXPECT_EQ(map_reads, 1);
@@ -108,19 +108,19 @@ TEST(Reclaim, ReadsALayersMapOnlyOnceAndWorksOnAFullDisk) {
 TEST(Reclaim, DoesNotShowAHoleToAReadThatIsUnderWay) {
   Hidden rig;
   rig.add_layer("old");
-  must(rig->remove_snapshot("old"));
+  must(rig->snapshots.remove("old"));
   rig.cover({kSize / 2, kSize});
-  must(rig->reclaim());
+  must(rig->reclaim.run());
   const std::string newer(kBlockBytes, 'n');
   bool has_interfered = false;
   rig.disk.on_read([&](const std::string& path, Range) {
     if (!path.ends_with("old.img") || std::exchange(has_interfered, true)) return;
     rig.write(0, newer);
-    must(rig->flush());
-    must(rig->reclaim());
+    must(rig->io.flush());
+    must(rig->reclaim.run());
   });
   std::string seen(kBlockBytes, '?');
-  must(rig->read(0, mutable_bytes_of(seen)));
+  must(rig->io.read(0, mutable_bytes_of(seen)));
   EXPECT_EQ(rig.space_of("old"), kSize / 2 - kBlockBytes);
   EXPECT_TRUE(same_bytes(seen, newer));
 }
@@ -131,20 +131,20 @@ TEST(Reclaim, LosesNothingAndLeaksNothingAfterAFaultAtAnyCall) {
     Hidden rig{turn};
     for (const char* name : {"lower", "upper"}) {
       rig.add_layer(name);
-      must(rig->remove_snapshot(name));
+      must(rig->snapshots.remove(name));
     }
-    must(rig->write_zeros({0, kSize / 4}));
+    must(rig->io.write_zeros({0, kSize / 4}));
     rig.cover({kSize / 2, kSize * 3 / 4});
     const std::string expected = content_of(*rig.replica);
     const std::array faults{0, 0, 0, 0, EIO, ENOSPC};
     rig.disk.fail_after(turn / faults.size(), faults[turn % faults.size()]);
-    std::ignore = rig->reclaim();
+    std::ignore = rig->reclaim.run();
     if (!rig.disk.fault_has_struck()) return;
     if (turn % faults.size() == 0) rig.restart(Crash::kKill);
-    std::ignore = rig->reclaim();
+    std::ignore = rig->reclaim.run();
     rig.restart(Crash::kPowerCut);
     ASSERT_TRUE(same_bytes(content_of(*rig.replica), expected));
-    must(rig->reclaim());
+    must(rig->reclaim.run());
     rig.restart(Crash::kPowerCut);
     ASSERT_TRUE(same_bytes(content_of(*rig.replica), expected));
     ASSERT_EQ(rig.space_of("lower") + rig.space_of("upper"), kSize);

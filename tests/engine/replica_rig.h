@@ -31,18 +31,20 @@ struct ReplicaRig {
   }
 
   void write(std::uint64_t offset, const std::string& data) const {
-    must(replica->write(offset, bytes_of(data)));
+    must(replica->io.write(offset, bytes_of(data)));
   }
-  Result<void> snapshot(const std::string& name) const { return replica->snapshot({name, "id-of-" + name}); }
+  Result<void> snapshot(const std::string& name) const {
+    return replica->snapshots.take({name, "id-of-" + name});
+  }
 
   Result<void> clone(Source& source, const std::string& name, bool shares_backing = false) const {
-    auto sink = TRY(replica->begin_clone({.snapshot = {name, "id-of-" + name},
+    auto sink = TRY(replica->clone.begin({.snapshot = {name, "id-of-" + name},
                                           .source_size = source.offer().size,
                                           .shares_backing = shares_backing,
                                           .force = true}));
     auto copied = copy_content(source, *sink, {});
     sink.reset();
-    if (!copied) replica->fail_clone(copied.error());
+    if (!copied) replica->clone.record_failure(copied.error());
     return copied;
   }
 };

@@ -8,7 +8,7 @@ namespace {
 
 struct OneReplica : testing::Test {
   ReplicaRig rig{kMiB};
-  Dice dice{1};
+  Rng rng{1};
 };
 
 TEST_F(OneReplica, KeepsEverySectorOfEightWritersRacingASnapshot) {
@@ -16,7 +16,7 @@ TEST_F(OneReplica, KeepsEverySectorOfEightWritersRacingASnapshot) {
   constexpr std::size_t kBlocks = 64;
   rig.write(0, std::string(kBlocks * kBlockBytes, 'p'));
   must(rig.snapshot("parent"));
-  const std::string wanted = dice.bytes(kBlocks * kBlockBytes);
+  const std::string wanted = rng.bytes(kBlocks * kBlockBytes);
   // Holds each copy from the parent open for long enough that another can start.
   rig.disk.on_read([](const std::string&, Range) { std::this_thread::yield(); });
   std::barrier together{kWriters + 1};
@@ -38,10 +38,10 @@ TEST_F(OneReplica, KeepsEverySectorOfEightWritersRacingASnapshot) {
 }
 
 TEST_F(OneReplica, ReadsTheSameWhateverACopyToolDidToItsHoles) {
-  rig.write(0, dice.bytes(8 * kBlockBytes));
+  rig.write(0, rng.bytes(8 * kBlockBytes));
   must(rig.snapshot("base"));
   rig.write(kBlockBytes, std::string(kBlockBytes, '\0'));
-  must(rig->write_zeros({3 * kBlockBytes, 4 * kBlockBytes}));
+  must(rig->io.write_zeros({3 * kBlockBytes, 4 * kBlockBytes}));
   must(rig.snapshot("top"));
   const TreeContent expected = tree_content_of(*rig.replica);
   for (const bool fill_holes : {true, false}) {
@@ -77,16 +77,16 @@ TEST_F(OneReplica, RefusesASecondOpener) {
 }
 
 TEST_F(OneReplica, RefusesAccessPastItsEnd) {
-  EXPECT_TRUE(fails_with(rig->write(kMiB - 1, bytes_of("ab")), "outside the volume"));
-  EXPECT_TRUE(fails_with(rig->write(UINT64_MAX, bytes_of("ab")), "outside the volume"));
+  EXPECT_TRUE(fails_with(rig->io.write(kMiB - 1, bytes_of("ab")), "outside the volume"));
+  EXPECT_TRUE(fails_with(rig->io.write(UINT64_MAX, bytes_of("ab")), "outside the volume"));
 }
 
 TEST_F(OneReplica, TakesNoWritesOnceASyncHasFailed) {
   rig.write(0, "data");
   rig.disk.fail_after(0, EIO);
-  EXPECT_FALSE(rig->flush());
-  EXPECT_TRUE(fails_with(rig->flush(), "a sync has failed"));
-  EXPECT_TRUE(fails_with(rig->write(0, bytes_of("more")), "a sync has failed"));
+  EXPECT_FALSE(rig->io.flush());
+  EXPECT_TRUE(fails_with(rig->io.flush(), "a sync has failed"));
+  EXPECT_TRUE(fails_with(rig->io.write(0, bytes_of("more")), "a sync has failed"));
 }
 
 TEST_F(OneReplica, OpensAtTheSnapshotLimitAndGoesNoFurther) {
@@ -102,8 +102,9 @@ TEST_F(OneReplica, OpensAtTheSnapshotLimitAndGoesNoFurther) {
 
 TEST_F(OneReplica, KeepsItsMapSmallThroughEndlessChanges) {
   for (int round = 0; round < 20'000; ++round) {
-    round % 2 == 0 ? rig.write(0, std::string(kBlockBytes, 'x')) : must(rig->write_zeros({0, kBlockBytes}));
-    must(rig->flush());
+    round % 2 == 0 ? rig.write(0, std::string(kBlockBytes, 'x'))
+                   : must(rig->io.write_zeros({0, kBlockBytes}));
+    must(rig->io.flush());
   }
   EXPECT_LT(rig.disk.used_bytes(), kMiB);
 }

@@ -8,11 +8,11 @@ constexpr std::uint64_t kReserve = 4 * kMiB;
 
 struct Reserve : testing::Test {
   ReplicaRig rig{16 * kMiB};
-  Dice dice{1};
+  Rng rng{1};
 
   // The restart also drops whatever credit the replica had.
   void leave_free(std::uint64_t bytes) {
-    must(rig->flush());
+    must(rig->io.flush());
     rig.options.reserve_bytes = kReserve;
     rig.restart(Crash::kKill);
     rig.disk.set_free_bytes(bytes);
@@ -28,42 +28,42 @@ testing::AssertionResult lacks_space(const Result<void>& outcome) {
 }
 
 TEST_F(Reserve, StopsWritesThatAllocateAndNoOthers) {
-  rig.write(kMiB, dice.bytes(kMiB));
+  rig.write(kMiB, rng.bytes(kMiB));
   must(rig.snapshot("below"));
-  rig.write(0, dice.bytes(kMiB));
+  rig.write(0, rng.bytes(kMiB));
   leave_free(kReserve - kMiB);
   const std::string before = content_of(*rig.replica);
-  EXPECT_TRUE(lacks_space(rig->write(kMiB - 4096, bytes_of(dice.bytes(8192)))));
-  EXPECT_TRUE(lacks_space(rig->write(kMiB + 1, bytes_of("x"))));
-  EXPECT_TRUE(lacks_space(rig->write_zeros({kMiB, 2 * kMiB}, Space::kKeepAllocated)));
+  EXPECT_TRUE(lacks_space(rig->io.write(kMiB - 4096, bytes_of(rng.bytes(8192)))));
+  EXPECT_TRUE(lacks_space(rig->io.write(kMiB + 1, bytes_of("x"))));
+  EXPECT_TRUE(lacks_space(rig->io.write_zeros({kMiB, 2 * kMiB}, Space::kKeepAllocated)));
   EXPECT_TRUE(same_bytes(content_of(*rig.replica), before));
   EXPECT_EQ(free_bytes(), kReserve - kMiB);
 
-  rig.write(100, dice.bytes(8192));
-  must(rig->write_zeros({kMiB + 512, kMiB + 20'000}));
-  must(rig->flush());
+  rig.write(100, rng.bytes(8192));
+  must(rig->io.write_zeros({kMiB + 512, kMiB + 20'000}));
+  must(rig->io.flush());
   must(rig.snapshot("above"));
   rig.disk.set_free_bytes(kReserve + kMiB);
-  rig.write(8 * kMiB, dice.bytes(kMiB / 2));
+  rig.write(8 * kMiB, rng.bytes(kMiB / 2));
 }
 
 TEST_F(Reserve, IsLeftByAGuestThatWritesUntilItFails) {
   leave_free(kReserve + 2 * kMiB);
   std::uint64_t offset = 0;
-  while (rig->write(offset, bytes_of(dice.bytes(64 * kKiB)))) offset += 64 * kKiB;
+  while (rig->io.write(offset, bytes_of(rng.bytes(64 * kKiB)))) offset += 64 * kKiB;
   EXPECT_EQ(offset, 2 * kMiB);
   EXPECT_EQ(free_bytes(), kReserve);
 }
 
 TEST_F(Reserve, StopsAClone) {
   ReplicaRig source{16 * kMiB};
-  source.write(0, dice.bytes(6 * kMiB));
+  source.write(0, rng.bytes(6 * kMiB));
   must(source.snapshot("s"));
   leave_free(kReserve + 3 * kMiB);
-  EXPECT_TRUE(lacks_space(rig.clone(*must(source->open_snapshot("s", Backing::kTakeIn)), "s")));
+  EXPECT_TRUE(lacks_space(rig.clone(*must(source->reader.open_snapshot("s", Backing::kTakeIn)), "s")));
   EXPECT_GE(free_bytes(), kReserve);
   rig.disk.set_free_bytes(kReserve + 16 * kMiB);
-  must(rig.clone(*must(source->open_snapshot("s", Backing::kTakeIn)), "s"));
+  must(rig.clone(*must(source->reader.open_snapshot("s", Backing::kTakeIn)), "s"));
   EXPECT_TRUE(same_bytes(content_of(*rig.replica), content_of(*source.replica)));
 }
 
@@ -71,35 +71,35 @@ TEST_F(Reserve, LetsALazyCloneReadWhatItCannotKeep) {
   leave_free(kReserve - kMiB);
   NewBase base{{"id", "s", "source-id", kMiB}, 16 * kMiB};
   base.map.assign({0, kMiB}, BlockState::kData);
-  rig->read_bases_with([](const VolumeRecord&) -> BaseReader {
+  rig->layers.read_bases_with([](const VolumeRecord&) -> BaseReader {
     return [](std::span<const Range>, MutableBytes into, const std::stop_token&) {
       std::ranges::fill(into, std::byte{'b'});
       return Result<void>{};
     };
   });
-  must(rig->lazy_clone({"s", "id"}, {}, base));
+  must(rig->base.create({"s", "id"}, {}, base));
   std::string seen(kBlockBytes, '?');
   // A slow fetch is answered with kNotFound, and asked for again.
   for (Result<void> read = cancelled(); !read;) {
-    read = rig->read(0, mutable_bytes_of(seen));
+    read = rig->io.read(0, mutable_bytes_of(seen));
     ASSERT_TRUE(read || read.error().code() == ErrorCode::kNotFound);
   }
   EXPECT_EQ(seen, std::string(kBlockBytes, 'b'));
-  EXPECT_EQ(rig->base()->progress().done, 0U);
+  EXPECT_EQ(rig->base.get()->progress().done, 0U);
 }
 
 TEST_F(Reserve, IsThereForAPurge) {
-  rig.write(0, dice.bytes(6 * kMiB));
+  rig.write(0, rng.bytes(6 * kMiB));
   must(rig.snapshot("old"));
-  rig.write(3 * kMiB, dice.bytes(6 * kMiB));
+  rig.write(3 * kMiB, rng.bytes(6 * kMiB));
   must(rig.snapshot("new"));
   const std::string expected = content_of(*rig.replica);
   leave_free(kReserve - kMiB);
-  must(rig->remove_snapshot("old"));
-  must(rig->purge({}));
+  must(rig->snapshots.remove("old"));
+  must(purge_replica(rig->layers, {}));
   EXPECT_EQ(rig->catalog().layers.size(), 2U);
   EXPECT_TRUE(same_bytes(content_of(*rig.replica), expected));
-  rig.write(12 * kMiB, dice.bytes(kMiB));
+  rig.write(12 * kMiB, rng.bytes(kMiB));
 }
 
 TEST(DiskReserve, CountsWritesThatAreUnderWayAndThoseOfOtherProcesses) {

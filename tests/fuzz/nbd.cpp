@@ -1,5 +1,6 @@
 #include "engine/nbd/client_wire.h"
 #include "engine/nbd/handshake.h"
+#include "engine/nbd/request_memory.h"
 #include "engine/nbd/transmission.h"
 #include "tests/fuzz/fuzz.h"
 
@@ -17,7 +18,7 @@ class CheckingDevice final : public BlockDevice {
     if (request.operation == BlockOperation::kRead) fill_with_zeros(request.data);
     if (request.operation == BlockOperation::kLayout)
       request.layout->push_back({request.range, IntervalKind::kData});
-    done({});
+    done(IoOutcome::applied());
   }
 };
 
@@ -43,7 +44,7 @@ void fuzz(Bytes input) {
   if (text_of(input).starts_with("f")) {  // As the magic number of a structured reply does.
     read_as_replies(ends.second);
   } else if (const auto session = nbd::negotiate(ends.second, exported); session && session->device) {
-    std::ignore = nbd::serve_requests(ends.second, *session);
+    std::ignore = nbd::serve_requests(ends.second, *session, *make_server_budget(NbdPeer::kGuest));
   }
   ends.second.interrupt();
 }

@@ -4,7 +4,7 @@
 
 #include <map>
 
-#include "tests/support/dice.h"
+#include "tests/support/rng.h"
 
 namespace drover {
 namespace {
@@ -12,12 +12,12 @@ namespace {
 using Model = std::map<std::string, int>;
 
 TEST(PersistentMap, EveryCopyKeepsItsContentAndKnowsWhatHasChangedSince) {
-  Dice dice{1};
+  Rng rng{1};
   std::vector<std::pair<PersistentMap<int>, Model>> versions(1);
   for (int step = 1; step < 1500; ++step) {
-    auto [map, model] = dice.one_in(20) ? dice.pick(versions) : versions.back();
-    const std::string key = std::to_string(dice.below(200));
-    if (dice.one_in(3)) {
+    auto [map, model] = rng.one_in(20) ? rng.pick(versions) : versions.back();
+    const std::string key = std::to_string(rng.below(200));
+    if (rng.one_in(3)) {
       map.erase(key);
       model.erase(key);
     } else {
@@ -25,7 +25,7 @@ TEST(PersistentMap, EveryCopyKeepsItsContentAndKnowsWhatHasChangedSince) {
     }
     versions.emplace_back(map, model);
 
-    const auto& [other, expected] = dice.pick(versions);
+    const auto& [other, expected] = rng.pick(versions);
     ASSERT_TRUE(std::ranges::equal(other, expected));
     ASSERT_EQ(other.contains(key), expected.contains(key));
     if (const auto next = expected.lower_bound(key); next != expected.end()) {

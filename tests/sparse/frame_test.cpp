@@ -2,8 +2,8 @@
 
 #include "sparse/protocol/compression.h"
 #include "sparse/transfer/rate_limiter.h"
-#include "tests/support/dice.h"
 #include "tests/support/expect.h"
+#include "tests/support/rng.h"
 
 namespace drover {
 namespace {
@@ -20,7 +20,7 @@ Result<std::vector<Interval>> decode(const std::string& frame, std::uint64_t con
 }
 
 struct Frame : testing::Test {
-  std::string data = Dice{1}.bytes(4096 + 10);
+  std::string data = Rng{1}.bytes(4096 + 10);
   Batch batch{{{{4096, 8192}, IntervalKind::kData},
                {{8192, kTiB}, IntervalKind::kHole},
                {{kTiB, kTiB + 10}, IntervalKind::kData}},

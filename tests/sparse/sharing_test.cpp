@@ -36,8 +36,8 @@ struct WatchedSource final : Source {
 class Sharing : public testing::Test {
  protected:
   Sharing() {
-    Dice dice{1};
-    const std::string run = dice.bytes(3 * kMiB);
+    Rng rng{1};
+    const std::string run = rng.bytes(3 * kMiB);
     for (char number = 0; number < 12; ++number) content += run + number + std::string(kMiB, '\0');
     put_file(disk, "/source", content);
     source = must(open_file_source(disk, "/source"));

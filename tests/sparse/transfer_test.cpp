@@ -16,23 +16,23 @@
 namespace drover {
 namespace {
 
-std::string sparse_content(Dice& dice, std::uint64_t size) {
+std::string sparse_content(Rng& rng, std::uint64_t size) {
   std::string content(size, '\0');
   for (int run = 0; size > 0 && run < 12; ++run) {
-    const Range range = dice.range(size, size / 8 + 1, dice.one_in(2) ? 1 : kBlockBytes);
+    const Range range = rng.range(size, size / 8 + 1, rng.one_in(2) ? 1 : kBlockBytes);
     content.replace(range.begin, range.length(),
-                    dice.one_in(2) ? dice.bytes(range.length()) : std::string(range.length(), 'x'));
+                    rng.one_in(2) ? rng.bytes(range.length()) : std::string(range.length(), 'x'));
   }
   return content;
 }
 
 TEST(Transfer, MakesAnyFileEqualToAnyOther) {
   for (std::uint64_t seed = 0; seed < 30; ++seed) {
-    Dice dice{seed};
+    Rng rng{seed};
     SimulatedDisk disk;
-    const std::string content = sparse_content(dice, dice.below(dice.one_in(3) ? 10'000 : 9 * kMiB));
+    const std::string content = sparse_content(rng, rng.below(rng.one_in(3) ? 10'000 : 9 * kMiB));
     put_file(disk, "/source", content);
-    if (dice.one_in(2)) put_file(disk, "/copy", dice.one_in(2) ? sparse_content(dice, 4 * kMiB) : content);
+    if (rng.one_in(2)) put_file(disk, "/copy", rng.one_in(2) ? sparse_content(rng, 4 * kMiB) : content);
     const auto sink = must(open_file_sink(disk, "/copy"));
     Receiver receiver{must(Listener::on_tcp({"127.0.0.1", 0})), *sink, {}};
     must(sync_content(*must(open_file_source(disk, "/source")), {"127.0.0.1", receiver.port()},
@@ -45,9 +45,9 @@ TEST(Transfer, MakesAnyFileEqualToAnyOther) {
 }
 
 TEST(Transfer, LeavesAFileOldOrWholeOrMarkedAfterAPowerCutAtAnyCall) {
-  Dice dice{1};
-  const std::string content = sparse_content(dice, 100'000);
-  const std::string old = sparse_content(dice, 150'000);
+  Rng rng{1};
+  const std::string content = sparse_content(rng, 100'000);
+  const std::string old = sparse_content(rng, 150'000);
   for (std::uint64_t step = 0;; ++step) {
     SimulatedDisk disk{step};
     put_file(disk, "/source", content);

@@ -19,12 +19,12 @@ std::string content_of(Source& source) {
 
 std::string content_of(Replica& replica) {
   std::string content(replica.catalog().volume.size, '?');
-  must(replica.read(0, mutable_bytes_of(content)));
+  must(replica.io.read(0, mutable_bytes_of(content)));
   return content;
 }
 
 std::string content_of(Replica& replica, const std::string& snapshot) {
-  return content_of(*must(replica.open_snapshot(snapshot, Backing::kTakeIn)));
+  return content_of(*must(replica.reader.open_snapshot(snapshot, Backing::kTakeIn)));
 }
 
 std::string content_of(FileSystem& fs, const std::string& path) {

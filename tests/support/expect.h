@@ -5,6 +5,7 @@
 
 #include <stdexcept>
 
+#include "engine/device/io_outcome.h"
 #include "sparse/base/result.h"
 
 namespace drover {
@@ -21,6 +22,12 @@ testing::AssertionResult fails_with(const Result<T>& result, std::string_view wo
   if (result) return testing::AssertionFailure() << "it succeeded";
   if (result.error().message().find(words) != std::string::npos) return testing::AssertionSuccess();
   return testing::AssertionFailure() << "the error is: " << result.error().message();
+}
+
+inline void must(const IoOutcome& outcome) { must(outcome.result()); }
+
+inline testing::AssertionResult fails_with(const IoOutcome& outcome, std::string_view words) {
+  return fails_with(outcome.result(), words);
 }
 
 }  // namespace drover

@@ -91,10 +91,10 @@ void SimulatedContent::sync() {
   unsynced_.clear();
 }
 
-void SimulatedContent::lose_power(Dice& dice) {
+void SimulatedContent::lose_power(Rng& rng) {
   // Losing all, or none, is as likely as any mix; by chance alone they would never come up.
-  const std::uint64_t percent_kept = dice.one_in(2) ? 100 * dice.below(2) : dice.below(100);
-  const auto survives = [&] { return dice.below(100) < percent_kept; };
+  const std::uint64_t percent_kept = rng.one_in(2) ? 100 * rng.below(2) : rng.below(100);
+  const auto survives = [&] { return rng.below(100) < percent_kept; };
   for (const auto& [kind, range, data] : unsynced_) {
     if (kind == Change::Kind::kResize) {
       if (survives()) durable_.resize(range.end);

@@ -7,7 +7,7 @@
 
 #include "sparse/base/bytes.h"
 #include "sparse/base/range.h"
-#include "tests/support/dice.h"
+#include "tests/support/rng.h"
 
 namespace drover {
 
@@ -41,7 +41,7 @@ class SimulatedContent {
   void resize(std::uint64_t size);
   void sync();
   // Keeps any subset of the changes since the last sync. Writes tear between sectors.
-  void lose_power(Dice& dice);
+  void lose_power(Rng& rng);
 
  private:
   struct Change {

@@ -151,12 +151,12 @@ void SimulatedDisk::crash(Crash how) {
   dead_ = struck_ = false;
   if (how == Crash::kKill) return;
   for (const Names& change : std::exchange(unsynced_, {})) {
-    if (dice_.one_in(2)) apply_change(durable_, change);
+    if (rng_.one_in(2)) apply_change(durable_, change);
   }
   std::erase_if(durable_,
                 [this](const auto& name) { return !durable_.contains(parent_directory(name.first)); });
   visible_ = durable_;
-  for (const auto& [path, node] : visible_) node->content.lose_power(dice_);
+  for (const auto& [path, node] : visible_) node->content.lose_power(rng_);
 }
 
 void SimulatedDisk::set_free_bytes(std::optional<std::uint64_t> bytes) {

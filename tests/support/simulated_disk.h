@@ -17,7 +17,7 @@ enum class Crash : std::uint8_t { kKill, kPowerCut };
 // Safe from any thread.
 class SimulatedDisk final : public FileSystem {
  public:
-  explicit SimulatedDisk(std::uint64_t seed = 0) : dice_{seed} {}
+  explicit SimulatedDisk(std::uint64_t seed = 0) : rng_{seed} {}
 
   // The counts below are of calls that change or sync something.
   // Lets `calls` through; from then on every call fails, as if the process were gone.
@@ -75,7 +75,7 @@ class SimulatedDisk final : public FileSystem {
   std::uint64_t count_used_bytes();
 
   std::mutex mutex_;
-  Dice dice_;
+  Rng rng_;
   Names visible_{{"/", std::make_shared<Node>(true)}};
   Names durable_ = visible_;
   std::vector<Names> unsynced_;

@@ -11,7 +11,8 @@ namespace {
 TEST(Activities, EveryPairExcludesBothWaysOrNeitherAndOnlyWhileHeld) {
   for (std::size_t first = 0; first < kActivityRules.size(); ++first) {
     for (std::size_t second = 0; second < kActivityRules.size(); ++second) {
-      Activities activities;
+      ChangeSignal changes;
+      Activities activities{changes};
       auto ticket = must(activities.enter(static_cast<Activity>(first)));
       const bool excluded = kActivityRules[first].excludes[second] == 'x';
       EXPECT_EQ(!activities.enter(static_cast<Activity>(second), {}), excluded) << first << " and " << second;

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "engine/controller/controller_service.h"
-#include "tests/support/dice.h"
+#include "tests/support/rng.h"
 #include "tests/volume/cluster.h"
 
 namespace drover {
@@ -12,15 +12,15 @@ class CloneOrigin {
  public:
   static constexpr const char* kSnapshot = "cloned";
 
-  CloneOrigin(Cluster& clone, v1::CloneSpec::Mode mode, std::uint64_t size, Dice& dice,
+  CloneOrigin(Cluster& clone, v1::CloneSpec::Mode mode, std::uint64_t size, Rng& rng,
               std::initializer_list<const char*> snapshots = {"older", kSnapshot})
       : clone_{clone},
         mode_{mode},
         source_{clone.nodes.size(), size, 0, 9100, is_linked() ? &clone.nodes : nullptr} {
     for (const char* name : snapshots) {
       for (int count = 0; count < 6; ++count) {
-        const Range range = dice.range(size, 12 * kBlockBytes, 512);
-        must(source_.write(range.begin, dice.bytes(range.length())));
+        const Range range = rng.range(size, 12 * kBlockBytes, 512);
+        must(source_.write(range.begin, rng.bytes(range.length())));
       }
       must(source_.snapshot(name));
     }
@@ -40,14 +40,14 @@ class CloneOrigin {
   // Does all that it can to be rid of the layers that it has lent. The disk may fail at any point.
   static Result<void> overwrite_and_purge(Node& node) {
     const auto replica = TRY(Replica::open(node.disk, node.options.directory, {}));
-    TRY(replica->write_zeros({0, round_down(replica->size(), kBlockBytes)}));
-    for (const char* name : {"older", kSnapshot}) TRY(replica->remove_snapshot(name));
-    return replica->purge({});
+    TRY(replica->io.write_zeros({0, round_down(replica->io.size(), kBlockBytes)}));
+    for (const char* name : {"older", kSnapshot}) TRY(replica->snapshots.remove(name));
+    return purge_replica(replica->layers, {});
   }
 
  private:
   void make_clone() {
-    Frontend frontend{{}, {}, false};
+    Frontend frontend{{}, {}, false, source_.controller->volume.changes};
     const HostPort address = source_.nodes.front().options.listen.with_port_offset(90);
     const auto server = must(serve_controller(address, *source_.controller, frontend, ""));
     v1::VolumeCloneRequest request;
@@ -56,7 +56,7 @@ class CloneOrigin {
     request.mutable_spec()->set_mode(mode_);
     request.mutable_spec()->set_slice_bytes(2 * kBlockBytes);
     request.mutable_spec()->set_manual_flatten(true);
-    must(clone_.controller->clone(request, {}));
+    must(clone_.controller->clones.start(request, {}));
   }
 
   Cluster& clone_;

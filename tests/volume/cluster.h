@@ -6,6 +6,7 @@
 
 #include "engine/agent/replica_daemon.h"
 #include "engine/controller/controller.h"
+#include "engine/runtime/fiber_pool.h"
 #include "tests/support/content.h"
 #include "tests/support/simulated_disk.h"
 
@@ -26,6 +27,7 @@ struct Node {
                 {fmt::format("127.{}.{}.{}", 1 + (::getpid() >> 16), ::getpid() >> 8 & 255, ::getpid() & 255),
                  static_cast<std::uint16_t>(port)},
                 {size}} {
+    use_fiber_pool();
     options.reclaim_interval = std::chrono::milliseconds{2};  // So that it meets everything else.
   }
 
@@ -49,8 +51,8 @@ struct Cluster {
   std::deque<Node> nodes;
   ControllerOptions options{.volume = {"vol"},
                             .replica_timeout = std::chrono::minutes{1},
-                            .patience_for_all = {},
-                            .patience_for_enough = {}};
+                            .all_replicas_timeout = {},
+                            .quorum_timeout = {}};
   std::unique_ptr<Controller> controller;
   std::unique_ptr<BlockDevice> client;
 
@@ -79,7 +81,7 @@ struct Cluster {
   }
 
   Result<void> run(const BlockRequest& request) {
-    if (!client) client = TRY(controller->open_device(""));
+    if (!client) client = TRY(controller->volume.open_device(""));
     return client->run(request);
   }
 
@@ -88,7 +90,7 @@ struct Cluster {
   }
 
   Result<std::string> read() {
-    if (!client) client = TRY(controller->open_device(""));
+    if (!client) client = TRY(controller->volume.open_device(""));
     std::string content(client->size(), '?');
     TRY(run({BlockOperation::kRead, {0, content.size()}, mutable_bytes_of(content)}));
     return content;
@@ -98,7 +100,7 @@ struct Cluster {
     v1::SnapshotCreateRequest request;
     request.set_name(name);
     request.set_skip_unhealthy(skip_unhealthy);
-    TRY(controller->create_snapshot(request));
+    TRY(controller->snapshots.create(request));
     return {};
   }
 
@@ -106,14 +108,14 @@ struct Cluster {
   Result<void> add(const Node& node, const std::stop_token& stop = {}) const {
     v1::ReplicaAddRequest request;
     request.set_address(node.options.listen.text());
-    return controller->add_replica(request, stop);
+    return controller->rebuilds.add_replica(request, stop);
   }
 
   Result<void> purge_and_wait() const {
-    TRY(controller->purge());
+    TRY(controller->snapshots.purge());
     for (bool running = true; running; std::this_thread::sleep_for(std::chrono::milliseconds{2})) {
       running = false;
-      const v1::StatusByReplica statuses = TRY(controller->purge_status());
+      const v1::StatusByReplica statuses = TRY(controller->snapshots.purge_status());
       for (const auto& [url, status] : statuses.replicas()) {
         if (!status.error().empty()) return Error{ErrorCode::kIo, status.error()};
         running |= status.state() == "in_progress";
@@ -125,7 +127,7 @@ struct Cluster {
   // Like "RW ERR WO".
   std::string modes() const {
     std::string text;
-    const v1::VolumeInfo info = must(controller->get());
+    const v1::VolumeInfo info = must(controller->volume.describe());
     for (const v1::ReplicaState& state : info.replicas())
       text += (text.empty() ? "" : " ") + v1::ReplicaState::Mode_Name(state.mode());
     return text;

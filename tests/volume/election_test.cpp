@@ -1,4 +1,4 @@
-#include "engine/controller/election.h"
+#include "engine/membership/election.h"
 
 #include "tests/support/expect.h"
 
@@ -8,25 +8,19 @@ namespace {
 // A replica with data, named by one letter. Each of `sets` is a string of such letters.
 Candidate replica(char id, const std::vector<std::string>& sets, std::uint64_t sequence, bool in_use = false,
                   const std::string& volume = "vol") {
-  v1::ReplicaInfo info;
-  info.set_replica_id({id});
-  info.set_instance_id({id});
-  info.add_layers()->set_name("volume-head");
-  v1::MembershipRecord& record = *info.mutable_membership();
-  record.set_volume_id(sets.empty() ? "" : volume);
-  record.set_volume_name(volume);
-  record.set_sequence(sequence);
-  record.set_in_use(in_use);
+  ReplicaStatus info{.replica_id = {id},
+                     .instance_id = {id},
+                     .membership = {sets.empty() ? "" : volume, volume, {}, 0, sequence, in_use}};
   for (const std::string& set : sets) {
-    v1::ReplicaIds& ids = *record.add_sets();
-    for (const char member : set) ids.add_ids({member});
+    ReplicaIds& ids = info.membership.sets.emplace_back();
+    for (const char member : set) ids.push_back({member});
   }
   return {{"host", static_cast<std::uint16_t>(id)}, info};
 }
 
 Candidate fresh(char id, const std::string& digest) {
   Candidate candidate = replica(id, {}, 0);
-  candidate.info->set_head_is_empty(digest.empty());
+  candidate.info->head_is_empty = digest.empty();
   candidate.digest = digest;
   return candidate;
 }
@@ -38,7 +32,7 @@ std::string roles(const std::vector<Candidate>& candidates, const ElectionRules&
   const auto election = elect(candidates, rules);
   if (!election) return election.error().message();
   std::string text;
-  for (const Seat& seat : election->seats) text += "-rM"[static_cast<int>(seat.role)];
+  for (const RoleAssignment& assignment : election->roles) text += "-rM"[static_cast<int>(assignment.role)];
   return text;
 }
 
@@ -63,7 +57,7 @@ TEST(Election, NeverPicksAStaleReplica) {
 
 TEST(Election, RefusesAMajorityFromBeforeTheLastStart) {
   Candidate salvaged = replica('c', {"c"}, 2);
-  salvaged.info->mutable_membership()->set_epoch(7);
+  salvaged.info->membership.epoch = 7;
   const ElectionRules rules{.volume_name = "vol", .least_epoch = 7};
   EXPECT_THAT(roles({replica('a', {"abc"}, 1), replica('b', {"abc"}, 1), silent()}, rules),
               HasSubstr("since it was last started"));
@@ -86,8 +80,8 @@ TEST(Election, LetsOnlyOneSideOfAHalfMadeChangeStart) {
 TEST(Election, SalvagesAWholeReplicaButNeverAPartialOne) {
   const ElectionRules salvage{.volume_name = "vol", .salvage = true};
   Candidate partial = replica('d', {"b"}, 8);
-  partial.info->set_rebuilding(true);
-  partial.info->set_incomplete_reason("its rebuild has not finished");
+  partial.info->rebuilding = true;
+  partial.info->incomplete_reason = "its rebuild has not finished";
   EXPECT_EQ(roles({partial, replica('a', {"abc"}, 1)}, salvage), "rM");
   EXPECT_THAT(roles({partial}, salvage), HasSubstr("its rebuild has not finished"));
 }
@@ -101,7 +95,7 @@ TEST(Election, LeavesOtherDataAlone) {
 
 TEST(Election, TakesAReplicaOfAnotherNameOnlyIfItIsFromBeforeARenaming) {
   const auto named_other = [](Candidate candidate) {
-    candidate.info->mutable_membership()->set_volume_name("other");
+    candidate.info->membership.volume_name = "other";
     return candidate;
   };
   EXPECT_EQ(roles({named_other(replica('r', {"r"}, 99)), replica('a', {"a"}, 5)}), "-M");
@@ -117,7 +111,7 @@ TEST(Election, SalvagesNoEmptyOrUnprovenVolume) {
 
 TEST(Election, PrefersAReplicaThatHasSeenNoDamage) {
   Candidate damaged = replica('a', {"ab"}, 5, true);
-  damaged.info->set_damage_seen(true);
+  damaged.info->damage_seen = true;
   EXPECT_EQ(roles({damaged, replica('b', {"ab"}, 5, true)}), "rM");
 }
 

@@ -20,7 +20,7 @@ class Exposure {
 
   // Asks the controller which replicas are in the volume.
   void observe() {
-    const v1::VolumeInfo info = must(cluster_.controller->get());
+    const v1::VolumeInfo info = must(cluster_.controller->volume.describe());
     is_down_ = !info.fault().empty();
     modes_.clear();
     for (const Node& node : cluster_.nodes) {

@@ -1,6 +1,6 @@
 // Random operations and faults on a replicated volume, against a model. Some volumes begin as linked or lazy
-// clones. The seed fixes the dice; how the threads interleave is left to chance. DROVER_SEEDS sets how many
-// seeds run, and DROVER_FIRST_SEED where they start.
+// clones. The seed fixes the choices; how the threads interleave is left to chance. DROVER_SEEDS sets how
+// many seeds run, and DROVER_FIRST_SEED where they start.
 #include <cstdlib>
 #include <future>
 #include <list>
@@ -17,7 +17,7 @@ namespace {
 constexpr std::uint64_t kSize = 48 * kBlockBytes + 1024;
 constexpr int kSteps = 60;
 constexpr std::uint64_t kShards = 4;
-constexpr Duration kPatience = std::chrono::seconds{30};
+constexpr Duration kTimeout = std::chrono::seconds{30};
 
 struct WrongData : std::runtime_error {
   using runtime_error::runtime_error;
@@ -37,7 +37,7 @@ bool is_refusal(const Result<void>& outcome) {
 
 // A lazy clone's replica may still be reconnecting to its source. A controller too would ask again.
 TreeContent fetched_tree_content_of(Replica& replica) {
-  for (const Clock::time_point deadline = Clock::now() + kPatience;;
+  for (const Clock::time_point deadline = Clock::now() + kTimeout;;
        std::this_thread::sleep_for(std::chrono::milliseconds{2})) {
     try {
       return tree_content_of(replica);
@@ -68,10 +68,10 @@ constexpr const char* kAllMustSucceed = "steps in which nothing may fail";
 class Simulation {
  public:
   Simulation(std::uint64_t seed, const std::string& unsynced_files, Tally& tally)
-      : tally_{tally}, dice_{seed}, cluster_{2 + dice_.below(2), kSize, seed} {
+      : tally_{tally}, rng_{seed}, cluster_{2 + rng_.below(2), kSize, seed} {
     for (Node& node : cluster_.nodes) node.disk.ignore_syncs_of(unsynced_files);
     if (seed % 5 < 3) return;
-    origin_.emplace(cluster_, seed % 5 == 3 ? v1::CloneSpec::LINKED : v1::CloneSpec::LAZY, kSize, dice_);
+    origin_.emplace(cluster_, seed % 5 == 3 ? v1::CloneSpec::LINKED : v1::CloneSpec::LAZY, kSize, rng_);
     model_ = VolumeModel{snapshots_[CloneOrigin::kSnapshot] = origin_->content()};
   }
 
@@ -90,7 +90,7 @@ class Simulation {
     for (int count = 0; count < kSteps; ++count) {
       exposure_.observe();
       may_be_refused_ = false;
-      const Result<void> outcome = (this->*dice_.pick(steps))();
+      const Result<void> outcome = (this->*rng_.pick(steps))();
       tally_.note(kClientMustSucceed, exposure_.danger() != Danger::kAny);
       tally_.note(kAllMustSucceed, exposure_.danger() == Danger::kNone);
       if (!outcome) check_failure_has_cause(outcome.error());
@@ -127,17 +127,17 @@ class Simulation {
   bool is_lazy() const { return origin_ && !origin_->is_linked(); }
 
   void submit(Change& change) {
-    const bool is_trim = dice_.one_in(5);
-    change.data = is_trim || dice_.one_in(8) ? std::string(change.range.length(), '\0')
-                                             : dice_.bytes(change.range.length());
+    const bool is_trim = rng_.one_in(5);
+    change.data = is_trim || rng_.one_in(8) ? std::string(change.range.length(), '\0')
+                                            : rng_.bytes(change.range.length());
     const auto done = std::make_shared<std::promise<Result<void>>>();
     change.outcome = done->get_future();
     const BlockOperation operation = is_trim ? BlockOperation::kWriteZeros : BlockOperation::kWrite;
     cluster_.client->submit({.operation = operation,
                              .range = change.range,
                              .data = mutable_bytes_of(change.data),
-                             .durable = dice_.one_in(10)},
-                            [done](Result<void> outcome) { done->set_value(std::move(outcome)); });
+                             .durable = rng_.one_in(10)},
+                            [done](const IoOutcome& outcome) { done->set_value(outcome); });
   }
 
   // Several at once. Those that overlap must land in this order, unless one may have to wait for a source.
@@ -145,8 +145,8 @@ class Simulation {
     TRY(as_client(cluster_.run({BlockOperation::kPing})));
     const std::array<std::uint64_t, 3> units{1, 512, kBlockBytes};
     std::list<Change> changes;
-    for (std::uint64_t count = 1 + dice_.below(4); count > 0; --count) {
-      const Range range = dice_.range(model_.size(), 6 * kBlockBytes, dice_.pick(units));
+    for (std::uint64_t count = 1 + rng_.below(4); count > 0; --count) {
+      const Range range = rng_.range(model_.size(), 6 * kBlockBytes, rng_.pick(units));
       const auto shares_sector = [&](const Change& other) {
         return other.range.overlaps({round_down(range.begin, 512), round_up(range.end, 512)});
       };
@@ -170,7 +170,7 @@ class Simulation {
   Result<void> flush() {
     TRY(as_client(counted("flushes", cluster_.run({BlockOperation::kFlush}))));
     model_.flush();
-    if (dice_.one_in(4)) cluster_.client.reset();
+    if (rng_.one_in(4)) cluster_.client.reset();
     return {};
   }
 
@@ -184,7 +184,7 @@ class Simulation {
 
   // A purge runs beside the steps, and keeps a removed snapshot's name while it alters that layer.
   Result<void> snapshot_after_purge(const std::string& name, bool is_strict) const {
-    for (const Clock::time_point deadline = Clock::now() + kPatience;;
+    for (const Clock::time_point deadline = Clock::now() + kTimeout;;
          std::this_thread::sleep_for(std::chrono::milliseconds{2})) {
       Result<void> taken = cluster_.snapshot(name, !is_strict);
       const bool waits =
@@ -195,9 +195,9 @@ class Simulation {
   }
 
   Result<void> take_snapshot() {
-    const std::string name = "s" + std::to_string(dice_.below(8));
+    const std::string name = "s" + std::to_string(rng_.below(8));
     if (snapshots_.contains(name)) return {};
-    const bool is_strict = dice_.one_in(3);
+    const bool is_strict = rng_.one_in(3);
     // A removed snapshot keeps its name while a rebuild runs.
     const bool is_name_kept = !used_names_.insert(name).second && is_rebuilding();
     const Result<void> taken = counted("snapshots", snapshot_after_purge(name, is_strict));
@@ -209,9 +209,9 @@ class Simulation {
 
   Result<void> remove_one() {
     if (snapshots_.empty()) return {};
-    const std::string name = dice_.pick(snapshots_).first;
+    const std::string name = rng_.pick(snapshots_).first;
     if (is_rebuilding()) return {};
-    const Result<void> removed = counted("removals", cluster_.controller->remove_snapshot(named(name)));
+    const Result<void> removed = counted("removals", cluster_.controller->snapshots.remove(named(name)));
     if (is_refusal(removed)) return removed;
     auto snapshot = snapshots_.extract(name);
     if (!removed) doubtful_.insert(std::move(snapshot));
@@ -219,7 +219,7 @@ class Simulation {
   }
 
   Result<void> purge() {
-    return is_rebuilding() ? Result<void>{} : counted("purges", cluster_.controller->purge());
+    return is_rebuilding() ? Result<void>{} : counted("purges", cluster_.controller->snapshots.purge());
   }
 
   // For a change after which, if it fails, the volume may be either way.
@@ -236,18 +236,19 @@ class Simulation {
     if (snapshots_.empty() || is_rebuilding()) return {};
     TRY(flush());
     cluster_.client.reset();
-    auto [name, content] = dice_.pick(snapshots_);
+    auto [name, content] = rng_.pick(snapshots_);
     content.resize(model_.size());
-    return become(VolumeModel{content}, counted("reverts", cluster_.controller->revert(named(name))));
+    return become(VolumeModel{content},
+                  counted("reverts", cluster_.controller->snapshots.revert(named(name))));
   }
 
   Result<void> expand() {
     if (is_rebuilding()) return {};
     v1::VolumeExpandRequest request;
-    request.set_size(model_.size() + 512 * (1 + dice_.below(40)));
+    request.set_size(model_.size() + 512 * (1 + rng_.below(40)));
     VolumeModel grown = model_;
     grown.grow(request.size());
-    return become(grown, counted("expansions", cluster_.controller->expand(request)));
+    return become(grown, counted("expansions", cluster_.controller->volume.expand(request)));
   }
 
   // Goes on beside the steps that follow.
@@ -255,17 +256,17 @@ class Simulation {
     v1::FlattenOrder order;
     order.set_fill(true);
     order.set_level(kEveryLevel);
-    return counted("flattens", cluster_.controller->flatten(order));
+    return counted("flattens", cluster_.controller->flattening.set_order(order));
   }
 
   // A linked clone's source lets go of what it has lent. A lazy clone's loses power, and is soon back.
   Result<void> disturb_origin() {
-    Node& chosen = dice_.pick(origin_->nodes());
+    Node& chosen = rng_.pick(origin_->nodes());
     if (origin_->is_linked()) {
       std::ignore = CloneOrigin::overwrite_and_purge(chosen);
       return {};
     }
-    for (const bool all = dice_.one_in(2); Node & node : origin_->nodes()) {
+    for (const bool all = rng_.one_in(2); Node & node : origin_->nodes()) {
       if (all || &node == &chosen) node.crash(any_crash());
     }
     const auto restart = [this] {
@@ -277,29 +278,29 @@ class Simulation {
   }
 
   void await_flatten() {
-    for (must(flatten()); !is_flattened(must(cluster_.controller->ties()), kEveryLevel);
+    for (must(flatten()); !is_flattened(must(cluster_.controller->flattening.ties()), kEveryLevel);
          std::this_thread::sleep_for(std::chrono::milliseconds{2})) {
-      if (!must(cluster_.controller->ties()).working()) must(flatten());
+      if (!must(cluster_.controller->flattening.ties()).working()) must(flatten());
     }
-    require(must(cluster_.controller->ties()).shared_layers().empty(), "ties after a flatten");
+    require(must(cluster_.controller->flattening.ties()).shared_layers().empty(), "ties after a flatten");
   }
 
   bool is_rebuilding() const { return cluster_.modes().find("WO") != std::string::npos; }
 
   // Goes on beside the steps that follow.
   Result<void> rebuild() {
-    Node& node = dice_.pick(cluster_.nodes);
+    Node& node = rng_.pick(cluster_.nodes);
     if (node.disk.fault_has_struck()) crash(node, Crash::kKill);
     if (!node.start()) return {};
     const std::stop_source at_once;
     at_once.request_stop();
     std::ignore = cluster_.add(node, at_once.get_token());
     exposure_.observe();
-    for (std::uint64_t count = dice_.below(20); count > 0 && is_rebuilding(); --count) TRY(change());
+    for (std::uint64_t count = rng_.below(20); count > 0 && is_rebuilding(); --count) TRY(change());
     return {};
   }
 
-  Crash any_crash() { return dice_.one_in(3) ? Crash::kKill : Crash::kPowerCut; }
+  Crash any_crash() { return rng_.one_in(3) ? Crash::kKill : Crash::kPowerCut; }
 
   void crash(Node& node, Crash how) {
     exposure_.note_crash(node);
@@ -308,26 +309,26 @@ class Simulation {
 
   Result<void> crash_replica() {
     return change_while([this] {
-      Node& node = dice_.pick(cluster_.nodes);
+      Node& node = rng_.pick(cluster_.nodes);
       crash(node, any_crash());
     });
   }
 
   // It strikes in the middle of whatever comes next.
   Result<void> break_disk() {
-    const Node& node = dice_.pick(cluster_.nodes);
+    const Node& node = rng_.pick(cluster_.nodes);
     exposure_.note_failing_disk(node);
     SimulatedDisk& disk = node.disk;
-    dice_.one_in(3) ? disk.fail_after(dice_.below(60), EIO) : disk.die_after(dice_.below(120));
+    rng_.one_in(3) ? disk.fail_after(rng_.below(60), EIO) : disk.die_after(rng_.below(120));
     return {};
   }
 
   Result<void> fill_disks() {
-    const bool frees = dice_.one_in(2);
+    const bool frees = rng_.one_in(2);
     for (Node& node : cluster_.nodes) {
-      if (dice_.one_in(3)) continue;
+      if (rng_.one_in(3)) continue;
       exposure_.note_space(node, !frees);
-      node.disk.set_free_bytes(frees ? std::nullopt : std::optional{dice_.below(12) * kBlockBytes});
+      node.disk.set_free_bytes(frees ? std::nullopt : std::optional{rng_.below(12) * kBlockBytes});
     }
     return {};
   }
@@ -336,8 +337,8 @@ class Simulation {
     exposure_.note_controller_death();
     std::ignore = change_while([this] { cluster_.controller->abandon(); });
     cluster_.kill_controller();
-    for (const bool all = dice_.one_in(2); Node & node : cluster_.nodes) {
-      if (all || dice_.one_in(4)) node.crash(any_crash());
+    for (const bool all = rng_.one_in(2); Node & node : cluster_.nodes) {
+      if (all || rng_.one_in(4)) node.crash(any_crash());
     }
     return fail(ErrorCode::kUnavailable, "the controller was killed");
   }
@@ -348,7 +349,7 @@ class Simulation {
     for (Node& node : cluster_.nodes) {
       node.disk.cancel_faults();
       if (node.disk.fault_has_struck()) node.crash(any_crash());
-      if (!dice_.one_in(3)) std::ignore = node.start();
+      if (!rng_.one_in(3)) std::ignore = node.start();
     }
     Result<std::string> seen = cluster_.start_controller() ? cluster_.read() : cancelled();
     if (!seen) {
@@ -360,7 +361,7 @@ class Simulation {
     if (auto other = std::exchange(alternative_, std::nullopt); other && other->settle_on(*seen))
       model_ = *other;
     require(model_.settle_on(*seen), "after recovery");
-    const v1::SnapshotListResponse listed = must(cluster_.controller->list_snapshots());
+    const v1::SnapshotListResponse listed = must(cluster_.controller->snapshots.list());
     for (const v1::LayerInfo& layer : listed.layers()) {
       if (!layer.removed() && doubtful_.contains(layer.name()))
         snapshots_.insert(doubtful_.extract(layer.name()));
@@ -390,8 +391,8 @@ class Simulation {
     for (const Node& node : cluster_.nodes) std::ignore = cluster_.add(node);
     for (const Node& node : cluster_.nodes) must(cluster_.add(node));
     must(flush());
-    if (origin_ && dice_.one_in(3)) await_flatten();
-    if (dice_.one_in(2)) must(cluster_.purge_and_wait());
+    if (origin_ && rng_.one_in(3)) await_flatten();
+    if (rng_.one_in(2)) must(cluster_.purge_and_wait());
     TreeContent expected = snapshots_;
     expected[kHeadName] = model_.content();
     for (const Node& node : cluster_.nodes) {
@@ -400,7 +401,7 @@ class Simulation {
       for (const auto& [name, content] : expected)
         require(same_bytes(seen[name], content), name + " on one replica");
     }
-    const v1::ScrubReportByReplica reports = must(cluster_.controller->scrub({}));
+    const v1::ScrubReportByReplica reports = must(cluster_.controller->checks.scrub({}));
     for (const auto& [url, report] : reports.replicas())
       require(report.damaged_blocks() == 0 && report.error().empty(), "a scrub");
     exposure_.note_disks_mended();
@@ -409,7 +410,7 @@ class Simulation {
   }
 
   Tally& tally_;
-  Dice dice_;
+  Rng rng_;
   Cluster cluster_;
   Exposure exposure_{cluster_};
   std::optional<CloneOrigin> origin_;
@@ -428,11 +429,11 @@ std::uint64_t setting(const char* name, std::uint64_t otherwise) {
 
 // Otherwise the faults could hide an operation that never works, or switch the checks off.
 void expect_enough_success(const Tally& tally) {
-  constexpr std::uint64_t kLeastSample = 20;
+  constexpr std::uint64_t kMinSample = 20;
   for (const auto& [what, count] : tally.counts) {
     fmt::print(stderr, "{}: {} of {}\n", what, count.good, count.tried);
     const std::uint64_t least_percent = what == kAllMustSucceed ? 40 : 60;
-    if (count.tried < kLeastSample) continue;
+    if (count.tried < kMinSample) continue;
     EXPECT_GE(100 * count.good, least_percent * count.tried) << what;
   }
 }

@@ -3,7 +3,7 @@
 #include <climits>
 #include <thread>
 
-#include "engine/concurrency/guest_priority.h"
+#include "engine/concurrency/io_scheduler.h"
 #include "engine/nbd/client_wire.h"
 #include "engine/nbd/nbd_server.h"
 #include "engine/nbd/wire.h"
@@ -20,7 +20,7 @@ struct StallingDevice final : BlockDevice {
   std::uint64_t size() const override { return kMiB; }
   void submit(const BlockRequest& request, Completion done) override {
     if (request.changes_content()) stall();
-    done({});
+    done(IoOutcome::applied());
   }
 };
 
@@ -72,17 +72,18 @@ TEST(NbdClient, TakesOnlyAReplyThatFillsTheRead) {
   EXPECT_TRUE(fails_with(read_answered_with(104, "12345678"), "does not fit"));
 }
 
-TEST(GuestPriority, HoldsCopiesBackOnlyWhileAGuestIsAtWork) {
-  GuestPriority guests;
+TEST(IoScheduler, HoldsCopiesBackOnlyWhileAGuestIsAtWork) {
+  IoScheduler guests;
+  const IoClassScope copying{IoClass::kBackground};
   EXPECT_EQ(guests.largest_batch(), kMaxContentBytes);
   bool has_yielded = false;
   for (int turn = 0; turn < 1000 && !has_yielded; ++turn) {
-    guests.note_request();
+    guests.note_guest_request();
     has_yielded = guests.largest_batch() < kMiB;
   }
   EXPECT_TRUE(has_yielded);
   // At a guest's side this would take hours.
-  guests.await_turn(kTiB);
+  guests.throttle(kTiB);
   EXPECT_EQ(guests.largest_batch(), kMaxContentBytes);
 }
 

@@ -42,21 +42,21 @@ TEST(Snapshot, IsOnAllReplicasOrNoneWhicheverDiskCallFails) {
 
 TEST(Rebuild, LetsGoOfLinksThatAMissedFlattenHasCut) {
   Cluster cluster{3, kSize};
-  Dice dice{1};
-  const CloneOrigin origin{cluster, v1::CloneSpec::LINKED, kSize, dice, {CloneOrigin::kSnapshot}};
+  Rng rng{1};
+  const CloneOrigin origin{cluster, v1::CloneSpec::LINKED, kSize, rng, {CloneOrigin::kSnapshot}};
   Node& absent = cluster.nodes[2];
   absent.crash(Crash::kKill);
   must(cluster.write(0, origin.content().substr(0, 1)));
   v1::FlattenOrder order;
   order.set_level(kEveryLevel);
-  must(cluster.controller->flatten(order));
+  must(cluster.controller->flattening.set_order(order));
   must(cluster.purge_and_wait());
-  ASSERT_TRUE(is_flattened(must(cluster.controller->ties()), kEveryLevel));
+  ASSERT_TRUE(is_flattened(must(cluster.controller->flattening.ties()), kEveryLevel));
 
   must(absent.start());
-  ASSERT_EQ(must(absent.replica().shared_layers()).all.size(), 1);
+  ASSERT_EQ(must(absent.replica().links.shared_layers()).all.size(), 1);
   must(cluster.add(absent));
-  EXPECT_TRUE(must(cluster.controller->ties()).shared_layers().empty());
+  EXPECT_TRUE(must(cluster.controller->flattening.ties()).shared_layers().empty());
   EXPECT_TRUE(same_bytes(content_of(absent.replica()), origin.content()));
 }
 
@@ -65,12 +65,12 @@ TEST(Rebuild, CutShortAtAnyDiskCallNeverServesAndCanBeResumed) {
     SCOPED_TRACE(call);
     Cluster cluster{2, kSize, call};
     Node& target = cluster.nodes[1];
-    Dice dice{1};
-    must(cluster.write(0, dice.bytes(kSize)));
+    Rng rng{1};
+    must(cluster.write(0, rng.bytes(kSize)));
     must(cluster.snapshot("old"));
-    must(cluster.write(100, dice.bytes(kSize / 2)));
+    must(cluster.write(100, rng.bytes(kSize / 2)));
     target.crash(Crash::kPowerCut);
-    must(cluster.write(5000, dice.bytes(kSize / 4)));
+    must(cluster.write(5000, rng.bytes(kSize / 4)));
     must(cluster.snapshot("new", true));
     must(target.start());
     target.disk.die_after(call);
@@ -83,7 +83,7 @@ TEST(Rebuild, CutShortAtAnyDiskCallNeverServesAndCanBeResumed) {
       alone.replicas = {target.options.listen};
       alone.volume.salvage = true;
       ASSERT_TRUE(fails_with(Controller::start(alone, {}), "its rebuild has not finished"));
-      ASSERT_TRUE(fails_with(target.replica().open_snapshot("old", Backing::kTakeIn), "incomplete"));
+      ASSERT_TRUE(fails_with(target.replica().reader.open_snapshot("old", Backing::kTakeIn), "incomplete"));
     }
     must(cluster.add(target));
     ASSERT_TRUE(tree_content_of(target.replica()) == expected);
@@ -93,10 +93,10 @@ TEST(Rebuild, CutShortAtAnyDiskCallNeverServesAndCanBeResumed) {
 
 TEST(Rebuild, ReadsNoLayerThatHasNotChanged) {
   Cluster cluster{2, kSize};
-  must(cluster.write(0, Dice{1}.bytes(kSize)));
+  must(cluster.write(0, Rng{1}.bytes(kSize)));
   must(cluster.snapshot("base"));
   for (Node& node : cluster.nodes) {
-    while (!must(node.replica().layers_lacking_sums()).empty()) std::this_thread::yield();
+    while (!must(node.replica().reader.layers_lacking_sums()).empty()) std::this_thread::yield();
   }
   cluster.nodes[1].crash(Crash::kKill);
   must(cluster.write(0, std::string(kBlockBytes, 'n')));
@@ -113,15 +113,15 @@ TEST(Rebuild, ReadsNoLayerThatHasNotChanged) {
 
 TEST(Rebuild, RepeatsAPurgeOfABranchInsteadOfReceivingItsResult) {
   Cluster cluster{2, kSize};
-  must(cluster.write(0, Dice{1}.bytes(kSize)));
+  must(cluster.write(0, Rng{1}.bytes(kSize)));
   for (const char* name : {"base", "branch"}) must(cluster.snapshot(name));
   cluster.client.reset();
-  must(cluster.controller->revert(named("base")));
+  must(cluster.controller->snapshots.revert(named("base")));
   must(cluster.snapshot("kept"));
   cluster.nodes[1].crash(Crash::kKill);
-  for (const char* name : {"base", "branch"}) must(cluster.controller->remove_snapshot(named(name)));
+  for (const char* name : {"base", "branch"}) must(cluster.controller->snapshots.remove(named(name)));
   must(cluster.purge_and_wait());
-  must(cluster.controller->scrub({}));
+  must(cluster.controller->checks.scrub({}));
   const auto reads = std::make_shared<std::atomic<int>>();
   cluster.nodes[0].disk.on_read(
       [reads](const std::string& path, Range /*range*/) { *reads += path.ends_with(".img") ? 1 : 0; });
@@ -138,8 +138,9 @@ TEST(Scrub, OutvotesDamageFromBeforeTheChecksumsOrSaysThatItCannot) {
     must(must(cluster.nodes[0].disk.open("/replica/volume-head-000.img", OpenMode::kWrite))
              ->write(0, bytes_of("wrong")));
     must(cluster.snapshot("snap"));
-    const v1::ScrubReport report =
-        must(cluster.controller->scrub({})).replicas().at(replica_url(cluster.nodes[0].options.listen));
+    const v1::ScrubReport report = must(cluster.controller->checks.scrub({}))
+                                       .replicas()
+                                       .at(replica_url(cluster.nodes[0].options.listen));
     EXPECT_EQ(report.rebuilt(), replicas == 3);
     EXPECT_EQ(report.error().find("no majority") != std::string::npos, replicas == 2);
     EXPECT_EQ(content_of(cluster.nodes[0].replica()).substr(0, 5), replicas == 3 ? "right" : "wrong");
@@ -194,7 +195,7 @@ TEST(Snapshots, StayBoundedThroughEndlessCyclesAndRebuilds) {
   for (std::uint64_t cycle = 0; cycle < 100; ++cycle) {
     must(cluster.write(cycle * 1000, "x"));
     must(cluster.snapshot("daily"));
-    must(cluster.controller->remove_snapshot(named("daily")));
+    must(cluster.controller->snapshots.remove(named("daily")));
     must(cluster.purge_and_wait());
     if (cycle % 20 != 0) continue;
     cluster.nodes[1].crash(Crash::kKill);

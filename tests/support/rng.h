@@ -11,9 +11,9 @@
 namespace drover {
 
 // Seeded choices that are the same with every standard library.
-class Dice {
+class Rng {
  public:
-  explicit Dice(std::uint64_t seed) : generator_{seed} {}
+  explicit Rng(std::uint64_t seed) : generator_{seed} {}
 
   std::uint64_t below(std::uint64_t limit) { return generator_() % limit; }
   bool one_in(std::uint64_t odds) { return below(odds) == 0; }
