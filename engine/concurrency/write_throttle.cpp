@@ -11,7 +11,7 @@ constexpr int kMaxFlushes = 5;
 // Of what the disk has just delivered, so each flush takes about this much of the time of the one before.
 constexpr double kGuestShare = 0.25;
 // A flush may be slow for reasons that no restraint would mend.
-constexpr std::uint64_t kMinRate = 8 * kMiB;
+constexpr std::uint64_t kMinWriteRate = 8 * kMiB;
 
 }  // namespace
 
@@ -23,7 +23,7 @@ Result<WriteThrottle::Hold> WriteThrottle::drain(const Backlog& backlog) {
     if (cost <= tolerable) break;
     const Duration took = std::max<Duration>(TRY(backlog.flush()), std::chrono::milliseconds{1});
     const double disk_rate = static_cast<double>(cost) / to_seconds(took);
-    set_rate(std::max(kMinRate, static_cast<std::uint64_t>(disk_rate * kGuestShare)));
+    set_rate(std::max(kMinWriteRate, static_cast<std::uint64_t>(disk_rate * kGuestShare)));
     tolerable = std::max(kSmallBacklog, static_cast<std::uint64_t>(disk_rate * kShortFlushSeconds));
   }
   return hold;

@@ -47,7 +47,7 @@ v1::Node described(const World& world, v1::Node node) {
   node.set_reserved_bytes(load.reserved_bytes);
   if (const v1::NodeReport* report = world.report_of(node.name()))
     add_report(node, *report, names_accounted_for(world.records, node.name()));
-  if (const NodeView* view = world.nodes.find(node.name())) node.set_reason(view->trouble);
+  if (const NodeView* view = world.nodes.find(node.name())) node.set_reason(view->last_error);
   if (!node.ready() && !node.offered_disk_id().empty()) node.set_reason(why_not_accepted(node));
   return node;
 }

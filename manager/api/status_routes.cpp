@@ -17,8 +17,8 @@ Result<v1::EventList> get_events(const Api& api, Call& call) {
     if (volume == nullptr) volume = deleted;
   }
   if (volume == nullptr) return not_found("volume", call.names[0]);
-  const v1::EventList* story = find_in(records->stories, volume->id());
-  return story == nullptr ? v1::EventList{} : *story;
+  const v1::EventList* event_log = find_in(records->event_logs, volume->id());
+  return event_log == nullptr ? v1::EventList{} : *event_log;
 }
 
 Result<v1::DataMap> get_map(const Api& api, Call& call) {

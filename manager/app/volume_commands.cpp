@@ -74,8 +74,8 @@ Result<void> get(const Session& session, VolumeFlags& flags, const ManagerClient
 }
 
 Result<void> events(const Session& session, VolumeFlags& flags, const ManagerClient& manager) {
-  const auto story = TRY(manager.get<v1::EventList>(volume_path(flags.name) + "/events"));
-  session.print_list(story, as_text(story));
+  const auto event_log = TRY(manager.get<v1::EventList>(volume_path(flags.name) + "/events"));
+  session.print_list(event_log, as_text(event_log));
   return {};
 }
 

@@ -60,7 +60,7 @@ void Meter::note_counters(const std::string& volume_id,
   }
 }
 
-void Meter::note_happenings(const std::string& id, const std::vector<ChangeEvent>& change_events) {
+void Meter::note_events(const std::string& id, const std::vector<ChangeEvent>& change_events) {
   const std::scoped_lock lock{mutex_};
   for (const auto& [kind, job, message] : change_events) {
     if (kind == ChangeEvent::Kind::kBegun) subjects_[id].begun[job] = Clock::now();

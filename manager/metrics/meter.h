@@ -38,7 +38,7 @@ class Meter {
   void note_counters(const std::string& volume_id,
                      const google::protobuf::RepeatedPtrField<v1::Counters>& processes);
   // `id` is that of the volume or the backup.
-  void note_happenings(const std::string& id, const std::vector<ChangeEvent>& change_events);
+  void note_events(const std::string& id, const std::vector<ChangeEvent>& change_events);
   void forget(const std::string& id);
 
   Readings read();

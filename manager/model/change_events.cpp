@@ -204,11 +204,11 @@ class VolumeChange {
 
 }  // namespace
 
-std::vector<ChangeEvent> happenings_between(const v1::Volume* before, const v1::Volume& after) {
+std::vector<ChangeEvent> events_between(const v1::Volume* before, const v1::Volume& after) {
   return VolumeChange{before == nullptr ? v1::Volume::default_instance() : *before, after}.tell();
 }
 
-std::vector<ChangeEvent> happenings_between(const v1::Backup* before, const v1::Backup& after) {
+std::vector<ChangeEvent> events_between(const v1::Backup* before, const v1::Backup& after) {
   // One that is found in the target has not just happened.
   if (before == nullptr) return {};
   const auto one = [&after](Kind kind, const std::string& what) {

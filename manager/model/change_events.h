@@ -19,7 +19,7 @@ struct ChangeEvent {
 };
 
 // `before` is null for a record that is new.
-std::vector<ChangeEvent> happenings_between(const v1::Volume* before, const v1::Volume& after);
-std::vector<ChangeEvent> happenings_between(const v1::Backup* before, const v1::Backup& after);
+std::vector<ChangeEvent> events_between(const v1::Volume* before, const v1::Volume& after);
+std::vector<ChangeEvent> events_between(const v1::Backup* before, const v1::Backup& after);
 
 }  // namespace drover

@@ -13,7 +13,7 @@ constexpr const char* kSettingsKey = "settings";
 constexpr const char* kNodePrefix = "nodes/";
 constexpr const char* kImagePrefix = "images/";
 constexpr const char* kBackupPrefix = "backups/";
-constexpr const char* kStoryPrefix = "events/";
+constexpr const char* kEventLogPrefix = "events/";
 constexpr const char* kBackupTargetKey = "backup-target";
 constexpr Duration kConflictTimeout = std::chrono::seconds{5};
 constexpr Duration kLongestRun = std::chrono::milliseconds{250};
@@ -52,7 +52,7 @@ Result<void> decode_into(Records& records, const Record& record) {
   if (record.key == kBackupTargetKey)
     TRY(from_json(record.value.value_or("{}"), records.backup_target = {}, UnknownFields::kRefuse));
   TRY(decode_as<v1::Backup>(records, kBackupPrefix, record));
-  TRY(decode_as<v1::EventList>(records, kStoryPrefix, record));
+  TRY(decode_as<v1::EventList>(records, kEventLogPrefix, record));
   TRY(decode_as<v1::Volume>(records, kVolumePrefix, record));
   TRY(decode_as<v1::Node>(records, kNodePrefix, record));
   return decode_as<v1::Image>(records, kImagePrefix, record);
@@ -83,7 +83,7 @@ Transaction encode(const Records& records, Changes& changes) {
   encode(records.nodes, kNodePrefix, changes.nodes, transaction);
   encode(records.images, kImagePrefix, changes.images, transaction);
   encode(records.backups, kBackupPrefix, changes.backups, transaction);
-  encode(records.stories, kStoryPrefix, changes.stories, transaction);
+  encode(records.event_logs, kEventLogPrefix, changes.event_logs, transaction);
   if (changes.backup_target) transaction.writes[kBackupTargetKey] = to_json(*changes.backup_target);
   if (changes.settings) transaction.writes[kSettingsKey] = to_json(*changes.settings);
   return transaction;
@@ -95,7 +95,7 @@ Records with_changes(Records records, Changes changes, Revision revision) {
   for (auto& [key, value] : changes.nodes) store_in(records, key, std::move(value), revision);
   for (auto& [key, value] : changes.images) store_in(records, key, std::move(value), revision);
   for (auto& [key, value] : changes.backups) store_in(records, key, std::move(value), revision);
-  for (auto& [key, value] : changes.stories) store_in(records, key, std::move(value), revision);
+  for (auto& [key, value] : changes.event_logs) store_in(records, key, std::move(value), revision);
   if (changes.backup_target) records.backup_target = *changes.backup_target;
   if (changes.settings) records.settings = *changes.settings;
   return records;
@@ -179,7 +179,7 @@ Result<ClusterState::View> ClusterState::update(const Edit& edit, Leadership* le
     View before = view();
     Changes changes;
     TRY(edit(*before, changes));
-    const std::vector<NewEvent> news = extend_stories(*before, changes, WallClock::now());
+    const std::vector<NewEvent> new_events = extend_event_logs(*before, changes, WallClock::now());
     Transaction transaction = encode(*before, changes);
     if (transaction.writes.empty()) return before;
     transaction.writes[kFormatKey] = kFormat;
@@ -188,7 +188,7 @@ Result<ClusterState::View> ClusterState::update(const Edit& edit, Leadership* le
     last_commit_ = Clock::now();
     if (revision) {
       publish(with_changes(*before, std::move(changes), *revision));
-      log_news(news);
+      log_events(new_events);
       return view();
     }
     if (revision.error().code() != ErrorCode::kRefused)

@@ -31,21 +31,21 @@ class EventRecorder {
       const v1::Volume* live = records_.volume_named(backup->volume());
       const std::string& owner =
           live != nullptr && is_backup_of(*backup, *live) ? live->id() : backup->volume_id();
-      for (const ChangeEvent& each : happenings_between(find_in(records_.backups, id), *backup))
+      for (const ChangeEvent& each : events_between(find_in(records_.backups, id), *backup))
         tell(owner, backup->volume(), each);
     }
     for (const auto& [id, volume] : changes_.volumes) {
-      if (!volume) changes_.stories[id] = std::nullopt;
+      if (!volume) changes_.event_logs[id] = std::nullopt;
     }
     return std::move(news_);
   }
 
  private:
-  v1::EventList& story_of(const std::string& id) {
-    std::optional<v1::EventList>& story = changes_.stories[id];
-    if (story) return *story;
-    const v1::EventList* stored = find_in(records_.stories, id);
-    return story.emplace(stored == nullptr ? v1::EventList{} : *stored);
+  v1::EventList& event_log_of(const std::string& id) {
+    std::optional<v1::EventList>& event_log = changes_.event_logs[id];
+    if (event_log) return *event_log;
+    const v1::EventList* stored = find_in(records_.event_logs, id);
+    return event_log.emplace(stored == nullptr ? v1::EventList{} : *stored);
   }
 
   void tell(const std::string& id, const std::string& name, const ChangeEvent& change_event) {
@@ -55,18 +55,18 @@ class EventRecorder {
     event.set_message(shortened(change_event.message));
     event.set_warning(change_event.is_warning());
     if (!records_.volumes.contains(id) && !changes_.volumes.contains(id)) return;
-    auto& events = *story_of(id).mutable_items();
+    auto& events = *event_log_of(id).mutable_items();
     *events.Add() = event;
     if (events.size() > kMaxEvents) events.DeleteSubrange(0, events.size() - kMaxEvents);
   }
 
   void follow(const v1::Volume* before, const v1::Volume& after) {
-    // A recovery builds another volume, which goes on with the story when it takes the name.
+    // A recovery builds another volume, which continues the event log when it takes the name.
     if (before != nullptr && before->hidden() && !after.hidden()) {
-      if (const v1::EventList* earlier = find_in(records_.stories, before->bookkeeping().predecessor_id()))
-        story_of(after.id()) = *earlier;
+      if (const v1::EventList* earlier = find_in(records_.event_logs, before->bookkeeping().predecessor_id()))
+        event_log_of(after.id()) = *earlier;
     }
-    for (const ChangeEvent& each : happenings_between(before, after)) tell(after.id(), after.name(), each);
+    for (const ChangeEvent& each : events_between(before, after)) tell(after.id(), after.name(), each);
     const v1::Volume* source = find_in(records_.volumes, after.clone_status().source_id());
     if (before == nullptr && source != nullptr) {
       tell(source->id(), source->name(),
@@ -83,12 +83,12 @@ class EventRecorder {
 
 }  // namespace
 
-std::vector<NewEvent> extend_stories(const Records& records, Changes& changes, WallTime now) {
+std::vector<NewEvent> extend_event_logs(const Records& records, Changes& changes, WallTime now) {
   return EventRecorder{records, changes, now}.run();
 }
 
-void log_news(const std::vector<NewEvent>& news) {
-  for (const auto& [volume, event] : news) {
+void log_events(const std::vector<NewEvent>& new_events) {
+  for (const auto& [volume, event] : new_events) {
     const LogScope scope{{volume, event.job()}};
     log_line(event.warning() ? LogLevel::kWarning : LogLevel::kInfo, event.message());
   }

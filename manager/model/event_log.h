@@ -2,7 +2,7 @@
 
 #include "manager/model/records.h"
 
-// A volume's story is its latest events. It is written in the same transactions as what it tells of.
+// A volume's event log holds its latest events. It is written in the same transactions as the changes.
 namespace drover {
 
 inline constexpr int kMaxEvents = 100;
@@ -12,9 +12,9 @@ struct NewEvent {
   v1::Event event;
 };
 
-// Adds to `changes` what they mean for the stories, and gives that.
-std::vector<NewEvent> extend_stories(const Records& records, Changes& changes, WallTime now);
+// Adds to `changes` what they mean for the event logs, and gives that.
+std::vector<NewEvent> extend_event_logs(const Records& records, Changes& changes, WallTime now);
 
-void log_news(const std::vector<NewEvent>& news);
+void log_events(const std::vector<NewEvent>& new_events);
 
 }  // namespace drover

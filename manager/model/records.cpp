@@ -37,8 +37,8 @@ void Records::set(const std::string& id, std::optional<v1::Backup> backup) {
   set_in(backups, id, std::move(backup));
 }
 
-void Records::set(const std::string& id, std::optional<v1::EventList> story) {
-  set_in(stories, id, std::move(story));
+void Records::set(const std::string& id, std::optional<v1::EventList> event_log) {
+  set_in(event_logs, id, std::move(event_log));
 }
 
 std::vector<const v1::Volume*> Records::volumes_by(By what, std::string_view subject) const {

@@ -25,11 +25,11 @@ v1::Settings default_settings();
 
 // Everything in the store, as of one revision. A copy costs nothing.
 struct Records {
-  Table<v1::Volume> volumes;     // By id.
-  Table<v1::Node> nodes;         // By name.
-  Table<v1::Image> images;       // By id.
-  Table<v1::Backup> backups;     // By id.
-  Table<v1::EventList> stories;  // By volume id.
+  Table<v1::Volume> volumes;        // By id.
+  Table<v1::Node> nodes;            // By name.
+  Table<v1::Image> images;          // By id.
+  Table<v1::Backup> backups;        // By id.
+  Table<v1::EventList> event_logs;  // By volume id.
   v1::BackupTarget backup_target;
   v1::Settings settings = default_settings();
   Revision revision = kAbsent;
@@ -40,7 +40,7 @@ struct Records {
   void set(const std::string& name, std::optional<v1::Node> node);
   void set(const std::string& id, std::optional<v1::Image> image);
   void set(const std::string& id, std::optional<v1::Backup> backup);
-  void set(const std::string& id, std::optional<v1::EventList> story);
+  void set(const std::string& id, std::optional<v1::EventList> event_log);
 
   std::vector<const v1::Volume*> volumes_by(By what, std::string_view subject) const;
   std::vector<const v1::Backup*> backups_by(By what, std::string_view subject) const;
@@ -72,7 +72,7 @@ struct Changes {
   std::map<std::string, std::optional<v1::Node>> nodes;
   std::map<std::string, std::optional<v1::Image>> images;
   std::map<std::string, std::optional<v1::Backup>> backups;
-  std::map<std::string, std::optional<v1::EventList>> stories;
+  std::map<std::string, std::optional<v1::EventList>> event_logs;
   std::optional<v1::BackupTarget> backup_target;
   std::optional<v1::Settings> settings;
   bool may_be_lost = false;

@@ -112,10 +112,10 @@ std::optional<v1::Volume> decide_recovery(Pass& pass) {
     return std::nullopt;
   }
   const v1::CloneStatus& clone = successor->clone_status();
-  const std::string& trouble = clone.state() == word::kFailed ? clone.error() : successor->reason();
+  const std::string& cause = clone.state() == word::kFailed ? clone.error() : successor->reason();
   recovery.set_progress(clone.progress());
-  pass.explain(fmt::format("it is being recovered from {}{}{}", recovery.backup(),
-                           trouble.empty() ? "" : ": ", trouble));
+  pass.explain(
+      fmt::format("it is being recovered from {}{}{}", recovery.backup(), cause.empty() ? "" : ": ", cause));
   pass.wake_in(kProgressInterval);
   return std::nullopt;
 }

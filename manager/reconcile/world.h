@@ -16,7 +16,7 @@ enum class Liveness : std::uint8_t {
 struct NodeView {
   Liveness liveness = Liveness::kSilent;
   std::shared_ptr<const v1::NodeReport> report;  // The latest, or null.
-  std::string trouble;
+  std::string last_error;
 
   const v1::NodeReport& last_report() const { return report ? *report : v1::NodeReport::default_instance(); }
 };

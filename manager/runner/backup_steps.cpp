@@ -14,16 +14,16 @@ Result<void> verify(const VerifyBackup& call, const std::function<void(const v1:
   const Repository repository = TRY(Repository::open(backup.target(), kStoreTimeout, stop));
   const Manifest manifest =
       TRY(repository.read_manifest({backup.volume(), backup.name()}, stop, backup.checksum()));
-  v1::BackupReport news;
+  v1::BackupReport update;
   const auto on_progress = [&](const DamageTally& tally) {
-    news.set_bytes_done(tally.checked);
-    news.set_bytes_total(tally.total);
-    news.set_checked_chunks(tally.checked);
-    news.set_damaged_chunks(tally.damaged);
-    report(news);
+    update.set_bytes_done(tally.checked);
+    update.set_bytes_total(tally.total);
+    update.set_checked_chunks(tally.checked);
+    update.set_damaged_chunks(tally.damaged);
+    report(update);
   };
   const DamageTally tally = TRY(verify_backup(repository, manifest, call.checked_before, on_progress, stop));
-  news.set_checksum(manifest.checksum);
+  update.set_checksum(manifest.checksum);
   on_progress(tally);
   if (tally.damaged == 0) return {};
   if (tally.marking_error.empty()) return Error{ErrorCode::kCorrupt, tally.first_damage};

@@ -80,7 +80,7 @@ void NodeWatches::amend(const std::string& node, const std::function<void(NodeVi
   lock.unlock();
   if (after.liveness != before.liveness && after.liveness != Liveness::kSilent)
     log_info("the node {} is {}", node,
-             after.liveness == Liveness::kReady ? "ready" : "down: " + after.trouble);
+             after.liveness == Liveness::kReady ? "ready" : "down: " + after.last_error);
   on_change_(node, before, after);
 }
 
@@ -110,7 +110,7 @@ void NodeWatches::watch(const std::string& node, const NodeClient& client, const
     amend(node, [&](NodeView& view) {
       if (round.stop_requested()) return;
       view.liveness = is_gone ? Liveness::kGone : Liveness::kSilent;
-      view.trouble = report ? "" : printable(report.error().message());
+      view.last_error = report ? "" : printable(report.error().message());
       if (!report) return;
       keep_newer(view, std::move(*report));
       view.liveness = Liveness::kReady;

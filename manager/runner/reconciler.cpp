@@ -97,7 +97,7 @@ void Reconciler::stand_for_leader(const std::stop_token& stop) {
   }
 }
 
-// Each visit that follows closes a desk of the earlier term.
+// Requeues everything, so that state from the previous leadership term is discarded.
 void Reconciler::begin_or_end(std::shared_ptr<Term> term) {
   std::set<std::string> ids = everything_in(*state_.view());
   std::unique_lock lock{desks_mutex_};
@@ -190,7 +190,7 @@ void Reconciler::carry_out(const std::string& id, Table<T> Records::* table, con
     if constexpr (std::is_same_v<T, v1::Image>) {
       if (plan.record) log_change(*before, *plan.record);
     } else {
-      if (plan.record) meter_.note_happenings(id, happenings_between(before.get(), *plan.record));
+      if (plan.record) meter_.note_events(id, events_between(before.get(), *plan.record));
     }
   }
   if (plan.wake_at) queue_.wake(id, *plan.wake_at - WallClock::now());

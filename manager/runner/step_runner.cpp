@@ -63,9 +63,9 @@ void StepRunner::begin(Entry& entry, const Step& step, const Perform& perform, c
   std::promise<Result<void>> ended;
   entry.pending = ended.get_future();
   entry.outcome.running = true;
-  const auto report = [&mailbox = entry.mailbox](const v1::BackupReport& news) {
+  const auto report = [&mailbox = entry.mailbox](const v1::BackupReport& update) {
     const std::scoped_lock lock{mailbox.mutex};
-    mailbox.report = news;
+    mailbox.report = update;
   };
   entry.waiter = std::jthread{[this, step, perform, report, stop,
                                ended = std::move(ended)](const std::stop_token& unplanned) mutable {

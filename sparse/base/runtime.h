@@ -39,6 +39,7 @@ class Runtime {
 
   virtual void spawn(TaskKind kind, std::function<void()> body) = 0;
   virtual Clock::time_point now() { return Clock::now(); }
+  virtual std::chrono::system_clock::time_point wall_time() { return std::chrono::system_clock::now(); }
   // Of the calling thread, so compare two readings only if no wait lies between them.
   virtual Duration processor_time();
   // Fit for secrets, except in a simulation.

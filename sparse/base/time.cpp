@@ -18,7 +18,7 @@ Result<void> sleep_until(Clock::time_point deadline, const std::stop_token& stop
 void wait_for_stop(const std::stop_token& stop) { Event{}.wait(stop); }
 
 std::string utc_timestamp() {
-  const std::time_t now = std::time(nullptr);
+  const std::time_t now = std::chrono::system_clock::to_time_t(this_task().runtime().wall_time());
   std::tm fields{};
   ::gmtime_r(&now, &fields);
   std::array<char, 32> text{};

@@ -93,7 +93,7 @@ class History {
       return {};
     });
     must(rig_->snapshots.remove(name));
-    must(rig_->purge({}));
+    must(purge_replica(rig_->layers, {}));
   }
 
   void despite_a_death(const std::function<Result<void>()>& work) {

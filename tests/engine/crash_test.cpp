@@ -140,7 +140,7 @@ std::unique_ptr<ReplicaRig> replica_to_purge(std::uint64_t seed) {
   auto rig = replica_with_history(seed);
   must(rig->snapshot("leaf"));
   must((*rig)->snapshots.revert("third"));
-  must((*rig)->expand(2 * kSize));
+  must(expand_replica((*rig)->layers, 2 * kSize));
   rig->write(kSize - 700, Rng{1}.bytes(kSize));
   must(rig->snapshot("large"));
   rig->write(100, "small");
@@ -160,17 +160,17 @@ TEST(Purging, LosesNothingToAFaultAtAnyCallAndCanBeRunAgain) {
     const auto rig = replica_to_purge(turn);
     const std::array faults{0, 0, EIO, ENOSPC};
     rig->disk.fail_after(turn / faults.size(), faults[turn % faults.size()]);
-    std::ignore = (*rig)->purge({});
+    std::ignore = purge_replica((*rig)->layers, {});
     if (!rig->disk.fault_has_struck()) return;
     // Whatever is still allowed after the fault must be safe.
     if (turn % faults.size() == 0) rig->restart(Crash::kKill);
-    if (turn % faults.size() != 1) std::ignore = (*rig)->purge({});
+    if (turn % faults.size() != 1) std::ignore = purge_replica((*rig)->layers, {});
     if (std::string seen(2 * kSize, '?'); (*rig)->io.read(0, mutable_bytes_of(seen))) {
       ASSERT_TRUE(same_bytes(seen, expected.at(kHeadName)));
     }
     rig->restart(Crash::kPowerCut);
     ASSERT_TRUE(tree_content_of(*rig->replica) == expected);
-    must((*rig)->purge({}));
+    must(purge_replica((*rig)->layers, {}));
     ASSERT_TRUE(tree_content_of(*rig->replica) == expected);
     ASSERT_EQ((*rig)->catalog().layers.size(), 4U);
     expect_no_stray_layers(*rig);

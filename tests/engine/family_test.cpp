@@ -194,7 +194,7 @@ TEST(Family, HiddenLayersStayBoundedAndTheImageStaysShared) {
       Member& clone = family.add(kSize);
       must(Family::link(clone, *parent, name));
       Family::remove(*parent, name);
-      for (Member* each : {parent, &clone}) must((*each)->purge({}));
+      for (Member* each : {parent, &clone}) must(purge_replica((*each)->layers, {}));
       if (parent == youngest) Family::remove(clone, name);
       if (count % 8 == 0) Family::write(*parent, count, "x");
       EXPECT_LE(std::max(depth_of(*parent), depth_of(clone)), kMaxHiddenLayers + 1);
@@ -218,7 +218,7 @@ TEST(Family, ALinkMadeDuringAMergeStopsIt) {
     if (path.starts_with(scene.source.path) && path.ends_with(".img") && !linked.exchange(true))
       must(link(scene));
   });
-  must(scene.purge_replica(source->layers, {}));
+  must(purge_replica(scene.source->layers, {}));
   scene.family.disk.on_read(nullptr);
   ASSERT_TRUE(linked);
   EXPECT_EQ(depth_of(scene.source), 2);
