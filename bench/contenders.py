@@ -48,8 +48,9 @@ class Contender:
 class Drover(Contender):
     name = "Drover"
 
-    def __init__(self, image: Path, home: Path) -> None:
+    def __init__(self, image: Path, home: Path, engine: Path = ENGINE) -> None:
         super().__init__(image, home)
+        self.engine = engine
         # The source's replicas, and where they run.
         self.directories, self.hosts = [home], list[Host]()
         self.target_host = LOOPBACK
@@ -58,14 +59,14 @@ class Drover(Contender):
     def volume(self, directory: Path) -> Iterator[tuple[str, list[int]]]:
         directories, hosts = (self.directories, self.hosts) if directory == self.home \
             else ([directory], [self.target_host])
-        with running_volume(directories, self.size, hosts) as volume:
+        with running_volume(directories, self.size, hosts, self.engine) as volume:
             yield volume.url, volume.pids
 
     def prepare(self) -> None:
-        run([ENGINE, "import", self.image, self.home])
+        run([self.engine, "import", self.image, self.home])
         with self.volume(self.home) as (url, _):
-            run([ENGINE, "--url", url, "snapshot", "create", SNAPSHOT])
-            run([ENGINE, "--url", url, "scrub"])  # Every run then finds the source with its checksums taken.
+            run([self.engine, "--url", url, "snapshot", "create", SNAPSHOT])
+            run([self.engine, "--url", url, "scrub"])  # Every run then finds the source with its checksums taken.
 
     def clone(self, program: Path, target: Path) -> Sample:
         with self.volume(self.home) as (source_url, source_pids), self.volume(target) as (url, pids):
@@ -74,7 +75,7 @@ class Drover(Contender):
             return measure(command, source_pids + pids)
 
     def fill(self, target: Path) -> Sample:
-        return self.clone(ENGINE, target)
+        return self.clone(self.engine, target)
 
     def verify_replica(self, directory: Path, dump: Path) -> None:
         run([ENGINE, "dump", directory, "--output", dump])
@@ -100,8 +101,8 @@ class Rebuild(Drover):
     name = "Drover rebuild"
 
     def fill(self, target: Path) -> Sample:
-        with running_volume(self.directories, self.size, self.hosts) as volume, \
-                running_replica(target, self.size, self.target_host) as (address, pid):
+        with running_volume(self.directories, self.size, self.hosts, self.engine) as volume, \
+                running_replica(target, self.size, self.target_host, self.engine) as (address, pid):
             sample = measure(volume.command("add-replica", address), [*volume.pids, pid])
             volume.cli("rm-replica", address)
             return sample

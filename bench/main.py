@@ -9,11 +9,13 @@ import rig
 from backup_scenarios import backup
 from chart import as_svg
 from contenders import Contender, DiskAlone, Drover, Longhorn, Nbdcopy, QemuImg, Rebuild
+from data_plane_scenarios import hosting_cost, neighbours, stalled_readers
 from guest_scenarios import guest_latency, volume_io
 from link_scenarios import long_link, several_sources, tls
 from manager_scenarios import clone_overhead, failover, idle_cost
 from mode_scenarios import first_read, flatten, linked_space
 from purge_scenarios import delete_snapshot
+from release_scenarios import clones_against_release, io_against_release
 from report import HEADINGS, as_table, rows_for
 from scale_scenarios import scale
 from scenarios import deep_chain, snapshot_pause
@@ -26,7 +28,9 @@ SCENARIOS = {"sources": several_sources, "delay": long_link, "tls": tls, "reflin
              "io": volume_io, "latency": guest_latency,
              "pause": snapshot_pause, "chain": deep_chain, "manager": clone_overhead, "idle": idle_cost,
              "first-read": first_read, "linked-space": linked_space, "flatten": flatten, "backup": backup,
-             "delete-snapshot": delete_snapshot, "failover": failover, "scale": scale}
+             "delete-snapshot": delete_snapshot, "failover": failover, "scale": scale,
+             "hosting": hosting_cost, "neighbours": neighbours, "stalled-readers": stalled_readers,
+             "release-clones": clones_against_release, "release-io": io_against_release}
 NAMES = [*WORKLOADS, *SCENARIOS]
 # A peer that takes longer than this is not run again; its row shows one run.
 SLOW_SECONDS = 30

@@ -1,5 +1,6 @@
 """A running Drover volume."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from hosts import LOOPBACK, Host
 from rig import HOST, Command, daemon, next_port, run
 
 ENGINE = Path("build/bin/drover-engine").absolute()
+FIRST_ENGINE = Path(os.environ.get("DROVER_PEERS", "/nonexistent"), "release-1/drover-engine").absolute()
 
 
 @dataclass(frozen=True)
@@ -16,32 +18,36 @@ class Volume:
     url: str
     uri: str
     pids: list[int]
+    engine: Path = ENGINE
 
     def command(self, *words: str) -> Command:
-        return [ENGINE, "--url", self.url, *words]
+        return [self.engine, "--url", self.url, *words]
 
     def cli(self, *words: str) -> str:
         return run(self.command(*words))
 
 
 @contextmanager
-def running_replica(directory: Path, size: int, host: Host = LOOPBACK) -> Iterator[tuple[str, int]]:
+def running_replica(directory: Path, size: int, host: Host = LOOPBACK,
+                    engine: Path = ENGINE) -> Iterator[tuple[str, int]]:
     """Yields its address and pid."""
     port = next_port()
-    command: Command = [*host.prefix, ENGINE, "replica", directory, "--size", str(size), "--insecure",
+    command: Command = [*host.prefix, engine, "replica", directory, "--size", str(size), "--insecure",
                         "--listen", f"{host.address}:{port}"]
     with daemon(command, port, host.address) as pid:
         yield f"tcp://{host.address}:{port}", pid
 
 
 @contextmanager
-def running_volume(directories: Sequence[Path], size: int, hosts: Sequence[Host] = ()) -> Iterator[Volume]:
+def running_volume(directories: Sequence[Path], size: int, hosts: Sequence[Host] = (),
+                   engine: Path = ENGINE) -> Iterator[Volume]:
     """The controller runs here, and the replicas on `hosts` if there are any."""
     with ExitStack() as stack:
-        replicas = [stack.enter_context(running_replica(directory, size, host))
+        replicas = [stack.enter_context(running_replica(directory, size, host, engine))
                     for directory, host in zip(directories, hosts or [LOOPBACK] * len(directories))]
         port = next_port()
-        serve: Command = [ENGINE, "controller", "vol", "--listen", f"{HOST}:{port}", "--nbd", f"{HOST}:{port + 1}",
+        serve: Command = [engine, "controller", "vol", "--listen", f"{HOST}:{port}", "--nbd", f"{HOST}:{port + 1}",
                           *(f"--replica={address}" for address, _ in replicas)]
         controller = stack.enter_context(daemon(serve, port))
-        yield Volume(f"{HOST}:{port}", f"nbd://{HOST}:{port + 1}", [controller, *(pid for _, pid in replicas)])
+        yield Volume(f"{HOST}:{port}", f"nbd://{HOST}:{port + 1}", [controller, *(pid for _, pid in replicas)],
+                     engine)
