@@ -16,6 +16,8 @@ namespace {
 
 // How many requests can wait for the disk at once.
 constexpr std::size_t kMaxIoWorkers = 16;
+// Well past a controller's usual timeout, so that a pause of the network costs no replica.
+constexpr Duration kControllerStallTimeout = std::chrono::minutes{1};
 // A node agent kills a process that takes 15 s to stop.
 constexpr Duration kLastReclaimLimit = std::chrono::seconds{10};
 
@@ -45,7 +47,9 @@ class RunningDaemon final : public ReplicaDaemon {
       return open_replica_device(host, workers, name);
     };
     services_->nbd_server =
-        start_nbd_server(std::move(nbd_listener), {.open = open, .peer = NbdPeer::kController});
+        start_nbd_server(std::move(nbd_listener), {.open = open,
+                                                   .memory = &replica_->scheduler().request_memory,
+                                                   .stall_timeout = kControllerStallTimeout});
     // Last, so that an open control port means a ready replica.
     services_->rpc_server = TRY(serve_replica(options.listen, services_->host, services_->agent));
     return {};

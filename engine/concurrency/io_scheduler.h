@@ -3,6 +3,7 @@
 #include <atomic>
 #include <memory>
 
+#include "engine/concurrency/memory_budget.h"
 #include "sparse/base/mutex.h"
 #include "sparse/base/task_local.h"
 #include "sparse/disk/file_system.h"
@@ -36,6 +37,9 @@ class IoScheduler final : public IoAdmission {
   void note_guest_request() { last_guest_request_.store(monotonic_now(), std::memory_order_relaxed); }
   std::uint64_t largest_batch() const override;
   void throttle(std::uint64_t bytes) override;
+
+  // For the payloads of requests that wait for this disk. A disk that hangs can use up only its own share.
+  MemoryBudget request_memory{384 * kMiB};
 
  private:
   struct Queue {

@@ -83,11 +83,23 @@ void JobSlot::start(Job::Work work) {
 Result<void> JobSlot::run(const std::stop_token& stop, Job::Work work) {
   MutexLock lock{mutex_};
   const NestedStop until{stop, cancellation_.get_token()};
+  // A caller that stops must leave the queue, which it could not do while it waited for a mutex.
+  if (!turn_ended_.wait(lock, until.token(), [this]() REQUIRES(mutex_) { return !is_turn_taken_; }))
+    return cancelled();
+  is_turn_taken_ = true;
   lock.unlock();
+  Result<void> outcome = run_in_turn(until.token(), std::move(work));
+  lock.lock();
+  is_turn_taken_ = false;
+  turn_ended_.notify_all();
+  return outcome;
+}
+
+Result<void> JobSlot::run_in_turn(const std::stop_token& stop, Job::Work work) {
   const MutexLock launching{launch_mutex_};
-  if (until.token().stop_requested()) return cancelled();
+  if (stop.stop_requested()) return cancelled();
   const std::shared_ptr<Job> job = launch(std::move(work), progress());
-  const std::stop_callback on_stop{until.token(), [&job] { job->request_stop(); }};
+  const std::stop_callback on_stop{stop, [&job] { job->request_stop(); }};
   return job->wait();
 }
 

@@ -74,11 +74,14 @@ class JobSlot {
 
  private:
   std::shared_ptr<Job> launch(Job::Work work, Progress resumed) REQUIRES(launch_mutex_);
+  Result<void> run_in_turn(const std::stop_token& stop, Job::Work work);
 
   const char* const name_;
   ChangeSignal& changes_;
   Mutex launch_mutex_;
   Mutex mutex_;
+  CondVar turn_ended_;
+  bool is_turn_taken_ GUARDED_BY(mutex_) = false;
   std::stop_source cancellation_ GUARDED_BY(mutex_);
   std::shared_ptr<Job> latest_ GUARDED_BY(mutex_);
 };

@@ -66,12 +66,13 @@ class ScheduledFile final : public File {
 
 class ScheduledFileSystem final : public FileSystem {
  public:
-  ScheduledFileSystem(FileSystem& fs, std::shared_ptr<IoScheduler> scheduler)
-      : fs_{fs}, scheduler_{std::move(scheduler)} {}
+  ScheduledFileSystem(FileSystem& fs, std::string directory, std::shared_ptr<IoScheduler> scheduler)
+      : fs_{fs}, directory_{std::move(directory)}, scheduler_{std::move(scheduler)} {}
 
   Result<std::unique_ptr<File>> open(const std::string& path, OpenMode mode) override {
-    const IoAdmission::Slot slot{*scheduler_};
-    return std::make_unique<ScheduledFile>(TRY(fs_.open(path, mode)), scheduler_);
+    const auto scheduler = path.starts_with(directory_) ? scheduler_ : IoScheduler::for_disk(fs_, path);
+    const IoAdmission::Slot slot{*scheduler};
+    return std::make_unique<ScheduledFile>(TRY(fs_.open(path, mode)), scheduler);
   }
   Result<std::unique_ptr<FileLock>> lock(const std::string& path, LockMode mode) override {
     const IoAdmission::Slot slot{*scheduler_};
@@ -120,14 +121,15 @@ class ScheduledFileSystem final : public FileSystem {
 
  private:
   FileSystem& fs_;
+  const std::string directory_;
   const std::shared_ptr<IoScheduler> scheduler_;
 };
 
 }  // namespace
 
-std::unique_ptr<FileSystem> make_scheduled_file_system(FileSystem& fs,
+std::unique_ptr<FileSystem> make_scheduled_file_system(FileSystem& fs, std::string directory,
                                                        std::shared_ptr<IoScheduler> scheduler) {
-  return std::make_unique<ScheduledFileSystem>(fs, std::move(scheduler));
+  return std::make_unique<ScheduledFileSystem>(fs, std::move(directory), std::move(scheduler));
 }
 
 }  // namespace drover

@@ -5,6 +5,9 @@
 namespace drover {
 namespace {
 
+constexpr Duration kWatchInterval = std::chrono::milliseconds{100};
+constexpr Duration kReportRetryDelay = std::chrono::seconds{1};
+
 using google::protobuf::Empty;
 
 // A call that one method of `part` serves, with the request and the stop token if it takes them.
@@ -76,15 +79,17 @@ void add_job_calls(RpcService& service, Controller& controller) {
 
 void add_report_calls(RpcService& service, ChangeSignal& changes,
                       const std::function<Result<v1::VolumeReport>()>& report) {
-  constexpr Duration kWatchInterval = std::chrono::milliseconds{100};
   service.on<Empty>("VolumeReportGet", [report](const Empty&) { return report(); });
   service.on_stream<Empty, v1::VolumeReport>(
       "VolumeWatch", [&changes, report](const Empty&, const RpcContext& call, const auto& send) {
-        // A report fails if a replica does meanwhile, and then that change follows.
-        changes.follow(kWatchInterval, call.stop, [&] {
+        while (!call.stop.stop_requested()) {
+          const std::uint64_t seen = changes.version();
           const Result<v1::VolumeReport> latest = report();
-          return !latest || send(*latest);
-        });
+          if ((latest && !send(*latest)) || !sleep_until(monotonic_now() + kWatchInterval, call.stop)) break;
+          // Nothing signals that a report would now succeed, or that a source is back.
+          const bool is_settled = latest && latest->ties().trouble().empty();
+          changes.wait(seen, call.stop, is_settled ? kNever : monotonic_now() + kReportRetryDelay);
+        }
         return Result<void>{};
       });
 }

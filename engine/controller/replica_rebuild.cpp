@@ -86,7 +86,7 @@ Result<void> ReplicaRebuild::pull_from_members(Job& job, const std::stop_token& 
         for (const v1::Peer& helper : helpers_for(pull_.source(), whole, pull_.to_host()))
           *pull_.add_helpers() = helper;
         const NestedStop until{stop, source->lost()};
-        return source->explain(target_->client(until.token()).pull_rebuild(pull_))
+        return source->explain(target_->client(until.token()).pull_rebuild(target_->addressed(pull_)))
             .while_doing("copy from " + source->url());
       },
       rules);
@@ -116,7 +116,6 @@ Result<void> ReplicaRebuild::run(Job& job, const std::stop_token& stop) {
   TRY(volume_.mirror.run({BlockOperation::kFlush}));
   target_ = TRY(volume_.replicas.begin_rebuild(address_, candidate, TRY(volume_.member_info()), stop));
 
-  pull_ = target_->addressed(v1::RebuildPullRequest{});
   pull_.set_to_host(address_.host);
   pull_.set_rate(request_.rate());
   pull_.set_neighbour(request_.neighbour());

@@ -1,7 +1,9 @@
 #include "engine/controller/volume_snapshots.h"
 
 #include "engine/concurrency/failover.h"
+#include "sparse/base/log.h"
 #include "sparse/base/text.h"
+#include "sparse/transfer/pause_point.h"
 
 namespace drover {
 namespace {
@@ -107,6 +109,7 @@ Result<v1::SnapshotCreateResponse> VolumeSnapshots::create(const v1::SnapshotCre
   const Clock::time_point began = monotonic_now();
   {
     const auto paused = volume_.mirror.pause();
+    log_if_failed(pause_point("snapshot", 0, volume_.closing()));
     TRY(commit(snapshot, strict));
   }
 

@@ -198,9 +198,12 @@ Result<void> FillingLayer::read(std::uint64_t offset, MutableBytes into) {
       fill_with_zeros(into.subspan(inside.length()));
       const Result<void> passed = read_source({&inside, 1}, into.first(inside.length()), fetcher_.stopped());
       fetcher_.note_outcome(passed);
+      if (!passed) ++source_misses_;
       return passed ? passed : Error{ErrorCode::kUnavailable, passed.error().message()};
     }
-    if (monotonic_now() >= deadline || !backoff.wait(fetcher_.stopped())) return fetched;
+    if (monotonic_now() < deadline && backoff.wait(fetcher_.stopped())) continue;
+    ++source_misses_;
+    return fetched;
   }
 }
 

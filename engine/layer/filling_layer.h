@@ -39,7 +39,8 @@ class FillingLayer final : public File, public std::enable_shared_from_this<Fill
   // Has what `ranges` lack fetched, and needs its source if that takes more than a moment. On a full disk it
   // succeeds without them, and reads pass through to the source.
   IoOutcome prepare(std::span<const Range> ranges);
-  bool lacks_any(std::span<const Range> ranges) { return !slices_lacking(ranges).empty(); }
+  // How many reads have failed for want of the source.
+  std::uint64_t source_misses() const { return source_misses_; }
   SliceFetcher& fetcher() { return fetcher_; }
 
   // Stores what a source has sent for whole blocks, and counts all of it but kSame as arrived.
@@ -89,6 +90,7 @@ class FillingLayer final : public File, public std::enable_shared_from_this<Fill
   std::atomic<std::uint64_t> arrived_bytes_ = 0;
   BaseReader reader_ GUARDED_BY(mutex_);
 
+  std::atomic<std::uint64_t> source_misses_ = 0;
   SliceFetcher fetcher_;
 };
 

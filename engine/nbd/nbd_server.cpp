@@ -16,7 +16,7 @@ Result<void> serve(Socket& socket, const NbdExport& exported, MemoryBudget& budg
   const nbd::Session session = TRY(nbd::negotiate(socket, exported));
   if (!session.device) return {};
   socket.set_read_timeout(std::nullopt);  // A disk may sit idle for ever.
-  auto served = nbd::serve_requests(socket, session, budget);
+  auto served = nbd::serve_requests(socket, session, budget, exported.stall_timeout);
   socket.interrupt();  // The client need not wait while its device is released.
   return served;
 }
@@ -24,7 +24,7 @@ Result<void> serve(Socket& socket, const NbdExport& exported, MemoryBudget& budg
 }  // namespace
 
 std::unique_ptr<ConnectionServer> start_nbd_server(Listener listener, NbdExport exported) {
-  const std::shared_ptr<MemoryBudget> budget = make_server_budget(exported.peer);
+  const std::shared_ptr<MemoryBudget> budget = make_server_budget(*exported.memory);
   return std::make_unique<ConnectionServer>(
       std::move(listener),
       [budget, exported = std::move(exported)](Socket& socket) {

@@ -16,7 +16,9 @@ struct NbdExport {
   // The device for the name that a client asks for, which that client holds until it has gone. The error's
   // message reaches the client.
   std::function<Result<std::unique_ptr<BlockDevice>>(const std::string& name)> open;
-  NbdPeer peer = NbdPeer::kGuest;
+  MemoryBudget* memory = &guest_memory();
+  // A client that stalls for this long, with memory that others wait for, is dropped.
+  Duration stall_timeout = std::chrono::seconds{2};
 };
 
 // Serves fixed newstyle NBD, with structured replies and block status, until destroyed.

@@ -10,7 +10,6 @@ constexpr std::size_t kMaxRequestsInFlight = 256;
 constexpr std::size_t kMaxBytesInFlight = 16 * kMiB;  // A larger request goes alone.
 // What a connection may have in flight whatever the others hold, so that usual requests never wait for them.
 constexpr std::size_t kAllowanceBytes = 2 * kMiB;
-constexpr Duration kStallTimeout = std::chrono::seconds{2};
 
 std::size_t past_allowance(std::size_t bytes) { return bytes - std::min(bytes, kAllowanceBytes); }
 
@@ -23,8 +22,11 @@ Exchange::Exchange(ReplyQueue& owner, Payload buffer) : queue{owner}, payload{st
 
 Exchange::~Exchange() { queue.release(std::move(payload)); }
 
-ReplyQueue::ReplyQueue(Socket& socket, MemoryBudget& budget)
-    : socket_{socket}, budget_{budget}, outbox_{std::make_shared<Outbox>(socket)} {
+ReplyQueue::ReplyQueue(Socket& socket, MemoryBudget& budget, Duration stall_timeout)
+    : socket_{socket},
+      budget_{budget},
+      stall_timeout_{stall_timeout},
+      outbox_{std::make_shared<Outbox>(socket)} {
   socket.set_write_stall_check(std::bind_front(&ReplyQueue::check_stall, this));
 }
 
@@ -38,9 +40,9 @@ ReplyQueue::~ReplyQueue() {
 }
 
 Result<Duration> ReplyQueue::check_stall(Duration stalled) {
-  if (stalled < kStallTimeout) return kStallTimeout - stalled;
+  if (stalled < stall_timeout_) return stall_timeout_ - stalled;
   const MutexLock lock{mutex_};
-  if (past_allowance(bytes_in_flight_) == 0 || !budget_.is_contended()) return kStallTimeout / 2;
+  if (past_allowance(bytes_in_flight_) == 0 || !budget_.is_contended()) return stall_timeout_ / 2;
   log_warning("dropping an NBD client: it has stalled for {:.0f} s with {} that others wait for",
               to_seconds(stalled), format_size(bytes_in_flight_));
   return fail(ErrorCode::kUnavailable, "timed out: the client has stalled");

@@ -30,7 +30,7 @@ struct Exchange final : Message {
 // dropped. Destruction waits for every admitted request.
 class ReplyQueue {
  public:
-  ReplyQueue(Socket& socket, MemoryBudget& budget);
+  ReplyQueue(Socket& socket, MemoryBudget& budget, Duration stall_timeout);
   ~ReplyQueue();
 
   // Waits for room, and returns an exchange whose request has a buffer of `payload_bytes`.
@@ -49,6 +49,7 @@ class ReplyQueue {
 
   Socket& socket_;
   MemoryBudget& budget_;
+  const Duration stall_timeout_;
   const std::shared_ptr<Outbox> outbox_;
   Mutex mutex_;
   CondVar has_room_;

@@ -9,7 +9,7 @@
 namespace drover {
 namespace {
 
-constexpr std::uint64_t kBytesPerPeerKind = 384 * kMiB;
+constexpr std::uint64_t kGuestBytes = 384 * kMiB;
 constexpr std::uint64_t kBytesPerServer = 128 * kMiB;
 // malloc hands large blocks back to the kernel, and faulting them in again costs more than filling them.
 constexpr std::size_t kMinSpareBytes = 64 * kKiB;
@@ -28,11 +28,13 @@ SparePayloads& spare_payloads() {
 
 }  // namespace
 
-std::unique_ptr<MemoryBudget> make_server_budget(NbdPeer peer) {
-  static MemoryBudget of_guests{kBytesPerPeerKind};
-  static MemoryBudget of_controllers{kBytesPerPeerKind};
-  return std::make_unique<MemoryBudget>(kBytesPerServer,
-                                        peer == NbdPeer::kGuest ? &of_guests : &of_controllers);
+MemoryBudget& guest_memory() {
+  static MemoryBudget budget{kGuestBytes};
+  return budget;
+}
+
+std::unique_ptr<MemoryBudget> make_server_budget(MemoryBudget& shared) {
+  return std::make_unique<MemoryBudget>(kBytesPerServer, &shared);
 }
 
 Payload allocate_payload(std::size_t size) {

@@ -8,12 +8,12 @@ namespace drover {
 
 // The process's memory for the payloads of NBD requests.
 
-// A guest's request waits for requests to replicas, which may be in the same process. So the two have
-// separate shares of the budget, or guests could take all of it and wait for ever.
-enum class NbdPeer : std::uint8_t { kGuest, kController };
+// For the servers of all volumes. Replicas have their disks' shares instead: a guest's request waits for
+// requests to replicas, so on one limit guests could take all of it and wait for ever.
+MemoryBudget& guest_memory();
 
-// For all connections of one server. One volume cannot take the whole budget.
-std::unique_ptr<MemoryBudget> make_server_budget(NbdPeer peer);
+// For all connections of one server, so that one volume cannot take the whole of `shared`.
+std::unique_ptr<MemoryBudget> make_server_budget(MemoryBudget& shared);
 
 // Memory that is not zeroed first.
 struct Payload {

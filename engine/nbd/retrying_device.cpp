@@ -7,6 +7,8 @@ namespace drover {
 namespace {
 
 constexpr BackoffPolicy kSourceBackoff{std::chrono::milliseconds{10}, std::chrono::milliseconds{250}, 1.25};
+// Each has a stack. The other requests wait in a queue, and all take turns.
+constexpr std::size_t kMaxRetriesAtOnce = 32;
 
 class RetryingDevice final : public BlockDevice {
  public:
@@ -19,24 +21,32 @@ class RetryingDevice final : public BlockDevice {
   void submit(const BlockRequest& request, Completion done) override {
     device_->submit(request, [this, request, done = std::move(done)](IoOutcome outcome) mutable {
       if (!outcome.is_waiting_for_source()) return done(std::move(outcome));
-      retries_.post([this, request, done = std::move(done), outcome] { done(retry(request, outcome)); });
+      retry_later({request, std::move(done), monotonic_now() + timeout_}, outcome);
     });
   }
 
  private:
-  IoOutcome retry(const BlockRequest& request, IoOutcome outcome) {
-    const Clock::time_point deadline = monotonic_now() + timeout_;
-    for (Backoff backoff{kSourceBackoff}; outcome.is_waiting_for_source(); outcome = device_->run(request)) {
-      if (monotonic_now() >= deadline) return IoOutcome::rejected(outcome.error());
-      TRY(backoff.wait({}));
-      if (request.layout != nullptr) request.layout->clear();
-    }
-    return outcome;
+  struct Retry {
+    BlockRequest request;
+    Completion done;
+    Clock::time_point deadline;
+    Backoff backoff{kSourceBackoff};
+  };
+
+  void retry_later(Retry retry, const IoOutcome& last) {
+    if (!last.is_waiting_for_source()) return retry.done(last);
+    if (monotonic_now() >= retry.deadline) return retry.done(IoOutcome::rejected(last.error()));
+    const Clock::time_point due = monotonic_now() + retry.backoff.next_delay();
+    retries_.post([this, retry = std::move(retry), due] {
+      std::ignore = sleep_until(due, {});
+      if (retry.request.layout != nullptr) retry.request.layout->clear();
+      retry_later(retry, device_->run(retry.request));
+    });
   }
 
   const std::unique_ptr<BlockDevice> device_;
   const Duration timeout_;
-  WorkerPool retries_{SIZE_MAX, TaskKind::kShort};  // A connection bounds its own requests.
+  WorkerPool retries_{kMaxRetriesAtOnce, TaskKind::kShort};
 };
 
 }  // namespace

@@ -121,10 +121,11 @@ void compose_reply(Exchange& exchange, const IoOutcome& outcome, bool structured
 
 }  // namespace
 
-Result<void> serve_requests(Socket& socket, const Session& session, MemoryBudget& budget) {
+Result<void> serve_requests(Socket& socket, const Session& session, MemoryBudget& budget,
+                            Duration stall_timeout) {
   const Plug plug;
   BufferedInput input{socket};
-  ReplyQueue replies{socket, budget};
+  ReplyQueue replies{socket, budget, stall_timeout};
   while (true) {
     const RequestHeader header = TRY(read_header(input));
     if (header.type == command::kDisconnect) return {};

@@ -48,6 +48,7 @@ Error DirectoryWatch::note_loss(const std::string& path, std::string_view how) {
     log_warning("{}", loss.message());
     verdict_ = loss;
     has_loss_ = true;
+    on_loss_();
   }
   return loss;
 }

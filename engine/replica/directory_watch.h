@@ -1,6 +1,7 @@
 #pragma once
 
 #include <atomic>
+#include <functional>
 #include <map>
 #include <optional>
 
@@ -26,6 +27,8 @@ class DirectoryWatch final : public FileSystem {
   Result<void> check();
   // Only repeats what an earlier check has found, so it suits every write.
   Result<void> last_verdict();
+  // Set it before other tasks use this object. It must not wait.
+  void on_loss(std::function<void()> observer) { on_loss_ = std::move(observer); }
 
   Result<std::unique_ptr<File>> open(const std::string& path, OpenMode mode) override;
   Result<void> rename(const std::string& from, const std::string& to) override;
@@ -58,6 +61,7 @@ class DirectoryWatch final : public FileSystem {
 
   FileSystem& fs_;
   const std::string directory_;
+  std::function<void()> on_loss_ = [] {};
   std::atomic<bool> has_loss_ = false;
 
   Mutex mutex_;

@@ -20,10 +20,10 @@ IoOutcome IoPath::with_base(std::span<const Range> ranges, Request run) {
   for (const Range range : ranges)
     std::ranges::copy(state_.chain->ranges_in(*base, range), std::back_inserter(of_base));
   if (IoOutcome fetched = base->prepare(of_base); !fetched) return fetched;
-  const bool reads_from_source = base->lacks_any(of_base);
+  // Another request's miss may be taken for this one's, which costs only a retry.
+  const std::uint64_t misses = base->source_misses();
   IoOutcome outcome = run();
-  if (outcome || outcome.is_unknown() || !reads_from_source || base->fetcher().last_error().empty())
-    return outcome;
+  if (outcome || outcome.is_unknown() || base->source_misses() == misses) return outcome;
   return IoOutcome::needs_source(outcome.error());
 }
 
@@ -91,8 +91,9 @@ IoOutcome IoPath::flush() {
   const Result<void> flushed = flush_head(&WritableLayer::flush);
   (flushed ? signals_.activity : signals_.changes).notify();
   // A head that still takes writes has lost none, and the next flush covers them.
-  const bool has_lost_nothing =
-      state_.sound && watch_.last_verdict() && state_.chain->head().check_writable();
+  const bool has_lost_nothing = state_.sound && watch_.last_verdict() &&
+                                state_.chain->head().check_writable() &&
+                                (!state_.base || state_.base->check_writable());
   return IoOutcome::of(flushed, has_lost_nothing ? IoOutcome::Kind::kRejected : IoOutcome::Kind::kUnknown);
 }
 

@@ -49,12 +49,13 @@ Result<std::vector<std::string>> Reclaim::layers_to_reclaim() {
 
 // Only a call's first step takes up new flushes, so that the call ends beside a busy guest.
 Result<bool> Reclaim::step(MutexLock& lock, bool is_first) {
-  if (store_.state().serving && store_.prepared() == nullptr && !TRY(layers_to_reclaim()).empty())
-    store_.await_maintenance(lock);
+  const bool has_layers =
+      store_.state().serving && store_.prepared() == nullptr && !TRY(layers_to_reclaim()).empty();
+  if (has_layers) store_.await_maintenance(lock);
   if (std::exchange(generation_of_hidden_, store_.generation()) != store_.generation()) hidden_.clear();
   // A snapshot that is prepared is about to pause the guest, who would then wait for the step.
   if (!store_.state().serving || store_.prepared() != nullptr) return false;
-  const std::vector<std::string> layers = TRY(layers_to_reclaim());
+  const std::vector<std::string> layers = has_layers ? TRY(layers_to_reclaim()) : std::vector<std::string>{};
   std::erase_if(hidden_, [&layers](const auto& each) { return std::ranges::count(layers, each.first) == 0; });
   if (is_first) {
     const RangeMap<bool> flushed = store_.chain().head().take_flushed(!layers.empty());

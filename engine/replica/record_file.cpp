@@ -41,6 +41,7 @@ Result<void> RecordFile::doubt_if_failed(const Result<void>& outcome) {
   if (!outcome) {
     certain_ = fail(ErrorCode::kIo, "a change to {} failed midway; restart the replica: {}", directory_,
                     outcome.error().message());
+    on_doubt_();
   }
   return certain_;
 }

@@ -25,10 +25,13 @@ class RecordFile {
   // Fails once a commit has failed midway, so that nobody knows which version a crash would leave.
   Result<void> check_certain();
   Result<void> doubt_if_failed(const Result<void>& outcome);
+  // Set it before other tasks use this object. It must not wait.
+  void on_doubt(std::function<void()> observer) { on_doubt_ = std::move(observer); }
 
  private:
   FileSystem& fs_;
   const std::string directory_;
+  std::function<void()> on_doubt_ = [] {};
   Mutex write_mutex_;
   Mutex mutex_;
   VolumeRecord stored_ GUARDED_BY(mutex_);

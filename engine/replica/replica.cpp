@@ -10,7 +10,7 @@ namespace {
 Result<std::unique_ptr<Replica>> open_existing(FileSystem& fs, const std::string& path,
                                                const ReplicaOptions& options, const std::stop_token& stop) {
   auto scheduler = IoScheduler::for_disk(fs, path);
-  auto scheduled_fs = make_scheduled_file_system(fs, scheduler);
+  auto scheduled_fs = make_scheduled_file_system(fs, path, scheduler);
   ReplicaDirectory directory = TRY(ReplicaDirectory::open(
       *scheduled_fs, path, {.backing_file = options.backing_file, .reserve_bytes = options.reserve_bytes},
       stop));
@@ -51,19 +51,18 @@ Replica::Replica(std::shared_ptr<IoScheduler> scheduler, std::unique_ptr<FileSys
       directory_{std::move(directory)},
       io{directory_.watch(), directory_.reserve(), *scheduler_, *signals_},
       membership{directory_.record_file(), directory_.reserve(), signals_->changes},
-      layers{directory_, std::move(chain), io, signals_} {}
+      layers{directory_, std::move(chain), io, signals_} {
+  const auto announce = [signals = signals_] { signals->changes.notify(); };
+  directory_.watch().on_loss(announce);
+  directory_.record_file().on_doubt(announce);
+}
 
 Result<void> Replica::check_sound() {
   TRY(layers.check_sound());
   return rebuild.check_sound();
 }
 
-Result<void> Replica::check_files() {
-  const bool was_whole = static_cast<bool>(directory_.watch().last_verdict());
-  Result<void> verdict = directory_.watch().check();
-  if (was_whole && !verdict) signals_->changes.notify();
-  return verdict;
-}
+Result<void> Replica::check_files() { return directory_.watch().check(); }
 
 void Replica::set_damage_seen(bool is_seen) {
   if (has_seen_damage_.exchange(is_seen) != is_seen) signals_->changes.notify();

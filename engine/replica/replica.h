@@ -38,6 +38,7 @@ class Replica {
   Result<void> close() { return layers.close(); }
 
   Catalog catalog() { return layers.catalog(); }
+  IoScheduler& scheduler() const { return *scheduler_; }
   ReplicaSignals& signals() const { return *signals_; }
   // Fails if the replica takes no more changes until it is reopened.
   Result<void> check_sound();

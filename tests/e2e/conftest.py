@@ -10,7 +10,7 @@ import pytest
 from clusters import Cluster
 from kubelet import Driver
 from pauses import Pause
-from processes import HOST, ISOLATED, Processes, run
+from processes import HOST, ISOLATED, Processes, run, wait_until
 
 pytest.register_assert_rewrite("backup_contract")
 
@@ -102,7 +102,8 @@ def mount(scratch):
 
     yield mount_on
     for folder in mounted:
-        run("umount", folder)
+        # A killed process closes its files only after it has left the list of processes.
+        wait_until(lambda: subprocess.run(["umount", folder]).returncode == 0, f"{folder} to be unused")
 
 
 @pytest.fixture

@@ -44,7 +44,7 @@ void fuzz(Bytes input) {
   if (text_of(input).starts_with("f")) {  // As the magic number of a structured reply does.
     read_as_replies(ends.second);
   } else if (const auto session = nbd::negotiate(ends.second, exported); session && session->device) {
-    std::ignore = nbd::serve_requests(ends.second, *session, *make_server_budget(NbdPeer::kGuest));
+    std::ignore = nbd::serve_requests(ends.second, *session, guest_memory(), std::chrono::seconds{2});
   }
   ends.second.interrupt();
 }
