@@ -119,6 +119,18 @@ class SimulatedDisk::OpenFile final : public File {
   const std::uint64_t process_;
 };
 
+void SimulatedDisk::copy_files_from(SimulatedDisk& other) {
+  const std::scoped_lock lock{mutex_, other.mutex_};
+  visible_ = other.visible_;
+  for (auto& [path, node] : visible_) {
+    node = std::make_shared<Node>(*node);
+    node->content.sync();
+  }
+  durable_ = visible_;
+  versions_ = other.versions_;
+  inodes_ = other.inodes_;
+}
+
 void SimulatedDisk::die_after(std::uint64_t calls) { fail_after(calls, 0); }
 
 void SimulatedDisk::die_now() {

@@ -19,6 +19,9 @@ class SimulatedDisk final : public FileSystem {
  public:
   explicit SimulatedDisk(std::uint64_t seed = 0) : rng_{seed} {}
 
+  // Replaces everything with a durable copy of what `other` shows. Hard links become separate files.
+  void copy_files_from(SimulatedDisk& other);
+
   // The counts below are of calls that change or sync something.
   // Lets `calls` through; from then on every call fails, as if the process were gone.
   void die_after(std::uint64_t calls);
