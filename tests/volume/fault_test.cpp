@@ -6,7 +6,7 @@
 #include <list>
 
 #include "engine/rpc/ties.h"
-#include "sparse/base/text.h"
+#include "tests/support/seeds.h"
 #include "tests/support/volume_model.h"
 #include "tests/volume/clone_origin.h"
 #include "tests/volume/exposure.h"
@@ -422,11 +422,6 @@ class Simulation {
   bool may_be_refused_ = false;  // The present step, by a rule and not by a fault.
 };
 
-std::uint64_t setting(const char* name, std::uint64_t otherwise) {
-  const char* text = std::getenv(name);
-  return text == nullptr ? otherwise : parse_unsigned(text).value();
-}
-
 // Otherwise the faults could hide an operation that never works, or switch the checks off.
 void expect_enough_success(const Tally& tally) {
   constexpr std::uint64_t kMinSample = 20;
@@ -441,10 +436,8 @@ void expect_enough_success(const Tally& tally) {
 struct Faults : testing::TestWithParam<std::uint64_t> {};
 
 TEST_P(Faults, LoseNothingFlushedAndHealOnceTheyStop) {
-  const std::uint64_t first = setting("DROVER_FIRST_SEED", 0);
   Tally tally;
-  for (std::uint64_t seed = first + GetParam(); seed < first + setting("DROVER_SEEDS", 300);
-       seed += kShards) {
+  for (const std::uint64_t seed : seeds_of_shard(GetParam(), kShards, 300)) {
     fmt::print(stderr, "seed {}\n", seed);
     try {
       Simulation{seed, "", tally}.run();

@@ -1,0 +1,11 @@
+#pragma once
+
+#include "tests/simulation/findings.h"
+
+namespace drover {
+
+// One life of a volume: rounds of guest I/O and operations under faults, then the same without faults, and an
+// audit of every replica. The same seed always gives the same findings.
+Findings run_scenario(std::uint64_t seed);
+
+}  // namespace drover

@@ -1,0 +1,55 @@
+// A controller and its replicas under seeded faults. DROVER_SEEDS sets how many seeds run, and
+// DROVER_FIRST_SEED where they start.
+#include <gtest/gtest.h>
+
+#include <set>
+
+#include "tests/simulation/scenario.h"
+#include "tests/support/seeds.h"
+
+namespace drover {
+namespace {
+
+constexpr std::uint64_t kShards = 2;
+
+// Otherwise the faults could keep an operation from ever being put to the test.
+void expect_enough_success(const SuccessCounts& counts) {
+  constexpr std::uint64_t kMinSample = 20;
+  for (const auto& [operation, count] : counts) {
+    fmt::print("{}: {} of {} succeeded under faults\n", operation, count.succeeded, count.tried);
+    if (count.tried < kMinSample) continue;
+    EXPECT_GE(100 * count.succeeded, 40 * count.tried) << operation;
+  }
+}
+
+struct Simulation : testing::TestWithParam<std::uint64_t> {};
+
+TEST_P(Simulation, IsSafeUnderFaultsAndConvergesWithoutThem) {
+  SuccessCounts counts;
+  for (const std::uint64_t seed : seeds_of_shard(GetParam(), kShards, 200)) {
+    fmt::print(stderr, "seed {}\n", seed);
+    const Findings findings = run_scenario(seed);
+    EXPECT_EQ(findings.violation, "") << "seed " << seed;
+    for (const auto& [operation, count] : findings.under_faults) {
+      counts[operation].tried += count.tried;
+      counts[operation].succeeded += count.succeeded;
+    }
+  }
+  expect_enough_success(counts);
+}
+
+INSTANTIATE_TEST_SUITE_P(Shard, Simulation, testing::Range<std::uint64_t>(0, kShards));
+
+TEST(SimulationTest, ASeedReplaysExactly) {
+  const std::vector<std::uint64_t> seeds = seeds_of_shard(0, 1, 10);
+  std::map<std::uint64_t, std::uint64_t> traces;
+  std::set<std::uint64_t> distinct;
+  for (const std::uint64_t seed : seeds) distinct.insert(traces[seed] = run_scenario(seed).trace);
+  EXPECT_EQ(distinct.size(), seeds.size());
+  // In another order, so that nothing which one run leaves in the process can matter.
+  for (auto seed = seeds.rbegin(); seed != seeds.rend(); ++seed)
+    EXPECT_EQ(run_scenario(*seed).trace, traces[*seed]) << "seed " << *seed;
+}
+
+}  // namespace
+}  // namespace drover
