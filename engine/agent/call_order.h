@@ -21,7 +21,10 @@ class CallOrder {
   }
 
   Result<void> check(const v1::Attachment& call) {
-    return admit(call) ? Result<void>{} : fail(ErrorCode::kRefused, "the call is late or repeated");
+    if (admit(call)) return {};
+    // Not a refusal, which would tell the user that nothing has changed.
+    return fail(ErrorCode::kUnavailable,
+                "the call is late or repeated, and may have been carried out before");
   }
 
  private:
