@@ -16,9 +16,24 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 BUILD = ROOT / "build"
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "drover-tidy")
-TIDY = ["clang-tidy-19", "--quiet", "-p", str(BUILD), "--extra-arg=-Wno-unknown-warning-option",
-        r"--header-filter=/(sparse|engine|manager|csi|tests|bench)/.*\.(h|cpp)$"]
-MOST_FILES_AS_ONE = 16
+DATABASE = BUILD / "tidy"
+TIDY = ["clang-tidy-19", "--quiet", "-p", str(DATABASE), "--extra-arg=-Wno-unknown-warning-option",
+        "--extra-arg=-Wthread-safety", r"--header-filter=/(sparse|engine|manager|csi|tests|bench)/.*\.(h|cpp)$"]
+MAX_FILES_AS_ONE = 16
+
+
+def own_entries() -> dict[str, dict[str, str]]:
+    """The build's commands for the project's own files. Each file of a unity build gets a command of its own."""
+    entries = {}
+    for entry in json.loads((BUILD / "compile_commands.json").read_text()):
+        unit = Path(entry["file"])
+        target = entry["command"].partition(" -o ")[2].partition(".dir/")[0]
+        is_unity = unit.parent.name == "Unity"
+        for file in re.findall(r'^#include "(.+)"', unit.read_text(), re.MULTILINE) if is_unity else [str(unit)]:
+            if BUILD not in Path(file).parents:
+                command = shlex.join([*flags_of(entry), "-o", target, "-c", file])
+                entries[file] = {"directory": entry["directory"], "file": file, "command": command}
+    return entries
 
 
 def flags_of(entry: dict[str, str]) -> list[str]:
@@ -60,22 +75,23 @@ def main() -> None:
     CACHE.mkdir(parents=True, exist_ok=True)
     settings = subprocess.run([TIDY[0], "--version"], capture_output=True, check=True).stdout
     settings += b"".join(path.read_bytes() for path in (ROOT / ".clang-tidy", ROOT / "tests/.clang-tidy"))
-    entries = json.loads((BUILD / "compile_commands.json").read_text())
-    ours = {entry["file"]: entry for entry in entries if BUILD not in Path(entry["file"]).parents}
+    ours = own_entries()
+    DATABASE.mkdir(exist_ok=True)
+    (DATABASE / "compile_commands.json").write_text(json.dumps(list(ours.values())))
     with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
         stamps = dict(zip(ours, pool.map(lambda entry: stamp_of(entry, settings), ours.values())))
         targets: dict[str, list[str]] = {}
         for file, entry in ours.items():
             if not stamps[file].exists():
-                targets.setdefault(entry["command"].partition(" -o ")[2].partition(".dir/")[0], []).append(file)
+                targets.setdefault(entry["command"].partition(" -c ")[0], []).append(file)
 
         def count_failing(files: list[str]) -> int:
             failed = failing(files)
             for file in set(files) - failed:
                 stamps[file].touch()
             return len(failed)
-        groups = [files[at:at + MOST_FILES_AS_ONE] for files in targets.values()
-                  for at in range(0, len(files), MOST_FILES_AS_ONE)]
+        groups = [files[at:at + MAX_FILES_AS_ONE] for files in targets.values()
+                  for at in range(0, len(files), MAX_FILES_AS_ONE)]
         count = sum(pool.map(count_failing, sorted(groups, key=len, reverse=True)))
     print(f"clang-tidy: {count} of {len(ours)} files have findings")
     sys.exit(1 if count else 0)

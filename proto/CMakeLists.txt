@@ -30,5 +30,6 @@ function(contract_library name)
 endfunction()
 
 contract_library(drover_proto controller data_plane longhorn manager node replica)
+target_sources(drover_proto PRIVATE flatten_rules.h)
 contract_library(csi_proto csi STUBS)
 contract_library(etcd_proto etcd STUBS)

@@ -1,6 +1,6 @@
 #include "csi/common/ids.h"
 
-#include "engine/nbd/export_variants.h"
+#include "engine/device/export_names.h"
 #include "manager/model/urls.h"
 #include "sparse/base/hash.h"
 

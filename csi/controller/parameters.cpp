@@ -5,7 +5,7 @@
 #include <array>
 
 #include "csi/common/access.h"
-#include "manager/api/fields.h"
+#include "engine/device/names.h"
 #include "manager/model/urls.h"
 #include "manager/model/words.h"
 #include "sparse/base/size.h"

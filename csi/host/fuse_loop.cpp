@@ -8,7 +8,7 @@
 
 #include "csi/host/helper_process.h"
 #include "csi/host/loop_device.h"
-#include "engine/nbd/export_variants.h"
+#include "engine/device/export_names.h"
 #include "sparse/net/socket.h"
 
 namespace drover {

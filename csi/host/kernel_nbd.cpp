@@ -13,7 +13,7 @@
 #include <thread>
 
 #include "csi/host/block_devices.h"
-#include "engine/nbd/export_variants.h"
+#include "engine/device/export_names.h"
 #include "sparse/base/text.h"
 #include "sparse/base/time.h"
 #include "sparse/net/socket.h"

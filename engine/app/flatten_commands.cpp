@@ -2,7 +2,7 @@
 #include "engine/app/output.h"
 #include "engine/device/names.h"
 #include "engine/rpc/replica_client.h"
-#include "engine/rpc/ties.h"
+#include "proto/flatten_rules.h"
 #include "sparse/cli/progress_bar.h"
 
 namespace drover {

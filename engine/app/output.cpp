@@ -5,7 +5,7 @@
 
 #include "engine/device/names.h"
 #include "engine/rpc/job_status.h"
-#include "engine/rpc/ties.h"
+#include "proto/flatten_rules.h"
 #include "sparse/base/text.h"
 #include "sparse/cli/terminal.h"
 

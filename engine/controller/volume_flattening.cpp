@@ -2,7 +2,7 @@
 
 #include <set>
 
-#include "engine/rpc/ties.h"
+#include "proto/flatten_rules.h"
 
 namespace drover {
 namespace {

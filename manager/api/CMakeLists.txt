@@ -1,7 +1,6 @@
 drover_library(manager_api
   SOURCES
     backup_catalog.cpp backup_edits.cpp backup_routes.cpp
-
     adoption.cpp clone_creation.cpp cluster_routes.cpp fields.cpp image_edits.cpp image_routes.cpp node_edits.cpp
     record_routes.cpp settings_edits.cpp
     snapshot_edits.cpp snapshot_routes.cpp status_routes.cpp volume_creation.cpp volume_edits.cpp volume_routes.cpp

@@ -4,4 +4,4 @@ drover_library(manager_reconcile
           scheduler.cpp sightings.cpp snapshots.cpp tickets.cpp ties.cpp verification.cpp volume.cpp warnings.cpp
           world.cpp
   PUBLIC manager_model
-  PRIVATE sparse_net)
+  PRIVATE engine_device sparse_net sparse_transfer)

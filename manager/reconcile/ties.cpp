@@ -1,9 +1,8 @@
 // What a linked, lazy or shallow volume has in common with others, and cutting that.
-#include "engine/rpc/ties.h"
-
 #include "manager/model/backups.h"
 #include "manager/model/names.h"
 #include "manager/reconcile/queue.h"
+#include "proto/flatten_rules.h"
 #include "sparse/base/text.h"
 #include "sparse/transfer/progress.h"
 

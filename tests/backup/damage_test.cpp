@@ -6,7 +6,7 @@
 #include "engine/backup/backup_writer.h"
 #include "engine/backup/removal.h"
 #include "engine/backup/verification.h"
-#include "tests/engine/replica_rig.h"
+#include "tests/support/replica_rig.h"
 #include "tests/support/rng.h"
 #include "tests/support/scratch_folder.h"
 

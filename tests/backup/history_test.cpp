@@ -4,7 +4,7 @@
 #include "engine/backup/backup_reader.h"
 #include "engine/backup/backup_writer.h"
 #include "engine/backup/removal.h"
-#include "tests/engine/replica_rig.h"
+#include "tests/support/replica_rig.h"
 #include "tests/support/rng.h"
 #include "tests/support/scratch_folder.h"
 

@@ -1,5 +1,5 @@
 // Random histories of one replica, against strings.
-#include "tests/engine/replica_rig.h"
+#include "tests/support/replica_rig.h"
 
 namespace drover {
 namespace {

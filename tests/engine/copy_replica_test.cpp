@@ -2,7 +2,7 @@
 
 #include "engine/layer/layer_scan.h"
 #include "engine/replica/create_replica.h"
-#include "tests/engine/replica_rig.h"
+#include "tests/support/replica_rig.h"
 #include "tests/support/scratch_folder.h"
 
 namespace drover {

@@ -1,5 +1,5 @@
 // Each change to a replica, with a fault at every one of its disk calls in turn.
-#include "tests/engine/replica_rig.h"
+#include "tests/support/replica_rig.h"
 
 namespace drover {
 namespace {

@@ -2,7 +2,7 @@
 
 #include <list>
 
-#include "tests/engine/replica_rig.h"
+#include "tests/support/replica_rig.h"
 
 namespace drover {
 

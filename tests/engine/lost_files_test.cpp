@@ -1,5 +1,5 @@
 // A replica whose files are taken from under it.
-#include "tests/engine/replica_rig.h"
+#include "tests/support/replica_rig.h"
 
 namespace drover {
 namespace {

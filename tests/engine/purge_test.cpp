@@ -1,7 +1,7 @@
 #include <future>
 
 #include "engine/layer/layer_patch.h"
-#include "tests/engine/replica_rig.h"
+#include "tests/support/replica_rig.h"
 
 namespace drover {
 namespace {

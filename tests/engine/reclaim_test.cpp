@@ -1,5 +1,5 @@
 // Removed layers beneath the head give back what it covers.
-#include "tests/engine/replica_rig.h"
+#include "tests/support/replica_rig.h"
 
 namespace drover {
 namespace {

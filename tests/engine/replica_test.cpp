@@ -1,7 +1,7 @@
 #include <barrier>
 #include <thread>
 
-#include "tests/engine/replica_rig.h"
+#include "tests/support/replica_rig.h"
 
 namespace drover {
 namespace {

@@ -1,5 +1,5 @@
 // A replica on a disk that is down to the reserve that it was told to leave.
-#include "tests/engine/replica_rig.h"
+#include "tests/support/replica_rig.h"
 
 namespace drover {
 namespace {

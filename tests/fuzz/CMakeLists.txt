@@ -7,7 +7,7 @@ function(fuzz_target name)
     add_library(fuzz-${name} OBJECT ${name}.cpp)
     target_compile_options(fuzz-${name} PRIVATE -O0)
   endif()
-  target_link_libraries(fuzz-${name} PRIVATE ${ARGN} drover_warnings)
+  target_link_libraries(fuzz-${name} PRIVATE ${ARGN} sparse_net drover_warnings)
 endfunction()
 
 fuzz_target(block_map engine_layer)

@@ -5,7 +5,7 @@
 #include <future>
 #include <list>
 
-#include "engine/rpc/ties.h"
+#include "proto/flatten_rules.h"
 #include "tests/support/seeds.h"
 #include "tests/support/volume_model.h"
 #include "tests/volume/clone_origin.h"

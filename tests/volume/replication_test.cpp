@@ -1,7 +1,7 @@
 // Faults at chosen moments.
 #include <future>
 
-#include "engine/rpc/ties.h"
+#include "proto/flatten_rules.h"
 #include "tests/support/volume_model.h"
 #include "tests/volume/clone_origin.h"
 
