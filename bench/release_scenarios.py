@@ -58,7 +58,8 @@ def io_against_release(home: Path, runs: int) -> Table:
             for uri in uris:
                 fio(uri, "--rw=write", "--bs=1M")
             for name, load in LOADS.items():
-                before, now = map(median, in_turn(runs, lambda index: requests_a_second(uris[index], *load)))
+                samples = in_turn(runs, lambda index: requests_a_second(uris[index], *load))
+                before, now = median(samples[0]), median(samples[1])
                 table.append((name, str(count), f"{before:.0f}", f"{now:.0f}", f"{now / before:.2f}x"))
         for directory in home.iterdir():
             shutil.rmtree(directory)
