@@ -15,7 +15,7 @@ from link_scenarios import long_link, several_sources, tls
 from manager_scenarios import clone_overhead, failover, idle_cost
 from mode_scenarios import first_read, flatten, linked_space
 from purge_scenarios import delete_snapshot
-from release_scenarios import clones_against_release, io_against_release
+from release_scenarios import clones_against_release, io_against_release, pause_against_extents
 from report import HEADINGS, as_table, rows_for
 from scale_scenarios import scale
 from scenarios import deep_chain, snapshot_pause
@@ -30,7 +30,8 @@ SCENARIOS = {"sources": several_sources, "delay": long_link, "tls": tls, "reflin
              "first-read": first_read, "linked-space": linked_space, "flatten": flatten, "backup": backup,
              "delete-snapshot": delete_snapshot, "failover": failover, "scale": scale,
              "hosting": hosting_cost, "neighbours": neighbours, "stalled-readers": stalled_readers,
-             "release-clones": clones_against_release, "release-io": io_against_release}
+             "release-clones": clones_against_release, "release-io": io_against_release,
+             "release-pause": pause_against_extents}
 NAMES = [*WORKLOADS, *SCENARIOS]
 # A peer that takes longer than this is not run again; its row shows one run.
 SLOW_SECONDS = 30

@@ -1,5 +1,6 @@
 """This build against the first release's, in turn, on the same disk. Each returns a table, with its headings first."""
 
+import json
 import shutil
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -9,10 +10,10 @@ from statistics import median
 from contenders import Drover, Rebuild
 from guest_scenarios import LOADS, requests_a_second
 from report import Table, with_range
-from rig import link_limited_to
+from rig import link_limited_to, run
 from scenarios import fio
 from volume import ENGINE, FIRST_ENGINE, running_volume
-from workloads import GIB, WORKLOADS
+from workloads import GIB, WORKLOADS, scatter_blocks
 
 ENGINES = FIRST_ENGINE, ENGINE
 MISSING: Table = [("skipped",), ("DROVER_PEERS names no folder that holds release-1/drover-engine",)]
@@ -63,4 +64,22 @@ def io_against_release(home: Path, runs: int) -> Table:
                 table.append((name, str(count), f"{before:.0f}", f"{now:.0f}", f"{now / before:.2f}x"))
         for directory in home.iterdir():
             shutil.rmtree(directory)
+    return table
+
+
+def pause_against_extents(home: Path, runs: int) -> Table:
+    """The pause of a snapshot whose head has many extents, all flushed."""
+    if not FIRST_ENGINE.exists():
+        return MISSING
+    table: Table = [("extents", "first release, ms", "this build, ms")]
+    for count in 2_000, 200_000:
+        scatter_blocks(home / "image.img", 16 * GIB, count)
+
+        def pause(index: int) -> float:
+            run([ENGINES[index], "import", home / "image.img", home / "replica"])
+            with running_volume([home / "replica"], 16 * GIB, engine=ENGINES[index]) as volume:
+                taken = json.loads(volume.cli("snapshot", "create", "--json"))
+            shutil.rmtree(home / "replica")
+            return float(taken["pauseMicroseconds"]) / 1000
+        table.append((str(count), *map(with_range, in_turn(runs, pause))))
     return table

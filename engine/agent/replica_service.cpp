@@ -17,9 +17,9 @@ constexpr Duration kWatchInterval = std::chrono::milliseconds{50};
 // What is left after that waits for a purge.
 constexpr Duration kReclaimLimitBeforeSnapshot = std::chrono::seconds{1};
 
-const v1::Attachment& attachment_of(const v1::Attachment& request) { return request; }
+v1::Attachment attachment_of(const v1::Attachment& request) { return request; }
 template <class Request>
-const v1::Attachment& attachment_of(const Request& request) {
+v1::Attachment attachment_of(const Request& request) {
   return request.attachment();
 }
 

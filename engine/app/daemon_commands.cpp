@@ -33,13 +33,14 @@ class DaemonPlacement {
   }
 
   template <class Options>
-  Action action(std::shared_ptr<Options> options, Action run_here) const {
+  Action action(const std::shared_ptr<Options>& options, Action run_here) const {
     return [*this, options, run_here = std::move(run_here)](const std::stop_token& stop) -> Result<void> {
       const std::optional<HostPort>& address = *data_plane_;
       if (!address)
         return name_->empty() ? run_here(stop) : fail(ErrorCode::kInvalid, "--name needs --data-plane");
-      TRY(DataPlaneClient{*address, stop}.start(
-          spec_of(name_->empty() ? options->listen.text() : *name_, *options)));
+      const DataPlaneClient plane{*address, stop};
+      TRY(plane.await_listening());
+      TRY(plane.start(spec_of(name_->empty() ? options->listen.text() : *name_, *options)));
       return options->ready_file.create();
     };
   }

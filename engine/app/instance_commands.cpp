@@ -2,6 +2,8 @@
 #include "engine/app/output.h"
 #include "engine/data_plane/data_plane_daemon.h"
 #include "engine/rpc/data_plane_client.h"
+#include "sparse/base/log.h"
+#include "sparse/base/text.h"
 
 namespace drover {
 
@@ -20,8 +22,16 @@ void declare_instance_commands(const Command& root) {
   const Command remove = instance.subcommand("stop", "Close one instance cleanly; the others go on");
   remove.text("NAME", "", *name->mutable_name(), "As `instance ls` shows it").required();
   remove.address("--data-plane", *address, "The data plane's control port");
-  remove.runs(
-      [address, name](const std::stop_token& stop) { return DataPlaneClient{*address, stop}.stop(*name); });
+  remove.runs([address, name](const std::stop_token& stop) -> Result<void> {
+    const DataPlaneClient plane{*address, stop};
+    const v1::InstanceStatuses hosted = TRY(plane.list());
+    const auto has_the_name = [&name](const v1::InstanceStatus& each) {
+      return each.spec().name() == name->name();
+    };
+    if (std::ranges::none_of(hosted.instances(), has_the_name))
+      log_warning("there is no instance {}; `instance ls` shows their names", quote(name->name()));
+    return plane.stop(*name);
+  });
 }
 
 }  // namespace drover

@@ -112,8 +112,7 @@ class BackupSource final : public Source {
     return bytes;
   }
 
-  // Needs mutex_ held.
-  Held& start(Position chunk) {
+  Held& start(Position chunk) REQUIRES(mutex_) {
     const auto [held, is_new] = held_.try_emplace(chunk->index);
     if (!is_new) return held->second;
     const Future<Result<Content>> content;

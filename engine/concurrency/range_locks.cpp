@@ -7,7 +7,7 @@
 namespace drover {
 
 RangeLocks::Guard::Guard(RangeLocks& locks, Range range) : locks_{locks}, range_{range} {
-  const auto is_free = [&] {
+  const auto is_free = [&]() REQUIRES(locks_.mutex_) {
     return std::ranges::none_of(locks_.held_, [&](Range held) { return held.overlaps(range); });
   };
   MutexLock lock{locks_.mutex_};

@@ -81,10 +81,10 @@ Result<Link> LinkFactory::connect(const HostPort& address, const ReplicaStatus& 
   member.connection = ConnectionId{++made_};
   ++open_;
   lock.unlock();
-  const Link link{new ReplicaLink{std::move(member), std::move(connection), changes_},
-                  [this](const ReplicaLink* unused) {
-                    spawn_detached(TaskKind::kLong, [this, unused] { close(unused); });
-                  }};
+  Link link{new ReplicaLink{std::move(member), std::move(connection), changes_},
+            [this](const ReplicaLink* unused) {
+              spawn_detached(TaskKind::kLong, [this, unused] { close(unused); });
+            }};
   // A restart in between would have cost it the unflushed writes that `attached` vouches for.
   if (TRY(link->info()).instance_id() == attached.instance_id) return link;
   return fail(ErrorCode::kUnavailable, "the replica {} has just restarted", link->url());

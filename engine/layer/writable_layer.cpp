@@ -170,7 +170,7 @@ Result<void> WritableLayer::replace_map(const std::string& content) {
   const SpareDescriptors spares;
   const std::string draft = map_path_ + ".tmp";
   TRY(write_synced_file(fs_, draft, content));
-  TRY(fail_for_good_if([&]() -> Result<void> {
+  TRY(fail_for_good_if([&]() REQUIRES(flush_mutex_) -> Result<void> {
     TRY(fs_.rename(draft, map_path_));
     map_file_ = TRY(fs_.open(map_path_, OpenMode::kWrite));
     return fs_.sync_directory(parent_directory(map_path_));

@@ -69,7 +69,8 @@ void Outbox::drain() {
 void Outbox::write_backlog() {
   MutexLock lock{mutex_};
   while (true) {
-    changed_.wait(lock, [this] { return !backlog_.empty() || (is_closed_ && !is_writing_); });
+    changed_.wait(lock,
+                  [this]() REQUIRES(mutex_) { return !backlog_.empty() || (is_closed_ && !is_writing_); });
     if (backlog_.empty()) return;
     Messages batch = std::exchange(backlog_, {});
     const std::size_t written = std::exchange(backlog_written_, 0);
@@ -87,7 +88,7 @@ void Outbox::close() {
   MutexLock lock{mutex_};
   is_closed_ = true;
   changed_.notify_all();
-  changed_.wait(lock, [this] { return !is_writing_; });
+  changed_.wait(lock, [this]() REQUIRES(mutex_) { return !is_writing_; });
   const Messages dropped = take_queue();
   const Task ending = std::move(writer_);
   lock.unlock();

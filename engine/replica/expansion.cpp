@@ -42,8 +42,10 @@ Result<void> expand_replica(LayerStore& store, std::uint64_t size) {
   const SpareDescriptors spares;
   store.exchange_prepared(nullptr);
   SpaceReserve& reserve = store.directory().reserve();
-  Result<void> expanded =
-      reserve.with_room([&]() REQUIRES(store.mutex) { return stage_and_commit_growth(store, size); });
+  Result<void> expanded = reserve.with_room([&] {
+    store.mutex.assert_held();
+    return stage_and_commit_growth(store, size);
+  });
   expanded ? reserve.refill() : void(store.chain().head().end_change_log());
   return expanded;
 }

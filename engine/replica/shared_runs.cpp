@@ -86,7 +86,7 @@ Result<void> install_run(LayerStore& store, const std::vector<std::string>& run,
   *end = store.directory().locate(kMergedLayer);
   chain.layers.erase(end - (std::ssize(run) - 1), end);
   store.switch_view(TRY(load_chain(store.fs(), chain)));
-  const Result<void> applied = store.apply(change);
+  Result<void> applied = store.apply(change);
   TRY(store.reload_view());
   return applied;
 }

@@ -46,7 +46,8 @@ Result<void> Snapshots::prepare(const NewSnapshot& snapshot) {
   TRY(free_snapshot_name(store_, snapshot));
   const VolumeRecord& volume = store_.volume();
   const TreeChange change = TRY(plan_seal(store_, snapshot, volume.head, volume.size, volume.head_parent));
-  const auto stage = [&]() REQUIRES(store_.mutex) -> Result<void> {
+  const auto stage = [&]() -> Result<void> {
+    store_.mutex.assert_held();
     // NOLINTNEXTLINE(modernize-make-unique): a draft cannot be moved into place.
     std::unique_ptr<PreparedSnapshot> prepared{
         new PreparedSnapshot{snapshot.id, snapshot_layer_name(snapshot.name), change,

@@ -2,6 +2,7 @@
 
 #include "engine/rpc/rpc_peer.h"
 #include "proto/data_plane.pb.h"
+#include "sparse/base/backoff.h"
 
 namespace drover {
 
@@ -11,6 +12,12 @@ class DataPlaneClient {
   DataPlaneClient(const HostPort& address, std::stop_token stop)
       : peer_{"data plane", address}, stop_{std::move(stop)} {}
 
+  // For a data plane that may have just been started.
+  Result<void> await_listening() const {
+    constexpr BackoffPolicy kBackoff{std::chrono::milliseconds{10}, std::chrono::milliseconds{250}};
+    TRY(retry_while_unavailable(kBackoff, std::chrono::seconds{3}, stop_, [this] { return list(); }));
+    return {};
+  }
   Result<void> start(const v1::InstanceSpec& spec) const {
     return peer_.command({method("InstanceStart"), spec, stop_});
   }

@@ -32,7 +32,7 @@ class RpcService {
   // `handler` takes the request, and the context if it wants that. It returns the reply or a Result of it; or
   // for an empty reply nothing, a Result<void> or an IoOutcome.
   template <class Request, class Handler>
-  void on(const char* method, Handler handler) {
+  void on(const char* method, const Handler& handler) {
     const auto invoke = [handler](const Message& request, const RpcContext& context) {
       if constexpr (std::is_invocable_v<const Handler&, const Request&>) {
         return handler(static_cast<const Request&>(request));

@@ -32,7 +32,7 @@ class Backoff {
 // Repeats `attempt` for up to `timeout`, while it fails with kUnavailable. It gives the last result.
 template <class Attempt>
 auto retry_while_unavailable(BackoffPolicy policy, Duration timeout, const std::stop_token& stop,
-                             Attempt attempt) -> decltype(attempt()) {
+                             const Attempt& attempt) -> decltype(attempt()) {
   const Clock::time_point deadline = monotonic_now() + timeout;
   for (Backoff backoff{policy};;) {
     const bool is_last = monotonic_now() >= deadline;

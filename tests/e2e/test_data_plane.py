@@ -43,7 +43,7 @@ class DataPlane:
         return json.loads(run(ENGINE, "instance", "ls", *self.flag).stdout)
 
     def stop(self, name):
-        run(ENGINE, "instance", "stop", name, *self.flag)
+        return run(ENGINE, "instance", "stop", name, *self.flag).stderr
 
     def threads(self):
         return int(re.search(r"Threads:\s*(\d+)", Path(f"/proc/{self.process.pid}/status").read_text())[1])
@@ -98,8 +98,8 @@ def test_hosted_and_separate_replicas_make_one_volume(processes, plane):
 def test_stopping_one_instance_leaves_the_others(plane):
     kept, stopped = plane.volume("kept", 1), plane.volume("stopped", 1)
     with kept.client() as client:
-        for name in "stopped", stopped.replica.name, "stopped":
-            plane.stop(name)
+        assert plane.stop("stopped") == plane.stop(stopped.replica.name) == ""
+        assert "there is no instance" in plane.stop("stopped")
         client.pwrite(b"still here", 0)
         assert client.pread(10, 0) == b"still here"
     assert set(plane.instances()) == {"kept", kept.replica.name}

@@ -36,6 +36,7 @@ class Scenario {
  private:
   std::vector<SimulatedNode*> all_nodes() {
     std::vector<SimulatedNode*> nodes;
+    nodes.reserve(cluster_.nodes.size());
     for (SimulatedNode& node : cluster_.nodes) nodes.push_back(&node);
     return nodes;
   }

@@ -41,14 +41,14 @@ TEST_P(Simulation, IsSafeUnderFaultsAndConvergesWithoutThem) {
 INSTANTIATE_TEST_SUITE_P(Shard, Simulation, testing::Range<std::uint64_t>(0, kShards));
 
 TEST(SimulationTest, ASeedReplaysExactly) {
-  const std::vector<std::uint64_t> seeds = seeds_of_shard(0, 1, 10);
+  std::vector<std::uint64_t> seeds = seeds_of_shard(0, 1, 10);
   std::map<std::uint64_t, std::uint64_t> traces;
   std::set<std::uint64_t> distinct;
   for (const std::uint64_t seed : seeds) distinct.insert(traces[seed] = run_scenario(seed).trace);
   EXPECT_EQ(distinct.size(), seeds.size());
   // In another order, so that nothing which one run leaves in the process can matter.
-  for (auto seed = seeds.rbegin(); seed != seeds.rend(); ++seed)
-    EXPECT_EQ(run_scenario(*seed).trace, traces[*seed]) << "seed " << *seed;
+  std::ranges::reverse(seeds);
+  for (const std::uint64_t seed : seeds) EXPECT_EQ(run_scenario(seed).trace, traces[seed]) << "seed " << seed;
 }
 
 }  // namespace
