@@ -39,7 +39,7 @@ class IoScheduler final : public IoAdmission {
   void throttle(std::uint64_t bytes) override;
 
   // For the payloads of requests that wait for this disk. A disk that hangs can use up only its own share.
-  MemoryBudget request_memory{384 * kMiB};
+  MemoryBudget request_memory{128 * kMiB};
 
  private:
   struct Queue {

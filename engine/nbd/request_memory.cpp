@@ -9,7 +9,7 @@
 namespace drover {
 namespace {
 
-constexpr std::uint64_t kGuestBytes = 384 * kMiB;
+constexpr std::uint64_t kGuestBytes = 256 * kMiB;
 constexpr std::uint64_t kBytesPerServer = 128 * kMiB;
 // malloc hands large blocks back to the kernel, and faulting them in again costs more than filling them.
 constexpr std::size_t kMinSpareBytes = 64 * kKiB;
