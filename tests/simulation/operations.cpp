@@ -63,6 +63,11 @@ void Operations::remove_snapshot(Controller& controller) {
   if (may_have_changed(removed)) expected_.snapshots.at(name).must_exist = false;
   if (!removed) return;
   expected_.snapshots.erase(name);
+  // By chance alone, a crash would seldom fall between two syncs of a merge.
+  if (!findings_.faults_have_ended && rng_.one_in(3)) {
+    log_info("every disk will die soon");
+    for (SimulatedNode& node : cluster_.nodes) node.disk.die_after_syncs(1 + rng_.below(16));
+  }
   std::ignore = findings_.count(name == kLargeSnapshot ? "purge of several steps" : "purge",
                                 controller.snapshots.purge());
 }

@@ -127,7 +127,7 @@ class Scenario {
   }
 
   void disturb_controller() {
-    const std::uint64_t choice = rng_.below(cluster_.uses_generations && !successor_ ? 6 : 4);
+    const std::uint64_t choice = rng_.below(cluster_.uses_generations && !successor_ ? 7 : 4);
     if (choice == 0 || choice == 1) SimulatedCluster::kill(*serving_);
     if (choice == 1 || choice == 2) cluster_.crash_replicas(all_nodes(), Crash::kPowerCut);
     if (choice == 3 || choice == 4) {
@@ -135,9 +135,20 @@ class Scenario {
       cluster_.fabric.isolate(serving_->process.identity.host, cluster_.fabric.fault_time());
     }
     if (choice < 4) return;
+    if (choice == 5) split_network();
     // The manager has given the controller up, although that still runs.
     if (auto started = findings_.count("takeover", cluster_.start_controller()))
       successor_ = std::move(started).take();
+  }
+
+  // The present controller keeps one replica, and the next one gets all the others.
+  void split_network() {
+    const SimulatedNode& kept = rng_.pick(cluster_.nodes);
+    log_info("leaving the controller only {}", kept.address.host);
+    for (const SimulatedNode& node : cluster_.nodes) {
+      cluster_.fabric.cut(&node == &kept ? cluster_.next_controller_host() : serving_->process.identity.host,
+                          node.address.host, Fabric::kLongestFault);
+    }
   }
 
   Result<void> converge() {

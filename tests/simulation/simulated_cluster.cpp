@@ -53,8 +53,8 @@ void SimulatedCluster::crash_replicas(const std::vector<SimulatedNode*>& victims
 }
 
 Result<std::unique_ptr<RunningController>> SimulatedCluster::start_controller() {
+  SimulatedProcess& process = new_process(next_controller_host());
   ++controllers_started_;
-  SimulatedProcess& process = new_process(fmt::format("127.0.1.{}", controllers_started_));
   log_info("starting a controller on {}", process.identity.host);
   ControllerOptions options{
       .volume = {.volume_name = "vol", .generation = uses_generations ? controllers_started_ : 0},

@@ -54,6 +54,7 @@ class SimulatedCluster {
 
   // On another host than the last. An earlier one is not told.
   Result<std::unique_ptr<RunningController>> start_controller();
+  std::string next_controller_host() const { return fmt::format("127.0.1.{}", controllers_started_ + 1); }
   static void kill(RunningController& running);
 
   Fabric fabric;

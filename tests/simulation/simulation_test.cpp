@@ -18,7 +18,7 @@ void expect_enough_success(const SuccessCounts& counts) {
   for (const auto& [operation, count] : counts) {
     fmt::print("{}: {} of {} succeeded under faults\n", operation, count.succeeded, count.tried);
     if (count.tried < kMinSample) continue;
-    EXPECT_GE(100 * count.succeeded, 40 * count.tried) << operation;
+    EXPECT_GE(100 * count.succeeded, 33 * count.tried) << operation;
   }
 }
 

@@ -87,6 +87,7 @@ class SimulatedDisk::OpenFile final : public File {
   Result<void> sync() override {
     const auto lock = TRY(enter(Effect::kChanges));
     if (disk_.unsynced_suffix_.empty() || !path_.ends_with(disk_.unsynced_suffix_)) node_->content.sync();
+    if (disk_.syncs_until_death_ > 0 && --disk_.syncs_until_death_ == 0) disk_.dead_ = disk_.struck_ = true;
     return {};
   }
 
@@ -133,6 +134,11 @@ void SimulatedDisk::copy_files_from(SimulatedDisk& other) {
 
 void SimulatedDisk::die_after(std::uint64_t calls) { fail_after(calls, 0); }
 
+void SimulatedDisk::die_after_syncs(std::uint64_t syncs) {
+  const std::scoped_lock lock{mutex_};
+  syncs_until_death_ = syncs;
+}
+
 void SimulatedDisk::die_now() {
   const std::scoped_lock lock{mutex_};
   dead_ = true;
@@ -151,6 +157,7 @@ bool SimulatedDisk::fault_has_struck() {
 
 void SimulatedDisk::cancel_faults() {
   const std::scoped_lock lock{mutex_};
+  syncs_until_death_ = 0;
   calls_until_fault_.reset();
 }
 
@@ -160,6 +167,7 @@ void SimulatedDisk::crash(Crash how) {
   locks_.clear();
   opened_.clear();
   calls_until_fault_.reset();
+  syncs_until_death_ = 0;
   dead_ = struck_ = false;
   if (how == Crash::kKill) return;
   for (const Names& change : std::exchange(unsynced_, {})) {

@@ -25,6 +25,8 @@ class SimulatedDisk final : public FileSystem {
   // The counts below are of calls that change or sync something.
   // Lets `calls` through; from then on every call fails, as if the process were gone.
   void die_after(std::uint64_t calls);
+  // The same once that many syncs of files have completed, of which there must be at least one.
+  void die_after_syncs(std::uint64_t syncs);
   void die_now();
   // Lets `calls` through, and fails the next one alone.
   void fail_after(std::uint64_t calls, int error_number);
@@ -90,7 +92,8 @@ class SimulatedDisk final : public FileSystem {
   std::uint64_t free_space_queries_ = 0;
 
   std::optional<std::uint64_t> calls_until_fault_;
-  int fault_number_ = 0;  // Zero kills.
+  std::uint64_t syncs_until_death_ = 0;  // Zero for never.
+  int fault_number_ = 0;                 // Zero kills.
   bool struck_ = false;
   bool dead_ = false;
   std::optional<std::uint64_t> capacity_;
