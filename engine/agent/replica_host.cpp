@@ -94,6 +94,7 @@ Result<v1::ReplicaInfo> ReplicaHost::take_over(const v1::ReplicaAttachRequest& r
   superseded_ = {};
   lock.unlock();
   TRY(recorded);
+  is_attached_since_start_ = true;
   log_info("a controller has attached, at epoch {}", request.epoch());
   return info();
 }
@@ -132,10 +133,17 @@ Result<void> ReplicaHost::set_membership(const v1::MembershipSetRequest& request
   });
 }
 
+Result<void> ReplicaHost::check_tree_call(const v1::Attachment& call) {
+  // The order of earlier calls is not stored, so after a restart any of them could be an old one.
+  if (!is_attached_since_start_)
+    return fail(ErrorCode::kUnavailable, "the replica has restarted since its controller attached");
+  return tree_calls_.check(call);
+}
+
 IoOutcome ReplicaHost::change_in_order(const v1::Attachment& call,
                                        const std::function<Result<void>()>& change) {
   const MutexLock one_at_a_time{change_mutex_};
-  TRY(tree_calls.check(call));  // Its first copy may have been applied.
+  TRY(check_tree_call(call));  // Its first copy may have been applied.
   const Result<void> changed = change();
   return !changed && replica_.check_sound() ? IoOutcome::rejected(changed.error()) : IoOutcome::of(changed);
 }

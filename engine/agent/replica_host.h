@@ -44,7 +44,9 @@ class ReplicaHost {
   // one is no longer sound, so one that is sound has changed nothing.
   IoOutcome change_in_order(const v1::Attachment& call, const std::function<Result<void>()>& change);
 
-  CallOrder tree_calls;
+  // Fails for a late or repeated call that would change the tree of snapshots.
+  Result<void> check_tree_call(const v1::Attachment& call);
+
   CallOrder purge_calls;
   CallOrder rebuild_calls;
 
@@ -59,6 +61,8 @@ class ReplicaHost {
   Replica& replica_;
   const std::function<void(const std::string&)> on_volume_name_;
   const std::string instance_id_ = random_uuid();
+  std::atomic<bool> is_attached_since_start_ = false;
+  CallOrder tree_calls_;
   Mutex change_mutex_;
   Mutex take_over_mutex_;
   IoGate epoch_gate_;

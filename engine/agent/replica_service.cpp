@@ -133,7 +133,7 @@ void add_source_calls(RpcService& service, ReplicaHost& host, SyncAgent& agent) 
 void add_clone_calls(AttachedCalls attached, ReplicaHost& host, SyncAgent& agent) {
   attached.on<v1::SnapshotCloneRequest>(
       "SnapshotClone", [&](const auto& request, const std::stop_token& stop) -> Result<void> {
-        TRY(host.tree_calls.check(request.attachment()));
+        TRY(host.check_tree_call(request.attachment()));
         Result<void> cloned = agent.clone.run(request, stop);
         agent.checksummer.wake();
         TRY(std::move(cloned));

@@ -137,6 +137,7 @@ class Scenario {
     if (choice < 4) return;
     if (choice == 5) split_network();
     // The manager has given the controller up, although that still runs.
+    given_up_ = &serving_->process;
     if (auto started = findings_.count("takeover", cluster_.start_controller()))
       successor_ = std::move(started).take();
   }
@@ -160,6 +161,7 @@ class Scenario {
     if (!guest_.flush() || guest_.has_seen_error()) guest_.disconnect();
 
     // A controller recovers by itself, unless another has tried to take over.
+    if (serving_ && &serving_->process == given_up_) end_controller();
     for (const Clock::time_point deadline = runtime_.now() + kRecoveryTimeout; serving_; sleep_for(200ms)) {
       const Result<void> health = serving_->controller->volume.replicas.active()->health;
       if (health && !serving_->controller->volume.activities.has(Activity::kRebuild)) break;
@@ -209,6 +211,7 @@ class Scenario {
   SimulatedCluster cluster_{runtime_, findings_};
   std::unique_ptr<RunningController> serving_;
   std::unique_ptr<RunningController> successor_;
+  const SimulatedProcess* given_up_ = nullptr;
   Guest guest_{runtime_, expected_, findings_};
   Operations operations_{cluster_, guest_, expected_, findings_};
 };
