@@ -203,10 +203,12 @@ Result<void> store_chunks(const Repository& repository, Source& source, BackupPl
   const std::uint64_t in_flight = plan.rate == 0 ? kBytesInFlight : std::min(kBytesInFlight, plan.rate / 2);
   TRY(run_pipeline([&run] { return std::make_unique<ChunkLane>(run); }, abort.source(),
                    std::max<std::size_t>(2, in_flight / chunk_bytes)));
-  for (const MutexLock lock{run.mutex}; ChunkEntry & chunk : plan.manifest.chunks) {
+  MutexLock lock{run.mutex};
+  for (ChunkEntry& chunk : plan.manifest.chunks) {
     if (const auto read = run.claimed.find(chunk.name); read != run.claimed.end())
       chunk.stored_bytes = read->second;
   }
+  lock.unlock();
   // A restore may have found damage since the inventory was taken.
   const DamageTally late =
       TRY(heal_backup(repository, plan.manifest, source, [](const DamageTally&) {}, stop));

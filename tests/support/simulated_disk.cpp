@@ -87,7 +87,8 @@ class SimulatedDisk::OpenFile final : public File {
   Result<void> sync() override {
     const auto lock = TRY(enter(Effect::kChanges));
     if (disk_.unsynced_suffix_.empty() || !path_.ends_with(disk_.unsynced_suffix_)) node_->content.sync();
-    if (disk_.syncs_until_death_ > 0 && --disk_.syncs_until_death_ == 0) disk_.dead_ = disk_.struck_ = true;
+    if (disk_.syncs_until_death_ == 1) disk_.dead_ = disk_.struck_ = true;
+    if (disk_.syncs_until_death_ > 0) --disk_.syncs_until_death_;
     return {};
   }
 
