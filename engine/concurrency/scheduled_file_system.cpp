@@ -34,6 +34,15 @@ class ScheduledFile final : public File {
     const IoAdmission::Slot slot{*scheduler_};
     return file_->write(offset, data);
   }
+  Result<void> write_durably(std::uint64_t offset, Bytes data) override {
+    const IoAdmission::Slot slot{*scheduler_};
+    return file_->write_durably(offset, data);
+  }
+  void start_writeback() override {
+    const IoAdmission::Slot slot{*scheduler_};
+    file_->start_writeback();
+  }
+
   Result<void> punch(Range range) override {
     const IoAdmission::Slot slot{*scheduler_};
     return file_->punch(range);

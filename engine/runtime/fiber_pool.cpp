@@ -40,9 +40,10 @@ class FiberPool final : public Runtime {
     if (fiber == nullptr) fiber = new PooledFiber{*this};
     fiber->assign(std::move(body));
     fiber->blocking_depth = kind == TaskKind::kLong ? 1 : 0;
+    const auto* starter = dynamic_cast<const PooledFiber*>(&this_task());
     lock.lock();
     ready_.push_back(fiber);
-    dispatch(lock);
+    if (starter == nullptr || !starter->is_handing_off) dispatch(lock);
   }
 
  private:
@@ -55,6 +56,7 @@ class FiberPool final : public Runtime {
 
     Runtime& runtime() override { return pool; }
     void park(Clock::time_point until) override {
+      is_handing_off = false;
       deadline = until;
       suspend();
     }
@@ -79,10 +81,17 @@ class FiberPool final : public Runtime {
     void end_blocking() override {
       if (--blocking_depth == 0) ++pool.running_;
     }
+    void begin_hand_off() override { is_handing_off = true; }
+    void end_hand_off() override {
+      if (!std::exchange(is_handing_off, false)) return;
+      Lock lock{pool.mutex_};
+      pool.dispatch(lock);
+    }
 
     FiberPool& pool;
     // The fiber's own, and its worker's between turns.
     unsigned blocking_depth = 0;
+    bool is_handing_off = false;
     std::optional<Clock::time_point> deadline;  // Absent if it has only yielded.
     // Guarded by the pool's mutex.
     bool is_parked = false;

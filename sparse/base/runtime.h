@@ -64,6 +64,8 @@ class TaskContext {
   virtual void yield() {}
   virtual void begin_blocking() {}
   virtual void end_blocking() {}
+  virtual void begin_hand_off() {}
+  virtual void end_hand_off() {}
 
   TaskLocals locals;
 };
@@ -80,6 +82,20 @@ class BlockingScope {
   BlockingScope(const BlockingScope&) = delete;
   BlockingScope& operator=(const BlockingScope&) = delete;
   ~BlockingScope() { task_.end_blocking(); }
+
+ private:
+  TaskContext& task_ = this_task();
+};
+
+// For a task that starts another and then expects to wait. Its thread then runs the new task, which is
+// quicker than waking another thread. If it has not waited by the end of the scope, another thread is woken
+// after all.
+class HandOffScope {
+ public:
+  HandOffScope() { task_.begin_hand_off(); }
+  HandOffScope(const HandOffScope&) = delete;
+  HandOffScope& operator=(const HandOffScope&) = delete;
+  ~HandOffScope() { task_.end_hand_off(); }
 
  private:
   TaskContext& task_ = this_task();

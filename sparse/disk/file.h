@@ -67,6 +67,14 @@ class File {
   virtual Writers writers() { return Writers::kUnknown; }
   // Null if nothing schedules the file's disk.
   virtual IoAdmission* admission() { return nullptr; }
+  // On success, these bytes survive power loss, though the file's other writes may not. It is quickest for
+  // whole blocks from aligned memory.
+  virtual Result<void> write_durably(std::uint64_t offset, Bytes data) {
+    TRY(write(offset, data));
+    return sync();
+  }
+  // Sends what has been written on its way to the disk, so that a later sync has less to wait for.
+  virtual void start_writeback() {}
 };
 
 }  // namespace drover

@@ -86,6 +86,19 @@ class PosixFile final : public File {
     return {};
   }
 
+  // The plain calls that follow a failure write the same bytes again, and give the error.
+  Result<void> write_durably(std::uint64_t offset, Bytes data) override {
+    // NOLINTNEXTLINE(cppcoreguidelines-pro-type-const-cast): iovec serves reads too.
+    const iovec vector{const_cast<std::byte*>(data.data()), data.size()};
+    if (const int direct = direct_descriptor();
+        direct >= 0 && ::pwritev2(direct, &vector, 1, as_offset(offset), RWF_DSYNC) == std::ssize(data))
+      return {};
+    return File::write_durably(offset, data);
+  }
+
+  // Without a flag that waits, it leaves any error for the sync to report.
+  void start_writeback() override { ::sync_file_range(fd_.get(), 0, 0, SYNC_FILE_RANGE_WRITE); }
+
   Result<void> punch(Range range) override {
     if (range.empty() || allocate(FALLOC_FL_PUNCH_HOLE, range)) return {};
     if (errno != EOPNOTSUPP && errno != EINVAL) return failed("punch a hole in");
