@@ -21,6 +21,7 @@ struct BlockRequest {
   std::vector<Interval>* layout = nullptr;  // kLayout puts data and holes here, from the range's start.
   bool durable = false;                     // Complete only once the change would survive power loss.
   bool keep_allocated = false;              // For kWriteZeros.
+  std::uint64_t flush_number = 0;           // For kFlush to a replica, which stores it. Zero for none.
 
   bool changes_content() const {
     return operation == BlockOperation::kWrite || operation == BlockOperation::kWriteZeros;

@@ -18,7 +18,7 @@ class [[nodiscard]] IoOutcome {
     kApplied,      //
     kRejected,     // Nothing has changed.
     kNeedsSource,  // Nothing has changed, and it may succeed once a lazy clone's source has sent more data.
-    kDamaged,      // A read has met data that cannot be read or is wrong. Nothing has changed.
+    kDamaged,      // It has met a block that cannot be read or is wrong. Nothing has changed.
   };
 
   IoOutcome() : IoOutcome{Error{ErrorCode::kIo, "no reply"}} {}
@@ -38,6 +38,7 @@ class [[nodiscard]] IoOutcome {
   Kind kind() const { return kind_; }
   bool is_unknown() const { return kind_ == Kind::kUnknown; }
   bool is_rejected() const { return kind_ == Kind::kRejected; }
+  bool is_damaged() const { return kind_ == Kind::kDamaged; }
   bool is_waiting_for_source() const { return kind_ == Kind::kNeedsSource; }
 
   // These make it usable as a Result<void>.

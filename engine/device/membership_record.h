@@ -20,6 +20,8 @@ struct MembershipRecord {
   std::uint64_t sequence = 0;
   // Changes may be under way, so after a crash the members may differ.
   bool in_use = false;
+  // The controller numbers its flushes, and all members are in format 2. So they can be resynced in place.
+  bool numbers_flushes = false;
 
   std::pair<std::uint64_t, std::uint64_t> version() const { return {epoch, sequence}; }
 };

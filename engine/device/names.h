@@ -19,6 +19,12 @@ inline constexpr std::size_t kMaxLabelBytes = 16384;
 inline constexpr std::uint64_t kDefaultSnapshotLimit = 250;
 inline constexpr std::uint64_t kMaxSnapshotLimit = 1000;
 inline constexpr std::size_t kMaxReplicas = 16;
+// The formats of a replica's directory. In the second, the head has checksums and a journal.
+inline constexpr std::uint32_t kFirstFormat = 1;
+inline constexpr std::uint32_t kJournaledFormat = 2;
+inline constexpr std::uint32_t kNewestFormat = kJournaledFormat;
+// What one call to repair blocks covers at most.
+inline constexpr std::uint64_t kMaxRepairBytes = kMiB;
 // With the removed ones. Each is two open files, and as many again for an export.
 inline constexpr std::size_t kMaxLayers = 1250;
 // What a lazy clone fetches for one missing block.

@@ -50,7 +50,8 @@ void read_layout(ByteReader fields, const BlockRequest& request) {
 
 Result<MessageHeader> encode_request(const BlockRequest& request, std::uint64_t cookie) {
   Range range = request.range;
-  if (request.operation == BlockOperation::kFlush) range = {};
+  // The protocol reserves a flush's offset, and the first release ignores it.
+  if (request.operation == BlockOperation::kFlush) range = Range::at(request.flush_number, 0);
   if (request.operation == BlockOperation::kPing) range = {0, 1};
   if (range.length() > (request.operation == BlockOperation::kWrite ? kMaxPayloadBytes : UINT32_MAX))
     return fail(ErrorCode::kInvalid, "{} bytes are too many for one NBD request", range.length());
@@ -113,6 +114,7 @@ Result<void> Reply::read_body(BufferedInput& input, const ReplyHeader& header, c
 IoOutcome Reply::outcome(const BlockRequest& request) const {
   if (error_ == error::kNeedsSource)
     return IoOutcome::needs_source({ErrorCode::kUnavailable, "the data has not come from the source"});
+  if (error_ == error::kDamaged) return IoOutcome::damaged({ErrorCode::kCorrupt, "a block is damaged"});
   // The protocol's numbers are Linux's.
   if (error_ == error::kNoSpace || error_ == error::kInvalid)
     return IoOutcome::rejected(error_from_errno(static_cast<int>(error_)));

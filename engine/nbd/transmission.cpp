@@ -52,7 +52,10 @@ Result<void> translate(const RequestHeader& header, const Session& session, Bloc
   if ((header.flags & ~(rule->flags | command_flag::kFua)) != 0) {
     return fail(ErrorCode::kInvalid, "the flags {:#x} do not fit the command", header.flags);
   }
-  if (header.type == command::kFlush) return {};
+  if (header.type == command::kFlush) {
+    request.flush_number = header.offset;
+    return {};
+  }
   if (!fits_within(header.offset, header.length, session.device->size())) {
     const bool is_write = header.type == command::kWrite || header.type == command::kWriteZeroes;
     return fail(is_write ? ErrorCode::kNoSpace : ErrorCode::kInvalid, "the request reaches past the end");
@@ -74,6 +77,7 @@ Result<void> translate(const RequestHeader& header, const Session& session, Bloc
 std::uint32_t error_number(const IoOutcome& outcome) {
   if (outcome) return 0;
   if (outcome.is_waiting_for_source()) return error::kNeedsSource;
+  if (outcome.is_damaged()) return error::kDamaged;
   // To a controller, the other numbers mean that nothing has changed.
   if (!outcome.is_rejected()) return error::kIo;
   if (outcome.error().code() == ErrorCode::kUnsupported) return error::kReadOnly;
@@ -124,8 +128,10 @@ Result<void> serve_requests(Socket& socket, const Session& session, MemoryBudget
   const Plug plug;
   BufferedInput input{socket};
   ReplyQueue replies{socket, budget, stall_timeout};
+  std::optional<HandOffScope> handing_off;
   while (true) {
     const RequestHeader header = TRY(read_header(input));
+    handing_off.reset();
     if (header.type == command::kDisconnect) return {};
     const bool fits = header.length <= kMaxPayloadBytes;
     if (header.type == command::kWrite && !fits) {
@@ -147,6 +153,8 @@ Result<void> serve_requests(Socket& socket, const Session& session, MemoryBudget
     if (!valid || (request.range.empty() && request.changes_content())) {
       done(IoOutcome::of(valid, IoOutcome::Kind::kRejected));
     } else {
+      // A client often has nothing more to ask until its flush has ended.
+      if (request.operation == BlockOperation::kFlush) handing_off.emplace();
       session.device->submit(request, done);
     }
   }

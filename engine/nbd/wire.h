@@ -95,6 +95,8 @@ inline constexpr std::uint32_t kIo = 5;
 inline constexpr std::uint32_t kNeedsSource = 12;
 inline constexpr std::uint32_t kInvalid = 22;
 inline constexpr std::uint32_t kNoSpace = 28;
+// Linux's EBADMSG, which its filesystems give for a wrong checksum. Only a controller ever gets it.
+inline constexpr std::uint32_t kDamaged = 74;
 }  // namespace error
 
 inline constexpr std::string_view kAllocationContext = "base:allocation";

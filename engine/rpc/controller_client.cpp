@@ -58,6 +58,10 @@ Result<v1::ScrubReportByReplica> ControllerClient::scrub() const {
   return peer_->query<v1::ScrubReportByReplica>({controller_method("VolumeScrub"), Empty{}, stop_});
 }
 
+Result<void> ControllerClient::start_scrub(const v1::ScrubOrder& request) const {
+  return peer_->command({controller_method("VolumeScrubStart"), request, stop_});
+}
+
 Result<v1::SnapshotCreateResponse> ControllerClient::create_snapshot(
     const v1::SnapshotCreateRequest& request) const {
   return peer_->query<v1::SnapshotCreateResponse>({controller_method("SnapshotCreate"), request, stop_});

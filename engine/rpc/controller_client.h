@@ -28,6 +28,7 @@ class ControllerClient {
   Result<void> export_volume(const v1::ExportSpec& request) const;
   Result<void> expand(const v1::VolumeExpandRequest& request) const;
   Result<v1::ScrubReportByReplica> scrub() const;
+  Result<void> start_scrub(const v1::ScrubOrder& request) const;
 
   Result<v1::SnapshotCreateResponse> create_snapshot(const v1::SnapshotCreateRequest& request) const;
   Result<v1::SnapshotListResponse> list_snapshots() const;

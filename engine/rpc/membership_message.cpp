@@ -10,6 +10,7 @@ v1::MembershipRecord to_message(const MembershipRecord& record) {
   message.set_epoch(record.epoch);
   message.set_sequence(record.sequence);
   message.set_in_use(record.in_use);
+  message.set_numbers_flushes(record.numbers_flushes);
   return message;
 }
 
@@ -18,7 +19,8 @@ MembershipRecord from_message(const v1::MembershipRecord& message) {
                           .volume_name = message.volume_name(),
                           .epoch = message.epoch(),
                           .sequence = message.sequence(),
-                          .in_use = message.in_use()};
+                          .in_use = message.in_use(),
+                          .numbers_flushes = message.numbers_flushes()};
   for (const v1::ReplicaIds& set : message.sets())
     record.sets.emplace_back(set.ids().begin(), set.ids().end());
   return record;

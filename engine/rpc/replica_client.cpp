@@ -156,6 +156,32 @@ Result<v1::ExtentsPage> ReplicaClient::snapshot_extents(const v1::ExtentsQuery& 
   return query<v1::ExtentsPage>(agent_method("SnapshotExtents"), request, kChangeDeadline);
 }
 
+Result<void> ReplicaClient::upgrade(const v1::Attachment& request) const {
+  return command(replica_method("ReplicaUpgrade"), request, kChangeDeadline);
+}
+
+Result<v1::RecentWrites> ReplicaClient::recent_writes(const v1::Attachment& request) const {
+  return query<v1::RecentWrites>(replica_method("RecentWritesGet"), request, kChangeDeadline);
+}
+
+Result<v1::RecentWritesExpireResponse> ReplicaClient::expire_recent_writes(
+    const v1::RecentWritesExpireRequest& request) const {
+  return query<v1::RecentWritesExpireResponse>(replica_method("RecentWritesExpire"), request,
+                                               kChangeDeadline);
+}
+
+Result<v1::BlockSumsPage> ReplicaClient::block_sums(const v1::BlockSumsRequest& request) const {
+  return query<v1::BlockSumsPage>(replica_method("BlockSumsGet"), request, kChangeDeadline);
+}
+
+Result<v1::BlocksRepairResponse> ReplicaClient::repair_blocks(const v1::BlocksRepairRequest& request) const {
+  return query<v1::BlocksRepairResponse>(replica_method("BlocksRepair"), request, kQueryDeadline);
+}
+
+Result<v1::ScrubPlan> ReplicaClient::scrub_plan(const v1::Attachment& request) const {
+  return query<v1::ScrubPlan>(agent_method("ScrubPlanGet"), request, kChangeDeadline);
+}
+
 Result<v1::ScrubReport> ReplicaClient::scrub(const v1::ScrubRequest& request) const {
   return query<v1::ScrubReport>(agent_method("Scrub"), request);
 }

@@ -64,6 +64,13 @@ class ReplicaClient {
   Result<v1::JobStatus> hash_status(const v1::SnapshotOrder& request) const;
   Result<v1::JobStatus> content_digest(const v1::ContentDigestRequest& request) const;
   Result<v1::ExtentsPage> snapshot_extents(const v1::ExtentsQuery& request) const;
+  Result<void> upgrade(const v1::Attachment& request) const;
+  Result<v1::RecentWrites> recent_writes(const v1::Attachment& request) const;
+  Result<v1::RecentWritesExpireResponse> expire_recent_writes(
+      const v1::RecentWritesExpireRequest& request) const;
+  Result<v1::BlockSumsPage> block_sums(const v1::BlockSumsRequest& request) const;
+  Result<v1::BlocksRepairResponse> repair_blocks(const v1::BlocksRepairRequest& request) const;
+  Result<v1::ScrubPlan> scrub_plan(const v1::Attachment& request) const;
   Result<v1::ScrubReport> scrub(const v1::ScrubRequest& request) const;
   Result<v1::BlocksGetResponse> get_blocks(const v1::BlocksGetRequest& request) const;
 
