@@ -120,6 +120,12 @@ std::string encode_map_file(const BlockMap& map, std::uint64_t layer_size) {
   return record.finish(kMapHeaderBytes);
 }
 
+Result<MapEnd> read_map_end(File& map_file, std::uint64_t bytes) {
+  std::array<std::byte, kWordBytes> checksum{};
+  TRY(map_file.read(bytes - kWordBytes, checksum));
+  return MapEnd{bytes, ByteReader{checksum}.get<std::uint64_t>()};
+}
+
 Result<std::uint64_t> decode_map_header(Bytes content) {
   ByteReader header{content};
   if (content.size() < kMapHeaderBytes || text_of(header.get_bytes(kFileMagic.size())) != kFileMagic) {

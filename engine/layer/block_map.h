@@ -55,6 +55,16 @@ struct StoredMap {
   std::uint64_t layer_size = 0;
   std::uint64_t valid_bytes = 0;
 };
+// Where a map's file ends, and the checksum of the record that ends there.
+struct MapEnd {
+  std::uint64_t bytes = 0;
+  std::uint64_t checksum = 0;
+
+  bool operator==(const MapEnd&) const = default;
+};
+
+Result<MapEnd> read_map_end(File& map_file, std::uint64_t bytes);
+
 inline constexpr std::size_t kMapHeaderBytes = 24;
 
 // Gives the layer's size.

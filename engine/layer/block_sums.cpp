@@ -22,6 +22,10 @@ std::uint64_t position_of(const BlockSum& block) {
   return kCompleteMark.size() + block.offset / kBlockBytes * kEntryBytes;
 }
 
+void swap_byte_order(BlockSums::Page& page) {
+  for (std::uint64_t& entry : page) entry = be64toh(entry);
+}
+
 // The first few of `blocks`, whose entries are worth one call.
 class SumRange {
  public:
@@ -76,10 +80,57 @@ Error damaged_block(const std::string& layer_path, std::uint64_t offset) {
   return fail(ErrorCode::kCorrupt, "{} is damaged: the block at {} fails its checksum", layer_path, offset);
 }
 
-Result<std::shared_ptr<BlockSums>> BlockSums::open(FileSystem& fs, const std::string& path, OpenMode mode) {
+BlockSums::BlockSums(std::unique_ptr<File> file)
+    : file_{std::move(file)}, name_hash_{checksum64(bytes_of(file_->path()))} {}
+
+Result<std::shared_ptr<BlockSums>> BlockSums::open(FileSystem& fs, const std::string& path, OpenMode mode,
+                                                   Missing missing) {
   auto file = fs.open(path, mode);
   if (!file && file.error().code() == ErrorCode::kNotFound) return nullptr;
-  return std::make_shared<BlockSums>(TRY(std::move(file)));
+  auto sums = std::make_shared<BlockSums>(TRY(std::move(file)));
+  sums->must_have_all_ = missing == Missing::kIsDamage && TRY(sums->is_complete());
+  return sums;
+}
+
+Result<std::shared_ptr<BlockSums>> BlockSums::open_for_head(FileSystem& fs, const std::string& path,
+                                                            std::uint64_t layer_size) {
+  if (!TRY(fs.exists(path))) {
+    TRY(create(fs, path, false));
+    TRY(fs.sync_directory(parent_directory(path)));
+  }
+  auto sums = TRY(open(fs, path, OpenMode::kWrite));
+  if (!sums) return fail(ErrorCode::kCorrupt, "{} is missing", path);
+  // The kernel does not say whether a page past the end is in memory.
+  const std::uint64_t size = (place_of(layer_size).page + 1) * kBlockBytes;
+  if (TRY(sums->file_->info()).size < size) TRY(sums->file_->resize(size));
+  return sums;
+}
+
+Result<void> BlockSums::create(FileSystem& fs, const std::string& path, bool is_complete) {
+  return write_synced_file(fs, path, is_complete ? kCompleteMark : "");
+}
+
+BlockSums::Place BlockSums::place_of(std::uint64_t offset) {
+  const std::uint64_t position = position_of({offset});
+  return {position / kBlockBytes, position % kBlockBytes / kEntryBytes};
+}
+
+Result<void> BlockSums::read_page(std::uint64_t number, Page& page) {
+  TRY(file_->read(number * kBlockBytes, std::as_writable_bytes(std::span{page})));
+  swap_byte_order(page);
+  return {};
+}
+
+bool BlockSums::read_page_if_cached(std::uint64_t number, Page& page) {
+  if (!file_->read_if_cached(number * kBlockBytes, std::as_writable_bytes(std::span{page}))) return false;
+  swap_byte_order(page);
+  return true;
+}
+
+Result<void> BlockSums::write_page(std::uint64_t number, Page page) {
+  swap_byte_order(page);
+  const std::size_t skipped = number == 0 ? kCompleteMark.size() : 0;
+  return file_->write(number * kBlockBytes + skipped, std::as_bytes(std::span{page}).subspan(skipped));
 }
 
 Result<std::vector<std::uint64_t>> BlockSums::load(std::span<const BlockSum> blocks) {
@@ -107,7 +158,7 @@ Result<void> BlockSums::verify(std::span<const BlockSum> actual, const std::stri
   const std::vector<std::uint64_t> stored = TRY(load(actual));
   std::vector<BlockSum> learned;
   for (std::size_t index = 0; index < actual.size(); ++index) {
-    if (stored[index] == kUnknownSum) {
+    if (stored[index] == kUnknownSum && !must_have_all_) {
       learned.push_back(actual[index]);
     } else if (stored[index] != actual[index].sum) {
       return damaged_block(layer_path, actual[index].offset);

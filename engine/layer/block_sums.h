@@ -1,12 +1,13 @@
 #pragma once
 
+#include <array>
 #include <memory>
 #include <span>
 #include <vector>
 
 #include "sparse/disk/file_system.h"
 
-// The checksums of a sealed layer's data blocks. docs/disk-format.md has the file's layout.
+// The checksums of a layer's data blocks. docs/disk-format.md has the file's layout.
 namespace drover {
 
 inline constexpr std::uint64_t kUnknownSum = 0;
@@ -16,6 +17,8 @@ struct BlockSum {
   std::uint64_t offset = 0;
   std::uint64_t sum = kUnknownSum;
 };
+
+inline std::size_t blocks_in(std::uint64_t bytes) { return round_up(bytes, kBlockBytes) / kBlockBytes; }
 
 // A short last block counts as padded with zeros, so growing a layer changes no sum.
 std::uint64_t sum_of_block(std::uint64_t offset, Bytes block);
@@ -28,9 +31,32 @@ Error damaged_block(const std::string& layer_path, std::uint64_t offset);
 // Safe from any thread.
 class BlockSums {
  public:
+  // Whether a block without a sum is damaged, in a file that is marked as having them all.
+  enum class Missing : std::uint8_t { kIsDamage, kIsAccepted };
   // Null if there is no such file.
-  static Result<std::shared_ptr<BlockSums>> open(FileSystem& fs, const std::string& path, OpenMode mode);
-  explicit BlockSums(std::unique_ptr<File> file) : file_{std::move(file)} {}
+  static Result<std::shared_ptr<BlockSums>> open(FileSystem& fs, const std::string& path, OpenMode mode,
+                                                 Missing missing = Missing::kIsDamage);
+  // Makes the file if it is absent, and as long as a layer of `layer_size` needs.
+  static Result<std::shared_ptr<BlockSums>> open_for_head(FileSystem& fs, const std::string& path,
+                                                          std::uint64_t layer_size);
+  // A synced file without sums, in place of any that is there.
+  static Result<void> create(FileSystem& fs, const std::string& path, bool is_complete);
+  explicit BlockSums(std::unique_ptr<File> file);
+
+  // The file was complete when it was opened, so a block without a sum is damaged.
+  bool must_have_all() const { return must_have_all_; }
+
+  // For a cache. A page is 4 KiB of the file, in the host's byte order.
+  using Page = std::array<std::uint64_t, kBlockBytes / sizeof(std::uint64_t)>;
+  struct Place {
+    std::uint64_t page = 0;
+    std::size_t index = 0;
+  };
+  static Place place_of(std::uint64_t offset);
+  Result<void> read_page(std::uint64_t number, Page& page);
+  bool read_page_if_cached(std::uint64_t number, Page& page);
+  Result<void> write_page(std::uint64_t number, Page page);
+  std::uint64_t name_hash() const { return name_hash_; }
 
   // What is stored for the offsets of `blocks`.
   Result<std::vector<std::uint64_t>> load(std::span<const BlockSum> blocks);
@@ -50,7 +76,9 @@ class BlockSums {
   Result<void> mark_complete();
 
  private:
-  std::unique_ptr<File> file_;
+  const std::unique_ptr<File> file_;
+  const std::uint64_t name_hash_;
+  bool must_have_all_ = false;
 };
 
 }  // namespace drover

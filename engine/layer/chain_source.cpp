@@ -105,10 +105,10 @@ class ChainSource final : public Source {
   }
 
   Result<std::vector<std::uint64_t>> stored_sums(const File* file, std::span<const BlockSum> blocks) const {
-    if (BlockSums* sums = view_->sums_of(file)) return sums->load(blocks);
-    const bool is_named = file == view_->backing() && !selection_.backing_digest.empty();
-    return std::vector<std::uint64_t>(
-        blocks.size(), is_named ? checksum64(bytes_of(selection_.backing_digest)) : kUnknownSum);
+    if (file == view_->backing() && !selection_.backing_digest.empty())
+      return std::vector<std::uint64_t>(blocks.size(), checksum64(bytes_of(selection_.backing_digest)));
+    BlockSums* const sums = view_->sums_of(file);
+    return sums != nullptr ? sums->load(blocks) : std::vector<std::uint64_t>(blocks.size(), kUnknownSum);
   }
 
   template <class Visitor>

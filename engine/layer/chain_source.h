@@ -25,7 +25,7 @@ struct ChainSelection {
   std::optional<std::vector<Range>> only;
   // Once this has stopped, the files may change under the view, and reads fail.
   std::stop_token voided;
-  // Stands for the backing file's blocks in fingerprints, as that has no sums.
+  // Stands for the backing file's blocks in fingerprints, as it has in every earlier backup's.
   std::string backing_digest;
 };
 

@@ -109,6 +109,11 @@ ChainView ChainView::of_backing(const Layer& backing) {
   return view;
 }
 
+std::optional<std::size_t> ChainView::depth_of(const File* file) const {
+  const auto found = std::ranges::find(layers_, file);
+  return found == layers_.end() ? std::nullopt : std::optional<std::size_t>{found - layers_.begin()};
+}
+
 std::string ChainView::foreign_versions() const {
   std::string versions;
   for (const auto& [key, held] : files_) {

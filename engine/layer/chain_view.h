@@ -40,6 +40,8 @@ class ChainView {
   const File* backing() const { return backing_; }
   // Of the disk that the layers lie on. May be null.
   IoAdmission* admission() const { return layers_.empty() ? nullptr : layers_.back()->admission(); }
+  // Of a layer's file, counted from the root. Nothing for the backing file.
+  std::optional<std::size_t> depth_of(const File* file) const;
   // Null for a file that has none.
   BlockSums* sums_of(const File* file) const { return files_.at(file).sums.get(); }
   // Changes if someone writes to the backing file or to a layer of Longhorn's, which no lock of ours

@@ -104,6 +104,32 @@ std::vector<Range> FillingLayer::spans(bool arrived, std::size_t limit) {
   return found;
 }
 
+// The blocks that turn out to be zeros get their sums too, so that every read of the base is checked.
+Result<void> FillingLayer::store_sums(std::span<const Interval> intervals, Bytes data) {
+  std::vector<BlockSum> sums = sums_of(data_ranges(intervals), data);
+  const auto sent = std::ssize(sums);
+  bool keeps_some = false;
+  MutexLock lock{mutex_};
+  for (const auto& [range, kind] : intervals) {
+    if (kind == IntervalKind::kData) continue;
+    const std::vector<Range> zeros = kind == IntervalKind::kSame ? std::vector<Range>{} : lacking_in(range);
+    keeps_some |= kind == IntervalKind::kSame || total_length(zeros) < total_length(data_in(range));
+    for (const Range block : cut_at_multiples(zeros, kBlockBytes))
+      sums.push_back({block.begin, kZeroBlockSum});
+  }
+  lock.unlock();
+  if (std::cmp_greater(sums.size(), sent)) std::ranges::sort(sums, {}, &BlockSum::offset);
+  return layer_.sums->store(sums, keeps_some ? BlockSums::Gaps::kKeep : BlockSums::Gaps::kMayClear);
+}
+
+Layer FillingLayer::arrived_part() {
+  Layer part{.file = layer_.file, .size = layer_.size, .sums = layer_.sums};
+  for (const Range span : spans(true, SIZE_MAX)) {
+    for (const Range range : data_in(span)) part.map.assign(range.blocks_touched(), BlockState::kData);
+  }
+  return part;
+}
+
 Result<void> FillingLayer::store(std::span<const Interval> intervals, Bytes data, IoQueue& queue) {
   if (!journal_) return sealed();
   TRY(journal_->check_writable());
@@ -117,8 +143,7 @@ Result<void> FillingLayer::store(std::span<const Interval> intervals, Bytes data
   const DiskReserve::Claim claim = TRY(journal_->claim_space(data.size()));
   // Nothing but the right bytes is ever written, so blocks of zeros need no writing, and two writers no lock.
   const std::vector<Range> ranges = data_ranges(intervals);
-  TRY(layer_.sums->store(sums_of(ranges, data),
-                         spans.size() > 1 ? BlockSums::Gaps::kKeep : BlockSums::Gaps::kMayClear));
+  TRY(store_sums(intervals, data));
   TRY(queue.write(requests_for(*layer_.file, ranges, data)));
   const MutexLock lock{mutex_};
   for (const Interval& span : spans) count_as_arrived(span.range);

@@ -30,6 +30,8 @@ class FillingLayer final : public File, public std::enable_shared_from_this<Fill
 
   // With this as its file.
   Layer as_layer();
+  // The data that has arrived, in the plain file, which a repair may write to.
+  Layer arrived_part();
   const BlockMap& map() const { return layer_.map; }
   std::uint64_t size() const { return layer_.size; }
 
@@ -77,6 +79,7 @@ class FillingLayer final : public File, public std::enable_shared_from_this<Fill
   void count_as_arrived(Range span) REQUIRES(mutex_);
   std::vector<std::uint64_t> slices_lacking(std::span<const Range> ranges);
   Result<void> read_source(std::span<const Range> ranges, MutableBytes into, const std::stop_token& stop);
+  Result<void> store_sums(std::span<const Interval> intervals, Bytes data);
   Result<void> fetch(std::uint64_t slice, const std::stop_token& stop);
 
   const Layer layer_;

@@ -16,7 +16,7 @@ struct Layer {
   BlockMap map;
   // The length of the valid part of the map's file; zero if the map was derived.
   std::uint64_t map_file_bytes = 0;
-  // Null for a head, and for a file that is not ours.
+  // Null for a head of format 1, and for a layer of Longhorn's.
   std::shared_ptr<BlockSums> sums;
 };
 

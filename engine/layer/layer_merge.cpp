@@ -102,6 +102,7 @@ class Mover {
     for (const Extent& extent : copied_) ranges.push_back(extent.range);
     const auto change = [&]() -> Result<void> {
       TRY(record_and_flush(keeper_, copied_, context_.reserve));
+      TRY(context_.reserve.with_room([this] { return keeper_.confirm_map(); }));
       return drop_from_map(donor_, ranges, context_.reserve);
     };
     TRY(context_.publish(change, ranges.back().end));

@@ -100,8 +100,9 @@ Result<std::vector<RangeDigest>> digest_ranges(const Layer& layer, std::span<con
   BlockReader reader{layer};
   std::size_t index = 0;
   TRY(for_each_batch(layer, ranges, stop, [&](std::vector<BlockSum>& blocks) -> Result<void> {
-    std::ignore =
-        layer.sums->store(TRY(reader.learn(blocks)));  // A replica on a full disk can still be copied.
+    const std::vector<BlockSum> learned = TRY(reader.learn(blocks));
+    // A replica on a full disk can still be copied.
+    if (!layer.sums->must_have_all()) std::ignore = layer.sums->store(learned);
     for (const auto& [offset, sum] : blocks) {
       while (ranges[index].end <= offset) ++index;
       totals[index] += sum == kZeroBlockSum ? weight_of_zeros(Range::at(offset, kBlockBytes)) : sum;
@@ -119,33 +120,51 @@ Result<std::vector<RangeDigest>> digest_ranges(const Layer& layer, std::span<con
   return digests;
 }
 
-Result<void> find_damage(const Layer& layer,
+Result<void> find_damage(const Layer& layer, Range range,
                          const std::function<Result<void>(std::span<const BlockSum>)>& on_damage,
                          const std::stop_token& stop) {
   BlockReader reader{layer};
-  return for_each_batch(layer, std::array{whole_of(layer)}, stop,
-                        [&](std::vector<BlockSum>& blocks) -> Result<void> {
-                          const auto all = reader.read(blocks);
-                          std::vector<BlockSum> damaged;
-                          std::vector<BlockSum> learned;
-                          for (std::size_t index = 0; index < blocks.size(); ++index) {
-                            const Result<std::vector<BlockSum>> one =
-                                all ? std::vector{(*all)[index]} : reader.read({&blocks[index], 1});
-                            if (one && blocks[index].sum == kUnknownSum) {
-                              learned.push_back(one->front());
-                            } else if (!one || blocks[index].sum != one->front().sum) {
-                              damaged.push_back(blocks[index]);
-                            }
-                          }
-                          std::ignore = layer.sums->store(learned);
-                          return damaged.empty() ? Result<void>{} : on_damage(damaged);
-                        });
+  const auto check = [&](std::vector<BlockSum>& blocks) -> Result<void> {
+    const auto all = reader.read(blocks);
+    std::vector<BlockSum> damaged;
+    std::vector<BlockSum> learned;
+    for (std::size_t index = 0; index < blocks.size(); ++index) {
+      const Result<std::vector<BlockSum>> one =
+          all ? std::vector{(*all)[index]} : reader.read({&blocks[index], 1});
+      if (one && blocks[index].sum == kUnknownSum && !layer.sums->must_have_all()) {
+        learned.push_back(one->front());
+      } else if (!one || blocks[index].sum != one->front().sum) {
+        damaged.push_back(blocks[index]);
+      }
+    }
+    std::ignore = layer.sums->store(learned);
+    return damaged.empty() ? Result<void>{} : on_damage(damaged);
+  };
+  return for_each_batch(layer, std::array{whole_of(layer).clipped_to(range)}, stop, check);
 }
 
-std::uint64_t data_bytes_in(const BlockMap& map) {
+// A block that cannot be read is left to the reads that come later, which repair it.
+Result<void> for_each_mismatch(const Layer& layer, std::span<const Range> ranges,
+                               const std::function<void(BlockSum, std::uint64_t)>& on_mismatch) {
+  if (ranges.empty()) return {};
+  BlockReader reader{layer};
+  return for_each_batch(layer, ranges, {}, [&](std::vector<BlockSum>& blocks) -> Result<void> {
+    const auto all = reader.read(blocks);
+    for (std::size_t index = 0; index < blocks.size(); ++index) {
+      const Result<std::vector<BlockSum>> one =
+          all ? std::vector{(*all)[index]} : reader.read({&blocks[index], 1});
+      if (one && one->front().sum != blocks[index].sum) on_mismatch(blocks[index], one->front().sum);
+    }
+    return {};
+  });
+}
+
+std::uint64_t data_bytes_in(const BlockMap& map, Range range) {
   std::uint64_t bytes = 0;
-  map.for_each(
-      [&bytes](Range range, BlockState state) { bytes += state == BlockState::kData ? range.length() : 0; });
+  map.tile(range, [&bytes](Range piece, std::optional<BlockState> state) {
+    if (state == BlockState::kData) bytes += piece.length();
+    return true;
+  });
   return bytes;
 }
 

@@ -23,11 +23,16 @@ struct RangeDigest {
 Result<std::vector<RangeDigest>> digest_ranges(const Layer& layer, std::span<const Range> ranges,
                                                const std::stop_token& stop);
 
-// Reads every data block, and calls `on_damage` with the stored sums of those that fail or cannot be read.
-Result<void> find_damage(const Layer& layer,
+// Reads the data blocks in `range`, and calls `on_damage` with the stored sums of those that fail or cannot
+// be read.
+Result<void> find_damage(const Layer& layer, Range range,
                          const std::function<Result<void>(std::span<const BlockSum>)>& on_damage,
                          const std::stop_token& stop);
 
-std::uint64_t data_bytes_in(const BlockMap& map);
+// Reads the data blocks in `ranges`, and gives the stored sum and the actual one of each whose two differ.
+Result<void> for_each_mismatch(const Layer& layer, std::span<const Range> ranges,
+                               const std::function<void(BlockSum, std::uint64_t)>& on_mismatch);
+
+std::uint64_t data_bytes_in(const BlockMap& map, Range range = {0, kMaxContentBytes});
 
 }  // namespace drover

@@ -123,6 +123,34 @@ RangeMap<bool> WritableLayer::take_flushed(bool keep_track) {
   return std::exchange(flushed_, {});
 }
 
+bool WritableLayer::is_map_too_long() const {
+  return map_file_bytes_ > kCompactionSlackBytes + kCompactionBytesPerExtent * map_.size();
+}
+
+bool WritableLayer::is_compaction_due() {
+  const MutexLock flushing{flush_mutex_};
+  const MutexLock lock{map_mutex_};
+  return is_map_too_long();
+}
+
+Result<MapEnd> WritableLayer::map_end() {
+  const MutexLock flushing{flush_mutex_};
+  return read_map_end(*map_file_, map_file_bytes_);
+}
+
+Result<void> WritableLayer::confirm_map() {
+  const MutexLock flushing{flush_mutex_};
+  TRY(check_writable());
+  return append_to_map(encode_map_changes({}, size(), map_file_bytes_));
+}
+
+// Under the lock, since the kernel reports a failed write-back to only one of two syncs.
+Result<void> WritableLayer::sync_data() {
+  const MutexLock flushing{flush_mutex_};
+  TRY(check_writable());
+  return fail_for_good_if(file().sync());
+}
+
 Result<void> WritableLayer::flush_with(Compaction compaction) {
   const MutexLock flushing{flush_mutex_};
   TRY(check_writable());
@@ -130,7 +158,7 @@ Result<void> WritableLayer::flush_with(Compaction compaction) {
   MutexLock lock{map_mutex_};
   saving_ = std::exchange(unsaved_, {});
   const std::vector<Extent> changes = extents_in(map_, saving_);
-  const bool is_due = map_file_bytes_ > kCompactionSlackBytes + kCompactionBytesPerExtent * map_.size();
+  const bool is_due = is_map_too_long();
   lock.unlock();
   const bool compacts = compaction == Compaction::kNow || (compaction == Compaction::kIfDue && is_due);
   const std::string whole_map = compacts ? encode_map_file(copy().map, size_) : "";
@@ -146,6 +174,7 @@ Result<void> WritableLayer::flush_with(Compaction compaction) {
 
 // `whole_map` is empty unless the map's file is to be compacted.
 Result<void> WritableLayer::save(const std::vector<Extent>& changes, const std::string& whole_map) {
+  if (write_back_sums_) TRY(write_back_sums_());
   TRY(fail_for_good_if(file().sync()));
   if (sums_) TRY(fail_for_good_if(sums().sync()));
   // Compacting needs room that a full disk may not have, where one more record may still fit.

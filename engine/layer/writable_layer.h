@@ -2,6 +2,7 @@
 
 #include <atomic>
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <string>
 #include <vector>
@@ -55,6 +56,19 @@ class WritableLayer {
   // For a pause, which must not take a time that depends on the size of the map.
   Result<void> flush_without_compacting() { return flush_with(Compaction::kSkip); }
 
+  // Appends an empty record to the map's file. Damage in the records before it cannot pass for a torn tail.
+  Result<void> confirm_map();
+  // Makes the data durable, and neither its sums nor the map.
+  Result<void> sync_data();
+  // For sums that are kept in memory. Set it before other tasks use this object.
+  void before_syncing_sums(std::function<Result<void>()> write_back) {
+    write_back_sums_ = std::move(write_back);
+  }
+  bool is_compaction_due();
+  Result<MapEnd> map_end();
+
+  // For a failure after which the files cannot be trusted.
+  Result<void> fail_for_good_if(const Result<void>& outcome);
   // Fails for good once a sync has failed: the kernel may have dropped the pages, and a later sync would
   // report success over the loss.
   Result<void> check_writable() const;
@@ -66,7 +80,7 @@ class WritableLayer {
   Result<void> save(const std::vector<Extent>& changes, const std::string& whole_map) REQUIRES(flush_mutex_);
   Result<void> append_to_map(const std::string& record) REQUIRES(flush_mutex_);
   Result<void> replace_map(const std::string& content) REQUIRES(flush_mutex_);
-  Result<void> fail_for_good_if(const Result<void>& outcome);
+  bool is_map_too_long() const REQUIRES(flush_mutex_, map_mutex_);
 
   FileSystem& fs_;
   const std::string map_path_;
@@ -74,6 +88,7 @@ class WritableLayer {
   const std::shared_ptr<File> file_;
   const std::shared_ptr<BlockSums> sums_;
   const std::uint64_t size_;
+  std::function<Result<void>()> write_back_sums_;
 
   mutable Mutex map_mutex_;
   BlockMap map_ GUARDED_BY(map_mutex_);
