@@ -35,6 +35,19 @@ Result<void> check_head(const Catalog& catalog) {
   return {};
 }
 
+// Last, since any other fault says more.
+Result<void> check_checksums(const Catalog& catalog) {
+  const auto damaged = [](const std::string& file) {
+    return fail(ErrorCode::kCorrupt,
+                "{} is damaged: it fails its checksum; if you have edited it, remove the key Checksum", file);
+  };
+  if (catalog.volume.fails_checksum) return damaged(kVolumeRecordFile);
+  for (const auto& [name, entry] : catalog.layers) {
+    if (entry.record.fails_checksum) return damaged(record_name_of(name));
+  }
+  return {};
+}
+
 }  // namespace
 
 std::vector<std::string> Catalog::chain_to(const std::string& layer) const {
@@ -159,6 +172,7 @@ Result<Catalog> load_catalog(FileSystem& fs, const std::string& directory) {
   TRY(check_head(catalog));
   if (!volume.base.layer_id.empty() && catalog.base_layer().empty())
     return fail(ErrorCode::kCorrupt, "{} is damaged: no layer has the id in BaseLayerId", kVolumeRecordFile);
+  TRY(check_checksums(catalog));
   return catalog;
 }
 

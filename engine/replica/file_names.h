@@ -20,6 +20,7 @@ inline constexpr std::string_view kLinksPrefix = "links-";
 inline constexpr std::string_view kArrivedPrefix = "arrived-";
 inline constexpr const char* kReserveFile = "reserve";
 inline constexpr const char* kRawBackingFile = "backing.raw";
+inline constexpr const char* kBackingSumsFile = "backing.sums";
 
 std::string snapshot_layer_name(std::string_view snapshot);
 std::string head_layer_name(std::uint64_t number);

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <array>
 
+#include "sparse/base/hash.h"
 #include "sparse/base/text.h"
 
 namespace drover {
@@ -14,6 +15,7 @@ using Json = nlohmann::ordered_json;
 
 constexpr std::uint64_t kMaxRecordBytes = kMiB;
 constexpr int kMaxNesting = 16;
+constexpr const char* kChecksumKey = "Checksum";
 constexpr std::array kCloneStateNames{"", "in_progress", "complete", "error"};
 
 // Takes keys out of an object, ignoring their case as Longhorn does, and remembers the first fault.
@@ -127,71 +129,17 @@ void take_drover_keys(Fields& fields, VolumeRecord& record) {
   fields.take("MembersEpoch", record.membership.epoch);
   fields.take("MembersSequence", record.membership.sequence);
   fields.take("MembersInUse", record.membership.in_use);
+  // The first release would write these back as it found them, so only format 2 has them.
+  if (record.has_journal()) {
+    fields.take("MembersNumberFlushes", record.membership.numbers_flushes);
+    fields.require("JournalId", record.journal_id);
+  }
   take_clone(fields, record.clone);
   take_ties(fields, record);
   if (!std::ranges::all_of(record.leftovers, is_layer_name)) fields.note_fault("Leftovers names no layer");
 }
 
-}  // namespace
-
-const char* name_of(CloneState state) { return kCloneStateNames[static_cast<std::size_t>(state)]; }
-
-Result<VolumeRecord> read_volume_record(FileSystem& fs, const std::string& path) {
-  Fields fields = TRY(read_fields(fs, path));
-  VolumeRecord record{.format_version = 0};
-  fields.take("FormatVersion", record.format_version);
-  if (record.format_version > kReplicaFormatVersion) {
-    return fail(ErrorCode::kUnsupported, "{} has format version {}, which is newer than this release's {}",
-                path, record.format_version, kReplicaFormatVersion);
-  }
-  fields.require("Size", record.size);
-  fields.require("Head", record.head);
-  fields.take("Parent", record.head_parent);
-  fields.take("Dirty", record.dirty);
-  fields.take("Rebuilding", record.rebuilding);
-  fields.take("Error", record.error);
-  fields.take("BackingFilePath", record.backing.path);
-  std::uint64_t sector_size = 0;
-  fields.take("SectorSize", sector_size);
-  if (record.format_version > 0) {
-    take_drover_keys(fields, record);
-  } else if (fields.take("ReplicaId", record.replica_id)) {
-    // Longhorn drops all of our keys at once. Taking this for its work would discard the block maps.
-    fields.note_fault("FormatVersion is missing");
-  }
-  if (record.size == 0 || record.size > kMaxContentBytes) fields.note_fault("Size is out of range");
-  if (!number_of_head(record.head)) fields.note_fault(fmt::format("Head is {}", quote(record.head)));
-  TRY(fields.check(path));
-  record.other_keys = fields.rest();
-  return record;
-}
-
-Result<LayerRecord> read_layer_record(FileSystem& fs, const std::string& path) {
-  Fields fields = TRY(read_fields(fs, path));
-  LayerRecord record;
-  fields.require("Parent", record.parent);
-  fields.take("Removed", record.removed);
-  fields.take("UserCreated", record.user_created);
-  fields.take("Created", record.created);
-  fields.take("Labels", record.labels);
-  fields.take("Id", record.id);
-  fields.take("Source", record.source);
-  fields.take("Digest", record.digest);
-  fields.take("Level", record.level);
-  TRY(fields.check(path));
-  return record;
-}
-
-Result<ResumeRecord> read_resume_record(FileSystem& fs, const std::string& path) {
-  Fields fields = TRY(read_fields(fs, path));
-  ResumeRecord record;
-  fields.require("Identity", record.identity);
-  fields.require("Offset", record.offset);
-  TRY(fields.check(path));
-  return record;
-}
-
-std::string encode_record(const VolumeRecord& record) {
+Json known_keys_of(const VolumeRecord& record) {
   Json json{{"Size", record.size},
             {"Head", record.head},
             {"Dirty", record.dirty},
@@ -231,6 +179,108 @@ std::string encode_record(const VolumeRecord& record) {
             {"FlattenLevel", record.flatten.level},
             {"FlattenRate", record.flatten.rate},
             {"OwnHost", record.flatten.own_host}};
+  if (record.has_journal()) {
+    json["MembersNumberFlushes"] = record.membership.numbers_flushes;
+    json["JournalId"] = record.journal_id;
+  }
+  return json;
+}
+
+Json known_keys_of(const LayerRecord& record) {
+  return {{"Parent", record.parent},     {"Removed", record.removed}, {"UserCreated", record.user_created},
+          {"Created", record.created},   {"Labels", record.labels},   {"Id", record.id},
+          {"Source", record.source},     {"Digest", record.digest},   {"Level", record.level},
+          {"OriginId", record.origin_id}};
+}
+
+Json known_keys_of(const ResumeRecord& record) {
+  return {{"Identity", record.identity}, {"Offset", record.offset}, {"MapBytes", record.map_bytes}};
+}
+
+// Of the values and not of the text, so an editor may lay the file out anew. Keys at their defaults do not
+// count, so a later release can add keys.
+std::string checksum_of(const Json& known_keys) {
+  nlohmann::json sorted = nlohmann::json::object();
+  for (const auto& field : known_keys.items()) {
+    if (field.value() != Json(field.value().type())) sorted[field.key()] = field.value();
+  }
+  return fmt::format("{:016x}",
+                     checksum64(bytes_of(sorted.dump(-1, ' ', false, Json::error_handler_t::replace))));
+}
+
+template <class Record>
+void take_checksum(Fields& fields, Record& record) {
+  std::string stored;
+  record.fails_checksum = fields.take(kChecksumKey, stored) && stored != checksum_of(known_keys_of(record));
+}
+
+}  // namespace
+
+const char* name_of(CloneState state) { return kCloneStateNames[static_cast<std::size_t>(state)]; }
+
+Result<VolumeRecord> read_volume_record(FileSystem& fs, const std::string& path) {
+  Fields fields = TRY(read_fields(fs, path));
+  VolumeRecord record{.format_version = 0};
+  fields.take("FormatVersion", record.format_version);
+  if (record.format_version > kNewestFormat) {
+    return fail(ErrorCode::kUnsupported, "{} has format version {}, which is newer than this release's {}",
+                path, record.format_version, kNewestFormat);
+  }
+  fields.require("Size", record.size);
+  fields.require("Head", record.head);
+  fields.take("Parent", record.head_parent);
+  fields.take("Dirty", record.dirty);
+  fields.take("Rebuilding", record.rebuilding);
+  fields.take("Error", record.error);
+  fields.take("BackingFilePath", record.backing.path);
+  std::uint64_t sector_size = 0;
+  fields.take("SectorSize", sector_size);
+  if (record.format_version > 0) {
+    take_drover_keys(fields, record);
+  } else if (fields.take("ReplicaId", record.replica_id)) {
+    // Longhorn drops all of our keys at once. Taking this for its work would discard the block maps.
+    fields.note_fault("FormatVersion is missing");
+  }
+  if (record.size == 0 || record.size > kMaxContentBytes) fields.note_fault("Size is out of range");
+  if (!number_of_head(record.head)) fields.note_fault(fmt::format("Head is {}", quote(record.head)));
+  take_checksum(fields, record);
+  TRY(fields.check(path));
+  record.other_keys = fields.rest();
+  return record;
+}
+
+Result<LayerRecord> read_layer_record(FileSystem& fs, const std::string& path) {
+  Fields fields = TRY(read_fields(fs, path));
+  LayerRecord record;
+  fields.require("Parent", record.parent);
+  fields.take("Removed", record.removed);
+  fields.take("UserCreated", record.user_created);
+  fields.take("Created", record.created);
+  fields.take("Labels", record.labels);
+  fields.take("Id", record.id);
+  fields.take("Source", record.source);
+  fields.take("Digest", record.digest);
+  fields.take("Level", record.level);
+  fields.take("OriginId", record.origin_id);
+  take_checksum(fields, record);
+  TRY(fields.check(path));
+  return record;
+}
+
+Result<ResumeRecord> read_resume_record(FileSystem& fs, const std::string& path) {
+  Fields fields = TRY(read_fields(fs, path));
+  ResumeRecord record;
+  fields.require("Identity", record.identity);
+  fields.require("Offset", record.offset);
+  fields.take("MapBytes", record.map_bytes);
+  take_checksum(fields, record);
+  TRY(fields.check(path));
+  return record;
+}
+
+std::string encode_record(const VolumeRecord& record) {
+  Json json = known_keys_of(record);
+  if (record.has_journal()) json[kChecksumKey] = checksum_of(json);
   if (!record.other_keys.empty()) {
     const Json others = Json::parse(record.other_keys);
     for (const auto& field : others.items()) {
@@ -241,20 +291,17 @@ std::string encode_record(const VolumeRecord& record) {
 }
 
 std::string encode_record(const LayerRecord& record, const std::string& layer) {
-  return as_line({{"Name", layer},
-                  {"Parent", record.parent},
-                  {"Removed", record.removed},
-                  {"UserCreated", record.user_created},
-                  {"Created", record.created},
-                  {"Labels", record.labels},
-                  {"Id", record.id},
-                  {"Source", record.source},
-                  {"Digest", record.digest},
-                  {"Level", record.level}});
+  const Json known = known_keys_of(record);
+  Json json{{"Name", layer}};
+  json.update(known);
+  json[kChecksumKey] = checksum_of(known);
+  return as_line(json);
 }
 
 std::string encode_record(const ResumeRecord& record) {
-  return as_line({{"Identity", record.identity}, {"Offset", record.offset}});
+  Json json = known_keys_of(record);
+  json[kChecksumKey] = checksum_of(json);
+  return as_line(json);
 }
 
 }  // namespace drover

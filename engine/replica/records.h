@@ -12,8 +12,6 @@
 // The JSON files of a replica directory. Longhorn's keys keep their meaning; docs/disk-format.md lists all.
 namespace drover {
 
-inline constexpr std::uint64_t kReplicaFormatVersion = 1;
-
 enum class CloneState : std::uint8_t { kNone, kInProgress, kComplete, kError };
 const char* name_of(CloneState state);
 
@@ -55,7 +53,7 @@ struct FlattenOrder {
 
 struct VolumeRecord {
   // Zero if Longhorn wrote the file last. Block maps are then absent or stale, and allocation rules.
-  std::uint64_t format_version = kReplicaFormatVersion;
+  std::uint64_t format_version = kFirstFormat;
   std::uint64_t size = 0;
   std::string head;
   std::string head_parent;
@@ -79,6 +77,11 @@ struct VolumeRecord {
   std::vector<std::string> leftovers;
   // Keys that we do not know, as JSON, to be written back.
   std::string other_keys;
+  std::uint64_t journal_id = 0;
+  // Its file had a checksum, which does not fit.
+  bool fails_checksum = false;
+
+  bool has_journal() const { return format_version >= kJournaledFormat; }
 };
 
 struct LayerRecord {
@@ -92,6 +95,9 @@ struct LayerRecord {
   std::string digest;       // Of the content, once someone has asked.
   std::uint64_t level = 0;  // How many linked clonings it has come through.
 
+  std::string origin_id;  // Of the snapshot that it is a clone of. Empty if it is none.
+  bool fails_checksum = false;
+
   bool operator==(const LayerRecord&) const = default;
 };
 
@@ -99,6 +105,8 @@ struct LayerRecord {
 struct ResumeRecord {
   std::string identity;
   std::uint64_t offset = 0;
+  std::uint64_t map_bytes = 0;  // How long the layer's map was then.
+  bool fails_checksum = false;
 };
 
 Result<VolumeRecord> read_volume_record(FileSystem& fs, const std::string& path);
