@@ -4,6 +4,7 @@
 
 #include "engine/format/qemu_img.h"
 #include "engine/layer/chain_source.h"
+#include "engine/layer/layer_scan.h"
 #include "sparse/base/log.h"
 #include "sparse/base/text.h"
 #include "sparse/transfer/content_digest.h"
@@ -16,49 +17,94 @@ Result<std::string> version_of(FileSystem& fs, const std::string& path) {
   return TRY(TRY(fs.open(path, OpenMode::kRead))->info()).version;
 }
 
-Result<void> read_through(FileSystem& fs, const std::string& raw_path, BackingFile& backing) {
-  const Layer image = TRY(open_unmapped_layer(fs, raw_path, Reserved::kIsHole));
-  backing.view = std::make_shared<ChainView>(ChainView::of_backing(image));
-  return {};
-}
+class BackingOpener {
+ public:
+  BackingOpener(FileSystem& fs, BackingFile& backing, BackingSums sums, std::stop_token stop)
+      : fs_{fs}, backing_{backing}, sums_{std::move(sums)}, stop_{std::move(stop)} {}
 
-Result<void> check_digest(BackingFile& backing, const std::stop_token& stop) {
-  const std::string digest =
-      TRY(digest_content(*make_chain_source(backing.view, Backing::kTakeIn, ""), stop));
-  const std::string wanted = std::exchange(backing.record.digest, digest);
-  if (wanted.empty() || wanted == digest) return {};
-  return fail(ErrorCode::kRefused, "{} is a different image from the one that this volume was made on",
-              backing.record.path);
-}
-
-Result<void> open_raw(FileSystem& fs, BackingFile& backing, const std::stop_token& stop) {
-  const std::string version = TRY(version_of(fs, backing.record.path));
-  TRY(read_through(fs, backing.record.path, backing));
-  if (std::exchange(backing.record.file_version, version) == version && !version.empty()) return {};
-  return check_digest(backing, stop);
-}
-
-Result<void> open_raw_copy(FileSystem& fs, BackingFile& backing, ImageFormat format, const RawCopyPaths& copy,
-                           const std::stop_token& stop) {
-  const std::string version = TRY(version_of(fs, backing.record.path));
-  if (const auto kept = version_of(fs, copy.kept);
-      kept && !version.empty() && backing.record.file_version == version + "+" + *kept) {
-    return read_through(fs, copy.kept, backing);
+  Result<void> open_raw() {
+    const std::string version = TRY(version_of(fs_, backing_.record.path));
+    const bool is_known = std::exchange(backing_.record.file_version, version) == version && !version.empty();
+    return is_known ? open_known(backing_.record.path) : open_checked(backing_.record.path);
   }
-  const std::string draft = copy.temporary.empty() ? copy.kept + ".tmp" : copy.temporary;
-  auto made = [&]() -> Result<void> {
-    TRY(convert_image(backing.record.path, format, draft, ImageFormat::kRaw, stop));
-    TRY(read_through(fs, draft, backing));
-    TRY(check_digest(backing, stop));
-    if (!copy.temporary.empty()) return {};
-    TRY(TRY(fs.open(draft, OpenMode::kRead))->sync());
-    TRY(fs.rename(draft, copy.kept));
-    backing.record.file_version = version + "+" + TRY(version_of(fs, copy.kept));
+
+  Result<void> open_raw_copy(ImageFormat format, const RawCopyPaths& copy) {
+    const std::string version = TRY(version_of(fs_, backing_.record.path));
+    if (const auto kept = version_of(fs_, copy.kept);
+        kept && !version.empty() && backing_.record.file_version == version + "+" + *kept) {
+      return open_known(copy.kept);
+    }
+    const std::string draft = copy.temporary.empty() ? copy.kept + ".tmp" : copy.temporary;
+    auto made = [&]() -> Result<void> {
+      TRY(convert_image(backing_.record.path, format, draft, ImageFormat::kRaw, stop_));
+      TRY(open_checked(draft));
+      if (!copy.temporary.empty()) return {};
+      TRY(TRY(fs_.open(draft, OpenMode::kRead))->sync());
+      TRY(fs_.rename(draft, copy.kept));
+      backing_.raw_path = copy.kept;
+      backing_.record.file_version = version + "+" + TRY(version_of(fs_, copy.kept));
+      return {};
+    }();
+    log_if_failed(fs_.remove(draft));
+    return made;
+  }
+
+ private:
+  bool takes_sums() const { return !sums_.path.empty() && sums_.mode != OpenMode::kRead; }
+
+  void read_through(const std::string& raw_path, Layer image) {
+    backing_.raw_path = raw_path;
+    backing_.view = std::make_shared<ChainView>(ChainView::of_backing(image));
+    backing_.layer = std::make_shared<const Layer>(std::move(image));
+  }
+
+  // The file has not changed since its digest was checked.
+  Result<void> open_known(const std::string& raw_path) {
+    Layer image = TRY(open_unmapped_layer(fs_, raw_path, Reserved::kIsHole));
+    if (!sums_.path.empty())
+      image.sums = TRY(BlockSums::open(fs_, sums_.path, sums_.mode, BlockSums::Missing::kIsAccepted));
+    if (!image.sums && takes_sums()) return open_checked(raw_path);
+    read_through(raw_path, std::move(image));
     return {};
-  }();
-  log_if_failed(fs.remove(draft));
-  return made;
-}
+  }
+
+  // Reading it for the digest takes the sums, and they count only once the digest has vouched for them.
+  Result<void> open_checked(const std::string& raw_path) {
+    Layer image = TRY(open_unmapped_layer(fs_, raw_path, Reserved::kIsHole));
+    const std::string draft = sums_.path + ".tmp";
+    if (takes_sums() && BlockSums::create(fs_, draft, false))
+      image.sums = TRY(BlockSums::open(fs_, draft, OpenMode::kWrite));
+    read_through(raw_path, image);
+    Result<void> checked = check_digest();
+    // A full disk leaves the image unchecked, and does not keep the replica from opening.
+    if (checked && image.sums)
+      log_if_failed(keep_sums(image, draft).while_doing("store the backing file's checksums"));
+    if (takes_sums()) log_if_failed(fs_.remove(draft));
+    return checked;
+  }
+
+  Result<void> check_digest() {
+    const std::string digest =
+        TRY(digest_content(*make_chain_source(backing_.view, Backing::kTakeIn, ""), stop_));
+    const std::string wanted = std::exchange(backing_.record.digest, digest);
+    if (wanted.empty() || wanted == digest) return {};
+    return fail(ErrorCode::kRefused, "{} is a different image from the one that this volume was made on",
+                backing_.record.path);
+  }
+
+  Result<void> keep_sums(const Layer& image, const std::string& draft) {
+    TRY(fs_.remove(sums_.path));
+    TRY(complete_sums(image, stop_));
+    TRY(image.sums->sync());
+    TRY(fs_.rename(draft, sums_.path));
+    return fs_.sync_directory(parent_directory(sums_.path));
+  }
+
+  FileSystem& fs_;
+  BackingFile& backing_;
+  const BackingSums sums_;
+  const std::stop_token stop_;
+};
 
 Result<ImageInfo> inspect(FileSystem& fs, const std::string& path, Truncation truncation) {
   TRY(open_file_source(fs, path));  // Refuses an unfinished copy.
@@ -86,7 +132,8 @@ Result<std::string> locate_backing_file(FileSystem& fs, const std::string& path,
 }
 
 Result<BackingFile> open_backing_file(FileSystem& fs, const BackingRecord& wanted, std::uint64_t volume_size,
-                                      const RawCopyPaths& copy, const std::stop_token& stop) {
+                                      const RawCopyPaths& copy, const BackingSums& sums,
+                                      const std::stop_token& stop) {
   BackingFile backing{wanted};
   if (wanted.path.empty()) return backing;
   // The first release took files that were cut short, and a replica that lies on one must still open.
@@ -94,8 +141,8 @@ Result<BackingFile> open_backing_file(FileSystem& fs, const BackingRecord& wante
   const std::string& path = backing.record.path = TRY(locate(fs, wanted.path, volume_size, truncation));
   backing.lock = TRY(fs.lock(path, LockMode::kShared));
   const ImageFormat format = TRY(inspect(fs, path, truncation)).format;
-  TRY((format == ImageFormat::kRaw ? open_raw(fs, backing, stop)
-                                   : open_raw_copy(fs, backing, format, copy, stop))
+  BackingOpener opener{fs, backing, sums, stop};
+  TRY((format == ImageFormat::kRaw ? opener.open_raw() : opener.open_raw_copy(format, copy))
           .while_doing("use the backing file"));
   return backing;
 }
