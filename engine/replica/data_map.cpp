@@ -1,7 +1,9 @@
 #include "engine/replica/data_map.h"
 
+#include "engine/head/journal_replay.h"
 #include "engine/layer/chain_view.h"
 #include "engine/replica/catalog.h"
+#include "engine/replica/file_names.h"
 
 namespace drover {
 
@@ -14,10 +16,15 @@ Result<DataMap> read_data_map(FileSystem& fs, const std::string& directory, cons
   ChainView view;
   for (const std::string& layer :
        catalog.chain_to(snapshot.empty() ? catalog.volume.head : TRY(catalog.find_snapshot(snapshot)))) {
-    view = view.with_layer(TRY(open_mapped_layer(fs, path_of(layer), path_of(map_path_of(layer)),
-                                                 OpenMode::kRead, TornTail::kIsPossible)));
+    Layer opened = TRY(open_mapped_layer(fs, path_of(layer), path_of(map_path_of(layer)), OpenMode::kRead,
+                                         TornTail::kIsPossible));
+    if (layer == catalog.volume.head && catalog.volume.has_journal()) {
+      const JournalContent journal = TRY(read_journal(fs, {directory, catalog.volume.journal_id}));
+      for (const Extent& extent : extents_in_journal(journal, number_of_head(layer).value_or(0)))
+        apply_extent(opened.map, extent);
+    }
+    view = view.with_layer(opened);
   }
-
   DataMap map{view.size(), kBlockBytes};
   while (map.cell_bytes * most_cells < map.size) map.cell_bytes *= 2;
   map.data_bytes.resize(round_up(map.size, map.cell_bytes) / map.cell_bytes);

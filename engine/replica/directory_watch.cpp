@@ -1,5 +1,6 @@
 #include "engine/replica/directory_watch.h"
 
+#include "engine/head/journal.h"
 #include "engine/layer/layer.h"
 #include "engine/replica/file_names.h"
 #include "sparse/base/log.h"
@@ -23,12 +24,20 @@ bool DirectoryWatch::is_worth_watching(const std::string& path) const {
   return snapshot_of_layer(name) || number_of_head(name);
 }
 
-Result<void> DirectoryWatch::start(const std::vector<std::string>& layers) {
+Result<void> DirectoryWatch::add(const std::string& name) {
+  const std::string path = directory_ + "/" + name;
+  const MutexLock lock{mutex_};
+  if (directory_status_) files_[path] = TRY(fs_.status(path));
+  return {};
+}
+
+Result<void> DirectoryWatch::start(const std::vector<std::string>& layers, bool has_journal) {
   const Result<PathStatus> directory = fs_.status(directory_);
   if (!directory && directory.error().code() == ErrorCode::kUnsupported) return {};
   std::vector<std::string> names{kVolumeRecordFile};
   for (const std::string& layer : layers)
     names.insert(names.end(), {layer, map_path_of(layer), record_name_of(layer)});
+  if (has_journal) names.insert(names.end(), kJournalSegments.begin(), kJournalSegments.end());
   const MutexLock lock{mutex_};
   for (const std::string& name : names) {
     const std::string path = directory_ + "/" + name;

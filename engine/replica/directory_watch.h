@@ -22,7 +22,9 @@ class DirectoryWatch final : public FileSystem {
   DirectoryWatch(FileSystem& fs, std::string directory) : fs_{fs}, directory_{std::move(directory)} {}
 
   // Takes the files of these layers, as they are now, for the right ones. Until then every check passes.
-  Result<void> start(const std::vector<std::string>& layers);
+  Result<void> start(const std::vector<std::string>& layers, bool has_journal);
+  // For a file that has been made since.
+  Result<void> add(const std::string& name);
   // Costs two calls of stat while the directory does not change. Once it has found a loss, it fails for good.
   Result<void> check();
   // Only repeats what an earlier check has found, so it suits every write.

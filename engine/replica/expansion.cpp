@@ -5,28 +5,27 @@ namespace {
 
 Result<void> stage_and_commit_growth(LayerStore& store, std::uint64_t size) REQUIRES(store.mutex) {
   ReplicaDirectory& directory = store.directory();
-  WritableLayer& head = store.chain().head();
+  WritableLayer& head = store.chain().head_layer();
   const std::string name = store.volume().head;
   TreeChange change{.volume = store.volume()};
   change.volume.size = change.edit(store.tree(), name).size = size;
 
   head.start_change_log();
-  TRY(store.io.flush());
+  TRY(store.io.checkpoint());
   ReplicaDirectory::Draft draft{directory};
   TRY(draft.stage(name, change.layers.at(name)));
 
   const IoGate::Pause paused{store.io.gate};
-  TRY(store.io.flush_while_paused());
+  TRY(store.io.checkpoint_while_paused());
   const std::uint64_t map_file_bytes = TRY(draft.extend_map(name, head.end_change_log()));
-  return store.reopen(draft.commit(change.volume, {}),
-                      [&, below = store.chain().below()]() -> Result<std::unique_ptr<LiveChain>> {
-                        Layer grown = std::move(head).release();
-                        grow_layer(grown, size, directory.backing().view->size());
-                        grown.map_file_bytes = map_file_bytes;
-                        return std::make_unique<LiveChain>(
-                            below, TRY(WritableLayer::open(directory.fs(), directory.path_of(name),
-                                                           std::move(grown), directory.disk_reserve())));
-                      });
+  return store.reopen(
+      draft.commit(change.volume, {}),
+      [&, below = store.chain().below()]() REQUIRES(store.mutex) -> Result<std::unique_ptr<LiveChain>> {
+        Layer grown = std::move(head).release();
+        grow_layer(grown, size, directory.backing().view->size());
+        grown.map_file_bytes = map_file_bytes;
+        return std::make_unique<LiveChain>(below, TRY(store.heads.reopen(std::move(grown))));
+      });
 }
 
 }  // namespace
@@ -46,7 +45,7 @@ Result<void> expand_replica(LayerStore& store, std::uint64_t size) {
     store.mutex.assert_held();
     return stage_and_commit_growth(store, size);
   });
-  expanded ? reserve.refill() : void(store.chain().head().end_change_log());
+  expanded ? reserve.refill() : void(store.chain().head_layer().end_change_log());
   return expanded;
 }
 

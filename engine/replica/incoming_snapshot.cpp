@@ -30,8 +30,9 @@ class LayerSink final : public IncomingSink {
     if (!layer_ || layer_->size() != offer.size) TRY(open_layer(offer.size));
 
     const auto resume = read_resume_record(fs_, resume_path_);
-    const bool resumable =
-        resume && !identity_.empty() && resume->identity == identity_ && resume->offset <= offer.size;
+    const bool resumable = resume && !resume->fails_checksum && !identity_.empty() &&
+                           resume->identity == identity_ && resume->offset <= offer.size &&
+                           resume->map_bytes <= TRY(layer_->map_end()).bytes;
     if (!resumable) TRY(forget_checkpoint());
     old_data_end_ = TRY(end_of_data(layer_->file(), offer.size));
     if (donor_) TRY(reflink_view(*donor_, layer_->file(), donor_stop_));
@@ -57,8 +58,9 @@ class LayerSink final : public IncomingSink {
   }
 
   Result<void> checkpoint(std::uint64_t offset) override {
-    TRY(layer_->flush());
-    return replace_file(fs_, resume_path_, encode_record(ResumeRecord{identity_, offset}));
+    TRY(layer_->flush_without_compacting());
+    return replace_file(fs_, resume_path_,
+                        encode_record(ResumeRecord{identity_, offset, TRY(layer_->map_end()).bytes}));
   }
 
   Result<void> commit() override {

@@ -4,7 +4,7 @@ namespace drover {
 
 void IoPath::install(ServingState state) {
   CHECK(state.sound || (!state.serving && !state.is_rebuilding));
-  size_ = state.chain->head().size();
+  size_ = state.chain->head_layer().size();
   state_ = std::move(state);
 }
 
@@ -77,7 +77,7 @@ std::optional<IoOutcome> IoPath::write_at_once(std::uint64_t offset, Bytes data)
   const IoGate::Pass pass{gate, std::adopt_lock};
   if (!state_.serving || !watch_.last_verdict() || (offset | data.size()) % kBlockBytes != 0)
     return std::nullopt;
-  return state_.chain->write(offset, data);
+  return state_.chain->write_at_once(offset, data);
 }
 
 Result<std::vector<Interval>> IoPath::layout(Range range, std::size_t limit) {
@@ -86,30 +86,64 @@ Result<std::vector<Interval>> IoPath::layout(Range range, std::size_t limit) {
   return state_.chain->layout(range, limit);
 }
 
-IoOutcome IoPath::flush() {
+IoOutcome IoPath::flush(std::uint64_t flush_number) {
+  IoOutcome flushed = sync([flush_number](Head& head) { return head.flush(flush_number); });
+  if (flushed && flush_number != 0) has_flushed_since_start_ = true;
+  return flushed;
+}
+
+IoOutcome IoPath::checkpoint(Checkpoint kind) {
+  // A checkpoint writes even if nothing has changed, and files that have been moved must be left alone.
+  if (!watch_.last_verdict()) return flush();
+  return sync([kind](Head& head) { return head.checkpoint(kind); });
+}
+
+Result<void> IoPath::with_chain(const std::function<Result<void>(LiveChain&)>& use) {
   const IoGate::Pass pass{gate};
-  const Result<void> flushed = flush_head(&WritableLayer::flush);
+  TRY(state_.sound);
+  TRY(watch_.last_verdict());
+  return use(*state_.chain);
+}
+
+void IoPath::tidy_after_flush() {
+  std::ignore = with_chain([](LiveChain& chain) {
+    JournaledHead* const head = chain.journaled_head();
+    return head == nullptr ? Result<void>{} : head->tidy_after_flush();
+  });
+}
+
+std::uint64_t IoPath::flush_number() {
+  const IoGate::Pass pass{gate};
+  const JournaledHead* head = state_.chain->journaled_head();
+  return head == nullptr ? 0 : head->flush_number();
+}
+
+IoOutcome IoPath::sync(const Sync& sync_head) {
+  const IoGate::Pass pass{gate};
+  const Result<void> flushed = sync_and_check(sync_head);
   (flushed ? signals_.activity : signals_.changes).notify();
   // A head that still takes writes has lost none, and the next flush covers them.
   const bool has_lost_nothing = state_.sound && watch_.last_verdict() &&
-                                state_.chain->head().check_writable() &&
+                                state_.chain->head_layer().check_writable() &&
                                 (!state_.base || state_.base->check_writable());
   return IoOutcome::of(flushed, has_lost_nothing ? IoOutcome::Kind::kRejected : IoOutcome::Kind::kUnknown);
 }
 
-Result<void> IoPath::flush_while_paused() { return flush_head(&WritableLayer::flush_without_compacting); }
+Result<void> IoPath::checkpoint_while_paused() {
+  return sync_and_check([](Head& head) { return head.checkpoint(Checkpoint::kInPause); });
+}
 
-Result<void> IoPath::flush_head(Result<void> (WritableLayer::*flush_layer)()) {
+Result<void> IoPath::sync_and_check(const Sync& sync_head) {
   TRY(state_.sound);
   if (state_.base) TRY(state_.base->check_writable());
-  TRY(reserve_.with_room(std::bind_front(flush_layer, &state_.chain->head())));
+  TRY(reserve_.with_room([&sync_head, &head = state_.chain->head()] { return sync_head(head); }));
   // Afterwards, or the files could go between the check and the sync.
   return watch_.check();
 }
 
 bool IoPath::head_is_empty() {
   const IoGate::Pass pass{gate};
-  return state_.chain->head().is_empty();
+  return state_.chain->head_layer().is_empty();
 }
 
 }  // namespace drover

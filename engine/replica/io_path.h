@@ -2,8 +2,8 @@
 
 #include "engine/concurrency/io_gate.h"
 #include "engine/concurrency/io_scheduler.h"
+#include "engine/head/live_chain.h"
 #include "engine/layer/filling_layer.h"
-#include "engine/layer/live_chain.h"
 #include "engine/layer/space_reserve.h"
 #include "engine/replica/directory_watch.h"
 #include "engine/replica/replica_signals.h"
@@ -35,12 +35,21 @@ class IoPath {
   std::optional<IoOutcome> write_at_once(std::uint64_t offset, Bytes data);
   Result<std::vector<Interval>> layout(Range range, std::size_t limit);
   // On success, every write that finished before this call survives power loss.
-  IoOutcome flush();
+  IoOutcome flush(std::uint64_t flush_number = 0);
+  // The same, and the head's own files then hold all of that.
+  IoOutcome checkpoint(Checkpoint kind = Checkpoint::kRoutine);
+  // For checks and upkeep that take turns with the guest. It fails while the replica must be reopened.
+  Result<void> with_chain(const std::function<Result<void>(LiveChain&)>& use);
+  // The highest that is durable, and whether this process has stored any.
+  std::uint64_t flush_number();
+  bool has_flushed_since_start() const { return has_flushed_since_start_; }
   bool head_is_empty();
 
   // For the layer store.
   void install(ServingState state) REQUIRES(gate);
-  Result<void> flush_while_paused() REQUIRES(gate);
+  // As JournaledHead::tidy_after_flush(). The next flush reports any failure.
+  void tidy_after_flush();
+  Result<void> checkpoint_while_paused() REQUIRES(gate);
 
   IoGate gate;
 
@@ -49,7 +58,9 @@ class IoPath {
   IoOutcome change(Range range, Change apply) REQUIRES_SHARED(gate);
   template <class Request>
   IoOutcome with_base(std::span<const Range> ranges, Request run) REQUIRES_SHARED(gate);
-  Result<void> flush_head(Result<void> (WritableLayer::*flush_layer)()) REQUIRES_SHARED(gate);
+  using Sync = std::function<Result<void>(Head&)>;
+  IoOutcome sync(const Sync& sync_head);
+  Result<void> sync_and_check(const Sync& sync_head) REQUIRES_SHARED(gate);
 
   DirectoryWatch& watch_;
   SpaceReserve& reserve_;
@@ -57,6 +68,7 @@ class IoPath {
   ReplicaSignals& signals_;
   ServingState state_ GUARDED_BY(gate);
   std::atomic<std::uint64_t> size_ = 0;
+  std::atomic<bool> has_flushed_since_start_ = false;
 };
 
 }  // namespace drover

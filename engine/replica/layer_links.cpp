@@ -74,7 +74,8 @@ Result<void> LayerLinks::link_clone(const NewSnapshot& snapshot, FlattenOrder or
                         .created = theirs.created,
                         .id = theirs.id,
                         .source = theirs.source,
-                        .level = theirs.level + 1},
+                        .level = theirs.level + 1,
+                        .origin_id = theirs.origin_id},
                        linked.layers[index].size,
                        folder->layer_name(index)};
   }

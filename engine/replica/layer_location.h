@@ -1,5 +1,6 @@
 #pragma once
 
+#include "engine/head/journal.h"
 #include "engine/layer/chain_view.h"
 #include "engine/layer/filling_layer.h"
 
@@ -12,8 +13,12 @@ struct LayerLocation {
   std::string map_path;   // Empty for a layer of Longhorn's.
   std::string sums_path;  // Empty if the sums are not wanted.
   OpenMode sums_mode = OpenMode::kRead;
+  BlockSums::Missing missing_sums = BlockSums::Missing::kIsDamage;
   TornTail torn_tail = TornTail::kIsDamage;
   std::shared_ptr<FillingLayer> base;  // Stands for the files of a layer that is still arriving.
+  // For a reader of a head in format 2, whose latest flushes may be in the journal alone.
+  std::optional<JournalLocation> journal;
+  std::uint64_t head_number = 0;
 };
 
 struct ChainLocation {

@@ -30,6 +30,7 @@ Result<LayerStore::View> LayerReader::load_view(MutexLock& lock, const std::stri
 }
 
 Result<std::unique_ptr<Source>> LayerReader::open_snapshot(const std::string& snapshot, Backing backing) {
+  if (snapshot == kHeadName) TRY(store_.io.checkpoint());
   MutexLock lock{store_.mutex};
   store_.await_query(lock);
   const Catalog& catalog = store_.tree();
@@ -74,6 +75,16 @@ Result<std::shared_ptr<const Layer>> LayerReader::open_layer(const std::string& 
   if (!loaded.sums)
     return fail(ErrorCode::kCorrupt, "{} is missing; restart the replica", sums_path_of(layer));
   return with_pin(pin, std::make_shared<const Layer>(std::move(loaded)));
+}
+
+std::shared_ptr<const Layer> LayerReader::backing_layer() {
+  const MutexLock lock{store_.mutex};
+  return store_.directory().backing().layer;
+}
+
+Result<std::unique_ptr<File>> LayerReader::open_backing_for_repair() {
+  const MutexLock lock{store_.mutex};
+  return store_.fs().open(store_.directory().backing().raw_path, OpenMode::kWrite);
 }
 
 Result<std::vector<Range>> LayerReader::snapshot_extents(const std::string& snapshot, const std::string& base,

@@ -18,6 +18,10 @@ class LayerReader {
   // A base that is still arriving is not found.
   Result<std::shared_ptr<const Layer>> open_layer(const std::string& layer, OpenMode mode = OpenMode::kRead);
 
+  // Null without a backing file. Its file is open only for reading.
+  std::shared_ptr<const Layer> backing_layer();
+  Result<std::unique_ptr<File>> open_backing_for_repair();
+
   // As changed_extents() gives them. With an empty `base`, where the snapshot holds data.
   Result<std::vector<Range>> snapshot_extents(const std::string& snapshot, const std::string& base,
                                               std::uint64_t from, std::size_t limit);

@@ -11,9 +11,10 @@ constexpr Duration kCommitWindow = std::chrono::seconds{2};
 
 }  // namespace
 
-LayerStore::LayerStore(ReplicaDirectory& directory, std::unique_ptr<LiveChain> chain, IoPath& io_path,
-                       std::shared_ptr<ReplicaSignals> signals)
+LayerStore::LayerStore(ReplicaDirectory& directory, HeadFiles& head_files, std::unique_ptr<LiveChain> chain,
+                       IoPath& io_path, std::shared_ptr<ReplicaSignals> signals)
     : io{io_path},
+      heads{head_files},
       directory_{directory},
       signals_{std::move(signals)},
       state_{std::move(chain)},
@@ -27,7 +28,7 @@ Catalog LayerStore::catalog() {
   MutexLock lock{mutex};
   Catalog catalog = tree();
   copy_membership_keys(directory_.record_file().read(), catalog.volume);
-  const std::shared_ptr<File> head = chain().head().shared_file();
+  const std::shared_ptr<File> head = chain().head_layer().shared_file();
   const std::shared_ptr<File> base = state_.base;
   lock.unlock();  // A stat may wait for the disk.
   const auto measure = [&catalog](const std::string& layer, File& file) {
@@ -44,7 +45,7 @@ Result<void> LayerStore::check_sound() {
   TRY(directory_.check_certain());
   TRY(directory_.watch().last_verdict());
   if (state_.base) TRY(state_.base->check_writable());
-  return chain().head().check_writable();
+  return chain().head_layer().check_writable();
 }
 
 Result<void> LayerStore::amend(const std::function<void(VolumeRecord&)>& edit) {
@@ -71,7 +72,11 @@ Result<void> LayerStore::close() {
   state_.sound = fail(ErrorCode::kUnavailable, "the replica is closed");
   update_serving_state();
   if (state_.base) log_if_failed(state_.base->flush());
-  TRY(directory_.reserve().with_room(std::bind_front(&WritableLayer::flush_and_compact, &chain().head())));
+  Head& head = chain().head();
+  // As in IoPath::checkpoint().
+  const bool has_its_files = static_cast<bool>(directory_.watch().last_verdict());
+  TRY(directory_.reserve().with_room(
+      [&] { return has_its_files ? head.checkpoint(Checkpoint::kFinal) : head.flush(0); }));
   VolumeRecord record = volume();
   record.dirty = false;
   return directory_.update(std::move(record));
@@ -155,10 +160,9 @@ Result<void> LayerStore::reopen(Result<void> changed,
 }
 
 Result<void> LayerStore::reopen_head(Result<void> changed, const std::function<Result<View>()>& below) {
-  return reopen(std::move(changed), [&]() -> Result<std::unique_ptr<LiveChain>> {
+  return reopen(std::move(changed), [&]() REQUIRES(mutex) -> Result<std::unique_ptr<LiveChain>> {
     View view = TRY(below());
-    return std::make_unique<LiveChain>(std::move(view),
-                                       TRY(directory_.open_writable(directory_.volume().head)));
+    return std::make_unique<LiveChain>(std::move(view), TRY(heads.open_next()));
   });
 }
 

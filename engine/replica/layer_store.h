@@ -2,6 +2,7 @@
 
 #include <set>
 
+#include "engine/replica/head_files.h"
 #include "engine/replica/io_path.h"
 #include "engine/replica/pins.h"
 #include "engine/replica/replica_directory.h"
@@ -39,8 +40,8 @@ class LayerStore {
     std::set<std::string> copied_ids;  // By id, since a snapshot may take a layer's name meanwhile.
   };
 
-  LayerStore(ReplicaDirectory& directory, std::unique_ptr<LiveChain> chain, IoPath& io_path,
-             std::shared_ptr<ReplicaSignals> signals);
+  LayerStore(ReplicaDirectory& directory, HeadFiles& head_files, std::unique_ptr<LiveChain> chain,
+             IoPath& io_path, std::shared_ptr<ReplicaSignals> signals);
 
   Catalog catalog() EXCLUDES(mutex);
   // Fails if the replica takes no more changes until it is reopened.
@@ -111,6 +112,7 @@ class LayerStore {
 
   Mutex mutex;
   IoPath& io;
+  HeadFiles& heads GUARDED_BY(mutex);
   ViewCache views;
   BusyLayers busy GUARDED_BY(mutex);
   // Stopped when a rebuild lets go of layers that exports may still be reading.

@@ -121,13 +121,13 @@ Result<void> PurgeStepRunner::prune() {
   const LayerLocation upper = store_.directory().locate(step_.child);
   const std::shared_ptr<LiveChain> chain = store_.state().chain;
   const std::vector<Range> hidden = TRY(store_.load(lock, [&]() -> Result<std::vector<Range>> {
-    // A head counts with what it held before a flush.
-    const Layer cover = is_under_head ? chain->head().copy() : TRY(load_layer(store_.fs(), upper));
+    // A head counts with what it held before a checkpoint.
+    const Layer cover = is_under_head ? chain->head_layer().copy() : TRY(load_layer(store_.fs(), upper));
     return hidden_ranges(TRY(load_layer(store_.fs(), lower)).map, cover.map);
   }));
   lock.unlock();
   if (hidden.empty()) return {};
-  if (is_under_head) TRY(store_.io.flush());
+  if (is_under_head) TRY(store_.io.checkpoint());
   const PurgeStep part{PurgeStep::Kind::kPrune, step_.layer, step_.child};
   return while_altering(part, [&](MergeContext context) {
     context.publish = [&](const std::function<Result<void>()>& change, std::uint64_t /*moved_end*/) {

@@ -45,10 +45,10 @@ Result<void> RebuildIntake::begin(const RebuildPlan& plan, const std::stop_token
   store_.views.clear_and_drain();
   const IoGate::Pause paused{store_.io.gate};
   const auto empty_the_head = [&]() REQUIRES(store_.mutex, store_.io.gate) -> Result<void> {
-    TRY(store_.io.flush_while_paused());
+    TRY(store_.io.checkpoint_while_paused());
     TreeChange change{.volume = volume, .dropped = {kIncomingLayer, kMergedLayer}};
     // The old head is kept, since most of it is likely to be right.
-    if (!store_.chain().head().is_empty()) {
+    if (!store_.chain().head_layer().is_empty()) {
       const std::string id = random_uuid();
       change.layers[fmt::format("{}{}.img", kOldHeadPrefix, id)] = {
           {.parent = volume.head_parent, .removed = true, .created = utc_timestamp(), .id = id},
@@ -139,7 +139,17 @@ Result<bool> RebuildIntake::is_relied_on(const std::string& layer) {
 Result<void> RebuildIntake::unshare_layer(const std::string& layer) {
   MutexLock lock{store_.mutex};
   store_.await_maintenance(lock);
-  if (!TRY(is_relied_on(layer))) return {};
+  return TRY(is_relied_on(layer)) ? give_empty_files(layer) : Result<void>{};
+}
+
+Result<void> RebuildIntake::empty_layer(const std::string& layer) {
+  MutexLock lock{store_.mutex};
+  store_.await_maintenance(lock);
+  TRY(check_rebuilding());
+  return give_empty_files(layer);
+}
+
+Result<void> RebuildIntake::give_empty_files(const std::string& layer) {
   TreeChange change{.volume = store_.volume()};
   change.edit(store_.tree(), layer).files_of.clear();
   return store_.apply(change);
@@ -165,7 +175,7 @@ Result<void> RebuildIntake::finish() {
   if (!below || preloaded_generation_ != store_.generation())
     below = TRY(store_.open_view(store_.volume().head_parent));
   const IoGate::Pause paused{store_.io.gate};
-  TRY(store_.io.flush_while_paused());
+  TRY(store_.io.checkpoint_while_paused());
   VolumeRecord volume = store_.volume();
   volume.rebuilding = false;
   Result<void> finished = store_.directory().update(std::move(volume));

@@ -31,6 +31,8 @@ class RebuildIntake {
   Result<void> borrow_layers(const Linker& link);
   // Empties a layer that others rely on, so that it may be patched.
   Result<void> unshare_layer(const std::string& layer);
+  // For one whose map is damaged.
+  Result<void> empty_layer(const std::string& layer);
   Result<std::unique_ptr<Sink>> patch_layer(const std::string& layer, std::span<const Range> ranges);
   // Loads the chain, which finish() would otherwise have to do while the guest is paused.
   Result<void> preload_view();
@@ -42,6 +44,7 @@ class RebuildIntake {
  private:
   Result<void> check_rebuilding() REQUIRES(store_.mutex);
   Result<void> end_last_patch() REQUIRES(store_.mutex);
+  Result<void> give_empty_files(const std::string& layer) REQUIRES(store_.mutex);
   Result<bool> is_relied_on(const std::string& layer) REQUIRES(store_.mutex);
   std::vector<std::string> own_layers() REQUIRES(store_.mutex);
   Result<void> apply_base_change(const TreeChange& change) REQUIRES(store_.mutex);

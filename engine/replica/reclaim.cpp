@@ -13,7 +13,19 @@ constexpr Duration kPauseBetweenSteps = std::chrono::milliseconds{1};
 
 }  // namespace
 
+// Only what the head's own map covers is freed, and a flush may have left its blocks in the journal.
+Result<void> Reclaim::checkpoint_if_needed() {
+  MutexLock lock{store_.mutex};
+  JournaledHead* const head = store_.chain().journaled_head();
+  if (head == nullptr || !store_.state().serving || store_.prepared() != nullptr ||
+      !head->has_logged_changes() || TRY(layers_to_reclaim()).empty())
+    return {};
+  lock.unlock();
+  return store_.io.checkpoint();
+}
+
 Result<void> Reclaim::run(const std::function<bool()>& may_go_on) {
+  if (may_go_on()) TRY(checkpoint_if_needed());
   for (bool is_first = true; may_go_on(); is_first = false) {
     MutexLock lock{store_.mutex};
     const Result<bool> has_more = step(lock, is_first);
@@ -29,7 +41,7 @@ Result<void> Reclaim::run(const std::function<bool()>& may_go_on) {
 Result<std::vector<std::string>> Reclaim::layers_to_reclaim() {
   std::vector<std::string> layers;
   has_met_shared_layer_ = false;
-  if (store_.chain().head().is_empty()) return layers;
+  if (store_.chain().head_layer().is_empty()) return layers;
   const Catalog& catalog = store_.tree();
   for (std::string name = catalog.volume.head_parent; !name.empty();
        name = catalog.layers.at(name).record.parent) {
@@ -58,7 +70,7 @@ Result<bool> Reclaim::step(MutexLock& lock, bool is_first) {
   const std::vector<std::string> layers = has_layers ? TRY(layers_to_reclaim()) : std::vector<std::string>{};
   std::erase_if(hidden_, [&layers](const auto& each) { return std::ranges::count(layers, each.first) == 0; });
   if (is_first) {
-    const RangeMap<bool> flushed = store_.chain().head().take_flushed(!layers.empty());
+    const RangeMap<bool> flushed = store_.chain().head_layer().take_flushed(!layers.empty());
     for (const std::string& name : layers) {
       const auto [entry, is_new] = hidden_.try_emplace(name);
       RangeMap<bool>& unchecked = entry->second.unchecked;
@@ -79,7 +91,7 @@ Result<void> Reclaim::reclaim_from(const std::string& name, HiddenLayer& hidden)
     hidden.layer = {.size = layer.size, .map = std::move(layer.map), .map_file_bytes = layer.map_file_bytes};
   };
   if (hidden.layer.map_file_bytes == 0) keep_map(TRY(store_.directory().open_layer(name)));
-  const std::vector<Range> covered = hidden.take_covered(store_.chain().head());
+  const std::vector<Range> covered = hidden.take_covered(store_.chain().head_layer());
   if (covered.empty()) return {};
   // read_snapshot() takes no pin.
   if (!std::exchange(hidden.has_no_readers, true)) store_.views.clear_and_drain();

@@ -18,6 +18,7 @@ class Reclaim {
 
  private:
   Result<std::vector<std::string>> layers_to_reclaim() REQUIRES(store_.mutex);
+  Result<void> checkpoint_if_needed();
   Result<bool> step(MutexLock& lock, bool is_first) REQUIRES(store_.mutex);
   Result<void> reclaim_from(const std::string& name, HiddenLayer& hidden) REQUIRES(store_.mutex);
 

@@ -36,15 +36,15 @@ Result<void> recover_snapshots(ReplicaDirectory& directory) {
 
 }  // namespace
 
-Result<std::unique_ptr<LiveChain>> recover_live_chain(ReplicaDirectory& directory) {
+Result<std::unique_ptr<LiveChain>> recover_live_chain(ReplicaDirectory& directory, HeadFiles& heads) {
   TRY(directory.recover());
   TRY(directory.adopt());
   TRY(recover_snapshots(directory));
   TRY(directory.follow_base());
   VolumeRecord volume = directory.volume();
   auto below = TRY(directory.view_at(volume.head_parent));
-  auto head = TRY(directory.open_writable(volume.head));
-  if (volume.dirty) log_if_failed(free_unmapped_space(*head));
+  auto head = TRY(heads.recover());
+  if (volume.dirty) log_if_failed(free_unmapped_space(head->layer()));
 
   volume.dirty = true;
   volume.merging.clear();
@@ -54,7 +54,7 @@ Result<std::unique_ptr<LiveChain>> recover_live_chain(ReplicaDirectory& director
     volume.clone.error = "interrupted: the replica stopped during the clone";
   }
   TRY(directory.update(std::move(volume)));
-  TRY(directory.watch().start(directory.catalog().layer_names()));
+  TRY(directory.watch().start(directory.catalog().layer_names(), directory.volume().has_journal()));
   return std::make_unique<LiveChain>(std::move(below), std::move(head));
 }
 

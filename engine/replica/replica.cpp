@@ -11,18 +11,19 @@ Result<std::unique_ptr<Replica>> open_existing(FileSystem& fs, const std::string
                                                const ReplicaOptions& options, const std::stop_token& stop) {
   auto scheduler = IoScheduler::for_disk(fs, path);
   auto scheduled_fs = make_scheduled_file_system(fs, path, scheduler);
-  ReplicaDirectory directory = TRY(ReplicaDirectory::open(
+  auto directory = std::make_unique<ReplicaDirectory>(TRY(ReplicaDirectory::open(
       *scheduled_fs, path, {.backing_file = options.backing_file, .reserve_bytes = options.reserve_bytes},
-      stop));
+      stop)));
   // A command line from before an expansion is still right.
-  if (options.size > directory.volume().size) {
+  if (options.size > directory->volume().size) {
     return fail(ErrorCode::kRefused,
                 "its size is {} bytes, not the {} that --size says; `expand` grows a volume",
-                directory.volume().size, options.size);
+                directory->volume().size, options.size);
   }
-  auto chain = TRY(recover_live_chain(directory));
+  auto heads = std::make_unique<HeadFiles>(*directory);
+  auto chain = TRY(recover_live_chain(*directory, *heads));
   return std::make_unique<Replica>(std::move(scheduler), std::move(scheduled_fs), std::move(directory),
-                                   std::move(chain));
+                                   std::move(heads), std::move(chain));
 }
 
 }  // namespace
@@ -45,16 +46,18 @@ Result<std::unique_ptr<Replica>> Replica::open(FileSystem& fs, const std::string
 }
 
 Replica::Replica(std::shared_ptr<IoScheduler> scheduler, std::unique_ptr<FileSystem> fs,
-                 ReplicaDirectory directory, std::unique_ptr<LiveChain> chain)
+                 std::unique_ptr<ReplicaDirectory> directory, std::unique_ptr<HeadFiles> heads,
+                 std::unique_ptr<LiveChain> chain)
     : scheduler_{std::move(scheduler)},
       fs_{std::move(fs)},
       directory_{std::move(directory)},
-      io{directory_.watch(), directory_.reserve(), *scheduler_, *signals_},
-      membership{directory_.record_file(), directory_.reserve(), signals_->changes},
-      layers{directory_, std::move(chain), io, signals_} {
+      heads_{std::move(heads)},
+      io{directory_->watch(), directory_->reserve(), *scheduler_, *signals_},
+      membership{directory_->record_file(), directory_->reserve(), signals_->changes},
+      layers{*directory_, *heads_, std::move(chain), io, signals_} {
   const auto announce = [signals = signals_] { signals->changes.notify(); };
-  directory_.watch().on_loss(announce);
-  directory_.record_file().on_doubt(announce);
+  directory_->watch().on_loss(announce);
+  directory_->record_file().on_doubt(announce);
 }
 
 Result<void> Replica::check_sound() {
@@ -62,7 +65,7 @@ Result<void> Replica::check_sound() {
   return rebuild.check_sound();
 }
 
-Result<void> Replica::check_files() { return directory_.watch().check(); }
+Result<void> Replica::check_files() { return directory_->watch().check(); }
 
 void Replica::set_damage_seen(bool is_seen) {
   if (has_seen_damage_.exchange(is_seen) != is_seen) signals_->changes.notify();

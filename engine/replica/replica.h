@@ -24,7 +24,8 @@ struct ReplicaOptions {
 class Replica {
   const std::shared_ptr<IoScheduler> scheduler_;
   const std::unique_ptr<FileSystem> fs_;
-  ReplicaDirectory directory_;
+  const std::unique_ptr<ReplicaDirectory> directory_;
+  const std::unique_ptr<HeadFiles> heads_;
   const std::shared_ptr<ReplicaSignals> signals_ = std::make_shared<ReplicaSignals>();
   std::atomic<bool> has_seen_damage_ = false;
 
@@ -32,7 +33,8 @@ class Replica {
   static Result<std::unique_ptr<Replica>> open(FileSystem& fs, const std::string& directory,
                                                const ReplicaOptions& options,
                                                const std::stop_token& stop = {});
-  Replica(std::shared_ptr<IoScheduler> scheduler, std::unique_ptr<FileSystem> fs, ReplicaDirectory directory,
+  Replica(std::shared_ptr<IoScheduler> scheduler, std::unique_ptr<FileSystem> fs,
+          std::unique_ptr<ReplicaDirectory> directory, std::unique_ptr<HeadFiles> heads,
           std::unique_ptr<LiveChain> chain);
   // Flushes and records a clean stop. Destroying a replica without it is as safe as a crash.
   Result<void> close() { return layers.close(); }
@@ -46,11 +48,14 @@ class Replica {
   // change. Reads go on, since the open files may be the last copy.
   Result<void> check_files();
   // The same, but a look that merely fails is no loss.
-  bool has_lost_files() { return !check_files() && !directory_.watch().last_verdict(); }
+  bool has_lost_files() { return !check_files() && !directory_->watch().last_verdict(); }
 
-  // Whether a block has failed its checksum or a read since the last scrub began.
+  // Whether work other than a guest's read has met damage since the last scrub began. Nothing has repaired
+  // that.
   bool has_seen_damage() const { return has_seen_damage_; }
   void set_damage_seen(bool is_seen);
+  // The same for a guest's read, which its controller repairs at once unless it is of the first release.
+  std::atomic<bool> has_failed_a_read = false;
   template <class T>
   Result<T> noting_damage(Result<T> result) {
     if (!result && result.error().code() == ErrorCode::kCorrupt) set_damage_seen(true);

@@ -48,8 +48,11 @@ Result<ReplicaDirectory> ReplicaDirectory::open(FileSystem& fs, const std::strin
 
 Result<void> ReplicaDirectory::take_backing(const BackingRecord& wanted, std::uint64_t volume_size,
                                             const std::stop_token& stop) {
-  backing_ = TRY(
-      open_backing_file(*fs_, wanted, volume_size, {path_of(kRawBackingFile), options_.scratch_file}, stop));
+  backing_ =
+      TRY(open_backing_file(*fs_, wanted, volume_size, {path_of(kRawBackingFile), options_.scratch_file},
+                            {options_.ignore_checksums ? "" : path_of(kBackingSumsFile),
+                             options_.lock == LockMode::kShared ? OpenMode::kRead : OpenMode::kWrite},
+                            stop));
   return {};
 }
 
@@ -61,8 +64,17 @@ LayerLocation ReplicaDirectory::locate(const std::string& name) const {
   const bool is_head = name == volume().head;
   if (is_head ? volume().dirty : volume().rebuilding || volume().merging.contains(name))
     location.torn_tail = TornTail::kIsPossible;
-  if (!is_head && !options_.ignore_checksums) location.sums_path = path_of(sums_path_of(name));
-  if (options_.lock != LockMode::kShared) location.sums_mode = OpenMode::kWrite;
+  const bool only_reads = options_.lock == LockMode::kShared;
+  // A writer's head has its sums in memory, and is checkpointed before anything else reads its files.
+  if (is_head && only_reads && volume().has_journal()) {
+    location.journal = journal_location();
+    location.head_number = number_of_head(name).value_or(0);
+  }
+  if ((!is_head || location.journal) && !options_.ignore_checksums)
+    location.sums_path = path_of(sums_path_of(name));
+  // A reader has no other replica to ask, and nothing speaks against the block.
+  if (only_reads) location.missing_sums = BlockSums::Missing::kIsAccepted;
+  if (!only_reads) location.sums_mode = OpenMode::kWrite;
   return location;
 }
 
@@ -133,7 +145,7 @@ Result<void> ReplicaDirectory::adopt() {
   }
   TRY(fs_->sync_directory(path_));
   VolumeRecord adopted = volume();
-  adopted.format_version = kReplicaFormatVersion;
+  adopted.format_version = kFirstFormat;
   adopted.replica_id = random_uuid();
   adopted.head_parent = catalog_.layers.at(adopted.head).record.parent;
   adopted.backing = backing_.record;
@@ -243,10 +255,11 @@ Result<void> ReplicaDirectory::Draft::stage(const std::string& name, const Layer
     if (from != name) TRY(stage_link(from, name));
     if (grows || from != name) TRY(grows ? stage_growth(name, plan) : stage_map(name, from));
   }
-  if (from != name && snapshot_of_layer(name)) {
-    const bool has_sums = !from.empty() && !number_of_head(from);
+  const bool heads_have_sums = directory_.volume().has_journal();
+  if (from != name && (snapshot_of_layer(name) || heads_have_sums)) {
+    const bool has_sums = !from.empty() && (!number_of_head(from) || heads_have_sums);
     TRY(has_sums ? stage_link(sums_path_of(from), sums_path_of(name))
-                 : write_synced_file(fs, path_for(sums_path_of(name)), ""));
+                 : BlockSums::create(fs, path_for(sums_path_of(name)), number_of_head(name).has_value()));
   }
   entries_[name] = {plan.record, plan.size};
   return write_synced_file(fs, path_for(record_name_of(name)), encode_record(plan.record, name));

@@ -80,6 +80,7 @@ class ReplicaDirectory {
   const std::shared_ptr<FillingLayer>& base() const { return base_; }
   std::string path_of(const std::string& name) const { return path_ + "/" + catalog_.stored_name(name); }
 
+  JournalLocation journal_location() const { return {path_, volume().journal_id}; }
   LayerLocation locate(const std::string& name) const;
   ChainLocation locate_chain(const std::string& layer) const;
   Result<Layer> open_layer(const std::string& name, OpenMode mode = OpenMode::kRead) const;

@@ -55,7 +55,8 @@ Result<TreeChange> plan_seal(LayerStore& store, const NewSnapshot& snapshot, con
                            .created = snapshot.created,
                            .labels = snapshot.labels,
                            .id = snapshot.id,
-                           .source = snapshot.source},
+                           .source = snapshot.source,
+                           .origin_id = snapshot.origin_id},
                           size,
                           from};
   change.replace_head(TRY(store.unused_head_name()), layer);
@@ -71,7 +72,7 @@ Result<void> check_fits(std::uint64_t snapshot_size, std::uint64_t volume_size) 
 
 Result<void> check_is_new(LayerStore& store, const NewSnapshot& snapshot, std::uint64_t size) {
   TRY(store.check_changeable());
-  if (store.tree().layers.size() > 1 || !store.chain().head().is_empty())
+  if (store.tree().layers.size() > 1 || !store.chain().head_layer().is_empty())
     return fail(ErrorCode::kRefused, "the target is not empty: a linked or lazy clone needs new replicas");
   TRY(check_fits(size, store.io.size()));
   return check_new_snapshot(store, snapshot);

@@ -15,6 +15,7 @@ struct NewSnapshot {
   std::uint64_t limit = kDefaultSnapshotLimit;
   // Drover's own. It is removed from the start, and no limit or full disk stands in its way.
   bool hidden = false;
+  std::string origin_id;  // For a clone.
 };
 
 // What taking a snapshot and landing a clone have in common: both seal a layer, and put an empty head on it.

@@ -24,14 +24,14 @@ Result<LayerStore::View> Snapshots::view_with_sealed_head(const std::string& lay
   const LayerLocation location = store_.directory().locate(layer);
   std::shared_ptr<File> file = TRY(store_.fs().open(location.path, OpenMode::kRead));
   std::shared_ptr<BlockSums> sums = TRY(BlockSums::open(store_.fs(), location.sums_path, location.sums_mode));
-  const auto sealed = std::make_shared<Layer>(std::move(store_.chain().head()).release());
+  const auto sealed = std::make_shared<Layer>(std::move(store_.chain().head_layer()).release());
   sealed->file = std::move(file);
   sealed->sums = std::move(sums);
   return std::make_shared<const ChainView>(store_.chain().below()->with_unflattened_layer(sealed));
 }
 
 Result<void> Snapshots::prepare(const NewSnapshot& snapshot) {
-  TRY(store_.io.flush());  // Leaves little to sync during the pause.
+  TRY(store_.io.checkpoint());  // Leaves little to sync during the pause.
   flatten_live_view();
   MutexLock lock{store_.mutex};
   store_.exchange_prepared(nullptr);
@@ -66,7 +66,7 @@ Result<void> Snapshots::commit(const std::string& id) {
   const std::unique_ptr<PreparedSnapshot> prepared = store_.exchange_prepared(nullptr);
   const SpareDescriptors spares;
   const IoGate::Pause paused{store_.io.gate};
-  TRY(store_.io.flush_while_paused());
+  TRY(store_.io.checkpoint_while_paused());
   VolumeRecord volume = store_.volume();
   // A rebuild may have given the head a parent meanwhile.
   if (LayerPlan& plan = prepared->change.layers.at(prepared->layer);
