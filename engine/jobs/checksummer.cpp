@@ -1,6 +1,7 @@
 #include "engine/jobs/checksummer.h"
 
 #include "engine/layer/layer_scan.h"
+#include "engine/replica/upgrade.h"
 #include "sparse/base/log.h"
 #include "sparse/base/nested_stop.h"
 
@@ -50,7 +51,7 @@ Result<void> Checksummer::run(const std::stop_token& stop) {
 }
 
 Result<void> Checksummer::complete_all(const std::stop_token& stop) {
-  Result<void> outcome;
+  Result<void> outcome = complete_head_sums(replica_.io, stop);
   for (const std::string& name : TRY(replica_.reader.layers_lacking_sums())) {
     const auto layer = replica_.reader.open_layer(name);
     if (!layer && layer.error().code() == ErrorCode::kNotFound) continue;

@@ -7,7 +7,8 @@
 
 namespace drover {
 
-// Takes the checksums of sealed layers in the background, so that a snapshot need not wait for them.
+// Takes the checksums that are missing in the background: those of a head that has come from format 1, and of
+// the layers that such heads have become.
 class Checksummer {
  public:
   // Holds the work back. For exports, which take the same sums from what they read anyway.

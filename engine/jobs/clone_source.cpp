@@ -49,6 +49,8 @@ Result<void> consult_drover(CloneSource& source, const v1::SnapshotCloneRequest&
   if (layer == info.layers().end() || layer->removed()) return not_on_source(spec.snapshot_name(), address);
   source.plan.source_size = layer->size();
   source.snapshot_id = layer->id();
+  const std::string& origin_id = layer->origin_id().empty() ? layer->id() : layer->origin_id();
+  if (origin_id != source.plan.snapshot.id) source.plan.snapshot.origin_id = origin_id;
   source.plan.shares_backing = TRY(shares_backing(info, spec, backing));
   source.plan.snapshot.labels = {layer->labels().begin(), layer->labels().end()};
 

@@ -2,6 +2,7 @@
 
 #include "engine/jobs/checksummer.h"
 #include "engine/replica/replica.h"
+#include "proto/replica.pb.h"
 
 namespace drover {
 

@@ -2,6 +2,7 @@
 
 #include "engine/concurrency/job.h"
 #include "engine/replica/replica.h"
+#include "proto/replica.pb.h"
 #include "sparse/base/mutex.h"
 
 namespace drover {

@@ -57,7 +57,7 @@ class LayerSync {
       for (const BlockSum& block : blocks) damaged.push_back(Range::at(block.offset, kBlockBytes));
       return {};
     };
-    TRY(find_damage(*TRY(replica_.reader.open_layer(layer_)), note, stop_));
+    TRY(find_damage(*TRY(replica_.reader.open_layer(layer_)), {0, kMaxContentBytes}, note, stop_));
     if (damaged.empty()) return {};
     TRY(replica_.rebuild.unshare_layer(layer_));
     return TRY(replica_.rebuild.patch_layer(layer_, damaged))->commit();

@@ -20,6 +20,7 @@ v1::LayerInfo to_message(const std::string& file_name, const LayerEntry& entry) 
   layer.set_source(record.source);
   layer.set_digest(record.digest);
   layer.set_level(static_cast<std::uint32_t>(record.level));
+  layer.set_origin_id(record.origin_id.empty() ? record.id : record.origin_id);
   return layer;
 }
 
@@ -32,7 +33,8 @@ LayerEntry from_message(const v1::LayerInfo& layer) {
            .labels = {layer.labels().begin(), layer.labels().end()},
            .id = layer.id(),
            .source = layer.source(),
-           .level = layer.level()},
+           .level = layer.level(),
+           .origin_id = layer.origin_id() == layer.id() ? "" : layer.origin_id()},
           layer.size(),
           layer.allocated_bytes()};
 }

@@ -28,8 +28,8 @@ Result<void> Purger::purge(const std::stop_token& wind_up, Job& job, const std::
     replica_.signals().changes.notify();
   };
   on_flatten({});
-  Result<void> outcome =
-      purge_replica(replica_.layers, stop, {job.progress_handler(), on_wait, wind_up, on_flatten});
+  Result<void> outcome = replica_.noting_damage(
+      purge_replica(replica_.layers, stop, {job.progress_handler(), on_wait, wind_up, on_flatten}));
   if (!stop.stop_requested() && !wind_up.stop_requested()) log_if_failed(outcome);
   checksummer_.wake();
   return outcome;

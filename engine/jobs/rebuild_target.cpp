@@ -75,6 +75,18 @@ Result<void> borrow_from(const std::string& neighbour, Replica& replica, const T
       linker_for(ReplicaClient{TRY(parse_host_port(neighbour))}.until(stop), wanted));
 }
 
+Result<void> empty_layers_with_damaged_maps(Replica& replica) {
+  for (const auto& [name, entry] : replica.catalog().layers) {
+    const auto opened = replica.reader.open_layer(name);
+    if (opened ||
+        (opened.error().code() != ErrorCode::kCorrupt && opened.error().code() != ErrorCode::kUnsupported))
+      continue;
+    log_warning("copying {} anew: {}", name, opened.error().message());
+    TRY(replica.rebuild.empty_layer(name));
+  }
+  return {};
+}
+
 }  // namespace
 
 Result<void> RebuildTarget::pull(const v1::RebuildPullRequest& request, const std::stop_token& stop) {
@@ -83,7 +95,7 @@ Result<void> RebuildTarget::pull(const v1::RebuildPullRequest& request, const st
 
 Result<void> RebuildTarget::copy_layers(const v1::RebuildPullRequest& request, Job& job,
                                         const std::stop_token& stop) {
-  const bool suspect = replica_.has_seen_damage();
+  const bool suspect = replica_.has_seen_damage() || replica_.has_failed_a_read;
   const HostPort from = TRY(parse_host_port(request.source().address()));
   TRY(check_reachable_from(from, request.to_host()));
   const ReplicaClient source{from};
@@ -93,6 +105,7 @@ Result<void> RebuildTarget::copy_layers(const v1::RebuildPullRequest& request, J
   }
   SourceTree tree = TRY(tree_to_copy(info, request));
   const std::string base = base_in(tree.snapshots, info);
+  TRY(empty_layers_with_damaged_maps(replica_));
   TRY(replica_.rebuild.take_tree(tree.snapshots, tree.anchor, stop, suspect ? "" : base));
   if (const FlattenOrder order = from_message(info.flatten(), request.to_host());
       order.fill || order.level > 0 || !base.empty())
