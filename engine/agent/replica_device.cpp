@@ -20,7 +20,7 @@ IoOutcome perform(IoPath& io, const BlockRequest& request) {
       *request.layout = TRY_OR_REJECT(io.layout(request.range, kMaxLayoutIntervals));
       return IoOutcome::applied();
     case BlockOperation::kFlush:
-      return io.flush();
+      return io.flush(request.flush_number);
     case BlockOperation::kWrite:
     case BlockOperation::kWriteZeros:
       break;
@@ -49,7 +49,10 @@ class ReplicaDevice final : public BlockDevice {
       IoOutcome outcome =
           host_.as_attached(attachment_, [&] { return perform(host_.replica().io, request); });
       if (may_hold_up_writes) --changes_with_workers_;
+      const bool has_flushed = outcome && (request.operation == BlockOperation::kFlush || request.durable);
+      IoPath& io = host_.replica().io;  // This device may be gone once it has answered.
       done(noted(request, std::move(outcome)));
+      if (has_flushed) io.tidy_after_flush();
     });
   }
 
@@ -82,7 +85,10 @@ class ReplicaDevice final : public BlockDevice {
   }
 
   IoOutcome noted(const BlockRequest& request, IoOutcome outcome) {
-    if (outcome.kind() == IoOutcome::Kind::kDamaged) host_.replica().set_damage_seen(true);
+    if (outcome.is_damaged() && request.operation == BlockOperation::kRead)
+      host_.replica().has_failed_a_read = true;
+    // The controller writes the whole block instead, which leaves a snapshot's damage where it is.
+    if (outcome.is_damaged() && request.changes_content()) host_.replica().set_damage_seen(true);
     if (outcome.is_unknown()) host_.replica().signals().changes.notify();
     // NBD carries only a number, so the cause is told here, once for each run of failures.
     if (request.operation != BlockOperation::kPing && !outcome.is_waiting_for_source() &&

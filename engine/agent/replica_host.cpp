@@ -47,7 +47,11 @@ v1::ReplicaInfo ReplicaHost::info() {
   *info.mutable_membership() = to_message(volume.membership);
   info.set_rebuilding(volume.rebuilding);
   info.set_head_is_empty(replica_.io.head_is_empty());
-  info.set_damage_seen(replica_.has_seen_damage());
+  info.set_damage_seen(replica_.has_seen_damage() || replica_.has_failed_a_read);
+  info.set_format_version(static_cast<std::uint32_t>(volume.format_version));
+  info.set_supported_format_version(kNewestFormat);
+  info.set_flush_number(replica_.io.flush_number());
+  info.set_has_flushed_since_start(replica_.io.has_flushed_since_start());
   *info.mutable_base() = to_message(volume.base);
   *info.mutable_flatten() = to_message(volume.flatten);
   if (const auto complete = catalog.check_complete(); !complete)

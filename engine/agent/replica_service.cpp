@@ -1,9 +1,12 @@
 #include "engine/agent/replica_service.h"
 
+#include "engine/agent/head_service.h"
 #include "engine/agent/snapshot_service.h"
+#include "engine/jobs/layer_repair.h"
 #include "engine/jobs/messages.h"
 #include "engine/jobs/scrub.h"
 #include "engine/replica/copy_plans.h"
+#include "engine/replica/upgrade.h"
 #include "engine/rpc/rpc_service.h"
 #include "sparse/base/log.h"
 
@@ -53,6 +56,20 @@ class AttachedCalls {
   ReplicaHost& host_;
 };
 
+void add_head_calls(AttachedCalls attached, Replica& replica, SyncAgent& agent) {
+  attached.on<v1::Attachment>("ReplicaUpgrade", [&](const v1::Attachment&) -> Result<void> {
+    TRY(upgrade_replica(replica.layers));
+    agent.checksummer.wake();
+    return {};
+  });
+  attached.on<v1::Attachment>("RecentWritesGet",
+                              [&](const v1::Attachment&) { return get_recent_writes(replica); });
+  attached.on<v1::RecentWritesExpireRequest>(
+      "RecentWritesExpire", [&](const auto& request) { return expire_recent_writes(replica, request); });
+  attached.on<v1::BlockSumsRequest>("BlockSumsGet",
+                                    [&](const auto& request) { return get_block_sums(replica, request); });
+}
+
 RpcService replica_service(ReplicaHost& host, SyncAgent& agent) {
   RpcService service{"drover.v1.ReplicaService"};
   AttachedCalls attached{service, host};
@@ -91,6 +108,9 @@ RpcService replica_service(ReplicaHost& host, SyncAgent& agent) {
     agent.hasher.cancel(order.snapshot_name());
     return replica.snapshots.remove(order.snapshot_name());
   });
+  add_head_calls(attached, replica, agent);
+  attached.on<v1::BlocksRepairRequest>("BlocksRepair",
+                                       [&](const auto& request) { return repair_blocks(replica, request); });
   return service;
 }
 
@@ -177,6 +197,7 @@ void add_maintenance_calls(AttachedCalls attached, ReplicaHost& host, SyncAgent&
   });
   attached.on<v1::SnapshotOrder>(
       "SnapshotHashStatus", [&](const auto& order) { return agent.hasher.status(order.snapshot_name()); });
+  attached.on<v1::Attachment>("ScrubPlanGet", [&](const v1::Attachment&) { return agent.scrubber.plan(); });
   attached.on<v1::ScrubRequest>("Scrub", [&](const auto& request, const std::stop_token& stop) {
     return agent.scrubber.run(request, stop);
   });
