@@ -144,6 +144,7 @@ class ElectionCounter {
       election_.roles[index] =
           is_alike ? RoleAssignment{ReplicaRole::kMember}
                    : RoleAssignment{ReplicaRole::kToRebuild, "its snapshots are not compared yet"};
+      if (is_alike) election_.ranking.push_back(index);
     }
     return {};
   }
@@ -213,27 +214,42 @@ class ElectionCounter {
     return {};
   }
 
-  void assign_members(const std::vector<std::size_t>& current) {
+  void assign_members(std::vector<std::size_t> current) {
     const auto is_usable = [this](std::size_t index) { return info(index).incomplete_reason.empty(); };
-    const std::size_t leader = election_.leader =
-        *std::ranges::max_element(current, {}, [&](std::size_t index) {
-          const bool is_trusted = rules_.trusted_instances.contains(info(index).instance_id);
-          // The others are rebuilt from it, and one with a whole base may have the only one.
-          const bool has_all_data = !info(index).lacks_base_data;
-          return std::tuple{is_trusted,   info(index).membership.version(), is_usable(index),
-                            has_all_data, !info(index).damage_seen,         election_.roles[index].votes};
-        });
+    const bool are_members = contains(election_.earlier_sets.front(), info(current.front()).replica_id);
+    const bool are_numbered =
+        std::ranges::all_of(current, [this](std::size_t index) { return info(index).has_flush_numbers(); });
+    const auto merit = [&](std::size_t index) {
+      const ReplicaStatus& replica = info(index);
+      const auto newest_flush =
+          are_numbered ? std::tuple{is_usable(index), replica.has_flushed_since_start, replica.flush_number}
+                       : std::tuple{false, false, std::uint64_t{0}};
+      // In a salvage, numbers from different histories say less than the records do.
+      return std::tuple{rules_.trusted_instances.contains(replica.instance_id),
+                        are_members ? MembershipRecord{}.version() : replica.membership.version(),
+                        newest_flush, replica.membership.version(), is_usable(index),
+                        // Any rebuild is from it, and one with a whole base may have the only one.
+                        !replica.lacks_base_data, !replica.damage_seen, election_.roles[index].votes,
+                        election_.roles.size() - index};
+    };
+    std::ranges::sort(current, std::greater{}, merit);
+    const ReplicaStatus& leader = info(election_.leader = current.front());
     // No client writes beside a clone, so one that has ended nowhere has left them alike.
-    const bool may_differ = info(leader).membership.in_use && std::ranges::any_of(current, is_usable);
-    const bool are_members = contains(election_.earlier_sets.front(), info(leader).replica_id);
+    const bool is_any_usable = std::ranges::any_of(current, is_usable);
     for (const std::size_t index : current) {
+      const bool is_alike =
+          !(leader.membership.in_use && is_any_usable) &&
+          info(index).membership.version() == leader.membership.version() &&
+          (!are_numbered || !is_any_usable || info(index).flush_number == leader.flush_number);
+      const bool can_resync = are_numbered && is_usable(index);
       RoleAssignment& assignment = election_.roles[index];
-      if (index == leader || (are_members && !may_differ &&
-                              info(index).membership.version() == info(leader).membership.version())) {
-        assignment = {ReplicaRole::kMember, "", assignment.votes};
-      } else {
+      if (index != election_.leader && !(are_members && (is_alike || can_resync))) {
         assignment.reason = "it may differ after an unclean stop";
+        continue;
       }
+      assignment = {ReplicaRole::kMember, "", assignment.votes};
+      election_.ranking.push_back(index);
+      election_.needs_resync |= index != election_.leader && !is_alike;
     }
   }
 

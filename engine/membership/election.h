@@ -47,6 +47,10 @@ struct Election {
   std::vector<ReplicaIds> earlier_sets;
   std::vector<RoleAssignment> roles;  // One for each candidate.
   std::size_t leader = 0;             // The member whose content counts.
+  // The members, the best first. They may differ in writes that no flush has covered, until they are
+  // resynced.
+  std::vector<std::size_t> ranking;
+  bool needs_resync = false;
 };
 
 // It holds nothing that could be lost.

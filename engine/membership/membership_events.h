@@ -95,6 +95,12 @@ struct Attached {
   bool has_unflushed_writes = false;               // A full disk has kept one from flushing.
 };
 
+struct Aligned {
+  Result<void> outcome;
+  std::vector<MemberFailure> failures;  // These have to be rebuilt.
+  std::uint64_t size = 0;               // After a resync, which may finish an expansion.
+  bool has_unflushed_writes = false;
+};
 struct RecordStored {
   std::vector<MemberFailure> failures;
 };
@@ -117,7 +123,7 @@ struct Expanded {
 };
 
 using Event = std::variant<Form, Drop, ResolveOutcomes, SetInUse, AdmitRebuilding, Promote, Abandon, Probed,
-                           Attached, RecordStored, ExpectRebuild, RebuildFailed, Forget, Expanded>;
+                           Attached, Aligned, RecordStored, ExpectRebuild, RebuildFailed, Forget, Expanded>;
 
 // Actions.
 
@@ -136,6 +142,13 @@ struct Attach {
   std::uint64_t epoch = 0;
 };
 
+// Make the members equal where they may differ, bring them to the newest format, and flush under a new
+// number.
+struct Align {
+  std::vector<Member> members;  // The best first.
+  bool needs_resync = false;
+  bool upgrades = false;
+};
 struct StoreRecord {
   MembershipRecord record;
   std::vector<Member> recipients;
@@ -146,7 +159,7 @@ struct Finish {
   std::vector<HostPort> to_rebuild;  // After a Form.
 };
 
-using Action = std::variant<Probe, Attach, StoreRecord, Finish>;
+using Action = std::variant<Probe, Attach, Align, StoreRecord, Finish>;
 
 }  // namespace membership
 

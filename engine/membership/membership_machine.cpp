@@ -71,7 +71,7 @@ void MembershipMachine::check_invariants() const {
       std::ranges::all_of(active_.members, [this](const Member& member) { return member.epoch == epoch_; }));
 }
 
-// Forming: probe, elect, attach, elect again on what the attached replicas say, and commit.
+// Forming: probe, elect, attach, elect again on what the attached replicas say, align, and commit.
 
 membership::Action MembershipMachine::on(membership::Form form) {
   CHECK(phase_ == Phase::kIdle);
@@ -137,6 +137,48 @@ membership::Action MembershipMachine::on(const membership::Attached& attached) {
   sets_ = is_salvaging() ? std::vector<ReplicaIds>{} : election->earlier_sets;
   size_ = attached.candidates[election->leader].info->size;
   commit_.sequel = std::move(formed);
+  return align_or_propose(attached, *election);
+}
+
+// A replica of the first release keeps the volume in format 1, so that all can go back to that release.
+membership::Action MembershipMachine::align_or_propose(const membership::Attached& attached,
+                                                       const Election& election) {
+  membership::Align align{.needs_resync = election.needs_resync};
+  bool has_newest_format = false;
+  for (const std::size_t index : election.ranking) {
+    const Candidate& candidate = attached.candidates[index];
+    align.members.push_back(*std::ranges::find(commit_.members, candidate.address, &Member::address));
+    (candidate.info->format_version < kNewestFormat ? align.upgrades : has_newest_format) = true;
+  }
+  for (std::size_t index = 0; index < election.roles.size(); ++index) {
+    const Result<ReplicaStatus>& info = attached.candidates[index].info;
+    // One that does not answer may be of that release.
+    if (info ? election.roles[index].role != ReplicaRole::kLeftOut && !info->supports_format_2()
+             : !has_newest_format)
+      align.upgrades = false;
+  }
+  if (!align.upgrades && !has_newest_format) return propose();
+  phase_ = Phase::kAligning;
+  return align;
+}
+
+membership::Action MembershipMachine::on(const membership::Aligned& aligned) {
+  CHECK(phase_ == Phase::kAligning);
+  if (!aligned.outcome) return fault(aligned.outcome.error());
+  record_.in_use |= aligned.has_unflushed_writes;
+  if (aligned.size != 0) size_ = aligned.size;
+  auto& formed = std::get<Formed>(commit_.sequel);
+  for (const auto& [connection, reason] : aligned.failures) {
+    const auto failed = std::ranges::find(commit_.members, connection, &Member::connection);
+    CHECK(failed != commit_.members.end());
+    note_reason(failed->address, reason);
+    formed.warnings.push_back(
+        fmt::format("the replica {} does not serve: {}", replica_url(failed->address), reason));
+    formed.to_rebuild.push_back(failed->address);
+    replaceable_.insert(failed->instance_id);
+    commit_.witnesses.push_back(*failed);
+    commit_.members.erase(failed);
+  }
   return propose();
 }
 
@@ -205,8 +247,13 @@ membership::Action MembershipMachine::store_final_record() {
 membership::Action MembershipMachine::store(Phase phase, std::vector<ReplicaIds> sets,
                                             std::vector<Member> recipients) {
   phase_ = phase;
-  record_ = {rules_.volume_id, rules_.volume_name,   std::move(sets),
-             epoch_,           record_.sequence + 1, record_.in_use};
+  record_ = {rules_.volume_id,
+             rules_.volume_name,
+             std::move(sets),
+             epoch_,
+             record_.sequence + 1,
+             record_.in_use,
+             true};
   return membership::StoreRecord{record_, std::move(recipients)};
 }
 

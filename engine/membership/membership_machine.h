@@ -55,7 +55,14 @@ class MembershipMachine {
  private:
   using Action = membership::Action;
 
-  enum class Phase : std::uint8_t { kIdle, kProbing, kAttaching, kStoringJointRecord, kStoringFinalRecord };
+  enum class Phase : std::uint8_t {
+    kIdle,
+    kProbing,
+    kAttaching,
+    kAligning,
+    kStoringJointRecord,
+    kStoringFinalRecord
+  };
 
   // What follows once the record is durable.
   struct Formed {
@@ -73,6 +80,7 @@ class MembershipMachine {
   Action on(membership::Form form);
   Action on(membership::Probed probed);
   Action on(const membership::Attached& attached);
+  Action on(const membership::Aligned& aligned);
   Action on(const membership::RecordStored& stored);
   Action on(const membership::Drop& request);
   Action on(membership::ResolveOutcomes change);
@@ -86,6 +94,7 @@ class MembershipMachine {
   Action on(membership::Expanded notice);
 
   Result<Election> hold_election(const std::vector<Candidate>& candidates) const;
+  Action align_or_propose(const membership::Attached& attached, const Election& election);
   bool shows_successor(const ReplicaStatus& replica) const;
   Result<void> raise_epoch(const std::vector<Candidate>& candidates, const Election& election);
   bool is_salvaging() const { return rules_.salvage || !form_.only.empty(); }

@@ -4,6 +4,7 @@
 #include <string>
 
 #include "engine/device/membership_record.h"
+#include "engine/device/names.h"
 #include "sparse/net/address.h"
 
 namespace drover {
@@ -29,6 +30,15 @@ struct ReplicaStatus {
   bool damage_seen = false;
   std::string incomplete_reason;  // Empty if it may be read.
   std::string failure;            // Empty unless it must be reopened.
+  // Zero for the first release.
+  std::uint32_t format_version = 0;
+  std::uint32_t supported_format_version = 0;
+  std::uint64_t flush_number = 0;
+  bool has_flushed_since_start = false;  // No restart has cost it a write.
+
+  bool supports_format_2() const { return supported_format_version >= kJournaledFormat; }
+  // Its last controller has numbered its flushes, and it has stored them.
+  bool has_flush_numbers() const { return format_version >= kJournaledFormat && membership.numbers_flushes; }
 };
 
 }  // namespace drover
