@@ -20,7 +20,11 @@ Result<ReplicaStatus> status_in(const Result<v1::ReplicaInfo>& info) {
                        .rebuilding = info->rebuilding(),
                        .damage_seen = info->damage_seen(),
                        .incomplete_reason = info->incomplete_reason(),
-                       .failure = info->failure()};
+                       .failure = info->failure(),
+                       .format_version = info->format_version(),
+                       .supported_format_version = info->supported_format_version(),
+                       .flush_number = info->flush_number(),
+                       .has_flushed_since_start = info->has_flushed_since_start()};
   for (const v1::LayerInfo& layer : info->layers()) {
     if (!layer.removed()) status.snapshot_names.insert(layer.name());
   }

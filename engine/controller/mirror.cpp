@@ -4,6 +4,7 @@
 #include <optional>
 
 #include "engine/concurrency/failover.h"
+#include "engine/controller/read_repair.h"
 
 namespace drover {
 
@@ -29,7 +30,9 @@ struct Mirror::InFlight {
   std::optional<RangeLocks::Guard> range_lock;
   std::shared_ptr<const ActiveSet> active;
   std::uint64_t writes_before = 0;
-  bool widens = false;  // The rebuilding replica gets the change afterwards, as whole blocks.
+  WriteProgress::Generation generation = 0;
+  bool needs_flush = false;  // It is a FUA write, which is sent as a write and then a flush.
+  bool widens = false;       // The rebuilding replica gets the change afterwards, as whole blocks.
   std::vector<Outcome<>> outcomes;
   std::atomic<std::size_t> waiting = 0;
 };
@@ -43,18 +46,31 @@ void Mirror::submit(const BlockRequest& request, Completion done) {
   io->done = std::move(done);
   if (request.changes_content()) throttle_.admit(WriteThrottle::cost_of(request.data.size()));
   gate_.enter();
-  if (request.changes_content()) io->range_lock.emplace(changing_, request.range.blocks_touched());
-  io->writes_before = acknowledged_writes_;
+  if (request.changes_content()) {
+    io->range_lock.emplace(changing_, request.range.blocks_touched());
+    io->generation = writes.begin_write();
+  }
+  start(io);
+}
+
+void Mirror::start(const InFlightPtr& io) {
+  BlockRequest& request = io->request;
+  io->writes_before = writes.acknowledged();
   io->active = replicas_.active();
   if (!io->active->health) return finish(*io, Error{ErrorCode::kIo, io->active->health.error().message()});
-  request.operation == BlockOperation::kRead || request.operation == BlockOperation::kLayout ? read(io)
-                                                                                             : spread(io);
+  if (request.operation == BlockOperation::kRead || request.operation == BlockOperation::kLayout)
+    return read(io);
+  if (request.operation == BlockOperation::kFlush)
+    request.flush_number = replicas_.flush_numbers.covering(io->writes_before);
+  // Only a flush has a number, by which an election sees who has lost it.
+  if (io->active->members.size() > 1) io->needs_flush = std::exchange(request.durable, false);
+  spread(io);
 }
 
 Result<WriteThrottle::Hold> Mirror::drain() {
   const auto unflushed = [this] {
-    const std::uint64_t flushed = flushed_writes_;  // First, or it might have overtaken the other.
-    return acknowledged_writes_ - flushed;
+    const std::uint64_t flushed = writes.flushed();  // First, or it might have overtaken the other.
+    return writes.acknowledged() - flushed;
   };
   const auto flush = [this]() -> Result<Duration> {
     const Clock::time_point began = monotonic_now();
@@ -65,26 +81,47 @@ Result<WriteThrottle::Hold> Mirror::drain() {
 }
 
 void Mirror::finish(InFlight& io, IoOutcome outcome) {
-  if (outcome && io.request.operation == BlockOperation::kFlush) note_flushed(io.writes_before);
-  if (outcome && io.request.changes_content() && !io.request.durable)
-    acknowledged_writes_ += WriteThrottle::cost_of(io.request.data.size());
+  if (outcome && io.request.operation == BlockOperation::kFlush) {
+    replicas_.flush_numbers.note_completed(io.request.flush_number);
+    writes.note_flushed(io.writes_before);
+  }
+  if (io.request.changes_content()) {
+    if (outcome && !io.request.durable)
+      writes.note_acknowledged(WriteThrottle::cost_of(io.request.data.size()));
+    writes.end_write(io.generation);
+  }
   io.range_lock.reset();
+  if (outcome && io.needs_flush) {
+    // It stays inside the gate, since a completion must not wait.
+    const auto flush = std::make_shared<InFlight>();
+    flush->done = std::move(io.done);
+    return start(flush);
+  }
   const Completion done = std::move(io.done);
   gate_.leave();
-  done(std::move(outcome));
+  // A guest knows only EIO.
+  done(outcome.is_damaged() ? IoOutcome{outcome.error()} : std::move(outcome));
 }
 
 void Mirror::read(const InFlightPtr& io) {
   const Link& link = io->active->members[reads_++ % io->active->members.size()];
   link->device().submit(io->request, [this, io, link](const IoOutcome& outcome) {
     if (outcome) return finish(*io, IoOutcome::applied());
-    workers_.post([this, io, link, outcome] {
-      finish(*io, read_elsewhere(*io, io->request, {{link, link->explain(outcome)}}));
-    });
+    workers_.post([this, io, link, outcome] { recover_read(io, {link, link->explain(outcome)}); });
   });
 }
 
-// A replica that fails a read which another can serve is dropped.
+void Mirror::recover_read(const InFlightPtr& io, const Outcome<>& failure) {
+  IoOutcome outcome =
+      failure.result.is_damaged() ? failure.result : read_elsewhere(*io, io->request, {failure});
+  if (!outcome.is_damaged()) return finish(*io, std::move(outcome));
+  repairers_.post([this, io] {
+    io->range_lock.emplace(changing_, io->request.range.blocks_touched());
+    finish(*io, ReadRepair{replicas_, damage_}.read(io->request.range, io->request.data));
+  });
+}
+
+// A replica that fails a read which another can serve is dropped, unless it has only met damage.
 IoOutcome Mirror::read_elsewhere(const InFlight& io, const BlockRequest& request,
                                  std::vector<Outcome<>> failures) {
   const auto now = replicas_.active();
@@ -103,11 +140,13 @@ IoOutcome Mirror::read_elsewhere(const InFlight& io, const BlockRequest& request
     // It may yet be served, once the source is back.
     const auto waiting =
         std::ranges::find_if(failures, &IoOutcome::is_waiting_for_source, &Outcome<>::result);
+    const auto damaged = std::ranges::find_if(failures, &IoOutcome::is_damaged, &Outcome<>::result);
+    if (damaged != failures.end()) return damaged->result;
     return (waiting != failures.end() ? *waiting : failures.back()).result;
   }
   // One at a time, since each can still record the going of the one before.
   for (const auto& [link, failure] : failures) {
-    if (!failure.is_waiting_for_source()) TRY(replicas_.drop(link, failure.error()));
+    if (!failure.is_waiting_for_source() && !failure.is_damaged()) TRY(replicas_.drop(link, failure.error()));
   }
   return IoOutcome::applied();
 }
@@ -134,9 +173,12 @@ void Mirror::spread(const InFlightPtr& io) {
 
 IoOutcome Mirror::resolve(InFlight& io) {
   const BlockRequest& request = io.request;
+  if (std::ranges::all_of(io.outcomes, &IoOutcome::is_damaged, &Outcome<>::result)) {
+    if (IoOutcome repaired = repair_ends_and_repeat(io); !repaired) return repaired;
+  }
   for (auto& [link, result] : io.outcomes) {
     for (Outcome<>& model : io.outcomes) {
-      if (!result.is_waiting_for_source() || !model.result) continue;
+      if (!(result.is_waiting_for_source() || result.is_damaged()) || !model.result) continue;
       const Result<void> widened = widen(request, link->device(), [&model](const BlockRequest& edge) {
         const IoOutcome read = model.link->explain(model.link->device().run(edge));
         return (model.result = IoOutcome::of(read)).result();
@@ -159,8 +201,22 @@ IoOutcome Mirror::resolve(InFlight& io) {
   return IoOutcome::of(widened ? widened : replicas_.drop(target, widened.error()));
 }
 
-// For a replica that cannot fill in the rest of a block, since that has not arrived from a rebuild's or a
-// lazy clone's source. It gets the blocks at the change's ends from one that has made the change.
+// Every member has a damaged block at one end of the change or the other, so none has made it.
+IoOutcome Mirror::repair_ends_and_repeat(InFlight& io) {
+  const Range range = io.request.range;
+  const Range touched = range.blocks_touched().clipped_to({0, size()});
+  for (const Range rest : {Range{touched.begin, range.begin}, Range{range.end, touched.end}}) {
+    std::vector<std::byte> unused(rest.length());
+    if (rest.empty()) continue;
+    if (IoOutcome read = ReadRepair{replicas_, damage_}.read(rest, unused); !read) return read;
+  }
+  for (auto& [link, result] : io.outcomes) result = link->explain(link->device().run(io.request));
+  return IoOutcome::applied();
+}
+
+// For a replica that cannot fill in the rest of a block, since that is damaged, or has not arrived from a
+// rebuild's or a lazy clone's source. It gets the blocks at the change's ends from one that has made the
+// change.
 Result<void> Mirror::widen(const BlockRequest& request, BlockDevice& target,
                            const std::function<Result<void>(const BlockRequest&)>& read) {
   const Range touched = request.range.blocks_touched().clipped_to({0, size()});
@@ -181,12 +237,6 @@ Result<void> Mirror::widen(const BlockRequest& request, BlockDevice& target,
   if (request.operation == BlockOperation::kWrite)
     middle.data = request.data.subspan(inside.begin - request.range.begin, inside.length());
   return target.run(middle);
-}
-
-void Mirror::note_flushed(std::uint64_t writes) {
-  for (std::uint64_t seen = flushed_writes_;
-       seen < writes && !flushed_writes_.compare_exchange_weak(seen, writes);) {
-  }
 }
 
 }  // namespace drover

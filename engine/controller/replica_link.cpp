@@ -17,8 +17,10 @@ v1::Attachment attachment_of(const Member& member) {
 
 }  // namespace
 
-ReplicaLink::ReplicaLink(Member member, std::unique_ptr<NbdClient> connection, ChangeSignal& changes)
+ReplicaLink::ReplicaLink(Member member, bool supports_format_2, std::unique_ptr<NbdClient> connection,
+                         ChangeSignal& changes)
     : member_{std::move(member)},
+      supports_format_2_{supports_format_2},
 
       connection_{std::move(connection)},
       changes_{changes},
@@ -81,7 +83,7 @@ Result<Link> LinkFactory::connect(const HostPort& address, const ReplicaStatus& 
   member.connection = ConnectionId{++made_};
   ++open_;
   lock.unlock();
-  Link link{new ReplicaLink{std::move(member), std::move(connection), changes_},
+  Link link{new ReplicaLink{std::move(member), attached.supports_format_2(), std::move(connection), changes_},
             [this](const ReplicaLink* unused) {
               spawn_detached(TaskKind::kLong, [this, unused] { close(unused); });
             }};

@@ -14,12 +14,15 @@ namespace drover {
 class ReplicaLink {
  public:
   // `changes` is signalled when the link is lost, and when the replica pushes a change.
-  ReplicaLink(Member member, std::unique_ptr<NbdClient> connection, ChangeSignal& changes);
+  ReplicaLink(Member member, bool supports_format_2, std::unique_ptr<NbdClient> connection,
+              ChangeSignal& changes);
 
   const Member& member() const { return member_; }
   const HostPort& address() const { return member_.address; }
   std::string url() const { return replica_url(address()); }
   const std::string& id() const { return member_.replica_id; }
+  // Whether its process knows the calls of format 2, whichever format its directory has.
+  bool supports_format_2() const { return supports_format_2_; }
   // For one call.
   v1::Attachment attachment() const;
   v1::Peer as_peer() const;
@@ -53,6 +56,7 @@ class ReplicaLink {
   void follow_health(const std::stop_token& stop);
 
   const Member member_;
+  const bool supports_format_2_;
   const ReplicaClient client_{member_.address};
   mutable std::atomic<std::uint64_t> calls_ = 0;
   const std::unique_ptr<NbdClient> connection_;

@@ -1,5 +1,6 @@
 #include "engine/controller/replica_set.h"
 
+#include "engine/controller/alignment.h"
 #include "engine/controller/membership_messages.h"
 #include "engine/rpc/membership_message.h"
 #include "sparse/base/log.h"
@@ -14,9 +15,15 @@ Link link_to(const Member& member, const std::vector<Link>& known) {
   return *link;
 }
 
+std::vector<Link> links_to(const std::vector<Member>& members, const std::vector<Link>& known) {
+  std::vector<Link> links;
+  links.reserve(members.size());
+  for (const Member& member : members) links.push_back(link_to(member, known));
+  return links;
+}
+
 ActiveSet with_links(const ActiveMembers& active, const std::vector<Link>& known) {
-  ActiveSet set{.health = active.health};
-  for (const Member& member : active.members) set.members.push_back(link_to(member, known));
+  ActiveSet set{.members = links_to(active.members, known), .health = active.health};
   if (active.rebuilding) set.rebuilding = link_to(*active.rebuilding, known);
   return set;
 }
@@ -30,14 +37,11 @@ bool are_alike(const ActiveSet& left, const ActiveSet& right) {
 membership::RecordStored store_record(const membership::StoreRecord& action, const std::vector<Link>& known) {
   v1::MembershipSetRequest request;
   *request.mutable_membership() = to_message(action.record);
-  std::vector<Link> recipients;
-  recipients.reserve(action.recipients.size());
-  for (const Member& member : action.recipients) recipients.push_back(link_to(member, known));
   const auto send = [&request](const ReplicaLink& each) {
     return each.client().set_membership(each.addressed(request));
   };
   membership::RecordStored stored;
-  for (const auto& [link, result] : on_each(recipients, send)) {
+  for (const auto& [link, result] : on_each(links_to(action.recipients, known), send)) {
     if (!result) stored.failures.push_back({link->member().connection, result.error().message()});
   }
   return stored;
@@ -70,6 +74,8 @@ membership::Finish ReplicaSet::run(membership::Event request, const std::stop_to
     } else if (const auto* attaching = std::get_if<membership::Attach>(&action)) {
       membership::Attached attached = attach(*attaching, known, stop);
       action = feed(std::move(attached), known);
+    } else if (const auto* aligning = std::get_if<membership::Align>(&action)) {
+      action = feed(align_members(*aligning, links_to(aligning->members, known), flush_numbers, stop), known);
     } else if (const auto* storing = std::get_if<membership::StoreRecord>(&action)) {
       action = feed(store_record(*storing, known), known);
     } else {
@@ -127,6 +133,7 @@ membership::Attached ReplicaSet::attach(const membership::Attach& action, std::v
                                         const std::stop_token& stop) {
   using Order = membership::Attach::Order;
   membership::Attached attached{action.candidates};
+  flush_numbers.note_election();
   std::atomic<bool> has_unflushed_writes = false;
   const std::vector<Link> links = in_parallel(action.orders, [&](const Order& order) -> Link {
     if (order == Order::kSkip) return nullptr;
@@ -138,6 +145,7 @@ membership::Attached ReplicaSet::attach(const membership::Attach& action, std::v
     if (order == Order::kAttachUnderNewId) request.set_new_replica_id(random_uuid());
     info = status_in(ReplicaClient{address}.until(stop).attach(request, 3 * timeout_));
     if (!info || info->controller_id != controller_id_ || info->epoch != action.epoch) return nullptr;
+    flush_numbers.raise_to(info->flush_number);
     const Result<Link> link = links_.connect(address, *info);
     if (!link) {
       info = link.error();
@@ -249,7 +257,13 @@ Result<Link> ReplicaSet::begin_rebuild(const HostPort& address, const v1::Replic
     attachment.set_epoch(machine_.record().epoch);
     *request.mutable_membership() = to_message(machine_.record());
   }
-  return links_.connect(address, TRY(status_in(ReplicaClient{address}.until(stop).begin_rebuild(request))));
+  const ReplicaStatus begun = TRY(status_in(ReplicaClient{address}.until(stop).begin_rebuild(request)));
+  // What it stored in an earlier life must not make it look newer than the members.
+  flush_numbers.raise_to(begun.flush_number);
+  Link target = TRY(links_.connect(address, begun));
+  if (member.format_version() >= kJournaledFormat && target->supports_format_2())
+    log_if_failed(target->client(stop).upgrade(target->attachment()).while_doing("upgrade " + target->url()));
+  return target;
 }
 
 }  // namespace drover

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "engine/controller/flush_numbers.h"
 #include "engine/controller/replica_link.h"
 #include "engine/membership/membership_machine.h"
 #include "sparse/base/random.h"
@@ -56,6 +57,8 @@ class ReplicaSet {
   Result<void> promote(const Link& target) {
     return run(membership::Promote{target->member().connection}).outcome;
   }
+
+  FlushNumbers flush_numbers;
 
  private:
   // `known` holds the links outside the active set that the request may need.
