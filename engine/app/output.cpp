@@ -55,6 +55,7 @@ void print_volume_info(const v1::VolumeInfo& volume) {
          // An expansion has ended by the time that its command does.
          {"isExpanding", false},
          {"lastExpansionError", ""},
+         {"damage", std::vector<std::string>{volume.damage().begin(), volume.damage().end()}},
          {"snapshotMaxCount", volume.snapshot_limit()},
          {"fault", volume.fault()},
          {"replicas", replicas}});
@@ -81,6 +82,7 @@ void print_snapshot_info(const v1::SnapshotListResponse& snapshots) {
                          {"size", std::to_string(layer.allocated_bytes())},
                          {"labels", Labels{layer.labels().begin(), layer.labels().end()}},
                          {"id", layer.id()},
+                         {"originId", layer.origin_id()},
                          {"volumeSize", std::to_string(layer.size())},
                          {"source", layer.source()}};
   }

@@ -74,7 +74,7 @@ Result<void> scrub(const ControllerClient& controller) {
 void declare_volume_commands(const Command& root, const Remote& remote) {
   declare_export(root, remote);
   declare_expand(root, remote);
-  root.subcommand("scrub", "Check every snapshot's blocks on every replica, and repair them from the others")
+  root.subcommand("scrub", "Check every block on every replica, and repair the damaged ones from the others")
       .runs(remote.action(scrub));
   root.subcommand("info", "Describe the volume, as JSON")
       .runs(remote.printing(&ControllerClient::get, print_volume_info));

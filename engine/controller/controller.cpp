@@ -11,12 +11,15 @@ Result<std::unique_ptr<Controller>> Controller::start(const ControllerOptions& o
                                                       const std::stop_token& stop) {
   auto controller = std::make_unique<Controller>(options);
   TRY(controller->volume.start(stop));
-  controller->monitor_.emplace(controller->volume, controller->checks);
+  controller->monitor_.emplace(controller->volume, controller->scrubs);
+  controller->checkpoint_timer_.emplace(controller->volume);
   return controller;
 }
 
 void Controller::end_jobs() {
+  checkpoint_timer_.reset();
   monitor_.reset();
+  scrubs.end_job();
   clones.end_job();
   rebuilds.end_jobs();
 }
@@ -40,7 +43,10 @@ Result<v1::VolumeReport> Controller::report() {
   v1::VolumeReport report;
   // Before the modes, so that a rebuild which has ended is never seen with its replica still WO.
   *report.mutable_rebuilds() = TRY(rebuilds.status());
+  // Before the damage and the repairs, so that those are no older than a scrub that is seen to have ended.
+  *report.mutable_scrub() = scrubs.progress();
   *report.mutable_info() = TRY(volume.describe());
+  volume.damage.describe(report);
   if (!report.info().fault().empty()) return report;
   const bool was_cloning = volume.activities.has(Activity::kClone);
   *report.mutable_clones() = TRY(clones.status());

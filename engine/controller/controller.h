@@ -1,8 +1,10 @@
 #pragma once
 
+#include "engine/controller/checkpoint_timer.h"
 #include "engine/controller/volume_clones.h"
 #include "engine/controller/volume_flattening.h"
 #include "engine/controller/volume_monitor.h"
+#include "engine/controller/volume_scrubs.h"
 
 namespace drover {
 
@@ -28,11 +30,13 @@ class Controller {
   VolumeFlattening flattening{volume};
   Rebuilds rebuilds{volume, snapshots};
   VolumeChecks checks{volume, rebuilds};
+  VolumeScrubs scrubs{volume, rebuilds, checks, snapshots};
 
  private:
   void end_jobs();
 
   std::optional<VolumeMonitor> monitor_;
+  std::optional<CheckpointTimer> checkpoint_timer_;
 };
 
 }  // namespace drover

@@ -33,7 +33,7 @@ void add_volume_calls(RpcService& service, Controller& controller, Frontend& fro
   };
   const auto report = [&controller, &frontend]() -> Result<v1::VolumeReport> {
     v1::VolumeReport reply = TRY(controller.report());
-    *reply.add_counters() = frontend.counters();
+    controller.volume.damage.add_to(*reply.add_counters() = frontend.counters());
     frontend.describe(*reply.mutable_info());
     return reply;
   };
@@ -47,7 +47,8 @@ void add_volume_calls(RpcService& service, Controller& controller, Frontend& fro
   route<v1::ReplicaAddresses>(service, "VolumeNarrow", controller.volume, &ServedVolume::force_quorum);
   route<v1::ExportSpec>(service, "VolumeExport", controller.clones, &VolumeClones::export_volume);
   route<v1::VolumeExpandRequest>(service, "VolumeExpand", controller.volume, &ServedVolume::expand);
-  route<Empty>(service, "VolumeScrub", controller.checks, &VolumeChecks::scrub);
+  route<Empty>(service, "VolumeScrub", controller.scrubs, &VolumeScrubs::run);
+  route<v1::ScrubOrder>(service, "VolumeScrubStart", controller.scrubs, &VolumeScrubs::start);
 }
 
 void add_snapshot_calls(RpcService& service, Controller& controller) {

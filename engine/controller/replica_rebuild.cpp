@@ -99,6 +99,7 @@ Result<void> ReplicaRebuild::finish() {
   const WriteThrottle::Hold slowed = TRY(volume_.mirror.drain());
   TRY(volume_.mirror.run({BlockOperation::kFlush}));  // Leaves little to sync during the pause.
   const auto paused = volume_.mirror.pause();
+  TRY(volume_.flush_under_new_number());
   // If it has missed a write, it must stay marked as incomplete.
   if (volume_.replicas.active()->rebuilding != target_) return connection_loss();
   TRY(target_->explain(target_->client().finish_rebuild(target_->attachment())));

@@ -102,7 +102,21 @@ Result<v1::ReplicaInfo> ServedVolume::member_info() {
 Result<void> ServedVolume::change_all(const std::function<IoOutcome(const ReplicaLink&)>& change) {
   const auto active = replicas.active();
   TRY(active->health);
-  return resolve_change(on_each(active->members, change));
+  TRY(resolve_change(on_each(active->members, change)));
+  log_if_failed(flush_under_new_number());
+  return {};
+}
+
+Result<void> ServedVolume::flush_under_new_number() {
+  const auto active = replicas.active();
+  TRY(active->health);
+  const BlockRequest flush{.operation = BlockOperation::kFlush,
+                           .flush_number = replicas.flush_numbers.next()};
+  TRY(replicas.resolve_outcomes(
+      on_each(active->writers(), [&flush](const ReplicaLink& each) { return each.device().run(flush); }),
+      ChangeEffect::kNone));
+  replicas.flush_numbers.note_completed(flush.flush_number);
+  return {};
 }
 
 Result<void> ServedVolume::resolve_change(const std::vector<Outcome<>>& outcomes) {
@@ -158,6 +172,7 @@ Result<v1::VolumeInfo> ServedVolume::describe() {
   info.set_epoch(replicas.served_epoch());
   info.set_snapshot_limit(options.snapshot_limit);
   for (const ListedReplica& replica : replicas.listed()) *info.add_replicas() = to_message(replica);
+  damage.describe(info);
   return info;
 }
 

@@ -62,6 +62,9 @@ class ServedVolume {
   Result<v1::ReplicaInfo> member_info();
   // Has every member make a change, under a permit.
   Result<void> change_all(const std::function<IoOutcome(const ReplicaLink&)>& change);
+  // Before and after a change to the tree, so that an election can tell who has it. It passes no gate, so it
+  // works during a pause.
+  Result<void> flush_under_new_number();
   // Takes the outcomes of such a change.
   Result<void> resolve_change(const std::vector<Outcome<>>& outcomes);
   // Has every member do something that changes no content. Fails if any that is not lost does.
@@ -76,7 +79,8 @@ class ServedVolume {
   ChangeSignal changes;
   Activities activities{changes};
   ReplicaSet replicas{options.volume, options.replicas, options.replica_timeout, changes};
-  Mirror mirror{replicas};
+  DamageLog damage{changes};
+  Mirror mirror{replicas, damage};
   Mutex change_mutex;  // One change at a time. Taken before the mirror is paused.
 
  private:

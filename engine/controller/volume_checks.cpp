@@ -62,25 +62,6 @@ Result<v1::StatusByReplica> VolumeChecks::hash_status(const v1::SnapshotName& sn
       [&](const ReplicaLink& member) { return member.client().hash_status(order_to(member, snapshot)); });
 }
 
-Result<v1::ScrubReport> VolumeChecks::scrub_member(const ReplicaLink& member, const std::stop_token& stop) {
-  v1::ScrubRequest request;
-  for (const auto active = volume_.replicas.active(); const Link& other : active->members) {
-    if (other.get() != &member) *request.add_peers() = other->as_peer();
-  }
-  return member.client(stop).scrub(member.addressed(request));
-}
-
-Result<v1::ScrubReportByReplica> VolumeChecks::scrub(const std::stop_token& stop) {
-  const auto run = [&](const ReplicaLink& member) { return scrub_member(member, stop); };
-  v1::ScrubReportByReplica reports;
-  for (const auto& [link, result] : on_each(TRY(volume_.healthy_set())->members, run)) {
-    v1::ScrubReport& report = (*reports.mutable_replicas())[link->url()];
-    result ? void(report = *result) : report.set_error(printable(result.error().message()));
-  }
-  TRY(compare_members(reports, stop));
-  return reports;
-}
-
 Result<std::vector<Outcome<Result<std::string>>>> VolumeChecks::digests_of(const std::string& snapshot,
                                                                            const std::stop_token& stop) {
   v1::SnapshotName name;
@@ -99,7 +80,7 @@ Result<std::vector<Outcome<Result<std::string>>>> VolumeChecks::digests_of(const
 }
 
 // A block that was damaged before its checksum was taken shows only beside the other replicas.
-Result<void> VolumeChecks::compare_members(v1::ScrubReportByReplica& reports, const std::stop_token& stop) {
+Result<void> VolumeChecks::compare_snapshots(v1::ScrubReportByReplica& reports, const std::stop_token& stop) {
   const v1::ReplicaInfo info = TRY(volume_.member_info());
   for (const std::string& snapshot : snapshots_in_doubt(info, reports)) {
     const auto digests = TRY(digests_of(snapshot, stop));

@@ -171,6 +171,10 @@ Result<void> VolumeClones::start(const v1::VolumeCloneRequest& request, const st
       request.spec().mode() == v1::CloneSpec::LINKED && request.has_from_controller_address();
   const std::string snapshot_id = is_linked ? TRY(id_on_source(request, stop)) : "";
   Activities::Token token = TRY(volume_.begin_change(Activity::kClone)).token;
+  {
+    // Waits for a scrub's repair. The next one sees the clone, and does not begin.
+    const auto paused = volume_.mirror.pause();
+  }
   TRY(volume_.mirror.run({BlockOperation::kFlush}));
   attempt = std::make_shared<Attempt>();
   attempt->request = request;

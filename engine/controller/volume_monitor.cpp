@@ -16,9 +16,9 @@ constexpr BackoffPolicy kFaultBackoff{std::chrono::milliseconds{100}, std::chron
 
 }  // namespace
 
-VolumeMonitor::VolumeMonitor(ServedVolume& volume, VolumeChecks& checks)
+VolumeMonitor::VolumeMonitor(ServedVolume& volume, VolumeScrubs& scrubs)
     : volume_{volume},
-      checks_{checks},
+      scrubs_{scrubs},
       backoff_{kFaultBackoff},
       task_{std::bind_front(&VolumeMonitor::run, this)} {}
 
@@ -69,7 +69,7 @@ Clock::time_point VolumeMonitor::scrub_damaged(const ActiveSet& active) {
   scrub_ = std::make_unique<Job>(
       "scrub", volume_.changes,
       [this, member = *damaged](Job& /*job*/, const std::stop_token& stop) -> Result<void> {
-        const v1::ScrubReport report = TRY(checks_.scrub_member(*member, stop));
+        const v1::ScrubReport report = TRY(scrubs_.scrub_member(member, stop));
         log_warning("scrubbed {}: {} of {} damaged blocks are repaired", member->url(),
                     report.repaired_blocks(), report.damaged_blocks());
         return {};

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "engine/controller/volume_checks.h"
+#include "engine/controller/volume_scrubs.h"
 #include "sparse/base/backoff.h"
 
 namespace drover {
@@ -9,7 +9,7 @@ namespace drover {
 // an idle volume clean, and scrubs a replica that has seen damage. While nothing changes it does not run.
 class VolumeMonitor {
  public:
-  VolumeMonitor(ServedVolume& volume, VolumeChecks& checks);
+  VolumeMonitor(ServedVolume& volume, VolumeScrubs& scrubs);
 
  private:
   void run(const std::stop_token& stop);
@@ -19,7 +19,7 @@ class VolumeMonitor {
   void drop_failed(const ActiveSet& active);
 
   ServedVolume& volume_;
-  VolumeChecks& checks_;
+  VolumeScrubs& scrubs_;
   // The rest is the task's own.
   Backoff backoff_;
   std::string reported_fault_;

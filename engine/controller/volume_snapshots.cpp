@@ -62,8 +62,11 @@ Result<void> VolumeSnapshots::prepare(const v1::NewSnapshot& snapshot, bool stri
 }
 
 Result<void> VolumeSnapshots::commit(const v1::NewSnapshot& snapshot, bool strict) {
+  // The heads are then durable and equal, so an election can finish a commit that reaches only some members.
+  Result<void> ready = volume_.flush_under_new_number();
   const auto active = volume_.replicas.active();
-  if (auto ready = active->health && strict ? check_all_healthy() : active->health; !ready) {
+  if (ready) ready = active->health && strict ? check_all_healthy() : active->health;
+  if (!ready) {
     abort();
     return ready;
   }
@@ -116,6 +119,7 @@ Result<v1::SnapshotCreateResponse> VolumeSnapshots::create(const v1::SnapshotCre
   v1::SnapshotCreateResponse response;
   response.set_pause_microseconds(
       std::chrono::duration_cast<std::chrono::microseconds>(monotonic_now() - began).count());
+  log_if_failed(volume_.flush_under_new_number());
   response.set_name(snapshot.name());
   response.set_id(snapshot.id());
   response.set_created(snapshot.created());
@@ -147,6 +151,8 @@ Result<v1::ExtentsPage> VolumeSnapshots::extents(v1::ExtentsQuery query) {
 Result<void> VolumeSnapshots::revert(const v1::SnapshotName& snapshot) {
   const ChangePermit permit = TRY(volume_.begin_change(Activity::kRevert));
   TRY(volume_.check_complete());
+  // A scrub must not take the members that have yet to revert for the majority.
+  const auto paused = volume_.mirror.pause();
   return volume_.change_all([&](const ReplicaLink& member) {
     return member.client().revert(member.addressed(order_for(snapshot.name())));
   });
