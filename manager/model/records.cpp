@@ -62,6 +62,7 @@ v1::Settings default_settings() {
   settings.set_backups_per_node(2);
   settings.set_backup_wait_seconds(600);
   settings.set_accept_new_disks(false);
+  settings.set_scrub_interval_hours(30 * 24);
   return settings;
 }
 

@@ -97,6 +97,15 @@ void request_revert(v1::Volume& volume, const std::string& snapshot, WallTime no
   *revert.mutable_requested() = stamp_of(now);
 }
 
+void request_scrub(v1::Volume& volume, WallTime now) {
+  // A controller that has had the last scrub's orders must not take this one's for a repetition.
+  const std::uint32_t orders = volume.scrub().task().orders();
+  v1::Scrub& scrub = *volume.mutable_scrub() = {};
+  scrub.set_state(word::kPending);
+  *scrub.mutable_requested() = stamp_of(now);
+  scrub.mutable_task()->set_orders(orders);
+}
+
 bool is_reverting(const v1::Volume& volume) {
   return volume.revert().state() == word::kPending || volume.revert().state() == word::kStarted;
 }

@@ -67,6 +67,8 @@ inline std::uint64_t full_size(const v1::Volume& volume) {
 }
 
 void request_revert(v1::Volume& volume, const std::string& snapshot, WallTime now);
+void request_scrub(v1::Volume& volume, WallTime now);
+inline bool is_scrubbing(const v1::Volume& volume) { return volume.scrub().state() == word::kPending; }
 bool is_reverting(const v1::Volume& volume);
 inline bool is_expanding(const v1::Volume& volume) { return volume.current_size() < volume.size(); }
 bool has_pending_snapshot(const v1::Volume& volume);

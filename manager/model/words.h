@@ -43,6 +43,8 @@ inline constexpr const char* kRevert = "revert";
 inline constexpr const char* kVolume = "volume";
 inline constexpr const char* kAttach = "attach";
 inline constexpr const char* kReplica = "replica";
+inline constexpr const char* kScrub = "scrub";
+inline constexpr const char* kRepair = "repair";
 inline constexpr const char* kVerification = "verification";
 
 inline constexpr const char* kThisVolume = "this-volume";

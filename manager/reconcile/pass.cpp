@@ -12,7 +12,7 @@ std::size_t Pass::wanted_replicas() const {
 }
 
 bool Pass::is_sound(const v1::Replica& replica) const {
-  return is_usable(replica) && !world.is_draining(replica.node());
+  return is_usable(replica) && !replica.failing() && !world.is_draining(replica.node());
 }
 
 std::size_t Pass::sound_replicas() const {

@@ -71,6 +71,7 @@ void observe_replicas(Pass& pass);
 void observe_membership(Pass& pass);
 void observe_snapshots(Pass& pass);
 void observe_ties(Pass& pass);
+void observe_damage(Pass& pass);
 
 // What should be.
 void decide_adoption(Pass& pass);
@@ -82,6 +83,7 @@ void decide_clone(Pass& pass);
 void decide_flatten(Pass& pass);
 void place_replicas(Pass& pass);
 void decide_rebuilds(Pass& pass);
+void decide_scrub(Pass& pass);
 void issue_tickets(Pass& pass);
 
 // Cancels the reverts and recoveries from before this manager's start that may no longer be meant.
@@ -107,6 +109,7 @@ void drive_snapshots(Pass& pass);
 void drive_clone(Pass& pass);
 void drive_flatten(Pass& pass);
 void drive_rebuilds(Pass& pass);
+void drive_scrub(Pass& pass);
 
 // Whether a snapshot is to be taken or removed, or the volume reverted or purged.
 bool has_snapshot_work(const Pass& pass);

@@ -27,7 +27,7 @@ bool is_hopeless(Pass& pass, const v1::Replica& replica) {
 
 // Whether it counts towards the wanted number, if only as one that may yet come back.
 bool keeps_its_place(Pass& pass, const v1::Replica& replica) {
-  if (replica.removing() || pass.world.is_draining(replica.node())) return false;
+  if (replica.removing() || replica.failing() || pass.world.is_draining(replica.node())) return false;
   return !pass.world.is_gone(replica.node()) || !has_outstayed_grace(pass, replica);
 }
 

@@ -30,7 +30,7 @@ using AgentCall = std::variant<v1::ReplicaCreateRequest, v1::ReplicaAdoptRequest
 using ControllerCall =
     std::variant<v1::FrontendSetRequest, v1::ReplicaAddresses, v1::SnapshotCreateRequest, RemoveSnapshot,
                  RevertTo, Purge, v1::VolumeExpandRequest, v1::VolumeCloneRequest, v1::FlattenOrder,
-                 v1::ReplicaAddRequest, v1::ReplicaAddress>;
+                 v1::ReplicaAddRequest, v1::ReplicaAddress, v1::ScrubOrder>;
 
 // A call that is safe to repeat. A reconciler plans it for as long as it sees the need.
 struct Step {

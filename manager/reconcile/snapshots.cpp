@@ -72,6 +72,7 @@ void note_layer(v1::Volume& volume, const v1::LayerInfo& layer, const std::strin
   snapshot->clear_error();
   snapshot->set_size(layer.size());
   snapshot->set_id(layer.id());
+  snapshot->set_origin_id(layer.origin_id());
   snapshot->set_parent(parent);
   snapshot->set_actual_size(layer.allocated_bytes());
 }

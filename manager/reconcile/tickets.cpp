@@ -56,6 +56,7 @@ void issue_tickets(Pass& pass) {
       (volume.replicas_size() < pass.earlier_replicas || pass.has_departing_replica()))
     issue(word::kFlatten, "ties");
   if (has_snapshot_work(pass)) issue(word::kSnapshot, volume.name());
+  if (is_scrubbing(volume)) issue(word::kScrub, volume.name());
   if (is_expanding(volume)) issue(word::kExpand, volume.name());
   if (volume.bookkeeping().outdated() &&
       (volume.has_engine() || (pass.has_usable_replica() && !has_open_conflict(volume))))

@@ -45,6 +45,7 @@ void take_apart(Pass& pass) {
   pass.volume.mutable_clone_status()->clear_turn();
   pass.volume.clear_origin();
   pass.volume.clear_flatten();
+  pass.volume.clear_scrub();
   pass.internal_status().set_outdated(false);
   pass.drop_engine();
   pass.discard_replicas([](const v1::Replica& /*each*/) { return true; });
@@ -121,7 +122,7 @@ std::string robustness_of(const Pass& pass) {
   if (lacks_content(volume)) return is_cloning(volume) || volume.deleting() ? word::kUnknown : word::kFaulted;
   if (is_faulted(pass)) return word::kFaulted;
   const auto usable = std::ranges::count_if(volume.replicas(), is_usable);
-  return usable < volume.number_of_replicas() ? word::kDegraded : word::kHealthy;
+  return usable < volume.number_of_replicas() || !volume.damage().empty() ? word::kDegraded : word::kHealthy;
 }
 
 const char* mode_of(const Pass& pass, const v1::Replica& replica) {
@@ -183,9 +184,10 @@ void keep_serving(Pass& pass) {
   if (is_shallow(pass.volume)) return run_stages(pass, {decide_flatten, drive_engine, drive_flatten});
   if (awaits_adoption(pass.volume)) return drive_adoption(pass);
   run_stages(pass, {decide_snapshots, decide_clone});
-  run_unless_in_doubt(pass, {place_replicas, decide_rebuilds, decide_flatten});
+  run_unless_in_doubt(pass, {place_replicas, decide_rebuilds, decide_flatten, decide_scrub});
   run_stages(pass, {issue_tickets, drive_engine, drive_replicas});
-  run_unless_in_doubt(pass, {drive_membership, drive_snapshots, drive_clone, drive_flatten, drive_rebuilds});
+  run_unless_in_doubt(
+      pass, {drive_membership, drive_snapshots, drive_clone, drive_flatten, drive_rebuilds, drive_scrub});
 }
 
 }  // namespace
@@ -195,7 +197,7 @@ Plan<v1::Volume> reconcile_volume(const World& world, const v1::Volume& volume, 
   pass.volume.clear_reason();
   pass.volume.mutable_clone_status()->clear_reason();
   run_stages(pass, {decide_adoption, observe_engine, observe_history, observe_replicas, observe_membership,
-                    observe_snapshots, observe_ties, lapse_tickets});
+                    observe_snapshots, observe_ties, observe_damage, lapse_tickets});
 
   std::optional<v1::Volume> successor = pass.awaits_nodes ? std::nullopt : decide_recovery(pass);
   const bool doomed = !pass.awaits_nodes && is_doomed(pass);

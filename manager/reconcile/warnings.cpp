@@ -49,7 +49,15 @@ void collect_warnings(Pass& pass) {
                     "{0}` accepts its content as it is, and `drover volume delete {0}` gives it up",
                     volume.name()));
   }
-  for (v1::Replica& replica : *volume.mutable_replicas()) warn_of_space(pass, replica);
+  for (const std::string& where : volume.damage()) volume.add_warnings("data is damaged: " + where);
+  for (v1::Replica& replica : *volume.mutable_replicas()) {
+    warn_of_space(pass, replica);
+    if (replica.failing()) {
+      volume.add_warnings(fmt::format(
+          "the disk of {} keeps damaging data, and its replica is replaced once another node has room",
+          replica.node()));
+    }
+  }
 }
 
 }  // namespace drover

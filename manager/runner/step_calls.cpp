@@ -59,6 +59,7 @@ Result<void> call_controller(const ControllerClient& controller, const Controlle
                  [&](const Purge& /*purge*/) { return controller.purge(); },
                  [&](const v1::VolumeExpandRequest& request) { return controller.expand(request); },
                  [&](const v1::VolumeCloneRequest& request) { return controller.clone(request); },
+                 [&](const v1::ScrubOrder& order) { return controller.start_scrub(order); },
                  [&](const v1::FlattenOrder& order) { return controller.flatten(order); },
                  [&](const v1::ReplicaAddRequest& request) { return controller.add_replica(request); },
                  [&](const v1::ReplicaAddress& replica) { return controller.remove_replica(replica); }},
