@@ -25,6 +25,18 @@ groups:
         annotations:
           summary: "{{ $labels.volume }} has fewer whole replicas than it should."
 
+      - alert: DroverVolumeDamaged
+        expr: max by (volume) (drover_volume_damaged) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.volume }} has blocks that no replica has whole. `drover volume get` tells where."
+
+      - alert: DroverBlocksRepaired
+        expr: sum by (volume) (increase(drover_volume_repaired_blocks_total[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A disk has damaged blocks of {{ $labels.volume }}. `drover volume events` names its node."
+
       - alert: DroverKeptSnapshotsAtRisk
         expr: max by (robustness) (drover_deleted_volumes{robustness=~"degraded|faulted"}) > 0
         for: 30m

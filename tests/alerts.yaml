@@ -14,6 +14,8 @@ tests:
       - {series: 'drover_deleted_volumes{robustness="degraded"}', values: 1x141}
       - {series: 'drover_deleted_volumes{robustness="faulted"}', values: 0x141}
       - {series: 'drover_volume_io_errors_total{volume="db",operation="read"}', values: 0x10 0+1x130}
+      - {series: 'drover_volume_damaged{volume="db"}', values: 0x10 1x130}
+      - {series: 'drover_volume_repaired_blocks_total{volume="db"}', values: 0x100 1x40}
       - {series: 'drover_volume_source_unreachable{volume="lazy"}', values: 1x141}
       - {series: 'drover_transfer_failures_total{kind="backup"}', values: 0x100 1x40}
       - {series: 'drover_transfer_failures_total{kind="rebuild"}', values: 0x10 0+1x130}
@@ -29,4 +31,4 @@ tests:
         exp_samples: [{labels: '{alertname="DroverCloneFailed"}', value: 1}]
       - expr: count(count by (alertname) (ALERTS{alertstate="firing"}) == 1)
         eval_time: 140m
-        exp_samples: [{labels: '{}', value: 14}]
+        exp_samples: [{labels: '{}', value: 16}]

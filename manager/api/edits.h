@@ -21,6 +21,7 @@ Result<void> attach_volume(const World& world, v1::Volume& volume, const v1::Att
 Result<void> detach_volume(const World& world, v1::Volume& volume, const v1::TicketRequest& request);
 Result<void> finish_import(const World& world, v1::Volume& volume, const v1::TicketRequest& request);
 Result<void> flatten_volume(const World& world, v1::Volume& volume, const v1::FlattenRequest& request);
+Result<void> scrub_volume(const World& world, v1::Volume& volume, const v1::Nothing& request);
 Result<void> salvage_volume(const World& world, v1::Volume& volume, const v1::Nothing& request);
 Result<void> revert_volume(const World& world, v1::Volume& volume, const v1::RevertRequest& request);
 Result<void> create_snapshot(const World& world, v1::Volume& volume,

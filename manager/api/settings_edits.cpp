@@ -23,6 +23,7 @@ Result<void> update_settings(const Edit& edit, const v1::Settings& request) {
   TRY(check_count("backupsPerVolume", settings.backups_per_volume(), 1, 10'000));
   TRY(check_count("backupsPerNode", settings.backups_per_node(), 1, kMaxTransfersPerNode));
   TRY(check_count("backupWaitSeconds", settings.backup_wait_seconds(), 1, 1'000'000));
+  TRY(check_count("scrubIntervalHours", settings.scrub_interval_hours(), 0, 100'000));
   if (settings.rebuild_clones() == word::kAtOnce || settings.rebuild_clones() == word::kOnAttach) return {};
   return fail(ErrorCode::kInvalid, "rebuildClones: {} is not at-once or on-attach",
               quote(settings.rebuild_clones()));

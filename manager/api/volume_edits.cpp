@@ -179,6 +179,13 @@ Result<void> flatten_volume(const World& world, v1::Volume& volume, const v1::Fl
   return {};
 }
 
+Result<void> scrub_volume(const World& world, v1::Volume& volume, const v1::Nothing& /*request*/) {
+  TRY(check_has_content(volume));
+  TRY(check_not_shallow(volume, "be scrubbed"));
+  if (!is_scrubbing(volume)) request_scrub(volume, world.now);
+  return {};
+}
+
 Result<void> salvage_volume(const World& world, v1::Volume& volume, const v1::Nothing& /*request*/) {
   TRY(check_cloned(volume));
   TRY(check_not_shallow(volume, "be salvaged"));

@@ -24,6 +24,8 @@ class WaitDisplay {
     if (is_cloning(volume) && clone.bytes_total() > 0) bar_.update({clone.bytes_done(), clone.bytes_total()});
     if (const v1::Flatten& flatten = volume.flatten(); is_flattening(volume) && flatten.bytes_total() > 0)
       bar_.update({flatten.bytes_done(), flatten.bytes_total()});
+    if (const v1::Scrub& scrub = volume.scrub(); is_scrubbing(volume) && scrub.bytes_total() > 0)
+      bar_.update({scrub.bytes_done(), scrub.bytes_total()});
   }
 
  private:

@@ -44,6 +44,15 @@ std::string clone_summary(const v1::Volume& volume) {
   return clone.state().empty() ? "starting" : clone.state();
 }
 
+std::string scrub_summary(const v1::Volume& volume) {
+  const v1::Scrub& scrub = volume.scrub();
+  if (scrub.state().empty()) return "";
+  if (is_scrubbing(volume)) return fmt::format("{}%", scrub.progress());
+  return fmt::format("{} at {}, with {} of {} damaged blocks repaired{}{}", scrub.state(),
+                     to_the_second(scrub.ended()), scrub.repaired_blocks(), scrub.damaged_blocks(),
+                     scrub.error().empty() ? "" : ": ", scrub.error());
+}
+
 std::string note_on(const v1::Volume& volume) {
   if (volume.clone_status().state() == word::kFailed) return volume.clone_status().error();
   return volume.reason().empty() && !volume.warnings().empty() ? volume.warnings(0) : volume.reason();
@@ -122,6 +131,7 @@ std::string as_text(const v1::Volume& volume) {
       {"Recovery error:", volume.recovery().error()},
       {"Recovery warning:", volume.recovery().warning()},
       {"Adoption error:", volume.adoption().error()},
+      {"Scrub:", scrub_summary(volume)},
       {"Created:", to_the_second(volume.created())}};
   std::erase_if(facts, [](const Row& row) { return row[1].empty(); });
   for (const std::string& warning : volume.warnings()) facts.push_back({"Warning:", warning});

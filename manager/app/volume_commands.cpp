@@ -21,6 +21,7 @@ struct VolumeFlags {
   bool one_level = false;
   v1::FlattenRequest flatten;
   bool wait = false;
+  bool in_background = false;
   bool force = false;
   bool all = false;
   bool thick = false;
@@ -125,6 +126,21 @@ Result<void> flatten(const Session& session, VolumeFlags& flags, const ManagerCl
   const char* outcome = is_flattening(volume) ? "flattening " : "flattened ";
   session.print(volume, had_ties ? outcome + volume.name() : volume.name() + " relies on no other volume");
   return {};
+}
+
+Result<void> scrub(const Session& session, VolumeFlags& flags, const ManagerClient& manager) {
+  if (flags.wait && flags.in_background)
+    return fail(ErrorCode::kInvalid, "--wait and --no-wait exclude each other");
+  auto volume = TRY(manager.post<v1::Volume>(volume_path(flags.name) + "/scrub", v1::Nothing{}));
+  if (!flags.in_background) volume = TRY(waits_on(manager, volume).scrubbed());
+  const v1::Scrub& result = volume.scrub();
+  session.print(result,
+                is_scrubbing(volume)
+                    ? "scrubbing " + volume.name()
+                    : fmt::format("scrubbed {}% of {}: {} damaged blocks, {} repaired", result.progress(),
+                                  volume.name(), result.damaged_blocks(), result.repaired_blocks()));
+  if (result.state() != word::kFailed) return {};
+  return fail(ErrorCode::kCorrupt, "scrub {}: {}", volume.name(), result.error());
 }
 
 Result<void> update(const Session& session, VolumeFlags& flags, const ManagerClient& manager) {
@@ -234,6 +250,14 @@ void declare_volume_commands(const Command& root, const Session& session) {
                 "At most this much data a second; 0 for no limit (default: the clone's)");
   add_wait_flag(command, flags->wait);
   command.examples({"drover volume flatten db-test --rate 100MiB --wait"});
+  command = declare(
+      "scrub", "Check every block on every replica, and repair the damaged ones; exit 1 if damage remains",
+      scrub);
+  command.flag("--wait", flags->wait, "Wait until it has ended, which is the default");
+  command.flag("--no-wait", flags->in_background,
+               "Return once it is ordered; `volume get` shows its progress");
+  command.examples({"drover volume scrub db"});
+
   command = declare("update", "Change a volume's replica count", update);
   add_number(command, "--replicas",
              std::bind_front(&v1::UpdateVolumeRequest::set_number_of_replicas, &flags->update),

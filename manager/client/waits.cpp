@@ -145,6 +145,15 @@ Result<v1::Volume> VolumeWaits::flattened() {
   });
 }
 
+Result<v1::Volume> VolumeWaits::scrubbed() {
+  return until([this](const v1::Volume& volume) -> Result<bool> {
+    if (volume.deleting()) return fail(ErrorCode::kNotFound, "the volume {} has been deleted", volume.name());
+    TRY(check_not_stuck(!volume.has_engine() || volume.engine().has_troubled_since(), kLongTimeout,
+                        "is not getting scrubbed"));
+    return !is_scrubbing(volume);
+  });
+}
+
 Result<v1::Volume> VolumeWaits::healthy() {
   return until([this](const v1::Volume& volume) -> Result<bool> {
     const bool is_moving =

@@ -68,6 +68,11 @@ void add_volume(Sheet& sheet, const Records& records, const v1::Volume& volume) 
   sheet.gauge("volume_snapshots", "Its snapshots.", labels, volume.snapshots_size());
   sheet.gauge("volume_chain_depth", "The layers beneath its head.", labels, volume.depth());
   sheet.gauge("volume_warnings", "What an operator should know or decide.", labels, volume.warnings_size());
+  sheet.gauge("volume_damaged", "1 if it has blocks that no replica has whole.", labels,
+              !volume.damage().empty());
+  if (volume.scrub().progress() == 100)
+    sheet.gauge("volume_scrub_timestamp_seconds", "When its latest whole scrub ended.", labels,
+                volume.scrub().ended().seconds());
   if (!volume.data_source().empty()) {
     sheet.gauge("volume_clone_failed", "1 if its clone has failed for good.", labels,
                 lacks_content(volume) && !is_cloning(volume) && !volume.deleting());
@@ -102,6 +107,10 @@ void add_volume_counters(Sheet& sheet, const v1::Volume& volume, const v1::Count
     sheet.counter("volume_io_seconds_total", "The time that the requests took.", of,
                   to_seconds(std::chrono::nanoseconds{io.nanoseconds()}));
   }
+  sheet.counter("volume_repaired_blocks_total", "Damaged blocks that were rewritten from another replica.",
+                labels, counters.repaired_blocks());
+  sheet.counter("volume_unrepaired_blocks_total", "Damaged blocks that a read or a scrub could not repair.",
+                labels, counters.unrepaired_blocks());
   if (volume.clone_mode() != word::kLazy && !is_shallow(volume)) return;
   sheet.counter("volume_base_reads_total", "Reads that were served from its source.", labels,
                 counters.base_reads());

@@ -32,6 +32,7 @@ class VolumeChange {
     tell_snapshots();
     tell_clone();
     tell_flatten();
+    tell_scrub();
     tell_replicas();
     tell_service();
     tell_outcomes();
@@ -121,8 +122,30 @@ class VolumeChange {
       add(Kind::kWarning, word::kVolume, "its source cannot be read: {}", after_.origin().trouble());
   }
 
+  void tell_scrub() {
+    const v1::Scrub& scrub = after_.scrub();
+    const std::string state = entered(before_.scrub(), scrub);
+    if (state == word::kPending) add(Kind::kNote, word::kScrub, "begun");
+    if (state == word::kFailed) add(Kind::kWarning, word::kScrub, "failed: {}", scrub.error());
+    if (state == word::kCompleted) {
+      add(scrub.repaired_blocks() == 0 ? Kind::kNote : Kind::kWarning, word::kScrub,
+          "completed: {} blocks had to be repaired", scrub.repaired_blocks());
+    }
+  }
+
+  void tell_repairs(const v1::Repairs& was, const v1::Replica& replica) {
+    const v1::Repairs& repairs = replica.repairs();
+    if (repairs.engine_repairs() == 0 ||
+        (repairs.engine() == was.engine() && repairs.engine_repairs() == was.engine_repairs()))
+      return;
+    const std::uint32_t blocks = repairs.blocks() - was.blocks();
+    add(Kind::kWarning, word::kRepair, "repaired {} block{} on {}: {}", blocks, blocks == 1 ? "" : "s",
+        replica.node(), repairs.latest());
+  }
+
   void tell_replica(const v1::Replica& was, const v1::Replica& replica) {
     const std::string& node = replica.node();
+    tell_repairs(was.repairs(), replica);
     const bool ends_rebuild = was.rebuild().running() && !replica.rebuild().running();
     if (ends_rebuild && replica.current()) {
       add(Kind::kCompleted, word::kRebuild, "the replica on {} is whole", node);

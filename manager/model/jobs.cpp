@@ -50,6 +50,12 @@ void add_rebuild(v1::JobList& jobs, const v1::Volume& volume, const v1::Replica&
   set_state(job, replica.rebuild().running(), replica.reason());
 }
 
+void add_scrub(v1::JobList& jobs, const v1::Volume& volume) {
+  v1::Job& job = add_job(jobs, word::kScrub, volume.id(), volume.name(), volume.scrub());
+  job.set_from(volume.name());
+  set_state(job, !volume.scrub().task().order_id().empty() && volume.has_engine(), volume.reason());
+}
+
 void add_backup(v1::JobList& jobs, const v1::Backup& backup) {
   v1::Job& job = add_job(jobs, word::kBackup, backup.id(), backup.volume(), backup);
   job.set_from(backup.volume());
@@ -73,6 +79,7 @@ v1::JobList list_jobs(const Records& records) {
   for (const auto& [id, volume] : records.volumes) {
     if (is_cloning(*volume)) add_clone(jobs, *volume);
     if (is_flattening(*volume)) add_flatten(jobs, *volume);
+    if (is_scrubbing(*volume)) add_scrub(jobs, *volume);
     for (const v1::Replica& replica : volume->replicas()) {
       if (replica.has_rebuild()) add_rebuild(jobs, *volume, replica);
     }

@@ -31,7 +31,7 @@ function paceOf(job) {
 
 /** @param {Job[]} jobs */
 export function jobsCard(jobs) {
-  if (jobs.length === 0) return card("Transfers", false, remark("No clone, rebuild, flatten or backup is under way."));
+  if (jobs.length === 0) return card("Transfers", false, remark("No clone, rebuild, flatten, backup or scrub is under way."));
   const runningFirst = [...jobs].sort((left, right) => Number(right.state === "running") - Number(left.state === "running"));
   return card("Transfers", false,
     table(["Volume", "Kind", "From", "To", "State", "Progress", "Rate, or why it waits"],
