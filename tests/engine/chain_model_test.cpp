@@ -12,7 +12,7 @@ class History {
   explicit History(std::uint64_t seed)
       : rng_{seed},
         backing_{rng_.one_in(2) ? "" : rng_.bytes(10 * kBlockBytes + 512)},
-        rig_{kSize, seed, backing_},
+        rig_{kSize, seed, backing_, kFirstFormat},
         model_{backing_ + std::string(kSize - backing_.size(), '\0')} {}
 
   void step() {
@@ -20,7 +20,8 @@ class History {
     if (roll < 65) {
       change_content(roll < 45);
     } else if (roll < 75) {
-      must(rig_->io.flush());
+      roll == 65 || roll == 66 ? upgrade()
+                               : must(rng_.one_in(4) ? rig_->io.checkpoint() : rig_->io.flush(++flushes_));
       model_.flush();
     } else if (roll < 84) {
       take_snapshot();
@@ -55,6 +56,11 @@ class History {
     model_.write(range.begin, data);
   }
 
+  void upgrade() {
+    must(upgrade_replica(rig_->layers));
+    if (rng_.one_in(2)) must(complete_head_sums(rig_->io, {}));
+  }
+
   void take_snapshot() {
     const std::string name = "s" + std::to_string(snapshots_taken_++);
     must(rig_.snapshot(name));
@@ -87,6 +93,7 @@ class History {
   VolumeModel model_;
   TreeContent snapshots_;
   int snapshots_taken_ = 0;
+  std::uint64_t flushes_ = 0;
 };
 
 TEST(ChainModel, ReadsWhatWasWrittenThroughAnyHistory) {

@@ -1,4 +1,5 @@
 // Each change to a replica, with a fault at every one of its disk calls in turn.
+#include "engine/replica/metadata_check.h"
 #include "tests/support/replica_rig.h"
 
 namespace drover {
@@ -10,8 +11,8 @@ constexpr std::uint64_t kCutsPerCall = 6;
 
 using Operation = std::function<Result<void>(ReplicaRig&)>;
 
-std::unique_ptr<ReplicaRig> replica_with_history(std::uint64_t seed) {
-  auto rig = std::make_unique<ReplicaRig>(kSize, seed);
+std::unique_ptr<ReplicaRig> replica_with_history(std::uint64_t seed, std::uint32_t format = kNewestFormat) {
+  auto rig = std::make_unique<ReplicaRig>(kSize, seed, "", format);
   Rng rng{7};
   for (const char* name : {"first", "second", "third", ""}) {
     for (int write = 0; write < 4; ++write) {
@@ -47,8 +48,8 @@ struct Outcomes {
   TreeContent before;
   TreeContent after;
 
-  explicit Outcomes(const Operation& operation) {
-    const auto rig = replica_with_history(0);
+  Outcomes(const Operation& operation, std::uint32_t format) {
+    const auto rig = replica_with_history(0, format);
     before = tree_content_of(*rig->replica);
     must(operation(*rig));
     after = tree_content_of(*rig->replica);
@@ -65,11 +66,11 @@ struct Outcomes {
   }
 };
 
-void check_crash_at_every_call(const Operation& operation) {
-  const Outcomes outcomes{operation};
+void check_crash_at_every_call(const Operation& operation, std::uint32_t format) {
+  const Outcomes outcomes{operation, format};
   for (std::uint64_t turn = 0;; ++turn) {
     SCOPED_TRACE("turn " + std::to_string(turn));
-    const auto rig = replica_with_history(turn);
+    const auto rig = replica_with_history(turn, format);
     rig->disk.die_after(turn / kCutsPerCall);
     const bool succeeded = static_cast<bool>(operation(*rig));
     const bool struck = rig->disk.fault_has_struck();
@@ -81,11 +82,11 @@ void check_crash_at_every_call(const Operation& operation) {
   }
 }
 
-void check_error_at_every_call(const Operation& operation) {
-  const Outcomes outcomes{operation};
+void check_error_at_every_call(const Operation& operation, std::uint32_t format) {
+  const Outcomes outcomes{operation, format};
   for (std::uint64_t turn = 0;; ++turn) {
     SCOPED_TRACE("turn " + std::to_string(turn));
-    const auto rig = replica_with_history(turn);
+    const auto rig = replica_with_history(turn, format);
     rig->disk.fail_after(turn / 2, turn % 2 == 0 ? ENOSPC : EIO);
     const bool succeeded = static_cast<bool>(operation(*rig));
     if (!rig->disk.fault_has_struck()) return;
@@ -115,10 +116,49 @@ Result<void> clone_from_another(ReplicaRig& rig) {
   return rig.clone(*must((*source)->reader.open_snapshot("second", Backing::kTakeIn)), "copy");
 }
 
+TEST(LonghornsDirectory, MigratesToFormat2WithAPowerCutAtAnyCall) {
+  const std::string below(2 * kBlockBytes, 's');
+  const std::string above = std::string(kBlockBytes, 'h') + std::string(kBlockBytes, '\0');
+  for (std::uint64_t turn = 0;; ++turn) {
+    SCOPED_TRACE("turn " + std::to_string(turn));
+    SimulatedDisk disk{turn};
+    must(disk.make_directory("/replica"));
+    must(disk.sync_directory("/"));
+    for (const auto& [name, text] :
+         std::map<std::string, std::string>{{"volume.meta", R"({"Size":8192,"Head":"volume-head-001.img"})"},
+                                            {"volume-snap-a.img.meta", R"({"Parent":""})"},
+                                            {"volume-snap-a.img", below},
+                                            {"volume-head-001.img.meta", R"({"Parent":"volume-snap-a.img"})"},
+                                            {"volume-head-001.img", above}})
+      put_file(disk, ReplicaRig::path_of(name), text);
+    must(disk.sync_directory("/replica"));
+    const auto migrate = [&disk]() -> Result<std::string> {
+      const auto replica = TRY(Replica::open(disk, "/replica", {}));
+      TRY(upgrade_replica(replica->layers));
+      TRY(complete_head_sums(replica->io, {}));
+      std::string content(2 * kBlockBytes, '?');
+      TRY(replica->io.read(0, mutable_bytes_of(content)));
+      return content;
+    };
+    disk.die_after(turn / kCutsPerCall);
+    std::ignore = migrate();
+    const bool struck = disk.fault_has_struck();
+    disk.crash(Crash::kPowerCut);
+    ASSERT_EQ(must(migrate()), std::string(kBlockBytes, 'h') + std::string(kBlockBytes, 's'));
+    if (!struck) break;
+  }
+}
+
 struct EveryDiskCall : testing::TestWithParam<Change> {};
 
-TEST_P(EveryDiskCall, MayBeTheLastBeforeAPowerCut) { check_crash_at_every_call(GetParam().operation); }
-TEST_P(EveryDiskCall, MayFail) { check_error_at_every_call(GetParam().operation); }
+TEST_P(EveryDiskCall, MayBeTheLastBeforeAPowerCut) {
+  for (const std::uint32_t format : {kFirstFormat, kNewestFormat})
+    check_crash_at_every_call(GetParam().operation, format);
+}
+TEST_P(EveryDiskCall, MayFail) {
+  for (const std::uint32_t format : {kFirstFormat, kNewestFormat})
+    check_error_at_every_call(GetParam().operation, format);
+}
 
 INSTANTIATE_TEST_SUITE_P(
     Of, EveryDiskCall,
@@ -128,6 +168,16 @@ INSTANTIATE_TEST_SUITE_P(
                     Change{"expand",
                            [](ReplicaRig& rig) { return expand_replica(rig->layers, 2 * kSize + 512); }},
                     Change{"remove", [](ReplicaRig& rig) { return rig->snapshots.remove("second"); }},
+                    Change{"upgrade",
+                           [](ReplicaRig& rig) -> Result<void> {
+                             TRY(upgrade_replica(rig->layers));
+                             return complete_head_sums(rig->io, {});
+                           }},
+                    Change{"refresh",
+                           [](ReplicaRig& rig) -> Result<void> {
+                             TRY(refresh_metadata(rig->layers));
+                             return {};
+                           }},
                     Change{"close", [](ReplicaRig& rig) -> Result<void> {
                              TRY(rig->close());
                              rig.replica.reset();

@@ -26,9 +26,10 @@ class Family {
   Family& operator=(const Family&) = delete;
   ~Family() { close_all(); }
 
-  Member& add(std::uint64_t size) {
+  Member& add(std::uint64_t size, std::uint32_t format = kNewestFormat) {
     Member& member = members.emplace_back("/replica-" + std::to_string(++made_));
     open(member, {size, backing_.empty() ? "" : "/backing"});
+    if (format == kNewestFormat) must(upgrade_replica(member->layers));
     (member.content[kHeadName] = backing_).resize(size);
     return member;
   }

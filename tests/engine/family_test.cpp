@@ -19,8 +19,8 @@ void scribble(Member& member, Rng& rng) {
 }
 
 // With the snapshots "old" and "top".
-Member& add_source(Family& family) {
-  Member& source = family.add(kSize);
+Member& add_source(Family& family, std::uint32_t format = kNewestFormat) {
+  Member& source = family.add(kSize, format);
   Rng rng{1};
   for (const char* name : {"old", "top"}) {
     for (int count = 0; count < 6; ++count) scribble(source, rng);
@@ -40,6 +40,7 @@ void take_random_step(Family& family, Rng& rng) {
   Member& member = rng.pick(family.members);
   const std::string name = member.ids.empty() ? "" : rng.pick(member.ids).first;
   const std::uint64_t roll = rng.below(24);
+  if (rng.one_in(20)) must(upgrade_replica(member->layers));
   if (roll < 6) return scribble(member, rng);
   if (roll < 10 || name.empty()) {
     if (const std::string reused = "s" + std::to_string(rng.below(5)); !member.ids.contains(reused))
@@ -48,7 +49,8 @@ void take_random_step(Family& family, Rng& rng) {
     Family::remove(member, name);
     must(purge_replica(member->layers, {}));
   } else if (roll < 17 && family.members.size() < 6) {
-    Member& clone = family.add(member.head().size() + 512 * rng.below(2) * rng.below(30));
+    Member& clone = family.add(member.head().size() + 512 * rng.below(2) * rng.below(30),
+                               rng.one_in(2) ? kFirstFormat : kNewestFormat);
     must(rng.one_in(2) ? Family::link(clone, member, name) : family.lazy(clone, member, name));
   } else if (roll < 19) {
     must(Family::flatten(member, rng.one_in(2) ? 1 : kEveryLevel));
@@ -72,7 +74,7 @@ TEST(Family, NoMemberEverChangesAnother) {
     SCOPED_TRACE("seed " + std::to_string(seed));
     Rng rng{seed};
     Family family{seed, seed % 3 == 0 ? rng.bytes(kSize / 2) : ""};
-    family.add(kSize);
+    family.add(kSize, seed % 2 == 0 ? kFirstFormat : kNewestFormat);
     for (int step = 0; step < 80; ++step) {
       take_random_step(family, rng);
       // Reading fetches, so it must be rare for bases to stay unfinished.
@@ -127,6 +129,37 @@ TEST(Family, ALinkedCloneIsMadeWhollyOrNotAtAll) {
 TEST(Family, ALazyCloneIsMadeWhollyOrNotAtAll) {
   check_power_cut_at_every_call([](Scene& /*scene*/) {}, make_lazy);
 }
+
+TEST(Family, MigratesToFormat2WithAPowerCutAtAnyCallAndKeepsItsLinks) {
+  for (std::uint64_t turn = 0;; ++turn) {
+    SCOPED_TRACE("turn " + std::to_string(turn));
+    Family family{turn};
+    Member& source = add_source(family, kFirstFormat);
+    Member& linked = family.add(kSize, kFirstFormat);
+    must(Family::link(linked, source, "top"));
+    must(family.lazy(family.add(kSize, kFirstFormat), source, "top"));
+    Rng rng{2};
+    for (Member& member : family.members) scribble(member, rng);
+    const auto migrate = [&family]() -> Result<void> {
+      for (Member& member : family.members) {
+        TRY(upgrade_replica(member->layers));
+        TRY(complete_head_sums(member->io, {}));
+      }
+      return {};
+    };
+    family.disk.die_after(turn / 2);
+    std::ignore = migrate();
+    const bool struck = family.disk.fault_has_struck();
+    family.restart(Crash::kPowerCut);
+    ASSERT_TRUE(family.reads_right());
+    must(migrate());
+    ASSERT_TRUE(family.reads_right());
+    ASSERT_EQ(linked->catalog().volume.format_version, kNewestFormat);
+    ASSERT_EQ(shared_count(linked), 2);
+    if (!struck) break;
+  }
+}
+
 TEST(Family, AFlattenCanStopAnywhere) {
   check_power_cut_at_every_call([](Scene& scene) { must(link(scene)); }, flatten);
 }

@@ -94,7 +94,8 @@ TEST(Reclaim, ReadsALayersMapOnlyOnceAndWorksOnAFullDisk) {
   rig.add_layer("old");
   must(rig->snapshots.remove("old"));
   int map_reads = 0;
-  rig.disk.on_read([&](const std::string& path, Range) { map_reads += path.ends_with(".map") ? 1 : 0; });
+  rig.disk.on_read(
+      [&](const std::string& path, Range) { map_reads += path.ends_with("old.img.map") ? 1 : 0; });
   for (std::uint64_t block = 0; block < 20; block += 2) {
     rig.disk.set_free_bytes(std::nullopt);
     rig.cover(Range::at(block * kBlockBytes, kBlockBytes));

@@ -81,12 +81,25 @@ TEST_F(OneReplica, RefusesAccessPastItsEnd) {
   EXPECT_TRUE(fails_with(rig->io.write(UINT64_MAX, bytes_of("ab")), "outside the volume"));
 }
 
-TEST_F(OneReplica, TakesNoWritesOnceASyncHasFailed) {
-  rig.write(0, "data");
-  rig.disk.fail_after(0, EIO);
-  EXPECT_FALSE(rig->io.flush());
-  EXPECT_TRUE(fails_with(rig->io.flush(), "a sync has failed"));
-  EXPECT_TRUE(fails_with(rig->io.write(0, bytes_of("more")), "a sync has failed"));
+TEST(AFailedFlush, EitherEndsAllWritesOrLosesNone) {
+  for (const std::uint32_t format : {kFirstFormat, kNewestFormat}) {
+    int ended = 0;
+    for (int calls = 0;; ++calls) {
+      ReplicaRig rig{kMiB, 0, "", format};
+      rig.write(0, "data");
+      rig.disk.fail_after(calls, EIO);
+      if (rig->io.flush()) break;
+      if (rig->io.flush()) {
+        rig.restart(Crash::kPowerCut);
+        EXPECT_EQ(content_of(*rig.replica).substr(0, 4), "data") << calls;
+        continue;
+      }
+      ++ended;
+      EXPECT_TRUE(fails_with(rig->io.flush(), "a sync has failed"));
+      EXPECT_TRUE(fails_with(rig->io.write(0, bytes_of("more")), "a sync has failed"));
+    }
+    EXPECT_GE(ended, 2);
+  }
 }
 
 TEST_F(OneReplica, OpensAtTheSnapshotLimitAndGoesNoFurther) {
@@ -106,6 +119,10 @@ TEST_F(OneReplica, KeepsItsMapSmallThroughEndlessChanges) {
                    : must(rig->io.write_zeros({0, kBlockBytes}));
     must(rig->io.flush());
   }
+  // The journal keeps its two segments until the replica closes.
+  EXPECT_LT(rig.disk.used_bytes(), 19 * kMiB);
+  EXPECT_LT(content_of(rig.disk, ReplicaRig::path_of("volume-head-000.img.map")).size(), kMiB);
+  must(rig->io.checkpoint(Checkpoint::kFinal));
   EXPECT_LT(rig.disk.used_bytes(), kMiB);
 }
 

@@ -51,8 +51,9 @@ TEST_F(Reserve, IsLeftByAGuestThatWritesUntilItFails) {
   leave_free(kReserve + 2 * kMiB);
   std::uint64_t offset = 0;
   while (rig->io.write(offset, bytes_of(rng.bytes(64 * kKiB)))) offset += 64 * kKiB;
-  EXPECT_EQ(offset, 2 * kMiB);
-  EXPECT_EQ(free_bytes(), kReserve);
+  // The checksums take one block, so the last write does not fit.
+  EXPECT_EQ(offset, 2 * kMiB - 64 * kKiB);
+  EXPECT_EQ(free_bytes(), kReserve + 64 * kKiB - kBlockBytes);
 }
 
 TEST_F(Reserve, StopsAClone) {

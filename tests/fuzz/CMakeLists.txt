@@ -12,6 +12,7 @@ endfunction()
 
 fuzz_target(block_map engine_layer)
 fuzz_target(frame sparse_protocol)
+fuzz_target(journal engine_head)
 fuzz_target(manifest engine_backup)
 fuzz_target(metadata engine_replica)
 fuzz_target(nbd engine_nbd)

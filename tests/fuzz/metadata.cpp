@@ -20,12 +20,14 @@ void fuzz(Bytes input) {
   FileSystem& fs = real_file_system();
   const std::string path = file_with(input);
   std::ignore = read_resume_record(fs, path);
-  const Result<LayerRecord> layer = read_layer_record(fs, path);
+  Result<LayerRecord> layer = read_layer_record(fs, path);
   if (Result<VolumeRecord> volume = read_volume_record(fs, path)) {
-    volume->format_version = kReplicaFormatVersion;
-    CHECK(read_volume_record(fs, file_with(bytes_of(encode_record(*volume)))));
+    volume->format_version = kNewestFormat;
+    const Result<VolumeRecord> again = read_volume_record(fs, file_with(bytes_of(encode_record(*volume))));
+    CHECK(again && !again->fails_checksum);
   }
   if (!layer) return;
+  layer->fails_checksum = false;
   const Result<LayerRecord> again =
       read_layer_record(fs, file_with(bytes_of(encode_record(*layer, "layer"))));
   CHECK(again && *again == *layer);

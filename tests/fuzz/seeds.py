@@ -26,6 +26,12 @@ def nbd_session(*options):
     return struct.pack(">I", 3) + start + b"".join(commands)
 
 
+def journal_record(sequence, *entries, sums=0):
+    """Its checksum is left for the target to fill in."""
+    fields = (sequence, sequence, 0, 65536, 40, 0, 0, *(word for entry in entries for word in entry), *[7] * sums)
+    return (b"DROVJRNL" + struct.pack(f">II{len(fields)}Q", len(entries), sums, *fields)).ljust(4096, b"\0")
+
+
 SEEDS = {
     "frame": [frame(), struct.pack(">QI", 4096, 4096), struct.pack(">QQ", 4096, 8192)],
     "manifest": [b"s3://bucket@region/a%20b?endpoint=http://host:1&addressing=path&ca-file=/a", b"file:///a/b"],
@@ -41,6 +47,9 @@ SEEDS = {
         + request("GET", "/v1-ssync/getChecksum?begin=0&end=4096")
         + request("POST", "/v1-ssync/writeData?begin=0&end=4096", BLOCK)
         + request("POST", "/v1-ssync/sendHole?begin=4096&end=8192") + request("POST", "/v1-ssync/close")],
+    "journal": [journal_record(1, (0, 4 << 56 | 1 << 20), (0, 5 << 56 | 65536))
+                + journal_record(2, (4096, 1 << 56 | 4096), (8192, 3 << 56 | 4096), (0, 2 << 56 | 4096), sums=2)
+                + BLOCK],
     "block_map": [], "metadata": [],
 }
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "engine/replica/upgrade.h"
 #include "sparse/transfer/local_copy.h"
 #include "tests/support/content.h"
 #include "tests/support/simulated_disk.h"
@@ -15,10 +16,12 @@ struct ReplicaRig {
   ReplicaOptions options;
   std::unique_ptr<Replica> replica;
 
-  explicit ReplicaRig(std::uint64_t size, std::uint64_t seed = 0, const std::string& backing = "")
+  explicit ReplicaRig(std::uint64_t size, std::uint64_t seed = 0, const std::string& backing = "",
+                      std::uint32_t format = kNewestFormat)
       : disk{seed}, options{size, backing.empty() ? "" : "/backing"} {
     if (!backing.empty()) put_file(disk, options.backing_file, backing);
     replica = must(Replica::open(disk, kPath, options));
+    if (format == kNewestFormat) must(upgrade_replica(replica->layers));
   }
 
   Replica* operator->() const { return replica.get(); }

@@ -91,6 +91,16 @@ void SimulatedContent::sync() {
   unsynced_.clear();
 }
 
+void SimulatedContent::flip_bit(std::uint64_t offset, int bit) {
+  for (SparseBytes* bytes : {&visible_, &durable_}) {
+    if (offset >= bytes->size()) continue;
+    std::array<std::byte, 1> byte{};
+    bytes->read(offset, byte);
+    byte[0] ^= std::byte{1} << bit;
+    bytes->write(offset, byte);
+  }
+}
+
 void SimulatedContent::lose_power(Rng& rng) {
   // Losing all, or none, is as likely as any mix; by chance alone they would never come up.
   const std::uint64_t percent_kept = rng.one_in(2) ? 100 * rng.below(2) : rng.below(100);

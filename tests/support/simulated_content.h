@@ -40,6 +40,7 @@ class SimulatedContent {
   void punch(Range range);
   void resize(std::uint64_t size);
   void sync();
+  void flip_bit(std::uint64_t offset, int bit);
   // Keeps any subset of the changes since the last sync. Writes tear between sectors.
   void lose_power(Rng& rng);
 

@@ -57,6 +57,8 @@ class SimulatedDisk::OpenFile final : public File {
 
   Result<void> write(std::uint64_t offset, Bytes data) override {
     const auto lock = TRY(enter_to_alter());
+    if (disk_.bad_write_ && path_.find(disk_.bad_write_->second) != std::string::npos)
+      return spoil(offset, data);
     const Range range = Range::at(offset, data.size());
     std::uint64_t used = disk_.capacity_ ? disk_.count_used_bytes() : 0;
     for (const Range piece : cut_at_multiples({&range, 1}, kBlockBytes)) {
@@ -87,6 +89,7 @@ class SimulatedDisk::OpenFile final : public File {
   Result<void> sync() override {
     const auto lock = TRY(enter(Effect::kChanges));
     if (disk_.unsynced_suffix_.empty() || !path_.ends_with(disk_.unsynced_suffix_)) node_->content.sync();
+    ++disk_.syncs_;
     if (disk_.syncs_until_death_ == 1) disk_.dead_ = disk_.struck_ = true;
     if (disk_.syncs_until_death_ > 0) --disk_.syncs_until_death_;
     return {};
@@ -99,6 +102,17 @@ class SimulatedDisk::OpenFile final : public File {
 
  private:
   const SparseBytes& bytes() const { return node_->content.visible(); }
+
+  // The filesystem has done its part, so the file grows.
+  Result<void> spoil(std::uint64_t offset, Bytes data) {
+    const BadWrite how = std::exchange(disk_.bad_write_, std::nullopt)->first;
+    if (bytes().size() < offset + data.size()) node_->content.resize(offset + data.size());
+    const std::uint64_t distance = (1 + disk_.rng_.below(4)) * kBlockBytes;
+    const std::uint64_t elsewhere = offset >= distance ? offset - distance : offset + distance;
+    if (how == BadWrite::kMisdirected && elsewhere + data.size() <= bytes().size())
+      node_->content.write(elsewhere, data);
+    return {};
+  }
 
   Result<std::unique_lock<std::mutex>> enter(Effect effect) {
     std::unique_lock lock{disk_.mutex_};
@@ -160,6 +174,7 @@ void SimulatedDisk::cancel_faults() {
   const std::scoped_lock lock{mutex_};
   syncs_until_death_ = 0;
   calls_until_fault_.reset();
+  bad_write_.reset();
 }
 
 void SimulatedDisk::crash(Crash how) {
@@ -188,6 +203,21 @@ void SimulatedDisk::set_free_bytes(std::optional<std::uint64_t> bytes) {
 void SimulatedDisk::ignore_syncs_of(std::string suffix) {
   const std::scoped_lock lock{mutex_};
   unsynced_suffix_ = std::move(suffix);
+}
+
+void SimulatedDisk::flip_bit(const std::string& path, std::uint64_t offset) {
+  const std::scoped_lock lock{mutex_};
+  if (const auto node = find(path)) (*node)->content.flip_bit(offset, static_cast<int>(rng_.below(8)));
+}
+
+void SimulatedDisk::spoil_next_write(BadWrite how, std::string part) {
+  const std::scoped_lock lock{mutex_};
+  bad_write_.emplace(how, std::move(part));
+}
+
+std::uint64_t SimulatedDisk::syncs() {
+  const std::scoped_lock lock{mutex_};
+  return syncs_;
 }
 
 void SimulatedDisk::on_read(std::function<void(const std::string&, Range)> observer) {

@@ -12,6 +12,8 @@
 namespace drover {
 
 enum class Crash : std::uint8_t { kKill, kPowerCut };
+// A write that reports success all the same. A misdirected one lands a few blocks away in the same file.
+enum class BadWrite : std::uint8_t { kLost, kMisdirected };
 
 // A filesystem in memory that fails calls, fills up, and loses whatever was not synced. Paths are absolute.
 // Safe from any thread.
@@ -39,6 +41,11 @@ class SimulatedDisk final : public FileSystem {
   void set_free_bytes(std::optional<std::uint64_t> bytes);
   // Syncs of files whose path ends like this report success and do nothing.
   void ignore_syncs_of(std::string suffix);
+  // Silent damage. The second strikes once, at the next write to a file whose path has `part` in it.
+  void flip_bit(const std::string& path, std::uint64_t offset);
+  void spoil_next_write(BadWrite how, std::string part);
+  // How many syncs of files have been made.
+  std::uint64_t syncs();
   // Runs before every read of a file's content, on the reader's thread.
   void on_read(std::function<void(const std::string& path, Range)> observer);
   std::uint64_t used_bytes();
@@ -98,6 +105,8 @@ class SimulatedDisk final : public FileSystem {
   bool dead_ = false;
   std::optional<std::uint64_t> capacity_;
   std::string unsynced_suffix_;
+  std::optional<std::pair<BadWrite, std::string>> bad_write_;
+  std::uint64_t syncs_ = 0;
   std::function<void(const std::string&, Range)> on_read_;
 };
 
