@@ -46,6 +46,37 @@ TEST(Election, TakesAllAfterACleanStopAndOneAfterAnUncleanOne) {
             "rM");
 }
 
+// A member of format 2 that has come through an unclean stop.
+Candidate numbered(char id, std::uint64_t flush_number) {
+  Candidate candidate = replica(id, {"abc"}, 5, true);
+  candidate.info->format_version = kJournaledFormat;
+  candidate.info->membership.numbers_flushes = true;
+  candidate.info->flush_number = flush_number;
+  return candidate;
+}
+
+TEST(Election, RanksByTheNewestFlushAndKeepsEveryMemberForAResync) {
+  std::vector candidates{numbered('a', 7), numbered('b', 9), numbered('c', 8)};
+  candidates[1].info->damage_seen = true;
+  EXPECT_EQ(roles(candidates), "MMM");
+  const Election election = must(elect(candidates, {"vol"}));
+  EXPECT_THAT(election.ranking, testing::ElementsAre(1, 2, 0));
+  EXPECT_TRUE(election.needs_resync);
+}
+
+TEST(Election, ResyncsAMemberThatHasLostAFlushSinceACleanStop) {
+  std::vector candidates{numbered('a', 8), numbered('b', 9), numbered('c', 9)};
+  for (Candidate& candidate : candidates) candidate.info->membership.in_use = false;
+  EXPECT_TRUE(must(elect(candidates, {"vol"})).needs_resync);
+  EXPECT_EQ(must(elect(candidates, {"vol"})).leader, 1);
+  candidates[0].info->flush_number = 9;
+  EXPECT_FALSE(must(elect(candidates, {"vol"})).needs_resync);
+}
+
+TEST(Election, TrustsNoNumberWhileAMemberIsOfFormat1) {
+  EXPECT_EQ(roles({replica('a', {"abc"}, 5, true), numbered('b', 9), numbered('c', 9)}), "Mrr");
+}
+
 TEST(Election, NeverPicksAStaleReplica) {
   EXPECT_EQ(roles({replica('a', {"abc"}, 1), replica('b', {"bc"}, 3), replica('c', {"bc"}, 3)}), "rMM");
   EXPECT_THAT(roles({replica('a', {"abc"}, 1)}), HasSubstr("--salvage"));

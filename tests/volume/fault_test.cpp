@@ -401,7 +401,7 @@ class Simulation {
       for (const auto& [name, content] : expected)
         require(same_bytes(seen[name], content), name + " on one replica");
     }
-    const v1::ScrubReportByReplica reports = must(cluster_.controller->checks.scrub({}));
+    const v1::ScrubReportByReplica reports = must(cluster_.controller->scrubs.run({}));
     for (const auto& [url, report] : reports.replicas())
       require(report.damaged_blocks() == 0 && report.error().empty(), "a scrub");
     exposure_.note_disks_mended();
@@ -450,17 +450,18 @@ TEST_P(Faults, LoseNothingFlushedAndHealOnceTheyStop) {
 
 INSTANTIATE_TEST_SUITE_P(Shard, Faults, testing::Range<std::uint64_t>(0, kShards));
 
+// Lost data or a lost journal shows as wrong data. A lost block map is noticed when its replica opens.
 TEST(FaultTest, CatchesARemovedSync) {
-  for (const char* files : {".img", ".map"}) {
+  for (const auto& [files, symptom] :
+       {std::pair{".img", "after recovery"}, std::pair{"journal-1", "after recovery"},
+        std::pair{".map", "lacks records"}}) {
     bool caught = false;
     Tally tally;
     for (std::uint64_t seed = 0; seed < 100 && !caught; ++seed) {
       try {
         Simulation{seed, files, tally}.run();
-      } catch (const WrongData& error) {
-        caught = std::string_view{error.what()}.starts_with("after recovery");
-      } catch (const std::exception&) {
-        continue;  // A replica that will not open is a catch too, but a weaker one.
+      } catch (const std::exception& error) {
+        caught = std::string_view{error.what()}.find(symptom) != std::string_view::npos;
       }
     }
     EXPECT_TRUE(caught) << "without the sync of " << files;

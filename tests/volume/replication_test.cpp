@@ -121,7 +121,7 @@ TEST(Rebuild, RepeatsAPurgeOfABranchInsteadOfReceivingItsResult) {
   cluster.nodes[1].crash(Crash::kKill);
   for (const char* name : {"base", "branch"}) must(cluster.controller->snapshots.remove(named(name)));
   must(cluster.purge_and_wait());
-  must(cluster.controller->checks.scrub({}));
+  must(cluster.controller->scrubs.run({}));
   const auto reads = std::make_shared<std::atomic<int>>();
   cluster.nodes[0].disk.on_read(
       [reads](const std::string& path, Range /*range*/) { *reads += path.ends_with(".img") ? 1 : 0; });
@@ -131,19 +131,53 @@ TEST(Rebuild, RepeatsAPurgeOfABranchInsteadOfReceivingItsResult) {
   EXPECT_TRUE(tree_content_of(cluster.nodes[1].replica()) == tree_content_of(cluster.nodes[0].replica()));
 }
 
-TEST(Scrub, OutvotesDamageFromBeforeTheChecksumsOrSaysThatItCannot) {
+// A disk that has lost a write together with its checksum looks whole by itself.
+TEST(Scrub, OutvotesABlockThatMatchesItsChecksumOrSaysThatItCannot) {
   for (const std::size_t replicas : {2, 3}) {
     Cluster cluster{replicas, kSize};
     must(cluster.write(0, "right"));
-    must(must(cluster.nodes[0].disk.open("/replica/volume-head-000.img", OpenMode::kWrite))
-             ->write(0, bytes_of("wrong")));
+    must(cluster.nodes[0].replica().io.write(0, bytes_of("wrong")));
     must(cluster.snapshot("snap"));
-    const v1::ScrubReport report = must(cluster.controller->checks.scrub({}))
-                                       .replicas()
-                                       .at(replica_url(cluster.nodes[0].options.listen));
+    const v1::ScrubReport report =
+        must(cluster.controller->scrubs.run({})).replicas().at(replica_url(cluster.nodes[0].options.listen));
     EXPECT_EQ(report.rebuilt(), replicas == 3);
     EXPECT_EQ(report.error().find("no majority") != std::string::npos, replicas == 2);
     EXPECT_EQ(content_of(cluster.nodes[0].replica()).substr(0, 5), replicas == 3 ? "right" : "wrong");
+  }
+}
+
+TEST(Scrub, RepairsTheOthersFromAReplicaBeforeItRebuildsThatForItsMap) {
+  Cluster cluster{2, kSize};
+  for (const std::string name : {"one", "two"}) {
+    must(cluster.write(name == "one" ? 0 : kBlockBytes, name));
+    must(cluster.snapshot(name));
+  }
+  must(cluster.write(2 * kBlockBytes, "head"));
+  must(cluster.run({BlockOperation::kFlush}));
+  const TreeContent whole = tree_content_of(cluster.nodes[0].replica());
+  cluster.nodes[0].disk.flip_bit("/replica/volume-snap-one.img.map", 30);
+  cluster.nodes[1].disk.flip_bit("/replica/volume-snap-two.img", kBlockBytes);
+  cluster.nodes[1].disk.flip_bit("/replica/volume-head-002.img", 2 * kBlockBytes);
+  for (const auto reports = must(cluster.controller->scrubs.run({}));
+       const auto& [url, report] : reports.replicas())
+    EXPECT_EQ(report.error(), "") << url;
+  for (const Node& node : cluster.nodes) {
+    const TreeContent content = tree_content_of(node.replica());
+    for (const auto& [name, bytes] : whole) EXPECT_TRUE(same_bytes(content.at(name), bytes)) << name;
+  }
+}
+
+TEST(Scrub, BesideARevertBringsNoDroppedWriteBack) {
+  Cluster cluster{3, kSize};
+  must(cluster.snapshot("blank"));
+  const std::jthread scrubber{[&cluster](const std::stop_token& stop) {
+    while (!stop.stop_requested()) std::ignore = cluster.controller->scrubs.run({});
+  }};
+  for (int round = 0; round < 40; ++round) {
+    must(cluster.write(0, "dropped"));
+    cluster.client.reset();
+    must(cluster.controller->snapshots.revert(named("blank")));
+    for (std::size_t read = 0; read < 3; ++read) ASSERT_TRUE(is_all_zero(bytes_of(must(cluster.read()))));
   }
 }
 
