@@ -64,7 +64,7 @@ void Operations::remove_snapshot(Controller& controller) {
   if (!removed) return;
   expected_.snapshots.erase(name);
   // By chance alone, a crash would seldom fall between two syncs of a merge.
-  if (!findings_.faults_have_ended && rng_.one_in(3)) {
+  if (!findings_.faults_have_ended && may_kill_disks && rng_.one_in(3)) {
     log_info("every disk will die soon");
     for (SimulatedNode& node : cluster_.nodes) node.disk.die_after_syncs(1 + rng_.below(16));
   }
@@ -81,7 +81,7 @@ void Operations::expand(Controller& controller) {
 
 void Operations::scrub(Controller& controller) {
   log_info("scrubbing");
-  const auto reports = findings_.count("scrub", controller.checks.scrub({}));
+  const auto reports = findings_.count("scrub", controller.scrubs.run({}));
   if (!reports) return;
   for (const auto& [url, report] : reports->replicas()) {
     findings_.require(report.damaged_blocks() == 0, "no crash leaves damage");

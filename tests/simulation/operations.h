@@ -27,6 +27,9 @@ class Operations {
   void revert(Controller& controller);
   void purge_and_wait(Controller& controller);
 
+  // Whether a removal may be followed by the death of every disk.
+  bool may_kill_disks = true;
+
  private:
   SimulatedCluster& cluster_;
   Rng& rng_;

@@ -9,6 +9,7 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr int kRounds = 16;
+constexpr std::array<std::size_t, 8> kClusterSizes{1, 2, 2, 3, 3, 3, 3, 5};
 constexpr Duration kRecoveryTimeout = 30s;
 
 class Scenario {
@@ -208,7 +209,7 @@ class Scenario {
   Findings& findings_;
   Rng& rng_ = runtime_.rng();
   ExpectedVolume expected_ = first_replica().expected;
-  SimulatedCluster cluster_{runtime_, findings_};
+  SimulatedCluster cluster_{runtime_, findings_, kClusterSizes};
   std::unique_ptr<RunningController> serving_;
   std::unique_ptr<RunningController> successor_;
   const SimulatedProcess* given_up_ = nullptr;

@@ -8,4 +8,7 @@ namespace drover {
 // audit of every replica. The same seed always gives the same findings.
 Findings run_scenario(std::uint64_t seed);
 
+// The disks of a minority of the replicas flip bits, and lose and misdirect writes, between power cuts.
+Findings run_damage_scenario(std::uint64_t seed);
+
 }  // namespace drover

@@ -6,9 +6,9 @@ namespace drover {
 
 using namespace std::chrono_literals;
 
-SimulatedCluster::SimulatedCluster(SimulatedRuntime& runtime, Findings& findings)
+SimulatedCluster::SimulatedCluster(SimulatedRuntime& runtime, Findings& findings,
+                                   std::span<const std::size_t> sizes)
     : fabric{runtime}, uses_generations{!runtime.rng().one_in(3)}, findings_{findings} {
-  const std::array<std::size_t, 8> sizes{1, 2, 2, 3, 3, 3, 3, 5};
   for (std::size_t count = runtime.rng().pick(sizes); nodes.size() < count;) {
     nodes.emplace_back(runtime.random_number(), fmt::format("127.0.0.{}", 1 + nodes.size()))
         .disk.copy_files_from(first_replica().disk);
@@ -29,10 +29,11 @@ Result<void> SimulatedCluster::start_replica(SimulatedNode& node) {
   log_info("starting the replica on {}", node.address.host);
   node.process = &new_process(node.address.host);
   const decltype(kDiskStalledUntil)::Scope disk{kDiskStalledUntil, node.disk_stalled_until};
-  ReplicaDaemonOptions options{kReplicaDirectory, node.address};
+  ReplicaDaemonOptions options{kReplicaDirectory, node.address, {kFirstVolumeSize}};
   options.reclaim_interval = 20ms;
   auto started = node.process->run([&] { return ReplicaDaemon::start(node.disk, options, {}); });
-  if (!started && !node.disk.fault_has_struck()) findings_.require(started.error(), "a replica opens");
+  if (!started && !node.disk.fault_has_struck() && !node.has_bad_disk)
+    findings_.require(started.error(), "a replica opens");
   node.daemon = TRY(std::move(started));
   return {};
 }

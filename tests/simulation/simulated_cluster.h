@@ -33,6 +33,7 @@ struct SimulatedNode {
   const HostPort address;
   SimulatedDisk disk;
   Clock::time_point disk_stalled_until;
+  bool has_bad_disk = false;  // Its replica may then refuse to open.
   SimulatedProcess* process = nullptr;
   std::unique_ptr<ReplicaDaemon> daemon;
 };
@@ -45,7 +46,8 @@ struct RunningController {
 // The engine's own replica daemons and controllers, on simulated hosts. It must outlive the runtime's tasks.
 class SimulatedCluster {
  public:
-  SimulatedCluster(SimulatedRuntime& runtime, Findings& findings);
+  // It has one of `sizes` as its number of replicas.
+  SimulatedCluster(SimulatedRuntime& runtime, Findings& findings, std::span<const std::size_t> sizes);
 
   // Restarts one that has died or failed, and leaves a sound one alone.
   Result<void> start_replica(SimulatedNode& node);

@@ -22,6 +22,13 @@ void expect_enough_success(const SuccessCounts& counts) {
   }
 }
 
+void add_counts(SuccessCounts& counts, const Findings& findings) {
+  for (const auto& [operation, count] : findings.under_faults) {
+    counts[operation].tried += count.tried;
+    counts[operation].succeeded += count.succeeded;
+  }
+}
+
 struct Simulation : testing::TestWithParam<std::uint64_t> {};
 
 TEST_P(Simulation, IsSafeUnderFaultsAndConvergesWithoutThem) {
@@ -30,10 +37,18 @@ TEST_P(Simulation, IsSafeUnderFaultsAndConvergesWithoutThem) {
     fmt::print(stderr, "seed {}\n", seed);
     const Findings findings = run_scenario(seed);
     EXPECT_EQ(findings.violation, "") << "seed " << seed;
-    for (const auto& [operation, count] : findings.under_faults) {
-      counts[operation].tried += count.tried;
-      counts[operation].succeeded += count.succeeded;
-    }
+    add_counts(counts, findings);
+  }
+  expect_enough_success(counts);
+}
+
+TEST_P(Simulation, NeverReadsDamageAndIsWholeAfterAScrub) {
+  SuccessCounts counts;
+  for (const std::uint64_t seed : seeds_of_shard(GetParam(), kShards, 60)) {
+    fmt::print(stderr, "seed {}\n", seed);
+    const Findings findings = run_damage_scenario(seed);
+    EXPECT_EQ(findings.violation, "") << "seed " << seed;
+    add_counts(counts, findings);
   }
   expect_enough_success(counts);
 }
