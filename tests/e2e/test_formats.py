@@ -12,6 +12,7 @@ import pytest
 from clusters import Cluster
 from images import KIB, MIB, assert_same, noise
 from processes import ENGINE, ROOT, run, wait_until
+from volumes import Replica, Volume
 
 ARCHIVES = ROOT / "tests/formats"
 FIRST = noise(8 * KIB).ljust(2 * MIB - 512, b"\0") + b"end".ljust(512, b".")
@@ -23,6 +24,20 @@ CONTENTS = {"db": HEAD, "linked": OWN, "lazy": OWN, "shallow": FIRST, "above": O
 
 def use_backups(cluster):
     cluster.cli("backup", "target", f"file://{cluster.folder}/backups")
+
+
+def crash_a_replica(processes, directory):
+    """Its last writes are flushed, and only the journal knows of them."""
+    volume = Volume(processes, "crashed", [Replica(processes, directory, "--size", len(FIRST))])
+    with volume.client() as client:
+        client.pwrite(FIRST, 0)
+        client.flush()
+        client.trim(4 * KIB, 0)
+        for offset, data in (4 * KIB, b"second"), (MIB, b"head"):
+            client.pwrite(data, offset)
+            client.flush()
+        volume.replica.process.crash()
+    volume.process.crash()
 
 
 def write_archive(processes, path):
@@ -50,8 +65,9 @@ def write_archive(processes, path):
         for name in CONTENTS:
             cluster.await_rest(name)
         cluster.manager.stop()
+        crash_a_replica(processes, home / "crashed")
         run("tar", "--create", "--xz", "--sparse", "--sort=name", "--numeric-owner", "--exclude=*.log", "--file", path,
-            "--directory", home, "cluster")
+            "--directory", home, "cluster", "crashed")
     finally:
         cluster.end()
         shutil.rmtree(home)
@@ -61,7 +77,7 @@ def test_the_newest_archive_is_there(processes):
     if number := os.environ.get("DROVER_WRITE_FORMAT"):
         assert not (ARCHIVES / f"{number}.tar.xz").exists()
         write_archive(processes, ARCHIVES / f"{number}.tar.xz")
-    assert (ARCHIVES / "1.tar.xz").exists()
+    assert (ARCHIVES / "2.tar.xz").exists()
 
 
 @pytest.mark.parametrize("archive", sorted(ARCHIVES.glob("*.tar.xz")), ids=lambda path: path.name)
@@ -86,3 +102,11 @@ def test_replicas_the_store_and_backups_open_whole(processes, archive):
         wait_until(lambda: all(each["robustness"] == "healthy" for each in cluster.json("volume", "ls")))
     finally:
         cluster.end()
+
+
+@pytest.mark.parametrize("archive", sorted(ARCHIVES.glob("*.tar.xz"))[1:], ids=lambda path: path.name)
+def test_a_journal_that_a_crash_has_left_is_replayed(processes, archive):
+    run("tar", "--extract", "--file", archive)
+    run(ENGINE, "dump", "crashed", "--output", "dump.img")
+    assert_same("dump.img", HEAD)
+    assert_same(Volume(processes, "crashed", [Replica(processes, "crashed")]).content(), HEAD)

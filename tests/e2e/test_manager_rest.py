@@ -56,6 +56,7 @@ def test_the_openapi_description_is_true_of_every_operation(cluster):
     assert call(200, "GET", "/v1/volumes/copy/map")["dataBytes"]
     assert call(200, "GET", "/v1/caller") == {"role": "admin"}
     call(200, "POST", "/v1/volumes/vol/salvage", {})
+    assert call(200, "POST", "/v1/volumes/vol/scrub", {})["scrub"]["state"] == "pending"
     call(200, "POST", "/v1/volumes/copy/flatten", {"oneLevel": True, "rate": MIB})
     assert call(200, "GET", "/v1/freezes") == {"items": []}
     for action, body in (("attach", {"type": "export"}), ("detach", {"ticket": "export"}), ("salvage", {}),

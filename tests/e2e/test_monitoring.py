@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-import urllib.request
 from pathlib import Path
 
 import nbd
@@ -11,30 +10,14 @@ import pytest
 
 from clusters import Cluster, connected, kill
 from images import KIB, MIB, noise
+from monitors import metric, scrape, story
 from processes import ENGINE, ROOT, run, wait_until
 
 needs_promtool = pytest.mark.skipif(not shutil.which("promtool"), reason="promtool is not on the PATH")
 
 
-def scrape(cluster):
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{cluster.url}/metrics") as reply:
-        assert reply.headers["content-type"].startswith("text/plain; version=0.0.4")
-        return reply.read().decode()
-
-
-def metric(cluster, name, **labels):
-    """The sum of the samples that have the labels."""
-    samples = re.findall(rf"^drover_{name}(\{{.*\}})? (\S+)$", scrape(cluster), re.MULTILINE)
-    return sum(float(value) for own, value in samples if all(f'{key}="{text}"' in own for key, text in labels.items()))
-
-
 def moved(cluster, kind):
     return [metric(cluster, f"transfer_{what}_bytes_total", kind=kind) for what in ("read", "sent", "skipped")]
-
-
-def story(cluster, name):
-    return "".join(f"{each['job']}: {'warning: ' * each['warning']}{each['message']}\n"
-                   for each in cluster.json("volume", "events", name))
 
 
 def assert_in_order(text, *phrases):
@@ -128,6 +111,7 @@ def test_promtool_accepts_the_metrics_and_the_manual_lists_them(cluster):
     cluster.cli("backup", "target", f"file://{cluster.folder}/backups")
     cluster.cli("backup", "create", "db", "first", "--wait")
     cluster.cli("volume", "clone", "db", "lazy", "--mode", "lazy", "--manual-flatten")
+    cluster.cli("volume", "scrub", "db")
     text = scrape(cluster)
     run("promtool", "check", "metrics", input=text)
     names = set(re.findall(r"^# TYPE drover_(\w+)", text, re.MULTILINE))

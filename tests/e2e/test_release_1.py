@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import json
 import random
 import shutil
 import threading
@@ -79,6 +80,11 @@ def old_nodes(release_1, processes):
     cluster.end()
 
 
+def formats(cluster):
+    return [json.loads(Path(each["directory"], "volume.meta").read_text())["FormatVersion"]
+            for each in cluster.volume("db")["replicas"]]
+
+
 def upgrade_manager(cluster):
     cluster.client = cluster.daemon = install(BIN, "manager")
     cluster.manager.stop()
@@ -141,8 +147,10 @@ def test_an_attached_volume_goes_through_an_upgrade(old_nodes):
     expected = guest.model + snapshots["mixed"]
     for content in cluster.replica_contents("db"):
         assert_same(content, expected)
+    assert formats(cluster) == [1, 1, 1]
     assert_same(cluster.content("db"), expected)
     cluster.await_modes("db", "RW", "RW", "RW")
+    assert formats(cluster) == [2, 2, 2]
     assert not set(old) & set(engine_processes(cluster.folder)) and cluster.snapshots("db") == list(snapshots)
     cluster.cli("volume", "detach", "db")
     cluster.cli("snapshot", "revert", "db", "old", "--wait")

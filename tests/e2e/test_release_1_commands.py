@@ -10,7 +10,7 @@ import pytest
 import kubelet
 from clusters import DROVER, Cluster, connected, spare_port
 from images import MIB, assert_same, make_mixed_image, noise, sha256
-from processes import BIN, ENGINE, HOST, SYNC, free_port, run, wait_until
+from processes import BIN, ENGINE, HOST, SYNC, free_port, refused, run, wait_until
 from syncing import figure, start_receiver
 from usage import commands_of, usage_of
 from volumes import Replica, Volume
@@ -213,6 +213,8 @@ def test_certificates(old, processes):
 def test_the_engines_snapshots(old, processes):
     image = make_mixed_image("image").read_bytes()
     run(old, "import", "image", "vol")
+    run(old, "dump", "vol", "--output", "by-old")
+    assert_same("by-old", image)
     volume = Volume(processes, "vol", [Replica(processes, "vol")], client=old)
     volume.cli("snapshot", "create", "first", "--label", "n=1")
     volume.write(0, CONTENT)
@@ -237,8 +239,8 @@ def test_the_engines_snapshots(old, processes):
     volume.cli("expand", "--size", "17M")
     assert int(volume.json("info")["size"]) == 17 * MIB
     volume.assert_replicas_hold(image + bytes(MIB))
-    run(old, "dump", "vol", "--output", "by-old")
-    assert_same("by-old", image + bytes(MIB))
+    # Today's controller has migrated the replica.
+    refused("format version 2, which is newer", old, "dump", "vol", "--output", "by-old")
 
 
 @covers("drover-engine", """snapshot clone, snapshot clone-status, snapshot clone-cancel, flatten, flatten-status,
