@@ -39,15 +39,19 @@ def running_replica(directory: Path, size: int, host: Host = LOOPBACK,
 
 
 @contextmanager
+def running_controller(replicas: Sequence[tuple[str, int]], engine: Path = ENGINE) -> Iterator[Volume]:
+    port = next_port()
+    serve: Command = [engine, "controller", "vol", "--listen", f"{HOST}:{port}", "--nbd", f"{HOST}:{port + 1}",
+                      *(f"--replica={address}" for address, _ in replicas)]
+    with daemon(serve, port) as controller:
+        yield Volume(f"{HOST}:{port}", f"nbd://{HOST}:{port + 1}", [controller, *(pid for _, pid in replicas)], engine)
+
+
+@contextmanager
 def running_volume(directories: Sequence[Path], size: int, hosts: Sequence[Host] = (),
                    engine: Path = ENGINE) -> Iterator[Volume]:
     """The controller runs here, and the replicas on `hosts` if there are any."""
     with ExitStack() as stack:
         replicas = [stack.enter_context(running_replica(directory, size, host, engine))
                     for directory, host in zip(directories, hosts or [LOOPBACK] * len(directories))]
-        port = next_port()
-        serve: Command = [engine, "controller", "vol", "--listen", f"{HOST}:{port}", "--nbd", f"{HOST}:{port + 1}",
-                          *(f"--replica={address}" for address, _ in replicas)]
-        controller = stack.enter_context(daemon(serve, port))
-        yield Volume(f"{HOST}:{port}", f"nbd://{HOST}:{port + 1}", [controller, *(pid for _, pid in replicas)],
-                     engine)
+        yield stack.enter_context(running_controller(replicas, engine))
