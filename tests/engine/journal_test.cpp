@@ -96,6 +96,7 @@ Result<void> take_every_path(WrittenReplica& it) {
   TRY(it.write(100, 9000));
   TRY(it.flush());
   TRY(it.write(4096, 4096));
+  it.rig->io.tidy_after_flush();
   TRY(it.write(kSize - 700, 700));
   TRY(it.trim({kMiB - 512, kMiB + 20 * kKiB}));
   TRY(it.write(kMiB + 8 * kKiB, 4096));
@@ -284,6 +285,37 @@ TEST(CheckedReads, FailOnDamageInAnyFileUntilItIsRepaired) {
     EXPECT_EQ(must(repair_live_blocks(rig->layers, all, bytes_of(right).first(all.end))).repaired_blocks, 1U);
     rig.restart(Crash::kPowerCut);
     EXPECT_TRUE(same_bytes(content_of(*rig.replica), right));
+  }
+}
+
+TEST(CheckedReads, StayRightWhenThePowerIsCutAtAnyCallOfARepair) {
+  const std::string right = Rng{3}.bytes(3 * kBlockBytes);
+  const auto repair = [&right](ReplicaRig& rig) {
+    return repair_live_blocks(rig->layers, {0, right.size()}, bytes_of(right));
+  };
+  for (std::uint64_t turn = 0;; ++turn) {
+    SCOPED_TRACE("turn " + std::to_string(turn));
+    ReplicaRig rig{right.size(), turn};
+    rig.write(0, right);
+    must(rig.snapshot("a"));
+    rig.write(2 * kBlockBytes, right.substr(2 * kBlockBytes));
+    must(rig->close());
+    rig.restart(Crash::kKill);
+    rig.disk.flip_bit("/replica/volume-snap-a.img", 5);
+    rig.disk.flip_bit("/replica/volume-snap-a.img.sums", 16);
+    rig.disk.flip_bit("/replica/volume-head-001.img", 2 * kBlockBytes + 5);
+    rig.disk.die_after(turn / 6);
+    const bool is_repaired = static_cast<bool>(repair(rig));
+    rig.restart(Crash::kPowerCut);
+    for (std::uint64_t offset = 0; offset < right.size(); offset += kBlockBytes) {
+      std::string block(kBlockBytes, '?');
+      const IoOutcome read = rig->io.read(offset, mutable_bytes_of(block));
+      ASSERT_TRUE(read ? block == right.substr(offset, kBlockBytes) : read.is_damaged() && !is_repaired)
+          << offset;
+    }
+    must(repair(rig));
+    ASSERT_TRUE(same_bytes(content_of(*rig.replica), right));
+    if (is_repaired) break;
   }
 }
 
