@@ -1,6 +1,7 @@
 """This build against the first release's, in turn, on the same disk. Each returns a table, with its headings first."""
 
 import json
+import os
 import random
 import shutil
 from collections.abc import Callable, Sequence
@@ -41,15 +42,26 @@ def speed_ratio(fast: Sequence[float], slow: Sequence[float]) -> tuple[str, str]
     return f"{median(ratios):.2f}x", f"{cuts[0]:.2f}-{cuts[-1]:.2f}"
 
 
+def link_or_copy(source: str, target: str) -> None:
+    """A snapshot's data, map and checksums never change."""
+    name = Path(source).name
+    if name.startswith("volume-snap-") and not name.endswith(".meta"):
+        os.link(source, target)
+    else:
+        run(["cp", source, target])
+
+
 def clones_against_release(workload: Workload, home: Path, runs: int) -> Table:
     if not FIRST_ENGINE.exists():
         return MISSING
     table: Table = [("workload", "copy", "first release, s", "this build, s", *RATIO_HEADINGS)]
     workload.make(home / "image.img")
-    # Both read the same files, so that neither has the luckier place on the disk.
-    Drover(home / "image.img", home / "source", FIRST_ENGINE).prepare()
+    sources = home / "first-source", home / "source"
+    Drover(home / "image.img", sources[0], FIRST_ENGINE).prepare()
+    # Each needs a directory in its own format. Both read the same data, so neither has the luckier place on the disk.
+    shutil.copytree(*sources, copy_function=link_or_copy)
     for kind, label in (Drover, "clone"), (Rebuild, "rebuild"):
-        contenders = [kind(home / "image.img", home / "source", engine) for engine in ENGINES]
+        contenders = [kind(home / "image.img", source, engine) for source, engine in zip(sources, ENGINES)]
         with link_limited_to(workload.link):
             before, now = in_turn(runs, lambda index: contenders[index].timed_copy().seconds)
         table.append((workload.name, label, with_range(before), with_range(now), *speed_ratio(before, now)))
