@@ -2,6 +2,7 @@
 
 #include <tuple>
 
+#include "sparse/base/log.h"
 #include "sparse/disk/descriptors.h"
 
 namespace drover {
@@ -210,7 +211,9 @@ Result<void> WritableLayer::replace_map(const std::string& content) {
 
 Result<void> WritableLayer::fail_for_good_if(const Result<void>& outcome) {
   if (outcome) return {};
-  broken_ = true;
+  // Background work may meet the failure, and has nobody to report it to.
+  if (!broken_.exchange(true))
+    log_warning("{} takes no more writes: {}", file().path(), outcome.error().message());
   return Error{ErrorCode::kIo,
                outcome.error().message()};  // Even for want of space: more room will not mend it.
 }
