@@ -4,7 +4,7 @@ import os
 import re
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import product
 from pathlib import Path
@@ -29,8 +29,12 @@ ENGINES = [ENGINE, FIRST_ENGINE] if FIRST_ENGINE.exists() else [ENGINE]
 REPLICA_COUNTS = 1, 3
 
 
+def is_healthy(volume: Volume) -> bool:
+    return [line.split()[1] for line in volume.cli("ls-replica").splitlines()[1:]] == ["RW"] * len(volume.pids[1:])
+
+
 @contextmanager
-def servers(home: Path, size: int) -> Iterator[list[str]]:
+def servers(home: Path, size: int, engines: Sequence[Path] = ENGINES) -> Iterator[list[str]]:
     """The URIs of qemu-nbd on a thin raw file, and of a new volume for each replica count and engine."""
     with TemporaryDirectory(dir=home) as name, ExitStack() as stack:
         folder, port = Path(name), next_port()
@@ -38,11 +42,13 @@ def servers(home: Path, size: int) -> Iterator[list[str]]:
         serve: Command = ["qemu-nbd", "--persistent", "--format", "raw", "--cache", "writeback", "--bind", HOST,
                           "--port", str(port), folder / "raw.img"]
         stack.enter_context(daemon(serve, port))
-        uris = [f"nbd://{HOST}:{port}"]
-        for count, engine in product(REPLICA_COUNTS, ENGINES):
-            directories = [folder / f"{len(uris)}-{number}" for number in range(count)]
-            uris.append(stack.enter_context(running_volume(directories, size, engine=engine)).uri)
-        yield uris
+        volumes: list[Volume] = []
+        for count, engine in product(REPLICA_COUNTS, engines):
+            directories = [folder / f"{len(volumes)}-{number}" for number in range(count)]
+            volumes.append(stack.enter_context(running_volume(directories, size, engine=engine)))
+        yield [f"nbd://{HOST}:{port}", *(volume.uri for volume in volumes)]
+        if not all(map(is_healthy, volumes)):
+            raise SystemExit("a volume has lost a replica, so its figures do not count")
 
 
 def write_rate(uri: str, *flags: str) -> float:
@@ -66,7 +72,8 @@ def on_new_blocks(home: Path) -> list[list[float]]:
 
 
 def on_scattered_blocks(home: Path) -> list[list[float]]:
-    with servers(home, 512 * GIB) as uris:
+    """Without the first release. With its files as well, ext4 has failed syncs with ENOSPC although it had room."""
+    with servers(home, 512 * GIB, [ENGINE]) as uris:
         for uri in uris:
             fio(uri, *SCATTERED, "--end_fsync=1")
         turns = []
@@ -84,8 +91,9 @@ def flushed_writes(home: Path, runs: int) -> Table:
         turns = [turn for _ in range(runs) for turn in measure(home)]
         rates = medians(turns)
         ratios = medians([[rate / turn[0] for rate in turn] for turn in turns])
-        for count, column in zip(REPLICA_COUNTS, range(1, len(rates), len(ENGINES))):
-            earlier = f"{ratios[column + 1]:.2f}x" if FIRST_ENGINE in ENGINES else ""
+        engines = len(rates[1:]) // len(REPLICA_COUNTS)
+        for count, column in zip(REPLICA_COUNTS, range(1, len(rates), engines)):
+            earlier = f"{ratios[column + 1]:.2f}x" if engines > 1 else ""
             table.append((name, str(count), f"{rates[0]:.0f}", f"{rates[column]:.0f}", f"{ratios[column]:.2f}x",
                           earlier))
     return table
@@ -98,10 +106,6 @@ def process_figure(pid: int, file: str, field: str) -> int:
 def bytes_read_by(pids: list[int]) -> int:
     """By system calls, and by the disk for them, so that neither the page cache nor io_uring hides any."""
     return sum(process_figure(pid, "io", field) for pid in pids for field in ("rchar", "read_bytes"))
-
-
-def is_healthy(volume: Volume) -> bool:
-    return [line.split()[1] for line in volume.cli("ls-replica").splitlines()[1:]] == ["RW"] * 3
 
 
 def kill_under_a_write(volume: Volume) -> None:
@@ -137,7 +141,7 @@ def resync_cost(home: Path, runs: int) -> Table:
 def checksum_memory(home: Path, _runs: int) -> Table:
     """One replica, after 4 KiB writes and then reads at so many places, each with a page of checksums of its own."""
     table: Table = [("volume", "places", "the replica's own memory, MiB")]
-    for size, places in (64, 100), (4096, 100), (4096, 100_000):
+    for size, places in (64, 100), (4096, 100), (4096, 10_000):
         with TemporaryDirectory(dir=home) as name, running_volume([Path(name, "replica")], size * GIB) as volume:
             stride = size * 1024 // places
             for pattern in "write", "read":
