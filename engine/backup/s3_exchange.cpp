@@ -28,7 +28,7 @@ struct Transfer {
 std::size_t give(char* into, std::size_t size, std::size_t count, void* context) {
   Bytes& unsent = static_cast<Transfer*>(context)->unsent;
   const std::size_t length = std::min(size * count, unsent.size());
-  std::ranges::copy(text_of(unsent.first(length)), into);
+  copy_bytes(unsent.first(length), std::as_writable_bytes(std::span{into, length}));
   unsent = unsent.subspan(length);
   return length;
 }

@@ -33,8 +33,8 @@ IoOutcome ReadRepair::read(Range range, MutableBytes into) {
     const MutableBytes data = MutableBytes{buffer}.first(part.length());
     if (IoOutcome read = read_blocks(part, data); !read) outcome = std::move(read);
     const Range wanted = part.clipped_to(range);
-    std::ranges::copy(data.subspan(wanted.begin - part.begin, wanted.length()),
-                      into.subspan(wanted.begin - range.begin).begin());
+    copy_bytes(data.subspan(wanted.begin - part.begin, wanted.length()),
+               into.subspan(wanted.begin - range.begin));
   }
   // However many blocks, one request has met one fault of the disk.
   for (const auto& [url, repaired] : std::exchange(repaired_, {}))

@@ -89,7 +89,7 @@ Result<void> LiveChain::read_range(std::uint64_t offset, MutableBytes into, Read
   if (const Range blocks = range.blocks_touched().clipped_to({0, head_layer().size()}); blocks != range) {
     std::vector<std::byte> widened(blocks.length());
     TRY(read_range(blocks.begin, widened, from));
-    std::copy_n(&widened[offset - blocks.begin], into.size(), into.data());
+    copy_bytes(Bytes{widened}.subspan(offset - blocks.begin, into.size()), into);
     return {};
   }
   Result<void> outcome;
@@ -200,7 +200,7 @@ IoOutcome LiveChain::plan_inside_block(Range range, std::optional<Bytes> data, P
   if (const Result<void> old = range == block ? Result<void>{} : read_locked(block.begin, merged); !old)
     return IoOutcome::damaged(old.error());
   const MutableBytes part = merged.subspan(range.begin - block.begin, range.length());
-  data ? void(std::copy_n(data->data(), data->size(), part.data())) : fill_with_zeros(part);
+  data ? copy_bytes(*data, part) : fill_with_zeros(part);
   plan_blocks(block.begin, merged, plan.change);
   return IoOutcome::applied();
 }

@@ -16,8 +16,8 @@ Result<void> OverlayFile::read(std::uint64_t offset, MutableBytes into) {
   for (auto block = blocks_.lower_bound(round_down(offset, kBlockBytes));
        block != blocks_.end() && block->first < range.end; ++block) {
     const Range part = Range::at(block->first, kBlockBytes).clipped_to(range);
-    std::ranges::copy(bytes_of(block->second).subspan(part.begin - block->first, part.length()),
-                      into.subspan(part.begin - offset).begin());
+    copy_bytes(bytes_of(block->second).subspan(part.begin - block->first, part.length()),
+               into.subspan(part.begin - offset));
   }
   return {};
 }
@@ -29,8 +29,7 @@ Result<void> OverlayFile::write(std::uint64_t offset, Bytes data) {
     const auto [block, is_new] = blocks_.try_emplace(start, kBlockBytes, '\0');
     const MutableBytes content = mutable_bytes_of(block->second);
     if (is_new && part.length() < kBlockBytes) TRY(below_->read(start, content));
-    std::ranges::copy(data.subspan(part.begin - offset, part.length()),
-                      content.subspan(part.begin - start).begin());
+    copy_bytes(data.subspan(part.begin - offset, part.length()), content.subspan(part.begin - start));
   }
   return {};
 }

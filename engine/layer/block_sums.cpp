@@ -59,7 +59,7 @@ std::uint64_t sum_of_block(std::uint64_t offset, Bytes block) {
   if (is_all_zero(block)) return kZeroBlockSum;
   if (block.size() < kBlockBytes) {
     std::array<std::byte, kBlockBytes> padded{};
-    std::ranges::copy(block, padded.begin());
+    copy_bytes(block, padded);
     return sum_of_block(offset, padded);
   }
   // The offset is mixed in afterwards: a seed would cost XXH3 a fresh secret for every block.

@@ -167,7 +167,7 @@ Result<void> read_view(const ChainView& view, std::uint64_t offset, MutableBytes
   if (const Range blocks = range.blocks_touched().clipped_to({0, view.size()}); blocks != range) {
     std::vector<std::byte> widened(blocks.length());
     TRY(read_view(view, blocks.begin, widened));
-    std::ranges::copy(Bytes{widened}.subspan(offset - blocks.begin, into.size()), into.begin());
+    copy_bytes(Bytes{widened}.subspan(offset - blocks.begin, into.size()), into);
     return {};
   }
   std::vector<ReadRequest> requests;

@@ -101,7 +101,7 @@ Result<void> RemoteSnapshot::read_once(const v1::SnapshotReadRequest& request, M
         const Bytes data = bytes_of(reply.data());
         if (data.size() != into.size() || checksum64(data) != reply.checksum())
           return fail(ErrorCode::kCorrupt, "the data was damaged on its way");
-        std::ranges::copy(data, into.begin());
+        copy_bytes(data, into);
         return {};
       },
       stop);

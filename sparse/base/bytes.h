@@ -25,6 +25,12 @@ inline void fill_with_zeros(MutableBytes bytes) {
   if (!bytes.empty()) std::memset(bytes.data(), 0, bytes.size());
 }
 
+// To the front of `into`. GCC 12 makes a loop over single bytes of std::ranges::copy from constant ones.
+inline void copy_bytes(Bytes from, MutableBytes into) {
+  CHECK(from.size() <= into.size());
+  if (!from.empty()) std::memcpy(into.data(), from.data(), from.size());
+}
+
 inline bool is_all_zero(Bytes bytes) {
   return bytes.empty() ||
          (bytes[0] == std::byte{0} && std::memcmp(bytes.data(), bytes.data() + 1, bytes.size() - 1) == 0);
