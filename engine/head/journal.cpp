@@ -1,7 +1,6 @@
 #include "engine/head/journal.h"
 
 #include <algorithm>
-#include <cstring>
 
 #include "sparse/base/aligned_buffer.h"
 
@@ -67,7 +66,8 @@ Result<std::shared_ptr<Journal>> Journal::create(FileSystem& fs, const JournalLo
                                                  JournalRecord checkpoint) {
   for (std::size_t segment = 0; segment < kJournalSegments.size(); ++segment) {
     checkpoint.sequence = segment;
-    std::string content = encode_journal_record(checkpoint, location.id, 0);
+    std::string content(checkpoint.encoded_bytes(), '\0');
+    encode_journal_record(checkpoint, location.id, 0, mutable_bytes_of(content));
     content.resize(std::max(content.size(), kSmallestSegmentBytes));
     TRY(write_synced_file(fs, segment_path(location, segment), content));
   }
@@ -110,21 +110,20 @@ Result<void> Journal::write(Segment& segment, std::uint64_t offset, JournalRecor
   TRY(writable_);
   record.sequence = sequence_ + 1;
   record.flush_number = std::max(record.flush_number, flush_number_);
-  const std::string text = encode_journal_record(record, id_, offset);
-  const std::size_t count = text.size() / kBlockBytes;
+  const std::size_t count = record.encoded_bytes() / kBlockBytes;
   // NOLINTNEXTLINE(*-avoid-c-arrays): a vector would fill it with zeros first.
   const auto aligned = std::make_unique_for_overwrite<AlignedBlock[]>(count);
   const MutableBytes bytes = std::as_writable_bytes(std::span{aligned.get(), count});
-  std::memcpy(bytes.data(), text.data(), text.size());
+  encode_journal_record(record, id_, offset, bytes);
   // Every turn has room for a record of write intents, so that overwrites go on when the disk is full.
-  const std::uint64_t needed = offset + text.size() + (offset == 0 ? kBlockBytes : 0);
+  const std::uint64_t needed = offset + bytes.size() + (offset == 0 ? kBlockBytes : 0);
   Result<void> written = needed > segment.size ? grow(segment, needed) : Result<void>{};
   if (written) written = segment.file->write_durably(offset, bytes);
   if (!written && written.error().code() != ErrorCode::kNoSpace) writable_ = written;
   TRY(written);
   sequence_ = record.sequence;
   flush_number_ = record.flush_number;
-  end_ = offset + text.size();
+  end_ = offset + bytes.size();
   return {};
 }
 

@@ -37,7 +37,9 @@ std::uint64_t JournalRecord::encoded_bytes() const {
   return round_up(header_bytes(entries.size(), sums.size()), kBlockBytes) + blocks.size();
 }
 
-std::string encode_journal_record(const JournalRecord& record, std::uint64_t id, std::uint64_t file_offset) {
+void encode_journal_record(const JournalRecord& record, std::uint64_t id, std::uint64_t file_offset,
+                           MutableBytes into) {
+  CHECK(into.size() == record.encoded_bytes());
   const CheckpointFacts& facts = record.checkpoint;
   ByteWriter header;
   header.put_text(kJournalMagic)
@@ -51,10 +53,10 @@ std::string encode_journal_record(const JournalRecord& record, std::uint64_t id,
         .put(std::uint64_t{static_cast<std::uint8_t>(kind)} << kKindShift | range.length());
   for (const std::uint64_t sum : record.sums) header.put(sum);
   header.put(header_checksum(header.bytes(), id, file_offset));
-  std::string text;
-  text.reserve(record.encoded_bytes());
-  text.append(header.text()).resize(round_up(text.size(), kBlockBytes));
-  return text += record.blocks;
+  const MutableBytes padded_header = into.first(into.size() - record.blocks.size());
+  copy_bytes(header.bytes(), padded_header);
+  fill_with_zeros(padded_header.subspan(header.bytes().size()));
+  copy_bytes(bytes_of(record.blocks), into.subspan(padded_header.size()));
 }
 
 std::optional<JournalRecord> decode_journal_record(Bytes segment, std::uint64_t id,

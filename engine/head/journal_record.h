@@ -52,8 +52,9 @@ struct JournalRecord {
 };
 
 // A record is valid only under its journal's `id`, which no guest knows, and only at `file_offset`. So
-// nothing that a guest has written can pass for one.
-std::string encode_journal_record(const JournalRecord& record, std::uint64_t id, std::uint64_t file_offset);
+// nothing that a guest has written can pass for one. `into` has the length that encoded_bytes() gives.
+void encode_journal_record(const JournalRecord& record, std::uint64_t id, std::uint64_t file_offset,
+                           MutableBytes into);
 
 // Nothing unless a header with the right checksum lies there. The blocks are not checked against their sums,
 // and those past the segment's end are zeros.

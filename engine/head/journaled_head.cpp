@@ -33,6 +33,17 @@ auto entries_in(Map& by_offset, Range blocks) {
   return std::ranges::subrange{by_offset.lower_bound(blocks.begin), by_offset.lower_bound(blocks.end)};
 }
 
+// The runs of neighbouring blocks.
+template <class Map>
+std::vector<Range> runs_of(const Map& by_offset) {
+  std::vector<Range> runs;
+  for (const auto& [offset, block] : by_offset) {
+    if (runs.empty() || runs.back().end != offset) runs.push_back({offset, offset});
+    runs.back().end += kBlockBytes;
+  }
+  return runs;
+}
+
 void add_entries(JournalRecord& record, std::span<const Range> ranges, JournalEntry::Kind kind, bool as_one) {
   if (as_one && !ranges.empty())
     return record.entries.push_back({{ranges.front().begin, ranges.back().end}, kind});
@@ -81,7 +92,7 @@ Result<void> JournaledHead::read(std::uint64_t offset, MutableBytes into, ReadFr
   for (const auto& [at, block] : in_memory) {
     TRY(read_checked({rest.begin, at}));
     const MutableBytes part = into.subspan(at - offset, std::min(kBlockBytes, rest.end - at));
-    if (block) std::copy_n(bytes_of(block->data).data(), block->data.size(), part.data());
+    if (block) copy_bytes(bytes_of(block->data), part);
     if (!block) TRY(read_file(layer().file(), at, part, from));
     rest.begin = at + part.size();
   }
@@ -237,33 +248,44 @@ Result<void> JournaledHead::store_intents(std::span<const Range> ranges) {
   return {};
 }
 
-Result<void> JournaledHead::write_block(std::uint64_t offset, const HeldBlock& block) {
-  // On a full disk it stays in memory, where reads find it.
-  TRY(fail_for_good_unless_full(layer().file().write(offset, bytes_of(block.data))));
-  return layer().fail_for_good_if(sums_.store(layer().sums(), offset, {&block.sum, 1}));
+Result<void> JournaledHead::write_blocks(const HeldBlocks& blocks) {
+  for (const Range run : runs_of(blocks)) {
+    std::string data;
+    data.reserve(run.length());
+    Sums sums;
+    for (const auto& [offset, block] : entries_in(blocks, run)) {
+      data += block->data;
+      sums.push_back(block->sum);
+    }
+    // On a full disk they stay in memory, where reads find them.
+    TRY(fail_for_good_unless_full(layer().file().write(run.begin, bytes_of(data))));
+    TRY(layer().fail_for_good_if(sums_.store(layer().sums(), run.begin, sums)));
+  }
+  return {};
 }
 
 // One write intent record lets all of them go to the files.
 Result<void> JournaledHead::release_held_blocks() {
   const MutexLock releasing{release_mutex_};
-  std::vector<Range> blocks;
   MutexLock lock{mutex_};
-  for (const auto& [offset, block] : held_) blocks.push_back(Range::at(offset, kBlockBytes));
+  const std::vector<Range> runs = runs_of(held_);
   lock.unlock();
-  TRY(store_intents(blocks));
-  for (const Range range : blocks) {
-    const RangeLocks::Guard guard{changing, range};
+  TRY(store_intents(runs));
+  for (const Range run : runs) {
+    const RangeLocks::Guard guard{changing, run};
     MutexLock inner{mutex_};
-    const auto found = held_.find(range.begin);
-    if (found == held_.end() || !intents_.begin_write({&range, 1})) continue;
-    const std::shared_ptr<const HeldBlock> block = found->second;
+    const auto found = entries_in(held_, run);
+    const HeldBlocks blocks{found.begin(), found.end()};
+    if (blocks.empty() || !intents_.begin_write({&run, 1})) continue;
     inner.unlock();
-    const Result<void> written = write_block(range.begin, *block);
+    const Result<void> written = write_blocks(blocks);
     inner.lock();
-    intents_.end_write({&range, 1});
+    intents_.end_write({&run, 1});
     TRY(written);
-    backlog_.add_data(range.begin, bytes_of(block->data), {&block->sum, 1});
-    drop_from_memory(range);
+    for (const auto& [offset, block] : blocks) {
+      backlog_.add_data(offset, bytes_of(block->data), {&block->sum, 1});
+      drop_from_memory(Range::at(offset, kBlockBytes));
+    }
   }
   return {};
 }
@@ -299,17 +321,12 @@ Result<void> JournaledHead::flush(std::uint64_t flush_number) {
   is_at_rest_ = false;
   lock.unlock();
 
-  const auto append = [&]() REQUIRES(flush_mutex_) -> Result<void> {
-    record->flush_number = number;
-    for (const auto& [offset, block] : held)
-      add_data_entry(*record, offset, bytes_of(block->data), {&block->sum, 1});
-    if (!record->entries.empty()) has_logged_changes_ = true;
-    bytes_since_writeback_ += record->blocks.size();
-    if (needs_data_sync) TRY(layer().sync_data());
-    const MutexLock appending{journal_mutex_};
-    return fail_for_good_unless_full(journal_->append(std::move(*record)));
-  };
-  if (Result<void> appended = record ? append() : Error{ErrorCode::kNoSpace, ""}; !appended) {
+  if (!record) return make_checkpoint(Checkpoint::kRoutine, Intents::kClearQuiet);
+  record->flush_number = number;
+  for (const auto& [offset, block] : held)
+    add_data_entry(*record, offset, bytes_of(block->data), {&block->sum, 1});
+  if (needs_data_sync) TRY(layer().sync_data());
+  if (Result<void> appended = append(std::move(*record)); !appended) {
     if (appended.error().code() != ErrorCode::kNoSpace) return appended;
     return make_checkpoint(Checkpoint::kRoutine, Intents::kClearQuiet);
   }
@@ -317,6 +334,13 @@ Result<void> JournaledHead::flush(std::uint64_t flush_number) {
   logged_ = std::move(held);
   return journal_needs_checkpoint() ? make_checkpoint(Checkpoint::kRoutine, Intents::kClearQuiet)
                                     : Result<void>{};
+}
+
+Result<void> JournaledHead::append(JournalRecord record) {
+  if (!record.entries.empty()) has_logged_changes_ = true;
+  bytes_since_writeback_ += record.blocks.size();
+  const MutexLock appending{journal_mutex_};
+  return fail_for_good_unless_full(journal_->append(std::move(record)));
 }
 
 Result<void> JournaledHead::tidy_after_flush() {
@@ -332,16 +356,20 @@ Result<void> JournaledHead::tidy_after_flush() {
 // A block that has left memory since has been overwritten under a write intent. One that has only been
 // replaced in memory still gets the logged version, since a checkpoint would otherwise lose that.
 Result<void> JournaledHead::write_back() {
-  for (const auto& [offset, block] : logged_) {
-    const Range range = Range::at(offset, kBlockBytes);
-    const RangeLocks::Guard guard{changing, range};
+  for (const Range run : runs_of(logged_)) {
+    const RangeLocks::Guard guard{changing, run};
+    HeldBlocks blocks;
     MutexLock lock{mutex_};
-    if (!held_.contains(offset) || held_.at(offset)->hold != block->hold) continue;
+    for (const auto& [offset, block] : entries_in(logged_, run)) {
+      if (held_.contains(offset) && held_.at(offset)->hold == block->hold) blocks.emplace(offset, block);
+    }
     lock.unlock();
-    TRY(write_block(offset, *block));
+    TRY(write_blocks(blocks));
     lock.lock();
-    unsettled_.erase(offset);
-    if (held_.at(offset) == block) drop_from_memory(range);
+    for (const auto& [offset, block] : blocks) {
+      unsettled_.erase(offset);
+      if (held_.at(offset) == block) drop_from_memory(Range::at(offset, kBlockBytes));
+    }
   }
   logged_.clear();
   return {};

@@ -67,9 +67,10 @@ class JournaledHead final : public Head {
   Result<void> take_sums_again(const HeadChange& change);
   void note_applied(const HeadChange& change, const Sums& sums, bool holds) REQUIRES(mutex_);
   void drop_from_memory(Range blocks) REQUIRES(mutex_);
-  Result<void> write_block(std::uint64_t offset, const HeldBlock& block);
+  Result<void> write_blocks(const HeldBlocks& blocks);
   Result<void> store_intents(std::span<const Range> ranges);
   Result<void> release_held_blocks();
+  Result<void> append(JournalRecord record) REQUIRES(flush_mutex_);
   Result<void> write_back() REQUIRES(flush_mutex_);
   Result<void> settle() REQUIRES(flush_mutex_);
   Result<void> make_checkpoint(Checkpoint kind, Intents intents) REQUIRES(flush_mutex_);

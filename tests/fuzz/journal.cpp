@@ -36,8 +36,11 @@ void fuzz(Bytes input) {
   fix_checksums(segment);
   const Result<JournalContent> content = parse_journal({bytes_of(segment), input}, kId);
   if (!content) return;
-  for (const JournalRecord& record : content->records)
-    CHECK(decode_journal_record(bytes_of(encode_journal_record(record, kId, 0)), kId, 0) == record);
+  for (const JournalRecord& record : content->records) {
+    std::vector<std::byte> encoded(record.encoded_bytes());
+    encode_journal_record(record, kId, 0, encoded);
+    CHECK(decode_journal_record(encoded, kId, 0) == record);
+  }
   Layer head{.file = empty_file(), .size = kHeadBytes};
   if (replay_journal_in_memory(*content, 0, head, empty_file())) encode_map_file(head.map, head.size);
 }
