@@ -92,10 +92,11 @@ IoOutcome IoPath::flush(std::uint64_t flush_number) {
   return flushed;
 }
 
-IoOutcome IoPath::checkpoint(Checkpoint kind) {
-  // A checkpoint writes even if nothing has changed, and files that have been moved must be left alone.
-  if (!watch_.last_verdict()) return flush();
-  return sync([kind](Head& head) { return head.checkpoint(kind); });
+IoOutcome IoPath::checkpoint(Checkpoint kind) { return sync(checkpoint_of_kind(kind)); }
+
+// A checkpoint writes even if nothing has changed, and files that have been moved must be left alone.
+IoPath::Sync IoPath::checkpoint_of_kind(Checkpoint kind) {
+  return [this, kind](Head& head) { return watch_.last_verdict() ? head.checkpoint(kind) : head.flush(0); };
 }
 
 Result<void> IoPath::with_chain(const std::function<Result<void>(LiveChain&)>& use) {
@@ -130,13 +131,21 @@ IoOutcome IoPath::sync(const Sync& sync_head) {
 }
 
 Result<void> IoPath::checkpoint_while_paused() {
-  return sync_and_check([](Head& head) { return head.checkpoint(Checkpoint::kInPause); });
+  return sync_and_check(checkpoint_of_kind(Checkpoint::kInPause));
+}
+
+Result<void> IoPath::checkpoint_for_closing() {
+  return sync_with_room(checkpoint_of_kind(Checkpoint::kFinal));
+}
+
+Result<void> IoPath::sync_with_room(const Sync& sync_head) {
+  return reserve_.with_room([&sync_head, &head = state_.chain->head()] { return sync_head(head); });
 }
 
 Result<void> IoPath::sync_and_check(const Sync& sync_head) {
   TRY(state_.sound);
   if (state_.base) TRY(state_.base->check_writable());
-  TRY(reserve_.with_room([&sync_head, &head = state_.chain->head()] { return sync_head(head); }));
+  TRY(sync_with_room(sync_head));
   // Afterwards, or the files could go between the check and the sync.
   return watch_.check();
 }

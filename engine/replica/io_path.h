@@ -45,11 +45,13 @@ class IoPath {
   bool has_flushed_since_start() const { return has_flushed_since_start_; }
   bool head_is_empty();
 
-  // For the layer store.
-  void install(ServingState state) REQUIRES(gate);
   // As JournaledHead::tidy_after_flush(). The next flush reports any failure.
   void tidy_after_flush();
+
+  // For the layer store.
+  void install(ServingState state) REQUIRES(gate);
   Result<void> checkpoint_while_paused() REQUIRES(gate);
+  Result<void> checkpoint_for_closing() REQUIRES(gate);
 
   IoGate gate;
 
@@ -59,7 +61,9 @@ class IoPath {
   template <class Request>
   IoOutcome with_base(std::span<const Range> ranges, Request run) REQUIRES_SHARED(gate);
   using Sync = std::function<Result<void>(Head&)>;
+  Sync checkpoint_of_kind(Checkpoint kind);
   IoOutcome sync(const Sync& sync_head);
+  Result<void> sync_with_room(const Sync& sync_head) REQUIRES_SHARED(gate);
   Result<void> sync_and_check(const Sync& sync_head) REQUIRES_SHARED(gate);
 
   DirectoryWatch& watch_;

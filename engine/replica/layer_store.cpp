@@ -72,11 +72,7 @@ Result<void> LayerStore::close() {
   state_.sound = fail(ErrorCode::kUnavailable, "the replica is closed");
   update_serving_state();
   if (state_.base) log_if_failed(state_.base->flush());
-  Head& head = chain().head();
-  // As in IoPath::checkpoint().
-  const bool has_its_files = static_cast<bool>(directory_.watch().last_verdict());
-  TRY(directory_.reserve().with_room(
-      [&] { return has_its_files ? head.checkpoint(Checkpoint::kFinal) : head.flush(0); }));
+  TRY(io.checkpoint_for_closing());
   VolumeRecord record = volume();
   record.dirty = false;
   return directory_.update(std::move(record));
