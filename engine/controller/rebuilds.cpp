@@ -80,6 +80,14 @@ Result<void> Rebuilds::add_replica(const v1::ReplicaAddRequest& request, const s
   return job ? job->wait(stop) : cancelled();
 }
 
+Result<void> Rebuilds::rebuild_member(const Link& member, const Error& damage, const std::stop_token& stop) {
+  v1::ReplicaAddRequest request;
+  request.set_address(member->url());
+  Result<void> rebuilt = volume_.replicas.drop(member, damage);
+  if (rebuilt) rebuilt = add_replica(request, stop);
+  return std::move(rebuilt).while_doing(damage.message());
+}
+
 Result<void> Rebuilds::cancel(const v1::ReplicaAddress& replica) {
   const std::shared_ptr<Job> job =
       rebuild_of(volume_.replicas.as_listed(TRY(parse_host_port(replica.address()))));

@@ -14,6 +14,8 @@ class Rebuilds {
 
   // It waits for the rebuild. A stop ends only the wait.
   Result<void> add_replica(const v1::ReplicaAddRequest& request, const std::stop_token& stop);
+  // Drops a member that is damaged, and rebuilds it from the others. It waits in the same way.
+  Result<void> rebuild_member(const Link& member, const Error& damage, const std::stop_token& stop);
   Result<void> remove_replica(const v1::ReplicaAddress& replica);
   Result<v1::VolumeInfo> list_replicas();
   // Gives the running one if there is one, and null once the volume is closing.

@@ -6,6 +6,7 @@
 #include "engine/controller/read_repair.h"
 #include "engine/rpc/bounds.h"
 #include "sparse/base/text.h"
+#include "sparse/transfer/batch.h"
 
 namespace drover {
 namespace {
@@ -19,12 +20,7 @@ bool tells_of_damaged_map(const Error& error) {
 }
 
 // Writes wait while a piece is repaired.
-std::vector<Range> in_repair_pieces(Range range) {
-  std::vector<Range> pieces;
-  for (; !range.empty(); range.begin += kMaxRepairBytes)
-    pieces.push_back(Range::at(range.begin, kMaxRepairBytes).clipped_to(range));
-  return pieces;
-}
+std::vector<Range> in_repair_pieces(Range range) { return cut_at_multiples({&range, 1}, kMaxRepairBytes); }
 
 }  // namespace
 
@@ -115,18 +111,15 @@ Result<void> ScrubPass::rebuild_those_with_damaged_maps() {
   });
   for (const auto& [member, error] : std::exchange(damaged_maps_, {})) {
     const bool can_rebuild = are_others_whole && volume_.replicas.active()->members.size() > 1;
-    if (can_rebuild) TRY(volume_.replicas.drop(member, error));
-    v1::ReplicaAddRequest again;
-    again.set_address(member->url());
     const Result<void> rebuilt =
-        can_rebuild ? rebuilds_.add_replica(again, stop_).while_doing(error.message()) : Result<void>{error};
+        can_rebuild ? rebuilds_.rebuild_member(member, error, stop_) : Result<void>{error};
     count(member, 1, rebuilt ? 1 : 0, rebuilt ? "" : printable(rebuilt.error().message()));
     if (!can_rebuild) volume_.damage.note_loss(1, printable(error.message()));
     if (!rebuilt) continue;
     volume_.damage.note_repair(member->url(), 1, printable(error.message()));
     (*reports_.mutable_replicas())[member->url()].set_rebuilt(true);
     // A rebuild copies only the layers that it knows to differ.
-    TRY(check_members({}, [&again](const Link& each) { return each->url() == again.address(); }));
+    TRY(check_members({}, [url = member->url()](const Link& each) { return each->url() == url; }));
   }
   for (const auto& [member, error] : damaged_maps_) count(member, 1, 0, printable(error.message()));
   return {};
@@ -183,7 +176,7 @@ Result<void> ScrubPass::compare_members(Range range) {
     std::uint64_t done = 0;
     for (const BlockDifference& difference : differences) {
       for (Range piece : in_repair_pieces({std::max(done, difference.range.begin), difference.range.end})) {
-        piece.end = done = std::min(piece.begin + kMaxRepairBytes, range.end);
+        piece.end = done = std::min(round_up(piece.end, kMaxRepairBytes), range.end);
         const Mirror::WritesHeld held{volume_.mirror, piece};
         TRY(check_no_clone_arrives());
         // One that has been dropped has missed writes.

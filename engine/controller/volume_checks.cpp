@@ -99,12 +99,9 @@ Result<void> VolumeChecks::compare_snapshots(v1::ScrubReportByReplica& reports, 
         report.set_error(differs.message() + ", and no majority tells which is right");
         continue;
       }
-      TRY(volume_.replicas.drop(each.link, differs));
-      v1::ReplicaAddRequest again;
-      again.set_address(each.link->url());
-      const Result<void> rebuilt = rebuilds_.add_replica(again, stop);
+      const Result<void> rebuilt = rebuilds_.rebuild_member(each.link, differs, stop);
       report.set_rebuilt(static_cast<bool>(rebuilt));
-      if (!rebuilt) report.set_error(printable(rebuilt.error().while_doing(differs.message()).message()));
+      if (!rebuilt) report.set_error(printable(rebuilt.error().message()));
     }
   }
   return {};
