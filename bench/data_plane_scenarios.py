@@ -1,6 +1,5 @@
 """Many volumes in one data-plane process. Each returns a table, with its headings first."""
 
-import re
 import subprocess
 import time
 from collections.abc import Iterator, Sequence
@@ -12,7 +11,7 @@ import nbd  # type: ignore
 
 from guest_scenarios import medians
 from report import Table
-from rig import HOST, Command, daemon, next_port, processor_seconds, run
+from rig import HOST, Command, daemon, next_port, process_figure, processor_seconds, run
 from scenarios import fio
 from volume import ENGINE, Volume
 from workloads import GIB, MIB
@@ -40,7 +39,7 @@ class DataPlane:
         return Volume(f"{HOST}:{port}", f"nbd://{HOST}:{port + 1}", [self.pid])
 
     def status(self, field: str) -> int:
-        return int(re.findall(rf"{field}:\s*(\d+)", Path(f"/proc/{self.pid}/status").read_text())[0])
+        return process_figure(self.pid, "status", field)
 
 
 @contextmanager

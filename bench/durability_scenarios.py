@@ -1,7 +1,6 @@
 """What flushes, checksums and a resync cost. Each returns a table, with its headings first."""
 
 import os
-import re
 import signal
 import time
 from collections.abc import Iterator, Sequence
@@ -13,10 +12,10 @@ from tempfile import TemporaryDirectory
 
 from guest_scenarios import medians
 from report import Table, with_range
-from rig import HOST, Command, daemon, next_port, run
+from rig import process_figure, run
 from scenarios import fio
-from volume import ENGINE, FIRST_ENGINE, Volume, running_controller, running_replica, running_volume
-from workloads import GIB, MIB, write_runs
+from volume import ENGINE, FIRST_ENGINE, Volume, running_controller, running_qemu_nbd, running_replica, running_volume
+from workloads import GIB, MIB
 
 FLUSH_SECONDS = 2
 TURNS_PER_RUN = 2
@@ -37,16 +36,13 @@ def is_healthy(volume: Volume) -> bool:
 def servers(home: Path, size: int, engines: Sequence[Path] = ENGINES) -> Iterator[list[str]]:
     """The URIs of qemu-nbd on a thin raw file, and of a new volume for each replica count and engine."""
     with TemporaryDirectory(dir=home) as name, ExitStack() as stack:
-        folder, port = Path(name), next_port()
-        write_runs(folder / "raw.img", size, [], 0)
-        serve: Command = ["qemu-nbd", "--persistent", "--format", "raw", "--cache", "writeback", "--bind", HOST,
-                          "--port", str(port), folder / "raw.img"]
-        stack.enter_context(daemon(serve, port))
+        folder = Path(name)
+        qemu = stack.enter_context(running_qemu_nbd(folder / "raw.img", size))
         volumes: list[Volume] = []
         for count, engine in product(REPLICA_COUNTS, engines):
             directories = [folder / f"{len(volumes)}-{number}" for number in range(count)]
             volumes.append(stack.enter_context(running_volume(directories, size, engine=engine)))
-        yield [f"nbd://{HOST}:{port}", *(volume.uri for volume in volumes)]
+        yield [qemu, *(volume.uri for volume in volumes)]
         if not all(map(is_healthy, volumes)):
             raise SystemExit("a volume has lost a replica, so its figures do not count")
 
@@ -97,10 +93,6 @@ def flushed_writes(home: Path, runs: int) -> Table:
             table.append((name, str(count), f"{rates[0]:.0f}", f"{rates[column]:.0f}", f"{ratios[column]:.2f}x",
                           earlier))
     return table
-
-
-def process_figure(pid: int, file: str, field: str) -> int:
-    return int(re.findall(rf"^{field}:\s*(\d+)", Path(f"/proc/{pid}/{file}").read_text(), re.MULTILINE)[0])
 
 
 def bytes_read_by(pids: list[int]) -> int:

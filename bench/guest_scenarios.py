@@ -11,9 +11,9 @@ from statistics import median
 
 from contenders import SNAPSHOT, prepared
 from report import Table
-from rig import HOST, Command, daemon, make_caches_cold, next_port
+from rig import make_caches_cold
 from scenarios import fio
-from volume import Volume, running_volume
+from volume import Volume, running_qemu_nbd, running_volume
 from workloads import GIB, MIB, write_runs
 
 SECONDS = 2
@@ -35,13 +35,9 @@ def requests_a_second(uri: str, pattern: str, size: str, depth: int, seconds: in
 def volume_io(home: Path, runs: int) -> Table:
     """1 GiB that has been written, and lies in the page cache of each server."""
     table: Table = [("requests a second", "qemu-nbd", "1 replica", "ratio", "3 replicas", "ratio")]
-    write_runs(home / "raw.img", GIB, [], 0)
-    port = next_port()
-    serve: Command = ["qemu-nbd", "--persistent", "--format", "raw", "--cache", "writeback", "--bind", HOST,
-                      "--port", str(port), home / "raw.img"]
-    with daemon(serve, port), running_volume([home / "alone"], GIB) as one, \
+    with running_qemu_nbd(home / "raw.img", GIB) as qemu, running_volume([home / "alone"], GIB) as one, \
             running_volume([home / str(number) for number in range(3)], GIB) as three:
-        uris = f"nbd://{HOST}:{port}", one.uri, three.uri
+        uris = qemu, one.uri, three.uri
         for uri in uris:
             fio(uri, "--rw=write", "--bs=1M")
         for name, load in LOADS.items():

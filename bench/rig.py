@@ -77,6 +77,10 @@ def peak_resident_bytes(pid: int) -> int:
     return max([0, *(int(kib) * 1024 for kib in own), *map(peak_resident_bytes, children)])
 
 
+def process_figure(pid: int, file: str, field: str) -> int:
+    return int(re.findall(rf"^{field}:\s*(\d+)", Path(f"/proc/{pid}/{file}").read_text(), re.MULTILINE)[0])
+
+
 def processor_seconds(pid: int) -> float:
     fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")

@@ -28,6 +28,17 @@ class Volume:
 
 
 @contextmanager
+def running_qemu_nbd(image: Path, size: int) -> Iterator[str]:
+    """The peer for a guest's I/O, on a new thin raw file. Yields its URI."""
+    with image.open("wb") as file:
+        file.truncate(size)
+    port = next_port()
+    with daemon(["qemu-nbd", "--persistent", "--format", "raw", "--cache", "writeback", "--bind", HOST,
+                 "--port", str(port), image], port):
+        yield f"nbd://{HOST}:{port}"
+
+
+@contextmanager
 def running_replica(directory: Path, size: int, host: Host = LOOPBACK,
                     engine: Path = ENGINE) -> Iterator[tuple[str, int]]:
     """Yields its address and pid."""

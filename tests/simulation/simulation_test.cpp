@@ -29,29 +29,22 @@ void add_counts(SuccessCounts& counts, const Findings& findings) {
   }
 }
 
-struct Simulation : testing::TestWithParam<std::uint64_t> {};
-
-TEST_P(Simulation, IsSafeUnderFaultsAndConvergesWithoutThem) {
-  SuccessCounts counts;
-  for (const std::uint64_t seed : seeds_of_shard(GetParam(), kShards, 200)) {
-    fmt::print(stderr, "seed {}\n", seed);
-    const Findings findings = run_scenario(seed);
-    EXPECT_EQ(findings.violation, "") << "seed " << seed;
-    add_counts(counts, findings);
+struct Simulation : testing::TestWithParam<std::uint64_t> {
+  static void expect_no_violation(Findings (&scenario)(std::uint64_t seed), std::uint64_t default_seeds) {
+    SuccessCounts counts;
+    for (const std::uint64_t seed : seeds_of_shard(GetParam(), kShards, default_seeds)) {
+      fmt::print(stderr, "seed {}\n", seed);
+      const Findings findings = scenario(seed);
+      EXPECT_EQ(findings.violation, "") << "seed " << seed;
+      add_counts(counts, findings);
+    }
+    expect_enough_success(counts);
   }
-  expect_enough_success(counts);
-}
+};
 
-TEST_P(Simulation, NeverReadsDamageAndIsWholeAfterAScrub) {
-  SuccessCounts counts;
-  for (const std::uint64_t seed : seeds_of_shard(GetParam(), kShards, 60)) {
-    fmt::print(stderr, "seed {}\n", seed);
-    const Findings findings = run_damage_scenario(seed);
-    EXPECT_EQ(findings.violation, "") << "seed " << seed;
-    add_counts(counts, findings);
-  }
-  expect_enough_success(counts);
-}
+TEST_P(Simulation, IsSafeUnderFaultsAndConvergesWithoutThem) { expect_no_violation(run_scenario, 200); }
+
+TEST_P(Simulation, NeverReadsDamageAndIsWholeAfterAScrub) { expect_no_violation(run_damage_scenario, 60); }
 
 INSTANTIATE_TEST_SUITE_P(Shard, Simulation, testing::Range<std::uint64_t>(0, kShards));
 
