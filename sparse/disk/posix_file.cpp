@@ -21,6 +21,8 @@
 namespace drover {
 namespace {
 
+constexpr int kMaxWritebackAttempts = 100;
+
 off_t as_offset(std::uint64_t value) { return static_cast<off_t>(value); }
 
 // Of a kind that no other machine writes to.
@@ -96,8 +98,7 @@ class PosixFile final : public File {
     return File::write_durably(offset, data);
   }
 
-  // Without a flag that waits, it leaves any error for the sync to report.
-  void start_writeback() override { ::sync_file_range(fd_.get(), 0, 0, SYNC_FILE_RANGE_WRITE); }
+  void start_writeback() override { begin_writeback(); }
 
   Result<void> punch(Range range) override {
     if (range.empty() || allocate(FALLOC_FL_PUNCH_HOLE, range)) return {};
@@ -128,6 +129,12 @@ class PosixFile final : public File {
   }
 
   Result<void> sync() override {
+    // Scattered writes tie up ext4's free space in preallocations. Without a journal, it then fails a
+    // writeback that loses the race for the space that it has just freed. The pages stay dirty, so that step
+    // can be repeated, unlike a failed sync.
+    for (int attempt = 0; attempt < kMaxWritebackAttempts; ++attempt) {
+      if (begin_writeback() || errno != ENOSPC) break;
+    }
     if (::fdatasync(fd_.get()) != 0) return failed("sync");
     return {};
   }
@@ -171,6 +178,9 @@ class PosixFile final : public File {
   }
 
  private:
+  // Without a flag that waits, it leaves the loss of any page for the sync to report.
+  bool begin_writeback() { return ::sync_file_range(fd_.get(), 0, 0, SYNC_FILE_RANGE_WRITE) == 0; }
+
   Error failed(std::string_view action) const { return fail_errno(errno, "{} {}", action, path_); }
 
   bool allocate(int mode, Range range) {
