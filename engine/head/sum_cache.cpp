@@ -8,7 +8,8 @@
 namespace drover {
 namespace {
 
-constexpr std::uint64_t kSlots = 4096;
+// A prime, or pages that lie a power of two apart would share a few slots.
+constexpr std::uint64_t kSlots = 4093;
 constexpr TaskLocal<IoQueue> kDirectReadQueue;
 
 Error not_in_memory() { return {ErrorCode::kUnavailable, "not in memory"}; }
