@@ -3,7 +3,7 @@
 import os
 import signal
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import product
 from pathlib import Path
@@ -33,13 +33,13 @@ def is_healthy(volume: Volume) -> bool:
 
 
 @contextmanager
-def servers(home: Path, size: int, engines: Sequence[Path] = ENGINES) -> Iterator[list[str]]:
+def servers(home: Path, size: int) -> Iterator[list[str]]:
     """The URIs of qemu-nbd on a thin raw file, and of a new volume for each replica count and engine."""
     with TemporaryDirectory(dir=home) as name, ExitStack() as stack:
         folder = Path(name)
         qemu = stack.enter_context(running_qemu_nbd(folder / "raw.img", size))
         volumes: list[Volume] = []
-        for count, engine in product(REPLICA_COUNTS, engines):
+        for count, engine in product(REPLICA_COUNTS, ENGINES):
             directories = [folder / f"{len(volumes)}-{number}" for number in range(count)]
             volumes.append(stack.enter_context(running_volume(directories, size, engine=engine)))
         yield [qemu, *(volume.uri for volume in volumes)]
@@ -68,8 +68,7 @@ def on_new_blocks(home: Path) -> list[list[float]]:
 
 
 def on_scattered_blocks(home: Path) -> list[list[float]]:
-    """Without the first release. With its files as well, ext4 has failed syncs with ENOSPC although it had room."""
-    with servers(home, 512 * GIB, [ENGINE]) as uris:
+    with servers(home, 512 * GIB) as uris:
         for uri in uris:
             fio(uri, *SCATTERED, "--end_fsync=1")
         turns = []
@@ -87,9 +86,8 @@ def flushed_writes(home: Path, runs: int) -> Table:
         turns = [turn for _ in range(runs) for turn in measure(home)]
         rates = medians(turns)
         ratios = medians([[rate / turn[0] for rate in turn] for turn in turns])
-        engines = len(rates[1:]) // len(REPLICA_COUNTS)
-        for count, column in zip(REPLICA_COUNTS, range(1, len(rates), engines)):
-            earlier = f"{ratios[column + 1]:.2f}x" if engines > 1 else ""
+        for count, column in zip(REPLICA_COUNTS, range(1, len(rates), len(ENGINES))):
+            earlier = f"{ratios[column + 1]:.2f}x" if len(ENGINES) > 1 else ""
             table.append((name, str(count), f"{rates[0]:.0f}", f"{rates[column]:.0f}", f"{ratios[column]:.2f}x",
                           earlier))
     return table
