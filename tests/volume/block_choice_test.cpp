@@ -26,7 +26,16 @@ TEST(BlockChoice, AMemberThatHasNotRestartedKeepsItsUnflushedWrite) {
 TEST(BlockChoice, ABlockThatMatchesItsChecksumOutranksOneThatDoesNot) {
   EXPECT_EQ(best_of({kTorn, kTorn, kOld}, {9, 9, 8}), 2);
   // Unless the best member has flushed something else since.
-  EXPECT_EQ(best_of({kTorn, kNew, kNew}, {9, 8, 8}), 0);
+  EXPECT_EQ(best_of({kTorn, kTorn, kNew}, {9, 9, 8}), 0);
+  EXPECT_EQ(best_of({kTorn, kNew}, {9, 8}), 0);
+}
+
+TEST(BlockChoice, AFlushThatMostMembersLackDoesNotSpreadABlockThatFailsItsChecksum) {
+  EXPECT_EQ(best_of({kTorn, kNew, kNew}, {9, 8, 8}), 1);
+}
+
+TEST(BlockChoice, TheBestMembersChecksumVerifiesAnothersBlock) {
+  EXPECT_EQ(best_of({kTorn, BlockVersion{kOld.sum, kNew.sum}}, {9, 8}), 1);
 }
 
 TEST(BlockChoice, AMemberWithoutTheBlockIsNoSource) {
