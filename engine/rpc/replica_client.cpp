@@ -175,7 +175,7 @@ Result<v1::BlockSumsPage> ReplicaClient::block_sums(const v1::BlockSumsRequest& 
 }
 
 Result<v1::BlocksRepairResponse> ReplicaClient::repair_blocks(const v1::BlocksRepairRequest& request) const {
-  return query<v1::BlocksRepairResponse>(replica_method("BlocksRepair"), request, kQueryDeadline);
+  return query<v1::BlocksRepairResponse>(replica_method("BlocksRepair"), request, kChangeDeadline);
 }
 
 Result<v1::ScrubPlan> ReplicaClient::scrub_plan(const v1::Attachment& request) const {
