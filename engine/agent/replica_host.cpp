@@ -50,7 +50,10 @@ v1::ReplicaInfo ReplicaHost::info() {
   info.set_damage_seen(replica_.has_seen_damage() || replica_.has_failed_a_read);
   info.set_format_version(static_cast<std::uint32_t>(volume.format_version));
   info.set_supported_format_version(kNewestFormat);
-  info.set_flush_number(replica_.io.flush_number());
+  const JournaledHead::Status head = replica_.io.head_status();
+  info.set_flush_number(head.flush_number);
+  info.set_has_unsettled_blocks(head.has_unsettled_blocks);
+  info.set_head_is_new(head.is_new);
   info.set_has_flushed_since_start(replica_.io.has_flushed_since_start());
   *info.mutable_base() = to_message(volume.base);
   *info.mutable_flatten() = to_message(volume.flatten);

@@ -16,7 +16,7 @@ std::optional<IoOutcome> Head::apply(const HeadChange& change, ReadFrom /*from*/
 }
 
 Result<void> Head::checkpoint(Checkpoint kind) {
-  if (kind == Checkpoint::kInPause) return layer_->flush_without_compacting();
+  if (is_in_pause(kind)) return layer_->flush_without_compacting();
   return kind == Checkpoint::kRoutine ? layer_->flush() : layer_->flush_and_compact();
 }
 

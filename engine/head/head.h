@@ -35,10 +35,15 @@ struct HeadChange {
 
 enum class Checkpoint : std::uint8_t {
   kRoutine,
-  kInPause,    // Its time must not depend on the size of the map. The head may be sealed next.
+  kInPause,    // Its time must not depend on the size of the map.
+  kSealing,    // The same, and the head may be sealed next.
   kRewriting,  // The map's file is written anew.
   kFinal,      // The replica is closing.
 };
+
+inline bool is_in_pause(Checkpoint kind) {
+  return kind == Checkpoint::kInPause || kind == Checkpoint::kSealing;
+}
 
 // The layer that takes a guest's writes. As it stands, this is a head of format 1: its blocks have no
 // checksums, and each flush syncs its data and then its map. Safe from any task.

@@ -150,7 +150,7 @@ std::optional<IoOutcome> JournaledHead::apply(const HeadChange& change, ReadFrom
 IoOutcome JournaledHead::write_to_files(const HeadChange& change, const Sums& sums, bool holds) {
   TRY_OR_REJECT(write_fresh_blocks(change));
   if (const Result<void> written = holds ? Result<void>{} : overwrite_blocks(change); !written) {
-    TRY(layer().fail_for_good_if(take_sums_again(change)));
+    TRY(layer().fail_for_good_if(store_sums_of_overwritten(change)));
     return written.error();
   }
   std::span<const std::uint64_t> rest = sums;
@@ -164,16 +164,19 @@ IoOutcome JournaledHead::write_to_files(const HeadChange& change, const Sums& su
   return IoOutcome::applied();
 }
 
-// After a write that has failed, and may have changed any of its sectors.
-Result<void> JournaledHead::take_sums_again(const HeadChange& change) {
+// After a write that has failed, and may have reached any of its blocks. The others keep their sums, or
+// damage to them would get a fresh one.
+Result<void> JournaledHead::store_sums_of_overwritten(const HeadChange& change) {
   for (const HeadChange::Write& write : change.writes) {
     if (write.is_fresh) continue;
     std::string content(write.data.size(), '\0');
     TRY(layer().file().read(write.offset, mutable_bytes_of(content)));
-    Sums sums;
-    for_each_block(write.offset, bytes_of(content),
-                   [&sums](std::uint64_t at, Bytes block) { sums.push_back(sum_of_block(at, block)); });
-    TRY(sums_.store(layer().sums(), write.offset, sums));
+    std::vector<BlockSum> reached;
+    for_each_block(write.offset, write.data, [&](std::uint64_t at, Bytes block) {
+      if (content.compare(at - write.offset, block.size(), text_of(block)) == 0)
+        reached.push_back({at, sum_of_block(at, block)});
+    });
+    for (const BlockSum& block : reached) TRY(sums_.store(layer().sums(), block.offset, {&block.sum, 1}));
   }
   const MutexLock lock{mutex_};
   backlog_.overflow();
@@ -399,7 +402,7 @@ Result<void> JournaledHead::settle() {
 Result<void> JournaledHead::checkpoint(Checkpoint kind) {
   const MutexLock flushing{flush_mutex_};
   TRY(write_back());
-  if (kind == Checkpoint::kInPause) TRY(settle());
+  if (kind == Checkpoint::kSealing) TRY(settle());
   TRY(make_checkpoint(kind, kind == Checkpoint::kRoutine ? Intents::kClearQuiet : Intents::kClearAll));
   if (kind != Checkpoint::kFinal) return {};
   const MutexLock appending{journal_mutex_};
@@ -430,7 +433,7 @@ Result<void> JournaledHead::sync_files(Checkpoint kind, Intents intents, std::ui
   intents == Intents::kClearAll ? intents_.clear_all() : intents_.clear_quiet();
   lock.unlock();
   TRY(layer().flush_without_compacting());
-  if (kind == Checkpoint::kRoutine ? layer().is_compaction_due() : kind != Checkpoint::kInPause) {
+  if (kind == Checkpoint::kRoutine ? layer().is_compaction_due() : !is_in_pause(kind)) {
     // Recovery must not look for the old file's end in the new one.
     TRY(begin_turn(flush_number, {}));
     TRY(layer().flush_and_compact());
@@ -461,6 +464,12 @@ Result<void> JournaledHead::begin_turn(std::uint64_t flush_number, MapEnd map_en
 }
 
 // Upkeep.
+
+JournaledHead::Status JournaledHead::status() {
+  const MutexLock lock{mutex_};
+  const std::uint64_t number = durable_number_;
+  return {number, !unsettled_.empty(), recent_.since() > number};
+}
 
 std::pair<std::vector<Range>, std::uint64_t> JournaledHead::recent_writes() {
   const MutexLock lock{mutex_};

@@ -35,6 +35,13 @@ class JournaledHead final : public Head {
   // flush. Otherwise the next flush or checkpoint does so.
   Result<void> tidy_after_flush();
 
+  // As the fields of ReplicaInfo.
+  struct Status {
+    std::uint64_t flush_number = 0;
+    bool has_unsettled_blocks = false;
+    bool is_new = false;
+  };
+  Status status();
   // The highest that is durable.
   std::uint64_t flush_number() const { return durable_number_; }
   // Whether a flush has changed the head since the last checkpoint.
@@ -47,6 +54,8 @@ class JournaledHead final : public Head {
   // What reads of consecutive data blocks should give. An unsettled block counts as it is.
   Result<void> load_sums(std::uint64_t offset, std::span<std::uint64_t> into);
   UnsettledBlocks unsettled_in(Range blocks);
+  // Reads are checked against cached sums, which would hide damage to their file until a restart.
+  Result<void> repair_stored_sums(Range blocks) { return sums_.repair_file(layer().sums(), blocks); }
   // For a head that has come from format 1. The first takes the missing sums of some data blocks, and the
   // second records that none is left.
   Result<void> take_missing_sums(Range blocks);
@@ -64,7 +73,7 @@ class JournaledHead final : public Head {
 
   bool has_room_for(const HeadChange& change) const REQUIRES(mutex_);
   IoOutcome write_to_files(const HeadChange& change, const Sums& sums, bool holds);
-  Result<void> take_sums_again(const HeadChange& change);
+  Result<void> store_sums_of_overwritten(const HeadChange& change);
   void note_applied(const HeadChange& change, const Sums& sums, bool holds) REQUIRES(mutex_);
   void drop_from_memory(Range blocks) REQUIRES(mutex_);
   Result<void> write_blocks(const HeldBlocks& blocks);

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "sparse/base/log.h"
 #include "sparse/base/task_local.h"
 #include "sparse/disk/io_queue.h"
 
@@ -97,6 +98,24 @@ Result<void> SumCache::write_back() {
     }
   }
   return {};
+}
+
+Result<void> SumCache::repair_file(BlockSums& sums, Range blocks) {
+  return for_each_page(
+      sums, blocks, ReadFrom::kAnywhere,
+      [&sums](Page& page, std::span<std::uint64_t> entries, std::size_t /*done*/) {
+        BlockSums::Page stored{};
+        const auto counterpart =
+            std::span{stored}.subspan(entries.data() - page.entries.data(), entries.size());
+        if (page.is_dirty ||
+            (sums.read_page(page.number, stored) && std::ranges::equal(entries, counterpart)))
+          return Result<void>{};
+        log_warning(
+            "page {} of the head's checksums is damaged in its file, and is written again from memory",
+            page.number);
+        page.is_dirty = true;
+        return Result<void>{};
+      });
 }
 
 void SumCache::forget(const BlockSums& sums, Range blocks) {

@@ -30,6 +30,8 @@ class SumCache {
   // Loads the pages for `blocks`, and gives them space in the file, so that a full disk fails no write-back.
   Result<void> reserve(BlockSums& sums, Range blocks, ReadFrom from);
   Result<void> write_back();
+  // Has the pages for `blocks` written back, where the file no longer holds what was read from it.
+  Result<void> repair_file(BlockSums& sums, Range blocks);
   // For sums that something else writes to the file. The next load reads them again.
   void forget(const BlockSums& sums, Range blocks);
   void forget_all();

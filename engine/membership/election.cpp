@@ -237,10 +237,11 @@ class ElectionCounter {
     // No client writes beside a clone, so one that has ended nowhere has left them alike.
     const bool is_any_usable = std::ranges::any_of(current, is_usable);
     for (const std::size_t index : current) {
-      const bool is_alike =
-          !(leader.membership.in_use && is_any_usable) &&
-          info(index).membership.version() == leader.membership.version() &&
-          (!are_numbered || !is_any_usable || info(index).flush_number == leader.flush_number);
+      const bool is_alike = !(leader.membership.in_use && is_any_usable) &&
+                            info(index).membership.version() == leader.membership.version() &&
+                            (!are_numbered || !is_any_usable ||
+                             (info(index).flush_number == leader.flush_number &&
+                              !info(index).has_unsettled_blocks && !leader.has_unsettled_blocks));
       const bool can_resync = are_numbered && is_usable(index);
       RoleAssignment& assignment = election_.roles[index];
       if (index != election_.leader && !(are_members && (is_alike || can_resync))) {

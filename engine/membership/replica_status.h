@@ -35,6 +35,7 @@ struct ReplicaStatus {
   std::uint32_t supported_format_version = 0;
   std::uint64_t flush_number = 0;
   bool has_flushed_since_start = false;  // No restart has cost it a write.
+  bool has_unsettled_blocks = false;     // Only a resync can tell them from damage.
 
   bool supports_format_2() const { return supported_format_version >= kJournaledFormat; }
   // Its last controller has numbered its flushes, and it has stored them.

@@ -16,16 +16,20 @@ Result<void> stage_and_commit_growth(LayerStore& store, std::uint64_t size) REQU
   TRY(draft.stage(name, change.layers.at(name)));
 
   const IoGate::Pause paused{store.io.gate};
-  TRY(store.io.checkpoint_while_paused());
+  TRY(store.io.checkpoint_while_paused(Checkpoint::kInPause));
   const std::uint64_t map_file_bytes = TRY(draft.extend_map(name, head.end_change_log()));
-  return store.reopen(
-      draft.commit(change.volume, {}),
-      [&, below = store.chain().below()]() REQUIRES(store.mutex) -> Result<std::unique_ptr<LiveChain>> {
-        Layer grown = std::move(head).release();
-        grow_layer(grown, size, directory.backing().view->size());
-        grown.map_file_bytes = map_file_bytes;
-        return std::make_unique<LiveChain>(below, TRY(store.heads.reopen(std::move(grown))));
-      });
+  return store.reopen(draft.commit(change.volume, {}),
+                      [&, below = store.chain().below()]()
+                          REQUIRES(store.mutex) -> Result<std::unique_ptr<LiveChain>> {
+                            JournaledHead* const journaled = store.chain().journaled_head();
+                            UnsettledBlocks unsettled =
+                                journaled == nullptr ? UnsettledBlocks{} : journaled->unsettled_in({0, size});
+                            Layer grown = std::move(head).release();
+                            grow_layer(grown, size, directory.backing().view->size());
+                            grown.map_file_bytes = map_file_bytes;
+                            return std::make_unique<LiveChain>(
+                                below, TRY(store.heads.reopen(std::move(grown), std::move(unsettled))));
+                          });
 }
 
 }  // namespace

@@ -51,15 +51,16 @@ Result<std::unique_ptr<Head>> HeadFiles::open_next() {
   return reopen(TRY(directory_.open_layer(directory_.volume().head, OpenMode::kWrite)));
 }
 
-Result<std::unique_ptr<Head>> HeadFiles::reopen(Layer layer) {
+Result<std::unique_ptr<Head>> HeadFiles::reopen(Layer layer, UnsettledBlocks unsettled) {
   layer.sums = nullptr;  // Their file may have to grow.
   auto writable = TRY(make_writable(std::move(layer)));
   if (!directory_.volume().has_journal()) return std::make_unique<Head>(std::move(writable));
   const std::uint64_t number = head_number_in(directory_.volume());
   journal_->end_turn();
-  return std::make_unique<JournaledHead>(
-      std::move(writable), number, journal_,
-      state_after(journal_->checkpoint(), journal_->flush_number(), number), directory_.reserve());
+  HeadState state = state_after(journal_->checkpoint(), journal_->flush_number(), number);
+  state.unsettled = std::move(unsettled);
+  return std::make_unique<JournaledHead>(std::move(writable), number, journal_, std::move(state),
+                                         directory_.reserve());
 }
 
 // Format 1 ignores the new files, so they count only once the record names the new format.

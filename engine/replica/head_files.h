@@ -3,7 +3,7 @@
 #include <memory>
 
 #include "engine/head/head.h"
-#include "engine/head/journal.h"
+#include "engine/head/journal_replay.h"
 
 namespace drover {
 
@@ -20,7 +20,7 @@ class HeadFiles {
   // The head that has just taken another's place.
   Result<std::unique_ptr<Head>> open_next();
   // The same for one whose map is in memory: it has been checkpointed, and has then grown or been migrated.
-  Result<std::unique_ptr<Head>> reopen(Layer layer);
+  Result<std::unique_ptr<Head>> reopen(Layer layer, UnsettledBlocks unsettled = {});
   // Migrates the directory to format 2, wholly or not at all. The head must be flushed, and then reopened.
   Result<void> migrate(WritableLayer& head);
 

@@ -113,10 +113,10 @@ void IoPath::tidy_after_flush() {
   });
 }
 
-std::uint64_t IoPath::flush_number() {
+JournaledHead::Status IoPath::head_status() {
   const IoGate::Pass pass{gate};
-  const JournaledHead* head = state_.chain->journaled_head();
-  return head == nullptr ? 0 : head->flush_number();
+  JournaledHead* const head = state_.chain->journaled_head();
+  return head == nullptr ? JournaledHead::Status{} : head->status();
 }
 
 IoOutcome IoPath::sync(const Sync& sync_head) {
@@ -130,8 +130,8 @@ IoOutcome IoPath::sync(const Sync& sync_head) {
   return IoOutcome::of(flushed, has_lost_nothing ? IoOutcome::Kind::kRejected : IoOutcome::Kind::kUnknown);
 }
 
-Result<void> IoPath::checkpoint_while_paused() {
-  return sync_and_check(checkpoint_of_kind(Checkpoint::kInPause));
+Result<void> IoPath::checkpoint_while_paused(Checkpoint kind) {
+  return sync_and_check(checkpoint_of_kind(kind));
 }
 
 Result<void> IoPath::checkpoint_for_closing() {

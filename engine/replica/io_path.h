@@ -40,8 +40,10 @@ class IoPath {
   IoOutcome checkpoint(Checkpoint kind = Checkpoint::kRoutine);
   // For checks and upkeep that take turns with the guest. It fails while the replica must be reopened.
   Result<void> with_chain(const std::function<Result<void>(LiveChain&)>& use);
+  // All zeros in format 1.
+  JournaledHead::Status head_status();
   // The highest that is durable, and whether this process has stored any.
-  std::uint64_t flush_number();
+  std::uint64_t flush_number() { return head_status().flush_number; }
   bool has_flushed_since_start() const { return has_flushed_since_start_; }
   bool head_is_empty();
 
@@ -50,7 +52,7 @@ class IoPath {
 
   // For the layer store.
   void install(ServingState state) REQUIRES(gate);
-  Result<void> checkpoint_while_paused() REQUIRES(gate);
+  Result<void> checkpoint_while_paused(Checkpoint kind) REQUIRES(gate);
   Result<void> checkpoint_for_closing() REQUIRES(gate);
 
   IoGate gate;

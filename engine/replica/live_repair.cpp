@@ -150,6 +150,9 @@ Result<HeadCheck> check_head(IoPath& io, Range range, const std::stop_token& sto
       range.begin = part.end;
       if (state != BlockState::kData) return {};
       check.checked_bytes += part.length();
+      // The read below reports a page that cannot be loaded.
+      if (JournaledHead* journaled = chain.journaled_head())
+        std::ignore = journaled->repair_stored_sums(part);
       if (chain.read_piece({part, state, &head.file()}, buffer.bytes().first(part.length()), ReadFrom::kDisk))
         return {};
       for (const DamagedBlock& block : TRY(find_damaged_blocks(chain, part, buffer.bytes()))) {

@@ -45,7 +45,7 @@ Result<void> RebuildIntake::begin(const RebuildPlan& plan, const std::stop_token
   store_.views.clear_and_drain();
   const IoGate::Pause paused{store_.io.gate};
   const auto empty_the_head = [&]() REQUIRES(store_.mutex, store_.io.gate) -> Result<void> {
-    TRY(store_.io.checkpoint_while_paused());
+    TRY(store_.io.checkpoint_while_paused(Checkpoint::kSealing));
     TreeChange change{.volume = volume, .dropped = {kIncomingLayer, kMergedLayer}};
     // The old head is kept, since most of it is likely to be right.
     if (!store_.chain().head_layer().is_empty()) {
@@ -175,7 +175,7 @@ Result<void> RebuildIntake::finish() {
   if (!below || preloaded_generation_ != store_.generation())
     below = TRY(store_.open_view(store_.volume().head_parent));
   const IoGate::Pause paused{store_.io.gate};
-  TRY(store_.io.checkpoint_while_paused());
+  TRY(store_.io.checkpoint_while_paused(Checkpoint::kSealing));
   VolumeRecord volume = store_.volume();
   volume.rebuilding = false;
   Result<void> finished = store_.directory().update(std::move(volume));

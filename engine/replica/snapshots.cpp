@@ -66,7 +66,7 @@ Result<void> Snapshots::commit(const std::string& id) {
   const std::unique_ptr<PreparedSnapshot> prepared = store_.exchange_prepared(nullptr);
   const SpareDescriptors spares;
   const IoGate::Pause paused{store_.io.gate};
-  TRY(store_.io.checkpoint_while_paused());
+  TRY(store_.io.checkpoint_while_paused(Checkpoint::kSealing));
   VolumeRecord volume = store_.volume();
   // A rebuild may have given the head a parent meanwhile.
   if (LayerPlan& plan = prepared->change.layers.at(prepared->layer);

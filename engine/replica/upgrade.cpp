@@ -18,7 +18,7 @@ Result<void> upgrade_replica(LayerStore& store) {
   TRY(store.check_can_open(2));  // The head's sums, and the journal.
   store.exchange_prepared(nullptr);
   const IoGate::Pause paused{store.io.gate};
-  TRY(store.io.checkpoint_while_paused());
+  TRY(store.io.checkpoint_while_paused(Checkpoint::kInPause));
   LiveChain& chain = store.chain();
   return store.reopen(store.heads.migrate(chain.head_layer()),
                       [&]() REQUIRES(store.mutex) -> Result<std::unique_ptr<LiveChain>> {

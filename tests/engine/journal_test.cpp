@@ -319,6 +319,17 @@ TEST(CheckedReads, StayRightWhenThePowerIsCutAtAnyCallOfARepair) {
   }
 }
 
+TEST(CheckedReads, StillFailOnDamageThatAFailedWriteHasNotReplaced) {
+  WrittenReplica it;
+  must(it.write(0, kMiB));
+  it.rig.disk.flip_bit(ReplicaRig::path_of(kHead), 100);
+  it.rig.disk.fail_after(0, EIO);
+  EXPECT_FALSE(it.write(0, 2 * kBlockBytes));
+  std::vector<std::byte> block(kBlockBytes);
+  EXPECT_TRUE(it.rig->io.read(0, block).is_damaged());
+  EXPECT_TRUE(it.rig->io.read(kBlockBytes, block));
+}
+
 TEST(CheckedReads, TakeAMissingChecksumForDamageThatOnlyNeedsAccepting) {
   WrittenReplica it;
   must(it.rig->close());
