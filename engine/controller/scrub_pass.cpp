@@ -25,6 +25,7 @@ std::vector<Range> in_repair_pieces(Range range) { return cut_at_multiples({&ran
 }  // namespace
 
 Result<v1::ScrubReportByReplica> ScrubPass::run(std::uint64_t from, const Observer& on_range) && {
+  const bool checks_everything = from == 0 && !only_;
   const v1::ScrubPlan plan = TRY(make_plan());
   if (plan.ends().empty() || plan.ends_size() != plan.data_bytes_size())
     return fail(ErrorCode::kCorrupt, "a replica's plan for the scrub is not valid");
@@ -32,7 +33,7 @@ Result<v1::ScrubReportByReplica> ScrubPass::run(std::uint64_t from, const Observ
     const std::uint64_t end = plan.ends(index);
     if (end != 0 && end <= from) continue;
     TRY(check_range({std::exchange(from, end), end}));
-    if (end == 0) TRY(rebuild_those_with_damaged_maps());
+    if (end == 0) TRY(rebuild_those_with_damaged_maps(checks_everything));
     on_range(end, {plan.data_bytes(index), *plan.data_bytes().rbegin()}, reports_);
   }
   return std::move(reports_);
@@ -88,12 +89,14 @@ Result<void> ScrubPass::check_members(Range range, const std::function<bool(cons
   return {};
 }
 
+bool ScrubPass::has_damaged_map(const Link& member) const {
+  return std::ranges::count(damaged_maps_, member, &std::pair<Link, Error>::first) > 0;
+}
+
 // An end of zero stands for the volume's.
 Result<void> ScrubPass::check_range(Range range) {
-  TRY(check_members(range, [this](const Link& each) {
-    return (!only_ || each == only_) &&
-           std::ranges::count(damaged_maps_, each, &std::pair<Link, Error>::first) == 0;
-  }));
+  TRY(check_members(
+      range, [this](const Link& each) { return (!only_ || each == only_) && !has_damaged_map(each); }));
   if (range.end == 0) range.end = round_up(volume_.replicas.size(), kBlockBytes);
   // A member that is lost meanwhile takes no part in the next attempt.
   for (;;) {
@@ -105,9 +108,12 @@ Result<void> ScrubPass::check_range(Range range) {
 
 // A damaged block map cannot be repaired block by block. Its replica is taken apart only once the others are
 // whole, since it may have the only good copy of one of their blocks.
-Result<void> ScrubPass::rebuild_those_with_damaged_maps() {
+Result<void> ScrubPass::rebuild_those_with_damaged_maps(bool are_others_checked) {
+  if (damaged_maps_.empty()) return {};
+  if (!are_others_checked)
+    TRY(check_members({}, [this](const Link& each) { return !has_damaged_map(each); }));
   const bool are_others_whole = std::ranges::all_of(reports_.replicas(), [](const auto& each) {
-    return each.second.damaged_blocks() == each.second.repaired_blocks();
+    return each.second.error().empty() && each.second.damaged_blocks() == each.second.repaired_blocks();
   });
   for (const auto& [member, error] : std::exchange(damaged_maps_, {})) {
     const bool can_rebuild = are_others_whole && volume_.replicas.active()->members.size() > 1;

@@ -26,7 +26,8 @@ class ScrubPass {
   Result<void> check_members(Range range, const std::function<bool(const Link&)>& is_wanted);
   Result<void> check_range(Range range);
   void take_report(const Link& member, const v1::ScrubReport& report);
-  Result<void> rebuild_those_with_damaged_maps();
+  bool has_damaged_map(const Link& member) const;
+  Result<void> rebuild_those_with_damaged_maps(bool are_others_checked);
   Result<void> repair_head(const Link& member, const v1::ScrubReport& report);
   Result<void> compare_members(Range range);
   Result<void> outvote(const std::vector<Link>& members, const BlockDifference& difference);

@@ -167,6 +167,36 @@ TEST(Scrub, RepairsTheOthersFromAReplicaBeforeItRebuildsThatForItsMap) {
   }
 }
 
+TEST(Scrub, OfOneReplicaChecksTheOthersBeforeItRebuildsThatForItsMap) {
+  Cluster cluster{2, kSize};
+  must(cluster.write(0, "head"));
+  must(cluster.snapshot("one"));
+  must(cluster.write(kBlockBytes, "more"));
+  must(cluster.snapshot("two"));
+  const TreeContent whole = tree_content_of(cluster.nodes[0].replica());
+  cluster.nodes[0].disk.flip_bit("/replica/volume-snap-one.img.map", 30);
+  cluster.nodes[1].disk.flip_bit("/replica/volume-snap-one.img", 0);
+  const auto members = cluster.controller->volume.replicas.active()->members;
+  const Link first = *std::ranges::find(members, cluster.nodes[0].options.listen, &ReplicaLink::address);
+  std::ignore = cluster.controller->scrubs.scrub_member(first, {});
+  // Whether or not the other could be repaired from it, the only good copy of the block must still serve.
+  EXPECT_EQ(cluster.modes(), "RW RW");
+  EXPECT_TRUE(same_bytes(must(cluster.read()), whole.at("two")));
+}
+
+TEST(Scrub, RewritesAChecksumOfTheHeadThatIsRightOnlyInMemory) {
+  Cluster cluster{1, kSize};
+  Node& node = cluster.nodes[0];
+  must(cluster.write(0, "head"));
+  must(node.replica().io.checkpoint());
+  node.disk.flip_bit("/replica/volume-head-000.img.sums", 10);
+  must(cluster.controller->scrubs.run({}));
+  cluster.kill_controller();
+  node.crash(Crash::kPowerCut);
+  must(node.start());
+  EXPECT_EQ(content_of(node.replica()).substr(0, 4), "head");
+}
+
 TEST(Scrub, BesideARevertBringsNoDroppedWriteBack) {
   Cluster cluster{3, kSize};
   must(cluster.snapshot("blank"));
