@@ -13,15 +13,10 @@ std::size_t count_sound(const std::vector<ResyncMember>& members) {
                                [](const ResyncMember& each) { return static_cast<bool>(each.outcome); });
 }
 
-bool has_all_writes_of(const v1::ReplicaInfo& replica, const v1::ReplicaInfo& other) {
-  return replica.has_flushed_since_start() ||
-         (!other.has_flushed_since_start() && replica.flush_number() >= other.flush_number());
-}
-
-// Puts a sound member that has all of the first one's writes in its place, if there is one.
-bool replace_first(std::vector<ResyncMember>& members) {
-  const auto next = std::ranges::find_if(members, [&first = members.front().info](const ResyncMember& each) {
-    return each.outcome && has_all_writes_of(each.info, first);
+// The best sound member takes its place, as it would have if the first had failed before the election.
+bool replace_first(std::vector<ResyncMember>& members, bool needs_unflushed_writes) {
+  const auto next = std::ranges::find_if(members, [needs_unflushed_writes](const ResyncMember& each) {
+    return each.outcome && (!needs_unflushed_writes || each.info.has_flushed_since_start());
   });
   if (next == members.end()) return false;
   std::rotate(members.begin(), next, next + 1);
@@ -29,20 +24,26 @@ bool replace_first(std::vector<ResyncMember>& members) {
 }
 
 // A member that fails is left out, and the rest start again.
-Result<void> resync_sound_heads(std::vector<ResyncMember>& members, const std::stop_token& stop) {
+Result<void> resync_sound_heads(std::vector<ResyncMember>& members, bool needs_unflushed_writes,
+                                const std::stop_token& stop) {
   for (;;) {
     const std::size_t sound = count_sound(members);
     Result<void> resynced = resync_heads(members, stop);
-    if (!members.front().outcome && !replace_first(members)) return members.front().outcome;
+    if (!members.front().outcome && !replace_first(members, needs_unflushed_writes))
+      return members.front().outcome;
     if (resynced || count_sound(members) == sound) return resynced;
   }
 }
 
-Result<std::uint64_t> resync(std::vector<ResyncMember>& members, const std::stop_token& stop) {
+Result<std::uint64_t> resync(std::vector<ResyncMember>& members, bool needs_unflushed_writes,
+                             const std::stop_token& stop) {
   for (ResyncMember& member : members) member.info = TRY(member.link->info());
   TRY(resync_trees(members));
-  // The first holds every flushed write all the same, and the others can be rebuilt from it.
-  if (const Result<void> heads = resync_sound_heads(members, stop); !heads) {
+  if (const Result<void> heads = resync_sound_heads(members, needs_unflushed_writes, stop); !heads) {
+    // No sound member is taken apart for one whose disk has just failed.
+    if (!members.front().outcome && heads.error().code() != ErrorCode::kNoSpace && count_sound(members) > 0)
+      return heads.error();
+    // The first holds every flushed write all the same, and the others can be rebuilt from it.
     for (ResyncMember& member : members) member.outcome = heads;
     members.front().outcome = {};
   }
@@ -58,7 +59,7 @@ membership::Aligned align_members(const membership::Align& action, const std::ve
   for (const Link& link : members) states.push_back({link});
   membership::Aligned aligned;
   if (action.needs_resync) {
-    const Result<std::uint64_t> size = resync(states, stop);
+    const Result<std::uint64_t> size = resync(states, action.needs_unflushed_writes, stop);
     // Another election costs less than a rebuild, and takes no copy apart.
     if (stop.stop_requested()) return {.outcome = cancelled()};
     if (!size || std::ranges::any_of(members, &ReplicaLink::is_lost))

@@ -42,9 +42,11 @@ std::set<std::string> kept_snapshots(const v1::ReplicaInfo& info) {
 
 // No flush follows a snapshot or a revert until every member has made it, and no write either.
 bool has_replaced_its_head(const v1::ReplicaInfo& newer, const v1::ReplicaInfo& older) {
-  const v1::LayerInfo& parent = head_parent_of(newer);
-  return newer.flush_number() == older.flush_number() && newer.head_is_empty() &&
-         key_of(parent) != key_of(head_parent_of(older)) && has_layer(newer, head_parent_of(older));
+  if (newer.flush_number() != older.flush_number() || !newer.head_is_empty()) return false;
+  const v1::LayerInfo& old_parent = head_parent_of(older);
+  if (key_of(head_parent_of(newer)) != key_of(old_parent)) return has_layer(newer, old_parent);
+  // A revert to the latest snapshot leaves the tree as it was.
+  return !old_parent.name().empty() && newer.head_is_new() && !older.head_is_new() && !older.head_is_empty();
 }
 
 Result<std::uint64_t> digest_of(const ReplicaLink& member, const v1::LayerInfo& layer) {

@@ -147,6 +147,7 @@ struct Attach {
 struct Align {
   std::vector<Member> members;  // The best first.
   bool needs_resync = false;
+  bool needs_unflushed_writes = false;  // As in Form.
   bool upgrades = false;
 };
 struct StoreRecord {

@@ -143,7 +143,8 @@ membership::Action MembershipMachine::on(const membership::Attached& attached) {
 // A replica of the first release keeps the volume in format 1, so that all can go back to that release.
 membership::Action MembershipMachine::align_or_propose(const membership::Attached& attached,
                                                        const Election& election) {
-  membership::Align align{.needs_resync = election.needs_resync};
+  membership::Align align{.needs_resync = election.needs_resync,
+                          .needs_unflushed_writes = form_.needs_unflushed_writes};
   bool has_newest_format = false;
   for (const std::size_t index : election.ranking) {
     const Candidate& candidate = attached.candidates[index];

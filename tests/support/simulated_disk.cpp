@@ -51,6 +51,8 @@ class SimulatedDisk::OpenFile final : public File {
       observer(path_, Range::at(offset, into.size()));
       lock.lock();
     }
+    if (!disk_.unreadable_suffix_.empty() && path_.ends_with(disk_.unreadable_suffix_))
+      return fail_errno(EIO, "read {}", path_);
     bytes().read(offset, into);
     return {};
   }
@@ -203,6 +205,11 @@ void SimulatedDisk::set_free_bytes(std::optional<std::uint64_t> bytes) {
 void SimulatedDisk::ignore_syncs_of(std::string suffix) {
   const std::scoped_lock lock{mutex_};
   unsynced_suffix_ = std::move(suffix);
+}
+
+void SimulatedDisk::fail_reads_of(std::string suffix) {
+  const std::scoped_lock lock{mutex_};
+  unreadable_suffix_ = std::move(suffix);
 }
 
 void SimulatedDisk::flip_bit(const std::string& path, std::uint64_t offset) {

@@ -41,6 +41,8 @@ class SimulatedDisk final : public FileSystem {
   void set_free_bytes(std::optional<std::uint64_t> bytes);
   // Syncs of files whose path ends like this report success and do nothing.
   void ignore_syncs_of(std::string suffix);
+  // Reads of files whose path ends like this fail with EIO. An empty suffix ends that.
+  void fail_reads_of(std::string suffix);
   // Silent damage. The second strikes once, at the next write to a file whose path has `part` in it.
   void flip_bit(const std::string& path, std::uint64_t offset);
   void spoil_next_write(BadWrite how, std::string part);
@@ -105,6 +107,7 @@ class SimulatedDisk final : public FileSystem {
   bool dead_ = false;
   std::optional<std::uint64_t> capacity_;
   std::string unsynced_suffix_;
+  std::string unreadable_suffix_;
   std::optional<std::pair<BadWrite, std::string>> bad_write_;
   std::uint64_t syncs_ = 0;
   std::function<void(const std::string&, Range)> on_read_;

@@ -2,7 +2,6 @@
 
 #include <gtest/gtest.h>
 
-#include "engine/head/journaled_head.h"
 #include "engine/replica/expansion.h"
 #include "tests/support/content.h"
 #include "tests/support/volume_model.h"
@@ -137,6 +136,40 @@ TEST(Resync, TakesNoFlippedBitForAnUnflushedWrite) {
   }
 }
 
+TEST(Resync, TakesNoFlippedBitForAnUnflushedWriteOfAVolumeThatWasNotInUse) {
+  for (std::size_t victim = 0; victim < 2; ++victim) {
+    Cluster cluster{2, kSize};
+    const std::string content = Rng{1}.bytes(kSize);
+    for (int round = 0; round < 2; ++round) must(cluster.write(0, content));
+    cluster.client.reset();
+    const auto is_in_use = [](const Node& node) { return node.replica().catalog().volume.membership.in_use; };
+    while (std::ranges::any_of(cluster.nodes, is_in_use)) std::this_thread::yield();
+    cluster.kill_controller();
+    cluster.nodes[victim].disk.flip_bit("/replica/volume-head-000.img", 5000);
+    for (Node& node : cluster.nodes) {
+      node.crash(Crash::kKill);
+      must(node.start());
+    }
+    must(cluster.start_controller());
+    for (int read = 0; read < 2; ++read) EXPECT_TRUE(same_bytes(must(cluster.read()), content));
+  }
+}
+
+TEST(Resync, TakesNoFlippedBitForAnUnflushedWriteWhenItFinishesAnExpansion) {
+  CrashedVolume it;
+  for (std::size_t index = 0; index < 3; ++index) {
+    must(it.replica(index).io.write(0, bytes_of(it.flushed).first(kMiB)));
+    must(it.replica(index).io.flush());
+  }
+  must(expand_replica(it.replica(1).layers, 2 * kSize));
+  it.cluster.nodes[0].disk.flip_bit("/replica/" + it.replica(0).catalog().volume.head, 5000);
+  it.restart_replicas(Crash::kKill);
+  it.cluster.options.replicas.pop_back();
+  must(it.cluster.start_controller());
+  for (const std::size_t index : {0, 1})
+    EXPECT_TRUE(same_bytes(content_of(it.replica(index)).substr(0, kSize), it.flushed));
+}
+
 TEST(Resync, GivesNoFreshChecksumToADamagedBlockThatHasLostItsOwn) {
   CrashedVolume it;
   for (std::size_t index = 0; index < 3; ++index) must(it.replica(index).io.checkpoint(Checkpoint::kFinal));
@@ -171,25 +204,19 @@ TEST(Resync, LeavesOutOnlyTheMemberThatFails) {
   }
 }
 
-TEST(Resync, UndoesARevertToTheHeadsOwnParentThatOnlyOneMemberHasMade) {
-  for (const std::size_t ahead : {0, 2}) {
-    CrashedVolume it;
-    for (std::size_t index = 0; index < 3; ++index) {
-      must(it.replica(index).io.with_chain([](LiveChain& chain) -> Result<void> {
-        JournaledHead& head = *chain.journaled_head();
-        TRY(head.expire_recent_writes(TRY(head.expire_recent_writes(0, 0)), head.flush_number()));
-        EXPECT_TRUE(head.recent_writes().first.empty());
-        return head.checkpoint(Checkpoint::kFinal);
-      }));
-    }
-    must(it.replica(ahead).snapshots.revert("first"));
-    // As if an earlier resync had been cut short.
-    must(it.replica(ahead).io.write(0, bytes_of(it.flushed).first(kBlockBytes)));
-    must(it.replica(ahead).io.flush());
-    it.restart_replicas(Crash::kPowerCut);
-    it.expect_all_to_serve_alike();
-    EXPECT_FALSE(it.replica(ahead).io.head_is_empty());
-  }
+TEST(Resync, RebuildsNoSoundMemberFromABetterOneThatFails) {
+  CrashedVolume it;
+  for (std::size_t index = 0; index < 3; ++index) must(it.replica(index).io.checkpoint(Checkpoint::kFinal));
+  it.restart_replicas(Crash::kKill);
+  // It now looks as if it had not restarted.
+  must(it.replica(0).io.flush(it.replica(0).io.flush_number()));
+  it.cluster.nodes[0].disk.fail_reads_of(".sums");
+  must(it.cluster.start_controller());
+  EXPECT_THAT(it.cluster.modes(), testing::EndsWith(" RW RW"));
+  for (const std::size_t index : {1, 2})
+    EXPECT_EQ(it.replica(index).catalog().volume.replica_id, it.ids[index]);
+  it.cluster.nodes[0].disk.fail_reads_of("");
+  EXPECT_TRUE(same_bytes(must(it.cluster.read()), it.flushed));
 }
 
 TEST(Resync, FinishesAChangeToTheTreeThatOnlyOneMemberHasMade) {
@@ -197,6 +224,7 @@ TEST(Resync, FinishesAChangeToTheTreeThatOnlyOneMemberHasMade) {
       {"snapshot",
        [](Replica& one) { return one.snapshots.take({.name = "second", .id = "2", .source = "vol://vol"}); }},
       {"revert", [](Replica& one) { return one.snapshots.revert("blank"); }},
+      {"revert to the latest", [](Replica& one) { return one.snapshots.revert("first"); }},
       {"remove", [](Replica& one) { return one.snapshots.remove("first"); }},
       {"expand", [](Replica& one) { return expand_replica(one.layers, 2 * kSize); }}};
   for (const auto& [name, change] : changes) {
@@ -208,7 +236,7 @@ TEST(Resync, FinishesAChangeToTheTreeThatOnlyOneMemberHasMade) {
       it.restart_replicas(Crash::kPowerCut);
       it.expect_all_to_serve_alike();
       EXPECT_TRUE(tree_content_of(it.replica(1)) == changed);
-      EXPECT_EQ(it.replica(1).io.head_is_empty(), name == "snapshot" || name == "revert");
+      EXPECT_EQ(it.replica(1).io.head_is_empty(), name == "snapshot" || name.starts_with("revert"));
     }
   }
 }
