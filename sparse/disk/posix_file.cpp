@@ -11,6 +11,7 @@
 
 #include <algorithm>
 #include <array>
+#include <atomic>
 #include <cerrno>
 #include <csignal>
 #include <mutex>
@@ -34,6 +35,19 @@ bool is_on_local_filesystem(const Fd& fd) {
   struct statfs status{};
   return ::fstatfs(fd.get(), &status) == 0 &&
          std::ranges::count(kLocal, static_cast<std::uint32_t>(status.f_type)) > 0;
+}
+
+// Scattered writes tie up ext4's free space in preallocations. Without a journal, it then fails a writeback
+// that loses the race for the space that it has just freed. The pages stay dirty, so the writeback can be
+// repeated, unlike a failed sync.
+bool is_on_ext4_with_free_blocks(const Fd& fd) {
+  struct statfs status{};
+  return ::fstatfs(fd.get(), &status) == 0 && status.f_type == EXT4_SUPER_MAGIC && status.f_bfree > 0;
+}
+
+// By the kind of file, or by a container's filter of system calls.
+bool is_unsupported_call(int error) {
+  return error == ENOSYS || error == EPERM || error == EINVAL || error == ESPIPE || error == EOPNOTSUPP;
 }
 
 class PosixFile final : public File {
@@ -98,7 +112,15 @@ class PosixFile final : public File {
     return File::write_durably(offset, data);
   }
 
-  void start_writeback() override { begin_writeback(); }
+  void start_writeback() override {
+    for (int attempt = 1; ::sync_file_range(fd_.get(), 0, 0, SYNC_FILE_RANGE_WRITE) != 0; ++attempt) {
+      const int error = errno;
+      if (error == ENOSPC && attempt < kMaxWritebackAttempts && is_on_ext4_with_free_blocks(fd_)) continue;
+      // The kernel may have given up on pages, and tells only this caller.
+      if (!is_unsupported_call(error)) writeback_error_ = error;
+      return;
+    }
+  }
 
   Result<void> punch(Range range) override {
     if (range.empty() || allocate(FALLOC_FL_PUNCH_HOLE, range)) return {};
@@ -129,12 +151,8 @@ class PosixFile final : public File {
   }
 
   Result<void> sync() override {
-    // Scattered writes tie up ext4's free space in preallocations. Without a journal, it then fails a
-    // writeback that loses the race for the space that it has just freed. The pages stay dirty, so that step
-    // can be repeated, unlike a failed sync.
-    for (int attempt = 0; attempt < kMaxWritebackAttempts; ++attempt) {
-      if (begin_writeback() || errno != ENOSPC) break;
-    }
+    start_writeback();
+    if (const int error = writeback_error_.exchange(0)) return fail_errno(error, "sync {}", path_);
     if (::fdatasync(fd_.get()) != 0) return failed("sync");
     return {};
   }
@@ -178,9 +196,6 @@ class PosixFile final : public File {
   }
 
  private:
-  // Without a flag that waits, it leaves the loss of any page for the sync to report.
-  bool begin_writeback() { return ::sync_file_range(fd_.get(), 0, 0, SYNC_FILE_RANGE_WRITE) == 0; }
-
   Error failed(std::string_view action) const { return fail_errno(errno, "{} {}", action, path_); }
 
   bool allocate(int mode, Range range) {
@@ -233,6 +248,7 @@ class PosixFile final : public File {
   const Fd fd_;
   const int access_;
   const bool is_device_;
+  std::atomic<int> writeback_error_ = 0;  // For the next sync.
   std::once_flag direct_opened_;
   Fd direct_;
 };

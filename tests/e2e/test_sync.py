@@ -72,6 +72,27 @@ def test_without_io_uring(processes):
     assert_same("copy", "source")
 
 
+def failing_writeback(number):
+    def load():
+        rules = seccomp.SyscallFilter(seccomp.ALLOW)
+        rules.add_rule(seccomp.ERRNO(number), "sync_file_range")
+        rules.load()
+    return load
+
+
+@pytest.mark.parametrize("number", [errno.EIO, errno.ENOSPC])
+def test_a_writeback_that_keeps_failing_fails_the_sync(processes, number):
+    receiver = start_receiver(processes, "copy", preexec_fn=failing_writeback(number))
+    refused(os.strerror(number), *send_command(make_mixed_image("source"), receiver.port))
+
+
+def test_where_early_writeback_is_forbidden(processes):
+    receiver = start_receiver(processes, "copy", preexec_fn=failing_writeback(errno.EPERM))
+    run(*send_command(make_mixed_image("source"), receiver.port))
+    receiver.ends_with(0)
+    assert_same("copy", "source")
+
+
 def test_without_direct_io_or_holes(processes, mount):
     mount("ram", "ramfs")
     make_image("ram/copy", 20 * MIB, [(0, 20 * MIB)])
