@@ -13,7 +13,7 @@ Result<void> stage_and_commit_growth(LayerStore& store, std::uint64_t size) REQU
   head.start_change_log();
   TRY(store.io.checkpoint());
   ReplicaDirectory::Draft draft{directory};
-  TRY(draft.stage(name, change.layers.at(name)));
+  TRY(draft.stage_grown_head(name, change.layers.at(name), head.copy()));
 
   const IoGate::Pause paused{store.io.gate};
   TRY(store.io.checkpoint_while_paused(Checkpoint::kInPause));

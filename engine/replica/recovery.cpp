@@ -31,6 +31,7 @@ Result<void> recover_snapshots(ReplicaDirectory& directory) {
       log_if_failed(layer->file().sync());  // Once the mark has gone, nobody looks for that space again.
     }
   }
+  directory.note_torn_tails_cut();
   return {};
 }
 

@@ -62,7 +62,8 @@ LayerLocation ReplicaDirectory::locate(const std::string& name) const {
   location.map_path = path_of(map_path_of(name));
   if (name == catalog_.base_layer()) location.base = base_;
   const bool is_head = name == volume().head;
-  if (is_head ? volume().dirty : volume().rebuilding || volume().merging.contains(name))
+  if (is_head ? volume().dirty
+              : (volume().rebuilding && !are_torn_tails_cut_) || volume().merging.contains(name))
     location.torn_tail = TornTail::kIsPossible;
   const bool only_reads = options_.lock == LockMode::kShared;
   // A writer's head has its sums in memory, and is checkpointed before anything else reads its files.
@@ -232,12 +233,23 @@ Result<void> ReplicaDirectory::Draft::stage_map(const std::string& name, const s
   return stage_link(map_path_of(from), map_path_of(name));
 }
 
-Result<void> ReplicaDirectory::Draft::stage_growth(const std::string& name, const LayerPlan& plan) {
-  Layer layer = TRY(directory_.open_layer(plan.files_of, OpenMode::kWrite));
-  TRY(layer.file->resize(plan.size));
+Result<void> ReplicaDirectory::Draft::stage_growth(const std::string& name, Layer layer, std::uint64_t size) {
+  TRY(layer.file->resize(size));
   TRY(layer.file->sync());
-  grow_layer(layer, plan.size, directory_.backing().view->size());
+  grow_layer(layer, size, directory_.backing().view->size());
   return save_map(directory_.fs(), path_for(map_path_of(name)), layer);
+}
+
+Result<void> ReplicaDirectory::Draft::stage_record(const std::string& name, const LayerPlan& plan) {
+  entries_[name] = {plan.record, plan.size};
+  return write_synced_file(directory_.fs(), path_for(record_name_of(name)), encode_record(plan.record, name));
+}
+
+Result<void> ReplicaDirectory::Draft::stage_grown_head(const std::string& name, const LayerPlan& plan,
+                                                       Layer head) {
+  TRY(directory_.check_certain());
+  TRY(stage_growth(name, std::move(head), plan.size));
+  return stage_record(name, plan);
 }
 
 Result<void> ReplicaDirectory::Draft::stage(const std::string& name, const LayerPlan& plan) {
@@ -253,7 +265,12 @@ Result<void> ReplicaDirectory::Draft::stage(const std::string& name, const Layer
   } else {
     const bool grows = TRY(read_layer_size(fs, directory_.path_of(map_path_of(from)))) < plan.size;
     if (from != name) TRY(stage_link(from, name));
-    if (grows || from != name) TRY(grows ? stage_growth(name, plan) : stage_map(name, from));
+    if (grows) {
+      Layer layer = TRY(directory_.open_layer(from, OpenMode::kWrite));
+      TRY(stage_growth(name, std::move(layer), plan.size));
+    } else if (from != name) {
+      TRY(stage_map(name, from));
+    }
   }
   const bool heads_have_sums = directory_.volume().has_journal();
   if (from != name && (snapshot_of_layer(name) || heads_have_sums)) {
@@ -261,8 +278,7 @@ Result<void> ReplicaDirectory::Draft::stage(const std::string& name, const Layer
     TRY(has_sums ? stage_link(sums_path_of(from), sums_path_of(name))
                  : BlockSums::create(fs, path_for(sums_path_of(name)), number_of_head(name).has_value()));
   }
-  entries_[name] = {plan.record, plan.size};
-  return write_synced_file(fs, path_for(record_name_of(name)), encode_record(plan.record, name));
+  return stage_record(name, plan);
 }
 
 Result<std::uint64_t> ReplicaDirectory::Draft::extend_map(const std::string& name,

@@ -44,6 +44,9 @@ class ReplicaDirectory {
     ~Draft();
 
     Result<void> stage(const std::string& name, const LayerPlan& plan);
+    // For a head that is in use. Its map comes from memory, since damage at the end of the file would pass
+    // for a torn record.
+    Result<void> stage_grown_head(const std::string& name, const LayerPlan& plan, Layer head);
     // Takes the map of a layer that has been written to since it was staged.
     Result<void> stage_map(const std::string& name, const std::string& from);
     // Brings the staged map of a layer that has grown up to date, and gives the length of its file.
@@ -54,7 +57,8 @@ class ReplicaDirectory {
    private:
     std::string path_for(const std::string& file);
     Result<void> stage_link(const std::string& from, const std::string& file);
-    Result<void> stage_growth(const std::string& name, const LayerPlan& plan);
+    Result<void> stage_growth(const std::string& name, Layer layer, std::uint64_t size);
+    Result<void> stage_record(const std::string& name, const LayerPlan& plan);
 
     ReplicaDirectory& directory_;
     const std::string token_;
@@ -97,6 +101,8 @@ class ReplicaDirectory {
                             const std::stop_token& stop);
   // Completes the last committed change, and removes the files of those that were not committed.
   Result<void> recover();
+  // The maps of a rebuilding replica have been cut back to their whole records, so any other is damage.
+  void note_torn_tails_cut() { are_torn_tails_cut_ = true; }
   // Gives the layers of Longhorn's directory their block maps. Nothing to do for one of ours.
   Result<void> adopt();
 
@@ -133,6 +139,7 @@ class ReplicaDirectory {
   BackingFile backing_;
   std::shared_ptr<FillingLayer> base_;
   std::string base_arrived_;
+  bool are_torn_tails_cut_ = false;
 };
 
 }  // namespace drover

@@ -2,6 +2,7 @@
 
 #include <gtest/gtest.h>
 
+#include "engine/replica/expansion.h"
 #include "engine/replica/live_repair.h"
 #include "tests/support/replica_rig.h"
 #include "tests/support/volume_model.h"
@@ -232,6 +233,18 @@ TEST(Journal, NoticesThatTheHeadsMapHasLostItsLastRecord) {
   rig.disk.crash(Crash::kPowerCut);
   rig.replica.reset();
   EXPECT_TRUE(fails_with(Replica::open(rig.disk, ReplicaRig::kPath, {}), "lacks records that were flushed"));
+}
+
+TEST(Journal, ExpansionTakesNoLostRecordOfTheHeadsMapForATornOne) {
+  ReplicaRig rig{kSize};
+  must(rig->io.checkpoint());  // The flush then goes to the journal, and the expansion writes the map.
+  rig.write(0, "flushed");
+  must(rig->io.flush(1));
+  rig.disk.spoil_next_write(BadWrite::kLost, ".map");
+  must(expand_replica(rig->layers, 2 * kSize));
+  must(rig->io.flush(2));
+  rig.restart(Crash::kPowerCut);
+  EXPECT_EQ(content_of(*rig.replica).substr(0, 7), "flushed");
 }
 
 TEST(Journal, KeepsBlocksThatWereBeingOverwrittenUnsettledUntilANumberedFlush) {

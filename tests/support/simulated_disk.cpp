@@ -3,6 +3,7 @@
 #include <cerrno>
 #include <filesystem>
 
+#include "sparse/base/log.h"
 #include "sparse/transfer/batch.h"
 
 namespace drover {
@@ -108,6 +109,8 @@ class SimulatedDisk::OpenFile final : public File {
   // The filesystem has done its part, so the file grows.
   Result<void> spoil(std::uint64_t offset, Bytes data) {
     const BadWrite how = std::exchange(disk_.bad_write_, std::nullopt)->first;
+    log_info("{} a write of {} bytes at {} of {}", how == BadWrite::kLost ? "losing" : "misdirecting",
+             data.size(), offset, path_);
     if (bytes().size() < offset + data.size()) node_->content.resize(offset + data.size());
     const std::uint64_t distance = (1 + disk_.rng_.below(4)) * kBlockBytes;
     const std::uint64_t elsewhere = offset >= distance ? offset - distance : offset + distance;
