@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "engine/controller/head_resync.h"
+#include "engine/membership/block_choice.h"
 #include "sparse/base/log.h"
 
 namespace drover {
@@ -13,10 +14,15 @@ std::size_t count_sound(const std::vector<ResyncMember>& members) {
                                [](const ResyncMember& each) { return static_cast<bool>(each.outcome); });
 }
 
-// The best sound member takes its place, as it would have if the first had failed before the election.
+// Puts a sound member that has every write which must be kept in the first one's place, if there is one.
 bool replace_first(std::vector<ResyncMember>& members, bool needs_unflushed_writes) {
-  const auto next = std::ranges::find_if(members, [needs_unflushed_writes](const ResyncMember& each) {
-    return each.outcome && (!needs_unflushed_writes || each.info.has_flushed_since_start());
+  std::vector<std::uint64_t> flush_numbers;
+  flush_numbers.reserve(members.size());
+  for (const ResyncMember& member : members) flush_numbers.push_back(member.info.flush_number());
+  const auto next = std::ranges::find_if(members, [&](const ResyncMember& each) {
+    return each.outcome &&
+           (each.info.has_flushed_since_start() ||
+            (!needs_unflushed_writes && most_have_no_later_flush(flush_numbers, each.info.flush_number())));
   });
   if (next == members.end()) return false;
   std::rotate(members.begin(), next, next + 1);

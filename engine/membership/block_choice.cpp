@@ -10,12 +10,12 @@ std::size_t count_with_sum(const BlockVersions& versions, std::uint64_t sum) {
   return std::ranges::count_if(versions, [sum](const auto& each) { return each && each->sum == sum; });
 }
 
-bool most_have_no_later_flush(std::span<const std::uint64_t> flush_numbers, std::size_t member) {
-  const auto is_no_later = [own = flush_numbers[member]](std::uint64_t number) { return number <= own; };
+}  // namespace
+
+bool most_have_no_later_flush(std::span<const std::uint64_t> flush_numbers, std::uint64_t flush_number) {
+  const auto is_no_later = [flush_number](std::uint64_t number) { return number <= flush_number; };
   return 2 * std::ranges::count_if(flush_numbers, is_no_later) > std::ssize(flush_numbers);
 }
-
-}  // namespace
 
 std::vector<std::size_t> rank_versions(const BlockVersions& versions,
                                        std::span<const std::uint64_t> flush_numbers,
@@ -33,7 +33,8 @@ std::vector<std::size_t> rank_versions(const BlockVersions& versions,
                                version.sum == best.second.sum || is_the_flushed_one;
     const bool is_verified = !version.flushed_sum || is_the_flushed_one;
     // What most members lack has never been acknowledged, so it cannot justify a block that may be damaged.
-    const bool is_safe = is_verified && (is_new_enough || most_have_no_later_flush(flush_numbers, member));
+    const bool is_safe =
+        is_verified && (is_new_enough || most_have_no_later_flush(flush_numbers, flush_numbers[member]));
     return std::tuple{first_has_every_write && member == 0,
                       is_safe,
                       is_new_enough,

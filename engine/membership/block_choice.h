@@ -19,6 +19,9 @@ struct BlockVersion {
 // One for each member. Nothing stands for a member that has no version of its own.
 using BlockVersions = std::vector<std::optional<BlockVersion>>;
 
+// If so, no later flush has been acknowledged, unless most disks have lost it.
+bool most_have_no_later_flush(std::span<const std::uint64_t> flush_numbers, std::uint64_t flush_number);
+
 // For a resync, with the members in the order of the election. It gives those that have a version, the best
 // first. If the first member `has_every_write`, flushed or not, its version is the best.
 std::vector<std::size_t> rank_versions(const BlockVersions& versions,

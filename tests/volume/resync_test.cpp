@@ -219,6 +219,21 @@ TEST(Resync, RebuildsNoSoundMemberFromABetterOneThatFails) {
   EXPECT_TRUE(same_bytes(must(it.cluster.read()), it.flushed));
 }
 
+TEST(Resync, KeepsBothOfTwoMembersWhenTheOneWithTheNewestFlushFails) {
+  CrashedVolume it;
+  for (std::size_t index = 0; index < 3; ++index) must(it.replica(index).io.checkpoint(Checkpoint::kFinal));
+  must(it.replica(0).io.write(0, bytes_of("newest")));
+  must(it.replica(0).io.flush(it.replica(0).io.flush_number() + 1));
+  it.restart_replicas(Crash::kKill);
+  it.cluster.options.replicas.pop_back();
+  it.cluster.nodes[0].disk.fail_reads_of(".sums");
+  EXPECT_FALSE(it.cluster.start_controller());
+  it.cluster.nodes[0].disk.fail_reads_of("");
+  must(it.cluster.start_controller());
+  EXPECT_EQ(it.cluster.modes(), "RW RW");
+  EXPECT_EQ(must(it.cluster.read()).substr(0, 6), "newest");
+}
+
 TEST(Resync, FinishesAChangeToTheTreeThatOnlyOneMemberHasMade) {
   const std::map<std::string, std::function<Result<void>(Replica&)>> changes{
       {"snapshot",
