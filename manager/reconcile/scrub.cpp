@@ -14,6 +14,8 @@ constexpr Duration kRepairMemory = std::chrono::hours{24};
 constexpr int kMostListedDamage = 16;
 // Both for a scrub that did not reach its end, and for one whose turn has not come.
 constexpr Duration kScrubRetryDelay = std::chrono::hours{1};
+// The last range may include a rebuild, and the hashes of whole snapshots.
+constexpr std::chrono::hours kScrubProgressTimeout{6};
 constexpr Duration kScrubTurnInterval = std::chrono::seconds{15};
 
 std::uint32_t saturated(std::uint64_t count) {
@@ -81,6 +83,7 @@ void follow_scrub(Pass& pass, const v1::ScrubProgress& told) {
   v1::Scrub& scrub = *pass.volume.mutable_scrub();
   v1::ScrubTask& task = *scrub.mutable_task();
   const v1::JobStatus& status = told.status();
+  if (told.offset() != task.offset()) *task.mutable_progressed() = pass.now();
   task.set_offset(told.offset());
   scrub.set_damaged_blocks(saturated(task.earlier_damaged_blocks() + told.damaged_blocks()));
   scrub.set_repaired_blocks(saturated(task.earlier_repaired_blocks() + told.repaired_blocks()));
@@ -143,7 +146,12 @@ void decide_scrub(Pass& pass) {
   const Stamp& since =
       volume.engine().has_troubled_since() ? volume.engine().troubled_since() : volume.scrub().requested();
   if (volume.robustness() == word::kFaulted && !pass.is_serving() && pass.has_passed(since, kTimeout))
-    end_scrub(pass, "the volume is faulted: " + pass.earlier_reason);
+    return end_scrub(pass, "the volume is faulted: " + pass.earlier_reason);
+  const v1::Scrub& scrub = volume.scrub();
+  if (pass.has_passed(scrub.task().has_progressed() ? scrub.task().progressed() : scrub.requested(),
+                      kScrubProgressTimeout))
+    end_scrub(pass, fmt::format("it has made no progress for {} hours; a disk may have hung",
+                                kScrubProgressTimeout.count()));
 }
 
 void drive_scrub(Pass& pass) {

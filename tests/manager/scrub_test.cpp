@@ -43,6 +43,23 @@ TEST(ScheduledScrub, WaitsForAnotherOnTheSameNode) {
   EXPECT_TRUE(starts_scrub(beside_one_on("d")));
 }
 
+TEST(Scrub, FailsAfterSixHoursWithoutProgress) {
+  const auto state_after = [](int hours, int offset) {
+    Scene scene =
+        Scene{}.attached().with(fmt::format("scrub {{ state: 'pending' task {{ order_id: 'v-c1/1' offset: "
+                                            "4096 progressed {{ seconds: {} }} }} }}",
+                                            1000 - hours * 3600));
+    scene.started = WallTime{std::chrono::hours{-24}};
+    return scene.controller_says(fmt::format("scrub {{ id: 'v-c1/1' offset: {} }}", offset))
+        .plan()
+        .record->scrub()
+        .state();
+  };
+  EXPECT_EQ(state_after(5, 4096), "pending");
+  EXPECT_EQ(state_after(6, 4096), "failed");
+  EXPECT_EQ(state_after(6, 8192), "pending");
+}
+
 Scene after_repairs(int count) {
   return Scene{}.attached().controller_says(
       fmt::format("repairs {{ key: 'tcp://b:10' value {{ repairs: {0} blocks: {0} }} }}", count));
