@@ -67,6 +67,11 @@ std::uint64_t sum_of_block(std::uint64_t offset, Bytes block) {
   return std::max(mixed ^ mixed >> 32, kZeroBlockSum + 1);
 }
 
+Result<void> unreadable_as_damaged(const Result<void>& read) {
+  if (read || read.error().code() != ErrorCode::kIo) return read;
+  return Error{ErrorCode::kCorrupt, read.error().message()};
+}
+
 std::vector<BlockSum> sums_of(std::span<const Range> ranges, Bytes packed) {
   std::vector<BlockSum> sums;
   ByteReader data{packed};

@@ -26,6 +26,8 @@ std::uint64_t sum_of_block(std::uint64_t offset, Bytes block);
 std::vector<BlockSum> sums_of(std::span<const Range> ranges, Bytes packed);
 
 Error damaged_block(const std::string& layer_path, std::uint64_t offset);
+// For the outcome of reading a layer's data. A sector that the disk cannot read is repaired as any damage is.
+Result<void> unreadable_as_damaged(const Result<void>& read);
 
 // An entry means something only while the layer's map calls its block data. Lists of blocks are in order.
 // Safe from any thread.

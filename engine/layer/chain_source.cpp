@@ -59,7 +59,7 @@ class ChainSource final : public Source {
         return true;
       });
     }
-    TRY(queue.read(requests));
+    TRY(unreadable_as_damaged(queue.read(requests)));
     TRY(check_not_voided());
     return verify(*view_, requests);
   }
@@ -177,7 +177,7 @@ Result<void> read_view(const ChainView& view, std::uint64_t offset, MutableBytes
                                      : fill_with_zeros(part);
     return true;
   });
-  for (const auto& [file, at, part] : requests) TRY(file->read(at, part));
+  for (const auto& [file, at, part] : requests) TRY(unreadable_as_damaged(file->read(at, part)));
   return verify(view, requests);
 }
 

@@ -70,7 +70,7 @@ class Mover {
   Result<void> copy(const std::vector<Extent>& batch) {
     const std::vector<Range> ranges = data_in(batch);
     const MutableBytes data = buffer_.bytes().first(total_length(ranges));
-    TRY(queue_.read(requests_for(donor_.file(), ranges, data)));
+    TRY(unreadable_as_damaged(queue_.read(requests_for(donor_.file(), ranges, data))));
     const std::vector<BlockSum> sums = sums_of(ranges, data);
     TRY(donor_.sums().verify(sums, donor_.file().path()));
     TRY(keeper_.sums().store(sums));

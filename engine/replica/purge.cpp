@@ -17,7 +17,8 @@ std::uint64_t removed_bytes(const Catalog& catalog) {
   return bytes;
 }
 
-Result<void> take_purge_steps(LayerStore& store, const std::stop_token& stop, const PurgeObserver& observer) {
+Result<void> try_each_purge_step(LayerStore& store, const std::stop_token& stop,
+                                 const PurgeObserver& observer, PurgeStepRunner::Cover cover) {
   const std::uint64_t total = removed_bytes(store.catalog());
   std::set<PurgeStep> tried;
   Result<void> outcome;
@@ -32,7 +33,7 @@ Result<void> take_purge_steps(LayerStore& store, const std::stop_token& stop, co
       if (tried.contains(step)) continue;
       if (observer.wind_up.stop_requested()) return cancelled();
       on_progress({});
-      const auto ran = PurgeStepRunner{store, step, stop}.run(on_progress);
+      const auto ran = PurgeStepRunner{store, step, stop, cover}.run(on_progress);
       if (stop.stop_requested()) return cancelled();
       more = true;
       if (ran && *ran == PurgeStepRunner::Outcome::kPinned) {
@@ -54,6 +55,14 @@ Result<void> take_purge_steps(LayerStore& store, const std::stop_token& stop, co
     if (stop.stop_requested()) return cancelled();
   }
   return outcome;
+}
+
+// A damaged block that a later layer hides cannot be repaired once the other replicas have freed it, and need
+// not be. Looking that far takes many more maps, so it is left for when a merge has met damage.
+Result<void> take_purge_steps(LayerStore& store, const std::stop_token& stop, const PurgeObserver& observer) {
+  Result<void> outcome = try_each_purge_step(store, stop, observer, PurgeStepRunner::Cover::kChild);
+  if (outcome || outcome.error().code() != ErrorCode::kCorrupt) return outcome;
+  return try_each_purge_step(store, stop, observer, PurgeStepRunner::Cover::kDescendants);
 }
 
 }  // namespace

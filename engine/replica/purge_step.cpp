@@ -112,18 +112,36 @@ Result<void> PurgeStepRunner::publish(const PurgeStep& part, const std::function
   return changed;
 }
 
+std::vector<std::string> PurgeStepRunner::covering_layers() const {
+  std::vector<std::string> layers{step_.child};
+  while (cover_ == Cover::kDescendants && store_.tree().layers.at(layers.back()).record.removed) {
+    const std::vector<std::string> children = store_.tree().children_of(layers.back());
+    if (children.size() != 1) break;
+    layers.push_back(children.front());
+  }
+  return layers;
+}
+
 Result<void> PurgeStepRunner::prune() {
   MutexLock lock{store_.mutex};
   store_.await_query(lock);
   if (store_.tree().children_of(step_.layer) != std::vector{step_.child}) return {};
-  const bool is_under_head = step_.child == store_.volume().head;
+  std::vector<std::string> covering = covering_layers();
+  const bool is_under_head = std::erase(covering, store_.volume().head) > 0;
   const LayerLocation lower = store_.directory().locate(step_.layer);
-  const LayerLocation upper = store_.directory().locate(step_.child);
+  std::vector<LayerLocation> uppers;
+  uppers.reserve(covering.size());
+  for (const std::string& layer : covering) uppers.push_back(store_.directory().locate(layer));
   const std::shared_ptr<LiveChain> chain = store_.state().chain;
   const std::vector<Range> hidden = TRY(store_.load(lock, [&]() -> Result<std::vector<Range>> {
     // A head counts with what it held before a checkpoint.
-    const Layer cover = is_under_head ? chain->head_layer().copy() : TRY(load_layer(store_.fs(), upper));
-    return hidden_ranges(TRY(load_layer(store_.fs(), lower)).map, cover.map);
+    BlockMap cover = is_under_head ? chain->head_layer().copy().map : BlockMap{};
+    for (const LayerLocation& upper : uppers) {
+      BlockMap map = TRY(load_layer(store_.fs(), upper)).map;
+      if (cover.empty()) std::swap(cover, map);
+      map.for_each([&cover](Range range, BlockState state) { cover.assign(range, state); });
+    }
+    return hidden_ranges(TRY(load_layer(store_.fs(), lower)).map, cover);
   }));
   lock.unlock();
   if (hidden.empty()) return {};

@@ -11,8 +11,12 @@ class PurgeStepRunner {
  public:
   enum class Outcome : std::uint8_t { kDone, kPinned };
 
-  PurgeStepRunner(LayerStore& store, PurgeStep step, std::stop_token stop)
-      : store_{store}, step_{std::move(step)}, stop_{std::move(stop)} {}
+  // What may hide the blocks that a prune frees. The second goes on through removed layers, up to one that is
+  // kept.
+  enum class Cover : std::uint8_t { kChild, kDescendants };
+
+  PurgeStepRunner(LayerStore& store, PurgeStep step, std::stop_token stop, Cover cover = Cover::kChild)
+      : store_{store}, step_{std::move(step)}, stop_{std::move(stop)}, cover_{cover} {}
 
   // A step that no longer fits the tree counts as done.
   Result<Outcome> run(const ProgressHandler& on_progress);
@@ -22,6 +26,7 @@ class PurgeStepRunner {
   using ViewChange = std::function<Result<ChainView>(const ChainView& view, std::size_t lower)>;
 
   Result<Outcome> delete_layer() REQUIRES(store_.mutex);
+  std::vector<std::string> covering_layers() const REQUIRES(store_.mutex);
   Result<void> prune();
   Result<void> grow_to_child();
   Result<void> merge(const ProgressHandler& on_progress);
@@ -33,6 +38,7 @@ class PurgeStepRunner {
   LayerStore& store_;
   const PurgeStep step_;
   const std::stop_token stop_;
+  const Cover cover_;
   // Open while they are altered.
   std::unique_ptr<WritableLayer> lower_;
   std::unique_ptr<WritableLayer> upper_;
