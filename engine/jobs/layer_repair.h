@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <memory>
 #include <span>
 #include <stop_token>
@@ -24,8 +25,10 @@ enum class DamagedMap : std::uint8_t { kFails, kIsLeftOut };
 Result<std::vector<SealedLayer>> open_sealed_layers(Replica& replica, OpenMode mode,
                                                     DamagedMap damaged = DamagedMap::kFails);
 
-// `damaged` has the stored sums. It counts them in the report, and says there what it could not repair.
+// `damaged` has the stored sums. It counts them in the report, and says there what it could not repair. A
+// hidden block that it cannot repair does not count.
 Result<void> repair_from_peers(Replica& replica, const SealedLayer& sealed, std::span<const BlockSum> damaged,
+                               const std::function<bool(std::uint64_t offset)>& is_hidden,
                                const v1::ScrubRequest& request, v1::ScrubReport& report,
                                const std::stop_token& stop);
 

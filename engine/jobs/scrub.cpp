@@ -1,5 +1,6 @@
 #include "engine/jobs/scrub.h"
 
+#include <algorithm>
 #include <map>
 
 #include "engine/jobs/layer_repair.h"
@@ -17,6 +18,29 @@ constexpr std::uint64_t kMostScrubRanges = 256;
 // Each range costs a reading of the maps, which must stay small beside the reading of its data.
 constexpr std::uint64_t kRangeBytesPerExtent = kKiB;
 
+bool head_has_block(IoPath& io, std::uint64_t offset) {
+  BlockState state = BlockState::kAbsent;
+  std::ignore = io.with_chain([&](LiveChain& chain) {
+    state = chain.head_layer().extents(Range::at(offset, kBlockBytes)).front().state;
+    return Result<void>{};
+  });
+  return state != BlockState::kAbsent;
+}
+
+// Whether the layer is removed, and neither a snapshot nor the head shows its block any more.
+bool is_hidden_block(Replica& replica, const Catalog& catalog, std::span<const SealedLayer> layers,
+                     const std::string& layer, std::uint64_t offset) {
+  if (!catalog.layers.contains(layer) || !catalog.layers.at(layer).record.removed) return false;
+  return std::ranges::all_of(catalog.children_of(layer), [&](const std::string& child) {
+    if (child == catalog.volume.head) return head_has_block(replica.io, offset);
+    const auto opened =
+        std::ranges::find(layers, child, [](const SealedLayer& each) { return each.info.file_name(); });
+    return (opened != layers.end() &&
+            first_piece(opened->layer->map, Range::at(offset, kBlockBytes)).second) ||
+           is_hidden_block(replica, catalog, layers, child, offset);
+  });
+}
+
 Result<v1::ScrubReport> scrub_range(Replica& replica, const v1::ScrubRequest& request,
                                     const std::stop_token& stop) {
   const Range range = Range{request.begin(), request.end() == 0 ? kMaxContentBytes : request.end()};
@@ -28,10 +52,14 @@ Result<v1::ScrubReport> scrub_range(Replica& replica, const v1::ScrubRequest& re
   report.set_checked_bytes(head.checked_bytes);
   for (const Range damaged : head.damaged)
     append_bounds(*report.mutable_damaged_head_bounds(), damaged.blocks_touched());
-  for (const SealedLayer& sealed : TRY(open_sealed_layers(replica, OpenMode::kWrite))) {
+  const std::vector<SealedLayer> layers = TRY(open_sealed_layers(replica, OpenMode::kWrite));
+  for (const SealedLayer& sealed : layers) {
     const Layer& layer = *sealed.layer;
     const auto repair = [&](std::span<const BlockSum> damaged) {
-      return repair_from_peers(replica, sealed, damaged, request, report, stop);
+      const auto is_hidden = [&, catalog = replica.catalog()](std::uint64_t offset) {
+        return is_hidden_block(replica, catalog, layers, sealed.info.file_name(), offset);
+      };
+      return repair_from_peers(replica, sealed, damaged, is_hidden, request, report, stop);
     };
     TRY(find_damage(layer, range, repair, stop));
     report.set_checked_bytes(report.checked_bytes() + data_bytes_in(layer.map, range));

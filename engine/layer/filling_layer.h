@@ -41,6 +41,8 @@ class FillingLayer final : public File, public std::enable_shared_from_this<Fill
   // Has what `ranges` lack fetched, and needs its source if that takes more than a moment. On a full disk it
   // succeeds without them, and reads pass through to the source.
   IoOutcome prepare(std::span<const Range> ranges);
+  // Past what has arrived, and without storing anything.
+  Result<void> read_source(std::span<const Range> ranges, MutableBytes into, const std::stop_token& stop);
   // How many reads have failed for want of the source.
   std::uint64_t source_misses() const { return source_misses_; }
   SliceFetcher& fetcher() { return fetcher_; }
@@ -78,7 +80,6 @@ class FillingLayer final : public File, public std::enable_shared_from_this<Fill
   std::vector<Range> lacking_in(Range range) const REQUIRES(mutex_);
   void count_as_arrived(Range span) REQUIRES(mutex_);
   std::vector<std::uint64_t> slices_lacking(std::span<const Range> ranges);
-  Result<void> read_source(std::span<const Range> ranges, MutableBytes into, const std::stop_token& stop);
   Result<void> store_sums(std::span<const Interval> intervals, Bytes data);
   Result<void> fetch(std::uint64_t slice, const std::stop_token& stop);
 
