@@ -106,6 +106,7 @@ class Mover {
       return drop_from_map(donor_, ranges, context_.reserve);
     };
     TRY(context_.publish(change, ranges.back().end));
+    TRY(context_.reserve.with_room([this] { return donor_.confirm_map(); }));
     // The donor has nothing left between them.
     TRY(donor_.file().discard({ranges.front().begin, ranges.back().end}));
     TRY(donor_.sums().discard_before(ranges.back().end));

@@ -56,6 +56,9 @@ class WritableLayer {
   // For a pause, which must not take a time that depends on the size of the map.
   Result<void> flush_without_compacting() { return flush_with(Compaction::kSkip); }
 
+  // For before a layer is marked as merging, from when on recovery takes a bad last record for a torn one.
+  // The first record is never taken so.
+  Result<void> protect_stored_map() { return flush_and_compact(); }
   // Appends an empty record to the map's file. Damage in the records before it cannot pass for a torn tail.
   Result<void> confirm_map();
   // Makes the data durable, and neither its sums nor the map.

@@ -65,6 +65,8 @@ Result<void> PurgeStepRunner::while_altering(const PurgeStep& part,
   lower_ = TRY(directory.open_writable(part.layer));
   if (layers.size() > 1) upper_ = TRY(directory.open_writable(part.child));
   lock.unlock();
+  TRY(lower_->protect_stored_map());
+  if (upper_) TRY(upper_->protect_stored_map());
   TRY(store_.amend([&layers](VolumeRecord& volume) { volume.merging.insert(layers.begin(), layers.end()); }));
 
   Result<void> outcome = alter({nullptr, directory.reserve(), *directory.disk_reserve(), stop_});

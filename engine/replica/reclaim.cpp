@@ -94,11 +94,13 @@ Result<void> Reclaim::reclaim_from(const std::string& name, HiddenLayer& hidden)
   const std::vector<Range> covered = hidden.take_covered(store_.chain().head_layer());
   if (covered.empty()) return {};
   // read_snapshot() takes no pin.
-  if (!std::exchange(hidden.has_no_readers, true)) store_.views.clear_and_drain();
+  const bool is_first_change = !std::exchange(hidden.has_no_readers, true);
+  if (is_first_change) store_.views.clear_and_drain();
 
   const std::string path = store_.directory().path_of(name);
   hidden.layer.file = TRY(store_.directory().fs().open(path, OpenMode::kWrite));
   const auto layer = TRY(WritableLayer::open(store_.directory().fs(), path, std::exchange(hidden.layer, {})));
+  if (is_first_change) TRY(layer->protect_stored_map());
   // The mark lets recovery cut off a torn record, and free what has left the map.
   VolumeRecord volume = store_.volume();
   volume.merging.insert(name);

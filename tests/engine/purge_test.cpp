@@ -171,6 +171,34 @@ TEST_F(Purge, KeepsHiddenTheEndOfABackingFileThatAShortCloneHid) {
   EXPECT_TRUE(same_bytes(content_of(*target.replica), expected));
 }
 
+// Recovery cuts a bad last record off the map of a merging layer, as if the crash had torn it.
+TEST(InterruptedMerge, GivesNoWrongReadWhenTheLastRecordOfAMapIsDamaged) {
+  for (const std::uint64_t split : {kMiB, 7 * kMiB}) {
+    for (const std::string damaged : {"old", "new"}) {
+      for (std::uint64_t calls = 0;; ++calls) {
+        SCOPED_TRACE(fmt::format("{} at call {}, split at {}", damaged, calls, split));
+        // Its snapshots have no checksums yet, which could otherwise tell.
+        ReplicaRig rig{8 * kMiB, calls, "", kFirstFormat};
+        rig.write(0, std::string(split / 64, 'o'));
+        must(rig.snapshot("old"));
+        rig.write(4 * kMiB, std::string((8 * kMiB - split) / 64, 'n'));
+        must(rig.snapshot("new"));
+        const std::string expected = content_of(*rig.replica);
+        must(rig->snapshots.remove("old"));
+        rig.disk.die_after(calls);
+        if (purge_replica(rig->layers, {})) break;
+        rig.disk.crash(Crash::kKill);
+        rig.replica.reset();
+        const std::string map = ReplicaRig::path_of("volume-snap-" + damaged + ".img.map");
+        if (const auto file = rig.disk.open(map, OpenMode::kRead))
+          rig.disk.flip_bit(map, must((*file)->info()).size - 1);
+        const auto reopened = Replica::open(rig.disk, ReplicaRig::kPath, rig.options);
+        ASSERT_TRUE(!reopened || content_of(**reopened) == expected);
+      }
+    }
+  }
+}
+
 TEST(Differences, AreFoundToTheBlockWithFewDigestsInATerabyte) {
   std::array<ReplicaRig, 2> rigs{ReplicaRig{kTiB}, ReplicaRig{kTiB}};
   for (ReplicaRig& rig : rigs) rig.write(kGiB, Rng{1}.bytes(4 * kMiB));
