@@ -44,7 +44,7 @@ Result<void> resync_sound_heads(std::vector<ResyncMember>& members, bool needs_u
 Result<std::uint64_t> resync(std::vector<ResyncMember>& members, bool needs_unflushed_writes,
                              const std::stop_token& stop) {
   for (ResyncMember& member : members) member.info = TRY(member.link->info());
-  TRY(resync_trees(members));
+  TRY(resync_trees(members, needs_unflushed_writes));
   if (const Result<void> heads = resync_sound_heads(members, needs_unflushed_writes, stop); !heads) {
     // No sound member is taken apart for one whose disk has just failed.
     if (!members.front().outcome && heads.error().code() != ErrorCode::kNoSpace && count_sound(members) > 0)

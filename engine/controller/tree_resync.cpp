@@ -114,9 +114,28 @@ Result<void> follow_sizes_and_removals(const std::vector<ResyncMember>& all, con
   return {};
 }
 
+bool have_same_tree(const v1::ReplicaInfo& left, const v1::ReplicaInfo& right) {
+  return left.size() == right.size() && kept_snapshots(left) == kept_snapshots(right) &&
+         key_of(head_parent_of(left)) == key_of(head_parent_of(right));
+}
+
+// Every acknowledged change has reached all members, so a tree that most of them lack may be a damaged one.
+void put_majority_first(std::vector<ResyncMember>& members, bool needs_unflushed_writes) {
+  const auto speaks_for_most = [&](const ResyncMember& one) {
+    const auto agrees = [&one](const ResyncMember& other) {
+      return other.outcome && have_same_tree(one.info, other.info);
+    };
+    return one.outcome && (!needs_unflushed_writes || one.info.has_flushed_since_start()) &&
+           2 * std::ranges::count_if(members, agrees) > std::ssize(members);
+  };
+  const auto model = std::ranges::find_if(members, speaks_for_most);
+  if (model != members.end() && !have_same_tree(model->info, members.front().info))
+    std::rotate(members.begin(), model, model + 1);
+}
+
 }  // namespace
 
-Result<void> resync_trees(std::vector<ResyncMember>& members) {
+Result<void> resync_trees(std::vector<ResyncMember>& members, bool needs_unflushed_writes) {
   const auto is_ahead = [&first = members.front().info](const ResyncMember& each) {
     return has_replaced_its_head(each.info, first) &&
            !(first.head_is_empty() && has_layer(first, head_parent_of(each.info)));
@@ -133,11 +152,9 @@ Result<void> resync_trees(std::vector<ResyncMember>& members) {
   }
   // Whatever has failed on the first, the others must be as it is.
   members.front().outcome = {};
-  const v1::ReplicaInfo& model = members.front().info;
+  put_majority_first(members, needs_unflushed_writes);
   for (ResyncMember& member : members) {
-    const v1::ReplicaInfo& info = member.info;
-    if (member.outcome && (info.size() != model.size() || kept_snapshots(info) != kept_snapshots(model) ||
-                           key_of(head_parent_of(info)) != key_of(head_parent_of(model))))
+    if (member.outcome && !have_same_tree(member.info, members.front().info))
       member.outcome = fail(ErrorCode::kRefused, "its snapshots differ after an unclean stop");
   }
   return {};

@@ -234,6 +234,21 @@ TEST(Resync, KeepsBothOfTwoMembersWhenTheOneWithTheNewestFlushFails) {
   EXPECT_EQ(must(it.cluster.read()).substr(0, 6), "newest");
 }
 
+TEST(Resync, RebuildsNoMajorityFromAMemberWithOtherSnapshots) {
+  for (std::size_t victim = 0; victim < 3; ++victim) {
+    CrashedVolume it;
+    // As if its records were damaged: it has a snapshot that the others never had, and other data.
+    must(it.replica(victim).snapshots.take({.name = "stray", .id = "stray"}));
+    must(it.replica(victim).io.write(0, bytes_of("wrong")));
+    must(it.replica(victim).io.flush());
+    it.restart_replicas(Crash::kKill);
+    must(it.cluster.start_controller());
+    for (const std::size_t index : {(victim + 1) % 3, (victim + 2) % 3})
+      EXPECT_EQ(it.replica(index).catalog().volume.replica_id, it.ids[index]);
+    EXPECT_TRUE(same_bytes(must(it.cluster.read()), it.flushed));
+  }
+}
+
 TEST(Resync, FinishesAChangeToTheTreeThatOnlyOneMemberHasMade) {
   const std::map<std::string, std::function<Result<void>(Replica&)>> changes{
       {"snapshot",
