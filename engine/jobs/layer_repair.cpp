@@ -112,7 +112,7 @@ class LayerRepair {
   // another. There the peer's block must agree with our data.
   Block of_same_layer(const Answers& answers, std::uint64_t offset) const {
     const auto [first, end] = answers.equal_range(offset);
-    const Block ours = first == end ? std::nullopt : our_block(offset);
+    Block ours = first == end ? std::nullopt : our_block(offset);
     if (std::any_of(first, end, [&ours](const auto& answer) { return answer.second == ours; })) return ours;
     return first == end || info_.removed() ? std::nullopt : Block{first->second};
   }
