@@ -98,10 +98,10 @@ RpcService agents_of(Simulation& all) {
         volume.mutable_info()->set_size(kVolumeBytes);
         for (const std::string& address : spec.controller().replicas()) add_member(volume, address);
       });
-  add_node_change<v1::ThingName>(service, "ProcessStop", all, [](Node& node, const auto& resource) {
+  add_node_change<v1::ResourceName>(service, "ProcessStop", all, [](Node& node, const auto& resource) {
     node.report.mutable_processes()->erase(resource.name());
   });
-  add_node_change<v1::ThingName>(service, "Discard", all, [](Node& node, const auto& resource) {
+  add_node_change<v1::ResourceName>(service, "Discard", all, [](Node& node, const auto& resource) {
     if (node.report.mutable_processes()->erase(resource.name()) == 0)
       node.report.mutable_replicas()->erase(resource.name());
   });

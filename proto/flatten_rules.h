@@ -7,9 +7,9 @@
 namespace drover {
 
 // Whether a flatten of that level has nothing left to do.
-inline bool is_flattened(const v1::Ties& ties, std::uint32_t level) {
-  return !ties.filling() && !ties.provisional() &&
-         (ties.nearest_level() == 0 || ties.nearest_level() > level);
+inline bool is_flattened(const v1::Dependencies& dependencies, std::uint32_t level) {
+  return !dependencies.filling() && !dependencies.provisional() &&
+         (dependencies.nearest_level() == 0 || dependencies.nearest_level() > level);
 }
 
 inline bool are_same(const v1::FlattenOrder& left, const v1::FlattenOrder& right) {

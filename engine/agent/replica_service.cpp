@@ -169,7 +169,8 @@ void add_clone_calls(AttachedCalls attached, ReplicaHost& host, SyncAgent& agent
                               [&](const v1::Attachment&) { return agent.clone.cancel(); });
   attached.on<v1::FlattenSetRequest>(
       "FlattenSet", [&](const auto& request) { return agent.flattener.take_order(request); });
-  attached.on<v1::Attachment>("TiesGet", [&](const v1::Attachment&) { return agent.flattener.ties(); });
+  attached.on<v1::Attachment>("TiesGet",
+                              [&](const v1::Attachment&) { return agent.flattener.dependencies(); });
 }
 
 void add_maintenance_calls(AttachedCalls attached, ReplicaHost& host, SyncAgent& agent) {

@@ -19,20 +19,20 @@ struct FlattenCommand {
   Result<void> run(const ControllerClient& controller, const std::stop_token& stop) {
     order.set_fill(true);
     order.set_rate(rate);
-    order.set_level(one_level ? TRY(controller.ties()).nearest_level() : kEveryLevel);
+    order.set_level(one_level ? TRY(controller.dependencies()).nearest_level() : kEveryLevel);
     TRY(controller.flatten(order));
     ProgressBar bar;
     for (Clock::time_point untroubled = monotonic_now();;) {
-      const v1::Ties ties = TRY(controller.ties());
-      if (is_flattened(ties, order.level())) return controller.purge();
-      if (!ties.error().empty()) return Error{ErrorCode::kIo, ties.error()};
-      if (ties.trouble().empty()) untroubled = monotonic_now();
+      const v1::Dependencies dependencies = TRY(controller.dependencies());
+      if (is_flattened(dependencies, order.level())) return controller.purge();
+      if (!dependencies.error().empty()) return Error{ErrorCode::kIo, dependencies.error()};
+      if (dependencies.trouble().empty()) untroubled = monotonic_now();
       if (monotonic_now() - untroubled > kSourceErrorTimeout)
         return fail(ErrorCode::kUnavailable, "the flatten keeps trying, but gets no further: {}",
-                    ties.trouble());
+                    dependencies.trouble());
       // The base may just have arrived, or a replica have joined.
-      if (!ties.working()) TRY(controller.flatten(order));
-      bar.update({ties.bytes_done(), ties.bytes_total()});
+      if (!dependencies.working()) TRY(controller.flatten(order));
+      bar.update({dependencies.bytes_done(), dependencies.bytes_total()});
       if (!sleep_until(monotonic_now() + kCheckInterval, stop))
         return fail(ErrorCode::kCancelled, "stopped waiting; the flatten goes on");
     }
@@ -59,8 +59,8 @@ void declare_flatten_commands(const Command& root, const Remote& remote) {
     return remote.action([&](const ControllerClient& controller) { return flatten->run(controller, stop); })(
         stop);
   });
-  root.subcommand("flatten-status", "Describe the volume's ties to its source, as JSON")
-      .runs(remote.printing(&ControllerClient::ties, print_ties));
+  root.subcommand("flatten-status", "Describe how the volume depends on its source, as JSON")
+      .runs(remote.printing(&ControllerClient::dependencies, print_dependencies));
 }
 
 }  // namespace drover

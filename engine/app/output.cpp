@@ -127,17 +127,18 @@ void print_clone_status(const v1::StatusByReplica& statuses) {
   });
 }
 
-void print_ties(const v1::Ties& ties) {
-  const bool is_cloned = is_flattened(ties, kEveryLevel);
+void print_dependencies(const v1::Dependencies& dependencies) {
+  const bool is_cloned = is_flattened(dependencies, kEveryLevel);
   print({{"stage", is_cloned ? "cloned" : "metadata-installed"},
-         {"isFlattening", ties.working()},
-         {"progress", is_cloned ? 100 : Progress{ties.bytes_done(), ties.bytes_total()}.percent()},
-         {"bytesDone", ties.bytes_done()},
-         {"bytesTotal", ties.bytes_total()},
-         {"error", ties.error().empty() ? ties.trouble() : ties.error()},
-         {"depth", ties.depth()},
-         {"cloneDepth", ties.farthest_level()},
-         {"sharedLayers", ties.shared_layers_size()}});
+         {"isFlattening", dependencies.working()},
+         {"progress",
+          is_cloned ? 100 : Progress{dependencies.bytes_done(), dependencies.bytes_total()}.percent()},
+         {"bytesDone", dependencies.bytes_done()},
+         {"bytesTotal", dependencies.bytes_total()},
+         {"error", dependencies.error().empty() ? dependencies.trouble() : dependencies.error()},
+         {"depth", dependencies.depth()},
+         {"cloneDepth", dependencies.farthest_level()},
+         {"sharedLayers", dependencies.shared_layers_size()}});
 }
 
 void print_rebuild_status(const v1::StatusByReplica& statuses) {

@@ -12,7 +12,7 @@ void print_snapshot_info(const v1::SnapshotListResponse& snapshots);
 void print_new_snapshot(const v1::SnapshotCreateResponse& snapshot, bool as_json);
 void print_replicas(const v1::VolumeInfo& volume);
 void print_clone_status(const v1::StatusByReplica& statuses);
-void print_ties(const v1::Ties& ties);
+void print_dependencies(const v1::Dependencies& dependencies);
 void print_rebuild_status(const v1::StatusByReplica& statuses);
 void print_purge_status(const v1::StatusByReplica& statuses);
 void print_hash_status(const v1::StatusByReplica& statuses);

@@ -56,7 +56,7 @@ Result<v1::VolumeReport> Controller::report() {
        const auto& [url, status] : purges.replicas())
     report.set_purging(report.purging() || status.state() == kJobInProgress);
   // Last, so that they are no older than the clone and the purge that are seen to have ended.
-  *report.mutable_ties() = TRY(flattening.ties());
+  *report.mutable_dependencies() = TRY(flattening.dependencies());
   const std::vector<Link> links = volume.replicas.active()->writers();
   for (const auto& [link, counters] :
        on_each(links, [](const ReplicaLink& each) { return each.client().counters(); })) {

@@ -69,7 +69,7 @@ void add_job_calls(RpcService& service, Controller& controller) {
   route<Empty>(service, "SnapshotCloneStatus", controller.clones, &VolumeClones::status);
   route<Empty>(service, "SnapshotCloneCancel", controller.clones, &VolumeClones::cancel);
   route<v1::FlattenOrder>(service, "FlattenSet", controller.flattening, &VolumeFlattening::set_order);
-  route<Empty>(service, "TiesGet", controller.flattening, &VolumeFlattening::ties);
+  route<Empty>(service, "TiesGet", controller.flattening, &VolumeFlattening::dependencies);
   route<v1::ReplicaAddRequest>(service, "ReplicaAdd", controller.rebuilds, &Rebuilds::add_replica);
   route<v1::ReplicaAddress>(service, "ReplicaRemove", controller.rebuilds, &Rebuilds::remove_replica);
   route<Empty>(service, "ReplicaRebuildStatus", controller.rebuilds, &Rebuilds::status);
@@ -87,7 +87,7 @@ void add_report_calls(RpcService& service, ChangeSignal& changes,
         bool needs_retry = false;
         const auto publish = [&] {
           const Result<v1::VolumeReport> latest = report();
-          needs_retry = !latest || !latest->ties().trouble().empty();
+          needs_retry = !latest || !latest->dependencies().trouble().empty();
           return !latest || send(*latest);
         };
         changes.follow(kWatchInterval, call.stop, publish,

@@ -16,7 +16,7 @@ void unite(Names& all, const Names& more) {
 }
 
 // The members may have purged, or been linked, each in its own way. The worst of them counts.
-void add_member(v1::Ties& all, const v1::Ties& member) {
+void add_member(v1::Dependencies& all, const v1::Dependencies& member) {
   all.set_depth(std::max(all.depth(), member.depth()));
   if (all.nearest_level() == 0 ||
       (member.nearest_level() > 0 && member.nearest_level() < all.nearest_level()))
@@ -54,13 +54,13 @@ Result<void> VolumeFlattening::set_order(const v1::FlattenOrder& order) {
   });
 }
 
-Result<v1::Ties> VolumeFlattening::ties() {
+Result<v1::Dependencies> VolumeFlattening::dependencies() {
   const bool was_rebuilding = volume_.activities.has(Activity::kRebuild);
   const auto active = TRY(volume_.healthy_set());
-  std::optional<v1::Ties> all;
+  std::optional<v1::Dependencies> all;
   bool is_partial = false;
   for (const auto& [link, result] : on_each(active->members, [](const ReplicaLink& member) {
-         return member.client().ties(member.attachment());
+         return member.client().dependencies(member.attachment());
        })) {
     if (!result && link->is_lost()) {
       is_partial = true;

@@ -10,7 +10,7 @@ class VolumeFlattening {
   explicit VolumeFlattening(ServedVolume& volume) : volume_{volume} {}
 
   Result<void> set_order(const v1::FlattenOrder& order);
-  Result<v1::Ties> ties();
+  Result<v1::Dependencies> dependencies();
 
  private:
   ServedVolume& volume_;

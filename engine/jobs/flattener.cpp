@@ -21,13 +21,14 @@ bool has_layers_to_flatten(const Catalog& catalog) {
   });
 }
 
-void describe_tree(const Catalog& catalog, v1::Ties& ties) {
-  ties.set_depth(static_cast<std::uint32_t>(catalog.chain_to(catalog.volume.head_parent).size()));
+void describe_tree(const Catalog& catalog, v1::Dependencies& dependencies) {
+  dependencies.set_depth(static_cast<std::uint32_t>(catalog.chain_to(catalog.volume.head_parent).size()));
   for (const auto& [name, entry] : catalog.layers) {
     const auto level = static_cast<std::uint32_t>(entry.record.level);
     if (level == 0) continue;
-    ties.set_nearest_level(ties.nearest_level() == 0 ? level : std::min(level, ties.nearest_level()));
-    ties.set_farthest_level(std::max(level, ties.farthest_level()));
+    dependencies.set_nearest_level(
+        dependencies.nearest_level() == 0 ? level : std::min(level, dependencies.nearest_level()));
+    dependencies.set_farthest_level(std::max(level, dependencies.farthest_level()));
   }
 }
 
@@ -143,32 +144,32 @@ Result<void> Flattener::take_order(const v1::FlattenSetRequest& request) {
   return {};
 }
 
-Result<v1::Ties> Flattener::ties() {
+Result<v1::Dependencies> Flattener::dependencies() {
   const MutexLock lock{mutex_};
   // Before the tree, so that a copy which has ended is never seen with its layers still shared.
   const v1::JobStatus purge = purger_.status();
   const Catalog catalog = replica_.catalog();
   const SharedLayers shared = TRY(replica_.links.shared_layers());
-  v1::Ties ties;
-  describe_tree(catalog, ties);
-  ties.mutable_shared_layers()->Add(shared.all.begin(), shared.all.end());
-  ties.mutable_awaited_layers()->Add(shared.holding_up_purge.begin(), shared.holding_up_purge.end());
-  *ties.mutable_order() = to_message(catalog.volume.flatten);
-  ties.set_filling(!catalog.volume.base.layer_id.empty());
+  v1::Dependencies dependencies;
+  describe_tree(catalog, dependencies);
+  dependencies.mutable_shared_layers()->Add(shared.all.begin(), shared.all.end());
+  dependencies.mutable_awaited_layers()->Add(shared.holding_up_purge.begin(), shared.holding_up_purge.end());
+  *dependencies.mutable_order() = to_message(catalog.volume.flatten);
+  dependencies.set_filling(!catalog.volume.base.layer_id.empty());
   Progress progress;
   if (const std::shared_ptr<FillingLayer> base = replica_.base.get()) {
     progress = base->progress();
     const std::string last_error = base->fetcher().last_error();
-    ties.set_trouble(printable(last_error.empty() && job_ ? job_->status().detail : last_error));
-    ties.set_working(catalog.volume.flatten.fill);
+    dependencies.set_trouble(printable(last_error.empty() && job_ ? job_->status().detail : last_error));
+    dependencies.set_working(catalog.volume.flatten.fill);
   } else if (has_layers_to_flatten(catalog)) {
     progress = purger_.flatten_progress();
-    ties.set_working(purge.state() == kJobInProgress);
-    ties.set_error(purge.error());
+    dependencies.set_working(purge.state() == kJobInProgress);
+    dependencies.set_error(purge.error());
   }
-  ties.set_bytes_done(progress.done);
-  ties.set_bytes_total(progress.total);
-  return ties;
+  dependencies.set_bytes_done(progress.done);
+  dependencies.set_bytes_total(progress.total);
+  return dependencies;
 }
 
 }  // namespace drover

@@ -7,8 +7,8 @@
 
 namespace drover {
 
-// Cuts a replica's ties as its flatten order says. It fills a base itself, and leaves the copying of shared
-// layers to a purge. Both go on by themselves after a restart.
+// Ends a replica's dependencies as its flatten order says. It fills a base itself, and leaves the copying of
+// shared layers to a purge. Both go on by themselves after a restart.
 class Flattener {
  public:
   // `address` is the replica's own.
@@ -19,7 +19,7 @@ class Flattener {
   ~Flattener() { close(); }
 
   Result<void> take_order(const v1::FlattenSetRequest& request);
-  Result<v1::Ties> ties();
+  Result<v1::Dependencies> dependencies();
   // After a change that may have given the replica a base.
   void start();
   void stop();

@@ -36,9 +36,7 @@ class ElectionCounter {
     };
     if (rules_.least_epoch > 0 && std::ranges::none_of(ours_, is_recent))
       return failure_unless_more_come(
-          fmt::format("all reachable replicas are stale (epoch below {}): no replica at hand has been in the "
-                      "volume since it was last started",
-                      rules_.least_epoch));
+          fmt::format("all reachable replicas are stale (epoch below {})", rules_.least_epoch));
     TRY(election_.volume_id.empty() ? assign_for_first_start() : assign_by_records());
     return election_;
   }

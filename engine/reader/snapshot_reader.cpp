@@ -29,7 +29,7 @@ class SnapshotReader::Device final : public BlockDevice {
       return done(IoOutcome::applied());
     // While no replica answers, one request at a time finds out whether one is back.
     MutexLock lock{reader_.mutex_};
-    const Error last_error{ErrorCode::kUnavailable, reader_.ties_.trouble()};
+    const Error last_error{ErrorCode::kUnavailable, reader_.dependencies_.trouble()};
     const bool must_wait = !last_error.message().empty() && std::exchange(reader_.is_probing_, true);
     lock.unlock();
     if (must_wait) return done(IoOutcome::needs_source(last_error));
@@ -84,7 +84,7 @@ IoOutcome SnapshotReader::note_outcome(const Result<void>& outcome) {
   const MutexLock lock{mutex_};
   is_probing_ = false;
   const std::string last_error = outcome ? "" : printable(outcome.error().message());
-  if (std::exchange(*ties_.mutable_trouble(), last_error) != last_error) changes.notify();
+  if (std::exchange(*dependencies_.mutable_trouble(), last_error) != last_error) changes.notify();
   return IoOutcome::of(outcome, IoOutcome::Kind::kNeedsSource);
 }
 
@@ -93,9 +93,9 @@ v1::VolumeReport SnapshotReader::report() {
   report.mutable_info()->set_name(options_.volume);
   report.mutable_info()->set_size(size_);
   const MutexLock lock{mutex_};
-  *report.mutable_ties() = ties_;
+  *report.mutable_dependencies() = dependencies_;
   // Without a client, nothing else would show that a replica is back.
-  if (!ties_.trouble().empty() && !std::exchange(is_probing_, true))
+  if (!dependencies_.trouble().empty() && !std::exchange(is_probing_, true))
     workers_.post([this] { std::ignore = note_outcome(snapshot_.read({}, {}, closing_.get_token())); });
   return report;
 }
@@ -105,7 +105,7 @@ Result<void> SnapshotReader::set_sources(const v1::FlattenOrder& order) {
   if (order.sources().empty())
     return fail(ErrorCode::kRefused, "a shallow volume cannot be flattened; clone it");
   TRY(snapshot_.set_sources({order.sources().begin(), order.sources().end()}));
-  *ties_.mutable_order() = order;
+  *dependencies_.mutable_order() = order;
   changes.notify();
   return {};
 }

@@ -51,7 +51,7 @@ class SnapshotReader {
   std::stop_source closing_;
 
   Mutex mutex_;
-  v1::Ties ties_ GUARDED_BY(mutex_);
+  v1::Dependencies dependencies_ GUARDED_BY(mutex_);
   bool is_probing_ GUARDED_BY(mutex_) = false;
 
   WorkerPool workers_;

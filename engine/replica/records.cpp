@@ -95,7 +95,7 @@ void take_clone(Fields& fields, CloneRecord& clone) {
   clone.state = static_cast<CloneState>(known - kCloneStateNames.begin());
 }
 
-void take_ties(Fields& fields, VolumeRecord& record) {
+void take_dependencies(Fields& fields, VolumeRecord& record) {
   fields.take("BaseLayerId", record.base.layer_id);
   fields.take("BaseSnapshot", record.base.snapshot);
   fields.take("BaseSnapshotId", record.base.snapshot_id);
@@ -135,7 +135,7 @@ void take_drover_keys(Fields& fields, VolumeRecord& record) {
     fields.require("JournalId", record.journal_id);
   }
   take_clone(fields, record.clone);
-  take_ties(fields, record);
+  take_dependencies(fields, record);
   if (!std::ranges::all_of(record.leftovers, is_layer_name)) fields.note_fault("Leftovers names no layer");
 }
 

@@ -119,8 +119,8 @@ Result<void> ControllerClient::flatten(const v1::FlattenOrder& request) const {
   return peer_->command({controller_method("FlattenSet"), request, stop_});
 }
 
-Result<v1::Ties> ControllerClient::ties() const {
-  return peer_->query<v1::Ties>({controller_method("TiesGet"), Empty{}, stop_});
+Result<v1::Dependencies> ControllerClient::dependencies() const {
+  return peer_->query<v1::Dependencies>({controller_method("TiesGet"), Empty{}, stop_});
 }
 
 Result<void> ControllerClient::add_replica(const v1::ReplicaAddRequest& request) const {

@@ -45,7 +45,7 @@ class ControllerClient {
   Result<v1::StatusByReplica> clone_status() const;
   Result<void> cancel_clone() const;
   Result<void> flatten(const v1::FlattenOrder& request) const;
-  Result<v1::Ties> ties() const;
+  Result<v1::Dependencies> dependencies() const;
 
   Result<void> add_replica(const v1::ReplicaAddRequest& request) const;
   Result<void> remove_replica(const v1::ReplicaAddress& request) const;

@@ -114,8 +114,8 @@ Result<v1::Counters> ReplicaClient::counters() const {
   return query<v1::Counters>(agent_method("CountersGet"), google::protobuf::Empty{}, kQueryDeadline);
 }
 
-Result<v1::Ties> ReplicaClient::ties(const v1::Attachment& request) const {
-  return query<v1::Ties>(agent_method("TiesGet"), request, kQueryDeadline);
+Result<v1::Dependencies> ReplicaClient::dependencies(const v1::Attachment& request) const {
+  return query<v1::Dependencies>(agent_method("TiesGet"), request, kQueryDeadline);
 }
 
 Result<void> ReplicaClient::back_up(const v1::BackupOrder& request,

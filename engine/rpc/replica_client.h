@@ -51,7 +51,7 @@ class ReplicaClient {
   Result<v1::MapPage> map_snapshot(const v1::SnapshotMapRequest& request) const;
   Result<v1::LayersLinkResponse> link_layers(const v1::LayersLinkRequest& request) const;
   Result<void> set_flatten(const v1::FlattenSetRequest& request) const;
-  Result<v1::Ties> ties(const v1::Attachment& request) const;
+  Result<v1::Dependencies> dependencies(const v1::Attachment& request) const;
   Result<v1::Counters> counters() const;
   Result<void> back_up(const v1::BackupOrder& request,
                        const std::function<void(const v1::BackupReport&)>& on_report) const;

@@ -121,10 +121,11 @@ Result<void> expand(const Session& session, VolumeFlags& flags, const ManagerCli
 Result<void> flatten(const Session& session, VolumeFlags& flags, const ManagerClient& manager) {
   flags.flatten.set_one_level(flags.one_level);
   auto volume = TRY(manager.post<v1::Volume>(volume_path(flags.name) + "/flatten", flags.flatten));
-  const bool had_ties = is_flattening(volume);
+  const bool had_dependencies = is_flattening(volume);
   if (flags.wait) volume = TRY(waits_on(manager, volume).flattened());
   const char* outcome = is_flattening(volume) ? "flattening " : "flattened ";
-  session.print(volume, had_ties ? outcome + volume.name() : volume.name() + " relies on no other volume");
+  session.print(volume,
+                had_dependencies ? outcome + volume.name() : volume.name() + " relies on no other volume");
   return {};
 }
 

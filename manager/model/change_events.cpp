@@ -178,7 +178,7 @@ class VolumeChange {
   }
 
   void tell_service() {
-    const v1::Setback& setback = after_.bookkeeping().engine_setback();
+    const v1::BackoffState& setback = after_.bookkeeping().engine_setback();
     if (setback.count() > 0 && setback.error() != before_.bookkeeping().engine_setback().error())
       add(Kind::kWarning, word::kAttach, "its controller has failed: {}", setback.error());
     if (after_.endpoint() != before_.endpoint()) {

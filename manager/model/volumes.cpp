@@ -6,7 +6,7 @@
 namespace drover {
 namespace {
 
-void forget_progress(v1::Turn& turn) {
+void forget_progress(v1::QueueSlot& turn) {
   if (turn.running()) turn.clear_since();
 }
 

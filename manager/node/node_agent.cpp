@@ -212,7 +212,7 @@ Result<void> NodeAgent::start_process(const v1::ProcessSpec& spec) {
                            spec.has_controller() ? spec.controller().volume() : spec.volume()});
 }
 
-Result<void> NodeAgent::stop_process(const v1::ThingName& process) {
+Result<void> NodeAgent::stop_process(const v1::ResourceName& process) {
   processes_.stop(process.name());
   return {};
 }
@@ -227,7 +227,7 @@ Result<void> NodeAgent::check_image_is_unused(const std::string& image) {
   return {};
 }
 
-Result<void> NodeAgent::discard(const v1::ThingName& thing) {
+Result<void> NodeAgent::discard(const v1::ResourceName& thing) {
   TRY(check_name(thing.name()));
   TRY(check_image_is_unused(thing.name()));
   TRY(images_.remove(thing.name()));

@@ -45,8 +45,8 @@ class NodeAgent {
   Result<void> create_replica(const v1::ReplicaCreateRequest& request);
   Result<void> adopt_replica(const v1::ReplicaAdoptRequest& request, const std::stop_token& stop);
   Result<void> start_process(const v1::ProcessSpec& spec);
-  Result<void> stop_process(const v1::ThingName& process);
-  Result<void> discard(const v1::ThingName& thing);
+  Result<void> stop_process(const v1::ResourceName& process);
+  Result<void> discard(const v1::ResourceName& thing);
   Result<void> prepare_image(const v1::ImagePrepareRequest& request);
   Result<void> send_image(const v1::ImageSendRequest& request, const std::stop_token& stop);
   Result<v1::DataMap> map_replica(const v1::ReplicaMapRequest& request) const;

@@ -10,8 +10,8 @@ std::string node_method(const char* name) { return std::string{"drover.v1.NodeSe
 // Several heartbeats.
 constexpr Duration kWatchDeadline = std::chrono::seconds{7};
 
-v1::ThingName thing_named(const std::string& name) {
-  v1::ThingName thing;
+v1::ResourceName thing_named(const std::string& name) {
+  v1::ResourceName thing;
   thing.set_name(name);
   return thing;
 }
@@ -44,7 +44,7 @@ Result<v1::NodeReport> NodeClient::stop_process(const std::string& name, const s
   return peer_->query<v1::NodeReport>({node_method("ProcessStop"), thing_named(name), stop, kQueryDeadline});
 }
 
-Result<v1::NodeReport> NodeClient::discard(const v1::ThingName& thing, const std::stop_token& stop) const {
+Result<v1::NodeReport> NodeClient::discard(const v1::ResourceName& thing, const std::stop_token& stop) const {
   return peer_->query<v1::NodeReport>({node_method("Discard"), thing, stop, kChangeDeadline});
 }
 

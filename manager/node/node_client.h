@@ -22,7 +22,7 @@ class NodeClient {
                                        const std::stop_token& stop) const;
   Result<v1::NodeReport> start_process(const v1::ProcessSpec& spec, const std::stop_token& stop) const;
   Result<v1::NodeReport> stop_process(const std::string& name, const std::stop_token& stop) const;
-  Result<v1::NodeReport> discard(const v1::ThingName& thing, const std::stop_token& stop) const;
+  Result<v1::NodeReport> discard(const v1::ResourceName& thing, const std::stop_token& stop) const;
   Result<v1::NodeReport> prepare_image(const v1::ImagePrepareRequest& request,
                                        const std::stop_token& stop) const;
   Result<void> send_image(const v1::ImageSendRequest& request, const std::stop_token& stop) const;

@@ -140,7 +140,7 @@ Result<void> ReplicaStore::adopt(const std::string& name, const std::string& fro
   return fs.sync_directory(directory_.replicas_path());
 }
 
-Result<std::string> ReplicaStore::move_to_trash(const v1::ThingName& replica) {
+Result<std::string> ReplicaStore::move_to_trash(const v1::ResourceName& replica) {
   FileSystem& fs = real_file_system();
   const std::string directory = path_of(replica.name());
   if (!TRY(fs.exists(directory))) return "";

@@ -29,7 +29,7 @@ class ReplicaStore {
 
   // A delete has two halves, so that the caller need hold no lock through the slow one. The first gives the
   // argument of the second, or nothing if there is no such replica.
-  Result<std::string> move_to_trash(const v1::ThingName& replica);
+  Result<std::string> move_to_trash(const v1::ResourceName& replica);
   Result<void> remove_trashed(const std::string& name, const std::string& trashed);
 
  private:

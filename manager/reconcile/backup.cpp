@@ -182,7 +182,7 @@ class BackupPass : Planner {
   void begin(const v1::Replica& replica, const v1::Snapshot& snapshot) {
     backup_.set_state(word::kInProgress);
     backup_.clear_reason();
-    v1::Turn& turn = *task_.mutable_turn();
+    v1::QueueSlot& turn = *task_.mutable_turn();
     if (!turn.running() || !turn.has_since()) *turn.mutable_since() = now();
     turn.set_running(true);
     turn.set_from_node(replica.node());

@@ -145,7 +145,7 @@ void drop_lost_replica(Pass& pass, bool is_full) {
 
 void begin_attempt(Pass& pass) {
   v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
-  v1::Turn& turn = *clone.mutable_turn();
+  v1::QueueSlot& turn = *clone.mutable_turn();
   if (!turn.has_since()) *turn.mutable_since() = pass.now();
   if (pass.volume.replicas().empty()) return;
   const v1::Replica& replica = pass.volume.replicas(0);

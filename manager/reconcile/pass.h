@@ -70,7 +70,7 @@ void observe_history(Pass& pass);
 void observe_replicas(Pass& pass);
 void observe_membership(Pass& pass);
 void observe_snapshots(Pass& pass);
-void observe_ties(Pass& pass);
+void observe_dependencies(Pass& pass);
 void observe_damage(Pass& pass);
 
 // What should be.

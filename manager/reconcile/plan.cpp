@@ -8,7 +8,7 @@ namespace {
 
 constexpr BackoffPolicy kFailureBackoff{std::chrono::seconds{1}, std::chrono::seconds{32}};
 // A failure after this long is the first of a new run.
-constexpr Duration kSetbackMemory = std::chrono::minutes{2};
+constexpr Duration kFailureMemory = std::chrono::minutes{2};
 
 }  // namespace
 
@@ -47,13 +47,13 @@ bool Planner::has_passed(const Stamp& since, Duration duration) {
   return world.now >= due;
 }
 
-void Planner::count_setback(v1::Setback& setback, const std::string& error) const {
-  setback.set_count(world.now - time_of(setback.at()) > kSetbackMemory ? 1 : setback.count() + 1);
+void Planner::count_setback(v1::BackoffState& setback, const std::string& error) const {
+  setback.set_count(world.now - time_of(setback.at()) > kFailureMemory ? 1 : setback.count() + 1);
   *setback.mutable_at() = now();
   setback.set_error(printable(error));
 }
 
-bool Planner::is_backing_off(const v1::Setback& setback) {
+bool Planner::is_backing_off(const v1::BackoffState& setback) {
   if (setback.count() == 0 || time_of(setback.at()) < world.started) return false;
   return !has_passed(setback.at(), kFailureBackoff.delay_after(setback.count() - 1));
 }

@@ -83,9 +83,9 @@ class Planner {
   // If not, the plan wakes when it has.
   bool has_passed(const Stamp& since, Duration duration);
 
-  void count_setback(v1::Setback& setback, const std::string& error) const;
+  void count_setback(v1::BackoffState& setback, const std::string& error) const;
   // A second after one failure, and twice as long after each further one.
-  bool is_backing_off(const v1::Setback& setback);
+  bool is_backing_off(const v1::BackoffState& setback);
 
   template <class T>
   Plan<T> finish(std::optional<T> record) {

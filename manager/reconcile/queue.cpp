@@ -7,7 +7,7 @@ struct Claim {
   Transfer kind;
   const std::string& volume_id;
   const std::string& node;
-  const v1::Turn& turn;
+  const v1::QueueSlot& turn;
 };
 
 std::vector<Claim> claims_of(const std::vector<const v1::Volume*>& volumes) {
@@ -29,7 +29,7 @@ std::vector<Claim> claims_of(const std::vector<const v1::Volume*>& volumes) {
 
 }  // namespace
 
-std::string await_turn(Pass& pass, Transfer kind, const std::string& node, v1::Turn& turn) {
+std::string await_turn(Pass& pass, Transfer kind, const std::string& node, v1::QueueSlot& turn) {
   if (!turn.has_since()) *turn.mutable_since() = pass.now();
   const std::pair own_place{time_of(turn.since()), pass.volume.id()};
   std::size_t running = 0;

@@ -10,7 +10,7 @@ namespace drover {
 enum class Transfer : std::uint8_t { kClone, kInstantClone, kRebuild };
 
 // Joins the queue of `node`, and leaves it when it is its turn. Gives the reason while it has to wait.
-std::string await_turn(Pass& pass, Transfer kind, const std::string& node, v1::Turn& turn);
+std::string await_turn(Pass& pass, Transfer kind, const std::string& node, v1::QueueSlot& turn);
 
 // The usable replica of `source` whose node sends the least, and among those one on `target_node`. Null if
 // there is none.

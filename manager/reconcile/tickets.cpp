@@ -51,10 +51,10 @@ void issue_tickets(Pass& pass) {
   for (const v1::Backup* backup : pass.world.records.backups_reading(volume))
     issue(word::kBackup, backup->name());
   if (volume.flatten().turn().running()) issue(word::kFlatten, volume.name());
-  // Only a controller can tell which ties have gone with a replica.
+  // Only a controller can tell which dependencies have gone with a replica.
   if ((volume.has_origin() || !volume.bookkeeping().shared_layers().empty()) && pass.has_usable_replica() &&
       (volume.replicas_size() < pass.earlier_replicas || pass.has_departing_replica()))
-    issue(word::kFlatten, "ties");
+    issue(word::kFlatten, "dependencies");
   if (has_snapshot_work(pass)) issue(word::kSnapshot, volume.name());
   if (is_scrubbing(volume)) issue(word::kScrub, volume.name());
   if (is_expanding(volume)) issue(word::kExpand, volume.name());

@@ -197,7 +197,7 @@ Plan<v1::Volume> reconcile_volume(const World& world, const v1::Volume& volume, 
   pass.volume.clear_reason();
   pass.volume.mutable_clone_status()->clear_reason();
   run_stages(pass, {decide_adoption, observe_engine, observe_history, observe_replicas, observe_membership,
-                    observe_snapshots, observe_ties, observe_damage, lapse_tickets});
+                    observe_snapshots, observe_dependencies, observe_damage, lapse_tickets});
 
   std::optional<v1::Volume> successor = pass.awaits_nodes ? std::nullopt : decide_recovery(pass);
   const bool doomed = !pass.awaits_nodes && is_doomed(pass);

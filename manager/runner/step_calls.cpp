@@ -16,8 +16,8 @@ v1::SnapshotName snapshot_named(const std::string& name) {
   return snapshot;
 }
 
-v1::ThingName request_for(const Discard& thing) {
-  v1::ThingName request;
+v1::ResourceName request_for(const Discard& thing) {
+  v1::ResourceName request;
   request.set_name(thing.name);
   if (thing.generation) request.set_generation(*thing.generation);
   return request;

@@ -9,7 +9,7 @@ namespace drover {
 namespace {
 
 bool is_queued(const v1::Volume& volume) {
-  const auto waits = [](const v1::Turn& turn) { return turn.has_since() && !turn.running(); };
+  const auto waits = [](const v1::QueueSlot& turn) { return turn.has_since() && !turn.running(); };
   return waits(volume.clone_status().turn()) || waits(volume.flatten().turn()) ||
          std::ranges::any_of(volume.replicas(), waits, &v1::Replica::rebuild);
 }

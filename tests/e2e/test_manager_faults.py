@@ -187,7 +187,7 @@ def test_two_nodes_of_three_may_die_at_once_under_a_client(nodes):
     kill(survivor["pid"])
     for name in victims:
         nodes.start_agent(name)
-    nodes.await_volume("vol", lambda it: "no replica at hand has been in the volume" in it["reason"])
+    nodes.await_volume("vol", lambda it: "all reachable replicas are stale" in it["reason"])
     # nor under the next.
     nodes.power_off(survivor["node"])
     faulted = nodes.await_volume("vol", lambda it: it["robustness"] == "faulted" and "salvage" in it["reason"])

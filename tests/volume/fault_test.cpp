@@ -278,11 +278,12 @@ class Simulation {
   }
 
   void await_flatten() {
-    for (must(flatten()); !is_flattened(must(cluster_.controller->flattening.ties()), kEveryLevel);
+    for (must(flatten()); !is_flattened(must(cluster_.controller->flattening.dependencies()), kEveryLevel);
          std::this_thread::sleep_for(std::chrono::milliseconds{2})) {
-      if (!must(cluster_.controller->flattening.ties()).working()) must(flatten());
+      if (!must(cluster_.controller->flattening.dependencies()).working()) must(flatten());
     }
-    require(must(cluster_.controller->flattening.ties()).shared_layers().empty(), "ties after a flatten");
+    require(must(cluster_.controller->flattening.dependencies()).shared_layers().empty(),
+            "dependencies after a flatten");
   }
 
   bool is_rebuilding() const { return cluster_.modes().find("WO") != std::string::npos; }

@@ -51,12 +51,12 @@ TEST(Rebuild, LetsGoOfLinksThatAMissedFlattenHasCut) {
   order.set_level(kEveryLevel);
   must(cluster.controller->flattening.set_order(order));
   must(cluster.purge_and_wait());
-  ASSERT_TRUE(is_flattened(must(cluster.controller->flattening.ties()), kEveryLevel));
+  ASSERT_TRUE(is_flattened(must(cluster.controller->flattening.dependencies()), kEveryLevel));
 
   must(absent.start());
   ASSERT_EQ(must(absent.replica().links.shared_layers()).all.size(), 1);
   must(cluster.add(absent));
-  EXPECT_TRUE(must(cluster.controller->flattening.ties()).shared_layers().empty());
+  EXPECT_TRUE(must(cluster.controller->flattening.dependencies()).shared_layers().empty());
   EXPECT_TRUE(same_bytes(content_of(absent.replica()), origin.content()));
 }
 

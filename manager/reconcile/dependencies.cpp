@@ -26,14 +26,14 @@ bool has_absent_replica(const v1::Volume& volume) {
                              [](const v1::Replica& each) { return each.joined() && !each.current(); });
 }
 
-void note_shared_layers(Pass& pass, const v1::Ties& ties) {
+void note_shared_layers(Pass& pass, const v1::Dependencies& dependencies) {
   v1::Bookkeeping& books = pass.internal_status();
-  Names shared{ties.shared_layers().begin(), ties.shared_layers().end()};
-  if (ties.provisional() || has_absent_replica(pass.volume) || pass.has_departing_replica())
+  Names shared{dependencies.shared_layers().begin(), dependencies.shared_layers().end()};
+  if (dependencies.provisional() || has_absent_replica(pass.volume) || pass.has_departing_replica())
     shared.insert(books.shared_layers().begin(), books.shared_layers().end());
   books.mutable_shared_layers()->Assign(shared.begin(), shared.end());
   Names awaited{books.awaited_layers().begin(), books.awaited_layers().end()};
-  for (const std::string& layer : ties.awaited_layers()) {
+  for (const std::string& layer : dependencies.awaited_layers()) {
     if (!awaited.contains(layer) && is_shared_with_another(pass, layer)) awaited.insert(layer);
   }
   books.mutable_awaited_layers()->Assign(awaited.begin(), awaited.end());
@@ -59,20 +59,21 @@ void end_flatten(v1::Flatten& flatten, const std::string& error) {
   flatten.set_bytes_done(flatten.bytes_total());
 }
 
-void follow_flatten(v1::Flatten& flatten, const v1::Ties& ties) {
-  if (is_flattened(ties, flatten.level())) return end_flatten(flatten, "");
-  if (!ties.error().empty() && ties.order().level() == flatten.level() && flatten.turn().running())
-    return end_flatten(flatten, ties.error());
-  flatten.set_error(ties.trouble());
-  if (ties.bytes_total() == 0) return;
-  flatten.set_progress(Progress{ties.bytes_done(), ties.bytes_total()}.percent());
-  flatten.set_bytes_done(ties.bytes_done());
-  flatten.set_bytes_total(ties.bytes_total());
+void follow_flatten(v1::Flatten& flatten, const v1::Dependencies& dependencies) {
+  if (is_flattened(dependencies, flatten.level())) return end_flatten(flatten, "");
+  if (!dependencies.error().empty() && dependencies.order().level() == flatten.level() &&
+      flatten.turn().running())
+    return end_flatten(flatten, dependencies.error());
+  flatten.set_error(dependencies.trouble());
+  if (dependencies.bytes_total() == 0) return;
+  flatten.set_progress(Progress{dependencies.bytes_done(), dependencies.bytes_total()}.percent());
+  flatten.set_bytes_done(dependencies.bytes_done());
+  flatten.set_bytes_total(dependencies.bytes_total());
 }
 
 // It runs on every replica, so it needs a turn on each of their nodes.
 void queue_flatten(Pass& pass, v1::Flatten& flatten) {
-  v1::Turn& turn = *flatten.mutable_turn();
+  v1::QueueSlot& turn = *flatten.mutable_turn();
   if (turn.running()) {
     // With an error it keeps nobody waiting.
     if (!pass.is_serving() && pass.has_passed(turn.since(), kTimeout))
@@ -81,7 +82,7 @@ void queue_flatten(Pass& pass, v1::Flatten& flatten) {
   }
   // It would slow down the attach and the first reads that are likely to follow the clone.
   if (pass.internal_status().has_lingering_since()) return;
-  v1::Turn granted = turn;
+  v1::QueueSlot granted = turn;
   for (const v1::Replica& replica : pass.volume.replicas()) {
     if (!is_usable(replica)) continue;
     granted = turn;
@@ -91,13 +92,13 @@ void queue_flatten(Pass& pass, v1::Flatten& flatten) {
   turn = granted;
 }
 
-v1::FlattenOrder wanted_order(const Pass& pass, const v1::Ties& ties) {
+v1::FlattenOrder wanted_order(const Pass& pass, const v1::Dependencies& dependencies) {
   v1::FlattenOrder order;
   for (const v1::Replica* source : origin_replicas(pass)) order.add_sources("tcp://" + source->address());
   if (!pass.volume.origin().backup_id().empty()) order.add_sources(text_of(pass.world.records.backup_target));
   std::sort(order.mutable_sources()->begin(), order.mutable_sources()->end());
-  if (order.sources().empty() || (!ties.filling() && !is_shallow(pass.volume)))
-    *order.mutable_sources() = ties.order().sources();
+  if (order.sources().empty() || (!dependencies.filling() && !is_shallow(pass.volume)))
+    *order.mutable_sources() = dependencies.order().sources();
   if (const v1::Flatten& flatten = pass.volume.flatten(); flatten.turn().running()) {
     order.set_fill(true);
     order.set_level(flatten.level());
@@ -127,16 +128,16 @@ std::vector<const v1::Replica*> origin_replicas(const Pass& pass) {
   return replicas;
 }
 
-void observe_ties(Pass& pass) {
+void observe_dependencies(Pass& pass) {
   v1::Volume& volume = pass.volume;
   if (volume.has_origin()) volume.mutable_origin()->clear_trouble();
   if (pass.is_serving()) {
-    const v1::Ties& ties = pass.report->ties();
-    volume.set_depth(ties.depth());
-    volume.set_clone_depth(ties.farthest_level());
-    pass.internal_status().set_nearest_level(ties.nearest_level());
-    note_shared_layers(pass, ties);
-    if (volume.has_origin()) volume.mutable_origin()->set_trouble(ties.trouble());
+    const v1::Dependencies& dependencies = pass.report->dependencies();
+    volume.set_depth(dependencies.depth());
+    volume.set_clone_depth(dependencies.farthest_level());
+    pass.internal_status().set_nearest_level(dependencies.nearest_level());
+    note_shared_layers(pass, dependencies);
+    if (volume.has_origin()) volume.mutable_origin()->set_trouble(dependencies.trouble());
   }
   release_awaited_layers(pass);
 }
@@ -149,12 +150,12 @@ void decide_flatten(Pass& pass) {
                              volume.origin().trouble()));
   }
   if (pass.is_serving() && !is_shallow(volume)) {
-    if (volume.has_origin() && is_flattened(pass.report->ties(), 0) && !has_absent_replica(volume)) {
+    if (volume.has_origin() && is_flattened(pass.report->dependencies(), 0) && !has_absent_replica(volume)) {
       volume.clear_origin();
       // A base that was arriving could not be merged.
       pass.internal_status().set_purge_wanted(true);
     }
-    if (is_flattening(volume)) follow_flatten(*volume.mutable_flatten(), pass.report->ties());
+    if (is_flattening(volume)) follow_flatten(*volume.mutable_flatten(), pass.report->dependencies());
   }
   if (is_flattening(volume)) queue_flatten(pass, *volume.mutable_flatten());
 }
@@ -163,11 +164,11 @@ void drive_flatten(Pass& pass) {
   const v1::Volume& volume = pass.volume;
   if (!pass.is_serving() || lacks_content(volume) || !(relies_on_source(volume) || is_flattening(volume)))
     return;
-  const v1::Ties& ties = pass.report->ties();
-  const v1::FlattenOrder order = wanted_order(pass, ties);
+  const v1::Dependencies& dependencies = pass.report->dependencies();
+  const v1::FlattenOrder order = wanted_order(pass, dependencies);
   const bool is_running = volume.flatten().turn().running();
-  const bool is_idle = is_running && !ties.working() && !ties.provisional();
-  if (!ties.has_order() || !are_same(ties.order(), order) || is_idle)
+  const bool is_idle = is_running && !dependencies.working() && !dependencies.provisional();
+  if (!dependencies.has_order() || !are_same(dependencies.order(), order) || is_idle)
     pass.tell_controller(is_running ? "flatten" : "tell the volume where its source is", order);
   if (is_running || volume.has_origin())
     pass.wake_in(is_running ? kFlattenCheckInterval : kOriginCheckInterval);
