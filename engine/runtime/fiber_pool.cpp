@@ -256,10 +256,10 @@ class FiberPool final : public Runtime {
 
 }  // namespace
 
-void use_fiber_pool() {
+Runtime& fiber_pool() {
   // Never destroyed, since its threads run until the process ends.
   static auto* const pool = new FiberPool;
-  set_default_runtime(*pool);
+  return *pool;
 }
 
 }  // namespace drover

@@ -3,8 +3,11 @@
 namespace drover {
 
 void spawn_detached(TaskKind kind, std::function<void()> body) {
-  TaskContext& parent = this_task();
-  parent.runtime().spawn(kind, [locals = parent.locals.inherited(), body = std::move(body)]() mutable {
+  spawn_detached(this_task().runtime(), kind, std::move(body));
+}
+
+void spawn_detached(Runtime& runtime, TaskKind kind, std::function<void()> body) {
+  runtime.spawn(kind, [locals = this_task().locals.inherited(), body = std::move(body)]() mutable {
     this_task().locals = std::move(locals);
     body();
     body = nullptr;

@@ -11,6 +11,7 @@ namespace drover {
 // Starts `body` on the present runtime, with the task-local variables that are inherited. Nothing waits for
 // it.
 void spawn_detached(TaskKind kind, std::function<void()> body);
+void spawn_detached(Runtime& runtime, TaskKind kind, std::function<void()> body);
 
 // As std::jthread, on the present runtime: destruction requests a stop, and waits.
 class Task {
