@@ -1,12 +1,9 @@
 #include "engine/controller/controller_service.h"
 
-#include "engine/rpc/rpc_service.h"
+#include "engine/controller/report_calls.h"
 
 namespace drover {
 namespace {
-
-constexpr Duration kWatchInterval = std::chrono::milliseconds{100};
-constexpr Duration kReportRetryDelay = std::chrono::seconds{1};
 
 using google::protobuf::Empty;
 
@@ -42,7 +39,7 @@ void add_volume_calls(RpcService& service, Controller& controller, Frontend& fro
   service.on<Empty>("ReplicaList", [=, &controller](const Empty&) {
     return with_endpoint(controller.rebuilds.list_replicas());
   });
-  add_report_calls(service, controller.volume.changes, report);
+  add_report_calls(service, controller.volume.changes, frontend, report);
   route<v1::FrontendSetRequest>(service, "FrontendSet", frontend, &Frontend::set);
   route<v1::ReplicaAddresses>(service, "VolumeNarrow", controller.volume, &ServedVolume::force_quorum);
   route<v1::ExportSpec>(service, "VolumeExport", controller.clones, &VolumeClones::export_volume);
@@ -77,24 +74,6 @@ void add_job_calls(RpcService& service, Controller& controller) {
 }
 
 }  // namespace
-
-void add_report_calls(RpcService& service, ChangeSignal& changes,
-                      const std::function<Result<v1::VolumeReport>()>& report) {
-  service.on<Empty>("VolumeReportGet", [report](const Empty&) { return report(); });
-  service.on_stream<Empty, v1::VolumeReport>(
-      "VolumeWatch", [&changes, report](const Empty&, const RpcContext& call, const auto& send) {
-        // Nothing signals that a report would now succeed, or that a source is back.
-        bool needs_retry = false;
-        const auto publish = [&] {
-          const Result<v1::VolumeReport> latest = report();
-          needs_retry = !latest || !latest->dependencies().trouble().empty();
-          return !latest || send(*latest);
-        };
-        changes.follow(kWatchInterval, call.stop, publish,
-                       [&] { return needs_retry ? monotonic_now() + kReportRetryDelay : kNever; });
-        return Result<void>{};
-      });
-}
 
 Result<std::unique_ptr<RpcServer>> serve_controller(const HostPort& address, Controller& controller,
                                                     Frontend& frontend, std::string instance) {

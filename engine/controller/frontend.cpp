@@ -44,7 +44,8 @@ Result<NbdListener> Frontend::listen(const NbdAddress& address, const std::strin
 }
 
 Frontend::Frontend(NbdExport exported, NbdListener listening, bool insecure, ChangeSignal& changes)
-    : exported_{counters_.around(fence_.around(std::move(exported)))},
+    : connections_{changes},
+      exported_{connections_.around(counters_.around(fence_.around(std::move(exported))))},
       insecure_{insecure},
       changes_{changes} {
   const MutexLock lock{mutex_};
@@ -72,6 +73,9 @@ Result<void> Frontend::set(const v1::FrontendSetRequest& request) {
 
 void Frontend::describe(v1::VolumeInfo& info) {
   for (const std::string& client : fence_.admitted()) info.add_clients(client);
+  for (const std::string& address : connections_.addresses()) info.add_connections(address);
+  if (const auto written = counters_.last_write())
+    info.set_last_write(std::chrono::floor<std::chrono::seconds>(written->time_since_epoch()).count());
   const MutexLock lock{mutex_};
   info.set_endpoint(uri_);
 }

@@ -5,6 +5,7 @@
 
 #include "engine/concurrency/change_signal.h"
 #include "engine/controller/client_fence.h"
+#include "engine/controller/connection_list.h"
 #include "engine/controller/guest_counters.h"
 #include "proto/controller.pb.h"
 #include "sparse/base/mutex.h"
@@ -34,15 +35,17 @@ class Frontend {
 
   // Any clients of an earlier address are disconnected, and their writes flushed, before this returns.
   Result<void> set(const v1::FrontendSetRequest& request);
-  // Fills in the endpoint and the clients.
+  // Fills in the endpoint, the clients and the last write.
   void describe(v1::VolumeInfo& info);
   v1::Counters counters() const { return counters_.read(); }
+  std::uint64_t requests_served() const { return counters_.requests(); }
 
  private:
   void serve(NbdListener listening) REQUIRES(mutex_);
 
   ClientFence fence_;
   GuestCounters counters_;
+  ConnectionList connections_;
   const NbdExport exported_;
   const bool insecure_;
   ChangeSignal& changes_;

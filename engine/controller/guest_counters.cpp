@@ -14,9 +14,11 @@ class GuestCounters::CountedDevice final : public BlockDevice {
     const auto operation = static_cast<std::size_t>(request.operation);
     if (operation >= kOperations.size()) return volume_->submit(request, std::move(done));
     volume_->submit(request, [&sums = counters_.sums_[operation], bytes = request.range.length(),
+                              last_write = request.changes_content() ? &counters_.last_write_ : nullptr,
                               began = monotonic_now(), done = std::move(done)](IoOutcome outcome) {
       ++sums.requests;
       outcome ? sums.bytes += bytes : ++sums.errors;
+      if (outcome && last_write != nullptr) last_write->store(began, std::memory_order_relaxed);
       sums.nanoseconds += std::chrono::nanoseconds{monotonic_now() - began}.count();
       done(std::move(outcome));
     });
@@ -33,6 +35,18 @@ NbdExport GuestCounters::around(NbdExport exported) {
     return std::make_unique<CountedDevice>(TRY(open(name)), *this);
   };
   return exported;
+}
+
+std::uint64_t GuestCounters::requests() const {
+  std::uint64_t total = 0;
+  for (const Sums& sums : sums_) total += sums.requests;
+  return total;
+}
+
+std::optional<std::chrono::system_clock::time_point> GuestCounters::last_write() const {
+  const Clock::time_point written = last_write_;
+  if (written == kNever) return std::nullopt;
+  return this_task().runtime().wall_time() - (monotonic_now() - written);
 }
 
 v1::Counters GuestCounters::read() const {

@@ -14,6 +14,9 @@ class GuestCounters {
   // The same export, counted. Its devices must go before this does.
   NbdExport around(NbdExport exported);
   v1::Counters read() const;
+  std::uint64_t requests() const;
+  // When the latest write or zeroing that succeeded began.
+  std::optional<std::chrono::system_clock::time_point> last_write() const;
 
  private:
   class CountedDevice;
@@ -28,6 +31,7 @@ class GuestCounters {
 
   const CountersOrigin origin_;
   std::array<Sums, kOperations.size()> sums_{};
+  std::atomic<Clock::time_point> last_write_ = kNever;
 };
 
 }  // namespace drover

@@ -15,6 +15,7 @@ Result<void> serve(Socket& socket, const NbdExport& exported, MemoryBudget& budg
   socket.set_write_timeout(kReplyTimeout);
   const nbd::Session session = TRY(nbd::negotiate(socket, exported));
   if (!session.device) return {};
+  const std::shared_ptr<void> connection = exported.on_connect ? exported.on_connect(socket) : nullptr;
   socket.set_read_timeout(std::nullopt);  // A disk may sit idle for ever.
   auto served = nbd::serve_requests(socket, session, budget, exported.stall_timeout);
   socket.interrupt();  // The client need not wait while its device is released.

@@ -1,6 +1,6 @@
 #include "engine/reader/reader_daemon.h"
 
-#include "engine/controller/controller_service.h"
+#include "engine/controller/report_calls.h"
 #include "engine/device/names.h"
 #include "engine/rpc/rpc_service.h"
 #include "sparse/base/log.h"
@@ -23,7 +23,7 @@ RpcService reader_service(SnapshotReader& reader, Frontend& frontend, const std:
     counters.set_base_read_bytes(counters.io().at("read").bytes());
     return reply;
   };
-  add_report_calls(service, reader.changes, report);
+  add_report_calls(service, reader.changes, frontend, report);
   service.on<Empty>("VolumeGet", [report](const Empty&) { return report().info(); });
   service.on<v1::FrontendSetRequest>("FrontendSet",
                                      [&frontend](const auto& request) { return frontend.set(request); });

@@ -1,0 +1,30 @@
+#pragma once
+
+#include <set>
+
+#include "engine/concurrency/change_signal.h"
+#include "engine/nbd/nbd_server.h"
+#include "sparse/base/mutex.h"
+
+namespace drover {
+
+// Who is connected to a volume's NBD server. Safe from any task.
+class ConnectionList {
+ public:
+  explicit ConnectionList(ChangeSignal& changes) : changes_{changes} {}
+
+  // The same export, observed. Its server must go before this does.
+  NbdExport around(NbdExport exported);
+  // IP addresses, and "local" for a Unix socket.
+  std::set<std::string> addresses();
+
+ private:
+  void add(const std::string& address);
+  void remove(const std::string& address);
+
+  ChangeSignal& changes_;
+  Mutex mutex_;
+  std::multiset<std::string> addresses_ GUARDED_BY(mutex_);
+};
+
+}  // namespace drover
