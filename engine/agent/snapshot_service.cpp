@@ -59,8 +59,10 @@ Result<v1::MapPage> map_snapshot(Replica& replica, const v1::SnapshotMapRequest&
 }
 
 Result<v1::LayersLinkResponse> link_layers(Replica& replica, const v1::LayersLinkRequest& request) {
-  return to_message(TRY(replica.links.lend_layers(
-      request.snapshot_id(), {request.layer_ids().begin(), request.layer_ids().end()}, request.folder())));
+  const WantedLayers wanted{request.snapshot_id(),
+                            {request.layer_ids().begin(), request.layer_ids().end()},
+                            {request.own_layer_ids().begin(), request.own_layer_ids().end()}};
+  return to_message(TRY(replica.links.lend_layers(wanted, request.folder())));
 }
 
 }  // namespace drover

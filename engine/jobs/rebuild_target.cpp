@@ -60,17 +60,18 @@ Result<void> copy_base(Replica& replica, const ReplicaClient& source, const v1::
   return replica.rebuild.take_base({from_message(info), size, TRY(fetch_map(source, question, size))});
 }
 
-// A linked clone's layers need not travel to a node that has them.
+// The layers that linked clones and their source share need not travel to a node that has them.
 Result<void> borrow_from(const std::string& neighbour, Replica& replica, const Tree& tree,
                          const std::stop_token& stop) {
   if (neighbour.empty()) return {};
   v1::LayersLinkRequest wanted;
   for (const auto& [name, entry] : tree) {
     const auto ours = replica.reader.open_layer(name);
-    if (entry.record.level > 0 && !entry.record.id.empty() && ours && (*ours)->map.empty())
-      wanted.add_layer_ids(entry.record.id);
+    if (entry.record.id.empty() || !ours || !(*ours)->map.empty()) continue;
+    entry.record.level > 0 ? wanted.add_layer_ids(entry.record.id)
+                           : wanted.add_own_layer_ids(entry.record.id);
   }
-  if (wanted.layer_ids().empty()) return {};
+  if (wanted.layer_ids().empty() && wanted.own_layer_ids().empty()) return {};
   return replica.rebuild.borrow_layers(
       linker_for(ReplicaClient{TRY(parse_host_port(neighbour))}.until(stop), wanted));
 }

@@ -20,18 +20,17 @@ std::string name_in_clone(const LayerRecord& record, std::size_t index) {
 }  // namespace
 
 // No step of a purge is being published meanwhile, and each later one sees the links.
-Result<LinkedLayers> LayerLinks::lend_layers(const std::string& snapshot_id,
-                                             const std::set<std::string>& layer_ids,
-                                             const std::string& folder) {
+Result<LinkedLayers> LayerLinks::lend_layers(const WantedLayers& wanted, const std::string& folder) {
   const MutexLock lock{store_.mutex};
   TRY(store_.check_changeable());
   const Catalog& catalog = store_.tree();
   const std::string base = catalog.base_layer();
   std::vector<std::string> lent;
-  if (!snapshot_id.empty()) lent = catalog.chain_to(TRY(catalog.find_snapshot_by_id(snapshot_id)));
+  if (!wanted.snapshot.empty()) lent = catalog.chain_to(TRY(catalog.find_snapshot_by_id(wanted.snapshot)));
   for (const auto& [name, entry] : catalog.layers) {
-    if (snapshot_id.empty() && name != base && snapshot_of_layer(name) && layer_ids.contains(entry.record.id))
-      lent.push_back(name);
+    const bool is_wanted = wanted.layers.contains(entry.record.id) ||
+                           (entry.record.level > 0 && wanted.layers_if_linked.contains(entry.record.id));
+    if (is_wanted && wanted.snapshot.empty() && name != base && snapshot_of_layer(name)) lent.push_back(name);
   }
   LinkedLayers linked;
   for (const std::string& layer : lent) {
@@ -46,6 +45,7 @@ Result<LinkedLayers> LayerLinks::lend_layers(const std::string& snapshot_id,
     linked.arrived = store_.state().base->spans(true, kMaxPatchRanges);
     TRY(store_.state().base->flush());
   }
+  store_.changes().notify();  // Its shared layers are part of the volume's report.
   return linked;
 }
 

@@ -13,6 +13,14 @@ struct LinkedLayers {
   std::vector<Range> arrived;
 };
 
+// The chain of a snapshot, or else those of some layers that the lender has. All are given by id.
+struct WantedLayers {
+  std::string snapshot;
+  std::set<std::string> layers;
+  // Each only if the lender has it from a linked clone's source.
+  std::set<std::string> layers_if_linked;
+};
+
 // Has another replica link layers into the folder at this absolute path.
 using Linker = std::function<Result<LinkedLayers>(const std::string& folder)>;
 
@@ -27,9 +35,7 @@ class LayerLinks {
  public:
   explicit LayerLinks(LayerStore& store) : store_{store} {}
 
-  // The chain of the snapshot of that id, or without one those of `layer_ids` that are here.
-  Result<LinkedLayers> lend_layers(const std::string& snapshot_id, const std::set<std::string>& layer_ids,
-                                   const std::string& folder);
+  Result<LinkedLayers> lend_layers(const WantedLayers& wanted, const std::string& folder);
   // Makes a new replica a linked clone, wholly or not at all. The order's sources are filled in if they are
   // needed.
   Result<void> link_clone(const NewSnapshot& snapshot, FlattenOrder order, const Linker& link);

@@ -60,7 +60,7 @@ class Family {
   static Result<void> link(Member& target, Member& source, const std::string& name) {
     const std::string id = source.ids.at(name);
     TRY(target->links.link_clone({name, id}, {}, [&](const std::string& folder) {
-      return source->links.lend_layers(id, {}, folder);
+      return source->links.lend_layers({.snapshot = id}, folder);
     }));
     expect_clone(target, source, name, id);
     return {};
