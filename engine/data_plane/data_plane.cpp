@@ -51,9 +51,11 @@ Result<void> DataPlane::stop_all() {
   return outcome;
 }
 
-v1::InstanceStatuses DataPlane::list() {
+v1::InstanceStatuses DataPlane::list(const v1::InstanceFilter& filter) {
   v1::InstanceStatuses statuses;
-  for (const auto& [name, instance] : instances()) {
+  const MutexLock lock{mutex_};
+  for (const auto& [name, instance] : instances_) {
+    if (filter.only_files_lost() && !instance->has_lost_files()) continue;
     if (!instance->has_failed_to_start()) *statuses.add_instances() = instance->status();
   }
   return statuses;

@@ -17,7 +17,7 @@ class DataPlane {
   Result<void> stop(const std::string& name);
   // Controllers go first, so that they can record a clean stop on the replicas. Gives the first failure.
   Result<void> stop_all();
-  v1::InstanceStatuses list();
+  v1::InstanceStatuses list(const v1::InstanceFilter& filter = {});
 
   // Signalled when the list changes.
   ChangeSignal changes;

@@ -20,9 +20,10 @@ RpcService data_plane_service(DataPlane& plane) {
   service.on<v1::InstanceName>("InstanceStop",
                                [&plane](const auto& request) { return plane.stop(request.name()); });
   service.on<Empty>("InstanceList", [&plane](const Empty&) { return plane.list(); });
-  service.on_stream<Empty, v1::InstanceStatuses>(
-      "InstanceWatch", [&plane, kWatchInterval](const Empty&, const RpcContext& call, const auto& send) {
-        plane.changes.follow(kWatchInterval, call.stop, [&] { return send(plane.list()); });
+  service.on_stream<v1::InstanceFilter, v1::InstanceStatuses>(
+      "InstanceWatch",
+      [&plane, kWatchInterval](const auto& filter, const RpcContext& call, const auto& send) {
+        plane.changes.follow(kWatchInterval, call.stop, [&] { return send(plane.list(filter)); });
         return Result<void>{};
       });
   return service;

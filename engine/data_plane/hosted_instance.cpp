@@ -11,6 +11,14 @@ constexpr BackoffPolicy kReopenBackoff{std::chrono::milliseconds{250}, std::chro
 // A failure after this long is the first of a new series.
 constexpr Duration kStableTime = std::chrono::minutes{1};
 
+// A flush checks too, so this matters only for an idle replica.
+constexpr Duration kFileCheckInterval = std::chrono::seconds{10};
+
+const char* kind_of(const v1::InstanceSpec& spec) {
+  if (spec.has_replica()) return "replica";
+  return spec.has_reader() ? "reader" : "controller";
+}
+
 v1::InstanceStatus first_status(const v1::InstanceSpec& spec) {
   v1::InstanceStatus status;
   *status.mutable_spec() = spec;
@@ -24,15 +32,20 @@ HostedInstance::HostedInstance(FileSystem& fs, const v1::InstanceSpec& spec, Ins
     : fs_{fs},
       changes_{changes},
       status_{first_status(spec)},
-      task_{[this, subject = spec.volume().empty() ? spec.name() : spec.volume(),
+      task_{[this, subject = LogSubject{spec.volume().empty() ? spec.name() : spec.volume(), kind_of(spec)},
              options = std::move(options)](const std::stop_token& stop) {
-        const LogScope scope{{subject}};
+        const LogScope scope{subject};
         closed_.set(run(options, stop));
       }} {}
 
 v1::InstanceStatus HostedInstance::status() {
   const MutexLock lock{mutex_};
   return status_;
+}
+
+bool HostedInstance::has_lost_files() {
+  const MutexLock lock{mutex_};
+  return status_.state() == v1::InstanceStatus::FILES_LOST;
 }
 
 Result<void> HostedInstance::await_start(const std::stop_token& stop) const {
@@ -104,6 +117,7 @@ Result<void> HostedInstance::run_replica(ReplicaDaemonOptions options, const std
 bool HostedInstance::await_failure(Replica& replica, const std::stop_token& stop) {
   ChangeSignal& changes = replica.signals().changes;
   for (std::uint64_t seen = changes.version(); !stop.stop_requested(); seen = changes.version()) {
+    std::ignore = replica.check_files();
     const Result<void> sound = replica.check_sound();
     if (!sound && replica.has_lost_files()) {
       set_state(v1::InstanceStatus::FILES_LOST, sound);
@@ -113,7 +127,7 @@ bool HostedInstance::await_failure(Replica& replica, const std::stop_token& stop
       set_state(v1::InstanceStatus::REOPENING, sound);
       return true;
     }
-    changes.wait(seen, stop);
+    changes.wait(seen, stop, monotonic_now() + kFileCheckInterval);
   }
   return false;
 }

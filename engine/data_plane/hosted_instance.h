@@ -13,6 +13,7 @@ class HostedInstance {
                  ChangeSignal& changes);
 
   v1::InstanceStatus status();
+  bool has_lost_files();
   // The outcome of its first start. A stop ends only the wait.
   Result<void> await_start(const std::stop_token& stop) const;
   bool has_failed_to_start() const { return started_.wait({}, {}) && !started_.get(); }

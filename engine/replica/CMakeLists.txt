@@ -6,6 +6,6 @@ drover_library(engine_replica
           membership_store.cpp metadata_check.cpp
           purge.cpp purge_step.cpp rebuild_intake.cpp reclaim.cpp record_file.cpp records.cpp
           recovery.cpp replica.cpp replica_directory.cpp seal.cpp shared_runs.cpp snapshots.cpp tree_plans.cpp
-          upgrade.cpp
+          snapshot_space.cpp upgrade.cpp
   PUBLIC engine_device engine_head engine_layer
   PRIVATE engine_format nlohmann_json::nlohmann_json)

@@ -10,7 +10,14 @@ namespace drover {
 class DataPlaneClient {
  public:
   DataPlaneClient(const HostPort& address, std::stop_token stop)
-      : peer_{"data plane", address}, stop_{std::move(stop)} {}
+      : peer_{std::make_shared<RpcPeer>("data plane", address)}, stop_{std::move(stop)} {}
+
+  // The same client, whose calls end on another token.
+  DataPlaneClient until(std::stop_token stop) const {
+    DataPlaneClient client = *this;
+    client.stop_ = std::move(stop);
+    return client;
+  }
 
   // For a data plane that may have just been started.
   Result<void> await_listening() const {
@@ -19,24 +26,25 @@ class DataPlaneClient {
     return {};
   }
   Result<void> start(const v1::InstanceSpec& spec) const {
-    return peer_.command({method("InstanceStart"), spec, stop_});
+    return peer_->command({method("InstanceStart"), spec, stop_});
   }
-  Result<void> stop(const v1::InstanceName& name) const {
-    return peer_.command({method("InstanceStop"), name, stop_});
+  Result<void> stop(const v1::InstanceName& name, std::optional<Duration> timeout = {}) const {
+    return peer_->command({method("InstanceStop"), name, stop_, timeout});
   }
-  Result<v1::InstanceStatuses> list() const {
-    return peer_.query<v1::InstanceStatuses>(
-        {method("InstanceList"), google::protobuf::Empty{}, stop_, kQueryDeadline});
+  Result<v1::InstanceStatuses> list(Duration timeout = kQueryDeadline) const {
+    return peer_->query<v1::InstanceStatuses>(
+        {method("InstanceList"), google::protobuf::Empty{}, stop_, timeout});
   }
-  Result<void> watch(const std::function<void(const v1::InstanceStatuses&)>& on_change) const {
-    return peer_.follow({method("InstanceWatch"), google::protobuf::Empty{}, stop_}, on_change);
+  Result<void> watch(const v1::InstanceFilter& filter,
+                     const std::function<void(const v1::InstanceStatuses&)>& on_change) const {
+    return peer_->follow({method("InstanceWatch"), filter, stop_}, on_change);
   }
 
  private:
   static std::string method(const char* name) { return std::string{"drover.v1.DataPlaneService."} + name; }
 
-  const RpcPeer peer_;
-  const std::stop_token stop_;
+  std::shared_ptr<const RpcPeer> peer_;
+  std::stop_token stop_;
 };
 
 }  // namespace drover

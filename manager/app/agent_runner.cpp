@@ -86,7 +86,7 @@ void AgentRunner::sign_off(const Register& register_node) {
 }
 
 void AgentRunner::stop_processes(bool controllers_only) {
-  if (agent_) agent_->processes().stop_all(controllers_only);
+  if (agent_) agent_->instances().stop_all(controllers_only);
 }
 
 }  // namespace drover

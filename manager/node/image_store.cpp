@@ -22,6 +22,12 @@ Result<v1::ImageFacts> read_facts(const std::string& path) {
   return facts;
 }
 
+std::uint64_t allocated_bytes_of(const std::string& path) {
+  const auto file = real_file_system().open(path, OpenMode::kRead);
+  const Result<FileInfo> info = file ? (*file)->info() : file.error();
+  return info ? info->allocated_bytes : 0;
+}
+
 }  // namespace
 
 ImageStore::ImageStore(std::string directory, std::string host, std::function<void()> on_change)
@@ -47,6 +53,7 @@ Result<void> ImageStore::open() {
     v1::ImageCopy& copy = entries_[name].copy;
     copy.set_state(facts ? v1::ImageCopy::READY : v1::ImageCopy::FAILED);
     if (facts) *copy.mutable_facts() = *facts;
+    if (facts) copy.set_allocated_bytes(allocated_bytes_of(path_of(name)));
     if (!facts) copy.set_error(printable(facts.error().message()));
   }
   return {};
@@ -103,7 +110,8 @@ Result<void> ImageStore::prepare(const v1::ImagePrepareRequest& request) {
       std::make_unique<Job>("image", [this, request](Job& job, const std::stop_token& stop) {
         const Result<v1::ImageFacts> facts = fetch(request, job, stop);
         if (!facts) log_if_failed(remove_files(request.name()));
-        amend(request.name(), [&facts](v1::ImageCopy& copy) {
+        amend(request.name(), [&](v1::ImageCopy& copy) {
+          if (facts) copy.set_allocated_bytes(allocated_bytes_of(path_of(request.name())));
           copy.set_state(facts ? v1::ImageCopy::READY : v1::ImageCopy::FAILED);
           if (facts) *copy.mutable_facts() = *facts;
           if (!facts) copy.set_error(printable(facts.error().message()));

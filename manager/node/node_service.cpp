@@ -12,7 +12,7 @@ void add_change(RpcService& service, const char* method, NodeAgent& agent,
                 Result<void> (NodeAgent::*change)(const Request&)) {
   service.on<Request>(method, [&agent, change](const Request& request) -> Result<v1::NodeReport> {
     TRY((agent.*change)(request));
-    return agent.report();
+    return agent.reporter().report(request.known());
   });
 }
 
@@ -24,7 +24,7 @@ Result<std::unique_ptr<RpcServer>> serve_node(const HostPort& address, NodeAgent
                        return agent.check_may_serve();
                      }};
   service.on<v1::NodeVersion>("NodeWatch", [&agent](const auto& known, const RpcContext& call) {
-    return agent.watch(known, call.stop);
+    return agent.reporter().watch(known, call.stop);
   });
   add_change(service, "ReplicaCreate", agent, &NodeAgent::create_replica);
   add_change(service, "ProcessStart", agent, &NodeAgent::start_process);
@@ -34,7 +34,7 @@ Result<std::unique_ptr<RpcServer>> serve_node(const HostPort& address, NodeAgent
   service.on<v1::ReplicaAdoptRequest>(
       "ReplicaAdopt", [&agent](const auto& request, const RpcContext& call) -> Result<v1::NodeReport> {
         TRY(agent.adopt_replica(request, call.stop));
-        return agent.report();
+        return agent.reporter().report(request.known());
       });
   service.on<v1::ImageSendRequest>("ImageSend", [&agent](const auto& request, const RpcContext& call) {
     return agent.send_image(request, call.stop);

@@ -17,9 +17,9 @@ namespace {
 namespace stdfs = std::filesystem;
 
 constexpr Duration kStopTimeout = std::chrono::seconds{15};
-constexpr int kStartingCheckMilliseconds = 3;
+constexpr int kStartingCheckMilliseconds = 1;
 constexpr int kStoppingCheckMilliseconds = 500;
-constexpr std::uintmax_t kKeptLogBytes = 256 * kKiB;
+constexpr std::uintmax_t kLargestProcessLog = kMiB;
 constexpr std::uintmax_t kLargestNodeLog = 8 * kMiB;
 
 std::uintmax_t size_of(const std::string& path) {
@@ -30,15 +30,16 @@ std::uintmax_t size_of(const std::string& path) {
 
 }  // namespace
 
-ProcessTable::ProcessTable(const std::string& data_directory, std::function<void()> on_change)
+ProcessTable::ProcessTable(const std::string& data_directory, Listener on_change)
     : run_directory_{data_directory + "/run/"},
       log_path_{data_directory + "/processes.log"},
       on_change_{std::move(on_change)},
       nudges_{::eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)} {}
 
-ProcessTable::~ProcessTable() {
+void ProcessTable::stop_watching() {
   watcher_.request_stop();
   nudge();
+  watcher_ = {};
 }
 
 void ProcessTable::nudge() const { ::eventfd_write(nudges_.get(), 1); }
@@ -76,24 +77,21 @@ Result<void> ProcessTable::adopt() {
   return {};
 }
 
-Result<void> ProcessTable::start(Launch launch) {
+Result<int> ProcessTable::start(Launch launch) {
   const std::scoped_lock lock{mutex_};
-  if (const auto found = entries_.find(launch.name); found != entries_.end() && found->second.process)
-    return {};
   const std::string folder = run_directory_ + launch.name;
   // None of it need survive a power cut, since the process does not.
   std::error_code error;
   stdfs::create_directory(folder, error);
   if (error) return fail_errno(error.value(), "make {}", folder);
-  if (!(std::ofstream{folder + "/address"} << launch.address << ' ' << launch.is_controller << ' '
-                                           << launch.volume << std::flush))
+  if (!(std::ofstream{folder + "/address"} << launch.address << std::flush))
     return fail_errno(errno, "write to {}", folder);
   launch.arguments.push_back("--ready-file=" + folder + "/ready");
   launch.arguments.emplace_back("--watch-ready-file");
   add(launch.name,
       TRY(ChildProcess::start(std::move(launch.arguments), folder + "/lock", folder + "/log", launch.cgroup)),
-      launch.address, launch.is_controller, launch.volume);
-  return {};
+      launch.address, false, "");
+  return entries_.at(launch.name).info.pid();
 }
 
 bool ProcessTable::stop_locked(const std::string& name) {
@@ -118,6 +116,30 @@ bool ProcessTable::stop(const std::string& name) {
   return stop_locked(name);
 }
 
+void ProcessTable::signal(const std::string& name, int number) {
+  const std::scoped_lock lock{mutex_};
+  if (const auto found = entries_.find(name); found != entries_.end()) {
+    if (const std::optional<ChildProcess>& process = found->second.process) process->signal(number);
+  }
+}
+
+void ProcessTable::trim_logs() {
+  const std::scoped_lock lock{mutex_};
+  for (const auto& [name, entry] : entries_) {
+    const std::string log = run_directory_ + name + "/log";
+    if (size_of(log) <= kLargestProcessLog) continue;
+    archive_log(name);
+    std::error_code ignored;
+    stdfs::resize_file(log, 0, ignored);
+  }
+}
+
+std::optional<v1::ProcessInfo> ProcessTable::find(const std::string& name) {
+  const std::scoped_lock lock{mutex_};
+  const auto found = entries_.find(name);
+  return found == entries_.end() ? std::nullopt : std::optional{found->second.info};
+}
+
 void ProcessTable::stop_all(bool controllers_only) {
   std::unique_lock lock{mutex_};
   std::vector<std::string> names;
@@ -135,15 +157,21 @@ std::map<std::string, v1::ProcessInfo> ProcessTable::list() {
   return listed;
 }
 
-std::string ProcessTable::close_folder(const std::string& name) {
+std::string ProcessTable::archive_log(const std::string& name) {
   const std::string own_log = run_directory_ + name + "/log";
   std::error_code ignored;
   if (size_of(log_path_) > kLargestNodeLog) stdfs::rename(log_path_, log_path_ + ".old", ignored);
   std::ifstream from{own_log};
-  from.seekg(static_cast<std::streamoff>(size_of(own_log) - std::min(size_of(own_log), kKeptLogBytes)));
+  from.seekg(static_cast<std::streamoff>(size_of(own_log) - std::min(size_of(own_log), kLargestNodeLog)));
   std::ofstream to{log_path_, std::ios::app};
   std::string last;
   for (std::string line; std::getline(from, line); last = line) to << log_line_of_process(name, line) << '\n';
+  return last;
+}
+
+std::string ProcessTable::close_folder(const std::string& name) {
+  std::string last = archive_log(name);
+  std::error_code ignored;
   stdfs::remove_all(run_directory_ + name, ignored);
   return last;
 }
@@ -183,24 +211,25 @@ void ProcessTable::watch(const std::stop_token& stop) {
     lock.unlock();
     ::poll(watched.data(), watched.size(), timeout);
     eventfd_t count = 0;
-    bool has_changed = ::eventfd_read(nudges_.get(), &count) == 0;
+    ::eventfd_read(nudges_.get(), &count);
+    std::vector<std::string> changed;
     lock.lock();
     for (std::size_t index = 1; index < names.size(); ++index) {
       Entry& entry = entries_.at(names[index]);
       std::error_code error;
       if (watched[index].revents != 0) {
         note_exit(names[index]);
-        has_changed = true;
+        changed.push_back(names[index]);
       } else if (entry.process && Clock::now() >= entry.kill_at) {
         entry.process->signal(SIGKILL);
       } else if (entry.info.state() == v1::ProcessInfo::STARTING &&
                  stdfs::exists(run_directory_ + names[index] + "/ready", error)) {
         entry.info.set_state(v1::ProcessInfo::RUNNING);
-        has_changed = true;
+        changed.push_back(names[index]);
       }
     }
     lock.unlock();
-    if (has_changed) on_change_();
+    for (const std::string& name : changed) on_change_(name);
     lock.lock();
   }
 }

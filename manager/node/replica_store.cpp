@@ -95,29 +95,39 @@ Result<ReplicaStore::Cached> ReplicaStore::read_facts(const std::string& name) c
   return Cached{version, record.head, facts_in(record)};
 }
 
-Result<void> ReplicaStore::describe(v1::NodeReport& report) {
+Result<std::set<std::string>> ReplicaStore::names() {
+  const std::scoped_lock lock{mutex_};
+  std::set<std::string> found = being_removed_;
+  for (std::string& name : TRY(real_file_system().list(directory_.replicas_path()))) {
+    if (is_utf8(name) && !name.starts_with(kTrashedInPlace) && name != "lost+found")
+      found.insert(std::move(name));
+  }
+  return found;
+}
+
+void ReplicaStore::describe(const std::string& name, NodeResource& resource) {
   FileSystem& fs = real_file_system();
   const std::scoped_lock lock{mutex_};
-  std::map<std::string, Cached> cache;
-  for (const std::string& name : TRY(fs.list(directory_.replicas_path()))) {
-    if (!is_utf8(name) || name.starts_with(kTrashedInPlace) || name == "lost+found") continue;
-    Result<Cached> read = read_facts(name);
-    // One whose record cannot be read is still there, and its process will say what is wrong with it.
-    const Result<bool> is_made = read || cache_.contains(name) ? true : holds_replica(fs, path_of(name));
-    (*report.mutable_replicas())[name] = is_made && *is_made ? path_of(name) : "";
-    if (!read) continue;
+  Result<Cached> read = read_facts(name);
+  if (read) {
     v1::ReplicaFacts& facts = read->facts;
     if (facts.whole() && !facts.written() && has_data(path_of(name) + "/" + read->head)) {
       facts.set_cloned(true);
       facts.set_written(true);
     }
-    (*report.mutable_facts())[name] = facts;
-    cache[name] = *read;
+    resource.directory = path_of(name);
+    resource.facts = facts;
+    cache_[name] = *read;
+    return;
   }
-  cache_ = std::move(cache);
+
+  const bool was_read = cache_.erase(name) > 0;
   // Until its files are gone, its hard links hold up the purges of other volumes.
-  for (const std::string& name : being_removed_) (*report.mutable_replicas())[name] = "";
-  return {};
+  if (being_removed_.contains(name)) resource.directory = "";
+  if (const Result<bool> is_there = fs.exists(path_of(name)); is_there && !*is_there) return;
+  // One whose record cannot be read is still there, and its process will say what is wrong with it.
+  const Result<bool> is_made = was_read ? true : holds_replica(fs, path_of(name));
+  resource.directory = is_made && *is_made ? path_of(name) : "";
 }
 
 Result<void> ReplicaStore::adopt(const std::string& name, const std::string& from,

@@ -5,6 +5,7 @@
 #include <stop_token>
 
 #include "manager/node/data_directory.h"
+#include "manager/node/report_log.h"
 
 namespace drover {
 
@@ -19,8 +20,9 @@ class ReplicaStore {
   bool is_inside(const std::string& path) const {
     return parent_directory(path) == directory_.replicas_path();
   }
-  // Fills in the report's replicas and facts.
-  Result<void> describe(v1::NodeReport& report);
+  Result<std::set<std::string>> names();
+  // Fills in its directory and facts, if there is a replica of that name.
+  void describe(const std::string& name, NodeResource& resource);
 
   // proto/node.proto says what becomes of `from`. `backing_file` is empty unless the replica lies on an
   // image.

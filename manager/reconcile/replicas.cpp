@@ -13,9 +13,11 @@ void note_process(Pass& pass, v1::Replica& replica) {
   const v1::ProcessInfo* process = pass.world.process(replica.node(), replica.name());
   const bool has_exited = process != nullptr && process->state() == v1::ProcessInfo::EXITED;
   replica.set_pid(process == nullptr || has_exited ? 0 : process->pid());
-  if (has_exited && replica.setback().pid() != process->pid()) {
+  if (has_exited &&
+      (replica.setback().pid() != process->pid() || replica.setback().start_id() != process->start_id())) {
     pass.count_setback(*replica.mutable_setback(), process->error());
     replica.mutable_setback()->set_pid(process->pid());
+    replica.mutable_setback()->set_start_id(process->start_id());
   }
   if (!pass.is_running(replica)) return;
   // Nodes on one machine share its ports.

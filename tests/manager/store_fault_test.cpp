@@ -44,7 +44,7 @@ class StoreFault : public testing::TestWithParam<bool> {
   ~StoreFault() override {
     reconciler.reset();
     server.reset();
-    agent->processes().stop_all(false);
+    agent->instances().stop_all(false);
   }
 
   // As a client does, it asks again after an error.
@@ -106,7 +106,7 @@ TEST_P(StoreFault, AtEachWriteOfACloneLeavesOneSnapshotDuringItAndNoneAfter) {
     await([](const Records& records) { return records.volumes.size() == 1; });
     has_struck = store.writes_before_fault < 0;
 
-    const v1::NodeReport left = must(agent->report());
+    const v1::NodeReport left = must(agent->reporter().report());
     EXPECT_EQ(left.processes_size(), 0);
     ASSERT_EQ(left.replicas_size(), 1);
     // The head, and the removed snapshot beneath it.

@@ -1,0 +1,54 @@
+#pragma once
+
+#include "engine/concurrency/task_group.h"
+#include "manager/node/agent_options.h"
+#include "manager/node/data_plane_process.h"
+#include "manager/node/port_allocator.h"
+
+namespace drover {
+
+// Starts data planes as instances need them, and stops those that have been empty for a while. One that runs
+// an earlier program keeps its instances and gets no new ones. Safe from any task.
+class DataPlanePool {
+ public:
+  using Plane = std::shared_ptr<DataPlaneProcess>;
+  using LossHandler = std::function<void(const v1::InstanceStatus&)>;
+
+  DataPlanePool(const AgentOptions& options, ProcessTable& processes, PortAllocator& ports, TaskGroup& tasks,
+                LossHandler on_lost_files)
+      : options_{options},
+        processes_{processes},
+        ports_{ports},
+        tasks_{tasks},
+        on_lost_files_{std::move(on_lost_files)} {}
+
+  // Each gives a plane with one more use, which release() ends.
+  Result<Plane> adopt(const std::string& name, const v1::ProcessInfo& process);
+  Result<Plane> acquire();
+  void retain(const Plane& plane);
+  void release(const Plane& plane);
+
+  // For a change of its process. Gives why it has ended, if it has.
+  std::optional<std::string> follow_process(const std::string& name);
+
+ private:
+  struct Entry {
+    Plane plane;
+    std::size_t uses = 1;
+    Clock::time_point idle_since;
+  };
+
+  Plane add(Plane plane) REQUIRES(mutex_);
+  Result<Plane> launch() REQUIRES(mutex_);
+  void stop_if_idle(const std::string& name);
+
+  const AgentOptions& options_;
+  ProcessTable& processes_;
+  PortAllocator& ports_;
+  TaskGroup& tasks_;
+  const LossHandler on_lost_files_;
+  Mutex mutex_;
+  std::map<std::string, Entry> entries_ GUARDED_BY(mutex_);
+};
+
+}  // namespace drover

@@ -1,0 +1,81 @@
+#include "manager/node/data_plane_process.h"
+
+#include <csignal>
+
+#include "sparse/base/log.h"
+#include "sparse/base/nested_stop.h"
+
+namespace drover {
+namespace {
+
+constexpr Duration kAnswerTimeout = std::chrono::seconds{15};
+// Hundreds of replicas may be flushing to one disk, and a kill would interrupt all the node's other volumes.
+constexpr Duration kCloseTimeout = std::chrono::seconds{60};
+constexpr BackoffPolicy kCallBackoff{std::chrono::milliseconds{10}, std::chrono::seconds{1}};
+// The agent may have been paused together with the data plane, so one long silence proves nothing.
+constexpr int kProbes = 3;
+
+}  // namespace
+
+void DataPlaneProcess::note_ended() {
+  ended_.request_stop();
+  settled_.set();
+}
+
+void DataPlaneProcess::kill(std::string_view why) {
+  log_warning("killing {}: {}", name_, why);
+  processes_.signal(name_, SIGKILL);
+}
+
+Result<DataPlaneClient> DataPlaneProcess::client(const std::stop_token& stop) {
+  if (settled_.wait(stop, monotonic_now() + kAnswerTimeout)) return client_.until(stop);
+  return stop.stop_requested() ? cancelled() : fail(ErrorCode::kUnavailable, "its data plane did not start");
+}
+
+Result<v1::InstanceStatuses> DataPlaneProcess::list(const std::stop_token& stop) {
+  const NestedStop until{stop, ended_.get_token()};
+  processes_.signal(name_, SIGCONT);
+  for (int probe = 1;; ++probe) {
+    const Clock::time_point deadline = monotonic_now() + kAnswerTimeout / kProbes;
+    settled_.wait(until.token(), deadline);
+    Result<v1::InstanceStatuses> listed = client_.until(until.token()).list(kAnswerTimeout / kProbes);
+    if (listed || !sleep_until(deadline, until.token())) return listed;
+    if (probe < kProbes) continue;
+    kill(listed.error().message());
+    return listed;
+  }
+}
+
+Result<void> DataPlaneProcess::start_instance(const v1::InstanceSpec& spec, const std::stop_token& stop) {
+  const NestedStop until{stop, ended_.get_token()};
+  return TRY(client(until.token())).start(spec);
+}
+
+void DataPlaneProcess::stop_instance(const std::string& name, const std::stop_token& stop) {
+  const NestedStop until{stop, ended_.get_token()};
+  processes_.signal(name_, SIGCONT);
+  v1::InstanceName request;
+  request.set_name(name);
+  const Clock::time_point deadline = monotonic_now() + kCloseTimeout;
+  for (Backoff backoff{kCallBackoff};;) {
+    const Result<DataPlaneClient> plane = client(until.token());
+    const Result<void> closed = plane ? plane->stop(request, kAnswerTimeout) : plane.error();
+    if (closed || !backoff.wait(until.token())) return;
+    if (closed.error().code() != ErrorCode::kUnavailable) log_if_failed(closed);
+    if (list(until.token()) && monotonic_now() > deadline) kill(name + " does not close");
+  }
+}
+
+void DataPlaneProcess::watch_for_lost_files(const std::function<void(const v1::InstanceStatus&)>& on_loss,
+                                            const std::stop_token& stop) {
+  const NestedStop until{stop, ended_.get_token()};
+  v1::InstanceFilter filter;
+  filter.set_only_files_lost(true);
+  const auto on_change = [&on_loss](const v1::InstanceStatuses& lost) {
+    std::ranges::for_each(lost.instances(), on_loss);
+  };
+  for (Backoff backoff{kCallBackoff}; settled_.wait(until.token()) && backoff.wait(until.token());)
+    std::ignore = client_.until(until.token()).watch(filter, on_change);
+}
+
+}  // namespace drover

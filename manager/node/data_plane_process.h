@@ -1,0 +1,57 @@
+#pragma once
+
+#include "engine/rpc/data_plane_client.h"
+#include "manager/node/process_table.h"
+#include "sparse/base/event.h"
+
+namespace drover {
+
+// The agent's handle on one data plane. Safe from any task.
+class DataPlaneProcess {
+ public:
+  static constexpr std::string_view kNamePrefix = "data-plane.";
+
+  // `is_current` says that it runs the program that is installed.
+  DataPlaneProcess(ProcessTable& processes, std::string name, const HostPort& address, int pid,
+                   bool is_current)
+      : processes_{processes},
+        name_{std::move(name)},
+        address_{address},
+        pid_{pid},
+        is_current_{is_current} {}
+
+  const std::string& name() const { return name_; }
+  const HostPort& address() const { return address_; }
+  int pid() const { return pid_; }
+  bool is_current() const { return is_current_; }
+
+  void note_ready() { settled_.set(); }
+  // Ends the calls that are under way.
+  void note_ended();
+  bool has_ended() const { return ended_.stop_requested(); }
+
+  // These kill a process that does not answer, since its volumes can only come back in another.
+  Result<v1::InstanceStatuses> list(const std::stop_token& stop);
+  // Returns once the instance has closed or the process has ended.
+  void stop_instance(const std::string& name, const std::stop_token& stop);
+
+  Result<void> start_instance(const v1::InstanceSpec& spec, const std::stop_token& stop);
+  // Until the process ends.
+  void watch_for_lost_files(const std::function<void(const v1::InstanceStatus&)>& on_loss,
+                            const std::stop_token& stop);
+
+ private:
+  Result<DataPlaneClient> client(const std::stop_token& stop);
+  void kill(std::string_view why);
+
+  ProcessTable& processes_;
+  const std::string name_;
+  const HostPort address_;
+  const int pid_;
+  const bool is_current_;
+  const DataPlaneClient client_{address_, {}};
+  Event settled_;  // It listens, or has ended.
+  std::stop_source ended_;
+};
+
+}  // namespace drover

@@ -1,0 +1,49 @@
+#pragma once
+
+#include <map>
+#include <optional>
+
+#include "proto/node.pb.h"
+
+namespace drover {
+
+// What a node has under one name.
+struct NodeResource {
+  std::optional<std::string> directory;
+  std::optional<v1::ReplicaFacts> facts;
+  std::optional<v1::ReplicaSpace> space;
+  std::optional<v1::ProcessInfo> process;
+  std::optional<v1::ImageCopy> image;
+};
+
+// A node's resources, each with the version at which it last changed, so that a report can be limited to the
+// changes since a version that the caller has. One thread at a time.
+class ReportLog {
+ public:
+  explicit ReportLog(const std::string& run_id) { version_.set_run_id(run_id); }
+
+  // An empty resource is one that is gone. Returns whether it differs from before.
+  bool put(const std::string& name, NodeResource resource);
+  std::vector<std::string> names() const;
+
+  // Without the disk's id and figures. It is whole unless `known` accepts changes and is recent enough.
+  v1::NodeReport report_since(const v1::NodeVersion& known) const;
+
+ private:
+  struct Entry {
+    NodeResource resource;
+    std::string fingerprint;  // Empty once it is gone.
+    std::uint64_t changed_at = 0;
+  };
+
+  void forget_old_removals();
+
+  v1::NodeVersion version_;
+  std::map<std::string, Entry> entries_;
+  std::map<std::uint64_t, std::string> by_version_;
+  std::map<std::uint64_t, std::string> removals_;
+  // Changes can be listed since this version, and any later one.
+  std::uint64_t complete_since_ = 0;
+};
+
+}  // namespace drover
