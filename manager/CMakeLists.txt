@@ -1,6 +1,7 @@
 # No data passes through this code, and it builds a quarter faster this way.
 add_compile_options($<$<CONFIG:Release>:-O1>)
 
+add_subdirectory(messages)
 add_subdirectory(store)
 add_subdirectory(model)
 add_subdirectory(metrics)

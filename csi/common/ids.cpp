@@ -1,7 +1,7 @@
 #include "csi/common/ids.h"
 
 #include "engine/device/export_names.h"
-#include "manager/model/urls.h"
+#include "manager/messages/urls.h"
 #include "sparse/base/hash.h"
 
 namespace drover {

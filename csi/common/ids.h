@@ -2,7 +2,7 @@
 
 #include <string>
 
-#include "manager/model/names.h"
+#include "manager/messages/names.h"
 #include "proto/csi.pb.h"
 
 // In the driver an error's code stands for a gRPC status: kUnsupported for OUT_OF_RANGE, kRefused for

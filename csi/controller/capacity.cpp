@@ -3,7 +3,7 @@
 #include "csi/common/access.h"
 #include "csi/controller/controller_calls.h"
 #include "csi/controller/parameters.h"
-#include "manager/model/node_room.h"
+#include "manager/messages/node_room.h"
 
 namespace drover {
 namespace {

@@ -1,7 +1,7 @@
 #include "csi/controller/describe.h"
 
 #include "manager/client/waits.h"
-#include "manager/model/backups.h"
+#include "manager/messages/backups.h"
 
 namespace drover {
 

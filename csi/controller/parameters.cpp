@@ -6,8 +6,8 @@
 
 #include "csi/common/access.h"
 #include "engine/device/names.h"
-#include "manager/model/urls.h"
-#include "manager/model/words.h"
+#include "manager/messages/urls.h"
+#include "manager/messages/words.h"
 #include "sparse/base/size.h"
 #include "sparse/base/text.h"
 

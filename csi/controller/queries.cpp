@@ -4,7 +4,7 @@
 #include "csi/controller/controller_calls.h"
 #include "csi/controller/describe.h"
 #include "csi/controller/parameters.h"
-#include "manager/model/backups.h"
+#include "manager/messages/backups.h"
 #include "sparse/base/text.h"
 
 namespace drover {

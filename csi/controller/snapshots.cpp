@@ -2,7 +2,7 @@
 #include "csi/controller/describe.h"
 #include "csi/controller/parameters.h"
 #include "manager/client/backup_waits.h"
-#include "manager/model/backups.h"
+#include "manager/messages/backups.h"
 
 namespace drover {
 namespace {

@@ -1,7 +1,7 @@
 #include "manager/client/backup_waits.h"
 
-#include "manager/model/backups.h"
-#include "manager/model/volumes.h"
+#include "manager/messages/backups.h"
+#include "manager/messages/volumes.h"
 
 namespace drover {
 namespace {

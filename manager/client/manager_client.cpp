@@ -2,7 +2,7 @@
 
 #include <cstdlib>
 
-#include "manager/rest/problem.h"
+#include "manager/messages/problem.h"
 #include "sparse/base/range.h"
 #include "sparse/base/text.h"
 

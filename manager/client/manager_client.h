@@ -3,8 +3,8 @@
 #include <atomic>
 #include <memory>
 
-#include "manager/model/json.h"
-#include "manager/model/volumes.h"
+#include "manager/messages/json.h"
+#include "manager/messages/volumes.h"
 #include "sparse/net/http_connection.h"
 
 namespace drover {

@@ -6,7 +6,7 @@
 #include <filesystem>
 
 #include "manager/doctor/checks.h"
-#include "manager/model/node_room.h"
+#include "manager/messages/node_room.h"
 #include "sparse/base/fd.h"
 #include "sparse/base/random.h"
 #include "sparse/base/size.h"

@@ -5,7 +5,7 @@
 #include <sstream>
 
 #include "manager/doctor/checks.h"
-#include "manager/model/node_room.h"
+#include "manager/messages/node_room.h"
 #include "sparse/net/port_check.h"
 
 namespace drover {

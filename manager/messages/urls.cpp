@@ -1,4 +1,4 @@
-#include "manager/model/urls.h"
+#include "manager/messages/urls.h"
 
 #include <algorithm>
 #include <cctype>

@@ -4,8 +4,8 @@
 #include <set>
 #include <string>
 
-#include "manager/model/wall_time.h"
-#include "manager/model/words.h"
+#include "manager/messages/wall_time.h"
+#include "manager/messages/words.h"
 #include "proto/manager.pb.h"
 #include "sparse/base/result.h"
 
@@ -91,8 +91,5 @@ bool needs_endpoint(const v1::Ticket& ticket);
 std::set<std::string> wanted_clients(const v1::Volume& volume);
 // The node that a ticket insists on, or nothing.
 std::string pinned_node(const v1::Volume& volume);
-
-// Whether they differ in progress figures and explanations at most, on which no decision rests.
-bool differ_only_in_progress(v1::Volume left, v1::Volume right);
 
 }  // namespace drover

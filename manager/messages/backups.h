@@ -2,10 +2,9 @@
 
 #include <string>
 
-#include "manager/model/wall_time.h"
-#include "manager/model/words.h"
+#include "manager/messages/wall_time.h"
+#include "manager/messages/words.h"
 #include "proto/manager.pb.h"
-#include "proto/replica.pb.h"
 #include "sparse/base/result.h"
 
 // Rules that need a backup's record alone, or its volume's too.
@@ -40,18 +39,10 @@ bool is_at_rest(const v1::Backup& backup);
 void end_task(v1::Backup& backup, const std::string& state);
 // Without an error the backup is whole.
 void end_verification(v1::Backup& backup, const std::string& error, WallTime now);
-bool differ_only_in_progress(v1::Backup left, v1::Backup right);
 
 // By id, since clusters that share a target may use the same name. A recovery changes a volume's id.
 bool is_backup_of(const v1::Backup& backup, const v1::Volume& volume);
 // In which the volume that a lazy recovery has replaced keeps its last content.
 std::string snapshot_before_recovery(const std::string& volume_id);
-
-Result<void> check_has_target(const v1::BackupTarget& target);
-// Checks it, and puts it into its usual form.
-Result<v1::BackupTarget> normalise(const v1::BackupTarget& target);
-// With its options, as the engine takes it.
-std::string text_of(const v1::BackupTarget& target);
-v1::BackupAddress address_of(const v1::Backup& backup, const v1::BackupTarget& target);
 
 }  // namespace drover

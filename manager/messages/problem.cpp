@@ -1,7 +1,7 @@
-#include "manager/rest/problem.h"
+#include "manager/messages/problem.h"
 
-#include "manager/model/json.h"
-#include "manager/model/volumes.h"
+#include "manager/messages/json.h"
+#include "manager/messages/volumes.h"
 #include "sparse/base/text.h"
 
 namespace drover {

@@ -1,9 +1,9 @@
-#include "manager/model/names.h"
+#include "manager/messages/names.h"
 
 #include <algorithm>
 
-#include "manager/model/urls.h"
-#include "manager/model/words.h"
+#include "manager/messages/urls.h"
+#include "manager/messages/words.h"
 #include "sparse/base/text.h"
 
 namespace drover {

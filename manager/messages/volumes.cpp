@@ -1,41 +1,8 @@
-#include "manager/model/volumes.h"
+#include "manager/messages/volumes.h"
 
-#include "manager/model/json.h"
-#include "manager/model/names.h"
+#include "manager/messages/names.h"
 
 namespace drover {
-namespace {
-
-void forget_progress(v1::QueueSlot& turn) {
-  if (turn.running()) turn.clear_since();
-}
-
-void forget_progress(v1::Volume& volume) {
-  volume.clear_revision();
-  volume.clear_reason();
-  volume.clear_actual_size();
-  volume.clear_shared_size();
-  volume.mutable_recovery()->clear_progress();
-  if (volume.has_origin()) volume.mutable_origin()->clear_trouble();
-  v1::Flatten& flatten = *volume.mutable_flatten();
-  flatten.clear_progress();
-  flatten.clear_bytes_done();
-  flatten.clear_bytes_total();
-  v1::CloneStatus& clone = *volume.mutable_clone_status();
-  clone.clear_reason();
-  clone.clear_progress();
-  clone.clear_bytes_done();
-  clone.clear_bytes_total();
-  forget_progress(*clone.mutable_turn());
-  volume.mutable_engine()->clear_clone_status();
-  for (v1::Replica& replica : *volume.mutable_replicas()) {
-    clear_progress(replica);
-    forget_progress(*replica.mutable_rebuild());
-  }
-  for (v1::Snapshot& snapshot : *volume.mutable_snapshots()) snapshot.clear_actual_size();
-}
-
-}  // namespace
 
 void clear_progress(v1::Replica& replica) {
   replica.clear_reason();
@@ -151,12 +118,6 @@ std::string pinned_node(const v1::Volume& volume) {
     if (!ticket.node().empty()) return ticket.node();
   }
   return "";
-}
-
-bool differ_only_in_progress(v1::Volume left, v1::Volume right) {
-  forget_progress(left);
-  forget_progress(right);
-  return are_equal(left, right);
 }
 
 }  // namespace drover
