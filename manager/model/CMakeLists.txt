@@ -1,5 +1,6 @@
 drover_library(manager_model
-  SOURCES backups.cpp cluster_state.cpp change_events.cpp index.cpp jobs.cpp json.cpp names.cpp records.cpp
-          store_move.cpp event_log.cpp urls.cpp volumes.cpp
-  PUBLIC drover_proto manager_store
+  SOURCES backup_target.cpp change_events.cpp cluster_state.cpp commit_batch.cpp event_log.cpp index.cpp jobs.cpp
+          node_resource.cpp node_state.cpp progress.cpp read_set.cpp record_codec.cpp records.cpp store_move.cpp
+          transfer_queues.cpp
+  PUBLIC manager_messages manager_store
   PRIVATE engine_backup)

@@ -2,7 +2,7 @@
 
 #include <fmt/format.h>
 
-#include "manager/model/backups.h"
+#include "manager/messages/backups.h"
 #include "manager/model/jobs.h"
 #include "sparse/base/size.h"
 
@@ -178,9 +178,12 @@ class VolumeChange {
   }
 
   void tell_service() {
-    const v1::BackoffState& setback = after_.bookkeeping().engine_setback();
-    if (setback.count() > 0 && setback.error() != before_.bookkeeping().engine_setback().error())
-      add(Kind::kWarning, word::kAttach, "its controller has failed: {}", setback.error());
+    // A successor that keeps failing in the same way is told of once.
+    const v1::Bookkeeping& was = before_.bookkeeping();
+    const v1::Bookkeeping& is = after_.bookkeeping();
+    if (is.engine_lost() &&
+        (!was.engine_lost() || is.engine_setback().error() != was.engine_setback().error()))
+      add(Kind::kControllerLost, word::kAttach, "its controller has failed: {}", is.engine_setback().error());
     if (after_.endpoint() != before_.endpoint()) {
       after_.endpoint().empty() ? add(Kind::kNote, word::kAttach, "no longer served")
                                 : add(Kind::kNote, word::kAttach, "served from {} at {}",

@@ -2,20 +2,22 @@
 
 #include <vector>
 
-#include "manager/model/volumes.h"
+#include "manager/messages/volumes.h"
 
 // What a change of a record means, in words. Events, logs and the metrics of transfers all come from here.
 namespace drover {
 
 struct ChangeEvent {
   // The last three are those of one attempt at a transfer.
-  enum class Kind : std::uint8_t { kNote, kWarning, kBegun, kCompleted, kFailed };
+  enum class Kind : std::uint8_t { kNote, kWarning, kControllerLost, kBegun, kCompleted, kFailed };
 
   Kind kind = Kind::kNote;
   std::string job;
   std::string message;
 
-  bool is_warning() const { return kind == Kind::kWarning || kind == Kind::kFailed; }
+  bool is_warning() const {
+    return kind == Kind::kWarning || kind == Kind::kControllerLost || kind == Kind::kFailed;
+  }
 };
 
 // `before` is null for a record that is new.

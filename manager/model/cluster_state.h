@@ -1,62 +1,89 @@
 #pragma once
 
-#include <condition_variable>
-#include <functional>
-#include <mutex>
-#include <thread>
+#include <deque>
+#include <span>
 
-#include "manager/model/records.h"
-#include "sparse/base/time.h"
+#include "manager/model/commit_batch.h"
+#include "sparse/base/mutex.h"
+#include "sparse/base/task.h"
 
 namespace drover {
 
-// Fails if a manager could not read it.
-Result<void> check_record(const Record& record);
-
-// The store's records in memory, and the one way to change them. Safe from any thread.
+// The store's records in memory, and the one way to change them. Safe from any task.
 //
-// Every transaction is conditional on no other having come between, so a rule that spans records, such as "a
-// source is pinned by its clones", needs no locking of its own.
+// A transaction is conditional on the records that it read, so a rule that spans records, such as "a source
+// is pinned by its clones", needs no locking of its own. Edits that arrive while a commit is under way share
+// the next.
 class ClusterState {
  public:
   using View = std::shared_ptr<const Records>;
-  using Edit = std::function<Result<void>(const Records&, Changes&)>;
+
+  struct CommitHealth {
+    std::uint64_t commits = 0;
+    // Conflicts are not among them.
+    std::uint64_t failures = 0;
+    // Empty once a commit has succeeded since.
+    std::string last_error;
+  };
 
   static Result<std::unique_ptr<ClusterState>> open(Store& store);
   explicit ClusterState(Store& store) : store_{store} {}
 
   View view();
-  // Gives the records once they are newer than `known`, or as they are at the deadline.
+  // Gives the records once they differ from `known`, which is a view, or as they are at the deadline.
   View await_change(const Records& known, Clock::time_point deadline, const std::stop_token& stop);
 
-  // `edit` may be run more than once. Gives the records with its changes. A leader's are made only while it
-  // leads.
-  Result<View> update(const Edit& edit, Leadership* leadership = nullptr);
+  // `edit` may be run more than once, and in another task. Gives the records right after its changes. A
+  // leader's are made only while it leads.
+  Result<View> update(const RecordEdit& edit, Leadership* leadership = nullptr);
+  // Each succeeds or fails by itself.
+  std::vector<Result<View>> update_all(std::span<const RecordEdit> edits, Leadership* leadership);
   // Returns once the view has all that any manager had written before the call.
   Result<void> catch_up();
+  // For a manager that does not lead. It passes over the records that have been stored since.
+  void take_progress(const v1::UnsavedProgress& progress);
 
+  CommitHealth health();
   Store& store() const { return store_; }
 
  private:
-  // These need write_mutex_ held.
-  Result<void> reload();
-  Result<void> apply(Records records, const std::vector<Record>& changed);
-  void leave_room_for_others();
-  void publish(Records records);
+  struct Request {
+    const RecordEdit& edit;
+    Leadership* leadership;
+    Clock::time_point deadline;
+    std::optional<Result<View>> result;
+  };
+  using Requests = std::deque<Request*>;
 
+  using Results = std::vector<std::pair<Request*, Result<View>>>;
+
+  // Makes one attempt for the first few requests. Those that get no result have to be run again.
+  Results run_batch(const Requests& waiting);
+  Results retry_after_conflict(const Requests& writers, const Records& base, Leadership* leadership);
+  void note_commit(const Result<Revision>& outcome);
+
+  Result<void> await_revision(Revision revision);
+  Result<void> reload() REQUIRES(write_mutex_);
+  Result<void> apply(Records records, const Listing& changed) REQUIRES(write_mutex_);
+  void publish(Records records) REQUIRES(write_mutex_);
   void follow(const std::stop_token& stop);
 
   Store& store_;
-  std::mutex write_mutex_;
-  // The store's revision at the last reload. That of the records may be long forgotten by then.
-  Revision listed_at_ = kAbsent;
-  // Of the leader's present run of commits.
-  Clock::time_point run_began_;
-  Clock::time_point last_commit_;
-  std::mutex view_mutex_;
-  std::condition_variable_any changed_;
-  View view_ = std::make_shared<Records>();
-  std::jthread follower_;
+
+  Mutex queue_mutex_;
+  CondVar batch_ended_;
+  Requests queue_ GUARDED_BY(queue_mutex_);
+  bool has_committer_ GUARDED_BY(queue_mutex_) = false;
+
+  // Held from reading the view to replacing it.
+  Mutex write_mutex_;
+
+  Mutex view_mutex_;
+  CondVar changed_;
+  View view_ GUARDED_BY(view_mutex_) = std::make_shared<Records>();
+  CommitHealth health_ GUARDED_BY(view_mutex_);
+
+  Task follower_;
 };
 
 }  // namespace drover

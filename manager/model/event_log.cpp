@@ -1,6 +1,6 @@
 #include "manager/model/event_log.h"
 
-#include "manager/model/backups.h"
+#include "manager/messages/backups.h"
 #include "manager/model/change_events.h"
 #include "sparse/base/log.h"
 
@@ -35,7 +35,7 @@ class EventRecorder {
         tell(owner, backup->volume(), each);
     }
     for (const auto& [id, volume] : changes_.volumes) {
-      if (!volume) changes_.event_logs[id] = std::nullopt;
+      if (const v1::Volume* gone = volume ? nullptr : find_in(records_.volumes, id)) close_log(*gone);
     }
     return std::move(news_);
   }
@@ -57,10 +57,30 @@ class EventRecorder {
     if (!records_.volumes.contains(id) && !changes_.volumes.contains(id)) return;
     auto& events = *event_log_of(id).mutable_items();
     *events.Add() = event;
-    if (events.size() > kMaxEvents) events.DeleteSubrange(0, events.size() - kMaxEvents);
+    while (events.size() > kMaxEvents) {
+      const bool drops_warning = std::ranges::count_if(events, &v1::Event::warning) > kProtectedWarnings;
+      events.erase(std::ranges::find(events, drops_warning, &v1::Event::warning));
+    }
+  }
+
+  void close_log(const v1::Volume& volume) {
+    // The other side of a recovery has the events of this name.
+    if (!volume.bookkeeping().successor_id().empty() || !volume.bookkeeping().predecessor_id().empty()) {
+      changes_.event_logs[volume.id()] = std::nullopt;
+      return;
+    }
+    tell(volume.id(), volume.name(), {.job = word::kVolume, .message = "deleted"});
+    v1::EventList& log = event_log_of(volume.id());
+    log.set_volume(volume.name());
+    *log.mutable_deleted() = now_;
   }
 
   void follow(const v1::Volume* before, const v1::Volume& after) {
+    // An adoption may bring back a deleted volume's id.
+    if (before == nullptr && records_.event_logs.contains(after.id())) {
+      event_log_of(after.id()).clear_volume();
+      event_log_of(after.id()).clear_deleted();
+    }
     // A recovery builds another volume, which continues the event log when it takes the name.
     if (before != nullptr && before->hidden() && !after.hidden()) {
       if (const v1::EventList* earlier = find_in(records_.event_logs, before->bookkeeping().predecessor_id()))

@@ -6,6 +6,9 @@
 namespace drover {
 
 inline constexpr int kMaxEvents = 100;
+// Routine events make room first, unless the log has more warnings than this.
+inline constexpr int kProtectedWarnings = 60;
+inline constexpr std::chrono::hours kDeletedLogLifetime{24};
 
 struct NewEvent {
   std::string volume;

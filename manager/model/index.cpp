@@ -1,7 +1,7 @@
 #include "manager/model/index.h"
 
-#include "manager/model/backups.h"
-#include "manager/model/volumes.h"
+#include "manager/messages/backups.h"
+#include "manager/messages/volumes.h"
 
 namespace drover {
 namespace {
@@ -25,6 +25,7 @@ void add_nodes(const v1::Volume& volume, Entries& entries) {
   for (const v1::Replica& replica : volume.replicas()) {
     entries.add(By::kNode, replica.node());
     entries.add(By::kSendingNode, replica.rebuild().from_node());
+    if (is_scrubbing(volume)) entries.add(By::kScrubNode, replica.node());
   }
   for (const v1::Leftover& leftover : volume.bookkeeping().leftovers())
     entries.add(By::kNode, leftover.node());
@@ -32,7 +33,6 @@ void add_nodes(const v1::Volume& volume, Entries& entries) {
   entries.add(By::kNode, pinned_node(volume));
   entries.add(By::kEngineNode, volume.engine().node());
   entries.add(By::kSendingNode, volume.clone_status().turn().from_node());
-  for (const std::string& node : queue_nodes_of(volume)) entries.add(By::kQueueNode, node);
   for (const v1::Ticket& ticket : volume.tickets()) {
     if (has_pending_snapshot(volume)) entries.add(By::kFreezeNode, ticket.client());
   }
@@ -51,6 +51,12 @@ std::set<std::string> keys_of(const v1::Volume* volume) {
   for (const std::string& layer : books.awaited_layers()) entries.add(By::kAwaitedLayer, layer);
   if (!is_shallow(*volume) && std::cmp_less(volume->replicas_size(), volume->number_of_replicas()))
     entries.mark(By::kUnplaced);
+  for (const std::string& key : family_keys(*volume)) {
+    entries.add(By::kFamily, key);
+    for (const v1::Replica& replica : volume->replicas()) {
+      if (is_usable(replica)) entries.add(By::kFamilyOnNode, fmt::format("{} {}", key, replica.node()));
+    }
+  }
   add_nodes(*volume, entries);
   return std::move(entries.keys);
 }
@@ -68,7 +74,7 @@ std::set<std::string> keys_of(const v1::Backup* backup) {
 }
 
 // `sign` is 1 or -1, and the figures wrap around.
-void count(NodeLoad& load, const v1::Volume& volume, const v1::Replica& replica, int sign) {
+void add_load(NodeLoad& load, const v1::Volume& volume, const v1::Replica& replica, int sign) {
   const bool is_whole = replica.current() && !lacks_content(volume);
   const std::uint64_t unwritten = volume.size() - (is_whole ? std::min(volume.size(), full_size(volume)) : 0);
   load.replicas += sign;
@@ -94,44 +100,75 @@ std::set<std::string> records_named_by(const v1::Volume& volume) {
   return ids;
 }
 
-std::set<std::string> queue_nodes_of(const v1::Volume& volume) {
-  std::set<std::string> nodes;
-  for (const v1::Replica& replica : volume.replicas()) {
-    if (volume.clone_status().has_turn() || volume.flatten().has_turn() || replica.has_rebuild())
-      nodes.insert(replica.node());
-  }
-  return nodes;
+std::vector<std::string> family_keys(const v1::Volume& volume) {
+  const auto& layers = volume.bookkeeping().shared_layers();
+  std::vector<std::string> keys{layers.begin(), layers.end()};
+  if (volume.clone_mode() == word::kLinked && volume.clone_depth() > 0)
+    keys.push_back(volume.clone_status().source_id());
+  return keys;
 }
 
-void Index::refile(const std::set<std::string>& before, const std::set<std::string>& after) {
+void Index::refile(const std::set<std::string>& before, const std::set<std::string>& after,
+                   std::set<std::string>& guards) {
   for (const std::string& key : before) {
     if (!after.contains(key)) entries_.erase(key);
   }
   for (const std::string& key : after) {
-    if (!before.contains(key)) entries_.set(key, {});
+    if (before.contains(key)) continue;
+    entries_.set(key, {});
+    if (is_guarded(static_cast<By>(key.front() - 'a')))
+      guards.insert(guard_key_of(key.substr(0, key.find('\n') + 1)));
   }
 }
 
-void Index::replace(const v1::Volume* before, const v1::Volume* after) {
-  refile(keys_of(before), keys_of(after));
+void Index::replace(const std::string& /*id*/, const v1::Volume* before, const v1::Volume* after,
+                    std::set<std::string>& guards) {
+  refile(keys_of(before), keys_of(after), guards);
+  queues_.replace(before, after);
   std::map<std::string, NodeLoad> changed;
   for (const auto& [volume, sign] : {std::pair{before, -1}, std::pair{after, 1}}) {
     if (volume == nullptr) continue;
     for (const v1::Replica& replica : volume->replicas())
-      count(changed.try_emplace(replica.node(), load_of(replica.node())).first->second, *volume, replica,
-            sign);
+      add_load(changed.try_emplace(replica.node(), load_of(replica.node())).first->second, *volume, replica,
+               sign);
   }
   for (const auto& [node, load] : changed) {
     if (load != load_of(node)) load.replicas == 0 ? loads_.erase(node) : loads_.set(node, load);
   }
 }
 
-void Index::replace(const v1::Backup* before, const v1::Backup* after) {
-  refile(keys_of(before), keys_of(after));
+void Index::replace(const std::string& /*id*/, const v1::Backup* before, const v1::Backup* after,
+                    std::set<std::string>& guards) {
+  refile(keys_of(before), keys_of(after), guards);
+}
+
+void Index::replace(const std::string& id, const v1::EventList* before, const v1::EventList* after,
+                    std::set<std::string>& guards) {
+  const auto keys = [&id](const v1::EventList* log) {
+    Entries entries{id};
+    if (log != nullptr) entries.add(By::kDeletedVolume, log->volume());
+    return entries.keys;
+  };
+  refile(keys(before), keys(after), guards);
+}
+
+std::size_t Index::count(By what, std::string_view subject) const {
+  const std::string prefix = prefix_for(what, subject);
+  return entries_.rank(prefix + '\xff') - entries_.rank(prefix);
+}
+
+void Index::scan(By what, const Entry& after, const std::function<bool(const Entry&)>& visit) const {
+  const std::string first = prefix_for(what, after.subject) + after.id + '\0';
+  for (auto entry = entries_.lower_bound(first);
+       entry != entries_.end() && entry->first.front() == first.front(); ++entry) {
+    const std::size_t end = entry->first.find('\n');
+    if (!visit({entry->first.substr(1, end - 1), entry->first.substr(end + 1)})) return;
+  }
 }
 
 std::vector<std::string> Index::ids(By what, std::string_view subject, std::size_t limit) const {
   const std::string prefix = prefix_for(what, subject);
+  if (reads_ != nullptr && is_guarded(what)) reads_->keys.insert(guard_key_of(prefix));
   std::vector<std::string> found;
   for (auto entry = entries_.lower_bound(prefix);
        entry != entries_.end() && entry->first.starts_with(prefix) && found.size() < limit; ++entry)

@@ -1,6 +1,6 @@
 #include "manager/model/jobs.h"
 
-#include "manager/model/backups.h"
+#include "manager/messages/backups.h"
 
 namespace drover {
 namespace {

@@ -95,6 +95,17 @@ class PersistentMap {
     }
   }
 
+  // How many keys are less than `key`.
+  std::size_t rank(std::string_view key) const {
+    std::size_t before = 0;
+    for (const Node* node = root_.get(); node != nullptr;) {
+      const bool is_less = node->entry->first < key;
+      if (is_less) before += size_of(node->left) + 1;
+      node = (is_less ? node->right : node->left).get();
+    }
+    return before;
+  }
+
   void set(const std::string& key, Value value) {
     root_ = with(root_,
                  {std::make_shared<const value_type>(key, std::move(value)), std::hash<std::string>{}(key)});

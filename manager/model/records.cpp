@@ -1,52 +1,42 @@
 #include "manager/model/records.h"
 
-#include "manager/model/backups.h"
+#include "manager/messages/backups.h"
 
 namespace drover {
 namespace {
 
 template <class T>
-void set_in(Table<T>& table, const std::string& key, std::optional<T> record) {
-  record ? table.set(key, std::make_shared<const T>(std::move(*record))) : table.erase(key);
-}
-
-template <class T>
-std::vector<const T*> look_up(const Table<T>& table, const std::vector<std::string>& ids) {
+std::vector<const T*> look_up(const Table<T>& table, const Index& index, By what, std::string_view subject) {
   std::vector<const T*> found;
-  found.reserve(ids.size());
-  for (const std::string& id : ids) found.push_back(table.at(id).get());
+  for (const std::string& id : index.ids(what, subject))
+    found.push_back((is_guarded(what) ? table.at(id) : table.untracked().at(id)).get());
   return found;
 }
 
 }  // namespace
 
-void Records::set(const std::string& id, std::optional<v1::Volume> volume) {
-  index.replace(find_in(volumes, id), volume ? &*volume : nullptr);
-  set_in(volumes, id, std::move(volume));
+void Records::track(ReadSet* reads) {
+  for_each_table(*this, [reads](auto& table) { table.track(reads); });
+  index.track(reads);
 }
 
-void Records::set(const std::string& name, std::optional<v1::Node> node) {
-  set_in(nodes, name, std::move(node));
-}
-void Records::set(const std::string& id, std::optional<v1::Image> image) {
-  set_in(images, id, std::move(image));
-}
-
-void Records::set(const std::string& id, std::optional<v1::Backup> backup) {
-  index.replace(find_in(backups, id), backup ? &*backup : nullptr);
-  set_in(backups, id, std::move(backup));
-}
-
-void Records::set(const std::string& id, std::optional<v1::EventList> event_log) {
-  set_in(event_logs, id, std::move(event_log));
+Revision Records::version_of(std::string_view key) const {
+  const Revision* other = other_versions.find(key);
+  Revision version = other == nullptr ? kAbsent : *other;
+  for_each_table(*this, [&](const auto& table) {
+    if (!key.starts_with(table.prefix())) return;
+    if (const auto* stored = table.untracked().find(key.substr(table.prefix().size())))
+      version = stored->version;
+  });
+  return version;
 }
 
 std::vector<const v1::Volume*> Records::volumes_by(By what, std::string_view subject) const {
-  return look_up(volumes, index.ids(what, subject));
+  return look_up(volumes, index, what, subject);
 }
 
 std::vector<const v1::Backup*> Records::backups_by(By what, std::string_view subject) const {
-  return look_up(backups, index.ids(what, subject));
+  return look_up(backups, index, what, subject);
 }
 
 v1::Settings default_settings() {

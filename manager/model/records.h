@@ -5,42 +5,71 @@
 #include <optional>
 #include <vector>
 
+#include "manager/messages/volumes.h"
 #include "manager/model/index.h"
-#include "manager/model/volumes.h"
-#include "manager/store/store.h"
+#include "manager/model/table.h"
 
 namespace drover {
 
-template <class T>
-using Table = PersistentMap<std::shared_ptr<const T>>;
-
-// Null if there is none.
-template <class T>
-const T* find_in(const Table<T>& table, const std::string& key) {
-  const auto* found = table.find(key);
-  return found == nullptr ? nullptr : found->get();
-}
+inline constexpr std::string_view kVolumePrefix = "volumes/";
+inline constexpr const char* kSettingsKey = "settings";
+inline constexpr const char* kBackupTargetKey = "backup-target";
 
 v1::Settings default_settings();
 
-// Everything in the store, as of one revision. A copy costs nothing.
+// Everything in the store as of one revision, with the progress that is not stored. A copy costs nothing.
 struct Records {
-  Table<v1::Volume> volumes;        // By id.
-  Table<v1::Node> nodes;            // By name.
-  Table<v1::Image> images;          // By id.
-  Table<v1::Backup> backups;        // By id.
-  Table<v1::EventList> event_logs;  // By volume id.
+  Table<v1::Volume> volumes{kVolumePrefix};    // By id.
+  Table<v1::Node> nodes{"nodes/"};             // By name.
+  Table<v1::Image> images{"images/"};          // By id.
+  Table<v1::Backup> backups{"backups/"};       // By id.
+  Table<v1::EventList> event_logs{"events/"};  // By volume id.
+  // Every transaction counts as having read these two.
   v1::BackupTarget backup_target;
   v1::Settings settings = default_settings();
+  // The name of the manager that leads, in a shared store.
+  std::string leader;
+  // Of the keys that are in no table.
+  PersistentMap<Revision> other_versions;
   Revision revision = kAbsent;
+  // By key, the records with progress that is not stored, and the count of such changes when each last had
+  // one.
+  PersistentMap<std::uint64_t> unsaved;
+  std::uint64_t progress_changes = 0;
   Index index;
 
-  // Each keeps the index in step. A record without a value is removed.
-  void set(const std::string& id, std::optional<v1::Volume> volume);
-  void set(const std::string& name, std::optional<v1::Node> node);
-  void set(const std::string& id, std::optional<v1::Image> image);
-  void set(const std::string& id, std::optional<v1::Backup> backup);
-  void set(const std::string& id, std::optional<v1::EventList> event_log);
+  template <class T, class Self>
+  static auto& table_of(Self& self) {
+    auto tables = std::tie(self.volumes, self.nodes, self.images, self.backups, self.event_logs);
+    return std::get<std::conditional_t<std::is_const_v<Self>, const Table<T>&, Table<T>&>>(tables);
+  }
+  template <class Self, class Visit>
+  static void for_each_table(Self& self, Visit visit) {
+    visit(self.volumes);
+    visit(self.nodes);
+    visit(self.images);
+    visit(self.backups);
+    visit(self.event_logs);
+  }
+
+  // Keeps the index in step. An empty record is removed. Gives the guards that a transaction has to write for
+  // it.
+  template <class T>
+  std::set<std::string> set(const std::string& id, Stored<T> stored) {
+    Table<T>& table = table_of<T>(*this);
+    const Stored<T>* before = table.untracked().find(id);
+    std::set<std::string> guards;
+    if (before == nullptr) guards.insert(guard_key_of(table.prefix()));
+    if constexpr (requires { index.replace(id, stored.get(), stored.get(), guards); })
+      index.replace(id, before == nullptr ? nullptr : before->get(), stored.get(), guards);
+    stored.record&& stored.unsaved_changes > 0 ? unsaved.set(table.key_of(id), ++progress_changes)
+                                               : unsaved.erase(table.key_of(id));
+    table.set(id, std::move(stored));
+    return guards;
+  }
+  // Until it is called again with null, every read is noted there.
+  void track(ReadSet* reads);
+  Revision version_of(std::string_view key) const;
 
   std::vector<const v1::Volume*> volumes_by(By what, std::string_view subject) const;
   std::vector<const v1::Backup*> backups_by(By what, std::string_view subject) const;
@@ -75,7 +104,16 @@ struct Changes {
   std::map<std::string, std::optional<v1::EventList>> event_logs;
   std::optional<v1::BackupTarget> backup_target;
   std::optional<v1::Settings> settings;
-  bool may_be_lost = false;
+  // They are changes of progress only, which are kept in memory unless they make an event.
+  bool is_progress = false;
+  // Makes a transaction although nothing changes, to see whether the store takes one.
+  bool rewrites_format = false;
+
+  template <class T>
+  std::map<std::string, std::optional<T>>& of() {
+    return std::get<std::map<std::string, std::optional<T>>&>(
+        std::tie(volumes, nodes, images, backups, event_logs));
+  }
 
   // Each gives the copy that will be stored.
   v1::Volume& put(const v1::Volume& volume) { return volumes[volume.id()].emplace(volume); }

@@ -2,8 +2,8 @@
 
 #include <algorithm>
 
-#include "manager/model/cluster_state.h"
-#include "manager/model/json.h"
+#include "manager/messages/json.h"
+#include "manager/model/record_codec.h"
 #include "sparse/base/random.h"
 #include "sparse/base/text.h"
 
@@ -14,6 +14,8 @@ namespace {
 constexpr std::string_view kArriving = "arriving ";
 constexpr std::string_view kMoved = "moved ";
 constexpr const char* kRestoring = "restoring";
+
+bool is_guard(const Record& record) { return record.key.starts_with(kGuardPrefix); }
 
 Record format_in(const Listing& listing) {
   const auto found = std::ranges::find(listing.records, kFormatKey, &Record::key);
@@ -49,7 +51,7 @@ Result<std::string> marked_as_restored(const std::string& record) {
   v1::Volume volume;
   TRY(from_json(record, volume, UnknownFields::kRefuse));
   volume.mutable_bookkeeping()->set_restored(true);
-  return to_json(volume);
+  return to_compact_json(volume);
 }
 
 }  // namespace
@@ -95,13 +97,14 @@ Result<std::size_t> move_records(Store& from, Store& to) {
     TRY(set_format(from, ours, std::string{kMoved} + token));
   }
   TRY(set_format(to, theirs, kFormat));
-  return source.records.size() - 1;
+  return source.records.size() - 1 - std::ranges::count_if(source.records, is_guard);
 }
 
 Result<RecordCopy> copy_records(Store& store) {
   RecordCopy records{{kFormatKey, kFormat}};
   for (Listing listing = TRY(store.list("")); Record & record : listing.records) {
-    if (record.key != kLeaderKey && record.value) records[record.key] = std::move(*record.value);
+    if (record.key != kLeaderKey && !is_guard(record) && record.value)
+      records[record.key] = std::move(*record.value);
   }
   return records;
 }

@@ -7,7 +7,6 @@ namespace drover {
 // Every transaction writes it, so its version stands for that of all the records.
 inline constexpr const char* kFormatKey = "format";
 inline constexpr const char* kFormat = "1";
-inline constexpr const char* kVolumePrefix = "volumes/";
 
 // Fails unless a manager may run on a store whose format key has this value.
 Result<void> check_format(const std::string& value);

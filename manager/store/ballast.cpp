@@ -31,10 +31,16 @@ void Ballast::refill() {
   if (file && ::posix_fallocate(file->get(), 0, static_cast<off_t>(bytes_)) != 0) ::unlink(path_.c_str());
 }
 
-void Ballast::release_if_full() {
+bool Ballast::release_if_full() {
   const std::scoped_lock lock{mutex_};
-  if (free_bytes_beside(path_) < bytes_ && ::unlink(path_.c_str()) == 0)
-    log_warning("the disk is full, so {} has given up its space; delete volumes or snapshots", path_);
+  const std::uint64_t portion = bytes_ / portions_;
+  std::error_code error;
+  const std::uint64_t held = std::filesystem::file_size(path_, error);
+  if (error || free_bytes_beside(path_) >= portion) return false;
+  held > portion ? std::filesystem::resize_file(path_, held - portion, error)
+                 : void(std::filesystem::remove(path_, error));
+  if (!error) log_warning("the disk is full, so {} has given up space; delete volumes or snapshots", path_);
+  return !error;
 }
 
 }  // namespace drover

@@ -81,6 +81,12 @@ class EtcdStore final : public Store {
       condition.set_target(etcdserverpb::Compare::MOD);
       condition.set_mod_revision(static_cast<std::int64_t>(version));
     }
+    for (const auto& [key, value] : transaction.required_values) {
+      etcdserverpb::Compare& condition = *request.add_compare();
+      condition.set_key(root_ + key);
+      condition.set_target(etcdserverpb::Compare::VALUE);
+      condition.set_value(value);
+    }
     for (const auto& [key, value] : transaction.writes) {
       etcdserverpb::RequestOp& write = *request.add_success();
       value ? write.mutable_request_put()->set_key(root_ + key)

@@ -21,6 +21,8 @@ constexpr std::int64_t kSchemaVersion = 1;
 constexpr std::size_t kRememberedTransactions = 256;
 // Room for many transactions on the largest of records.
 constexpr std::uint64_t kBallastBytes = 4 * kMiB;
+// Another program may take whatever is given up, and the next transaction needs room too.
+constexpr std::uint64_t kBallastPortions = 4;
 constexpr Revision kCommitsBetweenRefills = 16;
 
 class Database {
@@ -88,7 +90,8 @@ std::string text_in(sqlite3_stmt* row, int column) {
 
 class SqliteStore final : public Store {
  public:
-  explicit SqliteStore(const std::string& path) : ballast_{path + "-ballast", kBallastBytes} {}
+  explicit SqliteStore(const std::string& path)
+      : ballast_{path + "-ballast", kBallastBytes, kBallastPortions} {}
 
   Result<void> open(const std::string& path) {
     TRY(make_directories(real_file_system(), parent_directory(path)));
@@ -98,6 +101,7 @@ class SqliteStore final : public Store {
     TRY(database_.run("PRAGMA locking_mode = EXCLUSIVE"));
     TRY(database_.in_transaction([this] { return check_or_make_schema(); }));
     TRY(database_.run("PRAGMA journal_mode = WAL"));
+    TRY(database_.run("PRAGMA synchronous = FULL"));
     forgotten_until_ = revision_ = TRY(database_.number("SELECT revision FROM clock"));
     ballast_.refill();
     return {};
@@ -117,7 +121,6 @@ class SqliteStore final : public Store {
 
   Result<Revision> commit(const Transaction& transaction) override {
     const std::scoped_lock lock{mutex_};
-    TRY(database_.run(transaction.may_be_lost ? "PRAGMA synchronous = NORMAL" : "PRAGMA synchronous = FULL"));
     const auto write = [&] { return database_.in_transaction([&] { return apply(transaction); }); };
     if (const Result<void> written = write(); !written) {
       if (written.error().code() != ErrorCode::kNoSpace) return written.error();
@@ -177,6 +180,11 @@ class SqliteStore final : public Store {
     for (const auto& [key, version] : transaction.conditions) {
       if (std::cmp_not_equal(TRY(database_.number("SELECT version FROM records WHERE key = ?", {key})),
                              version))
+        return fail(ErrorCode::kRefused, "{} has changed", key);
+    }
+    for (const auto& [key, value] : transaction.required_values) {
+      if (TRY(database_.number("SELECT count(*) FROM records WHERE key = ? AND value = ?", {key, value})) ==
+          0)
         return fail(ErrorCode::kRefused, "{} has changed", key);
     }
     const auto next = static_cast<std::int64_t>(revision_ + 1);

@@ -29,8 +29,9 @@ struct Listing {
   Revision revision = 0;  // The store's, as of these records.
 };
 
-// What every store takes in one transaction. etcd's own limits are 128 writes and 1.5 MiB.
+// What every store takes in one transaction. etcd's own limits are 128 writes, 128 conditions and 1.5 MiB.
 inline constexpr std::size_t kMaxWrites = 100;
+inline constexpr std::size_t kMaxConditions = 100;
 inline constexpr std::size_t kComfortableTransactionBytes = std::size_t{1} << 20;
 // Holds the name of the manager that leads, in a shared store.
 inline constexpr const char* kLeaderKey = "leader";
@@ -40,8 +41,8 @@ struct Transaction {
   std::map<std::string, Revision> conditions;
   // A key without a value is deleted.
   std::map<std::string, std::optional<std::string>> writes;
-  // Power loss may undo it, unless a later one is durable. For progress reports.
-  bool may_be_lost = false;
+  // More conditions: each of these keys must exist, with this value.
+  std::map<std::string, std::string> required_values;
 };
 
 // The right to reconcile, until it is lost or destroyed. As it stands it is that of a store's only user.

@@ -138,8 +138,7 @@ TEST_P(StoreContract, AWatchEndsOnAStop) {
 
 TEST_P(StoreContract, AWatchFromLongAgoMissesNothingOrSaysSo) {
   const Revision start = put("a", "0");
-  for (int count = 1; count <= 600; ++count)
-    must(store->commit({.writes = {{"a", std::to_string(count)}}, .may_be_lost = true}));
+  for (int count = 1; count <= 600; ++count) must(store->commit({.writes = {{"a", std::to_string(count)}}}));
   for (int round = 0; round < 2; ++round, reopen()) {
     const Result<Listing> changes = store->watch("", start, {});
     EXPECT_TRUE(changes ? changes->records.at(0).value == "1"
