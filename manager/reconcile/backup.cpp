@@ -4,7 +4,7 @@
 
 #include <google/protobuf/util/time_util.h>
 
-#include "manager/model/backups.h"
+#include "manager/model/backup_target.h"
 #include "sparse/base/text.h"
 #include "sparse/transfer/progress.h"
 
@@ -27,7 +27,7 @@ bool is_final(const Error& error, unsigned failures) {
 class BackupPass : Planner {
  public:
   BackupPass(const World& of, v1::Backup backup, const StepOutcomes& outcomes)
-      : Planner{of, outcomes},
+      : Planner{of, backup.id(), outcomes},
         backup_{std::move(backup)},
         task_{*backup_.mutable_task()},
         siblings_{of.records.backups_of(backup_.volume())},

@@ -1,6 +1,6 @@
 #include "manager/reconcile/catch_up.h"
 
-#include "manager/model/backups.h"
+#include "manager/messages/backups.h"
 #include "manager/model/generations.h"
 #include "sparse/net/address.h"
 

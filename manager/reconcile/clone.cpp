@@ -1,7 +1,7 @@
 // A volume as the target of a clone.
 
-#include "manager/model/backups.h"
-#include "manager/model/names.h"
+#include "manager/messages/names.h"
+#include "manager/model/backup_target.h"
 #include "manager/reconcile/queue.h"
 #include "sparse/base/backoff.h"
 #include "sparse/base/text.h"
@@ -11,6 +11,10 @@ namespace {
 
 constexpr const char* kCopy = "copy the snapshot";
 constexpr BackoffPolicy kCloneBackoff{std::chrono::seconds{2}, std::chrono::seconds{64}};
+
+Duration retry_delay_of(const v1::CloneStatus& clone) {
+  return kCloneBackoff.delay_after(std::max(clone.attempt_count(), 1U) - 1);
+}
 
 void give_up(Pass& pass, const std::string& error) {
   v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
@@ -31,7 +35,7 @@ void fail_attempt(Pass& pass, const std::string& error) {
   clone.set_state(word::kFailed);
   clone.set_error(printable(error));
   clone.clear_turn();
-  const Duration delay = kCloneBackoff.delay_after(clone.attempt_count() - 1);
+  const Duration delay = retry_delay_of(clone);
   *clone.mutable_next_attempt_at() = stamp_of(pass.world.now + delay);
   pass.wake_in(delay);
   pass.drop_engine();
@@ -62,25 +66,39 @@ bool is_installed(const Pass& pass) {
          std::ranges::any_of(pass.report->clones().replicas(), is_complete);
 }
 
+bool is_cloned(const Pass& pass, const v1::Replica& replica) {
+  const v1::ReplicaFacts* facts = pass.world.facts_of(replica.node(), replica.name());
+  return facts != nullptr && facts->cloned();
+}
+
 bool has_cloned_replica(const Pass& pass) {
-  return std::ranges::any_of(pass.volume.replicas(), [&pass](const v1::Replica& each) {
-    const v1::ReplicaFacts* facts = pass.world.facts_of(each.node(), each.name());
-    return facts != nullptr && facts->cloned();
-  });
+  return std::ranges::any_of(pass.volume.replicas(), std::bind_front(is_cloned, std::cref(pass)));
+}
+
+void complete_on_replicas_word(Pass& pass) {
+  pass.internal_status().set_initialized(true);
+  pass.internal_status().set_outdated(true);
+  complete(pass);
+}
+
+bool awaits_silent_nodes(Pass& pass) {
+  return pass.awaits_nodes = std::ranges::any_of(pass.volume.replicas(), [&pass](const v1::Replica& each) {
+           return pass.world.liveness(each.node()) == Liveness::kSilent;
+         });
+}
+
+// The record may have been put back to the middle of an attempt that then completed, and the source deleted
+// since.
+bool may_have_completed_unseen(const Pass& pass) {
+  const v1::QueueSlot& turn = pass.volume.clone_status().turn();
+  return turn.running() && pass.is_from_before_term(turn.since()) && pass.report == nullptr &&
+         !pass.volume.replicas().empty();
 }
 
 // A completed clone releases its source, so the record may only have missed that.
 void go_on_without_source(Pass& pass) {
-  if (has_cloned_replica(pass)) {
-    pass.internal_status().set_initialized(true);
-    pass.internal_status().set_outdated(true);
-    return complete(pass);
-  }
-  const auto is_silent = [&pass](const v1::Replica& each) {
-    return pass.world.liveness(each.node()) == Liveness::kSilent;
-  };
-  pass.awaits_nodes = std::ranges::any_of(pass.volume.replicas(), is_silent);
-  if (pass.awaits_nodes) return;
+  if (has_cloned_replica(pass)) return complete_on_replicas_word(pass);
+  if (awaits_silent_nodes(pass)) return;
   give_up(pass, is_restore(pass.volume)
                     ? "the backup is gone"
                     : "the source no longer has the snapshot " + pass.volume.clone_status().snapshot());
@@ -250,6 +268,11 @@ void decide_clone(Pass& pass) {
     return source_knows_of_links(pass, source)
                ? complete(pass)
                : pass.explain("waiting for " + source->name() + " to note its links");
+  if (may_have_completed_unseen(pass)) {
+    if (awaits_silent_nodes(pass)) return;
+    if (std::ranges::all_of(pass.volume.replicas(), std::bind_front(is_cloned, std::cref(pass))))
+      return complete_on_replicas_word(pass);
+  }
   const v1::Snapshot* snapshot = source == nullptr ? nullptr : find_snapshot(*source, clone.snapshot());
   if (snapshot == nullptr && !pass.world.records.backups.contains(clone.source_id()))
     return go_on_without_source(pass);
@@ -266,7 +289,9 @@ void decide_clone(Pass& pass) {
   drop_lost_replica(pass, has_failed && copy->result.error().code() == ErrorCode::kNoSpace);
   if (!is_cloning(pass.volume)) return;
   if (clone.state() == word::kFailed) {
-    if (!pass.has_passed(clone.next_attempt_at(), {})) return pass.explain("it will be tried again");
+    // The deadline counts from when the time of the next attempt was set.
+    if (!pass.has_passed(clone.next_attempt_at(), retry_delay_of(clone)))
+      return pass.explain("it will be tried again");
     clone.clear_next_attempt_at();
     clone.set_state(word::kInitiated);
   }

@@ -1,6 +1,6 @@
 // What a linked, lazy or shallow volume has in common with others, and cutting that.
-#include "manager/model/backups.h"
-#include "manager/model/names.h"
+#include "manager/messages/names.h"
+#include "manager/model/backup_target.h"
 #include "manager/reconcile/queue.h"
 #include "proto/flatten_rules.h"
 #include "sparse/base/text.h"

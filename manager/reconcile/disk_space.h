@@ -1,7 +1,7 @@
 #pragma once
 
-#include "manager/model/node_room.h"
-#include "proto/node.pb.h"
+#include "manager/messages/node_room.h"
+#include "manager/model/node_state.h"
 
 namespace drover {
 
@@ -14,7 +14,7 @@ enum class Fullness : std::uint8_t {
 
 inline constexpr std::uint64_t kLowSpacePercent = 15;
 
-inline Fullness fullness_of(const v1::NodeReport& node) {
+inline Fullness fullness_of(const NodeState& node) {
   const std::uint64_t percent = node.capacity_bytes() / 100;
   const std::uint64_t reserve = disk_reserve(node.capacity_bytes());
   if (node.free_bytes() < reserve + reserve / 4) return Fullness::kFull;

@@ -6,10 +6,6 @@
 namespace drover {
 namespace {
 
-bool is_from_before_start(const Pass& pass, const Stamp& stamp) {
-  return time_of(stamp) < time_of(stamp_of(pass.world.started));
-}
-
 bool has_been_written(const v1::VolumeReport& report) {
   return std::ranges::any_of(report.counters(), [](const v1::Counters& counters) {
     return std::ranges::any_of(counters.io(), [](const auto& each) {
@@ -22,8 +18,8 @@ void review_revert(Pass& pass, bool is_in_doubt) {
   if (!is_reverting(pass.volume)) return;
   v1::Revert& revert = *pass.volume.mutable_revert();
   // The replicas may have shown only after it was confirmed that the record is outdated.
-  const bool is_confirmed = revert.has_confirmed() && !is_from_before_start(pass, revert.confirmed());
-  if (!is_from_before_start(pass, revert.requested()) || (is_confirmed && !is_in_doubt)) return;
+  const bool is_confirmed = revert.has_confirmed() && !pass.is_from_before_term(revert.confirmed());
+  if (!pass.is_from_before_term(revert.requested()) || (is_confirmed && !is_in_doubt)) return;
   // Any later controller shows on the replicas, but the one that the record names may have served on.
   const bool is_unchanged = !pass.had_engine || (pass.report != nullptr && !has_been_written(*pass.report));
   if (!is_in_doubt && (is_unchanged || pass.volume.deleting())) {
@@ -44,7 +40,7 @@ bool has_lost_a_replica(const Pass& pass) {
 void review_recovery(Pass& pass, bool is_in_doubt) {
   const v1::Volume* successor = find_in(pass.world.records.volumes, pass.volume.recovery().successor_id());
   if (!is_in_doubt || !is_recovering(pass.volume) || successor == nullptr ||
-      !is_from_before_start(pass, successor->created()))
+      pass.world.clock->age_of(successor->id(), successor->created()))
     return;
   // Its record may not list them all.
   const bool is_in_use = std::ranges::any_of(pass.namesakes(), [&](const Part& each) {
@@ -65,7 +61,7 @@ void review_recovery(Pass& pass, bool is_in_doubt) {
 // Its replicas were deleted, as they are when a recovery is cancelled.
 void review_successor(Pass& pass) {
   if (pass.internal_status().predecessor_id().empty() || !is_cloning(pass.volume) ||
-      pass.internal_status().outdated() || !is_from_before_start(pass, pass.volume.created()) ||
+      pass.internal_status().outdated() || !pass.is_from_before_term(pass.volume.created()) ||
       !has_lost_a_replica(pass))
     return;
   pass.volume.set_deleting(true);

@@ -2,6 +2,7 @@
 
 #include "manager/model/generations.h"
 #include "manager/reconcile/pass.h"
+#include "sparse/base/text.h"
 #include "sparse/net/address.h"
 
 namespace drover {
@@ -11,20 +12,48 @@ constexpr Duration kWatchInterval = std::chrono::seconds{10};
 // Longer than a controller waits for its replicas.
 constexpr Duration kSilenceLimit = std::chrono::seconds{40};
 constexpr Duration kGatheringLimit = std::chrono::seconds{30};
+constexpr int kMaxFailedNodes = 16;
 constexpr const char* kOpenEndpoint = "open the NBD endpoint";
 constexpr const char* kCloseEndpoint = "close the NBD endpoint";
 
+std::string start_of(const v1::Engine& engine) { return "start " + engine.name(); }
+
+// It is replaced at once.
+void note_engine_lost(Pass& pass, const std::string& why) {
+  pass.internal_status().set_engine_lost(true);
+  pass.internal_status().mutable_engine_setback()->set_error(printable(why));
+  pass.drop_engine();
+}
+
+// It is replaced after a backoff.
 void lose_engine(Pass& pass, const std::string& why) {
   pass.count_setback(*pass.internal_status().mutable_engine_setback(), why);
   pass.engine_failure = why;
-  pass.drop_engine();
+  note_engine_lost(pass, why);
+}
+
+void give_up_start(Pass& pass, const std::string& why) {
+  const std::string& node = pass.volume.engine().node();
+  auto& failed = *pass.internal_status().mutable_failed_engine_nodes();
+  erase_where(failed, [&node](const std::string& each) { return each == node; });
+  if (failed.size() == kMaxFailedNodes) failed.erase(failed.begin());
+  *failed.Add() = node;
+  lose_engine(pass, why);
+}
+
+void note_use(Pass& pass, const v1::VolumeInfo& info) {
+  v1::Volume& volume = pass.volume;
+  if (info.endpoint().empty() != volume.endpoint().empty()) *volume.mutable_last_attached() = pass.now();
+  volume.set_endpoint(info.endpoint());
+  *volume.mutable_engine()->mutable_clients() = info.clients();
+  *volume.mutable_engine()->mutable_connections() = info.connections();
+  if (info.last_write() != 0) volume.mutable_last_written()->set_seconds(info.last_write());
 }
 
 // A controller that answers is alive, whatever has become of its agent.
 void note_answer(Pass& pass, const v1::VolumeReport& report) {
   pass.report = &report;
-  pass.volume.set_endpoint(report.info().endpoint());
-  *pass.volume.mutable_engine()->mutable_clients() = report.info().clients();
+  note_use(pass, report.info());
   if (!pass.is_serving()) return pass.explain(report.info().fault());
   pass.volume.mutable_engine()->clear_troubled_since();
   pass.volume.set_current_size(report.info().size());
@@ -33,17 +62,25 @@ void note_answer(Pass& pass, const v1::VolumeReport& report) {
   pass.internal_status().set_epoch(report.info().epoch());
   pass.internal_status().clear_salvage_requested();
   pass.internal_status().clear_engine_setback();
+  pass.internal_status().clear_engine_lost();
+  pass.internal_status().clear_failed_engine_nodes();
 }
 
 void note_silence(Pass& pass) {
   v1::Engine& engine = *pass.volume.mutable_engine();
   const v1::ProcessInfo* process = pass.world.process(engine.node(), engine.name());
   if (process != nullptr && process->state() == v1::ProcessInfo::EXITED)
-    return lose_engine(pass, process->error());
-  const bool has_vanished =
-      pass.world.is_ready(engine.node()) && process == nullptr && !engine.address().empty();
-  if (has_vanished || pass.world.is_gone(engine.node())) return pass.drop_engine();
-  if (pass.has_passed(engine.troubled_since(), kSilenceLimit)) return lose_engine(pass, "it did not answer");
+    return engine.address().empty() ? give_up_start(pass, process->error())
+                                    : lose_engine(pass, process->error());
+  if (pass.world.is_gone(engine.node())) return note_engine_lost(pass, engine.node() + " is down");
+  if (pass.world.is_ready(engine.node()) && process == nullptr && !engine.address().empty())
+    return note_engine_lost(pass, "its process has been stopped");
+  if (const StepOutcome* start = pass.outcome_of(start_of(engine));
+      process == nullptr && start != nullptr && start->has_failed() &&
+      start->result.error().code() != ErrorCode::kUnavailable)
+    return give_up_start(pass, start->result.error().message());
+  if (pass.has_passed(engine.troubled_since(), kSilenceLimit))
+    return (engine.address().empty() ? give_up_start : lose_engine)(pass, "it did not answer");
   if (process != nullptr && process->state() == v1::ProcessInfo::RUNNING) {
     engine.set_address(process->address());
     engine.set_pid(process->pid());
@@ -94,14 +131,27 @@ std::vector<v1::Replica*> gather_replicas(Pass& pass) {
   return {};
 }
 
-// Beside a replica, where it was last if it can be, and else where the fewest are.
+// Beside a replica, where it was last if it can be, and else where the fewest are. Nodes on which it has
+// failed to start come last, the latest last of all.
 std::string choose_engine_node(const Pass& pass, const std::vector<const v1::Replica*>& replicas) {
-  const auto cost = [&pass](const v1::Replica* replica) {
-    const std::string& node = replica->node();
-    const std::size_t engines = pass.world.records.index.ids(By::kEngineNode, node).size();
-    return std::tuple{pass.world.is_draining(node), node != pass.volume.bookkeeping().last_node(), engines};
+  const v1::Bookkeeping& books = pass.volume.bookkeeping();
+  const auto& failed = books.failed_engine_nodes();
+  std::vector<std::string> nodes;
+  std::ranges::transform(replicas, std::back_inserter(nodes), &v1::Replica::node);
+  // A reader's sources may serve on although their agents are down.
+  std::erase_if(nodes, [&pass](const std::string& node) { return !pass.world.is_ready(node); });
+  if (nodes.empty() || !failed.empty()) {
+    for (const auto& [name, node] : pass.world.records.nodes.untracked()) {
+      if (pass.world.is_ready(name)) nodes.push_back(name);
+    }
+  }
+  const auto cost = [&](const std::string& node) {
+    const auto failure = std::ranges::find(failed, node);
+    return std::tuple{failure == failed.end() ? -1 : failure - failed.begin(),
+                      find_by(replicas, node, &v1::Replica::node) == nullptr, pass.world.is_draining(node),
+                      node != books.last_node(), pass.world.records.index.count(By::kEngineNode, node)};
   };
-  return std::ranges::min(replicas, {}, cost)->node();
+  return nodes.empty() ? "" : std::ranges::min(nodes, {}, cost);
 }
 
 // Those that the next engine is to use, or none while it has to wait.
@@ -123,8 +173,7 @@ std::vector<const v1::Replica*> enlist_replicas(Pass& pass) {
 
 void appoint_engine(Pass& pass) {
   v1::Bookkeeping& books = pass.internal_status();
-  if (books.engine_setback().count() > 0)
-    pass.explain("the controller failed: " + books.engine_setback().error());
+  if (books.engine_lost()) pass.explain("the controller failed: " + books.engine_setback().error());
   if (pass.is_backing_off(books.engine_setback()) || pass.has_departing_engine() ||
       has_open_conflict(pass.volume))
     return;
@@ -133,13 +182,16 @@ void appoint_engine(Pass& pass) {
     return pass.explain("it is to be attached on " + pinned + ", which is not ready");
   const std::vector<const v1::Replica*> replicas = enlist_replicas(pass);
   if (replicas.empty()) return;
+  const std::string node = pinned.empty() ? choose_engine_node(pass, replicas) : pinned;
+  if (node.empty()) return pass.explain("no node is ready");
   books.clear_gathering_since();
   raise_generation(pass.volume, books.generation() + 1);
-  books.set_last_node(pinned.empty() ? choose_engine_node(pass, replicas) : pinned);
+  books.set_last_node(node);
   v1::Engine& engine = *pass.volume.mutable_engine();
   engine.set_name(pass.part_name(kControllerPart, books.generation()));
   engine.set_node(books.last_node());
-  engine.set_salvage(books.settled() || books.has_salvage_requested());
+  engine.set_salvage(books.has_salvage_requested());
+  engine.set_quorum_waived(books.settled() || books.has_salvage_requested());
   *engine.mutable_troubled_since() = pass.now();
 }
 
@@ -153,7 +205,8 @@ void start_process(Pass& pass) {
   v1::ProcessSpec::Controller& controller = *spec.mutable_controller();
   controller.set_volume(pass.volume.name());
   controller.set_generation(pass.internal_status().generation());
-  controller.set_salvage(engine.salvage());
+  // The first release set only `salvage`.
+  controller.set_salvage(engine.quorum_waived() || engine.salvage());
   controller.set_source_wait_seconds(pass.world.records.settings.source_wait_seconds());
   if (is_shallow(pass.volume)) {
     controller.set_snapshot(pass.volume.origin().snapshot());
@@ -168,7 +221,7 @@ void start_process(Pass& pass) {
   for (const v1::Replica& replica : pass.volume.replicas()) {
     if (!replica.listed_address().empty()) controller.add_replicas(replica.listed_address());
   }
-  pass.tell_agent(engine.node(), "start " + engine.name(), spec);
+  pass.tell_agent(engine.node(), start_of(engine), spec);
 }
 
 // The endpoint closes first, so that the last look at the replicas comes after the last write.
@@ -231,6 +284,7 @@ void drive_engine(Pass& pass) {
   }
   if (!pass.is_wanted()) {
     pass.internal_status().clear_gathering_since();
+    pass.internal_status().clear_engine_lost();
     return;
   }
   if (!pass.volume.has_engine()) appoint_engine(pass);

@@ -17,8 +17,8 @@ constexpr Duration kFirstReportTimeout = std::chrono::seconds{15};
 
 bool awaits_first_reports(Pass& pass) {
   const World& world = pass.world;
-  if (world.now >= world.started + kFirstReportTimeout) return false;
-  for (const auto& [name, node] : world.records.nodes)
+  if (world.clock->uptime() >= kFirstReportTimeout) return false;
+  for (const auto& [name, node] : world.records.nodes.untracked())
     pass.awaits_nodes |= world.liveness(name) == Liveness::kSilent;
   return pass.awaits_nodes;
 }
@@ -151,9 +151,8 @@ void finish_restore(Pass& pass) {
 
 void forget_resolved_conflicts(Pass& pass) {
   erase_where(*pass.internal_status().mutable_conflicts(), [&world = pass.world](const v1::Conflict& each) {
-    const v1::NodeReport* node = world.report_of(each.node());
-    return node == nullptr ? !world.records.nodes.contains(each.node())
-                           : !node->replicas().contains(each.name());
+    const NodeState* node = world.state_of(each.node());
+    return node == nullptr ? !world.records.nodes.contains(each.node()) : !(*node)[each.name()].directory;
   });
 }
 
@@ -162,8 +161,20 @@ void reserve_replica_names(Pass& pass) {
   for (const Part& part : pass.own_parts()) {
     const std::optional<PartName> name = parse_part_name(part.name);
     if (name && name->kind == kReplicaPart && name->number > pass.internal_status().replicas_made() &&
-        pass.world.is_ready(part.node) && !directory_in(*pass.world.report_of(part.node), part.name).empty())
+        pass.world.is_ready(part.node) && !pass.world.state_of(part.node)->directory_of(part.name).empty())
       pass.internal_status().set_replicas_made(static_cast<std::uint32_t>(name->number));
+  }
+}
+
+// The order to start one may arrive after the record has given it up.
+void stop_stray_controllers(Pass& pass) {
+  const v1::Bookkeeping& books = pass.volume.bookkeeping();
+  for (const Part& part : pass.own_parts()) {
+    const std::optional<PartName> name = parse_part_name(part.name);
+    if (name && name->kind == kControllerPart && name->number <= books.generation() &&
+        pass.world.process(part.node, part.name) != nullptr && !is_part(part)(pass.volume.engine()) &&
+        std::ranges::none_of(books.leftovers(), is_part(part)))
+      pass.stop_controller(part);
   }
 }
 
@@ -184,6 +195,7 @@ void observe_history(Pass& pass) {
   if (books.restored()) finish_restore(pass);
   books.outdated() ? catch_up(pass, sight_replicas(pass)) : take_back_stale_replicas(pass, sightings);
   reserve_replica_names(pass);
+  if (!books.outdated() && books.conflicts().empty()) stop_stray_controllers(pass);
 }
 
 bool has_open_conflict(const v1::Volume& volume) {

@@ -2,7 +2,7 @@
 
 #include <set>
 
-#include "manager/model/urls.h"
+#include "manager/messages/urls.h"
 #include "manager/reconcile/reconcile.h"
 #include "sparse/base/text.h"
 
@@ -16,7 +16,7 @@ constexpr Duration kNodeTimeout = std::chrono::seconds{10};
 class ImagePass : Planner {
  public:
   ImagePass(const World& of, v1::Image image, const StepOutcomes& outcomes)
-      : Planner{of, outcomes}, image_{std::move(image)} {}
+      : Planner{of, image.id(), outcomes}, image_{std::move(image)} {}
 
   Plan<v1::Image> run() {
     bool is_used = false;
@@ -75,9 +75,9 @@ class ImagePass : Planner {
   // The ready node with the most free space that is not wanted yet, or nothing.
   std::string roomiest_node() const {
     std::string best;
-    for (const auto& [name, node] : world.records.nodes) {
+    for (const auto& [name, node] : world.records.nodes.untracked()) {
       if (!world.is_ready(name) || node->draining() || wanted_.contains(name)) continue;
-      if (best.empty() || world.report_of(name)->free_bytes() > world.report_of(best)->free_bytes())
+      if (best.empty() || world.state_of(name)->free_bytes() > world.state_of(best)->free_bytes())
         best = name;
     }
     return best;

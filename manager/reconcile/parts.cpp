@@ -8,22 +8,6 @@ namespace {
 // Each generation must leave room for the next in the upper half of an epoch.
 constexpr std::uint64_t kMaxPartNumber = INT32_MAX;
 
-bool has_part(const v1::NodeReport& report, const std::string& name) {
-  return report.replicas().contains(name) || report.processes().contains(name);
-}
-
-template <class Visit>
-void for_each_only_in(const v1::NodeReport& report, const v1::NodeReport& other, Visit visit) {
-  const auto look_through = [&](const auto& things) {
-    for (const auto& [name, thing] : things) {
-      if (has_part(other, name)) continue;
-      if (const std::optional<PartName> part = parse_part_name(name)) visit(part->volume, name);
-    }
-  };
-  look_through(report.replicas());
-  look_through(report.processes());
-}
-
 }  // namespace
 
 PartName name_part(const v1::Volume& volume, char kind, std::uint64_t number) {
@@ -56,14 +40,16 @@ bool is_namesake(const v1::Volume& volume, std::string_view part) {
   return name && !volume.id().starts_with(name->short_id);
 }
 
-void PartIndex::replace(const std::string& node, const v1::NodeReport& before, const v1::NodeReport& after) {
-  for_each_only_in(before, after, [&](const std::string& volume, const std::string& name) {
-    by_volume_name_[volume].erase({node, name});
-    if (by_volume_name_[volume].empty()) by_volume_name_.erase(volume);
-  });
-  for_each_only_in(after, before, [&](const std::string& volume, const std::string& name) {
-    by_volume_name_[volume].insert({node, name});
-  });
+void PartIndex::replace(const std::string& node, const NodeState& before, const NodeState& after) {
+  after.resources().for_each_change_since(
+      before.resources(), [&](const std::string& name, const auto*, const NodeResource* now) {
+        const std::optional<PartName> part = parse_part_name(name);
+        if (!part) return;
+        std::set<Part>& parts = by_volume_name_[part->volume];
+        now != nullptr && (now->directory || now->process) ? void(parts.insert({node, name}))
+                                                           : void(parts.erase({node, name}));
+        if (parts.empty()) by_volume_name_.erase(part->volume);
+      });
 }
 
 std::set<Part> PartIndex::parts_named(const std::string& volume) const {

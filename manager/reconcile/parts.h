@@ -4,8 +4,8 @@
 #include <optional>
 #include <set>
 
+#include "manager/model/node_state.h"
 #include "manager/model/records.h"
-#include "proto/node.pb.h"
 
 // A volume's parts are its replicas and controllers. Their names say whose they are, so they can be found on
 // the nodes although no record lists them.
@@ -43,7 +43,7 @@ struct Part {
 // The parts that the nodes have reported.
 class PartIndex {
  public:
-  void replace(const std::string& node, const v1::NodeReport& before, const v1::NodeReport& after);
+  void replace(const std::string& node, const NodeState& before, const NodeState& after);
   // Of every volume with that name.
   std::set<Part> parts_named(const std::string& volume) const;
 

@@ -25,8 +25,8 @@ bool Pass::is_running(const v1::Replica& replica) const {
 }
 
 bool Pass::is_missing(const v1::Replica& replica) const {
-  const v1::NodeReport* node = world.report_of(replica.node());
-  return !replica.directory().empty() && node != nullptr && directory_in(*node, replica.name()).empty();
+  const NodeState* node = world.state_of(replica.node());
+  return !replica.directory().empty() && node != nullptr && node->directory_of(replica.name()).empty();
 }
 
 const v1::ReplicaState* Pass::listing_of(const v1::Replica& replica) const {
@@ -77,6 +77,7 @@ void Pass::drop_engine() {
   if (!volume.has_engine()) return;
   stop_controller({volume.engine().node(), volume.engine().name()});
   volume.clear_engine();
+  if (!volume.endpoint().empty()) *volume.mutable_last_attached() = now();
   volume.clear_endpoint();
   for (v1::Replica& replica : *volume.mutable_replicas()) replica.clear_listed_address();
   report = nullptr;
@@ -100,7 +101,7 @@ void Pass::discard_replicas(const std::function<bool(const v1::Replica&)>& unwan
 
 Plan<v1::Volume> Pass::wait_unchanged(v1::Volume record) const {
   record.set_reason("its record is compared with its replicas once the nodes have reported");
-  return {.record = std::move(record), .wake_at = world.now + kProgressInterval};
+  return {.record = std::move(record), .wake_after = kProgressInterval};
 }
 
 }  // namespace drover

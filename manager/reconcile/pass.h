@@ -14,7 +14,7 @@ inline constexpr unsigned kMaxFailures = 3;
 class Pass : public Planner {
  public:
   Pass(const World& of, v1::Volume record, const Observation& observed)
-      : Planner{of, observed.outcomes}, volume{std::move(record)}, seen{observed} {}
+      : Planner{of, record.id(), observed.outcomes}, volume{std::move(record)}, seen{observed} {}
 
   v1::Bookkeeping& internal_status() { return *volume.mutable_bookkeeping(); }
   bool is_serving() const { return report != nullptr && report->info().fault().empty(); }

@@ -37,24 +37,26 @@ std::string Planner::first_failure() const {
   return "";
 }
 
-void Planner::wake_in(Duration delay) {
-  wake_at_ = std::min(wake_at_.value_or(WallTime::max()), world.now + delay);
+void Planner::wake_in(Duration delay) { wake_after_ = std::min(wake_after_.value_or(delay), delay); }
+
+Duration Planner::age_of(const Stamp& stamp) const {
+  return world.clock->age_of(record_id_, stamp).value_or(world.now - time_of(stamp));
 }
 
 bool Planner::has_passed(const Stamp& since, Duration duration) {
-  const WallTime due = std::max(time_of(since), world.started) + duration;
-  if (world.now < due) wake_in(due - world.now);
-  return world.now >= due;
+  const Duration left = duration - world.clock->age_of(record_id_, since).value_or(world.clock->uptime());
+  if (left > Duration{}) wake_in(left);
+  return left <= Duration{};
 }
 
 void Planner::count_setback(v1::BackoffState& setback, const std::string& error) const {
-  setback.set_count(world.now - time_of(setback.at()) > kFailureMemory ? 1 : setback.count() + 1);
+  setback.set_count(age_of(setback.at()) > kFailureMemory ? 1 : setback.count() + 1);
   *setback.mutable_at() = now();
   setback.set_error(printable(error));
 }
 
 bool Planner::is_backing_off(const v1::BackoffState& setback) {
-  if (setback.count() == 0 || time_of(setback.at()) < world.started) return false;
+  if (setback.count() == 0 || is_from_before_term(setback.at())) return false;
   return !has_passed(setback.at(), kFailureBackoff.delay_after(setback.count() - 1));
 }
 

@@ -60,7 +60,7 @@ struct Plan {
   std::optional<T> record;  // Absent if it is to be deleted.
   std::vector<Step> steps;
   // When to look again, even if nothing happens.
-  std::optional<WallTime> wake_at;
+  std::optional<Duration> wake_after;
   // Another record, to be stored in the same transaction.
   std::optional<T> other;
 };
@@ -68,7 +68,8 @@ struct Plan {
 // Collects a plan's steps and deadlines.
 class Planner {
  public:
-  Planner(const World& of, const StepOutcomes& outcomes) : world{of}, outcomes_{outcomes} {}
+  Planner(const World& of, std::string record_id, const StepOutcomes& outcomes)
+      : world{of}, record_id_{std::move(record_id)}, outcomes_{outcomes} {}
 
   void tell_agent(const std::string& node, std::string what, AgentCall call);
   void tell_controller(std::string what, ControllerCall call);
@@ -80,7 +81,11 @@ class Planner {
 
   Stamp now() const { return stamp_of(world.now); }
   void wake_in(Duration delay);
-  // If not, the plan wakes when it has.
+  // Each takes a timestamp of the record.
+  bool is_from_before_term(const Stamp& stamp) const { return !world.clock->age_of(record_id_, stamp); }
+  // Only the time of day can tell it for one from before the term.
+  Duration age_of(const Stamp& stamp) const;
+  // No deadline counts the time before the term. If it has not passed, the plan wakes when it has.
   bool has_passed(const Stamp& since, Duration duration);
 
   void count_setback(v1::BackoffState& setback, const std::string& error) const;
@@ -89,15 +94,16 @@ class Planner {
 
   template <class T>
   Plan<T> finish(std::optional<T> record) {
-    return {std::move(record), std::move(steps_), wake_at_};
+    return {std::move(record), std::move(steps_), wake_after_};
   }
 
   const World& world;
 
  private:
+  const std::string record_id_;
   const StepOutcomes& outcomes_;
   std::vector<Step> steps_;
-  std::optional<WallTime> wake_at_;
+  std::optional<Duration> wake_after_;
 };
 
 }  // namespace drover

@@ -1,7 +1,7 @@
 // Filling new replicas, and catching up those that have come back. A volume rebuilds one at a time.
 
+#include "manager/reconcile/family.h"
 #include "manager/reconcile/queue.h"
-#include "manager/reconcile/scheduler.h"
 
 namespace drover {
 namespace {
@@ -56,6 +56,21 @@ bool can_begin(Pass& pass, const v1::Replica& replica) {
          !replica.directory().empty() && !pass.is_missing(replica) && !pass.is_backing_off(replica.setback());
 }
 
+void queue_rebuild(Pass& pass, v1::Replica& replica) {
+  v1::QueueSlot slot = replica.rebuild();
+  replica.set_reason(await_turn(pass, Transfer::kRebuild, replica.node(), slot));
+  const Relatives relatives =
+      slot.running() ? relatives_on(pass.world.records, pass.volume, replica.node()) : Relatives{};
+  // One that has only to catch up has its layers already.
+  if (relatives.arriving != nullptr && !replica.joined()) {
+    if (!replica.has_rebuild()) *replica.mutable_rebuild()->mutable_since() = pass.now();
+    return replica.set_reason(fmt::format("queued: it will share the layers that {} is bringing to {}",
+                                          relatives.arriving->name(), replica.node()));
+  }
+  *replica.mutable_rebuild() = slot;
+  replica.set_neighbour_id(relatives.lender == nullptr ? "" : relatives.lender->id());
+}
+
 }  // namespace
 
 void decide_rebuilds(Pass& pass) {
@@ -84,9 +99,7 @@ void decide_rebuilds(Pass& pass) {
   for (v1::Replica& replica : replicas) {
     if (&replica != next && !replica.rebuild().running()) replica.clear_rebuild();
   }
-  if (next == nullptr) return;
-  next->set_reason(await_turn(pass, Transfer::kRebuild, next->node(), *next->mutable_rebuild()));
-  next->set_neighbour_id(neighbours_of(pass.world.records, pass.volume)[next->node()]);
+  if (next != nullptr) queue_rebuild(pass, *next);
 }
 
 void drive_rebuilds(Pass& pass) {

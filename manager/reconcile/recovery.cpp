@@ -2,8 +2,8 @@
 // gives that the name. Until then nothing of the volume is touched. After a lazy recovery the volume stays,
 // hidden, until the successor no longer needs the backup.
 
-#include "manager/model/backups.h"
-#include "manager/model/names.h"
+#include "manager/messages/backups.h"
+#include "manager/messages/names.h"
 #include "manager/reconcile/backup.h"
 
 namespace drover {

@@ -83,8 +83,8 @@ void drive_process(Pass& pass, const v1::Replica& replica) {
 
 void observe_replicas(Pass& pass) {
   for (v1::Replica& replica : *pass.volume.mutable_replicas()) {
-    if (const v1::NodeReport* node = pass.world.report_of(replica.node())) {
-      if (const std::string found = directory_in(*node, replica.name()); !found.empty())
+    if (const NodeState* node = pass.world.state_of(replica.node())) {
+      if (const std::string found = node->directory_of(replica.name()); !found.empty())
         replica.set_directory(found);
       note_process(pass, replica);
     }

@@ -2,7 +2,8 @@
 
 #include <numeric>
 
-#include "manager/model/node_room.h"
+#include "manager/messages/node_room.h"
+#include "manager/reconcile/family.h"
 #include "sparse/base/hash.h"
 #include "sparse/base/range.h"
 #include "sparse/base/size.h"
@@ -15,7 +16,7 @@ constexpr std::size_t kMaxNodesExplained = 8;
 constexpr std::size_t kNodesCompared = 32;
 
 // What keeps a node from taking on `added_bytes` of volume, of which `data_bytes` need room now.
-std::string lack_of_room(const World& world, const v1::NodeReport& node, const NodeLoad& load,
+std::string lack_of_room(const World& world, const NodeState& node, const NodeLoad& load,
                          std::uint64_t added_bytes, std::uint64_t data_bytes) {
   const NodeRoom room{.capacity_bytes = node.capacity_bytes(),
                       .free_bytes = node.free_bytes(),
@@ -35,7 +36,7 @@ std::string lack_of_room(const World& world, const v1::NodeReport& node, const N
 std::string obstacle_on(const World& world, const v1::Node& node, const NodeLoad& load,
                         const v1::Volume& volume, std::uint64_t data_bytes) {
   if (find_by(volume.replicas(), node.name(), &v1::Replica::node) != nullptr) return "has one already";
-  const v1::NodeReport* report = world.report_of(node.name());
+  const NodeState* report = world.state_of(node.name());
   if (report == nullptr) return "is not ready";
   if (node.draining()) return "is being drained";
   return lack_of_room(world, *report, load, volume.size(),
@@ -75,7 +76,7 @@ std::ptrdiff_t replicas_in_zone(const World& world, const v1::Volume& volume, co
 Result<void> check_room_to_grow(const World& world, const v1::Volume& volume, std::uint64_t added_bytes,
                                 std::uint64_t added_data_bytes) {
   for (const v1::Replica& replica : volume.replicas()) {
-    const v1::NodeReport* node = world.report_of(replica.node());
+    const NodeState* node = world.state_of(replica.node());
     if (node == nullptr || replica.removing()) continue;
     const std::string lack = lack_of_room(world, *node, world.records.index.load_of(replica.node()),
                                           added_bytes, added_data_bytes);
@@ -84,30 +85,8 @@ Result<void> check_room_to_grow(const World& world, const v1::Volume& volume, st
   return {};
 }
 
-std::map<std::string, std::string> neighbours_of(const Records& records, const v1::Volume& volume) {
-  std::map<std::string, std::string> neighbours;
-  if (volume.clone_mode() != word::kLinked || (!lacks_content(volume) && volume.clone_depth() == 0))
-    return neighbours;
-  std::set<std::string> kin{volume.clone_status().source_id()};
-  for (const std::string& layer : volume.bookkeeping().shared_layers()) {
-    for (std::string& id :
-         records.index.ids(By::kSharedLayer, layer, lacks_content(volume) ? 0 : kNodesCompared))
-      kin.insert(std::move(id));
-  }
-  for (const std::string& id : kin) {
-    const v1::Volume* other = find_in(records.volumes, id);
-    const bool is_source = id == volume.clone_status().source_id();
-    if (other == nullptr || id == volume.id()) continue;
-    for (const v1::Replica& replica : other->replicas()) {
-      if (is_usable(replica) && (is_source || !neighbours.contains(replica.node())))
-        neighbours[replica.node()] = id;
-    }
-  }
-  return neighbours;
-}
-
 Result<std::string> choose_node(const World& world, const v1::Volume& volume, std::uint64_t data_bytes) {
-  const std::map<std::string, std::string> neighbours = neighbours_of(world.records, volume);
+  const std::set<std::string> neighbours = nodes_of_family(world.records, volume);
   const bool must_link = lacks_content(volume) && volume.clone_mode() == word::kLinked;
   std::vector<std::string> fitting;
   std::vector<std::string> obstacles;
@@ -119,19 +98,19 @@ Result<std::string> choose_node(const World& world, const v1::Volume& volume, st
     if (obstacle.empty() && must_link && !is_beside) obstacle = "has no healthy replica of the source";
     obstacle.empty() ? fitting.push_back(name) : obstacles.push_back(fmt::format("{} {}", name, obstacle));
   };
-  for (const auto& [name, id] : neighbours) {
+  for (const std::string& name : neighbours) {
     if (const v1::Node* node = find_in(world.records.nodes, name)) consider(name, node);
   }
-  const std::size_t nodes = world.records.nodes.size();
+  const std::size_t nodes = world.records.nodes.untracked().size();
   const NodeOrder node_order{nodes, volume};
   for (std::size_t step = 0; step < nodes && (must_link ? step : fitting.size()) < kNodesCompared; ++step) {
-    const auto& [name, node] = world.records.nodes.nth(node_order.stop(step));
+    const auto& [name, node] = world.records.nodes.untracked().nth(node_order.stop(step));
     if (!neighbours.contains(name)) consider(name, node.get());
   }
   const auto cost = [&](const std::string& node) {
     const NodeLoad load = world.records.index.load_of(node);
     const double room =
-        static_cast<double>(world.report_of(node)->free_bytes()) - static_cast<double>(load.promised_bytes);
+        static_cast<double>(world.state_of(node)->free_bytes()) - static_cast<double>(load.promised_bytes);
     // A clone that would have to queue goes where it need not.
     const std::uint32_t queue = load.arrivals / world.records.settings.clones_per_node();
     return std::tuple{node == volume.bookkeeping().avoided_node(), replicas_in_zone(world, volume, node),

@@ -16,8 +16,4 @@ Result<void> check_room_to_grow(const World& world, const v1::Volume& volume, st
 // How many usable replicas of `volume` are in the zone of `node`.
 std::ptrdiff_t replicas_in_zone(const World& world, const v1::Volume& volume, const std::string& node);
 
-// By node, the id of a volume with a usable replica there that may have the layers of the linked clone
-// `volume`.
-std::map<std::string, std::string> neighbours_of(const Records& records, const v1::Volume& volume);
-
 }  // namespace drover

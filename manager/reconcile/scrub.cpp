@@ -32,7 +32,7 @@ void note_repairs(Pass& pass, v1::Replica& replica, const v1::RepairTally& tally
     repairs.clear_engine_blocks();
   }
   if (tally.repairs() <= repairs.engine_repairs()) return;
-  if (pass.world.now - time_of(repairs.since()) > kRepairMemory) {
+  if (pass.age_of(repairs.since()) > kRepairMemory) {
     *repairs.mutable_since() = pass.now();
     repairs.clear_recent();
   }
@@ -103,9 +103,7 @@ void follow_scrub(Pass& pass, const v1::ScrubProgress& told) {
 // So that all volumes do not read their disks at once, as they would after an upgrade.
 bool shares_node_with_a_scrub(const Pass& pass) {
   return std::ranges::any_of(pass.volume.replicas(), [&pass](const v1::Replica& replica) {
-    return std::ranges::any_of(
-        pass.world.records.volumes_by(By::kNode, replica.node()),
-        [&pass](const v1::Volume* other) { return other->id() != pass.volume.id() && is_scrubbing(*other); });
+    return pass.world.records.index.count(By::kScrubNode, replica.node()) > 0;
   });
 }
 

@@ -4,7 +4,7 @@
 
 #include <set>
 
-#include "manager/model/backups.h"
+#include "manager/messages/backups.h"
 #include "manager/reconcile/pass.h"
 #include "sparse/base/text.h"
 
@@ -189,7 +189,8 @@ void decide_snapshots(Pass& pass) {
   for (v1::Snapshot& snapshot : *pass.volume.mutable_snapshots()) {
     if (has_lost_its_purpose(pass, snapshot)) snapshot.set_state(word::kDeleting);
     // The rest of the freeze is the snapshot's margin.
-    if (snapshot.has_frozen_at() && pass.world.now - time_of(snapshot.frozen_at()) > kFreezeLimit / 2)
+    if (snapshot.has_frozen_at() && (pass.is_from_before_term(snapshot.frozen_at()) ||
+                                     pass.has_passed(snapshot.frozen_at(), kFreezeLimit / 2)))
       snapshot.clear_frozen_at();
     // A clone has its own deadline, and its own retries.
     if (snapshot.state() != word::kPending || pass.world.records.volumes.contains(snapshot.owner())) continue;

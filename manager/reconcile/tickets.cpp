@@ -16,7 +16,7 @@ void lapse_tickets(Pass& pass) {
   // saved.
   if (const v1::Ticket* import = find_by(volume.tickets(), word::kImport, &v1::Ticket::type);
       import != nullptr && volume.importing() && pass.has_passed(import->renewed(), kTicketLease))
-    pass.internal_status().set_import_in_doubt(time_of(import->renewed()) < pass.world.started);
+    pass.internal_status().set_import_in_doubt(pass.is_from_before_term(import->renewed()));
   erase_where(*volume.mutable_tickets(), [&pass](const v1::Ticket& each) {
     return is_automatic(each) || (each.has_renewed() && pass.has_passed(each.renewed(), kTicketLease));
   });

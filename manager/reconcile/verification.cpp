@@ -2,7 +2,7 @@
 // snapshots of the volumes with its name are tried in turn, and a replica uploads what each still has.
 
 #include "engine/device/names.h"
-#include "manager/model/backups.h"
+#include "manager/model/backup_target.h"
 #include "manager/reconcile/backup.h"
 #include "sparse/base/text.h"
 #include "sparse/transfer/progress.h"
@@ -39,7 +39,7 @@ bool may_take_snapshot(const v1::Volume& volume) {
 class VerificationPass : Planner {
  public:
   VerificationPass(const World& of, v1::Backup backup, const StepOutcomes& outcomes)
-      : Planner{of, outcomes},
+      : Planner{of, backup.id(), outcomes},
         backup_{std::move(backup)},
         task_{*backup_.mutable_task()},
         verification_{*backup_.mutable_verification()} {}

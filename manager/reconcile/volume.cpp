@@ -62,9 +62,9 @@ std::uint64_t last_generation_of(const Pass& pass, const v1::Leftover& leftover)
 void clear_leftovers(Pass& pass) {
   const World& world = pass.world;
   erase_where(*pass.internal_status().mutable_leftovers(), [&world](const v1::Leftover& each) {
-    const v1::NodeReport* node = world.report_of(each.node());
+    const NodeState* node = world.state_of(each.node());
     if (node == nullptr) return !world.records.nodes.contains(each.node());
-    return !node->processes().contains(each.name()) && !node->replicas().contains(each.name());
+    return !(*node)[each.name()].process && !(*node)[each.name()].directory;
   });
   for (const v1::Leftover& each : pass.internal_status().leftovers()) {
     const v1::ProcessInfo* process = world.process(each.node(), each.name());
@@ -100,11 +100,25 @@ bool is_faulted(const Pass& pass) {
          (pass.is_wanted() && pass.volume.bookkeeping().engine_setback().count() > 1);
 }
 
+// Its controller has died or does not answer, so its I/O has stopped until another serves.
+bool is_interrupted(const Pass& pass) {
+  const bool is_silent = pass.volume.has_engine() && pass.seen.engine && !*pass.seen.engine;
+  return pass.is_wanted() && (pass.volume.bookkeeping().engine_lost() || is_silent);
+}
+
+// Reads of the blocks that a lazy clone has not fetched yet fail.
+bool lacks_source(const Pass& pass) {
+  const v1::Volume* origin = find_in(pass.world.records.volumes, pass.volume.origin().volume_id());
+  return !pass.volume.origin().trouble().empty() ||
+         (origin != nullptr && origin->robustness() == word::kFaulted && origin_replicas(pass).empty());
+}
+
 // A reader needs only one replica, and no controller.
 std::string robustness_of_shallow(const Pass& pass) {
   const v1::Volume* origin = find_in(pass.world.records.volumes, pass.volume.origin().volume_id());
   if (origin == nullptr) return word::kUnknown;
   if (!pass.volume.origin().trouble().empty()) return word::kFaulted;
+  if (is_interrupted(pass) && origin->robustness() != word::kFaulted) return word::kDegraded;
   return origin->robustness() == word::kFaulted && !origin_replicas(pass).empty() ? word::kDegraded
                                                                                   : origin->robustness();
 }
@@ -121,6 +135,7 @@ std::string robustness_of(const Pass& pass) {
     return word::kUnknown;
   if (lacks_content(volume)) return is_cloning(volume) || volume.deleting() ? word::kUnknown : word::kFaulted;
   if (is_faulted(pass)) return word::kFaulted;
+  if (is_interrupted(pass) || lacks_source(pass)) return word::kDegraded;
   const auto usable = std::ranges::count_if(volume.replicas(), is_usable);
   return usable < volume.number_of_replicas() || !volume.damage().empty() ? word::kDegraded : word::kHealthy;
 }
@@ -154,6 +169,7 @@ void summarise(Pass& pass) {
     if (!replica.reason().empty())
       pass.explain(fmt::format("the replica on {}: {}", replica.node(), replica.reason()));
   }
+  if (lacks_source(pass)) pass.explain(fmt::format("its source {} cannot be read", text_of(volume.origin())));
   if (volume.bookkeeping().rebuild_deferred())
     pass.explain("its other replicas are rebuilt on the first attach");
   if (volume.hidden() && std::ranges::any_of(volume.snapshots(), is_kept))

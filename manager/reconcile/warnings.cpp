@@ -7,7 +7,7 @@ namespace drover {
 namespace {
 
 void warn_of_space(Pass& pass, v1::Replica& replica) {
-  const v1::NodeReport* node = pass.world.report_of(replica.node());
+  const NodeState* node = pass.world.state_of(replica.node());
   const Fullness fullness = node == nullptr ? Fullness::kNearlyLow : fullness_of(*node);
   if (fullness != Fullness::kNearlyLow) replica.set_low_space(fullness >= Fullness::kLow);
   if (replica.low_space()) {

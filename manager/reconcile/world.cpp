@@ -1,6 +1,16 @@
 #include "manager/reconcile/world.h"
 
 namespace drover {
+namespace {
+
+template <class T>
+const T* part_of(const NodeState* node, const std::string& name, std::optional<T> NodeResource::* part) {
+  if (node == nullptr) return nullptr;
+  const std::optional<T>& found = (*node)[name].*part;
+  return found ? &*found : nullptr;
+}
+
+}  // namespace
 
 Liveness World::liveness(const std::string& node) const {
   if (!records.nodes.contains(node)) return Liveness::kGone;
@@ -13,23 +23,20 @@ bool World::is_draining(const std::string& node) const {
   return record != nullptr && record->draining();
 }
 
-const v1::NodeReport* World::report_of(const std::string& node) const {
-  return is_ready(node) ? nodes.at(node).report.get() : nullptr;
+const NodeState* World::state_of(const std::string& node) const {
+  return is_ready(node) ? &nodes.at(node).state : nullptr;
 }
 
 const v1::ProcessInfo* World::process(const std::string& node, const std::string& name) const {
-  const v1::NodeReport* report = report_of(node);
-  return report != nullptr && report->processes().contains(name) ? &report->processes().at(name) : nullptr;
+  return part_of(state_of(node), name, &NodeResource::process);
 }
 
 const v1::ImageCopy* World::image_copy(const std::string& node, const std::string& id) const {
-  const v1::NodeReport* report = report_of(node);
-  return report != nullptr && report->images().contains(id) ? &report->images().at(id) : nullptr;
+  return part_of(state_of(node), id, &NodeResource::image);
 }
 
 const v1::ReplicaFacts* World::facts_of(const std::string& node, const std::string& replica) const {
-  const v1::NodeReport* report = report_of(node);
-  return report != nullptr && report->facts().contains(replica) ? &report->facts().at(replica) : nullptr;
+  return part_of(state_of(node), replica, &NodeResource::facts);
 }
 
 }  // namespace drover

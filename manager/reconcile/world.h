@@ -2,8 +2,9 @@
 
 #include <memory>
 
+#include "manager/model/node_state.h"
 #include "manager/model/records.h"
-#include "proto/node.pb.h"
+#include "manager/reconcile/stamp_clock.h"
 
 namespace drover {
 
@@ -15,25 +16,19 @@ enum class Liveness : std::uint8_t {
 
 struct NodeView {
   Liveness liveness = Liveness::kSilent;
-  std::shared_ptr<const v1::NodeReport> report;  // The latest, or null.
+  NodeState state;  // As it was last reported.
   std::string last_error;
-
-  const v1::NodeReport& last_report() const { return report ? *report : v1::NodeReport::default_instance(); }
 };
 using NodeViews = PersistentMap<NodeView>;
-
-// Empty unless the node has a whole replica of that name.
-inline std::string directory_in(const v1::NodeReport& node, const std::string& replica) {
-  return node.replicas().contains(replica) ? node.replicas().at(replica) : "";
-}
 
 // What a reconciler may know of the cluster.
 struct World {
   const Records& records;
   const NodeViews& nodes;
+  // For the timestamps that are put into records. No deadline is measured by it.
   WallTime now;
-  // The manager's. No deadline counts the time before.
-  WallTime started;
+  // Null in a request, which has no deadlines.
+  const StampClock* clock = nullptr;
 
   Liveness liveness(const std::string& node) const;
   bool is_ready(const std::string& node) const { return liveness(node) == Liveness::kReady; }
@@ -41,7 +36,7 @@ struct World {
   bool is_draining(const std::string& node) const;
 
   // Each gives null unless the node is ready, and has it.
-  const v1::NodeReport* report_of(const std::string& node) const;
+  const NodeState* state_of(const std::string& node) const;
   const v1::ProcessInfo* process(const std::string& node, const std::string& name) const;
   const v1::ImageCopy* image_copy(const std::string& node, const std::string& id) const;
   const v1::ReplicaFacts* facts_of(const std::string& node, const std::string& replica) const;

@@ -110,10 +110,10 @@ TEST(History, AMinorityOfTheLastMembersDoesNotServe) {
 TEST(History, NothingIsDecidedUntilTheNodesHaveReported) {
   Scene scene = known_volume();
   says(scene, "a", "v-a", {6}).liveness("d", Liveness::kSilent).replicas_run().wanted();
-  scene.started = WallTime{std::chrono::seconds{999}};
+  scene.clock.started = WallTime{std::chrono::seconds{999}};
   const Plan<v1::Volume> plan = scene.plan();
   EXPECT_THAT(steps_of(plan), IsEmpty());
-  EXPECT_TRUE(plan.wake_at.has_value());
+  EXPECT_TRUE(plan.wake_after.has_value());
   EXPECT_FALSE(advance(scene).has_engine());
   EXPECT_TRUE(advance(scene.gone("d")).has_engine());
 }
@@ -260,7 +260,7 @@ TEST(History, ACloneWhoseSourceIsGoneMayHaveCompleted) {
 
 TEST(History, ARevertFromBeforeTheStartRunsOnlyIfNothingCanHaveBeenWritten) {
   const auto state_in = [](Scene scene) {
-    scene.started = WallTime{std::chrono::seconds{999}};
+    scene.clock.started = WallTime{std::chrono::seconds{999}};
     return advance(scene.with("revert { snapshot: 's' state: 'pending' requested { seconds: 990 } }"))
         .revert()
         .state();

@@ -1,6 +1,6 @@
 // Tables of scenes, and the plans that they must give.
 
-#include "manager/model/json.h"
+#include "manager/messages/json.h"
 #include "manager/reconcile/scheduler.h"
 #include "tests/manager/scene.h"
 
@@ -44,7 +44,7 @@ TEST(Reconcile, ASettledVolumeYieldsNothing) {
     const Plan<v1::Volume> plan = scene.plan();
     EXPECT_TRUE(plan.steps.empty());
     EXPECT_EQ(plan.record->DebugString(), scene.volume.DebugString());
-    EXPECT_EQ(plan.wake_at.has_value(), scene.volume.has_engine());
+    EXPECT_EQ(plan.wake_after.has_value(), scene.volume.has_engine());
   }
 }
 

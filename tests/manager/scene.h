@@ -14,6 +14,18 @@ T merged(T message, const std::string& text) {
   return message;
 }
 
+// A time of day that has never been stepped.
+struct SceneClock final : StampClock {
+  static constexpr WallTime kNow{std::chrono::seconds{1000}};
+
+  Duration uptime() const override { return kNow - started; }
+  std::optional<Duration> age_of(const std::string& /*id*/, const Stamp& stamp) const override {
+    return time_of(stamp) < started ? std::nullopt : std::optional{kNow - time_of(stamp)};
+  }
+
+  WallTime started;
+};
+
 // A cluster as a reconciler sees it, at second 1000 of a manager that started at 0. It begins with the ready
 // nodes a, b, c and d, and the detached, healthy volume v, whose replicas v-a, v-b and v-c are on the first
 // three.
@@ -21,7 +33,7 @@ class Scene {
  public:
   Scene() {
     for (const char* node : {"a", "b", "c", "d"}) {
-      records_.set(node, merged(v1::Node{}, fmt::format("name: '{}'", node)));
+      put(node, merged(v1::Node{}, fmt::format("name: '{}'", node)));
       reports_[node] = merged(v1::NodeReport{}, "capacity_bytes: 100000000000 free_bytes: 50000000000");
     }
     for (const char* node : {"a", "b", "c"}) {
@@ -45,11 +57,11 @@ class Scene {
   }
   Scene& other(const std::string& text) {
     const v1::Volume made = merged(v1::Volume{}, text);
-    records_.set(made.id(), made);
+    put(made.id(), made);
     return *this;
   }
   Scene& node(const std::string& name, const std::string& text) {
-    records_.set(name, merged(*records_.nodes.at(name), text));
+    put(name, merged(*records_.nodes.at(name), text));
     return *this;
   }
   Scene& report(const std::string& node, const std::string& text) {
@@ -128,29 +140,35 @@ class Scene {
   }
 
   World world() {
-    records_.set(volume.id(), volume);
-    for (const auto& [name, each] : reports_)
-      views_.set(name, {states_.contains(name) ? states_[name] : Liveness::kReady,
-                        std::make_shared<v1::NodeReport>(each)});
-    return {records_, views_, WallTime{std::chrono::seconds{1000}}, WallTime{}};
+    put(volume.id(), volume);
+    for (const auto& [name, each] : reports_) {
+      NodeView view{states_.contains(name) ? states_[name] : Liveness::kReady};
+      view.state.take(each);
+      views_.set(name, view);
+    }
+    return {records_, views_, SceneClock::kNow, &clock};
   }
   Plan<v1::Volume> plan() {
+    const World now = world();
     Observation seen{outcomes_};
     if (answer_) seen.engine = *answer_;
     PartIndex parts;
-    for (const auto& [name, each] : reports_) parts.replace(name, {}, each);
+    for (const auto& [name, view] : views_) parts.replace(name, {}, view.state);
     seen.parts = parts.parts_named(volume.name());
-    World now = world();
-    now.started = started;
     return reconcile_volume(now, volume, seen);
   }
 
-  WallTime started;
+  SceneClock clock;
   v1::Volume volume =
       merged(v1::Volume{}, R"(name: 'v' id: '1' size: 4096 current_size: 4096 number_of_replicas: 3
       state: 'detached' robustness: 'healthy' clone_status {} bookkeeping { initialized: true settled: true })");
 
  private:
+  template <class T>
+  void put(const std::string& id, const T& record) {
+    records_.set<T>(id, {std::make_shared<const T>(record)});
+  }
+
   Records records_;
   NodeViews views_;
   std::map<std::string, v1::NodeReport> reports_;

@@ -1,6 +1,6 @@
 // When a volume is scrubbed by itself, and what repairs do to a replica's standing.
 
-#include "manager/model/volumes.h"
+#include "manager/messages/volumes.h"
 #include "tests/manager/scene.h"
 
 namespace drover {
@@ -39,7 +39,7 @@ TEST(ScheduledScrub, WaitsForAnotherOnTheSameNode) {
         fmt::format("name: 'w' id: '2' scrub {{ state: 'pending' }} replicas {{ node: '{}' }}", node));
   };
   EXPECT_FALSE(starts_scrub(beside_one_on("c")));
-  EXPECT_TRUE(beside_one_on("c").plan().wake_at);
+  EXPECT_TRUE(beside_one_on("c").plan().wake_after);
   EXPECT_TRUE(starts_scrub(beside_one_on("d")));
 }
 
@@ -49,7 +49,7 @@ TEST(Scrub, FailsAfterSixHoursWithoutProgress) {
         Scene{}.attached().with(fmt::format("scrub {{ state: 'pending' task {{ order_id: 'v-c1/1' offset: "
                                             "4096 progressed {{ seconds: {} }} }} }}",
                                             1000 - hours * 3600));
-    scene.started = WallTime{std::chrono::hours{-24}};
+    scene.clock.started = WallTime{std::chrono::hours{-24}};
     return scene.controller_says(fmt::format("scrub {{ id: 'v-c1/1' offset: {} }}", offset))
         .plan()
         .record->scrub()
