@@ -5,7 +5,7 @@
 
 #include <limits>
 
-#include "manager/model/backups.h"
+#include "manager/messages/backups.h"
 #include "manager/model/jobs.h"
 
 namespace drover {
@@ -127,6 +127,9 @@ void add_node(Sheet& sheet, const v1::Node& node) {
   if (!node.ready()) return;
   sheet.gauge("node_capacity_bytes", "The size of its filesystem.", labels, node.capacity_bytes());
   sheet.gauge("node_free_bytes", "The free space there.", labels, node.free_bytes());
+  sheet.gauge("node_used_bytes", "The disk space of its replicas and images.", labels, node.used_bytes());
+  sheet.gauge("node_shared_bytes", "The part of that which replicas share, counted once.", labels,
+              node.shared_bytes());
   sheet.gauge("node_low_space", "1 if its disk is nearly full.", labels, node.low_space());
   sheet.gauge("node_orphans", "Replicas, processes and images that no record accounts for.", labels,
               node.orphans_size());
@@ -160,10 +163,16 @@ void add_transfers(Sheet& sheet, const char* kind, const v1::JobList& jobs, Read
 
 }  // namespace
 
-std::string expose_metrics(const Records& records, const v1::NodeList& nodes, Readings readings, bool leads) {
+std::string expose_metrics(const Records& records, const v1::NodeList& nodes, Readings readings,
+                           const ClusterState::CommitHealth& store, bool leads) {
   Sheet sheet;
   sheet.gauge("build_info", "1, with the version as a label.", {{"version", DROVER_VERSION}}, 1);
   sheet.gauge("manager_leader", "1 if this manager leads. Only the leader's counters move.", {}, leads);
+  sheet.counter("store_commits_total", "Transactions that this manager has committed.", {}, store.commits);
+  sheet.counter("store_commit_failures_total", "Those that failed, other than by a conflict.", {},
+                store.failures);
+  sheet.gauge("store_writable", "0 if this manager's latest commit has failed.", {},
+              store.last_error.empty());
   std::map<std::string, int> hidden{{word::kHealthy, 0}, {word::kDegraded, 0}, {word::kFaulted, 0}};
   for (const auto& [id, volume] : records.volumes) {
     // Its name may be another's by now.
@@ -172,6 +181,9 @@ std::string expose_metrics(const Records& records, const v1::NodeList& nodes, Re
       continue;
     }
     add_volume(sheet, records, *volume);
+    sheet.counter("volume_controller_failures_total",
+                  "Times that its controller died, fell silent or could not start.",
+                  {{"volume", volume->name()}}, readings.controller_failures[id]);
     if (readings.volumes.contains(id)) add_volume_counters(sheet, *volume, readings.volumes.at(id));
   }
   for (const auto& [robustness, count] : hidden)

@@ -64,6 +64,7 @@ void Meter::note_events(const std::string& id, const std::vector<ChangeEvent>& c
   const std::scoped_lock lock{mutex_};
   for (const auto& [kind, job, message] : change_events) {
     if (kind == ChangeEvent::Kind::kBegun) subjects_[id].begun[job] = Clock::now();
+    if (kind == ChangeEvent::Kind::kControllerLost) ++readings_.controller_failures[id];
     if (kind == ChangeEvent::Kind::kFailed) ++readings_.attempts[job].failures;
     if (kind != ChangeEvent::Kind::kCompleted && kind != ChangeEvent::Kind::kFailed) continue;
     // One that another leader has begun has no known duration.
@@ -80,6 +81,7 @@ void Meter::forget(const std::string& id) {
   const std::scoped_lock lock{mutex_};
   subjects_.erase(id);
   readings_.volumes.erase(id);
+  readings_.controller_failures.erase(id);
 }
 
 Readings Meter::read() {

@@ -23,8 +23,9 @@ struct Readings {
     double seconds = 0;
   };
 
-  // By volume id.
+  // These two by volume id.
   std::map<std::string, v1::Counters> volumes;
+  std::map<std::string, std::uint64_t> controller_failures;
   // These two by kind of transfer.
   std::map<std::string, v1::TransferCounters> transfers;
   std::map<std::string, Attempts> attempts;

@@ -4,7 +4,7 @@
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 
-#include "manager/model/json.h"
+#include "manager/messages/json.h"
 #include "sparse/base/hash.h"
 #include "sparse/base/random.h"
 #include "sparse/base/text.h"

@@ -22,8 +22,7 @@ bool runs_program(int pid, const std::string& program) {
 
 DataPlanePool::Plane DataPlanePool::add(Plane plane) {
   entries_[plane->name()] = {plane};
-  tasks_.spawn(
-      [this, plane](const std::stop_token& stop) { plane->watch_for_lost_files(on_lost_files_, stop); });
+  tasks_.spawn(std::bind_front(supervise_, plane));
   return plane;
 }
 
@@ -72,16 +71,29 @@ void DataPlanePool::release(const Plane& plane) {
   });
 }
 
+void DataPlanePool::retire(const std::string& name) {
+  const Plane plane = entries_.extract(name).mapped().plane;
+  plane->note_ended();
+  ports_.release(plane->address().port);
+  processes_.stop(plane->name());
+}
+
 void DataPlanePool::stop_if_idle(const std::string& name) {
   const MutexLock lock{mutex_};
   const auto found = entries_.find(name);
-  if (found == entries_.end() || found->second.uses > 0 ||
-      monotonic_now() - found->second.idle_since < kIdleLifetime)
-    return;
-  found->second.plane->note_ended();
-  ports_.release(found->second.plane->address().port);
-  entries_.erase(found);
-  processes_.stop(name);
+  if (found != entries_.end() && found->second.uses == 0 &&
+      monotonic_now() - found->second.idle_since >= kIdleLifetime)
+    retire(name);
+}
+
+std::vector<std::string> DataPlanePool::stop_unused() {
+  const MutexLock lock{mutex_};
+  std::vector<std::string> unused;
+  for (const auto& [name, entry] : entries_) {
+    if (entry.uses == 0) unused.push_back(name);
+  }
+  for (const std::string& name : unused) retire(name);
+  return unused;
 }
 
 std::optional<std::string> DataPlanePool::follow_process(const std::string& name) {
@@ -93,10 +105,7 @@ std::optional<std::string> DataPlanePool::follow_process(const std::string& name
   if (process && process->state() == v1::ProcessInfo::RUNNING) plane->note_ready();
   if (process && process->state() != v1::ProcessInfo::EXITED) return std::nullopt;
 
-  plane->note_ended();
-  ports_.release(plane->address().port);
-  entries_.erase(found);
-  processes_.stop(name);
+  retire(name);
   return process ? process->error() : "its process was stopped";
 }
 

@@ -12,21 +12,24 @@ namespace drover {
 class DataPlanePool {
  public:
   using Plane = std::shared_ptr<DataPlaneProcess>;
-  using LossHandler = std::function<void(const v1::InstanceStatus&)>;
+  // Runs in a task of its own for each plane, and should return when that has ended.
+  using Supervisor = std::function<void(const Plane&, const std::stop_token&)>;
 
   DataPlanePool(const AgentOptions& options, ProcessTable& processes, PortAllocator& ports, TaskGroup& tasks,
-                LossHandler on_lost_files)
+                Supervisor supervise)
       : options_{options},
         processes_{processes},
         ports_{ports},
         tasks_{tasks},
-        on_lost_files_{std::move(on_lost_files)} {}
+        supervise_{std::move(supervise)} {}
 
   // Each gives a plane with one more use, which release() ends.
   Result<Plane> adopt(const std::string& name, const v1::ProcessInfo& process);
   Result<Plane> acquire();
   void retain(const Plane& plane);
   void release(const Plane& plane);
+  // Stops those without a use at once, and gives their names.
+  std::vector<std::string> stop_unused();
 
   // For a change of its process. Gives why it has ended, if it has.
   std::optional<std::string> follow_process(const std::string& name);
@@ -40,13 +43,14 @@ class DataPlanePool {
 
   Plane add(Plane plane) REQUIRES(mutex_);
   Result<Plane> launch() REQUIRES(mutex_);
+  void retire(const std::string& name) REQUIRES(mutex_);
   void stop_if_idle(const std::string& name);
 
   const AgentOptions& options_;
   ProcessTable& processes_;
   PortAllocator& ports_;
   TaskGroup& tasks_;
-  const LossHandler on_lost_files_;
+  const Supervisor supervise_;
   Mutex mutex_;
   std::map<std::string, Entry> entries_ GUARDED_BY(mutex_);
 };

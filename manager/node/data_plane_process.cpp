@@ -27,11 +27,6 @@ void DataPlaneProcess::kill(std::string_view why) {
   processes_.signal(name_, SIGKILL);
 }
 
-Result<DataPlaneClient> DataPlaneProcess::client(const std::stop_token& stop) {
-  if (settled_.wait(stop, monotonic_now() + kAnswerTimeout)) return client_.until(stop);
-  return stop.stop_requested() ? cancelled() : fail(ErrorCode::kUnavailable, "its data plane did not start");
-}
-
 Result<v1::InstanceStatuses> DataPlaneProcess::list(const std::stop_token& stop) {
   const NestedStop until{stop, ended_.get_token()};
   processes_.signal(name_, SIGCONT);
@@ -48,7 +43,8 @@ Result<v1::InstanceStatuses> DataPlaneProcess::list(const std::stop_token& stop)
 
 Result<void> DataPlaneProcess::start_instance(const v1::InstanceSpec& spec, const std::stop_token& stop) {
   const NestedStop until{stop, ended_.get_token()};
-  return TRY(client(until.token())).start(spec);
+  settled_.wait(until.token(), monotonic_now() + kAnswerTimeout);
+  return client_.until(until.token()).start(spec);
 }
 
 void DataPlaneProcess::stop_instance(const std::string& name, const std::stop_token& stop) {
@@ -58,22 +54,18 @@ void DataPlaneProcess::stop_instance(const std::string& name, const std::stop_to
   request.set_name(name);
   const Clock::time_point deadline = monotonic_now() + kCloseTimeout;
   for (Backoff backoff{kCallBackoff};;) {
-    const Result<DataPlaneClient> plane = client(until.token());
-    const Result<void> closed = plane ? plane->stop(request, kAnswerTimeout) : plane.error();
+    const Result<void> closed = client_.until(until.token()).stop(request, kAnswerTimeout);
     if (closed || !backoff.wait(until.token())) return;
     if (closed.error().code() != ErrorCode::kUnavailable) log_if_failed(closed);
     if (list(until.token()) && monotonic_now() > deadline) kill(name + " does not close");
   }
 }
 
-void DataPlaneProcess::watch_for_lost_files(const std::function<void(const v1::InstanceStatus&)>& on_loss,
-                                            const std::stop_token& stop) {
+void DataPlaneProcess::watch(const std::function<void(const v1::InstanceStatuses&)>& on_change,
+                             const std::stop_token& stop) {
   const NestedStop until{stop, ended_.get_token()};
   v1::InstanceFilter filter;
   filter.set_only_files_lost(true);
-  const auto on_change = [&on_loss](const v1::InstanceStatuses& lost) {
-    std::ranges::for_each(lost.instances(), on_loss);
-  };
   for (Backoff backoff{kCallBackoff}; settled_.wait(until.token()) && backoff.wait(until.token());)
     std::ignore = client_.until(until.token()).watch(filter, on_change);
 }

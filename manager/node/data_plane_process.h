@@ -36,12 +36,11 @@ class DataPlaneProcess {
   void stop_instance(const std::string& name, const std::stop_token& stop);
 
   Result<void> start_instance(const v1::InstanceSpec& spec, const std::stop_token& stop);
-  // Until the process ends.
-  void watch_for_lost_files(const std::function<void(const v1::InstanceStatus&)>& on_loss,
-                            const std::stop_token& stop);
+  // Until the process ends, gives the instances that have lost their files, after each change of any
+  // instance.
+  void watch(const std::function<void(const v1::InstanceStatuses&)>& on_change, const std::stop_token& stop);
 
  private:
-  Result<DataPlaneClient> client(const std::stop_token& stop);
   void kill(std::string_view why);
 
   ProcessTable& processes_;

@@ -1,6 +1,6 @@
 #include "manager/node/image_store.h"
 
-#include "manager/model/json.h"
+#include "manager/messages/json.h"
 #include "manager/node/download.h"
 #include "manager/node/image_file.h"
 #include "sparse/base/log.h"

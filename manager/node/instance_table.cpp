@@ -1,8 +1,10 @@
 #include "manager/node/instance_table.h"
 
+#include "engine/concurrency/change_signal.h"
 #include "engine/runtime/fiber_pool.h"
 #include "sparse/base/log.h"
 #include "sparse/base/random.h"
+#include "sparse/base/task.h"
 #include "sparse/base/text.h"
 
 namespace drover {
@@ -10,6 +12,7 @@ namespace {
 
 // Another agent on this machine may choose the same port at the same moment.
 constexpr int kMaxPortTries = 4;
+constexpr Duration kAuditDelay = std::chrono::seconds{1};
 constexpr Duration kStopRepeatDelay = std::chrono::milliseconds{20};
 
 bool is_data_plane(const std::string& name) {
@@ -25,9 +28,11 @@ InstanceTable::InstanceTable(const AgentOptions& options, Listener on_change)
       ports_{options.first_port, options.last_port},
       processes_{options.data_directory, std::bind_front(&InstanceTable::follow_process, this)},
       tasks_{fiber_pool()},
-      planes_{options, processes_, ports_, tasks_, std::bind_front(&InstanceTable::note_lost_files, this)} {}
+      planes_{options, processes_, ports_, tasks_, std::bind_front(&InstanceTable::supervise, this)} {}
 
 InstanceTable::~InstanceTable() {
+  // One that stayed would keep the data directory from being unmounted.
+  for (const std::string& name : planes_.stop_unused()) processes_.await_end(name);
   processes_.stop_watching();
   tasks_.close();
 }
@@ -224,11 +229,43 @@ void InstanceTable::follow_process(const std::string& name) {
   }
 }
 
-void InstanceTable::note_lost_files(const v1::InstanceStatus& status) {
-  const MutexLock lock{mutex_};
-  if (const auto found = instances_.find(status.spec().name());
-      found != instances_.end() && found->second->plane)
-    begin_close(found->second, status.last_error());
+// Someone may have stopped an instance by hand.
+void InstanceTable::note_vanished(const Plane& plane, const std::stop_token& stop) {
+  std::map<std::string, Handle> expected;
+  MutexLock lock{mutex_};
+  for (const auto& [name, instance] : instances_) {
+    if (instance->plane == plane && instance->info.state() == v1::ProcessInfo::RUNNING)
+      expected[name] = instance;
+  }
+  lock.unlock();
+  const Result<v1::InstanceStatuses> hosted = plane->list(stop);
+  if (!hosted) return;
+  for (const v1::InstanceStatus& status : hosted->instances()) expected.erase(status.spec().name());
+  lock.lock();
+  for (const auto& [name, instance] : expected) {
+    if (instance->plane) begin_close(instance, "it was stopped, and not by its agent");
+  }
+}
+
+void InstanceTable::supervise(const Plane& plane, const std::stop_token& stop) {
+  ChangeSignal changes;
+  const Task auditor{[&](const std::stop_token& ended) {
+    for (std::uint64_t seen = 0;
+         changes.wait(seen, ended) && sleep_until(monotonic_now() + kAuditDelay, ended);) {
+      seen = changes.version();
+      note_vanished(plane, ended);
+    }
+  }};
+  const auto on_change = [&](const v1::InstanceStatuses& lost) {
+    changes.notify();
+    const MutexLock lock{mutex_};
+    for (const v1::InstanceStatus& status : lost.instances()) {
+      const auto found = instances_.find(status.spec().name());
+      if (found != instances_.end() && found->second->plane == plane)
+        begin_close(found->second, status.last_error());
+    }
+  };
+  plane->watch(on_change, stop);
 }
 
 }  // namespace drover

@@ -5,7 +5,8 @@
 namespace drover {
 
 // A node's replicas and controllers as the manager knows them: instances in data planes, and the processes
-// that an earlier release has started. Destroying the table leaves them all running. Safe from any thread.
+// that an earlier release has started. Destroying the table leaves them all running, and stops only empty
+// data planes. Safe from any thread.
 class InstanceTable {
  public:
   // It must not wait, or call the table.
@@ -55,7 +56,8 @@ class InstanceTable {
   void announce(const std::string& name) REQUIRES(mutex_);
 
   void follow_process(const std::string& name);
-  void note_lost_files(const v1::InstanceStatus& status);
+  void supervise(const Plane& plane, const std::stop_token& stop);
+  void note_vanished(const Plane& plane, const std::stop_token& stop);
 
   const AgentOptions& options_;
   const Listener on_change_;

@@ -10,12 +10,6 @@ std::string node_method(const char* name) { return std::string{"drover.v1.NodeSe
 // Several heartbeats.
 constexpr Duration kWatchDeadline = std::chrono::seconds{7};
 
-v1::ResourceName thing_named(const std::string& name) {
-  v1::ResourceName thing;
-  thing.set_name(name);
-  return thing;
-}
-
 }  // namespace
 
 NodeClient::NodeClient(const HostPort& address, const std::string& disk_id)
@@ -40,12 +34,14 @@ Result<v1::NodeReport> NodeClient::start_process(const v1::ProcessSpec& spec,
   return peer_->query<v1::NodeReport>({node_method("ProcessStart"), spec, stop, kQueryDeadline});
 }
 
-Result<v1::NodeReport> NodeClient::stop_process(const std::string& name, const std::stop_token& stop) const {
-  return peer_->query<v1::NodeReport>({node_method("ProcessStop"), thing_named(name), stop, kQueryDeadline});
+Result<v1::NodeReport> NodeClient::stop_process(const v1::ResourceName& process,
+                                                const std::stop_token& stop) const {
+  return peer_->query<v1::NodeReport>({node_method("ProcessStop"), process, stop, kQueryDeadline});
 }
 
-Result<v1::NodeReport> NodeClient::discard(const v1::ResourceName& thing, const std::stop_token& stop) const {
-  return peer_->query<v1::NodeReport>({node_method("Discard"), thing, stop, kChangeDeadline});
+Result<v1::NodeReport> NodeClient::discard(const v1::ResourceName& resource,
+                                           const std::stop_token& stop) const {
+  return peer_->query<v1::NodeReport>({node_method("Discard"), resource, stop, kChangeDeadline});
 }
 
 Result<v1::NodeReport> NodeClient::prepare_image(const v1::ImagePrepareRequest& request,

@@ -21,8 +21,8 @@ class NodeClient {
   Result<v1::NodeReport> adopt_replica(const v1::ReplicaAdoptRequest& request,
                                        const std::stop_token& stop) const;
   Result<v1::NodeReport> start_process(const v1::ProcessSpec& spec, const std::stop_token& stop) const;
-  Result<v1::NodeReport> stop_process(const std::string& name, const std::stop_token& stop) const;
-  Result<v1::NodeReport> discard(const v1::ResourceName& thing, const std::stop_token& stop) const;
+  Result<v1::NodeReport> stop_process(const v1::ResourceName& process, const std::stop_token& stop) const;
+  Result<v1::NodeReport> discard(const v1::ResourceName& resource, const std::stop_token& stop) const;
   Result<v1::NodeReport> prepare_image(const v1::ImagePrepareRequest& request,
                                        const std::stop_token& stop) const;
   Result<void> send_image(const v1::ImageSendRequest& request, const std::stop_token& stop) const;

@@ -10,10 +10,13 @@ namespace {
 template <class Request>
 void add_change(RpcService& service, const char* method, NodeAgent& agent,
                 Result<void> (NodeAgent::*change)(const Request&)) {
-  service.on<Request>(method, [&agent, change](const Request& request) -> Result<v1::NodeReport> {
-    TRY((agent.*change)(request));
-    return agent.reporter().report(request.known());
-  });
+  service.on<Request>(
+      method, [&agent, change](const Request& request, const RpcContext& call) -> Result<v1::NodeReport> {
+        // The manager may have gone on to undo it.
+        if (call.stop.stop_requested()) return cancelled();
+        TRY((agent.*change)(request));
+        return agent.reporter().report(request.known());
+      });
 }
 
 }  // namespace

@@ -1,6 +1,6 @@
 #include "manager/node/port_allocator.h"
 
-#include "manager/model/node_room.h"
+#include "manager/messages/node_room.h"
 #include "sparse/base/random.h"
 #include "sparse/net/port_check.h"
 

@@ -49,8 +49,6 @@ void ProcessTable::add(const std::string& name, ChildProcess process, const std:
   Entry& entry = entries_[name] = {.is_controller = is_controller, .volume = volume};
   entry.info.set_pid(process.pid());
   entry.info.set_address(address);
-  if (std::error_code error; stdfs::exists(run_directory_ + name + "/ready", error))
-    entry.info.set_state(v1::ProcessInfo::RUNNING);
   entry.process = std::move(process);
   nudge();
 }
@@ -72,6 +70,8 @@ Result<void> ProcessTable::adopt() {
     const LogScope scope{{volume}};
     log_info("adopted {}, which is process {}", name, process->pid());
     add(name, std::move(*process), address, is_controller, volume);
+    if (std::error_code error; stdfs::exists(run_directory_ + name + "/ready", error))
+      entries_.at(name).info.set_state(v1::ProcessInfo::RUNNING);
   }
   watcher_ = std::jthread{std::bind_front(&ProcessTable::watch, this)};
   return {};
@@ -114,6 +114,11 @@ bool ProcessTable::stop_locked(const std::string& name) {
 bool ProcessTable::stop(const std::string& name) {
   const std::scoped_lock lock{mutex_};
   return stop_locked(name);
+}
+
+void ProcessTable::await_end(const std::string& name) {
+  std::unique_lock lock{mutex_};
+  ended_.wait(lock, [&] { return !entries_.contains(name); });
 }
 
 void ProcessTable::signal(const std::string& name, int number) {

@@ -38,6 +38,7 @@ class ProcessTable {
   Result<int> start(Launch launch);
   // Asks it to stop, and kills it if it takes too long. Returns whether it still lives.
   bool stop(const std::string& name);
+  void await_end(const std::string& name);
   void signal(const std::string& name, int number);
   // Stops every controller, or every process, and waits for that.
   void stop_all(bool controllers_only);

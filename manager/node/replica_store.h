@@ -4,8 +4,8 @@
 #include <set>
 #include <stop_token>
 
+#include "manager/model/node_resource.h"
 #include "manager/node/data_directory.h"
-#include "manager/node/report_log.h"
 
 namespace drover {
 

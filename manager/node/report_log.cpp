@@ -5,41 +5,19 @@ namespace {
 
 constexpr std::size_t kRememberedRemovals = 4096;
 
-// None of the messages has a map, so equal ones serialize alike.
-std::string fingerprint_of(const NodeResource& resource) {
-  std::string text = resource.directory ? "d" + *resource.directory + '\0' : "";
-  const auto add = [&text](char kind, const auto& message) {
-    if (message) text += kind + std::to_string(message->ByteSizeLong()) + ':' + message->SerializeAsString();
-  };
-  add('f', resource.facts);
-  add('s', resource.space);
-  add('p', resource.process);
-  add('i', resource.image);
-  return text;
-}
-
-void add_to(v1::NodeReport& report, const std::string& name, const NodeResource& resource) {
-  if (resource.directory) (*report.mutable_replicas())[name] = *resource.directory;
-  if (resource.facts) (*report.mutable_facts())[name] = *resource.facts;
-  if (resource.space) (*report.mutable_space())[name] = *resource.space;
-  if (resource.process) (*report.mutable_processes())[name] = *resource.process;
-  if (resource.image) (*report.mutable_images())[name] = *resource.image;
-}
-
 }  // namespace
 
 bool ReportLog::put(const std::string& name, NodeResource resource) {
-  std::string fingerprint = fingerprint_of(resource);
   const auto known = entries_.find(name);
-  if (known == entries_.end() ? fingerprint.empty() : known->second.fingerprint == fingerprint) return false;
+  if (known == entries_.end() ? resource.is_empty() : known->second.resource == resource) return false;
 
   Entry& entry = entries_[name];
   by_version_.erase(entry.changed_at);
   removals_.erase(entry.changed_at);
   version_.set_number(version_.number() + 1);
-  entry = {std::move(resource), std::move(fingerprint), version_.number()};
+  entry = {std::move(resource), version_.number()};
   by_version_[entry.changed_at] = name;
-  if (entry.fingerprint.empty()) removals_[entry.changed_at] = name;
+  if (entry.resource.is_empty()) removals_[entry.changed_at] = name;
   forget_old_removals();
   return true;
 }
@@ -56,7 +34,7 @@ void ReportLog::forget_old_removals() {
 std::vector<std::string> ReportLog::names() const {
   std::vector<std::string> present;
   for (const auto& [name, entry] : entries_) {
-    if (!entry.fingerprint.empty()) present.push_back(name);
+    if (!entry.resource.is_empty()) present.push_back(name);
   }
   return present;
 }
@@ -69,7 +47,7 @@ v1::NodeReport ReportLog::report_since(const v1::NodeVersion& known) const {
   if (lists_changes) report.set_changes_since(known.number());
   for (auto each = by_version_.upper_bound(lists_changes ? known.number() : 0); each != by_version_.end();
        ++each) {
-    add_to(report, each->second, entries_.at(each->second).resource);
+    entries_.at(each->second).resource.add_to(report, each->second);
     if (lists_changes) report.add_changed(each->second);
   }
   return report;

@@ -1,20 +1,10 @@
 #pragma once
 
 #include <map>
-#include <optional>
 
-#include "proto/node.pb.h"
+#include "manager/model/node_resource.h"
 
 namespace drover {
-
-// What a node has under one name.
-struct NodeResource {
-  std::optional<std::string> directory;
-  std::optional<v1::ReplicaFacts> facts;
-  std::optional<v1::ReplicaSpace> space;
-  std::optional<v1::ProcessInfo> process;
-  std::optional<v1::ImageCopy> image;
-};
 
 // A node's resources, each with the version at which it last changed, so that a report can be limited to the
 // changes since a version that the caller has. One thread at a time.
@@ -31,8 +21,7 @@ class ReportLog {
 
  private:
   struct Entry {
-    NodeResource resource;
-    std::string fingerprint;  // Empty once it is gone.
+    NodeResource resource;  // Empty once it is gone.
     std::uint64_t changed_at = 0;
   };
 

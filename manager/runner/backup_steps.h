@@ -12,5 +12,6 @@ namespace drover {
 Result<void> call_for_backup(const BackupCall& call,
                              const std::function<void(const v1::BackupReport&)>& report,
                              const std::stop_token& stop);
+using BackupCaller = std::function<decltype(call_for_backup)>;
 
 }  // namespace drover

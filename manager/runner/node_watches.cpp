@@ -1,10 +1,8 @@
 #include "manager/runner/node_watches.h"
 
-#include "manager/model/json.h"
 #include "sparse/base/log.h"
 #include "sparse/base/nested_stop.h"
 #include "sparse/base/text.h"
-#include "sparse/base/time.h"
 
 namespace drover {
 namespace {
@@ -13,112 +11,112 @@ namespace {
 constexpr Duration kSilenceBeforeGone = std::chrono::seconds{5};
 constexpr Duration kRetryPause = std::chrono::milliseconds{100};
 
-bool is_same_run(const NodeView& view, const v1::NodeReport& report) {
-  return view.report && view.report->version().run_id() == report.version().run_id();
-}
-
-// Answers to different calls may overtake each other.
-void keep_newer(NodeView& view, v1::NodeReport report) {
-  if (!is_same_run(view, report) || report.version().number() >= view.report->version().number())
-    view.report = std::make_shared<const v1::NodeReport>(std::move(report));
-}
-
 }  // namespace
 
 void NodeWatches::follow(const Table<v1::Node>& before, const Table<v1::Node>& after) {
   after.for_each_change_since(before, [&](const std::string& name, const auto*, const auto*) {
     const v1::Node* node = find_in(after, name);
     const std::string identity = node == nullptr ? "" : node->address() + " " + node->disk_id();
-    if (watches_.contains(name)) {
-      if (watches_.at(name).identity == identity) return;
-      watches_.erase(name);
-      amend(name, [](NodeView& view) { view = {}; });
+    MutexLock lock{mutex_};
+    if (const auto known = watches_.find(name); known != watches_.end()) {
+      if (known->second.identity == identity) return;
+      known->second.ended.request_stop();
+      known->second.lost.request_stop();
+      watches_.erase(known);
+      lock.unlock();
+      amend(name, {}, [](NodeView& view) { view = {}; });
+      lock.lock();
     }
-    const std::scoped_lock lock{mutex_};
-    clients_.erase(name);
     const Result<HostPort> address = parse_host_port(node == nullptr ? "" : node->address());
     if (!address) return;
-    const NodeClient& client = clients_.try_emplace(name, *address, node->disk_id()).first->second;
-    watches_[name] = {identity, std::jthread{std::bind_front(&NodeWatches::watch, this, name, client)}};
+    const Watch& added = watches_.emplace(name, Watch{identity, {*address, node->disk_id()}}).first->second;
+    tasks_.spawn([this, name, client = added.client, ended = added.ended.get_token()](
+                     const std::stop_token& stop) { watch(name, client, NestedStop{stop, ended}.token()); },
+                 TaskKind::kShort);
   });
 }
 
 void NodeWatches::start_afresh() {
   const auto silent = std::make_shared<NodeViews>();
-  const std::scoped_lock lock{mutex_};
-  for (const auto& [name, view] : *views_) silent->set(name, {Liveness::kSilent, view.report});
+  const MutexLock lock{mutex_};
+  for (const auto& [name, view] : *views_) silent->set(name, {Liveness::kSilent, view.state});
   views_ = silent;
   std::exchange(round_, {}).request_stop();
 }
 
 std::shared_ptr<const NodeViews> NodeWatches::views() {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   return views_;
 }
 
 std::set<Part> NodeWatches::parts_named(const std::string& volume) {
-  const std::scoped_lock lock{mutex_};
+  const MutexLock lock{mutex_};
   return parts_.parts_named(volume);
 }
 
-Result<NodeClient> NodeWatches::client_of(const std::string& node) {
-  const std::scoped_lock lock{mutex_};
-  if (const auto found = clients_.find(node); found != clients_.end()) return found->second;
-  return fail(ErrorCode::kUnavailable, "the node {} is not known", node);
+v1::NodeVersion NodeWatches::known_version(const std::string& node) const {
+  const NodeView* view = views_->find(node);
+  if (view == nullptr || view->liveness != Liveness::kReady) return {};
+  v1::NodeVersion known = view->state.version();
+  known.set_accepts_changes(true);
+  return known;
 }
 
-void NodeWatches::amend(const std::string& node, const std::function<void(NodeView&)>& change) {
-  std::unique_lock lock{mutex_};
+Result<NodeWatches::Contact> NodeWatches::contact(const std::string& node) {
+  const MutexLock lock{mutex_};
+  const auto found = watches_.find(node);
+  if (found == watches_.end()) return fail(ErrorCode::kUnavailable, "the node {} is not known", node);
+  return Contact{found->second.client, known_version(node), found->second.lost.get_token()};
+}
+
+void NodeWatches::amend(const std::string& node, const std::stop_token& ended,
+                        const std::function<void(NodeView&)>& change) {
+  MutexLock lock{mutex_};
+  if (ended.stop_requested()) return;
   const auto views = std::make_shared<NodeViews>(*views_);
   const NodeView before = views->contains(node) ? views->at(node) : NodeView{};
   NodeView after = before;
   change(after);
   views->set(node, after);
-  if (!are_equal(before.last_report().version(), after.last_report().version()))
-    parts_.replace(node, before.last_report(), after.last_report());
+  parts_.replace(node, before.state, after.state);
   views_ = views;
+  if (after.liveness == Liveness::kGone && watches_.contains(node))
+    std::exchange(watches_.at(node).lost, {}).request_stop();
   lock.unlock();
+
   if (after.liveness != before.liveness && after.liveness != Liveness::kSilent)
     log_info("the node {} is {}", node,
              after.liveness == Liveness::kReady ? "ready" : "down: " + after.last_error);
   on_change_(node, before, after);
 }
 
-void NodeWatches::take(const std::string& node, v1::NodeReport report) {
-  amend(node, [&report](NodeView& view) {
+void NodeWatches::take(const std::string& node, const v1::NodeReport& report) {
+  amend(node, {}, [&report](NodeView& view) {
     // Only the watch can tell which of two runs is the later. Until it has, nothing is known of the node.
-    if (is_same_run(view, report)) {
-      keep_newer(view, std::move(report));
-    } else if (view.liveness == Liveness::kReady) {
-      view.liveness = Liveness::kSilent;
-    }
+    const bool is_taken = view.state.is_of_same_run(report) && view.state.take(report);
+    if (!is_taken && view.liveness == Liveness::kReady) view.liveness = Liveness::kSilent;
   });
 }
 
-void NodeWatches::watch(const std::string& node, const NodeClient& client, const std::stop_token& stop) {
+void NodeWatches::watch(const std::string& node, const NodeClient& client, const std::stop_token& ended) {
   std::optional<Clock::time_point> silent_since;
-  for (v1::NodeVersion known;;) {
-    std::unique_lock lock{mutex_};
-    const std::stop_token round = round_.get_token();
-    if (!views_->contains(node) || views_->at(node).liveness != Liveness::kReady) known.Clear();
+  while (!ended.stop_requested()) {
+    MutexLock lock{mutex_};
+    const NestedStop round{ended, round_.get_token()};
+    const v1::NodeVersion known = known_version(node);
     lock.unlock();
-    const Clock::time_point asked = Clock::now();
-    Result<v1::NodeReport> report = client.watch(known, NestedStop{stop, round}.token());
-    if (stop.stop_requested()) return;
+
+    const Clock::time_point asked = monotonic_now();
+    const Result<v1::NodeReport> report = client.watch(known, round.token());
+    if (round.token().stop_requested()) continue;
     silent_since = report ? std::nullopt : std::optional{silent_since.value_or(asked)};
-    const bool is_gone = silent_since && Clock::now() - *silent_since >= kSilenceBeforeGone;
-    amend(node, [&](NodeView& view) {
-      if (round.stop_requested()) return;
+    const bool is_gone = silent_since && monotonic_now() - *silent_since >= kSilenceBeforeGone;
+    amend(node, round.token(), [&](NodeView& view) {
       view.liveness = is_gone ? Liveness::kGone : Liveness::kSilent;
       view.last_error = report ? "" : printable(report.error().message());
-      if (!report) return;
-      keep_newer(view, std::move(*report));
-      view.liveness = Liveness::kReady;
-      known = view.report->version();
+      if (report && view.state.take(*report)) view.liveness = Liveness::kReady;
     });
-    if (report || round.stop_requested()) continue;
-    known.Clear();
-    if (!sleep_until(Clock::now() + kRetryPause, stop)) return;
+    if (!report) std::ignore = sleep_until(monotonic_now() + kRetryPause, ended);
   }
 }
 

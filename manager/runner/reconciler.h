@@ -1,53 +1,42 @@
 #pragma once
 
+#include "engine/runtime/fiber_pool.h"
 #include "manager/metrics/meter.h"
 #include "manager/model/cluster_state.h"
-#include "manager/reconcile/reconcile.h"
+#include "manager/runner/backup_steps.h"
+#include "manager/runner/due_queue.h"
 #include "manager/runner/node_watches.h"
-#include "manager/runner/work_queue.h"
-#include "sparse/base/log.h"
 
 namespace drover {
 
-// Runs the reconcilers until destroyed: for each record that an event concerns, it looks, plans, stores the
-// record, and only then takes the steps. It does so only while it leads, but always watches the nodes.
+// Runs the reconcilers while this manager leads, and wakes each record that an event concerns. It always
+// watches the nodes. Calls to peers are made in tasks on `runtime`. Safe from any task.
 class Reconciler {
  public:
-  explicit Reconciler(ClusterState& state, std::string name = "");
-  ~Reconciler();
+  explicit Reconciler(ClusterState& state, std::string name = "", Runtime& runtime = fiber_pool(),
+                      BackupCaller backups = call_for_backup);
 
   std::shared_ptr<const NodeViews> node_views() { return nodes_.views(); }
-  Result<NodeClient> client_of(const std::string& node) { return nodes_.client_of(node); }
+  Result<NodeClient> client_of(const std::string& node) { return TRY(nodes_.contact(node)).client; }
   Readings readings() { return meter_.read(); }
-  bool leads();
+  bool leads() const { return leads_; }
 
  private:
-  struct ObjectState;
-  struct Term;
-  template <class T>
-  using Reconcile = std::function<Plan<T>(const World&, const T&)>;
-
   void stand_for_leader(const std::stop_token& stop);
-  void begin_or_end(std::shared_ptr<Term> term);
-  void close_desk(const std::string& id);
+  void lead(Leadership& leadership, const std::stop_token& stop);
   void follow_records(const std::stop_token& stop);
-  void visit(const std::string& id, const std::stop_token& stop);
-  ObjectState& desk_of(const std::string& id, const LogSubject& owner, const std::shared_ptr<Term>& term);
-  Observation observe(const v1::Volume& volume, ObjectState& object, const std::stop_token& stop);
-  template <class T>
-  void carry_out(const std::string& id, Table<T> Records::* table, const Reconcile<T>& reconcile,
-                 ObjectState& object, const std::stop_token& stop);
+  void wake(const std::set<std::string>& ids);
 
   ClusterState& state_;
   const std::string name_;
+  Runtime& runtime_;
+  const BackupCaller backups_;
+  std::atomic<bool> leads_ = false;
   Meter meter_;
-  WorkQueue queue_;
+  DueQueue queue_;
   NodeWatches nodes_;
-  std::mutex desks_mutex_;      // Guards the next two.
-  std::shared_ptr<Term> term_;  // Null while it does not lead.
-  std::map<std::string, std::unique_ptr<ObjectState>> states_;
-  std::jthread follower_;
-  std::jthread candidate_;
+  Task follower_;
+  Task candidate_;
 };
 
 }  // namespace drover

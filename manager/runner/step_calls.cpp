@@ -1,5 +1,7 @@
 #include "manager/runner/step_calls.h"
 
+#include "sparse/base/nested_stop.h"
+
 namespace drover {
 namespace {
 
@@ -16,10 +18,10 @@ v1::SnapshotName snapshot_named(const std::string& name) {
   return snapshot;
 }
 
-v1::ResourceName request_for(const Discard& thing) {
+v1::ResourceName resource_named(const std::string& name, std::optional<std::uint64_t> generation = {}) {
   v1::ResourceName request;
-  request.set_name(thing.name);
-  if (thing.generation) request.set_generation(*thing.generation);
+  request.set_name(name);
+  if (generation) request.set_generation(*generation);
   return request;
 }
 
@@ -27,21 +29,33 @@ v1::ResourceName request_for(const Discard& thing) {
 
 Result<void> call_agent(NodeWatches& nodes, const std::string& node, const AgentCall& call,
                         const std::stop_token& stop) {
-  const NodeClient agent = TRY(nodes.client_of(node));
-  const auto take = [&](Result<v1::NodeReport> report) -> Result<void> {
-    nodes.take(node, TRY(std::move(report)));
+  const NodeWatches::Contact agent = TRY(nodes.contact(node));
+  const NestedStop until{stop, agent.lost};
+  const auto change = [&](auto method, auto request) -> Result<void> {
+    *request.mutable_known() = agent.known;
+    nodes.take(node, TRY((agent.client.*method)(request, until.token())));
     return {};
   };
-  return std::visit(
+  Result<void> outcome = std::visit(
       Overloaded{
-          [&](const v1::ReplicaCreateRequest& request) { return take(agent.create_replica(request, stop)); },
-          [&](const v1::ProcessSpec& spec) { return take(agent.start_process(spec, stop)); },
-          [&](const StopProcess& process) { return take(agent.stop_process(process.name, stop)); },
-          [&](const Discard& thing) { return take(agent.discard(request_for(thing), stop)); },
-          [&](const v1::ReplicaAdoptRequest& request) { return take(agent.adopt_replica(request, stop)); },
-          [&](const v1::ImagePrepareRequest& request) { return take(agent.prepare_image(request, stop)); },
-          [&](const v1::ImageSendRequest& request) { return agent.send_image(request, stop); }},
+          [&](const v1::ReplicaCreateRequest& request) {
+            return change(&NodeClient::create_replica, request);
+          },
+          [&](const v1::ProcessSpec& spec) { return change(&NodeClient::start_process, spec); },
+          [&](const StopProcess& process) {
+            return change(&NodeClient::stop_process, resource_named(process.name));
+          },
+          [&](const Discard& order) {
+            return change(&NodeClient::discard, resource_named(order.name, order.generation));
+          },
+          [&](const v1::ReplicaAdoptRequest& request) { return change(&NodeClient::adopt_replica, request); },
+          [&](const v1::ImagePrepareRequest& request) { return change(&NodeClient::prepare_image, request); },
+          [&](const v1::ImageSendRequest& request) {
+            return agent.client.send_image(request, until.token());
+          }},
       call);
+  return !outcome && agent.lost.stop_requested() ? fail(ErrorCode::kUnavailable, "{} is down", node)
+                                                 : outcome;
 }
 
 Result<void> call_controller(const ControllerClient& controller, const ControllerCall& call) {

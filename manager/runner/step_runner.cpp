@@ -44,15 +44,15 @@ void StepRunner::record(const std::string& what, Entry& entry, Result<void> resu
   if (!result && result.error().code() != ErrorCode::kCancelled)
     log_warning("{}: {}", what, result.error().message());
   entry.outcome = {.result = std::move(result), .failures = entry.outcome.failures};
+  entry.pending.reset();
   entry.outcome.failures += entry.outcome.result ? 0 : 1;
-  entry.not_before = Clock::now() + kRepeatBackoff.delay_after(entry.runs++);
+  entry.not_before = monotonic_now() + kRepeatBackoff.delay_after(entry.runs++);
 }
 
 StepOutcomes StepRunner::outcomes() {
   StepOutcomes outcomes;
   for (auto& [what, entry] : entries_) {
-    if (entry.pending.valid() && entry.pending.wait_for(Duration{}) == std::future_status::ready)
-      record(what, entry, entry.pending.get());
+    if (entry.pending && entry.pending->wait({}, {})) record(what, entry, entry.pending->get());
     const std::scoped_lock lock{entry.mailbox.mutex};
     (outcomes[what] = entry.outcome).report = entry.mailbox.report;
   }
@@ -60,18 +60,28 @@ StepOutcomes StepRunner::outcomes() {
 }
 
 void StepRunner::begin(Entry& entry, const Step& step, const Perform& perform, const std::stop_token& stop) {
-  std::promise<Result<void>> ended;
-  entry.pending = ended.get_future();
+  const Future<Result<void>> ended = entry.pending.emplace();
   entry.outcome.running = true;
   const auto report = [&mailbox = entry.mailbox](const v1::BackupReport& update) {
     const std::scoped_lock lock{mailbox.mutex};
     mailbox.report = update;
   };
-  entry.waiter = std::jthread{[this, step, perform, report, stop,
-                               ended = std::move(ended)](const std::stop_token& unplanned) mutable {
-    ended.set_value(perform(step, report, NestedStop{stop, unplanned}.token()));
-    wake_({});
+  entry.waiter = Task{[this, step, perform, report, stop, ended](const std::stop_token& unplanned) {
+    ended.set(perform(step, report, NestedStop{stop, unplanned}.token()));
+    if (is_transfer(step)) wake_({});
   }};
+}
+
+bool StepRunner::has_work(const std::vector<Step>& steps) const {
+  bool found = std::ranges::any_of(
+      entries_, [&steps](const auto& entry) { return find_by(steps, entry.first, &Step::what) == nullptr; });
+  for (const Step& step : steps) {
+    const auto known = entries_.find(step.what);
+    if (known != entries_.end() && known->second.outcome.running) continue;
+    const Duration delay = known == entries_.end() ? Duration{} : known->second.not_before - monotonic_now();
+    delay > Duration{} ? wake_(delay) : void(found = true);
+  }
+  return found;
 }
 
 void StepRunner::run(const std::vector<Step>& steps, const Perform& perform, const std::stop_token& stop) {
@@ -80,11 +90,7 @@ void StepRunner::run(const std::vector<Step>& steps, const Perform& perform, con
   std::vector<const Step*> brief;
   for (const Step& step : steps) {
     Entry& entry = entries_[step.what];
-    if (entry.outcome.running) continue;
-    if (Clock::now() < entry.not_before) {
-      wake_(entry.not_before - Clock::now());
-      continue;
-    }
+    if (entry.outcome.running || monotonic_now() < entry.not_before) continue;
     entry.subject = {owner_.volume, owner_.job.empty() ? job_of(step) : owner_.job};
     if (const LogScope scope{entry.subject}; entry.runs == 0) log_info("{}", step.what);
     if (is_transfer(step) || std::holds_alternative<AgentCall>(step.call)) begin(entry, step, perform, stop);
@@ -92,9 +98,8 @@ void StepRunner::run(const std::vector<Step>& steps, const Perform& perform, con
   }
   for (const Step* step : brief) {
     Entry& entry = entries_.at(step->what);
-    record(step->what, entry, entry.pending.valid() ? entry.pending.get() : perform(*step, {}, stop));
+    record(step->what, entry, entry.pending ? entry.pending->get() : perform(*step, {}, stop));
   }
-  if (!brief.empty()) wake_({});
 }
 
 }  // namespace drover

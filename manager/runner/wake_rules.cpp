@@ -1,18 +1,16 @@
 #include "manager/runner/wake_rules.h"
 
-#include "manager/model/backups.h"
-#include "manager/model/json.h"
+#include "manager/messages/backups.h"
+#include "manager/messages/json.h"
+#include "manager/model/progress.h"
 #include "manager/reconcile/disk_space.h"
-#include "manager/reconcile/parts.h"
+#include "manager/reconcile/queue.h"
 
 namespace drover {
 namespace {
 
-bool is_queued(const v1::Volume& volume) {
-  const auto waits = [](const v1::QueueSlot& turn) { return turn.has_since() && !turn.running(); };
-  return waits(volume.clone_status().turn()) || waits(volume.flatten().turn()) ||
-         std::ranges::any_of(volume.replicas(), waits, &v1::Replica::rebuild);
-}
+// Those further back only have their place in line brought up to date by the resync.
+constexpr std::size_t kWokenBeyondLimit = 4;
 
 // Those that it names care only whether they are pinned, whether they are to run, and what a clone has
 // linked.
@@ -22,19 +20,21 @@ bool matters_to_others(const v1::Volume& before, const v1::Volume& after) {
          !std::ranges::equal(before.bookkeeping().shared_layers(), after.bookkeeping().shared_layers());
 }
 
-template <class T>
-const T& or_blank(const std::shared_ptr<const T>* record) {
-  return record != nullptr ? **record : T::default_instance();
+// A source gets and loses a ticket with each of its clones, which is nothing to the others.
+bool matters_to_dependents(v1::Volume before, v1::Volume after) {
+  before.clear_tickets();
+  after.clear_tickets();
+  return !differ_only_in_progress(std::move(before), std::move(after));
 }
 
-template <class Map, class Equal>
-void add_changed_keys(const Map& before, const Map& after, Equal equal, std::set<std::string>& keys) {
-  for (const auto& [key, value] : after) {
-    if (!before.contains(key) || !equal(before.at(key), value)) keys.insert(key);
-  }
-  for (const auto& [key, value] : before) {
-    if (!after.contains(key)) keys.insert(key);
-  }
+// Calls `visit(id, before, after)`, with a blank record for one that is absent, unless only progress has
+// changed.
+template <class T, class Visit>
+void for_each_stored_change(const Table<T>& before, const Table<T>& after, Visit visit) {
+  after.for_each_change_since(before, [&](const std::string& id, const Stored<T>* was, const Stored<T>* is) {
+    if (was != nullptr && is != nullptr && was->version == is->version) return;
+    visit(id, was != nullptr ? **was : T::default_instance(), is != nullptr ? **is : T::default_instance());
+  });
 }
 
 struct Wakes {
@@ -55,15 +55,21 @@ struct Wakes {
     add_images();
   }
 
+  void for_resource(const std::string& name) {
+    if (records.images.contains(name)) add(By::kImage, *ids.insert(name).first);
+    // A volume's record may not know of it, or may list it as a conflict.
+    if (const std::optional<PartName> part = parse_part_name(name)) add(By::kName, part->volume);
+  }
+
   void for_volume(const std::string& id, const v1::Volume& was, const v1::Volume& is) {
-    if (differ_only_in_progress(was, is)) return;
     ids.insert({id, was.bookkeeping().image_id(), is.bookkeeping().image_id()});
-    add(By::kNamedRecord, id);
+    if (records.index.count(By::kNamedRecord, id) > 0 && matters_to_dependents(was, is))
+      add(By::kNamedRecord, id);
     add(By::kBackupHolder, id);
-    for (const std::string& node : queue_nodes_of(was)) {
-      for (const v1::Volume* other : records.volumes_by(By::kQueueNode, node)) {
-        if (is_queued(*other)) ids.insert(other->id());
-      }
+    for (const QueueName& queue : TransferQueues::left_between(was, is)) {
+      for (std::string& next :
+           records.index.queues().front(queue, limit_of(records.settings, queue.kind) + kWokenBeyondLimit))
+        ids.insert(std::move(next));
     }
     if (!matters_to_others(was, is)) return;
     ids.merge(records_named_by(was));
@@ -74,7 +80,6 @@ struct Wakes {
   }
 
   void for_backup(const std::string& id, const v1::Backup& was, const v1::Backup& is) {
-    if (differ_only_in_progress(was, is)) return;
     ids.insert({id, was.task().holder_id(), is.task().holder_id()});
     if (is_at_rest(is) && was.id().empty()) return;
     for (const v1::Backup* other : records.backups_by(By::kBackupVolume, was.volume())) {
@@ -92,6 +97,7 @@ struct Wakes {
 std::set<std::string> everything_in(const Records& records) {
   std::set<std::string> ids = all_but_volumes_in(records);
   for (const auto& [id, volume] : records.volumes) ids.insert(id);
+  for (const auto& [id, log] : records.event_logs) ids.insert(id);
   return ids;
 }
 
@@ -107,18 +113,12 @@ std::set<std::string> affected_by_records(const Records& before, const Records& 
       before.revision == kAbsent)
     return everything_in(after);
   Wakes wakes{after};
-  after.volumes.for_each_change_since(before.volumes,
-                                      [&wakes](const std::string& id, const auto* was, const auto* is) {
-                                        wakes.for_volume(id, or_blank(was), or_blank(is));
-                                      });
-  after.backups.for_each_change_since(before.backups,
-                                      [&wakes](const std::string& id, const auto* was, const auto* is) {
-                                        wakes.for_backup(id, or_blank(was), or_blank(is));
-                                      });
-  after.images.for_each_change_since(before.images,
-                                     [&wakes](const std::string& id, const auto*, const auto*) {
-                                       wakes.add(By::kImage, *wakes.ids.insert(id).first);
-                                     });
+  for_each_stored_change(before.volumes, after.volumes, std::bind_front(&Wakes::for_volume, &wakes));
+  for_each_stored_change(before.backups, after.backups, std::bind_front(&Wakes::for_backup, &wakes));
+  for_each_stored_change(before.images, after.images,
+                         [&wakes](const std::string& id, const auto&, const auto&) {
+                           wakes.add(By::kImage, *wakes.ids.insert(id).first);
+                         });
   after.nodes.for_each_change_since(
       before.nodes, [&wakes](const std::string& node, const auto*, const auto*) { wakes.for_node(node); });
   wakes.ids.erase("");
@@ -128,29 +128,15 @@ std::set<std::string> affected_by_records(const Records& before, const Records& 
 std::set<std::string> affected_by_node(const Records& records, const std::string& node,
                                        const NodeView& before, const NodeView& after) {
   Wakes wakes{records};
-  const v1::NodeReport& is = after.last_report();
   const bool has_come_or_gone = before.liveness != after.liveness;
-  if (has_come_or_gone || fullness_of(before.last_report()) != fullness_of(is)) wakes.for_node(node);
+  if (has_come_or_gone || fullness_of(before.state) != fullness_of(after.state)) wakes.for_node(node);
   // All that a node has is news when it becomes ready.
-  const v1::NodeReport& was = has_come_or_gone ? v1::NodeReport::default_instance() : before.last_report();
-  if (are_equal(was.version(), is.version())) return std::move(wakes.ids);
-  std::set<std::string> names;
-  add_changed_keys(was.replicas(), is.replicas(), std::equal_to{}, names);
-  add_changed_keys(was.processes(), is.processes(), are_equal, names);
-  add_changed_keys(was.images(), is.images(), are_equal, names);
-  const auto is_named = [&names](const auto& part) { return names.contains(part.name()); };
-  for (const v1::Volume* volume : records.volumes_by(By::kNode, node)) {
-    if (is_named(volume->engine()) || std::ranges::any_of(volume->replicas(), is_named) ||
-        std::ranges::any_of(volume->bookkeeping().leftovers(), is_named) ||
-        names.contains(volume->bookkeeping().image_id()))
-      wakes.ids.insert(volume->id());
-  }
-  for (const std::string& name : names) {
-    if (records.images.contains(name)) wakes.ids.insert(name);
-    // Its record may not know of it.
-    const std::optional<PartName> part = parse_part_name(name);
-    if (const v1::Volume* owner = part ? owner_of(records, *part) : nullptr) wakes.ids.insert(owner->id());
-  }
+  const NodeState was = has_come_or_gone ? NodeState{} : before.state;
+  after.state.resources().for_each_change_since(was.resources(),
+                                                [&](const std::string& name, const auto*, const auto*) {
+                                                  if (!was[name].has_same_state_as(after.state[name]))
+                                                    wakes.for_resource(name);
+                                                });
   return std::move(wakes.ids);
 }
 
