@@ -8,6 +8,8 @@
 namespace drover {
 namespace {
 
+// Between two watches, so that a freeze which is under way, or a manager that is down, is not asked about at
+// once.
 constexpr Duration kAskInterval = std::chrono::milliseconds{250};
 
 std::optional<std::string> writable_filesystem(const std::optional<Device>& device) {
@@ -37,6 +39,14 @@ Result<void> hold_still_for(const NodeCall& call, const v1::Snapshot& snapshot, 
   return mounted ? while_frozen(*mounted, await_snapshot) : await_snapshot();
 }
 
+Result<v1::SnapshotList> await_freezes(const NodeCall& call) {
+  const ManagerClient manager = call.manager.with_retry_timeout({});
+  auto watched = manager.get<v1::SnapshotList>("/v1/freezes", {{"client", call.node_id}, {"wait", "true"}});
+  // A manager of the first release has to be polled.
+  if (watched || watched.error().code() != ErrorCode::kInvalid) return watched;
+  return manager.get<v1::SnapshotList>("/v1/freezes", {{"client", call.node_id}});
+}
+
 }  // namespace
 
 void serve_freezes(const NodeCall& call) {
@@ -45,9 +55,8 @@ void serve_freezes(const NodeCall& call) {
   }
   std::map<std::string, std::unique_ptr<Job>> jobs;  // By volume.
   while (sleep_until(Clock::now() + kAskInterval, call.manager.stop())) {
+    const Result<v1::SnapshotList> waiting = await_freezes(call);
     std::erase_if(jobs, [](const auto& job) { return !job.second->is_running(); });
-    const auto waiting =
-        call.manager.with_retry_timeout({}).get<v1::SnapshotList>("/v1/freezes", {{"client", call.node_id}});
     if (!waiting) continue;
     for (const v1::Snapshot& snapshot : waiting->items()) {
       if (jobs.contains(snapshot.volume())) continue;

@@ -41,6 +41,7 @@ spec:
             - drover
             - manager
             - --listen=0.0.0.0:9500
+            - --advertise=$(POD_IP)
             - "--store=etcd://\
               drover-etcd-0.drover-etcd.drover.svc:2379,\
               drover-etcd-1.drover-etcd.drover.svc:2379,\
@@ -50,13 +51,15 @@ spec:
           # Not a flag, so that `kubectl exec` has it too.
           env:
             - {name: DROVER_TLS_DIR, value: /tls}
+            - {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
           envFrom:
             - secretRef: {name: drover-backup, optional: true}
           ports:
             - name: rest
               containerPort: 9500
           readinessProbe:
-            httpGet: {path: /healthz, port: rest, scheme: HTTPS}
+            httpGet: {path: /readyz, port: rest, scheme: HTTPS}
+            timeoutSeconds: 10
           livenessProbe:
             httpGet: {path: /healthz, port: rest, scheme: HTTPS}
             timeoutSeconds: 10

@@ -1,8 +1,9 @@
 drover_library(manager_api
   SOURCES
     backup_catalog.cpp backup_edits.cpp backup_routes.cpp
-    adoption.cpp clone_creation.cpp cluster_routes.cpp fields.cpp image_edits.cpp image_routes.cpp node_edits.cpp
+    adoption.cpp clone_creation.cpp cluster_routes.cpp descriptions.cpp fields.cpp freeze_watch.cpp
+    listing.cpp image_edits.cpp image_routes.cpp node_edits.cpp
     record_routes.cpp settings_edits.cpp
     snapshot_edits.cpp snapshot_routes.cpp status_routes.cpp volume_creation.cpp volume_edits.cpp volume_routes.cpp
   PUBLIC manager_metrics manager_reconcile manager_rest
-  PRIVATE engine_backup engine_replica)
+  PRIVATE engine_backup engine_device)

@@ -5,7 +5,7 @@
 #include <filesystem>
 
 #include "manager/api/fields.h"
-#include "manager/model/names.h"
+#include "manager/messages/names.h"
 #include "manager/reconcile/catch_up.h"
 #include "sparse/base/random.h"
 #include "sparse/base/size.h"
@@ -27,10 +27,11 @@ std::map<std::string, Orphans> orphans_named(const World& world, const std::stri
   std::map<std::string, Orphans> found;
   for (const auto& [node, record] : world.records.nodes) {
     if (!world.is_ready(node)) continue;
-    for (const auto& [replica, facts] : world.report_of(node)->facts()) {
+    for (const auto& [replica, resource] : world.state_of(node)->resources()) {
       const std::optional<PartName> part = parse_part_name(replica);
-      if (!part || part->volume != name || owner_of(world.records, *part) != nullptr) continue;
-      found[part->short_id].facts.push_back(&facts);
+      if (!resource.facts || !part || part->volume != name || owner_of(world.records, *part) != nullptr)
+        continue;
+      found[part->short_id].facts.push_back(&*resource.facts);
       found[part->short_id].nodes.insert(node);
     }
   }
@@ -171,11 +172,11 @@ Result<void> take_directory(const Edit& edit, const v1::AdoptVolumeRequest& requ
   if (request.directory().size() > kMaxPathBytes || request.directory().find('\0') != std::string::npos)
     return fail(ErrorCode::kInvalid, "directory: {} is not a path", quote(request.directory()));
   if (!edit.world.records.nodes.contains(node)) return not_found("node", node).while_doing("node");
-  const v1::NodeReport* report = edit.world.report_of(node);
+  const NodeState* report = edit.world.state_of(node);
   if (report == nullptr) return fail(ErrorCode::kRefused, "node: {} is not ready", node);
   std::filesystem::path path = normal_path(request.directory());
   const Part part{node, path.filename()};
-  const std::string listed = directory_in(*report, part.name);
+  const std::string listed = report->directory_of(part.name);
   const bool is_listed = !listed.empty() && (path == listed || path == part.name);
   if (is_listed) {
     TRY(check_is_orphan(edit.world.records, part));

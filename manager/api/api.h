@@ -1,5 +1,6 @@
 #pragma once
 
+#include "manager/api/descriptions.h"
 #include "manager/api/edits.h"
 #include "manager/metrics/meter.h"
 #include "manager/model/cluster_state.h"
@@ -21,8 +22,11 @@ struct Api {
 
   Result<ClusterState::View> apply(const std::function<Result<void>(const Edit&)>& change) const {
     return state.update([&](const Records& records, Changes& changes) {
-      return change({World{records, *node_views(), WallClock::now()}, changes});
+      return change({World{records, *node_views(), this_task().runtime().wall_time()}, changes});
     });
+  }
+  v1::Volume describe(const Records& records, const std::string& volume_id) const {
+    return describe_volume({records, *node_views()}, volume_id);
   }
 };
 
@@ -36,8 +40,5 @@ std::vector<Route> cluster_routes(const Api& api);
 std::vector<Route> record_routes(const Api& api);
 // Jobs, events, data maps and metrics.
 std::vector<Route> status_routes(const Api& api);
-
-// With what only their agents and the volumes' records tell.
-v1::NodeList describe_nodes(const World& world);
 
 }  // namespace drover

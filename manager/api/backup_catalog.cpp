@@ -5,7 +5,7 @@
 #include <future>
 
 #include "engine/backup/repository.h"
-#include "manager/model/backups.h"
+#include "manager/model/backup_target.h"
 #include "sparse/base/random.h"
 #include "sparse/base/text.h"
 
@@ -13,6 +13,8 @@ namespace drover {
 namespace {
 
 constexpr std::size_t kManifestsAtOnce = 8;
+// Each may delete a record, and write another with its guards.
+constexpr std::size_t kFindingsPerTransaction = kMaxWrites / 4;
 
 // Of one name.
 struct Finding {
@@ -81,10 +83,11 @@ void take_in(const Edit& edit, const Finding& finding) {
 
 Result<void> take_in_all(const Api& api, const v1::BackupTarget& target,
                          const std::vector<Finding>& findings) {
-  for (std::size_t first = 0; first < findings.size(); first += kMaxWrites / 2) {
+  for (std::size_t first = 0; first < findings.size(); first += kFindingsPerTransaction) {
     TRY(api.apply([&](const Edit& edit) -> Result<void> {
       if (!are_equal(edit.world.records.backup_target, target)) return {};
-      for (std::size_t index = first; index < std::min(findings.size(), first + kMaxWrites / 2); ++index)
+      for (std::size_t index = first; index < std::min(findings.size(), first + kFindingsPerTransaction);
+           ++index)
         take_in(edit, findings[index]);
       return {};
     }));

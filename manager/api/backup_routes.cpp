@@ -1,8 +1,9 @@
 #include "engine/backup/repository.h"
 #include "manager/api/backup_catalog.h"
 #include "manager/api/fields.h"
+#include "manager/api/listing.h"
 #include "manager/api/volume_calls.h"
-#include "manager/model/backups.h"
+#include "manager/model/backup_target.h"
 #include "sparse/base/log.h"
 #include "sparse/base/text.h"
 
@@ -55,22 +56,21 @@ Result<v1::BackupTarget> post_target(const Api& api, Call& call, const v1::Backu
 }
 
 // Of one volume's name, or of all.
-Result<v1::BackupList> list_backups(const Api& api, Call& call) {
+Result<std::string> list_backups(const Api& api, Call& call) {
   const std::string volume = call.names.empty() ? "" : call.names[0];
-  v1::BackupList list;
-  if (!TRY(flag_in(call, "cached"))) {
+  ListReply list = TRY(ListReply::open(call));
+  v1::BackupList rest;
+  if (!TRY(flag_in(call, "cached")) && call.query.text("after").empty()) {
     if (const Result<void> refreshed = refresh_backups(api, volume, call.stop); !refreshed)
-      list.set_error(printable(refreshed.error().message()));
+      rest.set_error(printable(refreshed.error().message()));
   }
-  for (const ClusterState::View records = api.state.view(); const auto& [id, backup] : records->backups) {
-    if (volume.empty() || backup->volume() == volume) *list.add_items() = described(*records, *backup);
-  }
-  std::sort(list.mutable_items()->pointer_begin(), list.mutable_items()->pointer_end(),
-            [](const v1::Backup* left, const v1::Backup* right) {
-              return std::tuple{left->volume(), time_of(left->created()), left->name()} <
-                     std::tuple{right->volume(), time_of(right->created()), right->name()};
-            });
-  return list;
+  const ClusterState::View records = api.state.view();
+  TRY(list.add(records->index, By::kBackupVolume, volume, [&records](const std::string& id, auto& items) {
+    const v1::Backup& backup = *records->backups.at(id);
+    items.push_back(
+        {position_by_time(backup.created(), backup.name(), id), to_json(described(*records, backup))});
+  }));
+  return list.finish(rest);
 }
 
 Result<v1::Backup> get_backup(const Api& api, Call& call) {
@@ -117,7 +117,7 @@ Result<v1::Volume> post_recover(const Api& api, Call& call, const v1::RecoverReq
   TRY(look_for_backup(api, call.names[0], call.names[1], call.stop));
   const ClusterState::View records = TRY(api.apply(
       [&](const Edit& edit) { return recover_volume(edit, call.names[0], call.names[1], request); }));
-  return *TRY(volume_in(*records, call.names[0]));
+  return api.describe(*records, TRY(volume_in(*records, call.names[0]))->id());
 }
 
 }  // namespace
@@ -136,11 +136,12 @@ std::vector<Route> backup_routes(const Api& api) {
       served_by<v1::BackupTarget>(
           {"POST", "/v1/backup-target", "setBackupTarget", "Check a target, and keep backups there"},
           with_api(post_target)),
-      served_by<void>(looking({"GET", "/v1/backups", "listAllBackups",
-                               "List every backup in the target, and every task"}),
-                      with_api(list_backups)),
-      served_by<void>(looking({"GET", backups, "listBackups", "List the backups under a volume's name"}),
-                      with_api(list_backups)),
+      streamed_by<v1::BackupList>(paged(looking({"GET", "/v1/backups", "listAllBackups",
+                                                 "List every backup in the target, and every task"})),
+                                  with_api(list_backups)),
+      streamed_by<v1::BackupList>(
+          paged(looking({"GET", backups, "listBackups", "List the backups under a volume's name"})),
+          with_api(list_backups)),
       served_by<v1::CreateBackupRequest>(
           {"POST", backups, "createBackup", "Start or queue a backup", {}, true}, with_api(post_backup)),
       served_by<void>(looking({"GET", backup, "getBackup", "Describe a backup"}), with_api(get_backup)),

@@ -4,8 +4,8 @@
 
 #include "engine/device/names.h"
 #include "manager/api/fields.h"
-#include "manager/model/backups.h"
-#include "manager/model/names.h"
+#include "manager/messages/names.h"
+#include "manager/model/backup_target.h"
 #include "sparse/base/size.h"
 
 namespace drover {

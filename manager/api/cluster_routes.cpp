@@ -3,53 +3,25 @@
 #include "manager/api/api.h"
 #include "manager/api/fields.h"
 #include "manager/api/node_edits.h"
-#include "manager/reconcile/disk_space.h"
-#include "manager/reconcile/scheduler.h"
+#include "sparse/base/log.h"
 
 namespace drover {
 namespace {
 
-std::set<std::string> names_accounted_for(const Records& records, const std::string& node) {
-  std::set<std::string> names;
-  for (const v1::Volume* volume : records.volumes_by(By::kNode, node)) {
-    const auto add = [&](const auto& part) {
-      if (part.node() == node) names.insert(part.name());
-    };
-    add(volume->engine());
-    std::ranges::for_each(volume->replicas(), add);
-    std::ranges::for_each(volume->bookkeeping().leftovers(), add);
+// A manager that takes no requests makes no commits, so this one tries the store itself.
+Result<v1::Nothing> check_ready(const Api& api, Call& /*call*/) {
+  Result<void> usable = api.state.catch_up();
+  if (usable && !api.state.health().last_error.empty()) {
+    const auto probed = api.state.update([](const Records& /*records*/, Changes& changes) {
+      changes.rewrites_format = true;
+      return Result<void>{};
+    });
+    if (!probed) usable = probed.error();
   }
-  for (const auto& [id, image] : records.images) names.insert(id);
-  return names;
-}
-
-void add_report(v1::Node& node, const v1::NodeReport& report, const std::set<std::string>& known) {
-  node.set_capacity_bytes(report.capacity_bytes());
-  node.set_free_bytes(report.free_bytes());
-  node.set_low_space(fullness_of(report) >= Fullness::kLow);
-  std::set<std::string> orphans;
-  const auto look_through = [&](const auto& things) {
-    for (const auto& [name, thing] : things) {
-      if (!known.contains(name)) orphans.insert(name);
-    }
-  };
-  look_through(report.replicas());
-  look_through(report.processes());
-  look_through(report.images());
-  node.mutable_orphans()->Assign(orphans.begin(), orphans.end());
-}
-
-v1::Node described(const World& world, v1::Node node) {
-  const NodeLoad load = world.records.index.load_of(node.name());
-  node.set_ready(world.is_ready(node.name()));
-  node.set_replica_count(load.replicas);
-  node.set_scheduled_bytes(load.scheduled_bytes);
-  node.set_reserved_bytes(load.reserved_bytes);
-  if (const v1::NodeReport* report = world.report_of(node.name()))
-    add_report(node, *report, names_accounted_for(world.records, node.name()));
-  if (const NodeView* view = world.nodes.find(node.name())) node.set_reason(view->last_error);
-  if (!node.ready() && !node.offered_disk_id().empty()) node.set_reason(why_not_accepted(node));
-  return node;
+  if (usable) return v1::Nothing{};
+  // It needs no credentials, so the cause goes only to the log.
+  log_warning("not ready: {}", usable.error().message());
+  return fail(ErrorCode::kUnavailable, "the store does not take commits; the manager's log has the cause");
 }
 
 Result<v1::NodeList> list_nodes(const Api& api, Call& /*call*/) {
@@ -60,7 +32,7 @@ Result<v1::Node> get_node(const Api& api, Call& call) {
   const ClusterState::View records = api.state.view();
   const v1::Node* node = find_in(records->nodes, call.names[0]);
   if (node == nullptr) return not_found("node", call.names[0]);
-  return described({*records, *api.node_views()}, *node);
+  return describe_node({*records, *api.node_views()}, *node);
 }
 
 Result<v1::Nothing> post_node(const Api& api, Call& call, const v1::RegisterNodeRequest& request) {
@@ -101,12 +73,6 @@ Result<v1::Settings> patch_settings(const Api& api, Call& /*call*/, const v1::Se
 
 }  // namespace
 
-v1::NodeList describe_nodes(const World& world) {
-  v1::NodeList list;
-  for (const auto& [name, node] : world.records.nodes) *list.add_items() = described(world, *node);
-  return list;
-}
-
 std::vector<Route> cluster_routes(const Api& api) {
   const auto with_api = [&api](auto handler) { return std::bind_front(handler, std::cref(api)); };
   return {
@@ -116,6 +82,12 @@ std::vector<Route> cluster_routes(const Api& api) {
                        .summary = "Succeeds while the manager serves",
                        .is_open = true},
                       [](Call& /*call*/) { return Result<v1::Nothing>{v1::Nothing{}}; }),
+      served_by<void>({.method = "GET",
+                       .path = "/readyz",
+                       .id = "checkReadiness",
+                       .summary = "Succeeds while the store answers and takes commits",
+                       .is_open = true},
+                      with_api(check_ready)),
       served_by<void>({"GET", "/v1/nodes", "listNodes", "List the nodes"}, with_api(list_nodes)),
       served_by<v1::RegisterNodeRequest>(
           {"POST", "/v1/nodes", "registerNode", "For an agent to announce itself"}, with_api(post_node)),

@@ -2,8 +2,8 @@
 
 #include "manager/api/edits.h"
 #include "manager/api/fields.h"
-#include "manager/model/names.h"
-#include "manager/model/urls.h"
+#include "manager/messages/names.h"
+#include "manager/messages/urls.h"
 #include "sparse/base/random.h"
 #include "sparse/base/text.h"
 

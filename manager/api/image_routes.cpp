@@ -1,6 +1,6 @@
 #include "manager/api/api.h"
 #include "manager/api/fields.h"
-#include "manager/model/urls.h"
+#include "manager/messages/urls.h"
 
 namespace drover {
 namespace {

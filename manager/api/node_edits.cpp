@@ -1,7 +1,7 @@
 #include "manager/api/node_edits.h"
 
 #include "manager/api/fields.h"
-#include "manager/model/names.h"
+#include "manager/messages/names.h"
 #include "sparse/net/address.h"
 
 namespace drover {

@@ -19,6 +19,42 @@ Result<v1::StoreCopy> get_store(const Api& api, Call& call) {
   return copy;
 }
 
+template <class T>
+void add_unsaved(const Table<T>& table, const std::string& key, T* (v1::UnsavedProgress::Entry::*field)(),
+                 v1::UnsavedProgress& progress) {
+  if (!key.starts_with(table.prefix())) return;
+  const Stored<T>& stored = table.at(key.substr(table.prefix().size()));
+  v1::UnsavedProgress::Entry& entry = *progress.add_entries();
+  entry.set_version(stored.version);
+  *(entry.*field)() = *stored;
+}
+
+Result<v1::UnsavedProgress> get_progress(const Api& api, Call& call) {
+  constexpr Duration kLongestWait = std::chrono::seconds{10};
+  constexpr Duration kCoalescingDelay = std::chrono::milliseconds{100};
+  if (!has_full_access(call.role))
+    return fail(ErrorCode::kDenied, "the role read-only may not copy the records");
+  const std::uint64_t known = call.query.text("after").empty() ? 0 : TRY(call.query.number("after"));
+  const Clock::time_point deadline = monotonic_now() + kLongestWait;
+  ClusterState::View records = api.state.view();
+  while (records->progress_changes == known && monotonic_now() < deadline && !call.stop.stop_requested())
+    records = api.state.await_change(*records, deadline, call.stop);
+  TRY(sleep_until(monotonic_now() + kCoalescingDelay, call.stop));
+
+  records = api.state.view();
+  v1::UnsavedProgress progress;
+  progress.set_revision(records->progress_changes);
+  for (const auto& [key, change] : records->unsaved) {
+    // The count starts again when the records are read anew.
+    if (change <= known && known <= records->progress_changes) continue;
+    using Entry = v1::UnsavedProgress::Entry;
+    add_unsaved(records->volumes, key, &Entry::mutable_volume, progress);
+    add_unsaved(records->backups, key, &Entry::mutable_backup, progress);
+    add_unsaved(records->images, key, &Entry::mutable_image, progress);
+  }
+  return progress;
+}
+
 Result<v1::Volume> post_adoption(const Api& api, Call& call, const v1::AdoptVolumeRequest& request) {
   // Its backups know its whole id, and a lazy restore reads from one.
   if (const ClusterState::View before = api.state.view();
@@ -30,7 +66,7 @@ Result<v1::Volume> post_adoption(const Api& api, Call& call, const v1::AdoptVolu
     call.created = !edit.world.records.volumes.contains(id);
     return {};
   }));
-  return *records->volumes.at(id);
+  return api.describe(*records, id);
 }
 
 }  // namespace
@@ -39,6 +75,12 @@ std::vector<Route> record_routes(const Api& api) {
   return {
       served_by<void>({"GET", "/v1/store", "copyStore", "Copy all the records, as of one moment"},
                       std::bind_front(get_store, std::cref(api))),
+      served_by<void>({"GET",
+                       "/v1/progress",
+                       "getUnsavedProgress",
+                       "For the other managers: wait for progress that is not in the store",
+                       {{"after", "The revision of the last reply"}}},
+                      std::bind_front(get_progress, std::cref(api))),
       served_by<v1::AdoptVolumeRequest>({"POST",
                                          "/v1/volumes/{volume}/adopt",
                                          "adoptVolume",

@@ -1,7 +1,7 @@
 #include "engine/device/names.h"
 #include "manager/api/edits.h"
 #include "manager/api/fields.h"
-#include "manager/model/names.h"
+#include "manager/messages/names.h"
 #include "sparse/base/text.h"
 
 namespace drover {

@@ -1,69 +1,44 @@
 #include "manager/api/fields.h"
+#include "manager/api/freeze_watch.h"
+#include "manager/api/listing.h"
 #include "manager/api/volume_calls.h"
 
 namespace drover {
 namespace {
 
-// With what only the other volumes' records tell.
-v1::Snapshot described(const Records& records, const v1::Volume& volume, v1::Snapshot snapshot) {
-  std::set<const v1::Volume*> kin;
-  for (const By what : {By::kSource, By::kNamedRecord})
-    std::ranges::copy(records.volumes_by(what, volume.id()), std::inserter(kin, kin.end()));
-  for (const v1::Volume* other : kin) {
-    const v1::CloneStatus& clone = other->clone_status();
-    const bool is_of_it = clone.source_id() == volume.id() && clone.snapshot() == snapshot.name() &&
-                          (clone.snapshot_id().empty() || clone.snapshot_id() == snapshot.id());
-    const bool reads_it =
-        other->origin().volume_id() == volume.id() && other->origin().snapshot() == snapshot.name();
-    if (reads_it && snapshot.state() == word::kDeleting) snapshot.set_hidden(true);
-    if (!other->deleting() && (reads_it || (is_of_it && (is_cloning(*other) || relies_on_source(*other)))))
-      snapshot.add_clones(other->name());
-  }
-  std::sort(snapshot.mutable_clones()->begin(), snapshot.mutable_clones()->end());
-  return snapshot;
-}
-
 // Of one name, or of all volumes.
-Result<v1::SnapshotList> list_snapshots(const Api& api, Call& call) {
+Result<std::string> list_snapshots(const Api& api, Call& call) {
   const bool with_hidden = TRY(flag_in(call, "hidden"));
-  v1::SnapshotList list;
+  const std::string name = call.names.empty() ? "" : call.names[0];
+  ListReply list = TRY(ListReply::open(call));
   const ClusterState::View records = api.state.view();
-  std::vector<const v1::Volume*> volumes;
-  if (call.names.empty()) {
-    for (const auto& [id, volume] : records->volumes) volumes.push_back(volume.get());
-  } else {
-    volumes = records->volumes_by(By::kName, call.names[0]);
-  }
-  for (const v1::Volume* volume : volumes) {
-    for (const v1::Snapshot& snapshot : volume->snapshots()) {
-      v1::Snapshot item = described(*records, *volume, snapshot);
-      if (item.hidden() ? with_hidden : !volume->hidden() || item.keep()) *list.add_items() = std::move(item);
+  bool has_any = false;
+  TRY(list.add(records->index, By::kName, name, [&](const std::string& id, auto& items) {
+    const v1::Volume& volume = *records->volumes.at(id);
+    for (const v1::Snapshot& snapshot : volume.snapshots()) {
+      const v1::Snapshot item = describe_snapshot({*records, *api.node_views()}, volume, snapshot);
+      if (item.hidden() ? !with_hidden : volume.hidden() && !item.keep()) continue;
+      items.push_back({position_by_time(item.created(), item.name(), id), to_json(item)});
+      has_any = true;
     }
-  }
-  if (!call.names.empty() && list.items().empty()) TRY(volume_in(*records, call.names[0]));
-  std::sort(list.mutable_items()->pointer_begin(), list.mutable_items()->pointer_end(),
-            [](const v1::Snapshot* left, const v1::Snapshot* right) {
-              return std::tuple{left->volume(), time_of(left->created()), left->name()} <
-                     std::tuple{right->volume(), time_of(right->created()), right->name()};
-            });
-  return list;
+  }));
+  if (!name.empty() && !has_any) TRY(volume_in(*records, name));
+  return list.finish<v1::SnapshotList>();
 }
 
 Result<v1::Snapshot> get_snapshot(const Api& api, Call& call) {
   const ClusterState::View records = api.state.view();
   const v1::Volume& volume = *TRY(volume_meant(*records, call));
-  return described(*records, volume, *find_snapshot(volume, call.names[1]));
+  return describe_snapshot({*records, *api.node_views()}, volume, *find_snapshot(volume, call.names[1]));
 }
 
-Result<v1::SnapshotList> list_freezes(const Api& api, Call& call) {
-  v1::SnapshotList list;
-  for (const ClusterState::View records = api.state.view();
-       const v1::Volume* volume : records->volumes_by(By::kFreezeNode, call.query.text("client"))) {
-    for (const v1::Snapshot& snapshot : volume->snapshots()) {
-      if (needs_freeze(*volume, snapshot) && !snapshot.has_frozen_at()) *list.add_items() = snapshot;
-    }
-  }
-  return list;
+Result<v1::SnapshotList> list_freezes(const Api& api, const std::shared_ptr<FreezeWatch>& watch, Call& call) {
+  // Within the time for which a client waits for a reply.
+  constexpr Duration kLongestWait = std::chrono::seconds{20};
+  const std::string client{call.query.text("client")};
+  if (TRY(flag_in(call, "wait")))
+    call.park([&] { watch->await(client, monotonic_now() + kLongestWait, call.stop); });
+  return freezes_awaited_from(*api.state.view(), client);
 }
 
 Result<v1::Snapshot> note_frozen(const Api& api, Call& call, const v1::Nothing& /*request*/) {
@@ -95,13 +70,15 @@ std::vector<Route> snapshot_routes(const Api& api) {
   const std::string snapshot = volume + "/snapshots/{snapshot}";
   const auto listing = [](Route route) {
     route.query = {{"hidden", "true to include deleted snapshots that volumes still read from"}};
-    return route;
+    return paged(route);
   };
   return {
-      served_by<void>(listing({"GET", "/v1/snapshots", "listAllSnapshots", "List every volume's snapshots"}),
-                      with_api(list_snapshots)),
-      served_by<void>(listing({"GET", volume + "/snapshots", "listSnapshots", "List a volume's snapshots"}),
-                      with_api(list_snapshots)),
+      streamed_by<v1::SnapshotList>(
+          listing({"GET", "/v1/snapshots", "listAllSnapshots", "List every volume's snapshots"}),
+          with_api(list_snapshots)),
+      streamed_by<v1::SnapshotList>(
+          listing({"GET", volume + "/snapshots", "listSnapshots", "List a volume's snapshots"}),
+          with_api(list_snapshots)),
       served_by<v1::CreateSnapshotRequest>(
           {"POST", volume + "/snapshots", "createSnapshot", "Take a snapshot", {}, true},
           with_api(post_snapshot)),
@@ -117,12 +94,14 @@ std::vector<Route> snapshot_routes(const Api& api) {
       editing(api,
               {"POST", snapshot + "/salvage", "salvageSnapshot", "Salvage the volume that has a snapshot"},
               salvage_volume),
-      served_by<void>({"GET",
-                       "/v1/freezes",
-                       "listFreezes",
-                       "List the snapshots that wait for a filesystem to be frozen",
-                       {{"client", "The node that has it mounted"}}},
-                      with_api(list_freezes)),
+      served_by<void>(
+          {"GET",
+           "/v1/freezes",
+           "listFreezes",
+           "List the snapshots that wait for a filesystem to be frozen",
+           {{"client", "The node that has it mounted"},
+            {"wait", "true to wait up to 20 s for there to be one"}}},
+          std::bind_front(list_freezes, std::cref(api), std::make_shared<FreezeWatch>(api.state))),
       served_by<v1::Nothing>(
           {"POST", snapshot + "/frozen", "noteFrozen", "Say that it is frozen, and will be for 20 s"},
           with_api(note_frozen)),

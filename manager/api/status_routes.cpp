@@ -16,9 +16,14 @@ Result<v1::EventList> get_events(const Api& api, Call& call) {
   for (const v1::Volume* deleted : records->volumes_by(By::kName, call.names[0])) {
     if (volume == nullptr) volume = deleted;
   }
-  if (volume == nullptr) return not_found("volume", call.names[0]);
-  const v1::EventList* event_log = find_in(records->event_logs, volume->id());
-  return event_log == nullptr ? v1::EventList{} : *event_log;
+  const v1::EventList* log = volume == nullptr ? nullptr : find_in(records->event_logs, volume->id());
+  if (volume != nullptr) return log == nullptr ? v1::EventList{} : *log;
+  for (const std::string& id : records->index.ids(By::kDeletedVolume, call.names[0])) {
+    const v1::EventList& other = *records->event_logs.at(id);
+    if (log == nullptr || time_of(other.deleted()) > time_of(log->deleted())) log = &other;
+  }
+  if (log == nullptr) return not_found("volume", call.names[0]);
+  return *log;
 }
 
 Result<v1::DataMap> get_map(const Api& api, Call& call) {
@@ -57,12 +62,13 @@ std::vector<Route> status_routes(const Api& api) {
   const auto metrics = [&api](Call& /*call*/) {
     const ClusterState::View records = api.state.view();
     return expose_metrics(*records, describe_nodes({*records, *api.node_views()}), api.readings(),
-                          api.leads());
+                          api.state.health(), api.leads());
   };
   return {
       served_by<void>({"GET", "/v1/jobs", "listJobs", "List the transfers that run or wait"},
                       with_api(get_jobs)),
-      served_by<void>({"GET", "/v1/volumes/{volume}/events", "listEvents", "List a volume's latest events"},
+      served_by<void>({"GET", "/v1/volumes/{volume}/events", "listEvents",
+                       "List a volume's latest events, until a day after its deletion"},
                       with_api(get_events)),
       served_by<void>({"GET",
                        "/v1/volumes/{volume}/map",

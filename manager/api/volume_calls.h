@@ -22,7 +22,7 @@ Result<v1::Volume> edit_volume(const Api& api, VolumeEdit<Request> change, Call&
     id = volume.id();
     return change(edit.world, edit.changes.put(volume), request);
   }));
-  return *records->volumes.at(id);
+  return api.describe(*records, id);
 }
 
 template <class Request>

@@ -3,7 +3,7 @@
 #include "manager/api/clone_creation.h"
 #include "manager/api/edits.h"
 #include "manager/api/fields.h"
-#include "manager/model/names.h"
+#include "manager/messages/names.h"
 #include "sparse/base/random.h"
 #include "sparse/base/range.h"
 

@@ -3,7 +3,7 @@
 #include "engine/device/names.h"
 #include "manager/api/edits.h"
 #include "manager/api/fields.h"
-#include "manager/model/names.h"
+#include "manager/messages/names.h"
 #include "manager/reconcile/scheduler.h"
 #include "sparse/base/text.h"
 

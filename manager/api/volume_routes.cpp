@@ -1,7 +1,8 @@
 #include "manager/api/backup_catalog.h"
 #include "manager/api/fields.h"
+#include "manager/api/listing.h"
 #include "manager/api/volume_calls.h"
-#include "manager/model/names.h"
+#include "manager/messages/names.h"
 #include "sparse/base/text.h"
 
 namespace drover {
@@ -9,30 +10,30 @@ namespace {
 
 constexpr Duration kLongestWait = std::chrono::seconds{1};
 
-Result<v1::VolumeList> list_volumes(const Api& api, Call& call) {
+Result<std::string> list_volumes(const Api& api, Call& call) {
   const bool with_hidden = TRY(flag_in(call, "hidden"));
-  v1::VolumeList list;
-  for (const ClusterState::View records = api.state.view(); const auto& [id, volume] : records->volumes) {
-    if (with_hidden || !volume->hidden()) *list.add_items() = *volume;
-  }
-  std::sort(list.mutable_items()->pointer_begin(), list.mutable_items()->pointer_end(),
-            [](const v1::Volume* left, const v1::Volume* right) {
-              return std::tie(left->name(), left->id()) < std::tie(right->name(), right->id());
-            });
-  return list;
+  ListReply list = TRY(ListReply::open(call));
+  const ClusterState::View records = api.state.view();
+  TRY(list.add(records->index, By::kName, "", [&](const std::string& id, auto& items) {
+    if (with_hidden || !records->volumes.at(id)->hidden())
+      items.push_back({id, to_json(api.describe(*records, id))});
+  }));
+  return list.finish<v1::VolumeList>();
 }
 
 Result<v1::Volume> get_volume(const Api& api, Call& call) {
   const Revision known =
       call.query.text("changedFrom").empty() ? kAbsent : TRY(call.query.number("changedFrom"));
-  const Clock::time_point deadline = Clock::now() + kLongestWait;
+  const Clock::time_point deadline = monotonic_now() + kLongestWait;
   for (ClusterState::View records = api.state.view();;
        records = api.state.await_change(*records, deadline, call.stop)) {
     const std::string id{call.query.text("id")};
     const v1::Volume* volume =
         id.empty() ? records->volume_named(call.names[0]) : find_in(records->volumes, id);
     if (volume == nullptr || volume->name() != call.names[0]) return not_found("volume", call.names[0]);
-    if (volume->revision() != known || Clock::now() >= deadline || call.stop.stop_requested()) return *volume;
+    if (records->volumes.at(volume->id()).revision() != known || monotonic_now() >= deadline ||
+        call.stop.stop_requested())
+      return api.describe(*records, volume->id());
   }
 }
 
@@ -46,7 +47,7 @@ Result<v1::Volume> post_volume(const Api& api, Call& call, const v1::CreateVolum
     call.created = edit.changes.volumes.contains(id);
     return {};
   }));
-  return *records->volumes.at(id);
+  return api.describe(*records, id);
 }
 
 Result<v1::Nothing> remove_volume(const Api& api, Call& call) {
@@ -80,12 +81,13 @@ std::vector<Route> volume_routes(const Api& api) {
   const std::string volume = "/v1/volumes/{volume}";
 
   return {
-      served_by<void>({"GET",
-                       "/v1/volumes",
-                       "listVolumes",
-                       "List the volumes",
-                       {{"hidden", "true to include deleted volumes that still hold data"}}},
-                      with_api(list_volumes)),
+      streamed_by<v1::VolumeList>(
+          paged({"GET",
+                 "/v1/volumes",
+                 "listVolumes",
+                 "List the volumes",
+                 {{"hidden", "true to include deleted volumes that still hold data"}}}),
+          with_api(list_volumes)),
       served_by<v1::CreateVolumeRequest>(
           {"POST", "/v1/volumes", "createVolume", "Make a volume, or start a clone", {}, true},
           with_api(post_volume)),

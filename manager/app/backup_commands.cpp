@@ -3,7 +3,7 @@
 #include "manager/app/commands.h"
 #include "manager/app/tables.h"
 #include "manager/client/backup_waits.h"
-#include "manager/model/backups.h"
+#include "manager/messages/backups.h"
 #include "sparse/base/size.h"
 #include "sparse/base/text.h"
 #include "sparse/cli/progress_bar.h"

@@ -1,6 +1,6 @@
 #include "manager/app/commands.h"
 
-#include "manager/model/names.h"
+#include "manager/messages/names.h"
 #include "sparse/base/text.h"
 #include "sparse/cli/terminal.h"
 

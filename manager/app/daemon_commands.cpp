@@ -57,6 +57,8 @@ void declare_manager(const Command& root) {
   const Command command = root.subcommand("manager", "Run a cluster's manager");
   command.text("--store", "STORE", options->store, kStoreForms).required();
   command.text("--store-tls-dir", "DIR", options->store_tls_folder, kStoreTlsHelp);
+  command.text("--advertise", "HOST", options->advertise,
+               "The address by which other managers reach this one (default: that of --listen)");
   add_manager_flags(command, *options);
   command.examples(
       {"drover manager --listen 127.0.0.1:9500 --store sqlite:manager.db",

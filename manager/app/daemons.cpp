@@ -5,6 +5,7 @@
 #include "manager/api/api.h"
 #include "manager/api/node_edits.h"
 #include "manager/app/agent_runner.h"
+#include "manager/app/progress_follower.h"
 #include "manager/rest/rest_server.h"
 #include "manager/runner/reconciler.h"
 #include "manager/store/open_store.h"
@@ -34,7 +35,10 @@ class Manager {
     listener_.emplace(TRY(Listener::on_tcp(options.listen)));
     gatekeeper_ = TRY(Gatekeeper::open(options.token_file));
     store_ = TRY(open_store(options.store, options.store_tls_folder).while_doing("--store"));
-    name_ = options.listen.text();
+    name_ = TRY(make_host_port(options.advertise.empty() ? options.listen.host : options.advertise,
+                               options.listen.port)
+                    .while_doing("--advertise"))
+                .text();
     state_ = TRY(ClusterState::open(*store_));
     // Only the first is used before there is a reconciler.
     api_ = std::make_unique<Api>(
@@ -65,9 +69,14 @@ class Manager {
         return serve(call);
       };
     }
+    const Task progress{[this](const std::stop_token& ended) {
+      if (store_->is_shared()) follow_leaders_progress(*state_, name_, ended);
+    }};
+    std::vector<std::string> host_names = options.host_names;
+    if (!options.advertise.empty()) host_names.push_back(options.advertise);
     CHECK(listener_);
     const RestServer server{
-        std::move(*listener_), std::move(routes), {options.listen, options.host_names}, gatekeeper_};
+        std::move(*listener_), std::move(routes), {options.listen, host_names}, gatekeeper_};
     log_info("the manager is listening on {}://{}", has_tls() ? "https" : "http", options.listen.text());
     wait_for_stop(stop);
   }

@@ -8,6 +8,8 @@ namespace drover {
 
 struct ManagerOptions {
   HostPort listen{"127.0.0.1", 9500};
+  // The host by which the other managers reach this one. By default that of `listen`.
+  std::string advertise;
   std::string store;
   std::string store_tls_folder;
   std::string token_file;

@@ -2,7 +2,7 @@
 #include "manager/app/commands.h"
 #include "manager/app/tables.h"
 #include "manager/app/volume_files.h"
-#include "manager/model/urls.h"
+#include "manager/messages/urls.h"
 #include "manager/node/image_file.h"
 #include "sparse/base/text.h"
 #include "sparse/protocol/sync_content.h"

@@ -3,7 +3,7 @@
 #include <fmt/format.h>
 #include <google/protobuf/util/time_util.h>
 
-#include "manager/model/volumes.h"
+#include "manager/messages/volumes.h"
 #include "sparse/base/size.h"
 #include "sparse/base/text.h"
 
@@ -110,6 +110,10 @@ std::string as_text(const v1::Volume& volume) {
                       ? ""
                       : fmt::format("{} more, through {} linked cloning{}", format_size(volume.shared_size()),
                                     volume.clone_depth(), volume.clone_depth() == 1 ? "" : "s")},
+      {"Space:", is_shallow(volume) ? ""
+                                    : fmt::format("deleting it would free {} on all nodes, and {} is shared",
+                                                  format_size(volume.exclusive_bytes()),
+                                                  format_size(volume.shared_bytes()))},
       {"Depth:", volume.depth() == 0 ? ""
                                      : fmt::format("{} layer{} beneath the head", volume.depth(),
                                                    volume.depth() == 1 ? "" : "s")},
@@ -118,6 +122,7 @@ std::string as_text(const v1::Volume& volume) {
       {"Note:", volume.reason()},
       {"Endpoint:", volume.endpoint()},
       {"Node:", volume.engine().node()},
+      {"Connected:", fmt::format("{}", fmt::join(volume.engine().connections(), ", "))},
       {"Held by:", fmt::format("{}", fmt::join(tickets, ", "))},
       {"Backing image:", volume.backing_image()},
       {"Source:", volume.data_source()},
@@ -132,6 +137,8 @@ std::string as_text(const v1::Volume& volume) {
       {"Recovery warning:", volume.recovery().warning()},
       {"Adoption error:", volume.adoption().error()},
       {"Scrub:", scrub_summary(volume)},
+      {"Last attached:", volume.has_last_attached() ? to_the_second(volume.last_attached()) : ""},
+      {"Last written:", volume.has_last_written() ? to_the_second(volume.last_written()) : ""},
       {"Created:", to_the_second(volume.created())}};
   std::erase_if(facts, [](const Row& row) { return row[1].empty(); });
   for (const std::string& warning : volume.warnings()) facts.push_back({"Warning:", warning});
@@ -153,11 +160,13 @@ std::string as_text(const v1::EventList& events) {
 }
 
 std::string as_text(const v1::SnapshotList& snapshots) {
-  std::vector<Row> rows{{"NAME", "STATE", "CREATED", "SIZE", "ON DISK", "KEEP", "CLONES", "NOTE"}};
+  std::vector<Row> rows{
+      {"NAME", "STATE", "CREATED", "SIZE", "ON DISK", "KEEP", "CLONES", "FREES", "SHARES", "NOTE"}};
   for (const v1::Snapshot& snapshot : snapshots.items()) {
     rows.push_back({snapshot.name(), snapshot.state(), to_the_second(snapshot.created()),
                     format_size(snapshot.size()), format_size(snapshot.actual_size()),
                     snapshot.keep() ? "yes" : "no", fmt::format("{}", fmt::join(snapshot.clones(), ",")),
+                    format_size(snapshot.exclusive_bytes()), format_size(snapshot.shared_bytes()),
                     snapshot.error()});
   }
   return as_table(rows);
@@ -191,12 +200,14 @@ std::string as_text(const v1::BackupTarget& target) {
 }
 
 std::string as_text(const v1::NodeList& nodes) {
-  std::vector<Row> rows{{"NAME", "STATE", "ADDRESS", "ZONE", "REPLICAS", "SCHEDULED", "FREE", "NOTE"}};
+  std::vector<Row> rows{
+      {"NAME", "STATE", "ADDRESS", "ZONE", "REPLICAS", "SCHEDULED", "FREE", "USED", "NOTE"}};
   for (const v1::Node& node : nodes.items()) {
     const std::string state = node.ready() ? "ready" : "down";
     rows.push_back({node.name(), node.draining() ? state + ",draining" : state, node.address(), node.zone(),
                     std::to_string(node.replica_count()), format_size(node.scheduled_bytes()),
-                    node.ready() ? format_size(node.free_bytes()) : "", note_on(node)});
+                    node.ready() ? format_size(node.free_bytes()) : "",
+                    node.ready() ? format_size(node.used_bytes()) : "", note_on(node)});
   }
   return as_table(rows);
 }

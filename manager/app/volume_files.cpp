@@ -11,7 +11,7 @@
 #include "manager/api/fields.h"
 #include "manager/client/lease.h"
 #include "manager/client/waits.h"
-#include "manager/model/urls.h"
+#include "manager/messages/urls.h"
 #include "sparse/base/log.h"
 #include "sparse/transfer/file_sink.h"
 #include "sparse/transfer/file_source.h"

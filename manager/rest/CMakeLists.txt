@@ -5,7 +5,7 @@ file(READ ${contract_file} contract)
 file(CONFIGURE OUTPUT ${PROJECT_BINARY_DIR}/generated/proto/manager.proto.inc CONTENT "R\"proto(@contract@)proto\"" @ONLY)
 
 drover_library(manager_rest
-  SOURCES gatekeeper.cpp openapi.cpp problem.cpp request_body.cpp request_guard.cpp rest_server.cpp
-  PUBLIC manager_model sparse_net
+  SOURCES gatekeeper.cpp openapi.cpp request_body.cpp request_guard.cpp rest_server.cpp
+  PUBLIC manager_messages sparse_net
   PRIVATE nlohmann_json::nlohmann_json)
 target_compile_definitions(manager_rest PRIVATE DROVER_VERSION="${PROJECT_VERSION}")

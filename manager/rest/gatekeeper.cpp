@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <sstream>
 
-#include "manager/rest/problem.h"
+#include "manager/messages/problem.h"
 #include "sparse/base/hash.h"
 #include "sparse/base/log.h"
 #include "sparse/base/range.h"

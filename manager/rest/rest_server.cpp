@@ -2,8 +2,8 @@
 
 #include <poll.h>
 
+#include "manager/messages/problem.h"
 #include "manager/rest/openapi.h"
-#include "manager/rest/problem.h"
 #include "sparse/base/log.h"
 #include "sparse/base/text.h"
 
@@ -12,6 +12,9 @@ namespace {
 
 constexpr Duration kIdleTimeout = std::chrono::seconds{30};
 constexpr Duration kClosingTimeout = std::chrono::seconds{2};
+// One for each CSI node.
+constexpr std::size_t kMaxParkedCalls = 5000;
+constexpr unsigned kOk = 200;
 constexpr unsigned kCreated = 201;
 constexpr unsigned kMethodNotAllowed = 405;
 constexpr unsigned kTooLarge = 413;
@@ -19,6 +22,13 @@ constexpr unsigned kTooLarge = 413;
 constexpr const char* kContentPolicy =
     "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
     "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
+
+HttpFields with_safety_headers(HttpFields headers) {
+  headers.set("content-security-policy", kContentPolicy);
+  headers.set("x-content-type-options", "nosniff");
+  headers.set("cache-control", "no-store");
+  return headers;
+}
 
 std::string_view take_segment(std::string_view& path) {
   path.remove_prefix(1);
@@ -54,8 +64,9 @@ RestServer::RestServer(Listener listener, std::vector<Route> routes, RequestGuar
       gatekeeper_{std::move(gatekeeper)},
       server_{std::move(listener), std::bind_front(&RestServer::serve, this), kHttpRefusal} {}
 
-Result<HttpResponse> RestServer::invoke(const Route& route, Call call, HttpConnection& connection,
-                                        const HttpRequest& request) const {
+Result<HttpResponse> RestServer::invoke(const Route& route, Call call, Exchange& exchange,
+                                        const HttpRequest& request) {
+  HttpConnection& connection = exchange.connection;
   for (const auto& [name, value] : request.query) {
     if (!route.is_open && std::ranges::count(route.query, name, &Route::Parameter::name) == 0)
       return fail(ErrorCode::kInvalid, "unknown query parameter {}", quote(name));
@@ -68,6 +79,13 @@ Result<HttpResponse> RestServer::invoke(const Route& route, Call call, HttpConne
     pollfd watched{.fd = descriptor, .events = POLLRDHUP};
     return ::poll(&watched, 1, 0) > 0;
   };
+  call.send_part = [&exchange](std::string_view part) -> Result<void> {
+    if (!std::exchange(exchange.is_streaming, true))
+      TRY(exchange.connection.begin_chunked_response(
+          kOk, with_safety_headers({{"content-type", kJsonContentType}})));
+    return exchange.connection.write_chunk(part);
+  };
+  call.park = std::bind_front(&RestServer::park, this);
   call.body.resize(request.body_bytes);
   TRY(connection.read_body(mutable_bytes_of(call.body)));
   HttpResponse response{.body = TRY(route.serve(call))};
@@ -76,7 +94,8 @@ Result<HttpResponse> RestServer::invoke(const Route& route, Call call, HttpConne
   return response;
 }
 
-HttpResponse RestServer::answer(HttpConnection& connection, const HttpRequest& request) const {
+HttpResponse RestServer::answer(Exchange& exchange, const HttpRequest& request) {
+  HttpConnection& connection = exchange.connection;
   if (const Result<void> allowed = guard_.check(request.headers); !allowed)
     return problem_reply(allowed.error());
   const auto is_open = [&request](const Route& route) { return route.is_open && route.path == request.path; };
@@ -93,8 +112,7 @@ HttpResponse RestServer::answer(HttpConnection& connection, const HttpRequest& r
     const auto names = match(route.path, request.path);
     if (!names) continue;
     if (route.method == request.method) {
-      const Result<HttpResponse> response =
-          invoke(route, {.names = *names, .role = role}, connection, request);
+      const Result<HttpResponse> response = invoke(route, {.names = *names, .role = role}, exchange, request);
       return response ? *response : problem_reply(response.error());
     }
     methods += (methods.empty() ? "" : ", ") + route.method;
@@ -108,7 +126,18 @@ HttpResponse RestServer::answer(HttpConnection& connection, const HttpRequest& r
   return refusal;
 }
 
-void RestServer::serve(Socket& socket) const {
+bool RestServer::park(const std::function<void()>& wait) {
+  const bool has_room = ++parked_ <= kMaxParkedCalls;
+  if (has_room) {
+    server_.raise_limit(1);
+    wait();
+    server_.raise_limit(-1);
+  }
+  --parked_;
+  return has_room;
+}
+
+void RestServer::serve(Socket& socket) {
   socket.set_read_timeout(kIdleTimeout);
   socket.set_write_timeout(kIdleTimeout);
   if (const Result<void> secured = socket.secure(Party::kOpenServer); !secured)
@@ -117,16 +146,21 @@ void RestServer::serve(Socket& socket) const {
   for (bool is_last = false; !is_last;) {
     const Result<HttpRequest> request = connection.read_request();
     if (!request && request.error().code() != ErrorCode::kInvalid) return;
-    HttpResponse response = request ? answer(connection, *request) : problem_reply(request.error());
+    Exchange exchange{connection};
+    HttpResponse response = request ? answer(exchange, *request) : problem_reply(request.error());
     is_last = !request || connection.has_unread_body() || request->method == "HEAD" ||
               to_lower(request->headers.text("connection")) == "close";
     if (response.headers.text("content-type").empty()) {
       response.body += '\n';
       response.headers.set("content-type", kJsonContentType);
     }
-    response.headers.set("content-security-policy", kContentPolicy);
-    response.headers.set("x-content-type-options", "nosniff");
-    response.headers.set("cache-control", "no-store");
+    if (exchange.is_streaming) {
+      // A reply that breaks off has no last chunk, so the client knows.
+      if (response.status != kOk || !connection.write_chunk(response.body) || !connection.write_chunk(""))
+        return;
+      continue;
+    }
+    response.headers = with_safety_headers(std::move(response.headers));
     if (is_last) response.headers.set("connection", "close");
     if (!connection.write_response(response)) return;
   }

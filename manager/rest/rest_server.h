@@ -14,15 +14,22 @@ class RestServer {
   ~RestServer() { closing_.request_stop(); }
 
  private:
-  void serve(Socket& socket) const;
-  HttpResponse answer(HttpConnection& connection, const HttpRequest& request) const;
-  Result<HttpResponse> invoke(const Route& route, Call call, HttpConnection& connection,
-                              const HttpRequest& request) const;
+  struct Exchange {
+    HttpConnection& connection;
+    // The head of a chunked reply has been sent.
+    bool is_streaming = false;
+  };
+
+  void serve(Socket& socket);
+  HttpResponse answer(Exchange& exchange, const HttpRequest& request);
+  Result<HttpResponse> invoke(const Route& route, Call call, Exchange& exchange, const HttpRequest& request);
+  bool park(const std::function<void()>& wait);
 
   const std::vector<Route> routes_;
   const RequestGuard guard_;
   const Gatekeeper gatekeeper_;
   std::stop_source closing_;
+  std::atomic<std::size_t> parked_ = 0;
   ConnectionServer server_;
 };
 

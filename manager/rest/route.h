@@ -4,7 +4,7 @@
 #include <stop_token>
 #include <vector>
 
-#include "manager/model/json.h"
+#include "manager/messages/json.h"
 #include "sparse/net/http_connection.h"
 
 namespace drover {
@@ -22,6 +22,11 @@ struct Call {
   bool created = false;
   std::function<bool()> has_caller_left;
   Role role = Role::kNone;
+  // Sends the beginning of a long JSON reply. What the handler returns is then the rest.
+  std::function<Result<void>(std::string_view)> send_part;
+  // Runs a long wait, during which the connection does not count against the server's limit. False, without
+  // running it, if too many wait.
+  std::function<bool(const std::function<void()>&)> park;
 };
 
 // One operation of the REST API. The server and the OpenAPI description are both made from these.
@@ -72,6 +77,14 @@ Route served_by(Route route, Handler handler) {
   if constexpr (!std::is_void_v<Request>) route.request = Request::descriptor();
   route.reply = decltype(invoke(std::declval<Call&>()).take())::descriptor();
   route.serve = [invoke](Call& call) -> Result<std::string> { return to_json(TRY(invoke(call))); };
+  return route;
+}
+
+// For a handler that writes the JSON of a `Reply` itself.
+template <class Reply>
+Route streamed_by(Route route, std::function<Result<std::string>(Call&)> handler) {
+  route.reply = Reply::descriptor();
+  route.serve = std::move(handler);
   return route;
 }
 

@@ -23,12 +23,12 @@ ConnectionServer::~ConnectionServer() {
 }
 
 bool ConnectionServer::make_room() {
-  if (std::cmp_less(std::ranges::count(connections_, false, &Connection::is_evicted), kMaxConnections))
-    return true;
+  const std::size_t limit = kMaxConnections + extra_connections_;
+  if (std::cmp_less(std::ranges::count(connections_, false, &Connection::is_evicted), limit)) return true;
   const auto oldest = std::ranges::find_if(
       connections_, [](const Connection& each) { return !each.is_evicted && !each.socket.is_proven(); });
   // Those that are evicted may take a moment to end.
-  if (oldest == connections_.end() || connections_.size() >= 4 * kMaxConnections) return false;
+  if (oldest == connections_.end() || connections_.size() >= limit + 3 * kMaxConnections) return false;
   oldest->is_evicted = true;
   oldest->socket.interrupt();
   return true;

@@ -24,6 +24,8 @@ class ConnectionServer {
   ~ConnectionServer();
 
   std::uint16_t port() const { return listener_.port(); }
+  // For connections that only wait for an event: each makes room for one more, until it calls again with -1.
+  void raise_limit(int by) { extra_connections_ += by; }
 
  private:
   struct Connection {
@@ -40,6 +42,7 @@ class ConnectionServer {
   Handler handler_;
   const std::string refusal_;
   const TaskKind kind_;
+  std::atomic<std::size_t> extra_connections_ = 0;
   std::list<Connection> connections_;  // Owned by the accepting task while it runs.
   Task acceptor_;
 };

@@ -38,7 +38,7 @@ Result<void> write_message(Socket& socket, Message& message, const HttpFields& h
   }
   std::uint64_t length = 0;
   for (const Bytes part : body) length += part.size();
-  message.content_length(length);
+  if (!message.chunked()) message.content_length(length);
 
   std::ostringstream stream;
   stream << message.base();
@@ -136,6 +136,20 @@ Result<void> HttpConnection::write_response(const HttpResponse& response) {
   message.result(response.status);
   const Bytes body = bytes_of(response.body);
   return write_message(socket_, message, response.headers, {&body, 1});
+}
+
+Result<void> HttpConnection::begin_chunked_response(unsigned status, const HttpFields& headers) {
+  http::response<http::empty_body> message;
+  message.version(kHttp11);
+  message.result(status);
+  message.chunked(true);
+  return write_message(socket_, message, headers, {});
+}
+
+Result<void> HttpConnection::write_chunk(std::string_view chunk) {
+  const std::string length = fmt::format("{:x}\r\n", chunk.size());
+  const std::array parts{bytes_of(length), bytes_of(chunk), bytes_of("\r\n")};
+  return socket_.write(parts);
 }
 
 Result<void> HttpConnection::write_request(const HttpRequest& request, std::span<const Bytes> body) {

@@ -66,6 +66,9 @@ class HttpConnection {
   Result<void> read_body(MutableBytes into);
   bool has_unread_body() const { return unread_body_bytes_ > 0; }
   Result<void> write_response(const HttpResponse& response);
+  // For a body of unknown length, which follows in chunks. An empty chunk ends it.
+  Result<void> begin_chunked_response(unsigned status, const HttpFields& headers);
+  Result<void> write_chunk(std::string_view chunk);
 
   Result<void> write_request(const HttpRequest& request, std::span<const Bytes> body = {});
   Result<HttpResponse> read_response(std::size_t body_limit = kMaxHttpReplyBytes);

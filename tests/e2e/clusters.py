@@ -22,7 +22,7 @@ def spare_port():
 
 
 def engine_processes(folder):
-    """The command lines, by pid, of the replicas and controllers that were started for a data folder."""
+    """The command lines, by pid, of the data planes and other engine processes that were started for a data folder."""
     found = {}
     for entry in Path("/proc").glob("[0-9]*"):
         with contextlib.suppress(OSError):
@@ -162,6 +162,17 @@ class Cluster:
     def attach(self, name, *flags):
         return self.cli("volume", "attach", name, *flags)
 
+    def attach_apart(self, name):
+        """On a new node, so that its controller shares no process with a replica."""
+        self.cli("volume", "detach", name)
+        self.attach(name, "--node", self.add_node())
+        return self.volume(name)
+
+    def stop_instance(self, part):
+        """Ends one replica or controller behind its agent's back, and leaves the rest of its data plane."""
+        listen, = (word for word in engine_processes(self.folder)[part["pid"]] if word.startswith("--listen="))
+        run(ENGINE, "instance", "stop", part["name"], "--data-plane", listen.removeprefix("--listen="))
+
     def write(self, name, offset, data):
         with connected(self.attach(name), self.tls) as client:
             for at in range(0, len(data), 8 * MIB):
@@ -188,7 +199,7 @@ class Cluster:
     def files(self):
         """Whatever the nodes hold for volumes and images."""
         return {path.name for kind in ("replicas", "run", "trash", "images")
-                for path in self.folder.glob(f"*/{kind}/*")}
+                for path in self.folder.glob(f"*/{kind}/*") if not path.name.startswith("data-plane.")}
 
     def await_empty(self):
         wait_until(lambda: not self.rest("GET", "/v1/volumes?hidden=true")[1]["items"], "the records to go")

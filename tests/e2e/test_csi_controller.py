@@ -121,7 +121,7 @@ def test_publishing_a_clone_tells_its_progress_or_its_failure(driver, pause):
     pause.at(1)
     for name in "copy", "doomed":
         cluster.cli("volume", "clone", "src", name, "--clone-retries", 0)
-    os.kill(cluster.await_copying("doomed")["engine"]["pid"], 9)
+    cluster.stop_instance(cluster.await_copying("doomed")["engine"])
     with fails(UNAVAILABLE, "is not completed: it is at"):
         driver.ControllerPublishVolume(volume_id="copy", node_id="node-1", volume_capability=BLOCK)
     with fails(FAILED_PRECONDITION, cluster.await_clone("doomed", "failed")["cloneStatus"]["error"]):

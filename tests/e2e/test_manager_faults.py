@@ -167,10 +167,10 @@ def test_a_node_that_returns_within_the_grace_period_catches_up_and_later_is_rep
 
 def test_two_nodes_of_three_may_die_at_once_under_a_client(nodes):
     nodes.make("vol", CONTENT)
-    before = nodes.volume("vol")
+    before = nodes.attach_apart("vol")
     with connected(before["endpoint"]) as client:
         nodes.manager.send_signal(signal.SIGSTOP)
-        victims = away_from_engine(before)
+        victims = away_from_engine(before)[:2]
         for name in victims:
             nodes.agents[name].crash()
         pids = [pid for name in victims for pid in engine_processes(nodes.folder / name)]
@@ -189,17 +189,18 @@ def test_two_nodes_of_three_may_die_at_once_under_a_client(nodes):
         nodes.start_agent(name)
     nodes.await_volume("vol", lambda it: "all reachable replicas are stale" in it["reason"])
     # nor under the next.
-    nodes.power_off(survivor["node"])
+    nodes.power_off(survivor["node"], before["engine"]["node"])
+    nodes.start_agent(before["engine"]["node"])
     faulted = nodes.await_volume("vol", lambda it: it["robustness"] == "faulted" and "salvage" in it["reason"])
     assert faulted["endpoint"] == ""
-    nodes.start_agent(before["engine"]["node"])
+    nodes.start_agent(survivor["node"])
     nodes.await_modes("vol", "RW", "RW", "RW")
     assert [each[:5] for each in nodes.replica_contents("vol")] == [b"alone"] * 3
 
 
 def test_a_volume_whose_processes_all_died_comes_back_from_the_freshest_replica(nodes):
     nodes.make("vol", CONTENT)
-    volume = nodes.volume("vol")
+    volume = nodes.attach_apart("vol")
     nodes.manager.crash()
     with connected(volume["endpoint"]) as client:
         for number, replica in enumerate(volume["replicas"]):
@@ -293,11 +294,12 @@ def test_replicas_follow_the_count_the_zones_and_a_drain(nodes):
 def test_a_manager_with_a_new_store_removes_nothing(nodes):
     nodes.make("vol", CONTENT)
     endpoint, files = nodes.attach("vol"), nodes.files()
+    orphans = files | {nodes.volume("vol")["engine"]["name"]}
     nodes.manager.stop()
     for path in nodes.folder.glob("manager.db*"):
         path.unlink()
     nodes.start_manager()
-    wait_until(lambda: {name for node in nodes.json("node", "ls") for name in node["orphans"]} == files)
+    wait_until(lambda: {name for node in nodes.json("node", "ls") for name in node["orphans"]} == orphans)
     nodes.make("vol", bytes(MIB))
     nodes.cli("volume", "delete", "vol", "--wait")
     assert nodes.files() == files

@@ -32,6 +32,7 @@ def test_the_openapi_description_is_true_of_every_operation(cluster):
         return reply
 
     call(200, "GET", "/healthz")
+    call(200, "GET", "/readyz")
     call(200, "GET", "/v1/openapi.json")
     assert call(200, "PATCH", "/v1/settings", {"defaultReplicas": 2}) == call(200, "GET", "/v1/settings")
     for status in 201, 200:
@@ -50,6 +51,7 @@ def test_the_openapi_description_is_true_of_every_operation(cluster):
     call(201, "POST", "/v1/volumes",
          {"name": "copy", "dataSource": "vol://vol", "cloneRate": "1MiB", "cloneRetries": 0})
     call(200, "GET", "/v1/jobs")
+    call(200, "GET", "/v1/progress")
     wait_until(lambda: call(200, "GET", "/v1/volumes/copy")["robustness"] == "healthy")
     assert [each["name"] for each in call(200, "GET", "/v1/volumes")["items"]] == ["copy", "vol"]
     assert call(200, "GET", "/v1/volumes/copy/events")["items"]

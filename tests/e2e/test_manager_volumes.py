@@ -52,14 +52,14 @@ def test_asking_for_what_holds_succeeds_and_the_output_has_the_promised_shape(cl
     cluster.refuses("is attached on node-2", "volume", "attach", "vol", "--node", "node-1")
     (volume,) = cluster.json("volume", "ls")
     assert (volume["state"], volume["robustness"], volume["endpoint"]) == ("attached", "healthy", endpoint)
-    assert {each["pid"] for each in volume["replicas"]} < set(engine_processes(cluster.folder))
+    assert {each["pid"] for each in volume["replicas"]} == set(engine_processes(cluster.folder))
     row = cluster.cli("volume", "ls").splitlines()[1]
     assert row.split() == ["vol", "1", "GiB", "attached", "healthy", "3/3", "-", endpoint]
     assert endpoint in cluster.cli("volume", "get", "vol")
 
     for _ in range(2):
         assert cluster.json("volume", "detach", "vol")["state"] == "detached"
-    assert not engine_processes(cluster.folder)
+    wait_until(lambda: not engine_processes(cluster.folder), "the empty data planes to end")
     for _ in range(2):
         cluster.cli("volume", "delete", "vol", "--wait")
     assert cluster.json("volume", "ls") == [] and not cluster.files()

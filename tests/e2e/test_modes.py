@@ -216,14 +216,14 @@ def test_reads_wait_for_the_source_then_fail_and_recover_with_it(nodes, mode):
     clone(nodes, "copy", mode, *(["--manual-flatten", "--replicas", 2] if mode == "lazy" else []))
     with connected(nodes.attach("copy")) as client:
         assert client.pread(4 * KIB, 0) == CONTENT[:4 * KIB]
-        pid = nodes.volume("src")["replicas"][0]["pid"]
         kill(nodes.agents[home].pid, how=signal.SIGSTOP)  # So that it starts no other.
-        kill(pid)
+        nodes.stop_instance(nodes.volume("src")["replicas"][0])
         try:
             with pytest.raises(nbd.Error) as raised:
                 client.pread(4 * KIB, 2 * MIB)
             assert raised.value.errno == "EIO"
-            nodes.await_volume("copy", lambda it: "does not come from snap://src/s" in it["reason"])
+            stranded = nodes.await_volume("copy", lambda it: "does not come from snap://src/s" in it["reason"])
+            assert stranded["robustness"] == ("degraded" if mode == "lazy" else "faulted")
             if mode == "lazy":
                 assert client.pread(4 * KIB, 0) == CONTENT[:4 * KIB]
                 client.pwrite(b"w" * 4 * KIB, 4 * MIB)

@@ -132,7 +132,8 @@ def test_events_tell_a_volumes_story_and_outlast_the_manager(cluster):
     cluster.cli("volume", "clone", "db", "copy", "--mode", "linked")
     cluster.cli("volume", "expand", "db", "--size", "2M", "--wait")
     assert "warning" not in story(cluster, "db") + story(cluster, "copy")
-    victim = cluster.volume("db")["replicas"][0]
+    db = cluster.volume("db")
+    victim = next(each for each in db["replicas"] if each["node"] != db["engine"]["node"])
     kill(victim["pid"])
     cluster.write("db", 0, b"new")
     wait_until(lambda: story(cluster, "db").count("volume: healthy") == 2)
@@ -148,15 +149,21 @@ def test_events_tell_a_volumes_story_and_outlast_the_manager(cluster):
                     "the backup first is completed", "no longer served", "recovered from bk://db/first")
     assert re.search(r"^\d{4}-\S+Z +snapshot +took the snapshot monday$", cluster.cli("volume", "events", "db"), re.M)
     cluster.cli("volume", "delete", "copy", "--wait")
-    cluster.refuses('volume "copy" not found', "volume", "events", "copy")
+    wait_until(lambda: "volume: deleted" in story(cluster, "copy"))
+    assert_in_order(story(cluster, "copy"), "created from vol://db", "being deleted", "volume: deleted")
+    cluster.refuses('volume "never" not found', "volume", "events", "never")
 
 
-def test_a_story_keeps_its_latest_events(cluster):
+def test_a_story_keeps_its_latest_events_and_its_warnings(cluster):
     cluster.cli("volume", "create", "view", "--size", "1M", "--replicas", 1, "--wait")
+    cluster.attach("view")
+    cluster.stop_instance(cluster.volume("view")["engine"])
+    wait_until(lambda: "its controller has failed" in story(cluster, "view"))
     for turn in range(110):
         assert cluster.rest("PATCH", "/v1/volumes/view", {"numberOfReplicas": 2 - turn % 2})[0] == 200
     told = story(cluster, "view")
     assert told.count("\n") == 100 and "created" not in told
+    assert "warning: its controller has failed" in told
 
 
 def test_the_map_shows_data_and_holes_attached_or_not(cluster):
@@ -192,7 +199,8 @@ def test_every_log_line_is_json_with_its_volume_and_job(processes):
     own = [json.loads(line) for line in cluster.manager.output().splitlines()]
     engines = [json.loads(line) for log in cluster.folder.glob("*/processes.log") for line in log.open()]
     assert all({"time", "level", "volume", "message"} < set(line) and line["job"] for line in own + engines)
-    assert all(line["process"].startswith(line["volume"] + "-") for line in engines)
+    assert all(line["process"].startswith("data-plane.") for line in engines)
+    assert all(line["volume"] or line["job"] == "data-plane" for line in engines)
     assert {("copy", "clone"), ("copy", "rebuild"), ("db", "export")} <= {(it["volume"], it["job"]) for it in engines}
     assert {("copy", "clone"), ("db", "snapshot"), ("", "manager")} <= {(it["volume"], it["job"]) for it in own}
 

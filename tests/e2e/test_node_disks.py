@@ -129,6 +129,7 @@ def test_a_folder_that_is_moved_under_its_volumes_loses_no_flushed_write(mount, 
     nodes.await_volume("db", lambda it: "/disk/data/" in it["replicas"][0]["directory"] and it["endpoint"])
     assert_same(nodes.content("db"), OLD)
     nodes.cli("volume", "delete", "db", "--wait")
+    nodes.agents[name].stop()
 
 
 @pytest.fixture

@@ -305,7 +305,7 @@ def test_saved_records_are_private_checked_and_replace_nothing_else(cluster):
     cluster.start_all_in_one()
     assert (cluster.volume("db")["labels"], cluster.json("setting", "ls")["clonesPerNode"]) == ({"owner": "Zoë"}, 2)
     assert_same(cluster.content("db"), OLD)
-    assert len(engine_processes(cluster.folder)) == 4
+    assert len(engine_processes(cluster.folder)) == 3
 
 
 def test_records_are_saved_from_etcd_and_restored_into_it(nodes, processes):
