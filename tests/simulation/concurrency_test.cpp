@@ -5,7 +5,7 @@
 #include "engine/concurrency/job.h"
 #include "engine/concurrency/memory_budget.h"
 #include "engine/concurrency/parallel.h"
-#include "tests/simulation/simulated_runtime.h"
+#include "tests/simulator/simulated_runtime.h"
 #include "tests/support/content.h"
 #include "tests/support/simulated_disk.h"
 

@@ -3,7 +3,7 @@
 #include "engine/layer/layer_merge.h"
 #include "engine/replica/replica.h"
 #include "sparse/transfer/batch.h"
-#include "tests/simulation/simulated_runtime.h"
+#include "tests/simulator/simulated_runtime.h"
 
 namespace drover {
 namespace {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "tests/simulation/findings.h"
+#include "tests/simulator/findings.h"
 
 namespace drover {
 

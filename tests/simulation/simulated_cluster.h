@@ -4,9 +4,9 @@
 
 #include "engine/agent/replica_daemon.h"
 #include "engine/controller/controller.h"
-#include "tests/simulation/findings.h"
-#include "tests/simulation/simulated_rpc.h"
 #include "tests/simulation/simulated_tcp.h"
+#include "tests/simulator/findings.h"
+#include "tests/simulator/simulated_rpc.h"
 #include "tests/support/simulated_disk.h"
 
 namespace drover {

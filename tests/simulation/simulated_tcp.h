@@ -1,7 +1,7 @@
 #pragma once
 
 #include "sparse/net/network.h"
-#include "tests/simulation/fabric.h"
+#include "tests/simulator/fabric.h"
 
 namespace drover {
 

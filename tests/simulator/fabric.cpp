@@ -1,4 +1,4 @@
-#include "tests/simulation/fabric.h"
+#include "tests/simulator/fabric.h"
 
 #include <algorithm>
 

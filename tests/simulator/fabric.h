@@ -3,7 +3,7 @@
 #include <map>
 #include <string>
 
-#include "tests/simulation/simulated_runtime.h"
+#include "tests/simulator/simulated_runtime.h"
 
 namespace drover {
 

@@ -1,4 +1,4 @@
-#include "tests/simulation/simulated_rpc.h"
+#include "tests/simulator/simulated_rpc.h"
 
 #include <deque>
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "engine/rpc/transport.h"
-#include "tests/simulation/fabric.h"
+#include "tests/simulator/fabric.h"
 
 namespace drover {
 
@@ -13,6 +13,7 @@ class SimulatedRpc {
   explicit SimulatedRpc(Fabric& fabric) : fabric_{fabric} {}
 
   std::unique_ptr<RpcTransport> transport_of(const ProcessIdentity& process);
+  bool is_served(const std::string& address) const { return servers_.contains(address); }
 
  private:
   struct Exchange;

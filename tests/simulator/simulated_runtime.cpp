@@ -1,4 +1,4 @@
-#include "tests/simulation/simulated_runtime.h"
+#include "tests/simulator/simulated_runtime.h"
 
 #include <algorithm>
 
@@ -65,7 +65,7 @@ SimulatedRuntime::SimulatedRuntime(std::uint64_t seed) : seed_{seed}, rng_{seed}
 SimulatedRuntime::~SimulatedRuntime() = default;
 
 std::chrono::system_clock::time_point SimulatedRuntime::wall_time() {
-  return std::chrono::sys_days{std::chrono::year{2026} / 1 / 1} + now_.time_since_epoch();
+  return std::chrono::sys_days{std::chrono::year{2026} / 1 / 1} + now_.time_since_epoch() + wall_offset_;
 }
 
 void SimulatedRuntime::note(std::uint64_t fact) {

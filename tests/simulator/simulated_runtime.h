@@ -29,6 +29,8 @@ class SimulatedRuntime final : public Runtime {
   // A hash of which task ran at what time, and of everything noted. Two runs with one trace went alike.
   std::uint64_t trace() const { return trace_; }
   void note(std::uint64_t fact);
+  // Moves the time of day, and not the monotonic clock.
+  void step_wall_clock(Duration by) { wall_offset_ += by; }
 
   void spawn(TaskKind kind, std::function<void()> body) override;
   Clock::time_point now() override { return now_; }
@@ -47,6 +49,7 @@ class SimulatedRuntime final : public Runtime {
   const std::uint64_t seed_;
   Rng rng_;
   Clock::time_point now_;
+  Duration wall_offset_{};
   std::uint64_t trace_ = 0;
   std::uint64_t tasks_made_ = 0;
   std::size_t tasks_alive_ = 0;

@@ -1,0 +1,258 @@
+#include "tests/cluster/cluster_scenario.h"
+
+#include <fmt/ranges.h>
+
+#include <list>
+
+#include "manager/model/store_move.h"
+#include "tests/cluster/model_node.h"
+#include "tests/cluster/users.h"
+
+namespace drover {
+
+using namespace std::chrono_literals;
+
+namespace {
+
+class ClusterScenario {
+ public:
+  ClusterScenario(SimulatedRuntime& runtime, Findings& findings) : world_{runtime, findings} {}
+
+  void run() {
+    start();
+    const Task watchdog{[this](const std::stop_token& stop) {
+      // Reconcilers that undo each other's work never come to rest, and commit without a pause.
+      constexpr Revision kMaxCommitsPerSecond = 400;
+      for (Revision earlier = 0; sleep_until(monotonic_now() + 1s, stop);)
+        require(store_.revision() < std::exchange(earlier, store_.revision()) + kMaxCommitsPerSecond,
+                "there is no livelock");
+    }};
+    const bool restores = rng_.one_in(4);
+    {
+      const Clock::time_point end = monotonic_now() + 20s + world_.runtime.random_time(40s);
+      const auto until_end = [this, end](Duration pause, auto action) {
+        return Task{[this, end, pause, action] {
+          for (; monotonic_now() < end && world_.findings.violation.empty();
+               sleep_for(world_.runtime.random_time(pause)))
+            action();
+        }};
+      };
+      const std::array tasks{until_end(3s, [this] { users_.act(); }), until_end(3s, [this] { users_.act(); }),
+                             until_end(10s, [this] { strike(); }), until_end(20s, [this] { strike(); })};
+      sleep_for(world_.runtime.random_time(end - monotonic_now()));
+      saved_ = store_.contents();
+    }
+    end_faults();
+    restores ? check_older_records() : check_convergence();
+    stop_managers();
+  }
+
+  // Messages that are still on their way refer to the rest, which so has to outlive the runtime's tasks.
+  void stop_nodes() { nodes_.clear(); }
+
+ private:
+  void start() {
+    for (int number = 1; number <= 4; ++number)
+      nodes_.emplace_back(world_, fmt::format("node-{}", number), fmt::format("127.0.2.{}", number))
+          .start_agent();
+    start_managers();
+    require(users_.ask([this](const Edit& edit) -> Result<void> {
+      for (const ModelNode& node : nodes_) TRY(register_node(edit, node.registration()));
+      v1::Settings settings;
+      settings.set_replica_grace_seconds(5);
+      settings.set_clones_per_node(static_cast<std::uint32_t>(1 + rng_.below(2)));
+      settings.set_rebuilds_per_node(static_cast<std::uint32_t>(1 + rng_.below(2)));
+      TRY(update_settings(edit, settings));
+      v1::BackupTarget target;
+      target.set_url("file:///backups");
+      return set_backup_target(edit, target);
+    }),
+            "the cluster is set up");
+  }
+
+  void start_managers() {
+    for (std::size_t index = 0; index < Managers::kCount; ++index) managers_.start(index);
+  }
+  void stop_managers() {
+    for (std::size_t index = 0; index < Managers::kCount; ++index) managers_.kill(index);
+  }
+  template <class Condition>
+  void require(const Condition& holds, const std::string& what) {
+    world_.findings.require(holds, what);
+  }
+
+  void drain(const ModelNode& node, bool is_draining) {
+    v1::UpdateNodeRequest request;
+    request.set_draining(is_draining);
+    require(users_.ask([&](const Edit& edit) { return update_node(edit, node.name(), request); }),
+            "a drain is set");
+  }
+
+  // Each fault ends by itself.
+  void strike() {
+    ModelNode& node = rng_.pick(nodes_);
+    const std::size_t manager = rng_.below(Managers::kCount);
+    const Duration time = world_.runtime.random_time(rng_.one_in(3) ? 25s : 4s);
+    const auto during = [&](const char* fault, const auto& begin, const auto& end) {
+      log_info("FAULT: {} ({}, manager {}, {:.1f} s)", fault, node.name(), manager + 1, to_seconds(time));
+      begin();
+      sleep_for(time);
+      end();
+    };
+    const auto nothing = [] {};
+    const auto start_agent = [&node] { node.start_agent(); };
+    switch (rng_.below(10)) {
+      case 0:
+        return during("lossy network", [&] { world_.fabric.make_lossy(time); }, nothing);
+      case 1:
+        return during("unreliable store", [&] { store_.make_unreliable(time); }, nothing);
+      case 2:
+        return during("lease expiry", [&] { store_.expire_lease(); }, nothing);
+      case 3:
+        if (std::exchange(is_manager_down_, true)) return;
+        during("manager down", [&] { managers_.kill(manager); }, [&] { managers_.start(manager); });
+        is_manager_down_ = false;
+        return;
+      case 4:
+        return during(
+            "clock step", [&] { world_.runtime.step_wall_clock(world_.runtime.random_time(48h) - 24h); },
+            nothing);
+      case 5:
+        return during("agent down", [&] { node.stop_agent(); }, start_agent);
+      case 6:
+        return during("data plane crash", [&] { node.crash_data_plane(true); }, nothing);
+      case 7:
+        return during(
+            "power cut",
+            [&] {
+              node.stop_agent();
+              node.crash_data_plane(false);
+            },
+            start_agent);
+      case 8:
+        return during("hung node", [&] { world_.fabric.isolate(node.host(), time); }, nothing);
+      default:
+        return during("drain", [&] { drain(node, true); }, [&] { drain(node, false); });
+    }
+  }
+
+  void end_faults() {
+    sleep_for(Fabric::kLongestFault);
+    log_info("the faults have ended");
+  }
+
+  static bool is_at_rest(const v1::Volume& volume) {
+    const auto has_work = [](const v1::Ticket& each) {
+      return is_automatic(each) && each.type() != word::kClone;
+    };
+    return volume.robustness() == word::kHealthy && volume.bookkeeping().leftovers().empty() &&
+           std::ranges::none_of(volume.tickets(), has_work) &&
+           (is_shallow(volume) || std::cmp_equal(volume.replicas_size(), volume.number_of_replicas()));
+  }
+
+  void check_replicas(const std::string& name, const v1::Volume& volume) {
+    const KnownVolume& known = users_.volumes.at(name);
+    for (const v1::Replica& listed : volume.replicas()) {
+      const ModelNode& node = *find_by(nodes_, listed.node(), &ModelNode::name);
+      if (!node.disk().contains(listed.name())) return require(false, listed.name() + " exists");
+      const ModelReplica& replica = *node.disk().at(listed.name());
+      require(replica.is_whole && known.contents.contains(replica.tree.head),
+              listed.name() + " has the volume's content");
+      for (const auto& [snapshot, contents] : known.snapshots) {
+        require(replica.tree.snapshots.contains(snapshot) &&
+                    contents.contains(replica.tree.snapshots.at(snapshot).content),
+                fmt::format("{} has the snapshot {}", listed.name(), snapshot));
+      }
+    }
+  }
+
+  void check_nothing_is_left() {
+    users_.await_records("every record to go", [](const Records& records) {
+      return records.volumes.empty() && records.backups.empty();
+    });
+    require(world_.backups.empty(), "no backup is left in the target");
+    for (const ModelNode& node : nodes_) {
+      require(node.running().empty(),
+              fmt::format("nothing runs on {}: {}", node.name(), fmt::join(node.running(), " ")));
+      // A call that arrives after its volume has gone can leave an empty directory, which is listed as an
+      // orphan.
+      for (const auto& [name, replica] : node.disk()) require(replica->epoch == 0, name + " is not left");
+    }
+  }
+
+  void check_convergence() {
+    for (const auto& [name, known] : users_.volumes) {
+      const std::optional<v1::Volume> volume = users_.await(name, "health", is_at_rest);
+      require(volume.has_value(), name + " still exists");
+      if (volume) check_replicas(name, *volume);
+      require(users_.verify(name), name + " can be read");
+    }
+    for (const auto& [name, contents] : users_.backups)
+      require(world_.backups.contains(name) && contents.contains(world_.backups.at(name).content),
+              name + " is in the target");
+    users_.delete_everything();
+    check_nothing_is_left();
+  }
+
+  bool has_copy(const std::string& name, const KnownVolume& known) const {
+    return std::ranges::any_of(nodes_, [&](const ModelNode& node) {
+      return std::ranges::any_of(node.disk(), [&](const auto& each) {
+        return each.first.starts_with(name + "-") && each.second->is_whole &&
+               known.contents.contains(each.second->tree.head);
+      });
+    });
+  }
+
+  // By `store restore`, or by copying the files, which nothing tells the manager of.
+  void restore_saved_records() {
+    stop_managers();
+    const bool is_told = rng_.one_in(2);
+    log_info("FAULT: older records, {}", is_told ? "restored" : "copied");
+    store_.replace_contents(saved_);
+    if (is_told) {
+      const ProcessIdentity operator_process{"127.0.3.1"};
+      const std::unique_ptr<Store> store = store_.connect(operator_process);
+      RecordCopy copy = copy_records(*store).take();
+      store_.replace_contents({});
+      require(restore_records(std::move(copy), *store), "the records are restored");
+    }
+    start_managers();
+  }
+
+  // What has been made since becomes an orphan. No volume may serve older content, or lose its newest.
+  void check_older_records() {
+    for (const auto& [name, known] : users_.volumes) users_.await(name, "health", is_at_rest);
+    restore_saved_records();
+    sleep_for(1min);
+    for (const auto& [name, known] : users_.volumes) {
+      users_.verify(name);
+      require(known.is_shallow || known.contents.contains(0) || has_copy(name, known),
+              name + " still has its newest content");
+    }
+  }
+
+  ModelWorld world_;
+  Rng& rng_ = world_.runtime.rng();
+  SimulatedStore store_{world_.runtime};
+  std::list<ModelNode> nodes_;
+  Managers managers_{world_, store_};
+  Users users_{world_, managers_};
+  std::map<std::string, Record> saved_;
+  bool is_manager_down_ = false;
+};
+
+}  // namespace
+
+Findings run_cluster_scenario(std::uint64_t seed) {
+  Findings findings;
+  SimulatedRuntime runtime{seed};
+  std::optional<ClusterScenario> scenario{std::in_place, runtime, findings};
+  runtime.run([&scenario] {
+    scenario->run();
+    scenario->stop_nodes();
+  });
+  findings.trace = runtime.trace();
+  return findings;
+}
+
+}  // namespace drover
