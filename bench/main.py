@@ -9,6 +9,7 @@ from pathlib import Path
 
 import rig
 from backup_scenarios import backup
+from branch_scenarios import branch_cost, branch_time, crash_recovery, fragmented_source
 from chart import as_svg
 from contenders import Contender, DiskAlone, Drover, Longhorn, Nbdcopy, QemuImg, Rebuild
 from data_plane_scenarios import hosting_cost, neighbours, stalled_readers
@@ -34,6 +35,7 @@ SCENARIOS: dict[str, Callable[[Path, int], Table]] = {
     "pause": snapshot_pause, "chain": deep_chain, "manager": clone_overhead, "idle": idle_cost,
     "first-read": first_read, "linked-space": linked_space, "flatten": flatten, "backup": backup,
     "delete-snapshot": delete_snapshot, "failover": failover, "scale": scale,
+    "branch-time": branch_time, "branch-cost": branch_cost, "many-extents": fragmented_source, "crash": crash_recovery,
     "hosting": hosting_cost, "neighbours": neighbours, "stalled-readers": stalled_readers,
     **{f"release-{name}": partial(clones_against_release, workload) for name, workload in WORKLOADS.items()},
     "release-io": io_against_release, "release-pause": pause_against_extents}

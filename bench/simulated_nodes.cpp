@@ -7,8 +7,8 @@
 #include <iostream>
 
 #include "engine/rpc/rpc_service.h"
+#include "manager/messages/volumes.h"
 #include "manager/model/cluster_state.h"
-#include "manager/model/volumes.h"
 #include "manager/store/open_store.h"
 #include "proto/controller.pb.h"
 #include "proto/node.pb.h"
