@@ -132,7 +132,7 @@ std::vector<v1::Replica*> gather_replicas(Pass& pass) {
 }
 
 // Beside a replica, where it was last if it can be, and else where the fewest are. Nodes on which it has
-// failed to start come last, the latest last of all.
+// failed to start come last, the latest last of all. Empty if no node is ready.
 std::string choose_engine_node(const Pass& pass, const std::vector<const v1::Replica*>& replicas) {
   const v1::Bookkeeping& books = pass.volume.bookkeeping();
   const auto& failed = books.failed_engine_nodes();
