@@ -15,8 +15,8 @@ constexpr Duration kShutdownGrace = std::chrono::milliseconds{200};
 // One call, from its headers to its status.
 class ServerCall {
  public:
-  ServerCall(grpc_call* call, RpcRequest request)
-      : call_{call, grpc_call_unref}, request_{std::move(request)} {
+  ServerCall(grpc_call* call, RpcRequest request, std::stop_token shutdown)
+      : call_{call, grpc_call_unref}, request_{std::move(request)}, shutdown_{std::move(shutdown)} {
     Batch watch;
     watch.add(GRPC_OP_RECV_CLOSE_ON_SERVER).recv_close_on_server = {&was_cancelled_};
     watch.start(call, closed_);
@@ -58,6 +58,12 @@ class ServerCall {
 
   bool send(const std::string& body) {
     const MutexLock one_at_a_time{sending_};
+    // A stream never ends by itself, so a shutdown would wait out its grace.
+    if (!cut_at_shutdown_) {
+      cut_at_shutdown_.emplace(shutdown_, [call = call_.get()] {
+        grpc_call_cancel_with_status(call, GRPC_STATUS_UNAVAILABLE, "the server is stopping", nullptr);
+      });
+    }
     Batch batch = next_batch();
     batch.add_message(body);
     return batch.run(call_.get());
@@ -65,6 +71,8 @@ class ServerCall {
 
   const Call call_;
   RpcRequest request_;
+  const std::stop_token shutdown_;
+  std::optional<std::stop_callback<std::function<void()>>> cut_at_shutdown_;
   std::stop_source gone_;
   int was_cancelled_ = 0;
   Completion closed_{[this] { gone_.request_stop(); }};
@@ -96,6 +104,7 @@ class GrpcServer final : public RpcServer {
     if (port_ == 0) return;
     Completion stopped;
     grpc_server_shutdown_and_notify(server_.get(), queue(), stopped.tag());
+    shutdown_.request_stop();
     if (!stopped.has_ended_by(monotonic_now() + kShutdownGrace)) grpc_server_cancel_all_calls(server_.get());
     stopped.wait();
   }
@@ -117,7 +126,8 @@ class GrpcServer final : public RpcServer {
     grpc_call_details_destroy(&details);
     if (!has_call) return;
     calls_.post([this] { take_call(); });
-    ServerCall call{raw, {.method = method, .instance = headers.find(kInstanceKey).value_or("")}};
+    ServerCall call{
+        raw, {.method = method, .instance = headers.find(kInstanceKey).value_or("")}, shutdown_.get_token()};
     if (++under_way_ <= kMaxCallsAtOnce) {
       call.serve(dispatcher_);
     } else {
@@ -129,6 +139,7 @@ class GrpcServer final : public RpcServer {
   const RpcDispatcher dispatcher_;
   std::unique_ptr<grpc_server, void (*)(grpc_server*)> server_{nullptr, grpc_server_destroy};
   int port_ = 0;
+  std::stop_source shutdown_;
   std::atomic<std::size_t> under_way_ = 0;
   WorkerPool calls_{SIZE_MAX};
 };
