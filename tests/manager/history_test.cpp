@@ -78,7 +78,7 @@ TEST(History, ARecordThatAgreesWithItsReplicasIsLeftAlone) {
   Scene scene = known_volume();
   const Plan<v1::Volume> plan = scene.plan();
   EXPECT_THAT(steps_of(plan), IsEmpty());
-  EXPECT_EQ(plan.record.value_or(v1::Volume{}).DebugString(), scene.volume.DebugString());
+  EXPECT_TRUE(scene.is_left_as_it_is_by(plan));
 }
 
 TEST(History, TheReplicasSayWhichOfThemAreCurrent) {

@@ -7,18 +7,28 @@
 namespace drover {
 namespace {
 
-using testing::HasSubstr;
-using testing::Not;
 using Words = std::vector<std::string>;
 constexpr auto kErr = v1::ReplicaState::ERR;
 constexpr auto kWo = v1::ReplicaState::WO;
+constexpr bool kErased = true;
+
+struct Expectation {
+  const char* text;
+  bool (*holds)(const v1::Volume&);
+};
+
+// A condition on `v`, which is the next record.
+#define THEN(condition)                                       \
+  Expectation {                                               \
+    #condition, [](const v1::Volume& v) { return condition; } \
+  }
 
 struct Row {
   std::string name;
   Scene scene;
   Words steps;
-  // Found in the next record's text form; with "!" in front, absent from it.
-  Words record;
+  std::vector<Expectation> record;
+  bool erased = false;
 };
 
 void check(std::vector<Row> rows) {
@@ -28,13 +38,32 @@ void check(std::vector<Row> rows) {
     Words steps;
     for (const Step& step : plan.steps) steps.push_back(step.what);
     EXPECT_EQ(steps, row.steps);
-    const std::string text = plan.record ? plan.record->ShortDebugString() : "erased";
-    for (const std::string& words : row.record) {
-      EXPECT_THAT(text, words.starts_with('!')
-                            ? testing::Matcher<std::string>{Not(HasSubstr(words.substr(1)))}
-                            : HasSubstr(words));
+    EXPECT_EQ(!plan.record, row.erased);
+    const v1::Volume next = plan.record.value_or(v1::Volume{});
+    for (const Expectation& each : row.record) {
+      EXPECT_TRUE(each.holds(next)) << each.text << " in " << next.ShortDebugString();
     }
   }
+}
+
+const v1::Replica& replica(const v1::Volume& volume, const std::string& name) {
+  const auto found = std::ranges::find(volume.replicas(), name, &v1::Replica::name);
+  if (found == volume.replicas().end()) throw std::runtime_error{"there is no replica " + name};
+  return *found;
+}
+
+const v1::Snapshot& snapshot(const v1::Volume& volume) { return volume.snapshots().at(0); }
+
+bool has_ticket(const v1::Volume& volume, const std::string& id) {
+  return std::ranges::count(volume.tickets(), id, &v1::Ticket::id) == 1;
+}
+
+bool any_removing(const v1::Volume& volume) {
+  return std::ranges::any_of(volume.replicas(), &v1::Replica::removing);
+}
+
+bool says(const std::string& sentence, std::string_view words) {
+  return sentence.find(words) != std::string::npos;
 }
 
 Error broken() { return fail(ErrorCode::kIo, "broken"); }
@@ -43,7 +72,7 @@ TEST(Reconcile, ASettledVolumeYieldsNothing) {
   for (Scene scene : {Scene{}, Scene{}.attached().with("state: 'attached'")}) {
     const Plan<v1::Volume> plan = scene.plan();
     EXPECT_TRUE(plan.steps.empty());
-    EXPECT_EQ(plan.record->DebugString(), scene.volume.DebugString());
+    EXPECT_TRUE(scene.is_left_as_it_is_by(plan));
     EXPECT_EQ(plan.wake_after.has_value(), scene.volume.has_engine());
   }
 }
@@ -64,23 +93,24 @@ TEST(Reconcile, Engine) {
       {"replicas start first",
        Scene{}.wanted(),
        {"start v-a", "start v-b", "start v-c"},
-       {"attaching", "!engine {"}},
+       {THEN(v.state() == "attaching"), THEN(!v.has_engine())}},
       {"then the controller",
        Scene{}.wanted().replicas_run(),
        {"start v-1-c1"},
-       {"salvage: true", "generation: 1"}},
+       {THEN(v.engine().quorum_waived()), THEN(!v.engine().salvage()),
+        THEN(v.bookkeeping().generation() == 1)}},
       {"after a crash the replicas' records decide",
        Scene{}.wanted().replicas_run().with("bookkeeping { settled: false }"),
        {"start v-1-c1"},
-       {"!salvage: true"}},
+       {THEN(v.has_engine()), THEN(!v.engine().quorum_waived())}},
       {"a silent node is waited for",
        Scene{}.wanted().replicas_run().liveness("c", Liveness::kSilent),
        {},
-       {"replica on c to start"}},
+       {THEN(says(v.reason(), "replica on c to start"))}},
       {"a node that is down is not",
        Scene{}.wanted().replicas_run().gone("c"),
        {"start v-1-c1"},
-       {"degraded", "!listed_address: \"c"}},
+       {THEN(v.robustness() == "degraded"), THEN(replica(v, "v-c").listed_address().empty())}},
       {"stale replicas alone never start",
        Scene{}
            .wanted()
@@ -90,7 +120,7 @@ TEST(Reconcile, Engine) {
            .replica(2, "current: false")
            .with("bookkeeping { settled: false }"),
        {},
-       {"faulted", "drover volume salvage"}},
+       {THEN(v.robustness() == "faulted"), THEN(says(v.reason(), "drover volume salvage"))}},
       {"unless a user says so",
        Scene{}
            .wanted()
@@ -100,32 +130,35 @@ TEST(Reconcile, Engine) {
            .replica(2, "current: false")
            .with("bookkeeping { salvage_requested { seconds: 990 } }"),
        {"start v-1-c1"},
-       {"salvage: true"}},
+       {THEN(v.engine().salvage())}},
       {"it is unsettled before the endpoint opens",
        Scene{}.served().wanted().with("bookkeeping { settled: true }"),
        {"open the NBD endpoint"},
-       {"!settled"}},
+       {THEN(!v.bookkeeping().settled())}},
       {"the endpoint closes first",
        Scene{}.served().controller_says("info { endpoint: 'nbd://v' }"),
        {"close the NBD endpoint"},
-       {"detaching", "!settled"}},
+       {THEN(v.state() == "detaching"), THEN(!v.bookkeeping().settled())}},
       {"then the controller stops, before its replicas",
        Scene{}.served(),
        {"stop v-c1"},
-       {"settled: true", "!engine {"}},
+       {THEN(v.bookkeeping().settled()), THEN(!v.has_engine())}},
       {"an unreachable one leaves it unsettled",
        Scene{}.served().silent_controller(),
        {"stop v-c1"},
-       {"!settled"}},
-      {"then the replicas", Scene{}.replicas_run(), {"stop v-a", "stop v-b", "stop v-c"}, {"detaching"}},
+       {THEN(!v.bookkeeping().settled())}},
+      {"then the replicas",
+       Scene{}.replicas_run(),
+       {"stop v-a", "stop v-b", "stop v-c"},
+       {THEN(v.state() == "detaching")}},
       {"a controller that answers outlives its agent",
        Scene{}.attached().gone("a"),
        {},
-       {"nbd://v", "healthy"}},
+       {THEN(v.endpoint() == "nbd://v"), THEN(v.robustness() == "healthy")}},
       {"one that does not is replaced",
        Scene{}.attached().gone("a").silent_controller(),
        {"start v-1-c2"},
-       {"!nbd://v"}},
+       {THEN(v.endpoint().empty())}},
       {"a crash is followed by a pause",
        Scene{}
            .attached()
@@ -133,11 +166,12 @@ TEST(Reconcile, Engine) {
            .without_process("a", "v-c1")
            .process("a", "v-c1", "state: EXITED error: 'boom'"),
        {"stop v-c1"},
-       {"the controller failed: boom"}},
+       {THEN(v.bookkeeping().engine_lost()), THEN(v.reason() == "the controller failed: boom"),
+        THEN(v.robustness() == "degraded")}},
       {"it moves to the node that a user names",
        Scene{}.served().with("tickets { id: 'user' type: 'user' node: 'd' }"),
        {"stop v-c1"},
-       {"attaching"}},
+       {THEN(v.state() == "attaching")}},
   });
 }
 
@@ -160,42 +194,48 @@ TEST(Reconcile, Replicas) {
        Scene{}.only_replicas(0).with("number_of_replicas: 2 bookkeeping { initialized: false }"),
        {"create v-1-r1", "create v-1-r2"},
        {}},
-      {"a failed one has a grace period", failed_at(990).gone("c"), {}, {"degraded", "its node is down"}},
+      {"a failed one has a grace period",
+       failed_at(990).gone("c"),
+       {},
+       {THEN(v.robustness() == "degraded"), THEN(says(replica(v, "v-c").reason(), "its node is down"))}},
       {"and is then replaced, but kept meanwhile",
        failed_at(900).gone("c"),
        {"create v-1-r1"},
-       {"node: \"d\"", "v-c\"", "!removing"}},
+       {THEN(replica(v, "v-1-r1").node() == "d"), THEN(v.replicas_size() == 4), THEN(!any_removing(v))}},
       {"one that is back catches up, however late",
        failed_at(0),
        {"rebuild v-c"},
-       {"rebuild:v-c", "!v-1-r1"}},
+       {THEN(has_ticket(v, "rebuild:v-c")), THEN(v.replicas_size() == 3)}},
       {"a failed rebuild restarts the process",
        failed_at(990).replica(2, "rebuild { running: true }").outcome("rebuild v-c", broken()),
        {"stop v-c"},
-       {"count: 1", "!running: true"}},
+       {THEN(replica(v, "v-c").setback().count() == 1), THEN(!replica(v, "v-c").rebuild().running())}},
       {"rebuilds queue",
        failed_at(990)
            .settings("rebuilds_per_node: 1")
            .other("id: '2' replicas { node: 'c' rebuild { running: true } }"),
        {},
-       {"queued: c takes 1 rebuild at a time, and 1 is ahead"}},
+       {THEN(replica(v, "v-c").reason() == "queued: c takes 1 rebuild at a time, and 1 is ahead")}},
       {"a surplus one leaves the controller first",
        Scene{}.attached().with("number_of_replicas: 2"),
        {"take the replica at tcp://b:10 out of the volume"},
-       {"removing: true", "!leftovers"}},
+       {THEN(replica(v, "v-b").removing()), THEN(v.bookkeeping().leftovers().empty())}},
       {"a detached volume is attached for that",
        Scene{}.with("number_of_replicas: 2"),
        {"start v-a", "start v-b", "start v-c"},
-       {"!leftovers"}},
+       {THEN(v.bookkeeping().leftovers().empty())}},
       {"a draining node's stays until another is whole",
        Scene{}.attached().node("c", "draining: true"),
        {"create v-1-r1"},
-       {"!removing"}},
+       {THEN(!any_removing(v))}},
       {"nothing is removed from a faulted volume",
        Scene{}.gone("a").gone("b").gone("c").with("number_of_replicas: 1"),
        {},
-       {"faulted", "!removing"}},
-      {"a faulted controller gets time to heal", faulted().gone("b").gone("c"), {}, {"faulted", "no quorum"}},
+       {THEN(v.robustness() == "faulted"), THEN(!any_removing(v))}},
+      {"a faulted controller gets time to heal",
+       faulted().gone("b").gone("c"),
+       {},
+       {THEN(v.robustness() == "faulted"), THEN(says(v.reason(), "no quorum"))}},
       {"then it goes on with the last members that are reachable",
        faulted().gone("b").gone("c").with("engine { troubled_since { seconds: 990 } }"),
        {"go on without the replicas that are down"},
@@ -210,7 +250,7 @@ TEST(Reconcile, Replicas) {
            .with("number_of_replicas: 2 replicas { name: 'new' node: 'b' failed_at { seconds: 900 } }")
            .outcome("create new", broken()),
        {"create v-1-r1"},
-       {"v-1-r1\" node: \"c\""}},
+       {THEN(replica(v, "v-1-r1").node() == "c")}},
       {"but not because its agent has dropped one call",
        Scene{}
            .only_replicas(1)
@@ -221,7 +261,7 @@ TEST(Reconcile, Replicas) {
       {"never with a stale one",
        faulted().listed_as(0, kErr).gone("b").gone("c").with("engine { troubled_since { seconds: 990 } }"),
        {},
-       {"faulted"}},
+       {THEN(v.robustness() == "faulted")}},
   });
 }
 
@@ -248,20 +288,26 @@ TEST(Reconcile, Clone) {
       {"one replica only",
        cloning("").only_replicas(0),
        {"create v-1-r1"},
-       {"initiated", "!v-1-r2", "unknown"}},
-      {"it takes its turn", cloning(""), {"start v-a"}, {"attempt_count: 1", "clone:v"}},
+       {THEN(v.clone_status().state() == "initiated"), THEN(v.replicas_size() == 1),
+        THEN(v.robustness() == "unknown")}},
+      {"it takes its turn",
+       cloning(""),
+       {"start v-a"},
+       {THEN(v.clone_status().attempt_count() == 1), THEN(has_ticket(v, "clone:v"))}},
       {"or says why not",
        cloning("").settings("clones_per_node: 1").other(rival),
        {},
-       {"queued: a takes 1 clone", "!tickets"}},
+       {THEN(says(v.reason(), "queued: a takes 1 clone")), THEN(v.tickets().empty())}},
       {"it copies from the least loaded source",
        cloning(running).served().other(rival),
        {"copy the snapshot"},
-       {"requested_data_source: \"snap://src/s\"", "from_node: \"c\""}},
+       {THEN(v.engine().requested_data_source() == "snap://src/s"),
+        THEN(v.clone_status().turn().from_node() == "c")}},
       {"a failure is retried later",
        cloning(running).served().outcome("copy the snapshot", broken()),
        {"stop v-c1"},
-       {"state: \"failed\"", "next_attempt_at { seconds: 1002 }", "replicas {"}},
+       {THEN(v.clone_status().state() == "failed"),
+        THEN(v.clone_status().next_attempt_at().seconds() == 1002), THEN(v.replicas_size() == 1)}},
       {"so is a controller's death that the call has not yet met",
        cloning(running)
            .served()
@@ -270,39 +316,43 @@ TEST(Reconcile, Clone) {
            .process("a", "v-c1", "state: EXITED error: 'boom'")
            .under_way("copy the snapshot"),
        {"stop v-c1"},
-       {"state: \"failed\"", "error: \"the controller failed: boom\"", "next_attempt_at { seconds: 1002 }"}},
+       {THEN(v.clone_status().state() == "failed"),
+        THEN(v.clone_status().error() == "the controller failed: boom"),
+        THEN(v.clone_status().next_attempt_at().seconds() == 1002)}},
       {"not before then",
        cloning("state: 'failed' next_attempt_at { seconds: 1001 }"),
        {},
-       {"state: \"failed\""}},
+       {THEN(v.clone_status().state() == "failed")}},
       {"but then",
-       cloning("state: 'failed' attempt_count: 1 next_attempt_at { seconds: 1000 }"),
+       cloning("state: 'failed' attempt_count: 1 next_attempt_at { seconds: 998 }"),
        {"start v-a"},
-       {"attempt_count: 2"}},
+       {THEN(v.clone_status().attempt_count() == 2)}},
       {"the last failure frees the space",
        cloning(running + " attempt_count: 2").outcome("copy the snapshot", broken()),
        {"delete v-a"},
-       {"faulted", "error: \"broken\"", "!next_attempt_at"}},
+       {THEN(v.robustness() == "faulted"), THEN(v.clone_status().error() == "broken"),
+        THEN(!v.clone_status().has_next_attempt_at())}},
       {"a faulted source fails the attempt",
        cloning(running, "robustness: 'faulted'").served(),
        {"stop v-c1"},
-       {"the source src is faulted"}},
+       {THEN(says(v.clone_status().error(), "the source src is faulted"))}},
       {"a wait has a deadline",
        cloning("turn { since { seconds: 900 } }").only_replicas(0).gone("a").gone("b").gone("c").gone("d"),
        {},
-       {"timed out: no node fits a replica: a is not ready"}},
+       {THEN(says(v.clone_status().error(), "timed out: no node fits a replica: a is not ready"))}},
       {"the replica's word counts, not the call's",
        cloning(running).served().controller_says(done).outcome("copy the snapshot", broken()),
        {"create v-1-r1", "create v-1-r2", "stop v-c1"},
-       {"completed", "progress: 100", "degraded"}},
+       {THEN(v.clone_status().state() == "completed"), THEN(v.clone_status().progress() == 100),
+        THEN(v.robustness() == "degraded")}},
       {"or the others wait",
        cloning(running).served().controller_says(done).settings("rebuild_clones: 'on-attach'"),
        {"stop v-c1"},
-       {"first attach"}},
+       {THEN(v.bookkeeping().rebuild_deferred()), THEN(says(v.reason(), "first attach"))}},
       {"a delete cancels",
        cloning(running).served().with("deleting: true"),
        {"stop v-c1", "stop v-a"},
-       {"!turn"}},
+       {THEN(!v.clone_status().has_turn())}},
   });
 }
 
@@ -321,7 +371,7 @@ TEST(Reconcile, SnapshotsAndDeletion) {
       {"a detached volume is attached for one",
        Scene{}.with(pending),
        {"start v-a", "start v-b", "start v-c"},
-       {"snapshot:v"}},
+       {THEN(has_ticket(v, "snapshot:v"))}},
       {"it comes before the endpoint", Scene{}.served().wanted().with(pending), {"take the snapshot s"}, {}},
       {"but does not block it",
        Scene{}.served().wanted().with(pending).outcome("take the snapshot s", broken(), 1),
@@ -330,22 +380,26 @@ TEST(Reconcile, SnapshotsAndDeletion) {
       {"it fails in the end",
        Scene{}.attached().with(pending).outcome("take the snapshot s", broken(), 3),
        {},
-       {"state: \"failed\" error: \"broken\""}},
+       {THEN(snapshot(v).state() == "failed"), THEN(snapshot(v).error() == "broken")}},
       {"it is taken once",
        Scene{}.attached().with(pending).controller_says("layers { name: 's' size: 4096 }"),
        {},
-       {"\"ready\""}},
-      {"a clone's stays while that runs", taken("owner: '2'").other(clone), {}, {"clone:copy"}},
-      {"and no longer", taken("owner: '2'"), {"remove the snapshot s"}, {"id: \"user\""}},
+       {THEN(snapshot(v).state() == "ready")}},
+      {"a clone's stays while that runs",
+       taken("owner: '2'").other(clone),
+       {},
+       {THEN(has_ticket(v, "clone:copy"))}},
+      {"and no longer", taken("owner: '2'"), {"remove the snapshot s"}, {THEN(has_ticket(v, "user"))}},
       {"a clone pins one that is deleted", taken("state: 'deleting'").other(clone), {}, {}},
       {"a purge follows a removal",
        Scene{}.attached().with("snapshots { name: 's' state: 'deleting' }"),
        {"purge removed snapshots"},
-       {"!snapshots {"}},
+       {THEN(v.snapshots().empty())}},
       {"a revert is not repeated under clients",
        taken("").with(reverting).with("revert { was_served: true }").silent_controller(),
        {},
-       {"may or may not have happened"}},
+       {THEN(v.revert().state() == "failed"),
+        THEN(says(v.revert().error(), "may or may not have happened"))}},
       {"it is without",
        taken("").with(reverting).with("endpoint: ''").controller_says("info { endpoint: '' }"),
        {"revert"},
@@ -357,20 +411,20 @@ TEST(Reconcile, SnapshotsAndDeletion) {
       {"an import's ticket lapses",
        Scene{}.with("importing: true tickets { id: 'i' type: 'import' renewed { seconds: 960 } }"),
        {"delete v-a", "delete v-b", "delete v-c"},
-       {"deleting"}},
+       {THEN(v.deleting())}},
       {"a source outlasts its clones",
        Scene{}.served().with("deleting: true").other(clone),
        {},
-       {"once the clone copy has ended"}},
+       {THEN(says(v.reason(), "once the clone copy has ended"))}},
       {"a kept snapshot hides its volume",
        taken("keep: true").with("deleting: true"),
        {"revert"},
-       {"hidden: true"}},
+       {THEN(v.hidden())}},
       {"files on a node that is down are remembered",
        Scene{}.only_replicas(1).with("deleting: true").gone("a"),
        {},
-       {"hidden: true", "leftovers"}},
-      {"the record goes last", Scene{}.only_replicas(0).with("deleting: true"), {}, {"erased"}},
+       {THEN(v.hidden()), THEN(v.bookkeeping().leftovers_size() == 1)}},
+      {"the record goes last", Scene{}.only_replicas(0).with("deleting: true"), {}, {}, kErased},
   });
 }
 

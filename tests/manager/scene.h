@@ -1,6 +1,7 @@
 #pragma once
 
 #include <google/protobuf/text_format.h>
+#include <google/protobuf/util/message_differencer.h>
 
 #include "manager/reconcile/reconcile.h"
 #include "tests/support/expect.h"
@@ -156,6 +157,10 @@ class Scene {
     for (const auto& [name, view] : views_) parts.replace(name, {}, view.state);
     seen.parts = parts.parts_named(volume.name());
     return reconcile_volume(now, volume, seen);
+  }
+
+  bool is_left_as_it_is_by(const Plan<v1::Volume>& made) const {
+    return made.record && google::protobuf::util::MessageDifferencer::Equals(*made.record, volume);
   }
 
   SceneClock clock;

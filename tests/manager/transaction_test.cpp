@@ -1,0 +1,118 @@
+// Two managers' views of one store.
+
+#include "manager/model/cluster_state.h"
+#include "manager/store/sqlite_store.h"
+#include "tests/support/expect.h"
+#include "tests/support/scratch_folder.h"
+
+namespace drover {
+namespace {
+
+using Edit = std::function<void(const Records&, Changes&)>;
+
+v1::Volume volume_called(const std::string& name, const std::string& id) {
+  v1::Volume volume;
+  volume.set_name(name);
+  volume.set_id(id);
+  return volume;
+}
+
+Edit putting(const v1::Volume& volume) {
+  return [volume](const Records& /*records*/, Changes& changes) { changes.put(volume); };
+}
+
+class Transactions : public testing::Test {
+ protected:
+  // A store's very first transaction is conditional on there being no other.
+  Transactions() { apply(*second, putting(volume_called("first", "f"))); }
+
+  static void apply(ClusterState& state, const Edit& edit) {
+    must(state.update([&](const Records& records, Changes& changes) -> Result<void> {
+      edit(records, changes);
+      return {};
+    }));
+  }
+
+  // How often an edit is run that reads with `read`, if the other manager commits `rival` meanwhile.
+  int runs_of(const std::function<void(const Records&)>& read, const Edit& rival) {
+    must(first->catch_up());
+    int runs = 0;
+    apply(*first, [&](const Records& records, Changes& changes) {
+      read(records);
+      if (++runs == 1) apply(*second, rival);
+      changes.put(volume_called("own", std::to_string(++made)));
+    });
+    return runs;
+  }
+
+  ScratchFolder folder;
+  std::unique_ptr<Store> store = must(open_sqlite_store(folder / "manager.db"));
+  std::unique_ptr<ClusterState> first = must(ClusterState::open(*store));
+  std::unique_ptr<ClusterState> second = must(ClusterState::open(*store));
+  int made = 0;
+};
+
+TEST_F(Transactions, AreRunAgainOnlyIfWhatTheyHaveReadHasChanged) {
+  v1::Volume source = volume_called("source", "s");
+  apply(*second, putting(source));
+  const auto read_source = [](const Records& records) { EXPECT_TRUE(records.volumes.contains("s")); };
+  EXPECT_EQ(runs_of(read_source, putting(volume_called("unrelated", "u"))), 1);
+  source.set_deleting(true);
+  EXPECT_EQ(runs_of(read_source, putting(source)), 2);
+}
+
+TEST_F(Transactions, DependOnWhatASearchHasNotFound) {
+  const auto look_for_name = [](const Records& records) { records.volume_named("wanted"); };
+  EXPECT_EQ(runs_of(look_for_name, putting(volume_called("unrelated", "u"))), 1);
+  EXPECT_EQ(runs_of(look_for_name, putting(volume_called("wanted", "w"))), 2);
+
+  v1::Volume clone = volume_called("clone", "c");
+  clone.set_data_source("vol://wanted");
+  clone.mutable_clone_status()->set_source_id("w");
+  const auto look_for_clones = [](const Records& records) { records.clones_of(*records.volumes.at("w")); };
+  EXPECT_EQ(runs_of(look_for_clones, putting(clone)), 2);
+}
+
+TEST_F(Transactions, ThatWaitTogetherShareACommitAndFailApart) {
+  must(first->catch_up());
+  const std::uint64_t before = first->health().commits;
+  std::vector<RecordEdit> edits;
+  for (const char* name : {"a", "b", "a", "c"}) {
+    edits.emplace_back([this, name](const Records& records, Changes& changes) -> Result<void> {
+      if (records.volume_named(name) != nullptr) return fail(ErrorCode::kExists, "taken");
+      changes.put(volume_called(name, std::to_string(++made)));
+      return {};
+    });
+  }
+  std::vector<bool> outcomes;
+  for (const auto& each : first->update_all(edits, nullptr)) outcomes.push_back(static_cast<bool>(each));
+  EXPECT_THAT(outcomes, testing::ElementsAre(true, true, false, true));
+  EXPECT_EQ(first->health().commits, before + 1);
+  must(second->catch_up());
+  EXPECT_EQ(second->view()->volumes.size(), 4);
+}
+
+TEST_F(Transactions, LeaveProgressInMemoryUntilSomethingElseChanges) {
+  v1::Volume volume = volume_called("v", "v");
+  must(first->catch_up());
+  apply(*first, putting(volume));
+  const std::uint64_t before = first->health().commits;
+  volume.mutable_clone_status()->set_progress(40);
+  apply(*first, [&](const Records& /*records*/, Changes& changes) {
+    changes.put(volume);
+    changes.is_progress = true;
+  });
+  must(second->catch_up());
+  EXPECT_EQ(first->health().commits, before);
+  EXPECT_EQ(first->view()->volumes.at("v")->clone_status().progress(), 40);
+  EXPECT_EQ(second->view()->volumes.at("v")->clone_status().progress(), 0);
+
+  apply(*first, [](const Records& records, Changes& changes) {
+    changes.put(*records.volumes.at("v")).set_size(4096);
+  });
+  must(second->catch_up());
+  EXPECT_EQ(second->view()->volumes.at("v")->clone_status().progress(), 40);
+}
+
+}  // namespace
+}  // namespace drover
