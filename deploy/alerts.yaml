@@ -9,6 +9,19 @@ groups:
         annotations:
           summary: No manager leads, so nothing heals or attaches. Attached volumes go on serving.
 
+      - alert: DroverStoreNotWritable
+        expr: min(drover_store_writable) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A manager cannot commit to its store, so nothing heals or attaches. Its /readyz tells why.
+
+      - alert: DroverControllerFailed
+        expr: sum by (volume) (increase(drover_volume_controller_failures_total[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The controller of {{ $labels.volume }} has failed. `drover volume events` tells why."
+
       - alert: DroverVolumeFaulted
         expr: >
           max by (volume) (drover_volume_robustness{robustness="faulted"})

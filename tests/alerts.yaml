@@ -5,6 +5,9 @@ tests:
     input_series:
       - {series: 'drover_manager_leader{instance="a"}', values: 1x130 0x10}
       - {series: 'drover_manager_leader{instance="b"}', values: 0x141}
+      - {series: 'drover_store_writable{instance="a"}', values: 1x100 0x40}
+      - {series: 'drover_store_writable{instance="b"}', values: 1x141}
+      - {series: 'drover_volume_controller_failures_total{volume="db"}', values: 0x100 1x40}
       - {series: 'drover_volume_robustness{instance="a",volume="db",robustness="faulted"}', values: 1x141}
       - {series: 'drover_volume_robustness{instance="b",volume="db",robustness="faulted"}', values: 1x141}
       - {series: 'drover_volume_robustness{volume="copy",robustness="faulted"}', values: 1x141}
@@ -31,4 +34,4 @@ tests:
         exp_samples: [{labels: '{alertname="DroverCloneFailed"}', value: 1}]
       - expr: count(count by (alertname) (ALERTS{alertstate="firing"}) == 1)
         eval_time: 140m
-        exp_samples: [{labels: '{}', value: 16}]
+        exp_samples: [{labels: '{}', value: 18}]
