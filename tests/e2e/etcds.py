@@ -13,12 +13,12 @@ from processes import HOST, PATIENCE, free_port, wait_until
 class Etcd:
     """`places` has a pair for each member: its address, and the words that run a program there."""
 
-    def __init__(self, processes, places=((HOST, ()),) * 3, tls=None, fsync=False):
+    def __init__(self, processes, places=((HOST, ()),) * 3, tls=None, fsync=False, flags=()):
         if not shutil.which("etcd") or not shutil.which("etcdctl"):
             pytest.skip("etcd and etcdctl are not installed")
         self.processes, self.places, self.tls = processes, places, tls
         # Tests only kill processes, and with fsync a stall of the disk would end every lease.
-        self.flags = () if fsync else ("--unsafe-no-fsync",)
+        self.flags = flags if fsync else (*flags, "--unsafe-no-fsync")
         self.ports = [free_port() + 2 for _ in places]
         self.addresses = [f"{host}:{port}" for (host, _), port in zip(places, self.ports)]
         self.url = "etcd://" + ",".join(self.addresses)

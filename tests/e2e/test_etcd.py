@@ -1,7 +1,9 @@
 """Several managers on a three-member etcd."""
 
+import json
 import os
 import signal
+import urllib.request
 from pathlib import Path
 
 import pytest
@@ -66,6 +68,42 @@ def test_any_manager_serves_and_shows_what_another_has_written(managers):
         assert managers.rest("POST", "/v1/volumes", {"name": f"v{number}", "size": MIB})[0] == 201
     managers.await_rest("v11")
     assert sum("this manager leads" in each.output() for each in managers.managers.values()) == 1
+
+
+def test_progress_reaches_every_manager_without_a_commit(managers, pause):
+    def revision():
+        return json.loads(managers.etcd.ctl("get", "nothing", "--write-out=json"))["header"]["revision"]
+
+    managers.make("db", CONTENT)
+    managers.look_away_from_leader()
+    pause.at(1)
+    managers.cli("volume", "create", "copy", "--from", "vol://db")
+    done = managers.await_copying("copy")["cloneStatus"]["progress"]
+    before = revision()
+    pause.at(6 * MIB)
+    managers.await_volume("copy", lambda it: it["cloneStatus"]["progress"] > done)
+    assert revision() == before
+
+
+def test_a_store_that_takes_no_commit_shows_in_readiness_and_metrics(processes):
+    etcd = Etcd(processes, ((HOST, ()),), flags=("--quota-backend-bytes=262144",))
+    managers = Managers(processes, etcd)
+    managers.start_manager(managers.port)
+    wait_until(lambda: managers.rest("GET", "/readyz")[0] == 200)
+    managers.leader()
+    wait_until(lambda: etcd.ctl("put", "filler", "x" * 100_000) is None, "etcd to be full")
+    status, problem = managers.rest("PATCH", "/v1/settings", {"defaultReplicas": 1})
+    assert status >= 500 and "space" in problem["error"]
+    assert managers.rest("GET", "/readyz")[0] == 503 and managers.rest("GET", "/healthz")[0] == 200
+    with urllib.request.urlopen(f"http://{HOST}:{managers.port}/metrics") as reply:
+        metrics = reply.read().decode()
+    assert "drover_store_writable 0\n" in metrics and "drover_store_commit_failures_total 0\n" not in metrics
+
+    etcd.members[0].crash()
+    etcd.flags = ("--unsafe-no-fsync",)
+    etcd.start(0)
+    wait_until(lambda: etcd.ctl("alarm", "disarm") is not None)
+    wait_until(lambda: managers.rest("GET", "/readyz")[0] == 200)
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP, signal.SIGTERM])
