@@ -49,3 +49,12 @@ def running_cluster(folder: Path) -> Iterator[Cluster]:
     port = next_port() + 2  # Not one that an agent would choose.
     with daemon([DROVER, "up", "--data-dir", folder, "--listen", f"{HOST}:{port}"], port) as pid:
         yield Cluster(f"http://{HOST}:{port}", pid)
+
+
+@contextmanager
+def running_etcd(home: Path) -> Iterator[str]:
+    """One member, with its defaults. Yields the store's address."""
+    port, peers = next_port(), next_port()
+    with daemon(["etcd", "--data-dir", home / "etcd", f"--listen-client-urls=http://{HOST}:{port}",
+                 f"--advertise-client-urls=http://{HOST}:{port}", f"--listen-peer-urls=http://{HOST}:{peers}"], port):
+        yield f"etcd://{HOST}:{port}"

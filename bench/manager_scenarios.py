@@ -9,10 +9,10 @@ from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
 
-from cluster import DROVER, Cluster, running_cluster
+from cluster import DROVER, Cluster, running_cluster, running_etcd
 from contenders import prepared
 from report import Table, with_range
-from rig import HOST, Command, daemon, next_port, processor_seconds, run
+from rig import HOST, daemon, next_port, processor_seconds, run
 from workloads import MIB, WORKLOADS, write_runs
 
 IDLE_VOLUMES = 100
@@ -51,7 +51,7 @@ def clone_overhead(home: Path, runs: int) -> Table:
 
 
 def idle_cost(home: Path, runs: int) -> Table:
-    """The processor time of `drover up`, which is the manager and three agents, and of the volumes' own processes."""
+    """The processor time of `drover up`, which is the manager and three agents, and of the data planes."""
     table: Table = [(f"{IDLE_VOLUMES} volumes", "manager and agents, % of a core", "replicas and controllers, %")]
     with running_cluster(home) as cluster:
         for number in range(IDLE_VOLUMES):
@@ -60,7 +60,7 @@ def idle_cost(home: Path, runs: int) -> Table:
             for number in range(IDLE_VOLUMES):
                 cluster.cli("volume", state, f"idle-{number}")
             parts = [part for each in cluster.volumes() for part in [*each["replicas"], each.get("engine", {})]]
-            groups = [cluster.pid], [part["pid"] for part in parts if part.get("pid")]
+            groups = [cluster.pid], list({part["pid"] for part in parts if part.get("pid")})
             before = [sum(map(processor_seconds, pids)) for pids in groups]
             time.sleep(IDLE_SECONDS)
             used = [sum(map(processor_seconds, pids)) - start for pids, start in zip(groups, before)]
@@ -70,20 +70,18 @@ def idle_cost(home: Path, runs: int) -> Table:
 
 def seconds_without_leader(home: Path, how: signal.Signals) -> float:
     """From a fault in the middle of a clone of one second, until the other manager has completed that."""
-    store, peers, first, second, agent = (next_port() for _ in range(5))
-    etcd: Command = ["etcd", "--data-dir", home / "etcd", f"--listen-client-urls=http://{HOST}:{store}",
-                     f"--advertise-client-urls=http://{HOST}:{store}", f"--listen-peer-urls=http://{HOST}:{peers}"]
+    first, second, agent = (next_port() for _ in range(3))
     with ExitStack() as stack:
         def start(port: int, *words: str | Path) -> Cluster:
             return Cluster(f"{HOST}:{port}",
                            stack.enter_context(daemon([DROVER, *words, "--listen", f"{HOST}:{port}"], port)))
-        stack.enter_context(daemon(etcd, store))
-        leader = start(first, "manager", "--store", f"etcd://{HOST}:{store}")
+        store = stack.enter_context(running_etcd(home))
+        leader = start(first, "manager", "--store", store)
         start(agent, "agent", "--name=a", "--data-dir", home / "a", f"--manager={HOST}:{first},{HOST}:{second}")
         write_runs(home / "image.img", 64 * MIB, [0], MIB)
         leader.cli("volume", "create", "source", "--size=64MiB", "--replicas=1", "--wait")
         run(["nbdcopy", home / "image.img", leader.cli("volume", "attach", "source")])
-        other = start(second, "manager", "--store", f"etcd://{HOST}:{store}")
+        other = start(second, "manager", "--store", store)
         other.cli("volume", "clone", "source", "copy", "--rate=1MiB")
         time.sleep(0.5)
         os.kill(leader.pid, how)

@@ -9,7 +9,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from cluster import DROVER
+from cluster import DROVER, running_etcd
 from report import Table
 from rig import HOST, daemon, next_port, peak_resident_bytes, processor_seconds
 from workloads import MIB
@@ -33,6 +33,15 @@ class Manager:
         if "code" in reply:
             raise SystemExit(f"{path}: {reply}")
         return reply
+
+    def list_volumes(self) -> tuple[int, int]:
+        """The size of the whole listing, and by how much the manager's memory has grown at most while making it."""
+        Path(f"/proc/{self.pid}/clear_refs").write_text("5")
+        before = peak_resident_bytes(self.pid)
+        with closing(http.client.HTTPConnection(HOST, self.port)) as connection:
+            connection.request("GET", "/v1/volumes")
+            size = len(connection.getresponse().read())
+        return size, peak_resident_bytes(self.pid) - before
 
     def await_rest(self, volumes: Sequence[str], without: str = "") -> None:
         deadline = time.monotonic() + TIMEOUT_SECONDS
@@ -79,12 +88,17 @@ def one_size(store: str, nodes: int, volumes: int) -> tuple[str, ...]:
                     manager.ask("volumes", {"name": f"copy-{number}", "dataSource": f"vol://vol-{number}"})
                 manager.await_rest([f"{kind}-{number}" for kind in ("copy", "vol") for number in range(CLONES)])
             clones = manager.measure(clone)
-            return (str(nodes), str(volumes), f"{manager.idle_share:.0%}", f"{loss[0]:.1f}",
+            peak = peak_resident_bytes(pid)
+            listed, listing_memory = manager.list_volumes()
+            return (store.partition(":")[0], str(nodes), str(volumes), f"{manager.idle_share:.0%}", f"{loss[0]:.1f}",
                     f"{1000 * loss[1] / len(hit):.0f}", f"{clones[0]:.1f}", f"{1000 * clones[1] / CLONES:.0f}",
-                    f"{peak_resident_bytes(pid) / MIB:.0f}")
+                    *(f"{each / MIB:.0f}" for each in (listed, listing_memory, peak)))
 
 
 def scale(home: Path, runs: int) -> Table:
-    """One run of each size."""
-    return [("nodes", "volumes", "idle, of a core", "node lost: s", "ms a volume", f"{CLONES} clones: s", "ms a clone",
-             "peak MiB"), *(one_size(f"sqlite:{home}/{nodes}.db", nodes, volumes) for nodes, volumes in SIZES)]
+    """One run of each size on SQLite, and of the largest on one etcd member that syncs."""
+    rows = [one_size(f"sqlite:{home}/{nodes}.db", nodes, volumes) for nodes, volumes in SIZES]
+    with running_etcd(home) as store:
+        rows.append(one_size(store, *SIZES[-1]))
+    return [("store", "nodes", "volumes", "idle, of a core", "node lost: s", "ms a volume", f"{CLONES} clones: s",
+             "ms a clone", "listing MiB", "its memory, MiB", "peak MiB"), *rows]

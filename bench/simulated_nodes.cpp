@@ -3,12 +3,12 @@
 // "ready". For each node's name on its input it cuts that node off, and prints the volumes that had a replica
 // there.
 
-#include <condition_variable>
 #include <iostream>
 
 #include "engine/rpc/rpc_service.h"
 #include "manager/messages/volumes.h"
 #include "manager/model/cluster_state.h"
+#include "manager/node/report_log.h"
 #include "manager/store/open_store.h"
 #include "proto/controller.pb.h"
 #include "proto/node.pb.h"
@@ -26,19 +26,40 @@ constexpr std::uint64_t kVolumeBytes = 10 * kGiB;
 constexpr std::size_t kNodesPerServer = 250;
 constexpr Duration kHeartbeat = std::chrono::seconds{2};
 
+constexpr std::size_t kRecordsPerCommit = 20;
+
 struct Node {
+  std::string name;  // Also its disk id.
   std::string server;
-  v1::NodeReport report;
-  std::condition_variable changed;
+  std::map<std::string, NodeResource> resources;
+  ReportLog log{"run"};
+  std::uint64_t version = 0;
+  CondVar changed;
   bool is_lost = false;
   int processes_started = 0;
+
+  void publish(const std::string& resource) {
+    if (log.put(resource, resources[resource])) ++version;
+    changed.notify_all();
+  }
+};
+
+struct Volume {
+  v1::VolumeReport report;
+  std::string controller;  // Empty while it has none.
+  CondVar changed;
+
+  void publish() {
+    report.set_sequence(report.sequence() + 1);
+    changed.notify_all();
+  }
 };
 
 struct Simulation {
-  std::mutex mutex;
-  std::map<std::string, Node> nodes;                // A node's disk id is its name.
-  std::map<std::string, v1::VolumeReport> volumes;  // By name.
-  std::map<std::string, std::string> controllers;   // The volume of each.
+  Mutex mutex;
+  std::map<std::string, Node> nodes;
+  std::map<std::string, Volume> volumes;           // By name.
+  std::map<std::string, std::string> controllers;  // The volume of each.
 };
 
 void add_member(v1::VolumeReport& volume, const std::string& address) {
@@ -56,88 +77,111 @@ void add_snapshot(v1::VolumeReport& volume, const std::string& name) {
   layer.set_size(kVolumeBytes);
 }
 
-Result<v1::NodeReport> answer(const Node& node) {
+Result<v1::NodeReport> answer(const Node& node, const v1::NodeVersion& known) {
   if (node.is_lost) return fail(ErrorCode::kUnavailable, "it is cut off");
-  return node.report;
+  v1::NodeReport report = node.log.report_since(known);
+  report.set_disk_id(node.name);
+  report.set_capacity_bytes(8 * kTiB);
+  report.set_free_bytes(4 * kTiB);
+  return report;
 }
 
 template <class Request, class Edit>
 void add_node_change(RpcService& service, const char* method, Simulation& all, Edit edit) {
   service.on<Request>(method, [&all, edit](const Request& request, const RpcContext& call) {
-    const std::scoped_lock lock{all.mutex};
+    const MutexLock lock{all.mutex};
     Node& node = all.nodes.at(call.instance);
-    edit(node, request);
-    node.report.mutable_version()->set_number(node.report.version().number() + 1);
-    node.changed.notify_all();
-    return answer(node);
+    edit(node, node.resources[request.name()], request);
+    node.publish(request.name());
+    return answer(node, request.known());
   });
+}
+
+void start_process(Simulation& all, Node& node, NodeResource& resource, const v1::ProcessSpec& spec) {
+  v1::ProcessInfo& process = resource.process.emplace();
+  process.set_state(v1::ProcessInfo::RUNNING);
+  process.set_pid(++node.processes_started);
+  process.set_address(spec.has_controller() ? node.server : fmt::format("{}:{}", node.name, process.pid()));
+  if (!spec.has_controller()) return;
+  Volume& volume = all.volumes[all.controllers[spec.name()] = spec.controller().volume()];
+  volume.controller = spec.name();
+  volume.report.clear_info();
+  volume.report.mutable_info()->set_size(kVolumeBytes);
+  for (const std::string& address : spec.controller().replicas()) add_member(volume.report, address);
+  volume.publish();
 }
 
 RpcService agents_of(Simulation& all) {
   RpcService service{"drover.v1.NodeService"};
   service.on<v1::NodeVersion>("NodeWatch", [&all](const auto& known, const RpcContext& call) {
-    std::unique_lock lock{all.mutex};
+    MutexLock lock{all.mutex};
     Node& node = all.nodes.at(call.instance);
-    node.changed.wait_for(lock, kHeartbeat,
-                          [&] { return node.is_lost || node.report.version().number() != known.number(); });
-    return answer(node);
+    node.changed.wait_for(lock, call.stop, kHeartbeat,
+                          [&] { return node.is_lost || node.version != known.number(); });
+    return answer(node, known);
   });
-  add_node_change<v1::ReplicaCreateRequest>(service, "ReplicaCreate", all, [](Node& node, const auto& order) {
-    (*node.report.mutable_replicas())[order.name()] = "/" + order.name();
-  });
-  add_node_change<v1::ProcessSpec>(
-      service, "ProcessStart", all, [&all](Node& node, const v1::ProcessSpec& spec) {
-        v1::ProcessInfo& process = (*node.report.mutable_processes())[spec.name()];
-        process.set_state(v1::ProcessInfo::RUNNING);
-        process.set_pid(++node.processes_started);
-        process.set_address(
-            spec.has_controller() ? node.server : fmt::format("{}:{}", node.report.disk_id(), process.pid()));
-        if (!spec.has_controller()) return;
-        v1::VolumeReport& volume = all.volumes[all.controllers[spec.name()] = spec.controller().volume()];
-        volume.clear_info();
-        volume.mutable_info()->set_size(kVolumeBytes);
-        for (const std::string& address : spec.controller().replicas()) add_member(volume, address);
-      });
-  add_node_change<v1::ResourceName>(service, "ProcessStop", all, [](Node& node, const auto& resource) {
-    node.report.mutable_processes()->erase(resource.name());
-  });
-  add_node_change<v1::ResourceName>(service, "Discard", all, [](Node& node, const auto& resource) {
-    if (node.report.mutable_processes()->erase(resource.name()) == 0)
-      node.report.mutable_replicas()->erase(resource.name());
-  });
+  add_node_change<v1::ReplicaCreateRequest>(service, "ReplicaCreate", all,
+                                            [](Node& /*node*/, NodeResource& resource, const auto& order) {
+                                              resource.directory = "/" + order.name();
+                                            });
+  add_node_change<v1::ProcessSpec>(service, "ProcessStart", all,
+                                   std::bind_front(start_process, std::ref(all)));
+  add_node_change<v1::ResourceName>(
+      service, "ProcessStop", all,
+      [](Node& /*node*/, NodeResource& resource, const auto& /*order*/) { resource.process.reset(); });
+  add_node_change<v1::ResourceName>(
+      service, "Discard", all,
+      [](Node& /*node*/, NodeResource& resource, const auto& /*order*/) { resource = {}; });
   return service;
 }
 
 template <class Request, class Use>
 void add_volume_call(RpcService& service, const char* method, Simulation& all, Use use) {
   service.on<Request>(method, [&all, use](const Request& request, const RpcContext& call) {
-    const std::scoped_lock lock{all.mutex};
-    return use(all.volumes.at(all.controllers.at(call.instance)), request);
+    const MutexLock lock{all.mutex};
+    Volume& volume = all.volumes.at(all.controllers.at(call.instance));
+    if constexpr (!std::is_same_v<Request, Empty>) volume.publish();
+    return use(volume.report, request);
   });
 }
 
+Result<void> stream_reports(Simulation& all, const Empty& /*request*/, const RpcContext& call,
+                            const RpcService::Sender<v1::VolumeReport>& send) {
+  for (v1::VolumeReport sent;;) {
+    MutexLock lock{all.mutex};
+    Volume& volume = all.volumes.at(all.controllers.at(call.instance));
+    if (!volume.changed.wait(lock, call.stop, [&] { return volume.report.sequence() != sent.sequence(); }))
+      return {};
+    if (volume.controller != call.instance) return {};
+    sent = volume.report;
+    lock.unlock();
+    if (!send(sent)) return {};
+  }
+}
+
 RpcService controllers_of(Simulation& all) {
-  using Volume = v1::VolumeReport;
+  using Report = v1::VolumeReport;
   RpcService service{"drover.v1.ControllerService"};
+  service.on_stream<Empty, Report>("VolumeWatch", std::bind_front(stream_reports, std::ref(all)));
   add_volume_call<Empty>(service, "VolumeReportGet", all,
-                         [](Volume& volume, const Empty&) { return volume; });
+                         [](Report& volume, const Empty&) { return volume; });
   add_volume_call<v1::SnapshotCreateRequest>(service, "SnapshotCreate", all,
-                                             [](Volume& volume, const auto& order) {
+                                             [](Report& volume, const auto& order) {
                                                add_snapshot(volume, order.name());
                                                return v1::SnapshotCreateResponse{};
                                              });
-  add_volume_call<v1::SnapshotName>(service, "SnapshotRemove", all, [](Volume& volume, const auto& order) {
+  add_volume_call<v1::SnapshotName>(service, "SnapshotRemove", all, [](Report& volume, const auto& order) {
     erase_where(*volume.mutable_layers(),
                 [&](const v1::LayerInfo& each) { return each.name() == order.name(); });
   });
   service.on<Empty>("SnapshotPurge", [](const Empty&) {});
   add_volume_call<v1::VolumeCloneRequest>(
-      service, "SnapshotClone", all, [](Volume& volume, const auto& order) {
+      service, "SnapshotClone", all, [](Report& volume, const auto& order) {
         add_snapshot(volume, order.spec().snapshot_name());
         (*volume.mutable_clones()->mutable_replicas())[volume.info().replicas(0).address()].set_state(
             "complete");
       });
-  add_volume_call<v1::ReplicaAddRequest>(service, "ReplicaAdd", all, [](Volume& volume, const auto& order) {
+  add_volume_call<v1::ReplicaAddRequest>(service, "ReplicaAdd", all, [](Report& volume, const auto& order) {
     add_member(volume, order.address());
   });
   return service;
@@ -167,24 +211,39 @@ v1::Volume settled_volume(Simulation& all, std::size_t number) {
     replica.set_mode("RW");
     replica.set_current(true);
     replica.set_joined(true);
-    (*all.nodes.at(replica.node()).report.mutable_replicas())[replica.name()] = replica.directory();
+    Node& node = all.nodes.at(replica.node());
+    node.resources[replica.name()].directory = replica.directory();
+    node.publish(replica.name());
   }
   return volume;
 }
 
 Result<void> fill_store(const std::string& address, Simulation& all, std::size_t volumes) {
   const auto store = TRY(open_store(address, ""));
-  TRY(TRY(ClusterState::open(*store))->update([&](const Records& records, Changes& changes) -> Result<void> {
+  const auto state = TRY(ClusterState::open(*store));
+  std::vector<RecordEdit> edits;
+  edits.emplace_back([](const Records& records, Changes& changes) -> Result<void> {
     changes.settings.emplace(records.settings).set_replica_grace_seconds(0);
-    for (const auto& [name, node] : all.nodes) {
-      v1::Node& record = changes.nodes[name].emplace();
-      record.set_name(name);
-      record.set_disk_id(name);
-      record.set_address(node.server);
-    }
-    for (std::size_t number = 0; number < volumes; ++number) changes.put(settled_volume(all, number));
     return {};
-  }));
+  });
+  const auto add = [&edits](auto record) {
+    edits.emplace_back([record](const Records& /*records*/, Changes& changes) -> Result<void> {
+      changes.put(record);
+      return {};
+    });
+  };
+  for (const auto& [name, node] : all.nodes) {
+    v1::Node record;
+    record.set_name(name);
+    record.set_disk_id(name);
+    record.set_address(node.server);
+    add(record);
+  }
+  for (std::size_t number = 0; number < volumes; ++number) add(settled_volume(all, number));
+  for (std::size_t first = 0; first < edits.size(); first += kRecordsPerCommit) {
+    const auto some = std::span{edits}.subspan(first, std::min(kRecordsPerCommit, edits.size() - first));
+    for (const auto& outcome : state->update_all(some, nullptr)) TRY(outcome);
+  }
   return {};
 }
 
@@ -197,19 +256,16 @@ Result<void> run(const std::string& store, std::size_t nodes, std::size_t volume
       servers.push_back(TRY(start_rpc_server({"127.0.0.1", 0}, {agents_of(all), controllers_of(all)})));
     Node& node = all.nodes[node_name(number)];
     node.server = HostPort{"127.0.0.1", servers.back()->port()}.text();
-    node.report.set_disk_id(node_name(number));
-    node.report.mutable_version()->set_number(1);
-    node.report.set_capacity_bytes(8 * kTiB);
-    node.report.set_free_bytes(4 * kTiB);
+    node.name = node_name(number);
   }
   TRY(fill_store(store, all, volumes));
   std::cout << "ready\n";
   for (std::string name; std::cin >> name; std::cout << '\n') {
-    const std::scoped_lock lock{all.mutex};
+    const MutexLock lock{all.mutex};
     Node& node = all.nodes.at(name);
     node.is_lost = true;
     node.changed.notify_all();
-    for (const auto& [replica, directory] : node.report.replicas())
+    for (const std::string& replica : node.log.names())
       std::cout << replica.substr(0, replica.rfind('-', replica.rfind('-') - 1)) << ' ';
   }
   return {};
