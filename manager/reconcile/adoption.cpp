@@ -6,10 +6,8 @@
 namespace drover {
 namespace {
 
-constexpr const char* kAdopt = "adopt the directory";
-
 // The record then learns of the snapshots as an outdated one does.
-void complete_adoption(Pass& pass) {
+void complete_adoption(VolumePass& pass) {
   pass.volume.mutable_adoption()->set_state(word::kCompleted);
   pass.volume.mutable_replicas(0)->set_joined(true);
   pass.internal_status().set_initialized(true);
@@ -18,11 +16,11 @@ void complete_adoption(Pass& pass) {
 
 }  // namespace
 
-void decide_adoption(Pass& pass) {
+void decide_adoption(VolumePass& pass) {
   if (pass.volume.adoption().state() != word::kPending || pass.volume.deleting()) return;
   const v1::Replica& replica = pass.volume.replicas(0);
   if (pass.world.facts_of(replica.node(), replica.name()) != nullptr) return complete_adoption(pass);
-  const StepOutcome* outcome = pass.outcome_of(kAdopt);
+  const StepOutcome* outcome = pass.outcome_of({StepKind::kAdoptDirectory});
   if (outcome == nullptr || !outcome->has_failed() ||
       outcome->result.error().code() == ErrorCode::kUnavailable)
     return;
@@ -32,7 +30,7 @@ void decide_adoption(Pass& pass) {
   pass.volume.clear_replicas();
 }
 
-void drive_adoption(Pass& pass) {
+void drive_adoption(VolumePass& pass) {
   const v1::Adoption& adoption = pass.volume.adoption();
   if (adoption.state() == word::kFailed) return pass.explain("its adoption has failed: " + adoption.error());
   if (pass.world.is_gone(adoption.node())) return pass.explain(adoption.node() + " is down");
@@ -45,7 +43,7 @@ void drive_adoption(Pass& pass) {
   request.set_directory(adoption.directory());
   request.set_image(image_id);
   pass.explain(fmt::format("adopting {} on {}", adoption.directory(), adoption.node()));
-  pass.tell_agent(adoption.node(), kAdopt, request);
+  pass.tell_agent(adoption.node(), {StepKind::kAdoptDirectory}, request);
 }
 
 }  // namespace drover

@@ -11,9 +11,6 @@
 namespace drover {
 namespace {
 
-constexpr const char* kStore = "store the snapshot";
-constexpr const char* kRetire = "remove the manifest";
-constexpr const char* kSweep = "remove the chunks";
 // A rebuild may hold up the removal of the temporary snapshot for long, and the backup is whole without it.
 constexpr Duration kTidyingTimeout = std::chrono::seconds{2};
 
@@ -141,7 +138,7 @@ class BackupPass : Planner {
       *task_.mutable_turn()->mutable_since() = now();
     } else if (outcome.has_failed()) {
       const Error& error = outcome.result.error();
-      count_setback(*task_.mutable_setback(), error.message());
+      count_failure(*task_.mutable_setback(), error.message());
       backup_.set_error(task_.setback().error());
       task_.mutable_turn()->clear_from_node();
       if (is_final(error, task_.setback().count())) give_up(error.message());
@@ -149,7 +146,7 @@ class BackupPass : Planner {
       give_up(fmt::format("timed out: the replica on {} has got no further", task_.turn().from_node()));
     } else {
       // The call is under way, so its arguments no longer matter.
-      take_step(kStore, StoreBackup{"", order_for(snapshot)});
+      take_step({StepKind::kStoreBackup}, StoreBackup{"", order_for(snapshot)});
       wake_in(kProgressInterval);
     }
   }
@@ -160,7 +157,7 @@ class BackupPass : Planner {
     if (taken->state() == word::kFailed) return give_up("take the snapshot: " + taken->error());
     if (!is_taken(*taken)) return backup_.set_reason("waiting for the snapshot");
     backup_.set_size(taken->size());
-    if (const StepOutcome* outcome = outcome_of(kStore)) return follow(*outcome, *taken);
+    if (const StepOutcome* outcome = outcome_of({StepKind::kStoreBackup})) return follow(*outcome, *taken);
 
     const v1::Backup* ahead = task_.turn().running() ? nullptr : one_ahead();
     const v1::Replica* replica = choose_replica();
@@ -182,16 +179,16 @@ class BackupPass : Planner {
   void begin(const v1::Replica& replica, const v1::Snapshot& snapshot) {
     backup_.set_state(word::kInProgress);
     backup_.clear_reason();
-    v1::QueueSlot& turn = *task_.mutable_turn();
-    if (!turn.running() || !turn.has_since()) *turn.mutable_since() = now();
-    turn.set_running(true);
-    turn.set_from_node(replica.node());
+    v1::QueueSlot& slot = *task_.mutable_turn();
+    if (!slot.running() || !slot.has_since()) *slot.mutable_since() = now();
+    slot.set_running(true);
+    slot.set_from_node(replica.node());
     *task_.mutable_heard() = now();
     task_.set_has_manifest(true);
     task_.set_has_chunks(true);
     task_.set_earlier_read_bytes(backup_.read_bytes());
     task_.set_earlier_uploaded_bytes(backup_.uploaded_bytes());
-    take_step(kStore, StoreBackup{replica.address(), order_for(snapshot)});
+    take_step({StepKind::kStoreBackup}, StoreBackup{replica.address(), order_for(snapshot)});
     wake_in(kProgressInterval);
   }
 
@@ -205,11 +202,11 @@ class BackupPass : Planner {
   }
 
   // Returns whether it has succeeded. After a failure it lets others go first for a while.
-  bool carry_out(const char* step, bool sweeps) {
+  bool carry_out(const StepKey& step, bool sweeps) {
     const StepOutcome* outcome = outcome_of(step);
     if (outcome != nullptr && !outcome->running) {
       outcome->result ? task_.clear_setback()
-                      : count_setback(*task_.mutable_setback(), outcome->result.error().message());
+                      : count_failure(*task_.mutable_setback(), outcome->result.error().message());
       backup_.set_error(task_.setback().error());
       task_.clear_turn();
       return outcome->has_succeeded();
@@ -226,14 +223,14 @@ class BackupPass : Planner {
     if (!task_.has_chunks()) return;
     if (const auto restores = world.records.restores_of(backup_); !restores.empty())
       return backup_.set_reason("it stays while " + restores.front()->name() + " reads from it");
-    if (task_.has_manifest() && !carry_out(kRetire, false)) return;
+    if (task_.has_manifest() && !carry_out({StepKind::kRemoveManifest}, false)) return;
     task_.set_has_manifest(false);
     // What a backup has uploaded so far is in no manifest, and has to last through a break between two tries.
     for (const v1::Backup* other : siblings_) {
       if (other->id() != backup_.id() && other->task().turn().running() && !task_.turn().running())
         return backup_.set_reason("its chunks are removed after the work on " + other->name());
     }
-    if (carry_out(kSweep, true)) task_.set_has_chunks(false);
+    if (carry_out({StepKind::kRemoveChunks}, true)) task_.set_has_chunks(false);
   }
 
   v1::Backup backup_;

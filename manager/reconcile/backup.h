@@ -11,6 +11,6 @@ std::vector<const v1::Replica*> backup_sources(const World& world, const v1::Vol
 Plan<v1::Backup> reconcile_verification(const World& world, const v1::Backup& backup,
                                         const StepOutcomes& outcomes);
 // A stage of a volume's pass. It adds the temporary snapshots from which its backups are to be healed.
-void snapshot_for_healing(Pass& pass);
+void snapshot_for_healing(VolumePass& pass);
 
 }  // namespace drover

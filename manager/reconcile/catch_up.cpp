@@ -12,19 +12,19 @@ using Standing = Sighting::Standing;
 constexpr std::string_view kCsiTicketPrefix = "csi-";
 
 // What has been set aside, or was let go long before, stays out.
-bool is_eligible(const v1::Bookkeeping& books, const Sighting& seen) {
+bool is_eligible(const v1::Bookkeeping& internal, const Sighting& seen) {
   const std::uint64_t generation = generation_of(seen.facts->epoch());
-  if (seen.standing == Standing::kUnknown) return generation == 0 || is_caught_up_with(books, generation);
+  if (seen.standing == Standing::kUnknown) return generation == 0 || is_caught_up_with(internal, generation);
   return seen.standing == Standing::kListed || (seen.standing == Standing::kLeftover && seen.facts->cloned());
 }
 
 // Before the volume's generation is raised, since that is where the lost history begins.
-void extend_lost_history(Pass& pass, std::uint64_t first, std::uint64_t last) {
-  v1::Bookkeeping& books = pass.internal_status();
-  const std::uint64_t from = std::min(first, books.generation());
-  books.set_caught_up_from(books.caught_up_generation() < from ? from
-                                                               : std::min(from, books.caught_up_from()));
-  books.set_caught_up_generation(std::max(books.caught_up_generation(), last));
+void extend_lost_history(VolumePass& pass, std::uint64_t first, std::uint64_t last) {
+  v1::Bookkeeping& internal = pass.internal_status();
+  const std::uint64_t from = std::min(first, internal.generation());
+  internal.set_caught_up_from(
+      internal.caught_up_generation() < from ? from : std::min(from, internal.caught_up_from()));
+  internal.set_caught_up_generation(std::max(internal.caught_up_generation(), last));
   raise_generation(pass.volume, last);
 }
 
@@ -35,7 +35,7 @@ const v1::ReplicaFacts* newest_in(const Sightings& sightings) {
   return newest_of(facts);
 }
 
-v1::Replica& take_in(Pass& pass, const Part& part) {
+v1::Replica& take_in(VolumePass& pass, const Part& part) {
   erase_where(*pass.internal_status().mutable_leftovers(), is_part(part));
   erase_where(*pass.internal_status().mutable_conflicts(), is_part(part));
   auto& replicas = *pass.volume.mutable_replicas();
@@ -47,8 +47,8 @@ v1::Replica& take_in(Pass& pass, const Part& part) {
   return replica;
 }
 
-void follow_replicas(Pass& pass, const Sightings& sightings, const v1::ReplicaFacts& newest) {
-  v1::Bookkeeping& books = pass.internal_status();
+void follow_replicas(VolumePass& pass, const Sightings& sightings, const v1::ReplicaFacts& newest) {
+  v1::Bookkeeping& internal = pass.internal_status();
   for (const Sighting& seen : sightings) {
     // An earlier attempt at a clone had another volume id.
     const bool is_same_volume = seen.facts->volume_id() == newest.volume_id();
@@ -59,7 +59,7 @@ void follow_replicas(Pass& pass, const Sightings& sightings, const v1::ReplicaFa
     replica.set_removing(false);
     replica.clear_rebuild();
   }
-  books.set_epoch(std::max(books.epoch(), newest.members_epoch()));
+  internal.set_epoch(std::max(internal.epoch(), newest.members_epoch()));
   pass.volume.set_current_size(std::max(pass.volume.current_size(), newest.size()));
   pass.volume.set_size(std::max(pass.volume.size(), newest.size()));
   if (pass.volume.has_origin() || newest.base_snapshot_id().empty()) return;
@@ -69,7 +69,7 @@ void follow_replicas(Pass& pass, const Sightings& sightings, const v1::ReplicaFa
 
 // By the rule of the controller's election: the newest record's members, if most of them are reachable.
 // Otherwise a newer one may exist, and only a salvage goes on.
-void mark_current_replicas(Pass& pass, const Sightings& sightings) {
+void mark_current_replicas(VolumePass& pass, const Sightings& sightings) {
   const v1::ReplicaFacts* newest = newest_in(sightings);
   const auto is_member = [newest](const v1::ReplicaFacts& facts) {
     return newest->members().empty() || std::ranges::count(newest->members(), facts.replica_id()) > 0;
@@ -91,7 +91,7 @@ void mark_current_replicas(Pass& pass, const Sightings& sightings) {
 }
 
 // A guest may be using the latest, so it becomes the volume's controller instead of being replaced.
-void follow_controllers(Pass& pass) {
+void follow_controllers(VolumePass& pass) {
   std::map<std::uint64_t, Part> strays;
   for (const Part& part : pass.own_parts()) {
     const std::optional<PartName> name = parse_part_name(part.name);
@@ -123,7 +123,7 @@ void follow_controllers(Pass& pass) {
   }
 }
 
-void match_listed_addresses(Pass& pass) {
+void match_listed_addresses(VolumePass& pass) {
   for (v1::Replica& replica : *pass.volume.mutable_replicas()) {
     const v1::ProcessInfo* process = pass.world.process(replica.node(), replica.name());
     const std::string& address = pass.is_running(replica) ? process->address() : replica.address();
@@ -133,7 +133,7 @@ void match_listed_addresses(Pass& pass) {
 }
 
 // Whoever is being served had a ticket.
-void match_tickets(Pass& pass) {
+void match_tickets(VolumePass& pass) {
   const auto& clients = pass.report->info().clients();
   auto& tickets = *pass.volume.mutable_tickets();
   erase_where(tickets, [&clients](const v1::Ticket& each) {
@@ -159,14 +159,14 @@ void match_tickets(Pass& pass) {
 
 }  // namespace
 
-void mark_outdated(Pass& pass) {
+void mark_outdated(VolumePass& pass) {
   pass.internal_status().set_outdated(true);
   pass.volume.set_formatting(false);
   pass.internal_status().set_initialized(true);
   pass.internal_status().set_settled(false);
 }
 
-void take_lost_history(Pass& pass, const Sightings& ahead) {
+void take_lost_history(VolumePass& pass, const Sightings& ahead) {
   const v1::ReplicaFacts& newest = *newest_in(ahead);
   // An adoption begins as outdated, with the count that was asked for.
   if (!pass.internal_status().outdated() &&
@@ -180,7 +180,7 @@ void take_lost_history(Pass& pass, const Sightings& ahead) {
   }
 }
 
-void catch_up(Pass& pass, Sightings sightings) {
+void catch_up(VolumePass& pass, Sightings sightings) {
   std::erase_if(sightings,
                 [&pass](const Sighting& each) { return !is_eligible(pass.internal_status(), each); });
   // A clone that has completed outranks any later attempt at it.
@@ -198,7 +198,7 @@ void catch_up(Pass& pass, Sightings sightings) {
   pass.internal_status().set_outdated(false);
 }
 
-void take_back_stale_replicas(Pass& pass, const Sightings& sightings) {
+void take_back_stale_replicas(VolumePass& pass, const Sightings& sightings) {
   const Sighting* current = find_by(sightings, true, &Sighting::is_current);
   if (current == nullptr || !pass.has_content()) return;
   for (const Sighting& seen : sightings) {

@@ -9,14 +9,13 @@
 namespace drover {
 namespace {
 
-constexpr const char* kCopy = "copy the snapshot";
 constexpr BackoffPolicy kCloneBackoff{std::chrono::seconds{2}, std::chrono::seconds{64}};
 
 Duration retry_delay_of(const v1::CloneStatus& clone) {
   return kCloneBackoff.delay_after(std::max(clone.attempt_count(), 1U) - 1);
 }
 
-void give_up(Pass& pass, const std::string& error) {
+void give_up(VolumePass& pass, const std::string& error) {
   v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
   clone.set_state(word::kFailed);
   clone.set_error(printable(error));
@@ -28,7 +27,7 @@ void give_up(Pass& pass, const std::string& error) {
 }
 
 // What has arrived stays, so that the next attempt resumes.
-void fail_attempt(Pass& pass, const std::string& error) {
+void fail_attempt(VolumePass& pass, const std::string& error) {
   v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
   if (!clone.turn().running()) clone.set_attempt_count(clone.attempt_count() + 1);
   if (clone.attempt_count() > pass.volume.clone_retries()) return give_up(pass, error);
@@ -43,7 +42,7 @@ void fail_attempt(Pass& pass, const std::string& error) {
   if (is_instant(pass.volume)) pass.discard_replicas([](const v1::Replica& /*each*/) { return true; });
 }
 
-void complete(Pass& pass) {
+void complete(VolumePass& pass) {
   v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
   clone.set_state(word::kCompleted);
   clone.set_progress(100);
@@ -60,28 +59,28 @@ void complete(Pass& pass) {
 }
 
 // A member that has been rebuilt since knows nothing of the clone, but has it from one that does.
-bool is_installed(const Pass& pass) {
+bool is_installed(const VolumePass& pass) {
   const auto is_complete = [](const auto& job) { return job.second.state() == "complete"; };
   return pass.is_serving() && !pass.report->cloning() &&
          std::ranges::any_of(pass.report->clones().replicas(), is_complete);
 }
 
-bool is_cloned(const Pass& pass, const v1::Replica& replica) {
+bool is_cloned(const VolumePass& pass, const v1::Replica& replica) {
   const v1::ReplicaFacts* facts = pass.world.facts_of(replica.node(), replica.name());
   return facts != nullptr && facts->cloned();
 }
 
-bool has_cloned_replica(const Pass& pass) {
+bool has_cloned_replica(const VolumePass& pass) {
   return std::ranges::any_of(pass.volume.replicas(), std::bind_front(is_cloned, std::cref(pass)));
 }
 
-void complete_on_replicas_word(Pass& pass) {
+void complete_on_replicas_word(VolumePass& pass) {
   pass.internal_status().set_initialized(true);
   pass.internal_status().set_outdated(true);
   complete(pass);
 }
 
-bool awaits_silent_nodes(Pass& pass) {
+bool awaits_silent_nodes(VolumePass& pass) {
   return pass.awaits_nodes = std::ranges::any_of(pass.volume.replicas(), [&pass](const v1::Replica& each) {
            return pass.world.liveness(each.node()) == Liveness::kSilent;
          });
@@ -89,14 +88,14 @@ bool awaits_silent_nodes(Pass& pass) {
 
 // The record may have been put back to the middle of an attempt that then completed, and the source deleted
 // since.
-bool may_have_completed_unseen(const Pass& pass) {
-  const v1::QueueSlot& turn = pass.volume.clone_status().turn();
-  return turn.running() && pass.is_from_before_term(turn.since()) && pass.report == nullptr &&
+bool may_have_completed_unseen(const VolumePass& pass) {
+  const v1::QueueSlot& slot = pass.volume.clone_status().turn();
+  return slot.running() && pass.is_from_before_term(slot.since()) && pass.report == nullptr &&
          !pass.volume.replicas().empty();
 }
 
 // A completed clone releases its source, so the record may only have missed that.
-void go_on_without_source(Pass& pass) {
+void go_on_without_source(VolumePass& pass) {
   if (has_cloned_replica(pass)) return complete_on_replicas_word(pass);
   if (awaits_silent_nodes(pass)) return;
   give_up(pass, is_restore(pass.volume)
@@ -104,7 +103,7 @@ void go_on_without_source(Pass& pass) {
                     : "the source no longer has the snapshot " + pass.volume.clone_status().snapshot());
 }
 
-void note_progress(Pass& pass) {
+void note_progress(VolumePass& pass) {
   if (!pass.is_serving()) return;
   v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
 
@@ -127,20 +126,20 @@ void note_progress(Pass& pass) {
 
 // Each must know what it shares before either can go, or the other would not know when to purge.
 // A source that has been flattened meanwhile has nothing to note.
-bool source_knows_of_links(Pass& pass, const v1::Volume* source) {
+bool source_knows_of_links(VolumePass& pass, const v1::Volume* source) {
   return source == nullptr || !source->has_engine() || pass.volume.bookkeeping().shared_layers().empty() ||
          have_layer_in_common(pass.volume, *source) ||
          pass.has_passed(pass.volume.clone_status().turn().since(), kTimeout);
 }
 
-bool is_lost(const Pass& pass, const v1::Replica& replica) {
+bool is_lost(const VolumePass& pass, const v1::Replica& replica) {
   const bool is_down = pass.world.is_gone(replica.node()) && !pass.is_serving();
   const bool cannot_be_made = replica.directory().empty() && replica.has_failed_at();
   return is_down || cannot_be_made || pass.is_missing(replica) || replica.setback().count() >= kMaxFailures;
 }
 
 // A copy that cannot go on where it is starts over on another node.
-void drop_lost_replica(Pass& pass, bool is_full) {
+void drop_lost_replica(VolumePass& pass, bool is_full) {
   const auto lost = std::bind_front(is_lost, std::cref(pass));
   // The others go on without it.
   if (!is_full && !std::ranges::all_of(pass.volume.replicas(), lost)) {
@@ -161,18 +160,18 @@ void drop_lost_replica(Pass& pass, bool is_full) {
   clone.clear_bytes_done();
 }
 
-void begin_attempt(Pass& pass) {
+void begin_attempt(VolumePass& pass) {
   v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
-  v1::QueueSlot& turn = *clone.mutable_turn();
-  if (!turn.has_since()) *turn.mutable_since() = pass.now();
+  v1::QueueSlot& slot = *clone.mutable_turn();
+  if (!slot.has_since()) *slot.mutable_since() = pass.now();
   if (pass.volume.replicas().empty()) return;
   const v1::Replica& replica = pass.volume.replicas(0);
   if (replica.directory().empty() || pass.has_departing_engine()) return;
-  pass.explain(await_turn(pass, kind_of_clone(pass.volume), replica.node(), turn));
-  if (turn.running()) clone.set_attempt_count(clone.attempt_count() + 1);
+  pass.explain(await_slot(pass, kind_of_clone(pass.volume), replica.node(), slot));
+  if (slot.running()) clone.set_attempt_count(clone.attempt_count() + 1);
 }
 
-bool is_fetching_image(const Pass& pass) {
+bool is_fetching_image(const VolumePass& pass) {
   const v1::ImageCopy* copy =
       pass.volume.replicas().empty()
           ? nullptr
@@ -181,7 +180,7 @@ bool is_fetching_image(const Pass& pass) {
 }
 
 // For a clone that neither copies nor queues.
-void wait_or_fail(Pass& pass, const std::string& reason) {
+void wait_or_fail(VolumePass& pass, const std::string& reason) {
   pass.explain(reason);
   if (!is_fetching_image(pass) && pass.has_passed(pass.volume.clone_status().turn().since(), kTimeout))
     fail_attempt(pass, "timed out: " + pass.volume.reason());
@@ -214,9 +213,9 @@ v1::VolumeCloneRequest request_for(const v1::Volume& volume, const v1::Volume& s
   return request;
 }
 
-void drive_restore(Pass& pass) {
+void drive_restore(VolumePass& pass) {
   const Records& records = pass.world.records;
-  if (const StepOutcome* copy = pass.outcome_of(kCopy); copy == nullptr || !copy->running) {
+  if (const StepOutcome* copy = pass.outcome_of({StepKind::kClone}); copy == nullptr || !copy->running) {
     if (!pass.is_serving()) return wait_or_fail(pass, "waiting for the controller");
     if (is_installed(pass)) return pass.wake_in(kProgressInterval);
   }
@@ -227,7 +226,7 @@ void drive_restore(Pass& pass) {
       address_of(*records.backups.at(pass.volume.clone_status().source_id()), records.backup_target);
   // A lazy recovery lets go of the old content before it has read the new.
   request.mutable_spec()->set_check_backup(!pass.internal_status().predecessor_id().empty());
-  pass.tell_controller(kCopy, request);
+  pass.tell_controller({StepKind::kClone}, request);
   pass.wake_in(kProgressInterval);
 }
 
@@ -240,7 +239,7 @@ std::string obstacle_at(const v1::Volume& source, const v1::Snapshot& snapshot) 
 
 }  // namespace
 
-void resolve_outdated_clone(Pass& pass) {
+void resolve_outdated_clone(VolumePass& pass) {
   if (has_cloned_replica(pass)) {
     pass.discard_replicas([&pass](const v1::Replica& each) {
       const v1::ReplicaFacts* facts = pass.world.facts_of(each.node(), each.name());
@@ -259,7 +258,7 @@ void resolve_outdated_clone(Pass& pass) {
   clone.clear_bytes_done();
 }
 
-void decide_clone(Pass& pass) {
+void decide_clone(VolumePass& pass) {
   if (!is_cloning(pass.volume)) return;
   v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
   const v1::Volume* source = find_in(pass.world.records.volumes, clone.source_id());
@@ -277,7 +276,7 @@ void decide_clone(Pass& pass) {
   if (snapshot == nullptr && !pass.world.records.backups.contains(clone.source_id()))
     return go_on_without_source(pass);
 
-  const StepOutcome* copy = pass.outcome_of(kCopy);
+  const StepOutcome* copy = pass.outcome_of({StepKind::kClone});
   const bool has_failed = copy != nullptr && copy->has_failed() && clone.turn().running();
   // A backup that is missing or damaged stays so.
   if (has_failed && is_restore(pass.volume) && copy->result.error().code() == ErrorCode::kNotFound)
@@ -300,7 +299,7 @@ void decide_clone(Pass& pass) {
   if (!clone.turn().running()) begin_attempt(pass);
 }
 
-void drive_clone(Pass& pass) {
+void drive_clone(VolumePass& pass) {
   v1::CloneStatus& clone = *pass.volume.mutable_clone_status();
   if (!is_cloning(pass.volume) || !clone.has_turn()) return;
   if (pass.volume.replicas().empty()) return wait_or_fail(pass, "waiting for a node");
@@ -313,7 +312,7 @@ void drive_clone(Pass& pass) {
   if (is_restore(pass.volume)) return drive_restore(pass);
   const v1::Volume& source = *pass.world.records.volumes.at(clone.source_id());
   const v1::Replica* from = least_loaded_source(pass.world, source, target.node());
-  if (const StepOutcome* copy = pass.outcome_of(kCopy); copy == nullptr || !copy->running) {
+  if (const StepOutcome* copy = pass.outcome_of({StepKind::kClone}); copy == nullptr || !copy->running) {
     if (source.robustness() == word::kFaulted)
       return fail_attempt(pass, fmt::format("the source {} is faulted: {}", source.name(), source.reason()));
     const std::string obstacle = obstacle_at(source, *find_snapshot(source, clone.snapshot()));
@@ -326,7 +325,7 @@ void drive_clone(Pass& pass) {
   pass.volume.mutable_engine()->set_requested_data_source(DataSource{source.name(), clone.snapshot()}.text());
   v1::VolumeCloneRequest request = request_for(pass.volume, source);
   if (from != nullptr) request.set_preferred_source("tcp://" + from->address());
-  pass.tell_controller(kCopy, request);
+  pass.tell_controller({StepKind::kClone}, request);
   pass.wake_in(kProgressInterval);
 }
 

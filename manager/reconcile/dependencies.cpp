@@ -15,7 +15,7 @@ constexpr Duration kFlattenCheckInterval = std::chrono::milliseconds{100};
 
 using Names = std::set<std::string>;
 
-bool is_shared_with_another(const Pass& pass, const std::string& layer) {
+bool is_shared_with_another(const VolumePass& pass, const std::string& layer) {
   return std::ranges::any_of(pass.world.records.index.ids(By::kSharedLayer, layer, 2),
                              [&pass](const std::string& id) { return id != pass.volume.id(); });
 }
@@ -26,26 +26,26 @@ bool has_absent_replica(const v1::Volume& volume) {
                              [](const v1::Replica& each) { return each.joined() && !each.current(); });
 }
 
-void note_shared_layers(Pass& pass, const v1::Dependencies& dependencies) {
-  v1::Bookkeeping& books = pass.internal_status();
+void note_shared_layers(VolumePass& pass, const v1::Dependencies& dependencies) {
+  v1::Bookkeeping& internal = pass.internal_status();
   Names shared{dependencies.shared_layers().begin(), dependencies.shared_layers().end()};
   if (dependencies.provisional() || has_absent_replica(pass.volume) || pass.has_departing_replica())
-    shared.insert(books.shared_layers().begin(), books.shared_layers().end());
-  books.mutable_shared_layers()->Assign(shared.begin(), shared.end());
-  Names awaited{books.awaited_layers().begin(), books.awaited_layers().end()};
+    shared.insert(internal.shared_layers().begin(), internal.shared_layers().end());
+  internal.mutable_shared_layers()->Assign(shared.begin(), shared.end());
+  Names awaited{internal.awaited_layers().begin(), internal.awaited_layers().end()};
   for (const std::string& layer : dependencies.awaited_layers()) {
     if (!awaited.contains(layer) && is_shared_with_another(pass, layer)) awaited.insert(layer);
   }
-  books.mutable_awaited_layers()->Assign(awaited.begin(), awaited.end());
+  internal.mutable_awaited_layers()->Assign(awaited.begin(), awaited.end());
 }
 
 // The filesystem counts the references. This only tells when a purge will find the last one gone.
-void release_awaited_layers(Pass& pass) {
-  v1::Bookkeeping& books = pass.internal_status();
-  erase_where(*books.mutable_awaited_layers(), [&](const std::string& layer) {
+void release_awaited_layers(VolumePass& pass) {
+  v1::Bookkeeping& internal = pass.internal_status();
+  erase_where(*internal.mutable_awaited_layers(), [&](const std::string& layer) {
     const bool is_free =
-        !std::ranges::binary_search(books.shared_layers(), layer) || !is_shared_with_another(pass, layer);
-    if (is_free) books.set_purge_wanted(true);
+        !std::ranges::binary_search(internal.shared_layers(), layer) || !is_shared_with_another(pass, layer);
+    if (is_free) internal.set_purge_wanted(true);
     return is_free;
   });
 }
@@ -72,27 +72,27 @@ void follow_flatten(v1::Flatten& flatten, const v1::Dependencies& dependencies) 
 }
 
 // It runs on every replica, so it needs a turn on each of their nodes.
-void queue_flatten(Pass& pass, v1::Flatten& flatten) {
-  v1::QueueSlot& turn = *flatten.mutable_turn();
-  if (turn.running()) {
+void queue_flatten(VolumePass& pass, v1::Flatten& flatten) {
+  v1::QueueSlot& slot = *flatten.mutable_turn();
+  if (slot.running()) {
     // With an error it keeps nobody waiting.
-    if (!pass.is_serving() && pass.has_passed(turn.since(), kTimeout))
+    if (!pass.is_serving() && pass.has_passed(slot.since(), kTimeout))
       flatten.set_error("the volume does not attach");
     return;
   }
   // It would slow down the attach and the first reads that are likely to follow the clone.
   if (pass.internal_status().has_lingering_since()) return;
-  v1::QueueSlot granted = turn;
+  v1::QueueSlot granted = slot;
   for (const v1::Replica& replica : pass.volume.replicas()) {
     if (!is_usable(replica)) continue;
-    granted = turn;
-    pass.explain(await_turn(pass, Transfer::kClone, replica.node(), granted));
+    granted = slot;
+    pass.explain(await_slot(pass, Transfer::kClone, replica.node(), granted));
     if (!granted.running()) break;
   }
-  turn = granted;
+  slot = granted;
 }
 
-v1::FlattenOrder wanted_order(const Pass& pass, const v1::Dependencies& dependencies) {
+v1::FlattenOrder wanted_order(const VolumePass& pass, const v1::Dependencies& dependencies) {
   v1::FlattenOrder order;
   for (const v1::Replica* source : origin_replicas(pass)) order.add_sources("tcp://" + source->address());
   if (!pass.volume.origin().backup_id().empty()) order.add_sources(text_of(pass.world.records.backup_target));
@@ -109,7 +109,7 @@ v1::FlattenOrder wanted_order(const Pass& pass, const v1::Dependencies& dependen
 
 }  // namespace
 
-std::vector<const v1::Replica*> origin_replicas(const Pass& pass) {
+std::vector<const v1::Replica*> origin_replicas(const VolumePass& pass) {
   std::vector<const v1::Replica*> replicas;
   const v1::Volume* origin = find_in(pass.world.records.volumes, pass.volume.origin().volume_id());
   if (origin == nullptr) return replicas;
@@ -128,7 +128,7 @@ std::vector<const v1::Replica*> origin_replicas(const Pass& pass) {
   return replicas;
 }
 
-void observe_dependencies(Pass& pass) {
+void observe_dependencies(VolumePass& pass) {
   v1::Volume& volume = pass.volume;
   if (volume.has_origin()) volume.mutable_origin()->clear_trouble();
   if (pass.is_serving()) {
@@ -142,7 +142,7 @@ void observe_dependencies(Pass& pass) {
   release_awaited_layers(pass);
 }
 
-void decide_flatten(Pass& pass) {
+void decide_flatten(VolumePass& pass) {
   v1::Volume& volume = pass.volume;
   if (lacks_content(volume)) return;
   if (!volume.origin().trouble().empty()) {
@@ -160,7 +160,7 @@ void decide_flatten(Pass& pass) {
   if (is_flattening(volume)) queue_flatten(pass, *volume.mutable_flatten());
 }
 
-void drive_flatten(Pass& pass) {
+void drive_flatten(VolumePass& pass) {
   const v1::Volume& volume = pass.volume;
   if (!pass.is_serving() || lacks_content(volume) || !(relies_on_source(volume) || is_flattening(volume)))
     return;
@@ -169,7 +169,7 @@ void drive_flatten(Pass& pass) {
   const bool is_running = volume.flatten().turn().running();
   const bool is_idle = is_running && !dependencies.working() && !dependencies.provisional();
   if (!dependencies.has_order() || !are_same(dependencies.order(), order) || is_idle)
-    pass.tell_controller(is_running ? "flatten" : "tell the volume where its source is", order);
+    pass.tell_controller({is_running ? StepKind::kFlatten : StepKind::kSetSources}, order);
   if (is_running || volume.has_origin())
     pass.wake_in(is_running ? kFlattenCheckInterval : kOriginCheckInterval);
 }

@@ -14,7 +14,7 @@ bool has_been_written(const v1::VolumeReport& report) {
   });
 }
 
-void review_revert(Pass& pass, bool is_in_doubt) {
+void review_revert(VolumePass& pass, bool is_in_doubt) {
   if (!is_reverting(pass.volume)) return;
   v1::Revert& revert = *pass.volume.mutable_revert();
   // The replicas may have shown only after it was confirmed that the record is outdated.
@@ -33,11 +33,11 @@ void review_revert(Pass& pass, bool is_in_doubt) {
       "written to since");
 }
 
-bool has_lost_a_replica(const Pass& pass) {
-  return std::ranges::any_of(pass.volume.replicas(), std::bind_front(&Pass::is_missing, &pass));
+bool has_lost_a_replica(const VolumePass& pass) {
+  return std::ranges::any_of(pass.volume.replicas(), std::bind_front(&VolumePass::is_missing, &pass));
 }
 
-void review_recovery(Pass& pass, bool is_in_doubt) {
+void review_recovery(VolumePass& pass, bool is_in_doubt) {
   const v1::Volume* successor = find_in(pass.world.records.volumes, pass.volume.recovery().successor_id());
   if (!is_in_doubt || !is_recovering(pass.volume) || successor == nullptr ||
       pass.world.clock->age_of(successor->id(), successor->created()))
@@ -59,7 +59,7 @@ void review_recovery(Pass& pass, bool is_in_doubt) {
 }
 
 // Its replicas were deleted, as they are when a recovery is cancelled.
-void review_successor(Pass& pass) {
+void review_successor(VolumePass& pass) {
   if (pass.internal_status().predecessor_id().empty() || !is_cloning(pass.volume) ||
       pass.internal_status().outdated() || !pass.is_from_before_term(pass.volume.created()) ||
       !has_lost_a_replica(pass))
@@ -70,7 +70,7 @@ void review_successor(Pass& pass) {
 
 }  // namespace
 
-void review_earlier_orders(Pass& pass) {
+void review_earlier_orders(VolumePass& pass) {
   const bool is_in_doubt = pass.internal_status().outdated() || pass.internal_status().restored();
   review_revert(pass, is_in_doubt);
   review_recovery(pass, is_in_doubt);

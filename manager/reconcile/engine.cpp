@@ -13,26 +13,24 @@ constexpr Duration kWatchInterval = std::chrono::seconds{10};
 constexpr Duration kSilenceLimit = std::chrono::seconds{40};
 constexpr Duration kGatheringLimit = std::chrono::seconds{30};
 constexpr int kMaxFailedNodes = 16;
-constexpr const char* kOpenEndpoint = "open the NBD endpoint";
-constexpr const char* kCloseEndpoint = "close the NBD endpoint";
 
-std::string start_of(const v1::Engine& engine) { return "start " + engine.name(); }
+StepKey start_of(const v1::Engine& engine) { return {StepKind::kStartInstance, engine.name()}; }
 
 // It is replaced at once.
-void note_engine_lost(Pass& pass, const std::string& why) {
+void note_engine_lost(VolumePass& pass, const std::string& why) {
   pass.internal_status().set_engine_lost(true);
   pass.internal_status().mutable_engine_setback()->set_error(printable(why));
   pass.drop_engine();
 }
 
 // It is replaced after a backoff.
-void lose_engine(Pass& pass, const std::string& why) {
-  pass.count_setback(*pass.internal_status().mutable_engine_setback(), why);
+void lose_engine(VolumePass& pass, const std::string& why) {
+  pass.count_failure(*pass.internal_status().mutable_engine_setback(), why);
   pass.engine_failure = why;
   note_engine_lost(pass, why);
 }
 
-void give_up_start(Pass& pass, const std::string& why) {
+void give_up_start(VolumePass& pass, const std::string& why) {
   const std::string& node = pass.volume.engine().node();
   auto& failed = *pass.internal_status().mutable_failed_engine_nodes();
   erase_where(failed, [&node](const std::string& each) { return each == node; });
@@ -41,7 +39,7 @@ void give_up_start(Pass& pass, const std::string& why) {
   lose_engine(pass, why);
 }
 
-void note_use(Pass& pass, const v1::VolumeInfo& info) {
+void note_use(VolumePass& pass, const v1::VolumeInfo& info) {
   v1::Volume& volume = pass.volume;
   if (info.endpoint().empty() != volume.endpoint().empty()) *volume.mutable_last_attached() = pass.now();
   volume.set_endpoint(info.endpoint());
@@ -51,7 +49,7 @@ void note_use(Pass& pass, const v1::VolumeInfo& info) {
 }
 
 // A controller that answers is alive, whatever has become of its agent.
-void note_answer(Pass& pass, const v1::VolumeReport& report) {
+void note_answer(VolumePass& pass, const v1::VolumeReport& report) {
   pass.report = &report;
   note_use(pass, report.info());
   if (!pass.is_serving()) return pass.explain(report.info().fault());
@@ -66,7 +64,7 @@ void note_answer(Pass& pass, const v1::VolumeReport& report) {
   pass.internal_status().clear_failed_engine_nodes();
 }
 
-void note_silence(Pass& pass) {
+void note_silence(VolumePass& pass) {
   v1::Engine& engine = *pass.volume.mutable_engine();
   const v1::ProcessInfo* process = pass.world.process(engine.node(), engine.name());
   if (process != nullptr && process->state() == v1::ProcessInfo::EXITED)
@@ -92,40 +90,40 @@ void note_silence(Pass& pass) {
 
 // Once the volume is settled the record knows best. Otherwise the replicas' own records decide among all that
 // may have served.
-bool is_candidate(const v1::Bookkeeping& books, const v1::Replica& replica) {
-  return replica.current() || (replica.joined() && (!books.settled() || books.has_salvage_requested()));
+bool is_candidate(const v1::Bookkeeping& internal, const v1::Replica& replica) {
+  return replica.current() || (replica.joined() && (!internal.settled() || internal.has_salvage_requested()));
 }
 
-bool is_worth_waiting_for(const Pass& pass, const v1::Replica& replica) {
+bool is_worth_waiting_for(const VolumePass& pass, const v1::Replica& replica) {
   return !pass.is_running(replica) && !pass.world.is_gone(replica.node()) && !pass.is_missing(replica) &&
          replica.setback().count() < 2 && (replica.joined() || !replica.has_failed_at());
 }
 
 // Gives the replicas to start a controller with, or none while it has to wait.
-std::vector<v1::Replica*> gather_replicas(Pass& pass) {
-  v1::Bookkeeping& books = pass.internal_status();
+std::vector<v1::Replica*> gather_replicas(VolumePass& pass) {
+  v1::Bookkeeping& internal = pass.internal_status();
   // The wait for the others begins with the first that runs.
   const auto is_ready = [&](const v1::Replica& each) {
-    return is_candidate(books, each) && pass.is_running(each);
+    return is_candidate(internal, each) && pass.is_running(each);
   };
   if (std::ranges::none_of(pass.volume.replicas(), is_ready)) {
-    books.clear_gathering_since();
-  } else if (!books.has_gathering_since()) {
-    *books.mutable_gathering_since() = pass.now();
+    internal.clear_gathering_since();
+  } else if (!internal.has_gathering_since()) {
+    *internal.mutable_gathering_since() = pass.now();
   }
   std::vector<v1::Replica*> running;
   for (v1::Replica& replica : *pass.volume.mutable_replicas()) {
-    if (!is_candidate(books, replica)) continue;
+    if (!is_candidate(internal, replica)) continue;
     if (pass.is_running(replica)) running.push_back(&replica);
     if (is_worth_waiting_for(pass, replica) &&
-        !(books.has_gathering_since() && pass.has_passed(books.gathering_since(), kGatheringLimit))) {
+        !(internal.has_gathering_since() && pass.has_passed(internal.gathering_since(), kGatheringLimit))) {
       if (replica.reason().empty())
         pass.explain("waiting for the replica on " + replica.node() + " to start");
       return {};
     }
   }
   if (std::ranges::any_of(running, &v1::Replica::current) ||
-      (books.has_salvage_requested() && !running.empty()))
+      (internal.has_salvage_requested() && !running.empty()))
     return running;
   if (pass.has_content()) pass.explain(why_none_serves(pass));
   return {};
@@ -133,9 +131,9 @@ std::vector<v1::Replica*> gather_replicas(Pass& pass) {
 
 // Beside a replica, where it was last if it can be, and else where the fewest are. Nodes on which it has
 // failed to start come last, the latest last of all. Empty if no node is ready.
-std::string choose_engine_node(const Pass& pass, const std::vector<const v1::Replica*>& replicas) {
-  const v1::Bookkeeping& books = pass.volume.bookkeeping();
-  const auto& failed = books.failed_engine_nodes();
+std::string choose_engine_node(const VolumePass& pass, const std::vector<const v1::Replica*>& replicas) {
+  const v1::Bookkeeping& internal = pass.volume.bookkeeping();
+  const auto& failed = internal.failed_engine_nodes();
   std::vector<std::string> nodes;
   std::ranges::transform(replicas, std::back_inserter(nodes), &v1::Replica::node);
   // A reader's sources may serve on although their agents are down.
@@ -149,13 +147,13 @@ std::string choose_engine_node(const Pass& pass, const std::vector<const v1::Rep
     const auto failure = std::ranges::find(failed, node);
     return std::tuple{failure == failed.end() ? -1 : failure - failed.begin(),
                       find_by(replicas, node, &v1::Replica::node) == nullptr, pass.world.is_draining(node),
-                      node != books.last_node(), pass.world.records.index.count(By::kEngineNode, node)};
+                      node != internal.last_node(), pass.world.records.index.count(By::kEngineNode, node)};
   };
   return nodes.empty() ? "" : std::ranges::min(nodes, {}, cost);
 }
 
 // Those that the next engine is to use, or none while it has to wait.
-std::vector<const v1::Replica*> enlist_replicas(Pass& pass) {
+std::vector<const v1::Replica*> enlist_replicas(VolumePass& pass) {
   std::vector<const v1::Replica*> replicas;
   if (is_shallow(pass.volume)) {
     replicas = origin_replicas(pass);
@@ -171,10 +169,10 @@ std::vector<const v1::Replica*> enlist_replicas(Pass& pass) {
   return replicas;
 }
 
-void appoint_engine(Pass& pass) {
-  v1::Bookkeeping& books = pass.internal_status();
-  if (books.engine_lost()) pass.explain("the controller failed: " + books.engine_setback().error());
-  if (pass.is_backing_off(books.engine_setback()) || pass.has_departing_engine() ||
+void appoint_engine(VolumePass& pass) {
+  v1::Bookkeeping& internal = pass.internal_status();
+  if (internal.engine_lost()) pass.explain("the controller failed: " + internal.engine_setback().error());
+  if (pass.is_backing_off(internal.engine_setback()) || pass.has_departing_engine() ||
       has_open_conflict(pass.volume))
     return;
   const std::string pinned = pinned_node(pass.volume);
@@ -184,18 +182,18 @@ void appoint_engine(Pass& pass) {
   if (replicas.empty()) return;
   const std::string node = pinned.empty() ? choose_engine_node(pass, replicas) : pinned;
   if (node.empty()) return pass.explain("no node is ready");
-  books.clear_gathering_since();
-  raise_generation(pass.volume, books.generation() + 1);
-  books.set_last_node(node);
+  internal.clear_gathering_since();
+  raise_generation(pass.volume, internal.generation() + 1);
+  internal.set_last_node(node);
   v1::Engine& engine = *pass.volume.mutable_engine();
-  engine.set_name(pass.part_name(kControllerPart, books.generation()));
-  engine.set_node(books.last_node());
-  engine.set_salvage(books.has_salvage_requested());
-  engine.set_quorum_waived(books.settled() || books.has_salvage_requested());
+  engine.set_name(pass.part_name(kControllerPart, internal.generation()));
+  engine.set_node(internal.last_node());
+  engine.set_salvage(internal.has_salvage_requested());
+  engine.set_quorum_waived(internal.settled() || internal.has_salvage_requested());
   *engine.mutable_troubled_since() = pass.now();
 }
 
-void start_process(Pass& pass) {
+void start_process(VolumePass& pass) {
   const v1::Engine& engine = pass.volume.engine();
   if (!pass.world.is_ready(engine.node()) || pass.world.process(engine.node(), engine.name()) != nullptr)
     return;
@@ -225,19 +223,20 @@ void start_process(Pass& pass) {
 }
 
 // The endpoint closes first, so that the last look at the replicas comes after the last write.
-void dismiss_engine(Pass& pass) {
+void dismiss_engine(VolumePass& pass) {
   const bool is_quiet = pass.report != nullptr && pass.volume.endpoint().empty();
-  const StepOutcome* closing = pass.outcome_of(kCloseEndpoint);
+  const StepOutcome* closing = pass.outcome_of({StepKind::kCloseEndpoint});
   if (pass.report != nullptr && !is_quiet && (closing == nullptr || !closing->has_failed()))
-    return pass.tell_controller(kCloseEndpoint, v1::FrontendSetRequest{});
+    return pass.tell_controller({StepKind::kCloseEndpoint}, v1::FrontendSetRequest{});
   if (is_quiet) pass.internal_status().set_settled(true);
   pass.drop_engine();
 }
 
-void drive_endpoint(Pass& pass) {
+void drive_endpoint(VolumePass& pass) {
   const v1::Volume& volume = pass.volume;
   if (std::ranges::none_of(volume.tickets(), needs_endpoint)) {
-    if (!volume.endpoint().empty()) pass.tell_controller(kCloseEndpoint, v1::FrontendSetRequest{});
+    if (!volume.endpoint().empty())
+      pass.tell_controller({StepKind::kCloseEndpoint}, v1::FrontendSetRequest{});
     return;
   }
   const Result<HostPort> address = parse_host_port(volume.engine().address());
@@ -248,24 +247,24 @@ void drive_endpoint(Pass& pass) {
   request.mutable_clients()->Add(clients.begin(), clients.end());
   if (!volume.endpoint().empty()) {
     if (!std::ranges::equal(clients, volume.engine().clients()))
-      pass.tell_controller("change the NBD clients", request);
+      pass.tell_controller({StepKind::kChangeClients}, request);
     return;
   }
   // What was asked for before the attach comes before the first write. Each of these soon ends either way.
   if (!pass.is_serving() || is_about_to_snapshot(pass) || is_reverting(volume) || is_expanding(volume))
     return;
-  if (const StepOutcome* opening = pass.outcome_of(kOpenEndpoint);
+  if (const StepOutcome* opening = pass.outcome_of({StepKind::kOpenEndpoint});
       opening != nullptr && opening->failures >= kMaxFailures) {
     // Something else has taken its port.
     pass.internal_status().clear_last_port();
     return lose_engine(pass, opening->result ? "" : opening->result.error().message());
   }
-  pass.tell_controller(kOpenEndpoint, request);
+  pass.tell_controller({StepKind::kOpenEndpoint}, request);
 }
 
 }  // namespace
 
-void observe_engine(Pass& pass) {
+void observe_engine(VolumePass& pass) {
   if (!pass.volume.has_engine()) return;
   const std::optional<Result<v1::VolumeReport>>& answer = pass.seen.engine;
   if (!pass.volume.engine().has_troubled_since())
@@ -274,7 +273,7 @@ void observe_engine(Pass& pass) {
   if (pass.volume.has_engine()) pass.wake_in(pass.is_serving() ? kWatchInterval : 2 * kProgressInterval);
 }
 
-void drive_engine(Pass& pass) {
+void drive_engine(VolumePass& pass) {
   const std::string pinned = pinned_node(pass.volume);
   if (pass.volume.has_engine() &&
       (!pass.is_wanted() || (!pinned.empty() && pinned != pass.volume.engine().node()))) {

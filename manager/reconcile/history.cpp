@@ -15,7 +15,7 @@ using Standing = Sighting::Standing;
 // A node that has not answered by then is down, or only comes and goes.
 constexpr Duration kFirstReportTimeout = std::chrono::seconds{15};
 
-bool awaits_first_reports(Pass& pass) {
+bool awaits_first_reports(VolumePass& pass) {
   const World& world = pass.world;
   if (world.clock->uptime() >= kFirstReportTimeout) return false;
   for (const auto& [name, node] : world.records.nodes.untracked())
@@ -24,7 +24,7 @@ bool awaits_first_reports(Pass& pass) {
 }
 
 // The record's own side has nothing that taking the other could cost.
-bool has_nothing_to_lose(const Pass& pass) {
+bool has_nothing_to_lose(const VolumePass& pass) {
   if (pass.volume.deleting() && pass.volume.replicas().empty()) return false;
   if (!pass.has_content()) return true;
   return std::ranges::none_of(pass.volume.replicas(), [&pass](const v1::Replica& each) {
@@ -47,11 +47,11 @@ bool continues_record(const Sightings& sightings) {
 }
 
 // To cut off a guest would not undo what it has written.
-bool needs_no_choice(const Pass& pass) {
+bool needs_no_choice(const VolumePass& pass) {
   return (pass.report != nullptr && !pass.volume.endpoint().empty()) || pass.volume.deleting();
 }
 
-void add_conflict(Pass& pass, const Part& part) {
+void add_conflict(VolumePass& pass, const Part& part) {
   v1::Conflict& conflict = *pass.internal_status().add_conflicts();
   conflict.set_node(part.node);
   conflict.set_name(part.name);
@@ -60,7 +60,7 @@ void add_conflict(Pass& pass, const Part& part) {
 }
 
 // It becomes an orphan, which nothing overwrites or deletes.
-void set_aside(Pass& pass, const Sighting& seen) {
+void set_aside(VolumePass& pass, const Sighting& seen) {
   erase_where(*pass.volume.mutable_replicas(), is_part(seen.part));
   erase_where(*pass.internal_status().mutable_leftovers(), is_part(seen.part));
   add_conflict(pass, seen.part);
@@ -69,7 +69,7 @@ void set_aside(Pass& pass, const Sighting& seen) {
 }
 
 // In the lost history the volume may have been recovered, or deleted and made anew, with its snapshots kept.
-void note_successors(Pass& pass) {
+void note_successors(VolumePass& pass) {
   if (pass.volume.hidden() || pass.volume.deleting()) return;
   for (const Part& part : pass.namesakes()) {
     const v1::ReplicaFacts* facts = pass.world.facts_of(part.node, part.name);
@@ -82,12 +82,12 @@ void note_successors(Pass& pass) {
 
 // The lost history begins with the record's last controller, so a replica from before that is of another
 // branch.
-bool is_of_earlier_branch(const Pass& pass, const Sighting& seen) {
+bool is_of_earlier_branch(const VolumePass& pass, const Sighting& seen) {
   return pass.has_content() && !seen.is_current &&
          generation_of(seen.facts->epoch()) < pass.volume.bookkeeping().generation();
 }
 
-void judge(Pass& pass, const Sightings& sightings) {
+void judge(VolumePass& pass, const Sightings& sightings) {
   const bool is_continued = continues_record(sightings) || has_nothing_to_lose(pass);
   const auto is_of_lost_history = [&](const Sighting& seen) {
     return seen.is_ahead && is_continued &&
@@ -110,7 +110,7 @@ void judge(Pass& pass, const Sightings& sightings) {
 }
 
 // A later controller would have had to use one of them.
-bool is_confirmed_by_replicas(const Pass& pass) {
+bool is_confirmed_by_replicas(const VolumePass& pass) {
   return pass.volume.bookkeeping().settled() && !pass.had_engine &&
          std::ranges::all_of(pass.volume.replicas(), [&pass](const v1::Replica& each) {
            return !each.current() || pass.world.facts_of(each.node(), each.name()) != nullptr;
@@ -118,7 +118,7 @@ bool is_confirmed_by_replicas(const Pass& pass) {
 }
 
 // A volume that had never been attached may have been since.
-bool needs_confirmation(const Pass& pass) {
+bool needs_confirmation(const VolumePass& pass) {
   const auto& replicas = pass.volume.replicas();
   if (lacks_content(pass.volume) || awaits_adoption(pass.volume) || replicas.empty()) return false;
   if (pass.has_content()) return !is_confirmed_by_replicas(pass);
@@ -127,7 +127,7 @@ bool needs_confirmation(const Pass& pass) {
 }
 
 // Each is deleted again only once the volume is whole without it. Those of a deleted volume stay as orphans.
-void cancel_discards(Pass& pass) {
+void cancel_discards(VolumePass& pass) {
   erase_where(*pass.internal_status().mutable_leftovers(), [&pass](const v1::Leftover& each) {
     if (each.is_controller() || each.unfinished_clone()) return false;
     if (pass.volume.deleting() || !pass.has_content()) return true;
@@ -142,14 +142,14 @@ void cancel_discards(Pass& pass) {
   });
 }
 
-void finish_restore(Pass& pass) {
+void finish_restore(VolumePass& pass) {
   if (needs_confirmation(pass)) mark_outdated(pass);
   cancel_discards(pass);
   pass.volume.set_formatting(false);
   pass.internal_status().set_restored(false);
 }
 
-void forget_resolved_conflicts(Pass& pass) {
+void forget_resolved_conflicts(VolumePass& pass) {
   erase_where(*pass.internal_status().mutable_conflicts(), [&world = pass.world](const v1::Conflict& each) {
     const NodeState* node = world.state_of(each.node());
     return node == nullptr ? !world.records.nodes.contains(each.node()) : !(*node)[each.name()].directory;
@@ -157,7 +157,7 @@ void forget_resolved_conflicts(Pass& pass) {
 }
 
 // Also a blank one, or one whose agent tells nothing of it, has a name that must not be given out again.
-void reserve_replica_names(Pass& pass) {
+void reserve_replica_names(VolumePass& pass) {
   for (const Part& part : pass.own_parts()) {
     const std::optional<PartName> name = parse_part_name(part.name);
     if (name && name->kind == kReplicaPart && name->number > pass.internal_status().replicas_made() &&
@@ -167,35 +167,35 @@ void reserve_replica_names(Pass& pass) {
 }
 
 // The order to start one may arrive after the record has given it up.
-void stop_stray_controllers(Pass& pass) {
-  const v1::Bookkeeping& books = pass.volume.bookkeeping();
+void stop_stray_controllers(VolumePass& pass) {
+  const v1::Bookkeeping& internal = pass.volume.bookkeeping();
   for (const Part& part : pass.own_parts()) {
     const std::optional<PartName> name = parse_part_name(part.name);
-    if (name && name->kind == kControllerPart && name->number <= books.generation() &&
+    if (name && name->kind == kControllerPart && name->number <= internal.generation() &&
         pass.world.process(part.node, part.name) != nullptr && !is_part(part)(pass.volume.engine()) &&
-        std::ranges::none_of(books.leftovers(), is_part(part)))
+        std::ranges::none_of(internal.leftovers(), is_part(part)))
       pass.stop_controller(part);
   }
 }
 
 }  // namespace
 
-void observe_history(Pass& pass) {
-  v1::Bookkeeping& books = pass.internal_status();
+void observe_history(VolumePass& pass) {
+  v1::Bookkeeping& internal = pass.internal_status();
   forget_resolved_conflicts(pass);
-  if (books.restored()) books.clear_salvage_requested();
-  for (v1::Conflict& conflict : *books.mutable_conflicts())
-    conflict.set_acknowledged(conflict.acknowledged() || books.has_salvage_requested() ||
+  if (internal.restored()) internal.clear_salvage_requested();
+  for (v1::Conflict& conflict : *internal.mutable_conflicts())
+    conflict.set_acknowledged(conflict.acknowledged() || internal.has_salvage_requested() ||
                               needs_no_choice(pass));
   const Sightings sightings = sight_replicas(pass);
   const bool is_behind = std::ranges::any_of(sightings, &Sighting::is_ahead);
-  if ((is_behind || books.outdated() || books.restored()) && awaits_first_reports(pass)) return;
+  if ((is_behind || internal.outdated() || internal.restored()) && awaits_first_reports(pass)) return;
   if (is_behind) judge(pass, sightings);
   review_earlier_orders(pass);
-  if (books.restored()) finish_restore(pass);
-  books.outdated() ? catch_up(pass, sight_replicas(pass)) : take_back_stale_replicas(pass, sightings);
+  if (internal.restored()) finish_restore(pass);
+  internal.outdated() ? catch_up(pass, sight_replicas(pass)) : take_back_stale_replicas(pass, sightings);
   reserve_replica_names(pass);
-  if (!books.outdated() && books.conflicts().empty()) stop_stray_controllers(pass);
+  if (!internal.outdated() && internal.conflicts().empty()) stop_stray_controllers(pass);
 }
 
 bool has_open_conflict(const v1::Volume& volume) {

@@ -65,7 +65,7 @@ class ImagePass : Planner {
       return !world.records.nodes.contains(node) || (world.is_ready(node) && copy_on(node) == nullptr);
     });
     for (const std::string& node : image_.assigned_nodes()) {
-      if (world.is_ready(node)) tell_agent(node, "delete the copy on " + node, Discard{image_.id()});
+      if (world.is_ready(node)) tell_agent(node, {StepKind::kDeleteImage, node}, Discard{image_.id()});
     }
     // A node keeps a copy that an orphaned replica lies on.
     if (const std::string failure = first_failure(); !failure.empty() && image_.state() == word::kDeleting)
@@ -94,7 +94,7 @@ class ImagePass : Planner {
     } else {
       request.mutable_expected()->set_digest(image_.digest());
     }
-    tell_agent(node, "prepare a copy on " + node, request);
+    tell_agent(node, {StepKind::kPrepareImage, node}, request);
   }
 
   void give_up(const std::string& error) {
@@ -156,14 +156,14 @@ class ImagePass : Planner {
       if (!is_backing_off(image_.setback())) prepare(node);
     } else if (copy->state() == v1::ImageCopy::FAILED) {
       const std::string error = fmt::format("copy to {}: {}", node, copy->error());
-      if (!is_backing_off(image_.setback())) count_setback(*image_.mutable_setback(), error);
-      tell_agent(node, "delete the copy on " + node, Discard{image_.id()});
+      if (!is_backing_off(image_.setback())) count_failure(*image_.mutable_setback(), error);
+      tell_agent(node, {StepKind::kDeleteImage, node}, Discard{image_.id()});
     } else if (!copy->receiver().empty()) {
       v1::ImageSendRequest request;
       request.set_name(image_.id());
       request.set_receiver(copy->receiver());
       request.set_token(image_.token());
-      tell_agent(sender, "send a copy to " + node, request);
+      tell_agent(sender, {StepKind::kSendImage, node}, request);
     }
   }
 

@@ -14,7 +14,7 @@ bool is_where_listed(const v1::Replica& replica) { return replica.address() == r
 
 // Each of a faulted controller's last members has every write, so any of them may go on alone, once the
 // record says that the others are stale.
-void revive(Pass& pass) {
+void revive(VolumePass& pass) {
   if (!pass.has_passed(pass.volume.engine().troubled_since(), kSelfHealingTime)) return;
   const auto is_available = [&pass](const v1::Replica& each) {
     return each.current() && pass.is_running(each);
@@ -31,7 +31,8 @@ void revive(Pass& pass) {
   // They run, but hang or have had a disk error; or clients hold on to writes that were lost.
   if (reachable > 0 && pass.has_passed(pass.volume.engine().troubled_since(), kRestartTime)) {
     for (const v1::Replica& each : replicas) {
-      if (is_reachable(each)) pass.tell_agent(each.node(), "stop " + each.name(), StopProcess{each.name()});
+      if (is_reachable(each))
+        pass.tell_agent(each.node(), {StepKind::kStopInstance, each.name()}, StopProcess{each.name()});
     }
     return pass.drop_engine();
   }
@@ -41,7 +42,7 @@ void revive(Pass& pass) {
     replica.set_current(is_reachable(replica));
     if (replica.current()) kept.add_addresses(replica.address());
   }
-  pass.tell_controller("go on without the replicas that are down", kept);
+  pass.tell_controller({StepKind::kForceQuorum}, kept);
 }
 
 bool should_stay_listed(const v1::Replica& replica, const v1::ReplicaState& state) {
@@ -51,7 +52,7 @@ bool should_stay_listed(const v1::Replica& replica, const v1::ReplicaState& stat
 
 }  // namespace
 
-void observe_membership(Pass& pass) {
+void observe_membership(VolumePass& pass) {
   if (pass.report == nullptr) return;
   for (v1::Replica& replica : *pass.volume.mutable_replicas()) {
     const v1::ReplicaState* state = pass.listing_of(replica);
@@ -70,7 +71,7 @@ void observe_membership(Pass& pass) {
   }
 }
 
-void drive_membership(Pass& pass) {
+void drive_membership(VolumePass& pass) {
   if (pass.report == nullptr) return;
   if (!pass.is_serving()) return revive(pass);
   for (const v1::ReplicaState& state : pass.report->info().replicas()) {
@@ -80,7 +81,7 @@ void drive_membership(Pass& pass) {
     if (listed != replicas.end() && should_stay_listed(*listed, state)) continue;
     v1::ReplicaAddress request;
     request.set_address(state.address());
-    pass.tell_controller("take the replica at " + state.address() + " out of the volume", request);
+    pass.tell_controller({StepKind::kRemoveMember, state.address()}, request);
   }
 }
 

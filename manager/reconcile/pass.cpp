@@ -5,75 +5,75 @@
 
 namespace drover {
 
-std::size_t Pass::wanted_replicas() const {
+std::size_t VolumePass::wanted_replicas() const {
   return (lacks_content(volume) && !is_instant(volume)) || volume.bookkeeping().rebuild_deferred()
              ? 1
              : volume.number_of_replicas();
 }
 
-bool Pass::is_sound(const v1::Replica& replica) const {
+bool VolumePass::is_sound(const v1::Replica& replica) const {
   return is_usable(replica) && !replica.failing() && !world.is_draining(replica.node());
 }
 
-std::size_t Pass::sound_replicas() const {
+std::size_t VolumePass::sound_replicas() const {
   return std::ranges::count_if(volume.replicas(), [this](const v1::Replica& each) { return is_sound(each); });
 }
 
-bool Pass::is_running(const v1::Replica& replica) const {
+bool VolumePass::is_running(const v1::Replica& replica) const {
   const v1::ProcessInfo* process = world.process(replica.node(), replica.name());
   return process != nullptr && process->state() == v1::ProcessInfo::RUNNING;
 }
 
-bool Pass::is_missing(const v1::Replica& replica) const {
+bool VolumePass::is_missing(const v1::Replica& replica) const {
   const NodeState* node = world.state_of(replica.node());
   return !replica.directory().empty() && node != nullptr && node->directory_of(replica.name()).empty();
 }
 
-const v1::ReplicaState* Pass::listing_of(const v1::Replica& replica) const {
+const v1::ReplicaState* VolumePass::listing_of(const v1::Replica& replica) const {
   if (report == nullptr) return nullptr;
   return find_by(report->info().replicas(), "tcp://" + replica.listed_address(), &v1::ReplicaState::address);
 }
 
-bool Pass::has_departing_engine() const {
+bool VolumePass::has_departing_engine() const {
   return std::ranges::any_of(volume.bookkeeping().leftovers(), [this](const v1::Leftover& each) {
     return each.is_controller() && world.is_ready(each.node());
   });
 }
 
-bool Pass::has_departing_replica() const {
+bool VolumePass::has_departing_replica() const {
   return std::ranges::any_of(volume.bookkeeping().leftovers(), [this](const v1::Leftover& each) {
     return !each.is_controller() && world.is_ready(each.node());
   });
 }
 
-std::vector<Part> Pass::own_parts() const {
+std::vector<Part> VolumePass::own_parts() const {
   std::vector<Part> parts{seen.parts.begin(), seen.parts.end()};
   std::erase_if(parts, [this](const Part& each) { return is_namesake(volume, each.name); });
   return parts;
 }
 
-std::vector<Part> Pass::namesakes() const {
+std::vector<Part> VolumePass::namesakes() const {
   std::vector<Part> parts{seen.parts.begin(), seen.parts.end()};
   std::erase_if(parts, [this](const Part& each) { return !is_namesake(volume, each.name); });
   return parts;
 }
 
-void Pass::explain(const std::string& reason) {
+void VolumePass::explain(const std::string& reason) {
   if (volume.reason().empty()) volume.set_reason(printable(reason));
 }
 
-std::string Pass::part_name(char kind, std::uint64_t number) const {
+std::string VolumePass::part_name(char kind, std::uint64_t number) const {
   return name_part(volume, kind, number).text();
 }
 
-void Pass::stop_controller(const Part& controller) {
+void VolumePass::stop_controller(const Part& controller) {
   v1::Leftover& leftover = *internal_status().add_leftovers();
   leftover.set_node(controller.node);
   leftover.set_name(controller.name);
   leftover.set_is_controller(true);
 }
 
-void Pass::drop_engine() {
+void VolumePass::drop_engine() {
   if (!volume.has_engine()) return;
   stop_controller({volume.engine().node(), volume.engine().name()});
   volume.clear_engine();
@@ -83,7 +83,7 @@ void Pass::drop_engine() {
   report = nullptr;
 }
 
-void Pass::discard_replicas(const std::function<bool(const v1::Replica&)>& unwanted) {
+void VolumePass::discard_replicas(const std::function<bool(const v1::Replica&)>& unwanted) {
   std::vector<std::string> names;
   for (const v1::Replica& replica : volume.replicas()) {
     if (!unwanted(replica)) continue;
@@ -99,7 +99,7 @@ void Pass::discard_replicas(const std::function<bool(const v1::Replica&)>& unwan
               [&names](const v1::Replica& each) { return std::ranges::count(names, each.name()) > 0; });
 }
 
-Plan<v1::Volume> Pass::wait_unchanged(v1::Volume record) const {
+Plan<v1::Volume> VolumePass::wait_unchanged(v1::Volume record) const {
   record.set_reason("its record is compared with its replicas once the nodes have reported");
   return {.record = std::move(record), .wake_after = kProgressInterval};
 }

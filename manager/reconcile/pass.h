@@ -11,9 +11,9 @@ inline constexpr std::chrono::milliseconds kProgressInterval{250};
 inline constexpr unsigned kMaxFailures = 3;
 
 // One look at one volume. The stages below run in their order, each editing the record and adding steps.
-class Pass : public Planner {
+class VolumePass : public Planner {
  public:
-  Pass(const World& of, v1::Volume record, const Observation& observed)
+  VolumePass(const World& of, v1::Volume record, const Observation& observed)
       : Planner{of, record.id(), observed.outcomes}, volume{std::move(record)}, seen{observed} {}
 
   v1::Bookkeeping& internal_status() { return *volume.mutable_bookkeeping(); }
@@ -65,58 +65,58 @@ class Pass : public Planner {
 };
 
 // What is.
-void observe_engine(Pass& pass);
-void observe_history(Pass& pass);
-void observe_replicas(Pass& pass);
-void observe_membership(Pass& pass);
-void observe_snapshots(Pass& pass);
-void observe_dependencies(Pass& pass);
-void observe_damage(Pass& pass);
+void observe_engine(VolumePass& pass);
+void observe_history(VolumePass& pass);
+void observe_replicas(VolumePass& pass);
+void observe_membership(VolumePass& pass);
+void observe_snapshots(VolumePass& pass);
+void observe_dependencies(VolumePass& pass);
+void observe_damage(VolumePass& pass);
 
 // What should be.
-void decide_adoption(Pass& pass);
-void lapse_tickets(Pass& pass);
+void decide_adoption(VolumePass& pass);
+void lapse_tickets(VolumePass& pass);
 // Gives the successor's record when that is to take the volume's place.
-std::optional<v1::Volume> decide_recovery(Pass& pass);
-void decide_snapshots(Pass& pass);
-void decide_clone(Pass& pass);
-void decide_flatten(Pass& pass);
-void place_replicas(Pass& pass);
-void decide_rebuilds(Pass& pass);
-void decide_scrub(Pass& pass);
-void issue_tickets(Pass& pass);
+std::optional<v1::Volume> decide_recovery(VolumePass& pass);
+void decide_snapshots(VolumePass& pass);
+void decide_clone(VolumePass& pass);
+void decide_flatten(VolumePass& pass);
+void place_replicas(VolumePass& pass);
+void decide_rebuilds(VolumePass& pass);
+void decide_scrub(VolumePass& pass);
+void issue_tickets(VolumePass& pass);
 
 // Cancels the reverts and recoveries from before this manager's start that may no longer be meant.
-void review_earlier_orders(Pass& pass);
+void review_earlier_orders(VolumePass& pass);
 // Completes the clone if a replica shows that it did complete, and else starts it over.
-void resolve_outdated_clone(Pass& pass);
+void resolve_outdated_clone(VolumePass& pass);
 inline bool awaits_adoption(const v1::Volume& volume) {
   return volume.has_adoption() && volume.adoption().state() != word::kCompleted;
 }
 // It is not attached until an operator has chosen between its replicas and one that was set aside.
 bool has_open_conflict(const v1::Volume& volume);
-void collect_warnings(Pass& pass);
+void collect_warnings(VolumePass& pass);
 
 // For a volume that has no usable replica.
-std::string why_none_serves(const Pass& pass);
+std::string why_none_serves(const VolumePass& pass);
 
 // How to get there.
-void drive_adoption(Pass& pass);
-void drive_engine(Pass& pass);
-void drive_replicas(Pass& pass);
-void drive_membership(Pass& pass);
-void drive_snapshots(Pass& pass);
-void drive_clone(Pass& pass);
-void drive_flatten(Pass& pass);
-void drive_rebuilds(Pass& pass);
-void drive_scrub(Pass& pass);
+void drive_adoption(VolumePass& pass);
+void drive_engine(VolumePass& pass);
+void drive_replicas(VolumePass& pass);
+void drive_membership(VolumePass& pass);
+void drive_snapshots(VolumePass& pass);
+void drive_clone(VolumePass& pass);
+void drive_flatten(VolumePass& pass);
+void drive_rebuilds(VolumePass& pass);
+void drive_scrub(VolumePass& pass);
 
 // Whether a snapshot is to be taken or removed, or the volume reverted or purged.
-bool has_snapshot_work(const Pass& pass);
+bool has_snapshot_work(const VolumePass& pass);
 // Whether a snapshot is pending that has not run into trouble.
-bool is_about_to_snapshot(const Pass& pass);
+bool is_about_to_snapshot(const VolumePass& pass);
 
 // Those of the volume that it reads from which may answer.
-std::vector<const v1::Replica*> origin_replicas(const Pass& pass);
+std::vector<const v1::Replica*> origin_replicas(const VolumePass& pass);
 
 }  // namespace drover

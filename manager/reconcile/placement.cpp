@@ -9,7 +9,7 @@ namespace {
 // Free space changes without an event.
 constexpr Duration kReschedulingInterval = std::chrono::seconds{5};
 
-bool has_outstayed_grace(Pass& pass, const v1::Replica& replica) {
+bool has_outstayed_grace(VolumePass& pass, const v1::Replica& replica) {
   const std::uint32_t longest = pass.volume.longest_grace_seconds();
   const std::chrono::seconds grace{
       std::min(pass.world.records.settings.replica_grace_seconds(), longest == 0 ? UINT32_MAX : longest)};
@@ -17,7 +17,7 @@ bool has_outstayed_grace(Pass& pass, const v1::Replica& replica) {
 }
 
 // Nothing is gained by keeping it, and it takes up its node.
-bool is_hopeless(Pass& pass, const v1::Replica& replica) {
+bool is_hopeless(VolumePass& pass, const v1::Replica& replica) {
   if (pass.is_missing(replica) || (!replica.joined() && pass.world.is_gone(replica.node()))) return true;
   const bool keeps_failing = replica.directory().empty() || replica.setback().count() >= kMaxFailures;
   if (!keeps_failing || replica.rebuild().running() || !has_outstayed_grace(pass, replica)) return false;
@@ -26,12 +26,12 @@ bool is_hopeless(Pass& pass, const v1::Replica& replica) {
 }
 
 // Whether it counts towards the wanted number, if only as one that may yet come back.
-bool keeps_its_place(Pass& pass, const v1::Replica& replica) {
+bool keeps_its_place(VolumePass& pass, const v1::Replica& replica) {
   if (replica.removing() || replica.failing() || pass.world.is_draining(replica.node())) return false;
   return !pass.world.is_gone(replica.node()) || !has_outstayed_grace(pass, replica);
 }
 
-void mark_surplus(Pass& pass) {
+void mark_surplus(VolumePass& pass) {
   auto& replicas = *pass.volume.mutable_replicas();
   // Whatever is left may be needed for a salvage.
   if (pass.has_content() && !pass.has_usable_replica()) {
@@ -51,7 +51,7 @@ void mark_surplus(Pass& pass) {
   }
 }
 
-std::uint64_t bytes_to_copy(const Pass& pass) {
+std::uint64_t bytes_to_copy(const VolumePass& pass) {
   const v1::Backup* backup = find_in(pass.world.records.backups, pass.volume.clone_status().source_id());
   if (lacks_content(pass.volume) && backup != nullptr) return backup->bytes_total();
   const v1::Volume* source = find_in(pass.world.records.volumes, pass.volume.clone_status().source_id());
@@ -59,7 +59,7 @@ std::uint64_t bytes_to_copy(const Pass& pass) {
   return pass.volume.clone_mode() == word::kLinked ? 0 : std::min(full_size(*source), source->size());
 }
 
-void add_replicas(Pass& pass) {
+void add_replicas(VolumePass& pass) {
   v1::Volume& volume = pass.volume;
   if (pass.has_content() && !pass.has_usable_replica()) return;
   std::size_t placed = 0;
@@ -80,7 +80,7 @@ void add_replicas(Pass& pass) {
 
 }  // namespace
 
-void place_replicas(Pass& pass) {
+void place_replicas(VolumePass& pass) {
   if (lacks_content(pass.volume)) {
     // Any others come from these, once they are whole.
     if (pass.volume.clone_status().has_turn() && pass.volume.replicas().empty()) add_replicas(pass);

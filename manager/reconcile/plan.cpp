@@ -12,27 +12,25 @@ constexpr Duration kFailureMemory = std::chrono::minutes{2};
 
 }  // namespace
 
-void Planner::tell_agent(const std::string& node, std::string what, AgentCall call) {
-  steps_.push_back({std::move(what), std::move(call), node});
+void Planner::tell_agent(const std::string& node, StepKey key, AgentCall call) {
+  steps_.push_back({std::move(key), std::move(call), node});
 }
 
-void Planner::tell_controller(std::string what, ControllerCall call) {
-  steps_.push_back({std::move(what), std::move(call)});
+void Planner::tell_controller(StepKey key, ControllerCall call) {
+  steps_.push_back({std::move(key), std::move(call)});
 }
 
-void Planner::take_step(std::string what, BackupCall call) {
-  steps_.push_back({std::move(what), std::move(call)});
-}
+void Planner::take_step(StepKey key, BackupCall call) { steps_.push_back({std::move(key), std::move(call)}); }
 
-const StepOutcome* Planner::outcome_of(const std::string& what) const {
-  const auto found = outcomes_.find(what);
+const StepOutcome* Planner::outcome_of(const StepKey& key) const {
+  const auto found = outcomes_.find(key);
   return found == outcomes_.end() ? nullptr : &found->second;
 }
 
 std::string Planner::first_failure() const {
   for (const Step& step : steps_) {
-    if (const StepOutcome* outcome = outcome_of(step.what); outcome != nullptr && outcome->has_failed())
-      return outcome->result.error().while_doing(step.what).message();
+    if (const StepOutcome* outcome = outcome_of(step.key); outcome != nullptr && outcome->has_failed())
+      return outcome->result.error().while_doing(text_of(step.key)).message();
   }
   return "";
 }
@@ -49,15 +47,15 @@ bool Planner::has_passed(const Stamp& since, Duration duration) {
   return left <= Duration{};
 }
 
-void Planner::count_setback(v1::BackoffState& setback, const std::string& error) const {
-  setback.set_count(age_of(setback.at()) > kFailureMemory ? 1 : setback.count() + 1);
-  *setback.mutable_at() = now();
-  setback.set_error(printable(error));
+void Planner::count_failure(v1::BackoffState& backoff, const std::string& error) const {
+  backoff.set_count(age_of(backoff.at()) > kFailureMemory ? 1 : backoff.count() + 1);
+  *backoff.mutable_at() = now();
+  backoff.set_error(printable(error));
 }
 
-bool Planner::is_backing_off(const v1::BackoffState& setback) {
-  if (setback.count() == 0 || is_from_before_term(setback.at())) return false;
-  return !has_passed(setback.at(), kFailureBackoff.delay_after(setback.count() - 1));
+bool Planner::is_backing_off(const v1::BackoffState& backoff) {
+  if (backoff.count() == 0 || is_from_before_term(backoff.at())) return false;
+  return !has_passed(backoff.at(), kFailureBackoff.delay_after(backoff.count() - 1));
 }
 
 }  // namespace drover

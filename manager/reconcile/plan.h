@@ -3,6 +3,7 @@
 #include <variant>
 
 #include "manager/reconcile/backup_calls.h"
+#include "manager/reconcile/step_key.h"
 #include "manager/reconcile/world.h"
 #include "proto/controller.pb.h"
 #include "sparse/base/time.h"
@@ -34,8 +35,7 @@ using ControllerCall =
 
 // A call that is safe to repeat. A reconciler plans it for as long as it sees the need.
 struct Step {
-  // Like "start the replica vol-r1". It also tells one step of a record from another.
-  std::string what;
+  StepKey key;
   std::variant<AgentCall, ControllerCall, BackupCall> call;
   // For an AgentCall. A ControllerCall goes to the volume's engine.
   std::string node;
@@ -52,7 +52,7 @@ struct StepOutcome {
   bool has_succeeded() const { return !running && result; }
   bool has_failed() const { return !running && !result; }
 };
-using StepOutcomes = std::map<std::string, StepOutcome>;
+using StepOutcomes = std::map<StepKey, StepOutcome>;
 
 // The record is stored before any of the steps is taken.
 template <class T>
@@ -71,12 +71,12 @@ class Planner {
   Planner(const World& of, std::string record_id, const StepOutcomes& outcomes)
       : world{of}, record_id_{std::move(record_id)}, outcomes_{outcomes} {}
 
-  void tell_agent(const std::string& node, std::string what, AgentCall call);
-  void tell_controller(std::string what, ControllerCall call);
-  void take_step(std::string what, BackupCall call);
+  void tell_agent(const std::string& node, StepKey key, AgentCall call);
+  void tell_controller(StepKey key, ControllerCall call);
+  void take_step(StepKey key, BackupCall call);
   // Null for a step that has not been taken.
-  const StepOutcome* outcome_of(const std::string& what) const;
-  // "WHAT: ERROR" of the first planned step that has failed, or nothing.
+  const StepOutcome* outcome_of(const StepKey& key) const;
+  // "STEP: ERROR" of the first planned step that has failed, or nothing.
   std::string first_failure() const;
 
   Stamp now() const { return stamp_of(world.now); }
@@ -88,9 +88,9 @@ class Planner {
   // No deadline counts the time before the term. If it has not passed, the plan wakes when it has.
   bool has_passed(const Stamp& since, Duration duration);
 
-  void count_setback(v1::BackoffState& setback, const std::string& error) const;
+  void count_failure(v1::BackoffState& backoff, const std::string& error) const;
   // A second after one failure, and twice as long after each further one.
-  bool is_backing_off(const v1::BackoffState& setback);
+  bool is_backing_off(const v1::BackoffState& backoff);
 
   template <class T>
   Plan<T> finish(std::optional<T> record) {

@@ -6,17 +6,17 @@ std::size_t limit_of(const v1::Settings& settings, Transfer kind) {
   return kind == Transfer::kRebuild ? settings.rebuilds_per_node() : settings.clones_per_node();
 }
 
-std::string await_turn(Pass& pass, Transfer kind, const std::string& node, v1::QueueSlot& turn) {
-  if (!turn.has_since()) *turn.mutable_since() = pass.now();
+std::string await_slot(VolumePass& pass, Transfer kind, const std::string& node, v1::QueueSlot& slot) {
+  if (!slot.has_since()) *slot.mutable_since() = pass.now();
   const std::size_t ahead =
-      pass.world.records.index.queues().ahead_of({kind, node}, pass.volume.id(), turn.since());
+      pass.world.records.index.queues().ahead_of({kind, node}, pass.volume.id(), slot.since());
   if (const std::size_t limit = limit_of(pass.world.records.settings, kind); ahead >= limit) {
     return fmt::format("queued: {} takes {} {}{} at a time, and {} {} ahead", node, limit,
                        kind == Transfer::kRebuild ? "rebuild" : "clone", limit == 1 ? "" : "s", ahead,
                        ahead == 1 ? "is" : "are");
   }
-  turn.set_running(true);
-  *turn.mutable_since() = pass.now();
+  slot.set_running(true);
+  *slot.mutable_since() = pass.now();
   return "";
 }
 

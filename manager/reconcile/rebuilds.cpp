@@ -9,24 +9,24 @@ namespace {
 // After this its layers are streamed instead.
 constexpr Duration kNeighbourTimeout = std::chrono::seconds{10};
 
-std::string rebuild_of(const v1::Replica& replica) { return "rebuild " + replica.name(); }
+StepKey rebuild_of(const v1::Replica& replica) { return {StepKind::kRebuild, replica.name()}; }
 
-bool is_being_rebuilt(const Pass& pass, const v1::Replica& replica) {
+bool is_being_rebuilt(const VolumePass& pass, const v1::Replica& replica) {
   const v1::ReplicaState* state = pass.listing_of(replica);
   return state != nullptr && state->mode() == v1::ReplicaState::WO;
 }
 
 // The process is restarted, in case it hangs or has had a disk error.
-void fail_rebuild(Pass& pass, v1::Replica& replica, const std::string& error) {
-  pass.count_setback(*replica.mutable_setback(), error);
+void fail_rebuild(VolumePass& pass, v1::Replica& replica, const std::string& error) {
+  pass.count_failure(*replica.mutable_setback(), error);
   replica.clear_rebuild();
   replica.set_reason(replica.setback().error());
   if (!replica.has_failed_at()) *replica.mutable_failed_at() = pass.now();
   if (pass.is_running(replica))
-    pass.tell_agent(replica.node(), "stop " + replica.name(), StopProcess{replica.name()});
+    pass.tell_agent(replica.node(), {StepKind::kStopInstance, replica.name()}, StopProcess{replica.name()});
 }
 
-void follow(Pass& pass, v1::Replica& replica) {
+void follow(VolumePass& pass, v1::Replica& replica) {
   const StepOutcome* outcome = pass.outcome_of(rebuild_of(replica));
   if (outcome != nullptr && outcome->has_failed())
     return fail_rebuild(pass, replica, outcome->result.error().message());
@@ -46,19 +46,19 @@ void follow(Pass& pass, v1::Replica& replica) {
 }
 
 // The replica whose layers it may share, or null.
-const v1::Replica* neighbour_of(const Pass& pass, const v1::Replica& replica) {
+const v1::Replica* neighbour_of(const VolumePass& pass, const v1::Replica& replica) {
   const v1::Volume* volume = find_in(pass.world.records.volumes, replica.neighbour_id());
   return volume == nullptr ? nullptr : find_by(volume->replicas(), replica.node(), &v1::Replica::node);
 }
 
-bool can_begin(Pass& pass, const v1::Replica& replica) {
+bool can_begin(VolumePass& pass, const v1::Replica& replica) {
   return pass.world.is_ready(replica.node()) && !pass.world.is_draining(replica.node()) &&
          !replica.directory().empty() && !pass.is_missing(replica) && !pass.is_backing_off(replica.setback());
 }
 
-void queue_rebuild(Pass& pass, v1::Replica& replica) {
+void queue_rebuild(VolumePass& pass, v1::Replica& replica) {
   v1::QueueSlot slot = replica.rebuild();
-  replica.set_reason(await_turn(pass, Transfer::kRebuild, replica.node(), slot));
+  replica.set_reason(await_slot(pass, Transfer::kRebuild, replica.node(), slot));
   const Relatives relatives =
       slot.running() ? relatives_on(pass.world.records, pass.volume, replica.node()) : Relatives{};
   // One that has only to catch up has its layers already.
@@ -73,7 +73,7 @@ void queue_rebuild(Pass& pass, v1::Replica& replica) {
 
 }  // namespace
 
-void decide_rebuilds(Pass& pass) {
+void decide_rebuilds(VolumePass& pass) {
   auto& replicas = *pass.volume.mutable_replicas();
   // A rebuild excludes a revert and an expansion. They are quick, and it resumes.
   const bool may_rebuild = pass.has_content() && pass.has_usable_replica() && !is_reverting(pass.volume) &&
@@ -102,7 +102,7 @@ void decide_rebuilds(Pass& pass) {
   if (next != nullptr) queue_rebuild(pass, *next);
 }
 
-void drive_rebuilds(Pass& pass) {
+void drive_rebuilds(VolumePass& pass) {
   for (v1::Replica& replica : *pass.volume.mutable_replicas()) {
     if (!replica.rebuild().running()) continue;
     if (replica.reason().empty()) replica.set_reason("it is being rebuilt");

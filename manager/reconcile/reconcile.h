@@ -4,7 +4,7 @@
 #include "manager/reconcile/plan.h"
 
 // Pure functions from a record, what is seen and the time to the next record and the steps to take.
-// docs/manager.md has the rules.
+// docs/manager-internals.md has the rules.
 namespace drover {
 
 struct Observation {

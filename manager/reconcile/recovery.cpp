@@ -9,7 +9,7 @@
 namespace drover {
 namespace {
 
-void go_if_unwanted(Pass& pass) {
+void go_if_unwanted(VolumePass& pass) {
   const v1::Volume* predecessor =
       find_in(pass.world.records.volumes, pass.internal_status().predecessor_id());
   if (predecessor == nullptr || predecessor->deleting() || !is_recovering(*predecessor) ||
@@ -18,7 +18,7 @@ void go_if_unwanted(Pass& pass) {
 }
 
 // It is how users reach the content that the volume had last.
-void snapshot_head(Pass& pass) {
+void snapshot_head(VolumePass& pass) {
   v1::Snapshot& snapshot = *pass.volume.add_snapshots();
   snapshot.set_name(snapshot_before_recovery(pass.volume.id()));
   snapshot.set_volume(pass.volume.name());
@@ -29,14 +29,14 @@ void snapshot_head(Pass& pass) {
 }
 
 // Its successor may have been recovered in turn, so it is the volume with the name that counts.
-bool is_fallback(const Pass& pass) {
+bool is_fallback(const VolumePass& pass) {
   const v1::Volume* live = pass.world.records.volume_named(pass.volume.name());
   return live != nullptr && !live->deleting() && live->has_origin() &&
          std::ranges::count(live->bookkeeping().former_ids(), pass.volume.id()) > 0;
 }
 
 // It is not `deleting` meanwhile, so its replicas and its head stay also if the snapshot cannot be taken.
-void keep_as_fallback(Pass& pass) {
+void keep_as_fallback(VolumePass& pass) {
   v1::Volume& volume = pass.volume;
   v1::Snapshot* snapshot =
       find_by(*volume.mutable_snapshots(), snapshot_before_recovery(volume.id()), &v1::Snapshot::name);
@@ -53,7 +53,7 @@ void keep_as_fallback(Pass& pass) {
   *snapshot->mutable_created() = pass.now();
 }
 
-void follow_predecessor(Pass& pass) {
+void follow_predecessor(VolumePass& pass) {
   v1::Volume& volume = pass.volume;
   const v1::Volume* predecessor = find_in(pass.world.records.volumes, volume.recovery().predecessor_id());
   if (predecessor == nullptr || predecessor->deleting())
@@ -65,13 +65,13 @@ void follow_predecessor(Pass& pass) {
                   DataSource{volume.name(), snapshot_before_recovery(predecessor->id())}.text()));
 }
 
-v1::Volume hand_over(Pass& pass, v1::Volume successor) {
+v1::Volume hand_over(VolumePass& pass, v1::Volume successor) {
   v1::Volume& volume = pass.volume;
   successor.set_hidden(false);
-  v1::Bookkeeping& books = *successor.mutable_bookkeeping();
-  books.clear_predecessor_id();
-  *books.mutable_former_ids() = pass.internal_status().former_ids();
-  books.add_former_ids(volume.id());
+  v1::Bookkeeping& internal = *successor.mutable_bookkeeping();
+  internal.clear_predecessor_id();
+  *internal.mutable_former_ids() = pass.internal_status().former_ids();
+  internal.add_former_ids(volume.id());
   v1::Recovery& recovery = *successor.mutable_recovery() = volume.recovery();
   recovery.set_state(word::kCompleted);
   recovery.set_progress(100);
@@ -97,7 +97,7 @@ v1::Volume hand_over(Pass& pass, v1::Volume successor) {
 
 }  // namespace
 
-std::optional<v1::Volume> decide_recovery(Pass& pass) {
+std::optional<v1::Volume> decide_recovery(VolumePass& pass) {
   if (!pass.internal_status().predecessor_id().empty()) go_if_unwanted(pass);
   if (!pass.internal_status().successor_id().empty() && !pass.volume.deleting()) keep_as_fallback(pass);
   if (!pass.volume.recovery().predecessor_id().empty()) follow_predecessor(pass);

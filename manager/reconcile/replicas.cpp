@@ -7,15 +7,15 @@
 namespace drover {
 namespace {
 
-std::string creation_of(const v1::Replica& replica) { return "create " + replica.name(); }
+StepKey creation_of(const v1::Replica& replica) { return {StepKind::kCreateReplica, replica.name()}; }
 
-void note_process(Pass& pass, v1::Replica& replica) {
+void note_process(VolumePass& pass, v1::Replica& replica) {
   const v1::ProcessInfo* process = pass.world.process(replica.node(), replica.name());
   const bool has_exited = process != nullptr && process->state() == v1::ProcessInfo::EXITED;
   replica.set_pid(process == nullptr || has_exited ? 0 : process->pid());
   if (has_exited &&
       (replica.setback().pid() != process->pid() || replica.setback().start_id() != process->start_id())) {
-    pass.count_setback(*replica.mutable_setback(), process->error());
+    pass.count_failure(*replica.mutable_setback(), process->error());
     replica.mutable_setback()->set_pid(process->pid());
     replica.mutable_setback()->set_start_id(process->start_id());
   }
@@ -28,7 +28,7 @@ void note_process(Pass& pass, v1::Replica& replica) {
 }
 
 // Why nothing can be done with it, or nothing.
-std::string absence_of(const Pass& pass, const v1::Replica& replica) {
+std::string absence_of(const VolumePass& pass, const v1::Replica& replica) {
   if (pass.world.is_gone(replica.node())) return "its node is down";
   if (pass.is_missing(replica)) return "its directory is missing";
   const StepOutcome* creation = pass.outcome_of(creation_of(replica));
@@ -40,7 +40,7 @@ std::string absence_of(const Pass& pass, const v1::Replica& replica) {
              : printable(error.message());
 }
 
-void create_directory(Pass& pass, v1::Replica& replica) {
+void create_directory(VolumePass& pass, v1::Replica& replica) {
   const std::string& image_id = pass.internal_status().image_id();
   if (const v1::ImageCopy* copy = pass.world.image_copy(replica.node(), image_id);
       !image_id.empty() && (copy == nullptr || copy->state() != v1::ImageCopy::READY)) {
@@ -57,7 +57,7 @@ void create_directory(Pass& pass, v1::Replica& replica) {
   pass.tell_agent(replica.node(), creation_of(replica), request);
 }
 
-void drive_process(Pass& pass, const v1::Replica& replica) {
+void drive_process(VolumePass& pass, const v1::Replica& replica) {
   const v1::ProcessInfo* process = pass.world.process(replica.node(), replica.name());
   const bool is_needed =
       pass.is_wanted() && (replica.current() || replica.joined() || replica.rebuild().running());
@@ -65,7 +65,7 @@ void drive_process(Pass& pass, const v1::Replica& replica) {
     // The controller goes first, so that it can record a clean stop on them.
     const bool is_in_use = !pass.is_wanted() && (pass.volume.has_engine() || pass.has_departing_engine());
     if (process != nullptr && process->state() != v1::ProcessInfo::STOPPING && !is_in_use)
-      pass.tell_agent(replica.node(), "stop " + replica.name(), StopProcess{replica.name()});
+      pass.tell_agent(replica.node(), {StepKind::kStopInstance, replica.name()}, StopProcess{replica.name()});
     return;
   }
   if (process != nullptr && process->state() != v1::ProcessInfo::EXITED) return;
@@ -76,12 +76,12 @@ void drive_process(Pass& pass, const v1::Replica& replica) {
   spec.set_volume(pass.volume.name());
   // A controller finds it again by itself, if it comes back where it was.
   if (const auto address = parse_host_port(replica.address())) spec.set_preferred_port(address->port);
-  pass.tell_agent(replica.node(), "start " + replica.name(), spec);
+  pass.tell_agent(replica.node(), {StepKind::kStartInstance, replica.name()}, spec);
 }
 
 }  // namespace
 
-void observe_replicas(Pass& pass) {
+void observe_replicas(VolumePass& pass) {
   for (v1::Replica& replica : *pass.volume.mutable_replicas()) {
     if (const NodeState* node = pass.world.state_of(replica.node())) {
       if (const std::string found = node->directory_of(replica.name()); !found.empty())
@@ -99,7 +99,7 @@ void observe_replicas(Pass& pass) {
   }
 }
 
-std::string why_none_serves(const Pass& pass) {
+std::string why_none_serves(const VolumePass& pass) {
   const auto& replicas = pass.volume.replicas();
   const auto is_absent = [&pass](const v1::Replica& each) { return !absence_of(pass, each).empty(); };
   if (replicas.empty() || !std::ranges::all_of(replicas, is_absent))
@@ -111,7 +111,7 @@ std::string why_none_serves(const Pass& pass) {
   return reason;
 }
 
-void drive_replicas(Pass& pass) {
+void drive_replicas(VolumePass& pass) {
   for (v1::Replica& replica : *pass.volume.mutable_replicas()) {
     if (!pass.world.is_ready(replica.node())) continue;
     replica.directory().empty() ? create_directory(pass, replica) : drive_process(pass, replica);

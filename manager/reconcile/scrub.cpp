@@ -22,7 +22,7 @@ std::uint32_t saturated(std::uint64_t count) {
   return static_cast<std::uint32_t>(std::min<std::uint64_t>(count, UINT32_MAX));
 }
 
-void note_repairs(Pass& pass, v1::Replica& replica, const v1::RepairTally& tally) {
+void note_repairs(VolumePass& pass, v1::Replica& replica, const v1::RepairTally& tally) {
   v1::Repairs& repairs = *replica.mutable_repairs();
   // A controller counts by address, from its start.
   if (const std::string counter = pass.volume.engine().name() + "/" + replica.listed_address();
@@ -46,7 +46,7 @@ void note_repairs(Pass& pass, v1::Replica& replica, const v1::RepairTally& tally
   pass.internal_status().set_avoided_node(replica.node());
 }
 
-void note_damage(Pass& pass) {
+void note_damage(VolumePass& pass) {
   for (const std::string& where : pass.report->info().damage()) {
     if (pass.volume.damage_size() < kMostListedDamage &&
         std::ranges::count(pass.volume.damage(), printable(where)) == 0)
@@ -54,14 +54,14 @@ void note_damage(Pass& pass) {
   }
 }
 
-void end_scrub(Pass& pass, const std::string& error) {
+void end_scrub(VolumePass& pass, const std::string& error) {
   v1::Scrub& scrub = *pass.volume.mutable_scrub();
   scrub.set_state(error.empty() ? word::kCompleted : word::kFailed);
   scrub.set_error(printable(error));
   *scrub.mutable_ended() = pass.now();
 }
 
-void end_whole_scrub(Pass& pass, std::string error) {
+void end_whole_scrub(VolumePass& pass, std::string error) {
   v1::Scrub& scrub = *pass.volume.mutable_scrub();
   scrub.set_progress(100);
   const std::uint32_t left = scrub.damaged_blocks() - scrub.repaired_blocks();
@@ -79,7 +79,7 @@ void end_whole_scrub(Pass& pass, std::string error) {
   end_scrub(pass, error);
 }
 
-void follow_scrub(Pass& pass, const v1::ScrubProgress& told) {
+void follow_scrub(VolumePass& pass, const v1::ScrubProgress& told) {
   v1::Scrub& scrub = *pass.volume.mutable_scrub();
   v1::ScrubTask& task = *scrub.mutable_task();
   const v1::JobStatus& status = told.status();
@@ -95,19 +95,19 @@ void follow_scrub(Pass& pass, const v1::ScrubProgress& told) {
   if (status.state() == "complete" || (told.reached_end() && !status.error().empty()))
     return end_whole_scrub(pass, status.error());
   if (status.error().empty()) return;
-  pass.count_setback(*task.mutable_setback(), status.error());
+  pass.count_failure(*task.mutable_setback(), status.error());
   task.clear_order_id();
   if (task.setback().count() >= kMaxFailures) end_scrub(pass, status.error());
 }
 
 // So that all volumes do not read their disks at once, as they would after an upgrade.
-bool shares_node_with_a_scrub(const Pass& pass) {
+bool shares_node_with_a_scrub(const VolumePass& pass) {
   return std::ranges::any_of(pass.volume.replicas(), [&pass](const v1::Replica& replica) {
     return pass.world.records.index.count(By::kScrubNode, replica.node()) > 0;
   });
 }
 
-void start_scrub_if_due(Pass& pass) {
+void start_scrub_if_due(VolumePass& pass) {
   v1::Volume& volume = pass.volume;
   const v1::Scrub& last = volume.scrub();
   const std::chrono::hours interval{pass.world.records.settings.scrub_interval_hours()};
@@ -126,7 +126,7 @@ void start_scrub_if_due(Pass& pass) {
 
 }  // namespace
 
-void observe_damage(Pass& pass) {
+void observe_damage(VolumePass& pass) {
   if (pass.report == nullptr) return;
   for (v1::Replica& replica : *pass.volume.mutable_replicas()) {
     const auto tally = pass.report->repairs().find("tcp://" + replica.listed_address());
@@ -138,7 +138,7 @@ void observe_damage(Pass& pass) {
     follow_scrub(pass, pass.report->scrub());
 }
 
-void decide_scrub(Pass& pass) {
+void decide_scrub(VolumePass& pass) {
   const v1::Volume& volume = pass.volume;
   if (!is_scrubbing(volume)) return start_scrub_if_due(pass);
   const Stamp& since =
@@ -152,7 +152,7 @@ void decide_scrub(Pass& pass) {
                                 kScrubProgressTimeout.count()));
 }
 
-void drive_scrub(Pass& pass) {
+void drive_scrub(VolumePass& pass) {
   if (!is_scrubbing(pass.volume) || !pass.is_serving()) return;
   v1::Scrub& scrub = *pass.volume.mutable_scrub();
   v1::ScrubTask& task = *scrub.mutable_task();
@@ -165,7 +165,7 @@ void drive_scrub(Pass& pass) {
   }
   pass.wake_in(kProgressInterval);
   if (pass.report->scrub().id() == task.order_id()) return;
-  const std::string step = "start the scrub " + task.order_id();
+  const StepKey step{StepKind::kStartScrub, task.order_id()};
   if (const StepOutcome* outcome = pass.outcome_of(step);
       outcome != nullptr && outcome->has_failed() &&
       outcome->result.error().code() == ErrorCode::kUnsupported)

@@ -7,9 +7,9 @@ namespace {
 
 using Standing = Sighting::Standing;
 
-bool is_later(const v1::Bookkeeping& books, const v1::ReplicaFacts& facts, std::uint64_t expected) {
+bool is_later(const v1::Bookkeeping& internal, const v1::ReplicaFacts& facts, std::uint64_t expected) {
   const std::uint64_t generation = generation_of(facts.epoch());
-  return generation > expected && !is_caught_up_with(books, generation);
+  return generation > expected && !is_caught_up_with(internal, generation);
 }
 
 bool is_ahead(const v1::Volume& volume, const v1::Replica& replica, const v1::ReplicaFacts& facts) {
@@ -27,13 +27,13 @@ bool is_ahead(const v1::Volume& volume, const v1::Leftover& leftover, const v1::
 
 // One with a number that the record has given out was let go, as with `node delete`.
 bool is_ahead(const v1::Volume& volume, const PartName& unknown, const v1::ReplicaFacts& facts) {
-  const v1::Bookkeeping& books = volume.bookkeeping();
-  return is_later(books, facts, unknown.number > books.replicas_made() ? 0 : books.generation());
+  const v1::Bookkeeping& internal = volume.bookkeeping();
+  return is_later(internal, facts, unknown.number > internal.replicas_made() ? 0 : internal.generation());
 }
 
 }  // namespace
 
-Sightings sight_replicas(const Pass& pass) {
+Sightings sight_replicas(const VolumePass& pass) {
   const v1::Volume& volume = pass.volume;
   Sightings sightings;
   const auto sight = [&](const Part& part, Standing standing, const auto& judge) {

@@ -21,7 +21,7 @@ struct Sighting {
 };
 using Sightings = std::vector<Sighting>;
 
-Sightings sight_replicas(const Pass& pass);
+Sightings sight_replicas(const VolumePass& pass);
 
 // Those of the replica with the latest record of the members, or null if there is none.
 const v1::ReplicaFacts* newest_of(std::span<const v1::ReplicaFacts* const> replicas);

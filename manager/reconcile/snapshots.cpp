@@ -12,16 +12,12 @@ namespace drover {
 namespace {
 
 constexpr const char* kHead = "volume-head";
-constexpr const char* kPurge = "purge removed snapshots";
-constexpr const char* kRevert = "revert";
 constexpr Duration kPurgeCheckInterval = std::chrono::milliseconds{100};
 
-std::string taking_of(const v1::Snapshot& snapshot) { return "take the snapshot " + snapshot.name(); }
-std::string expansion_of(const v1::Volume& volume) {
-  return fmt::format("expand to {} bytes", volume.size());
-}
+StepKey taking_of(const v1::Snapshot& snapshot) { return {StepKind::kTakeSnapshot, snapshot.name()}; }
+StepKey expansion_of(const v1::Volume& volume) { return {StepKind::kExpand, std::to_string(volume.size())}; }
 
-bool is_pinned(const Pass& pass, const v1::Snapshot& snapshot) {
+bool is_pinned(const VolumePass& pass, const v1::Snapshot& snapshot) {
   return !pass.world.records.readers_of(pass.volume, snapshot.name()).empty() ||
          std::ranges::any_of(pass.world.records.backups_reading(pass.volume),
                              [&snapshot](const v1::Backup* backup) {
@@ -32,13 +28,13 @@ bool is_pinned(const Pass& pass, const v1::Snapshot& snapshot) {
          });
 }
 
-bool is_to_be_removed(const Pass& pass, const v1::Snapshot& snapshot) {
+bool is_to_be_removed(const VolumePass& pass, const v1::Snapshot& snapshot) {
   const bool is_revert_target =
       is_reverting(pass.volume) && pass.volume.revert().snapshot() == snapshot.name();
   return snapshot.state() == word::kDeleting && !is_pinned(pass, snapshot) && !is_revert_target;
 }
 
-bool has_lost_its_purpose(const Pass& pass, const v1::Snapshot& snapshot) {
+bool has_lost_its_purpose(const VolumePass& pass, const v1::Snapshot& snapshot) {
   if (snapshot.owner().empty()) return pass.volume.hidden() && pass.volume.deleting() && !is_kept(snapshot);
   if (const v1::Backup* backup = find_in(pass.world.records.backups, snapshot.owner()))
     return !needs_snapshot(*backup);
@@ -78,7 +74,7 @@ void note_layer(v1::Volume& volume, const v1::LayerInfo& layer, const std::strin
 }
 
 // Why a change that users wait for is given up, or nothing.
-std::string cause_to_give_up(Pass& pass, const std::string& step, const Stamp& asked) {
+std::string cause_to_give_up(VolumePass& pass, const StepKey& step, const Stamp& asked) {
   const StepOutcome* outcome = pass.outcome_of(step);
   if (outcome != nullptr && outcome->has_failed()) {
     const Error& error = outcome->result.error();
@@ -93,23 +89,24 @@ std::string cause_to_give_up(Pass& pass, const std::string& step, const Stamp& a
 }
 
 // A second revert would undo the writes made since the first, so it is repeated only if there can be none.
-void decide_revert(Pass& pass) {
+void decide_revert(VolumePass& pass) {
   if (!is_reverting(pass.volume)) return;
   v1::Revert& revert = *pass.volume.mutable_revert();
-  const StepOutcome* outcome = revert.state() == word::kStarted ? pass.outcome_of(kRevert) : nullptr;
+  const StepOutcome* outcome =
+      revert.state() == word::kStarted ? pass.outcome_of({StepKind::kRevert}) : nullptr;
   if (outcome != nullptr) {
     revert.set_error(outcome->result ? "" : printable(outcome->result.error().message()));
   } else if (revert.state() == word::kStarted && revert.was_served()) {
     revert.set_error("it was interrupted, and may or may not have happened");
   } else {
-    revert.set_error(cause_to_give_up(pass, kRevert, revert.requested()));
+    revert.set_error(cause_to_give_up(pass, {StepKind::kRevert}, revert.requested()));
     if (revert.error().empty()) return;
   }
   revert.set_state(revert.error().empty() ? word::kCompleted : word::kFailed);
   pass.internal_status().set_purge_wanted(revert.error().empty() || pass.internal_status().purge_wanted());
 }
 
-void decide_expansion(Pass& pass) {
+void decide_expansion(VolumePass& pass) {
   v1::Volume& volume = pass.volume;
   if (!is_expanding(volume)) return;
   volume.set_expansion_error(
@@ -117,11 +114,11 @@ void decide_expansion(Pass& pass) {
   if (!volume.expansion_error().empty()) volume.set_size(volume.current_size());
 }
 
-bool awaits_freeze(const Pass& pass, const v1::Snapshot& snapshot) {
+bool awaits_freeze(const VolumePass& pass, const v1::Snapshot& snapshot) {
   return needs_freeze(pass.volume, snapshot) && !snapshot.has_frozen_at();
 }
 
-void take_snapshots(Pass& pass) {
+void take_snapshots(VolumePass& pass) {
   for (const v1::Snapshot& snapshot : pass.volume.snapshots()) {
     if (awaits_freeze(pass, snapshot)) pass.explain("waiting for the filesystem to be frozen");
     if (snapshot.state() != word::kPending || awaits_freeze(pass, snapshot)) continue;
@@ -135,12 +132,12 @@ void take_snapshots(Pass& pass) {
 }
 
 // None of these can run beside a rebuild.
-void reshape(Pass& pass) {
+void reshape(VolumePass& pass) {
   v1::Volume& volume = pass.volume;
   if (is_reverting(volume) && !is_about_to_snapshot(pass)) {
     volume.mutable_revert()->set_state(word::kStarted);
     volume.mutable_revert()->set_was_served(!volume.endpoint().empty());
-    pass.tell_controller(kRevert, RevertTo{volume.revert().snapshot()});
+    pass.tell_controller({StepKind::kRevert}, RevertTo{volume.revert().snapshot()});
   }
   if (is_expanding(volume) && !is_about_to_snapshot(pass)) {
     v1::VolumeExpandRequest request;
@@ -151,17 +148,19 @@ void reshape(Pass& pass) {
   for (const v1::Snapshot& snapshot : volume.snapshots()) {
     if (!is_to_be_removed(pass, snapshot)) continue;
     is_removing = true;
-    pass.tell_controller("remove the snapshot " + snapshot.name(), RemoveSnapshot{snapshot.name()});
+    pass.tell_controller({StepKind::kRemoveSnapshot, snapshot.name()}, RemoveSnapshot{snapshot.name()});
   }
-  if (pass.internal_status().purge_wanted() && !is_removing) pass.tell_controller(kPurge, Purge{});
+  if (pass.internal_status().purge_wanted() && !is_removing)
+    pass.tell_controller({StepKind::kPurge}, Purge{});
 }
 
 }  // namespace
 
-void observe_snapshots(Pass& pass) {
+void observe_snapshots(VolumePass& pass) {
   if (!pass.is_serving() || lacks_content(pass.volume)) return;
   v1::Volume& volume = pass.volume;
-  if (const StepOutcome* purge = pass.outcome_of(kPurge); purge != nullptr && purge->has_succeeded())
+  if (const StepOutcome* purge = pass.outcome_of({StepKind::kPurge});
+      purge != nullptr && purge->has_succeeded())
     pass.internal_status().set_purge_wanted(false);
   std::set<std::string> present;
   LayersByName layers;
@@ -184,12 +183,13 @@ void observe_snapshots(Pass& pass) {
   });
 }
 
-void decide_snapshots(Pass& pass) {
+void decide_snapshots(VolumePass& pass) {
   if (lacks_content(pass.volume)) return;
   for (v1::Snapshot& snapshot : *pass.volume.mutable_snapshots()) {
     if (has_lost_its_purpose(pass, snapshot)) snapshot.set_state(word::kDeleting);
-    // The rest of the freeze is the snapshot's margin.
+    // The rest of the freeze is the snapshot's margin. To be late is unsafe here, so either clock ends it.
     if (snapshot.has_frozen_at() && (pass.is_from_before_term(snapshot.frozen_at()) ||
+                                     pass.world.now - time_of(snapshot.frozen_at()) > kFreezeLimit / 2 ||
                                      pass.has_passed(snapshot.frozen_at(), kFreezeLimit / 2)))
       snapshot.clear_frozen_at();
     // A clone has its own deadline, and its own retries.
@@ -203,14 +203,14 @@ void decide_snapshots(Pass& pass) {
   decide_expansion(pass);
 }
 
-bool is_about_to_snapshot(const Pass& pass) {
+bool is_about_to_snapshot(const VolumePass& pass) {
   return std::ranges::any_of(pass.volume.snapshots(), [&pass](const v1::Snapshot& each) {
     const StepOutcome* outcome = pass.outcome_of(taking_of(each));
     return each.state() == word::kPending && (outcome == nullptr || !outcome->has_failed());
   });
 }
 
-bool has_snapshot_work(const Pass& pass) {
+bool has_snapshot_work(const VolumePass& pass) {
   const v1::Volume& volume = pass.volume;
   if (has_pending_snapshot(volume) || is_reverting(volume)) return true;
   // Tidying up can wait for a volume that cannot attach.
@@ -220,7 +220,7 @@ bool has_snapshot_work(const Pass& pass) {
                               [&pass](const auto& each) { return is_to_be_removed(pass, each); }));
 }
 
-void drive_snapshots(Pass& pass) {
+void drive_snapshots(VolumePass& pass) {
   if (!pass.is_serving() || lacks_content(pass.volume)) return;
   take_snapshots(pass);
   if (pass.report->purging()) pass.wake_in(kPurgeCheckInterval);

@@ -10,7 +10,7 @@ constexpr Duration kLingering = std::chrono::seconds{1};
 
 }  // namespace
 
-void lapse_tickets(Pass& pass) {
+void lapse_tickets(VolumePass& pass) {
   v1::Volume& volume = pass.volume;
   // An import that no one has spoken for since this manager's start may have finished after the record was
   // saved.
@@ -34,7 +34,7 @@ void lapse_tickets(Pass& pass) {
     pass.internal_status().clear_lingering_since();
 }
 
-void issue_tickets(Pass& pass) {
+void issue_tickets(VolumePass& pass) {
   v1::Volume& volume = pass.volume;
   const auto issue = [&volume](const char* type, const std::string& purpose) {
     v1::Ticket& ticket = *volume.add_tickets();

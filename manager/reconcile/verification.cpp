@@ -10,7 +10,6 @@
 namespace drover {
 namespace {
 
-constexpr const char* kReadBack = "read the backup back";
 constexpr Duration kQueueCheckInterval = std::chrono::seconds{1};
 
 // The order in which one volume's snapshots are tried, the most promising first.
@@ -46,7 +45,7 @@ class VerificationPass : Planner {
 
   Plan<v1::Backup> run() {
     backup_.clear_reason();
-    if (verification_.state() == word::kPending) await_turn();
+    if (verification_.state() == word::kPending) await_slot();
     if (verification_.state() == word::kInProgress) task_.healing() ? heal() : read_back();
     return finish(std::optional{std::move(backup_)});
   }
@@ -71,7 +70,7 @@ class VerificationPass : Planner {
   }
 
   // Backups under one name share their chunks, and so their damage.
-  void await_turn() {
+  void await_slot() {
     std::size_t running = 0;
     for (const v1::Backup* other : world.records.backups_by(By::kBusyBackup, "")) {
       if (other->verification().state() != word::kInProgress) continue;
@@ -108,7 +107,7 @@ class VerificationPass : Planner {
   }
 
   void read_back() {
-    const StepOutcome* outcome = outcome_of(kReadBack);
+    const StepOutcome* outcome = outcome_of({StepKind::kVerifyBackup});
     if (outcome != nullptr) note_reading(outcome->report);
     if (outcome != nullptr && !outcome->running) {
       if (outcome->result || !outcome->report.checksum().empty()) return judge_reading(*outcome);
@@ -117,7 +116,7 @@ class VerificationPass : Planner {
         task_.clear_version();  // So that the next listing reads its manifest again.
         return end(error.message());
       }
-      count_setback(*task_.mutable_setback(), error.message());
+      count_failure(*task_.mutable_setback(), error.message());
     }
     const bool is_running = outcome != nullptr && outcome->running;
     if (has_stalled())
@@ -126,7 +125,8 @@ class VerificationPass : Planner {
       return backup_.set_reason("its verification will be tried again: " + task_.setback().error());
     // Damage that has been found is counted only by a run from the start.
     const std::uint64_t checked = verification_.damaged_chunks() == 0 ? verification_.checked_chunks() : 0;
-    take_step(kReadBack, VerifyBackup{address_of(backup_, world.records.backup_target), checked});
+    take_step({StepKind::kVerifyBackup},
+              VerifyBackup{address_of(backup_, world.records.backup_target), checked});
     wake_in(kProgressInterval);
   }
 
@@ -193,7 +193,7 @@ class VerificationPass : Planner {
       if (report.healed_chunks() > 0) verification_.set_error(printable(error.message()));
       return leave_snapshot();
     }
-    count_setback(*task_.mutable_setback(), error.message());
+    count_failure(*task_.mutable_setback(), error.message());
     if (task_.setback().count() < std::max<unsigned>(kMaxFailures, holder.replicas_size())) return;
     leave_volume(error.code() == ErrorCode::kInvalid
                      ? "the volume's replicas run an older release, and cannot heal until it is detached"
@@ -227,8 +227,7 @@ class VerificationPass : Planner {
       return is_coming ? wait_for(*holder) : leave_snapshot();
     }
     if (snapshot->state() == word::kFailed) return leave_snapshot();
-    const std::string step =
-        fmt::format("heal the backup from the snapshot {} of {:.8}", snapshot->name(), holder->id());
+    const StepKey step{StepKind::kHealBackup, fmt::format("{} of {:.8}", snapshot->name(), holder->id())};
     std::string replica;  // It no longer matters once the call is under way.
     if (const StepOutcome* outcome = outcome_of(step)) {
       if (!outcome->running) return judge_healing(*outcome, *holder);
@@ -258,7 +257,7 @@ Plan<v1::Backup> reconcile_verification(const World& world, const v1::Backup& ba
   return VerificationPass{world, backup, outcomes}.run();
 }
 
-void snapshot_for_healing(Pass& pass) {
+void snapshot_for_healing(VolumePass& pass) {
   v1::Volume& volume = pass.volume;
   for (const v1::Backup* backup : pass.world.records.backups_reading(volume)) {
     const std::string& name = backup->task().snapshot();

@@ -6,12 +6,12 @@
 namespace drover {
 namespace {
 
-bool outlives_volume(const Pass& pass, const v1::Snapshot& snapshot) {
+bool outlives_volume(const VolumePass& pass, const v1::Snapshot& snapshot) {
   return is_kept(snapshot) || !pass.world.records.readers_of(pass.volume, snapshot.name()).empty();
 }
 
 // The head's own data is of no use to the snapshots, and a revert frees it.
-void hide_behind_snapshots(Pass& pass) {
+void hide_behind_snapshots(VolumePass& pass) {
   v1::Volume& volume = pass.volume;
   volume.set_hidden(true);
   const auto lasting = std::ranges::find_if(volume.snapshots(), [&pass](const v1::Snapshot& each) {
@@ -25,7 +25,7 @@ void hide_behind_snapshots(Pass& pass) {
 }
 
 // Returns whether nothing holds on to the volume's data any more.
-bool is_doomed(Pass& pass) {
+bool is_doomed(VolumePass& pass) {
   if (!pass.volume.deleting()) return false;
   if (std::ranges::any_of(pass.volume.snapshots(), std::bind_front(outlives_volume, std::cref(pass)))) {
     hide_behind_snapshots(pass);
@@ -39,7 +39,7 @@ bool is_doomed(Pass& pass) {
   return clones.empty() && backups.empty();
 }
 
-void take_apart(Pass& pass) {
+void take_apart(VolumePass& pass) {
   pass.volume.clear_tickets();
   pass.volume.clear_snapshots();
   pass.volume.mutable_clone_status()->clear_turn();
@@ -52,14 +52,14 @@ void take_apart(Pass& pass) {
 }
 
 // The latest that the replica may have served in, for the order to discard it to hold.
-std::uint64_t last_generation_of(const Pass& pass, const v1::Leftover& leftover) {
-  const v1::Bookkeeping& books = pass.volume.bookkeeping();
+std::uint64_t last_generation_of(const VolumePass& pass, const v1::Leftover& leftover) {
+  const v1::Bookkeeping& internal = pass.volume.bookkeeping();
   const v1::ReplicaFacts* facts = pass.world.facts_of(leftover.node(), leftover.name());
   const std::uint64_t seen = facts == nullptr ? 0 : generation_of(facts->epoch());
-  return std::max(expected_generation(books, leftover), is_caught_up_with(books, seen) ? seen : 0);
+  return std::max(expected_generation(internal, leftover), is_caught_up_with(internal, seen) ? seen : 0);
 }
 
-void clear_leftovers(Pass& pass) {
+void clear_leftovers(VolumePass& pass) {
   const World& world = pass.world;
   erase_where(*pass.internal_status().mutable_leftovers(), [&world](const v1::Leftover& each) {
     const NodeState* node = world.state_of(each.node());
@@ -74,12 +74,13 @@ void clear_leftovers(Pass& pass) {
     if (is_written_clone || (pass.internal_status().outdated() && !each.is_controller())) continue;
     if (!world.is_ready(each.node()) || (process != nullptr && process->state() == v1::ProcessInfo::STOPPING))
       continue;
-    pass.tell_agent(each.node(), (process == nullptr ? "delete " : "stop ") + each.name(),
+    pass.tell_agent(each.node(),
+                    {process == nullptr ? StepKind::kDeleteReplica : StepKind::kStopInstance, each.name()},
                     Discard{each.name(), last_generation_of(pass, each)});
   }
 }
 
-const char* state_of(const Pass& pass) {
+const char* state_of(const VolumePass& pass) {
   const v1::Volume& volume = pass.volume;
   if (volume.deleting()) return word::kDeleting;
   if (pass.is_wanted()) {
@@ -94,27 +95,27 @@ const char* state_of(const Pass& pass) {
                                                                              : word::kDetached;
 }
 
-bool is_faulted(const Pass& pass) {
+bool is_faulted(const VolumePass& pass) {
   if (pass.report != nullptr) return !pass.is_serving();
   return !pass.has_usable_replica() || has_open_conflict(pass.volume) ||
          (pass.is_wanted() && pass.volume.bookkeeping().engine_setback().count() > 1);
 }
 
 // Its controller has died or does not answer, so its I/O has stopped until another serves.
-bool is_interrupted(const Pass& pass) {
+bool is_interrupted(const VolumePass& pass) {
   const bool is_silent = pass.volume.has_engine() && pass.seen.engine && !*pass.seen.engine;
   return pass.is_wanted() && (pass.volume.bookkeeping().engine_lost() || is_silent);
 }
 
 // Reads of the blocks that a lazy clone has not fetched yet fail.
-bool lacks_source(const Pass& pass) {
+bool lacks_source(const VolumePass& pass) {
   const v1::Volume* origin = find_in(pass.world.records.volumes, pass.volume.origin().volume_id());
   return !pass.volume.origin().trouble().empty() ||
          (origin != nullptr && origin->robustness() == word::kFaulted && origin_replicas(pass).empty());
 }
 
 // A reader needs only one replica, and no controller.
-std::string robustness_of_shallow(const Pass& pass) {
+std::string robustness_of_shallow(const VolumePass& pass) {
   const v1::Volume* origin = find_in(pass.world.records.volumes, pass.volume.origin().volume_id());
   if (origin == nullptr) return word::kUnknown;
   if (!pass.volume.origin().trouble().empty()) return word::kFaulted;
@@ -128,7 +129,7 @@ const char* stage_of(const v1::Volume& volume) {
   return relies_on_source(volume) ? word::kMetadataInstalled : word::kCloned;
 }
 
-std::string robustness_of(const Pass& pass) {
+std::string robustness_of(const VolumePass& pass) {
   const v1::Volume& volume = pass.volume;
   if (is_shallow(volume)) return robustness_of_shallow(pass);
   if (volume.adoption().state() == word::kPending && !pass.world.is_gone(volume.adoption().node()))
@@ -140,13 +141,13 @@ std::string robustness_of(const Pass& pass) {
   return usable < volume.number_of_replicas() || !volume.damage().empty() ? word::kDegraded : word::kHealthy;
 }
 
-const char* mode_of(const Pass& pass, const v1::Replica& replica) {
+const char* mode_of(const VolumePass& pass, const v1::Replica& replica) {
   if (replica.rebuild().running()) return "WO";
   if (replica.has_failed_at() || (pass.report != nullptr && !pass.is_serving())) return "ERR";
   return replica.current() && !lacks_content(pass.volume) ? "RW" : "WO";
 }
 
-void summarise(Pass& pass) {
+void summarise(VolumePass& pass) {
   v1::Volume& volume = pass.volume;
   collect_warnings(pass);
   // It matters more than that no node fits another replica.
@@ -185,18 +186,18 @@ void summarise(Pass& pass) {
   volume.set_robustness(robustness_of(pass));
 }
 
-void run_stages(Pass& pass, std::initializer_list<void (*)(Pass&)> stages) {
+void run_stages(VolumePass& pass, std::initializer_list<void (*)(VolumePass&)> stages) {
   for (const auto stage : stages) {
     if (!pass.awaits_nodes) stage(pass);
   }
 }
 
 // Until it is known which replicas count, nothing may be rebuilt, reverted or removed.
-void run_unless_in_doubt(Pass& pass, std::initializer_list<void (*)(Pass&)> stages) {
+void run_unless_in_doubt(VolumePass& pass, std::initializer_list<void (*)(VolumePass&)> stages) {
   if (!pass.internal_status().outdated() && !has_open_conflict(pass.volume)) run_stages(pass, stages);
 }
 
-void keep_serving(Pass& pass) {
+void keep_serving(VolumePass& pass) {
   if (is_shallow(pass.volume)) return run_stages(pass, {decide_flatten, drive_engine, drive_flatten});
   if (awaits_adoption(pass.volume)) return drive_adoption(pass);
   run_stages(pass, {decide_snapshots, decide_clone});
@@ -209,7 +210,7 @@ void keep_serving(Pass& pass) {
 }  // namespace
 
 Plan<v1::Volume> reconcile_volume(const World& world, const v1::Volume& volume, const Observation& seen) {
-  Pass pass{world, volume, seen};
+  VolumePass pass{world, volume, seen};
   pass.volume.clear_reason();
   pass.volume.mutable_clone_status()->clear_reason();
   run_stages(pass, {decide_adoption, observe_engine, observe_history, observe_replicas, observe_membership,

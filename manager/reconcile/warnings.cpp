@@ -6,7 +6,7 @@
 namespace drover {
 namespace {
 
-void warn_of_space(Pass& pass, v1::Replica& replica) {
+void warn_of_space(VolumePass& pass, v1::Replica& replica) {
   const NodeState* node = pass.world.state_of(replica.node());
   const Fullness fullness = node == nullptr ? Fullness::kNearlyLow : fullness_of(*node);
   if (fullness != Fullness::kNearlyLow) replica.set_low_space(fullness >= Fullness::kLow);
@@ -22,7 +22,7 @@ void warn_of_space(Pass& pass, v1::Replica& replica) {
   }
 }
 
-std::string warning_of(const Pass& pass, const v1::Conflict& conflict) {
+std::string warning_of(const VolumePass& pass, const v1::Conflict& conflict) {
   const std::string hazard =
       is_namesake(pass.volume, conflict.name())
           ? "is of another volume with this name, which may have replaced this one, as a recovery does"
@@ -37,7 +37,7 @@ std::string warning_of(const Pass& pass, const v1::Conflict& conflict) {
 
 }  // namespace
 
-void collect_warnings(Pass& pass) {
+void collect_warnings(VolumePass& pass) {
   v1::Volume& volume = pass.volume;
   volume.clear_warnings();
   for (const v1::Conflict& conflict : volume.bookkeeping().conflicts())

@@ -19,30 +19,17 @@ bool is_transfer(const Step& step) {
          std::holds_alternative<v1::ReplicaAddRequest>(call);
 }
 
-template <class... Calls>
-bool is_one_of(const ControllerCall& call) {
-  return (std::holds_alternative<Calls>(call) || ...);
-}
-
 const char* job_of(const Step& step) {
-  const auto* call = std::get_if<ControllerCall>(&step.call);
-  if (call == nullptr) return word::kVolume;
-  if (is_one_of<v1::VolumeCloneRequest>(*call))
-    return std::get<v1::VolumeCloneRequest>(*call).spec().has_backup() ? word::kRestore : word::kClone;
-  if (is_one_of<v1::ReplicaAddRequest>(*call)) return word::kRebuild;
-  if (is_one_of<v1::FlattenOrder>(*call)) return word::kFlatten;
-  if (is_one_of<v1::SnapshotCreateRequest, RemoveSnapshot, Purge>(*call)) return word::kSnapshot;
-  if (is_one_of<RevertTo>(*call)) return word::kRevert;
-  if (is_one_of<v1::VolumeExpandRequest>(*call)) return word::kExpand;
-  return is_one_of<v1::FrontendSetRequest>(*call) ? word::kAttach : word::kReplica;
+  const auto* clone = std::get_if<v1::VolumeCloneRequest>(std::get_if<ControllerCall>(&step.call));
+  return clone != nullptr && clone->spec().has_backup() ? word::kRestore : drover::job_of(step.key.kind);
 }
 
 }  // namespace
 
-void StepRunner::record(const std::string& what, Entry& entry, Result<void> result) {
+void StepRunner::record(const StepKey& key, Entry& entry, Result<void> result) {
   const LogScope scope{entry.subject};
   if (!result && result.error().code() != ErrorCode::kCancelled)
-    log_warning("{}: {}", what, result.error().message());
+    log_warning("{}: {}", text_of(key), result.error().message());
   entry.outcome = {.result = std::move(result), .failures = entry.outcome.failures};
   entry.pending.reset();
   entry.outcome.failures += entry.outcome.result ? 0 : 1;
@@ -51,10 +38,10 @@ void StepRunner::record(const std::string& what, Entry& entry, Result<void> resu
 
 StepOutcomes StepRunner::outcomes() {
   StepOutcomes outcomes;
-  for (auto& [what, entry] : entries_) {
-    if (entry.pending && entry.pending->wait({}, {})) record(what, entry, entry.pending->get());
+  for (auto& [key, entry] : entries_) {
+    if (entry.pending && entry.pending->wait({}, {})) record(key, entry, entry.pending->get());
     const std::scoped_lock lock{entry.mailbox.mutex};
-    (outcomes[what] = entry.outcome).report = entry.mailbox.report;
+    (outcomes[key] = entry.outcome).report = entry.mailbox.report;
   }
   return outcomes;
 }
@@ -74,9 +61,9 @@ void StepRunner::begin(Entry& entry, const Step& step, const Perform& perform, c
 
 bool StepRunner::has_work(const std::vector<Step>& steps) const {
   bool found = std::ranges::any_of(
-      entries_, [&steps](const auto& entry) { return find_by(steps, entry.first, &Step::what) == nullptr; });
+      entries_, [&steps](const auto& entry) { return find_by(steps, entry.first, &Step::key) == nullptr; });
   for (const Step& step : steps) {
-    const auto known = entries_.find(step.what);
+    const auto known = entries_.find(step.key);
     if (known != entries_.end() && known->second.outcome.running) continue;
     const Duration delay = known == entries_.end() ? Duration{} : known->second.not_before - monotonic_now();
     delay > Duration{} ? wake_(delay) : void(found = true);
@@ -86,19 +73,19 @@ bool StepRunner::has_work(const std::vector<Step>& steps) const {
 
 void StepRunner::run(const std::vector<Step>& steps, const Perform& perform, const std::stop_token& stop) {
   std::erase_if(entries_,
-                [&steps](const auto& entry) { return find_by(steps, entry.first, &Step::what) == nullptr; });
+                [&steps](const auto& entry) { return find_by(steps, entry.first, &Step::key) == nullptr; });
   std::vector<const Step*> brief;
   for (const Step& step : steps) {
-    Entry& entry = entries_[step.what];
+    Entry& entry = entries_[step.key];
     if (entry.outcome.running || monotonic_now() < entry.not_before) continue;
     entry.subject = {owner_.volume, owner_.job.empty() ? job_of(step) : owner_.job};
-    if (const LogScope scope{entry.subject}; entry.runs == 0) log_info("{}", step.what);
+    if (const LogScope scope{entry.subject}; entry.runs == 0) log_info("{}", text_of(step.key));
     if (is_transfer(step) || std::holds_alternative<AgentCall>(step.call)) begin(entry, step, perform, stop);
     if (!is_transfer(step)) brief.push_back(&step);
   }
   for (const Step* step : brief) {
-    Entry& entry = entries_.at(step->what);
-    record(step->what, entry, entry.pending ? entry.pending->get() : perform(*step, {}, stop));
+    Entry& entry = entries_.at(step->key);
+    record(step->key, entry, entry.pending ? entry.pending->get() : perform(*step, {}, stop));
   }
 }
 

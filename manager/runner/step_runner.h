@@ -46,11 +46,11 @@ class StepRunner {
   };
 
   void begin(Entry& entry, const Step& step, const Perform& perform, const std::stop_token& stop);
-  static void record(const std::string& what, Entry& entry, Result<void> result);
+  static void record(const StepKey& key, Entry& entry, Result<void> result);
 
   const LogSubject owner_;
   const std::function<void(Duration)> wake_;
-  std::map<std::string, Entry> entries_;
+  std::map<StepKey, Entry> entries_;
 };
 
 }  // namespace drover

@@ -43,7 +43,7 @@ Scene known_volume() {
 
 Words steps_of(const Plan<v1::Volume>& plan) {
   Words steps;
-  for (const Step& step : plan.steps) steps.push_back(step.what);
+  for (const Step& step : plan.steps) steps.push_back(text_of(step.key));
   return steps;
 }
 
@@ -282,9 +282,9 @@ TEST(History, ARevertFromBeforeTheStartRunsOnlyIfNothingCanHaveBeenWritten) {
 }
 
 TEST(History, ARecoveryFromBeforeTheStartIsCancelledUnlessItHasHappened) {
-  const auto state_with = [](const std::string& books, const std::string& successor) {
+  const auto state_with = [](const std::string& internal, const std::string& successor) {
     Scene scene = known_volume();
-    scene.with("recovery { state: 'pending' successor_id: '99999999' } bookkeeping { " + books + " }")
+    scene.with("recovery { state: 'pending' successor_id: '99999999' } bookkeeping { " + internal + " }")
         .other(
             "id: '99999999' name: 'v' hidden: true data_source: 'bk://v/b' created { seconds: -1 } replicas "
             "{ "

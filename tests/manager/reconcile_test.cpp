@@ -5,9 +5,13 @@
 #include "tests/manager/scene.h"
 
 namespace drover {
+
+static std::ostream& operator<<(std::ostream& out, const StepKey& step) { return out << text_of(step); }
+
 namespace {
 
-using Words = std::vector<std::string>;
+using enum StepKind;
+using Steps = std::vector<StepKey>;
 constexpr auto kErr = v1::ReplicaState::ERR;
 constexpr auto kWo = v1::ReplicaState::WO;
 constexpr bool kErased = true;
@@ -26,7 +30,7 @@ struct Expectation {
 struct Row {
   std::string name;
   Scene scene;
-  Words steps;
+  Steps steps;
   std::vector<Expectation> record;
   bool erased = false;
 };
@@ -35,8 +39,8 @@ void check(std::vector<Row> rows) {
   for (Row& row : rows) {
     SCOPED_TRACE(row.name);
     const Plan<v1::Volume> plan = row.scene.plan();
-    Words steps;
-    for (const Step& step : plan.steps) steps.push_back(step.what);
+    Steps steps;
+    for (const Step& step : plan.steps) steps.push_back(step.key);
     EXPECT_EQ(steps, row.steps);
     EXPECT_EQ(!plan.record, row.erased);
     const v1::Volume next = plan.record.value_or(v1::Volume{});
@@ -78,9 +82,9 @@ TEST(Reconcile, ASettledVolumeYieldsNothing) {
 }
 
 TEST(Reconcile, AControllerIsToldWhichReplicasAreTooOld) {
-  const auto least_epoch = [](const std::string& books) {
+  const auto least_epoch = [](const std::string& internal) {
     const Plan<v1::Volume> plan =
-        Scene{}.wanted().replicas_run().with("bookkeeping { epoch: 7 " + books + " }").plan();
+        Scene{}.wanted().replicas_run().with("bookkeeping { epoch: 7 " + internal + " }").plan();
     return std::get<v1::ProcessSpec>(std::get<AgentCall>(plan.steps.at(0).call)).controller().least_epoch();
   };
   EXPECT_EQ(least_epoch(""), 7);
@@ -92,16 +96,16 @@ TEST(Reconcile, Engine) {
   check({
       {"replicas start first",
        Scene{}.wanted(),
-       {"start v-a", "start v-b", "start v-c"},
+       {{kStartInstance, "v-a"}, {kStartInstance, "v-b"}, {kStartInstance, "v-c"}},
        {THEN(v.state() == "attaching"), THEN(!v.has_engine())}},
       {"then the controller",
        Scene{}.wanted().replicas_run(),
-       {"start v-1-c1"},
+       {{kStartInstance, "v-1-c1"}},
        {THEN(v.engine().quorum_waived()), THEN(!v.engine().salvage()),
         THEN(v.bookkeeping().generation() == 1)}},
       {"after a crash the replicas' records decide",
        Scene{}.wanted().replicas_run().with("bookkeeping { settled: false }"),
-       {"start v-1-c1"},
+       {{kStartInstance, "v-1-c1"}},
        {THEN(v.has_engine()), THEN(!v.engine().quorum_waived())}},
       {"a silent node is waited for",
        Scene{}.wanted().replicas_run().liveness("c", Liveness::kSilent),
@@ -109,7 +113,7 @@ TEST(Reconcile, Engine) {
        {THEN(says(v.reason(), "replica on c to start"))}},
       {"a node that is down is not",
        Scene{}.wanted().replicas_run().gone("c"),
-       {"start v-1-c1"},
+       {{kStartInstance, "v-1-c1"}},
        {THEN(v.robustness() == "degraded"), THEN(replica(v, "v-c").listed_address().empty())}},
       {"stale replicas alone never start",
        Scene{}
@@ -129,27 +133,27 @@ TEST(Reconcile, Engine) {
            .replica(1, "current: false")
            .replica(2, "current: false")
            .with("bookkeeping { salvage_requested { seconds: 990 } }"),
-       {"start v-1-c1"},
+       {{kStartInstance, "v-1-c1"}},
        {THEN(v.engine().salvage())}},
       {"it is unsettled before the endpoint opens",
        Scene{}.served().wanted().with("bookkeeping { settled: true }"),
-       {"open the NBD endpoint"},
+       {{kOpenEndpoint}},
        {THEN(!v.bookkeeping().settled())}},
       {"the endpoint closes first",
        Scene{}.served().controller_says("info { endpoint: 'nbd://v' }"),
-       {"close the NBD endpoint"},
+       {{kCloseEndpoint}},
        {THEN(v.state() == "detaching"), THEN(!v.bookkeeping().settled())}},
       {"then the controller stops, before its replicas",
        Scene{}.served(),
-       {"stop v-c1"},
+       {{kStopInstance, "v-c1"}},
        {THEN(v.bookkeeping().settled()), THEN(!v.has_engine())}},
       {"an unreachable one leaves it unsettled",
        Scene{}.served().silent_controller(),
-       {"stop v-c1"},
+       {{kStopInstance, "v-c1"}},
        {THEN(!v.bookkeeping().settled())}},
       {"then the replicas",
        Scene{}.replicas_run(),
-       {"stop v-a", "stop v-b", "stop v-c"},
+       {{kStopInstance, "v-a"}, {kStopInstance, "v-b"}, {kStopInstance, "v-c"}},
        {THEN(v.state() == "detaching")}},
       {"a controller that answers outlives its agent",
        Scene{}.attached().gone("a"),
@@ -157,7 +161,7 @@ TEST(Reconcile, Engine) {
        {THEN(v.endpoint() == "nbd://v"), THEN(v.robustness() == "healthy")}},
       {"one that does not is replaced",
        Scene{}.attached().gone("a").silent_controller(),
-       {"start v-1-c2"},
+       {{kStartInstance, "v-1-c2"}},
        {THEN(v.endpoint().empty())}},
       {"a crash is followed by a pause",
        Scene{}
@@ -165,12 +169,12 @@ TEST(Reconcile, Engine) {
            .silent_controller()
            .without_process("a", "v-c1")
            .process("a", "v-c1", "state: EXITED error: 'boom'"),
-       {"stop v-c1"},
+       {{kStopInstance, "v-c1"}},
        {THEN(v.bookkeeping().engine_lost()), THEN(v.reason() == "the controller failed: boom"),
         THEN(v.robustness() == "degraded")}},
       {"it moves to the node that a user names",
        Scene{}.served().with("tickets { id: 'user' type: 'user' node: 'd' }"),
-       {"stop v-c1"},
+       {{kStopInstance, "v-c1"}},
        {THEN(v.state() == "attaching")}},
   });
 }
@@ -192,7 +196,7 @@ TEST(Reconcile, Replicas) {
   check({
       {"a new volume is placed and made",
        Scene{}.only_replicas(0).with("number_of_replicas: 2 bookkeeping { initialized: false }"),
-       {"create v-1-r1", "create v-1-r2"},
+       {{kCreateReplica, "v-1-r1"}, {kCreateReplica, "v-1-r2"}},
        {}},
       {"a failed one has a grace period",
        failed_at(990).gone("c"),
@@ -200,15 +204,15 @@ TEST(Reconcile, Replicas) {
        {THEN(v.robustness() == "degraded"), THEN(says(replica(v, "v-c").reason(), "its node is down"))}},
       {"and is then replaced, but kept meanwhile",
        failed_at(900).gone("c"),
-       {"create v-1-r1"},
+       {{kCreateReplica, "v-1-r1"}},
        {THEN(replica(v, "v-1-r1").node() == "d"), THEN(v.replicas_size() == 4), THEN(!any_removing(v))}},
       {"one that is back catches up, however late",
        failed_at(0),
-       {"rebuild v-c"},
+       {{kRebuild, "v-c"}},
        {THEN(has_ticket(v, "rebuild:v-c")), THEN(v.replicas_size() == 3)}},
       {"a failed rebuild restarts the process",
-       failed_at(990).replica(2, "rebuild { running: true }").outcome("rebuild v-c", broken()),
-       {"stop v-c"},
+       failed_at(990).replica(2, "rebuild { running: true }").outcome({kRebuild, "v-c"}, broken()),
+       {{kStopInstance, "v-c"}},
        {THEN(replica(v, "v-c").setback().count() == 1), THEN(!replica(v, "v-c").rebuild().running())}},
       {"rebuilds queue",
        failed_at(990)
@@ -218,15 +222,15 @@ TEST(Reconcile, Replicas) {
        {THEN(replica(v, "v-c").reason() == "queued: c takes 1 rebuild at a time, and 1 is ahead")}},
       {"a surplus one leaves the controller first",
        Scene{}.attached().with("number_of_replicas: 2"),
-       {"take the replica at tcp://b:10 out of the volume"},
+       {{kRemoveMember, "tcp://b:10"}},
        {THEN(replica(v, "v-b").removing()), THEN(v.bookkeeping().leftovers().empty())}},
       {"a detached volume is attached for that",
        Scene{}.with("number_of_replicas: 2"),
-       {"start v-a", "start v-b", "start v-c"},
+       {{kStartInstance, "v-a"}, {kStartInstance, "v-b"}, {kStartInstance, "v-c"}},
        {THEN(v.bookkeeping().leftovers().empty())}},
       {"a draining node's stays until another is whole",
        Scene{}.attached().node("c", "draining: true"),
-       {"create v-1-r1"},
+       {{kCreateReplica, "v-1-r1"}},
        {THEN(!any_removing(v))}},
       {"nothing is removed from a faulted volume",
        Scene{}.gone("a").gone("b").gone("c").with("number_of_replicas: 1"),
@@ -238,25 +242,25 @@ TEST(Reconcile, Replicas) {
        {THEN(v.robustness() == "faulted"), THEN(says(v.reason(), "no quorum"))}},
       {"then it goes on with the last members that are reachable",
        faulted().gone("b").gone("c").with("engine { troubled_since { seconds: 990 } }"),
-       {"go on without the replicas that are down"},
+       {{kForceQuorum}},
        {}},
       {"replicas that run but do not serve are restarted in the end",
        faulted().with("engine { troubled_since { seconds: 900 } }"),
-       {"stop v-a", "stop v-b", "stop v-c", "stop v-c1"},
+       {{kStopInstance, "v-a"}, {kStopInstance, "v-b"}, {kStopInstance, "v-c"}, {kStopInstance, "v-c1"}},
        {}},
       {"one that cannot be made moves to another node",
        Scene{}
            .only_replicas(1)
            .with("number_of_replicas: 2 replicas { name: 'new' node: 'b' failed_at { seconds: 900 } }")
-           .outcome("create new", broken()),
-       {"create v-1-r1"},
+           .outcome({kCreateReplica, "new"}, broken()),
+       {{kCreateReplica, "v-1-r1"}},
        {THEN(replica(v, "v-1-r1").node() == "c")}},
       {"but not because its agent has dropped one call",
        Scene{}
            .only_replicas(1)
            .with("number_of_replicas: 2 replicas { name: 'new' node: 'b' failed_at { seconds: 900 } }")
-           .outcome("create new", Error{ErrorCode::kUnavailable, "unreachable"}, 1),
-       {"create new"},
+           .outcome({kCreateReplica, "new"}, Error{ErrorCode::kUnavailable, "unreachable"}, 1),
+       {{kCreateReplica, "new"}},
        {}},
       {"never with a stale one",
        faulted().listed_as(0, kErr).gone("b").gone("c").with("engine { troubled_since { seconds: 990 } }"),
@@ -287,12 +291,12 @@ TEST(Reconcile, Clone) {
   check({
       {"one replica only",
        cloning("").only_replicas(0),
-       {"create v-1-r1"},
+       {{kCreateReplica, "v-1-r1"}},
        {THEN(v.clone_status().state() == "initiated"), THEN(v.replicas_size() == 1),
         THEN(v.robustness() == "unknown")}},
       {"it takes its turn",
        cloning(""),
-       {"start v-a"},
+       {{kStartInstance, "v-a"}},
        {THEN(v.clone_status().attempt_count() == 1), THEN(has_ticket(v, "clone:v"))}},
       {"or says why not",
        cloning("").settings("clones_per_node: 1").other(rival),
@@ -300,12 +304,12 @@ TEST(Reconcile, Clone) {
        {THEN(says(v.reason(), "queued: a takes 1 clone")), THEN(v.tickets().empty())}},
       {"it copies from the least loaded source",
        cloning(running).served().other(rival),
-       {"copy the snapshot"},
+       {{kClone}},
        {THEN(v.engine().requested_data_source() == "snap://src/s"),
         THEN(v.clone_status().turn().from_node() == "c")}},
       {"a failure is retried later",
-       cloning(running).served().outcome("copy the snapshot", broken()),
-       {"stop v-c1"},
+       cloning(running).served().outcome({kClone}, broken()),
+       {{kStopInstance, "v-c1"}},
        {THEN(v.clone_status().state() == "failed"),
         THEN(v.clone_status().next_attempt_at().seconds() == 1002), THEN(v.replicas_size() == 1)}},
       {"so is a controller's death that the call has not yet met",
@@ -314,8 +318,8 @@ TEST(Reconcile, Clone) {
            .silent_controller()
            .without_process("a", "v-c1")
            .process("a", "v-c1", "state: EXITED error: 'boom'")
-           .under_way("copy the snapshot"),
-       {"stop v-c1"},
+           .under_way({kClone}),
+       {{kStopInstance, "v-c1"}},
        {THEN(v.clone_status().state() == "failed"),
         THEN(v.clone_status().error() == "the controller failed: boom"),
         THEN(v.clone_status().next_attempt_at().seconds() == 1002)}},
@@ -325,33 +329,33 @@ TEST(Reconcile, Clone) {
        {THEN(v.clone_status().state() == "failed")}},
       {"but then",
        cloning("state: 'failed' attempt_count: 1 next_attempt_at { seconds: 998 }"),
-       {"start v-a"},
+       {{kStartInstance, "v-a"}},
        {THEN(v.clone_status().attempt_count() == 2)}},
       {"the last failure frees the space",
-       cloning(running + " attempt_count: 2").outcome("copy the snapshot", broken()),
-       {"delete v-a"},
+       cloning(running + " attempt_count: 2").outcome({kClone}, broken()),
+       {{kDeleteReplica, "v-a"}},
        {THEN(v.robustness() == "faulted"), THEN(v.clone_status().error() == "broken"),
         THEN(!v.clone_status().has_next_attempt_at())}},
       {"a faulted source fails the attempt",
        cloning(running, "robustness: 'faulted'").served(),
-       {"stop v-c1"},
+       {{kStopInstance, "v-c1"}},
        {THEN(says(v.clone_status().error(), "the source src is faulted"))}},
       {"a wait has a deadline",
        cloning("turn { since { seconds: 900 } }").only_replicas(0).gone("a").gone("b").gone("c").gone("d"),
        {},
        {THEN(says(v.clone_status().error(), "timed out: no node fits a replica: a is not ready"))}},
       {"the replica's word counts, not the call's",
-       cloning(running).served().controller_says(done).outcome("copy the snapshot", broken()),
-       {"create v-1-r1", "create v-1-r2", "stop v-c1"},
+       cloning(running).served().controller_says(done).outcome({kClone}, broken()),
+       {{kCreateReplica, "v-1-r1"}, {kCreateReplica, "v-1-r2"}, {kStopInstance, "v-c1"}},
        {THEN(v.clone_status().state() == "completed"), THEN(v.clone_status().progress() == 100),
         THEN(v.robustness() == "degraded")}},
       {"or the others wait",
        cloning(running).served().controller_says(done).settings("rebuild_clones: 'on-attach'"),
-       {"stop v-c1"},
+       {{kStopInstance, "v-c1"}},
        {THEN(v.bookkeeping().rebuild_deferred()), THEN(says(v.reason(), "first attach"))}},
       {"a delete cancels",
        cloning(running).served().with("deleting: true"),
-       {"stop v-c1", "stop v-a"},
+       {{kStopInstance, "v-c1"}, {kStopInstance, "v-a"}},
        {THEN(!v.clone_status().has_turn())}},
   });
 }
@@ -370,15 +374,15 @@ TEST(Reconcile, SnapshotsAndDeletion) {
   check({
       {"a detached volume is attached for one",
        Scene{}.with(pending),
-       {"start v-a", "start v-b", "start v-c"},
+       {{kStartInstance, "v-a"}, {kStartInstance, "v-b"}, {kStartInstance, "v-c"}},
        {THEN(has_ticket(v, "snapshot:v"))}},
-      {"it comes before the endpoint", Scene{}.served().wanted().with(pending), {"take the snapshot s"}, {}},
+      {"it comes before the endpoint", Scene{}.served().wanted().with(pending), {{kTakeSnapshot, "s"}}, {}},
       {"but does not block it",
-       Scene{}.served().wanted().with(pending).outcome("take the snapshot s", broken(), 1),
-       {"open the NBD endpoint", "take the snapshot s"},
+       Scene{}.served().wanted().with(pending).outcome({kTakeSnapshot, "s"}, broken(), 1),
+       {{kOpenEndpoint}, {kTakeSnapshot, "s"}},
        {}},
       {"it fails in the end",
-       Scene{}.attached().with(pending).outcome("take the snapshot s", broken(), 3),
+       Scene{}.attached().with(pending).outcome({kTakeSnapshot, "s"}, broken(), 3),
        {},
        {THEN(snapshot(v).state() == "failed"), THEN(snapshot(v).error() == "broken")}},
       {"it is taken once",
@@ -389,11 +393,11 @@ TEST(Reconcile, SnapshotsAndDeletion) {
        taken("owner: '2'").other(clone),
        {},
        {THEN(has_ticket(v, "clone:copy"))}},
-      {"and no longer", taken("owner: '2'"), {"remove the snapshot s"}, {THEN(has_ticket(v, "user"))}},
+      {"and no longer", taken("owner: '2'"), {{kRemoveSnapshot, "s"}}, {THEN(has_ticket(v, "user"))}},
       {"a clone pins one that is deleted", taken("state: 'deleting'").other(clone), {}, {}},
       {"a purge follows a removal",
        Scene{}.attached().with("snapshots { name: 's' state: 'deleting' }"),
-       {"purge removed snapshots"},
+       {{kPurge}},
        {THEN(v.snapshots().empty())}},
       {"a revert is not repeated under clients",
        taken("").with(reverting).with("revert { was_served: true }").silent_controller(),
@@ -402,15 +406,15 @@ TEST(Reconcile, SnapshotsAndDeletion) {
         THEN(says(v.revert().error(), "may or may not have happened"))}},
       {"it is without",
        taken("").with(reverting).with("endpoint: ''").controller_says("info { endpoint: '' }"),
-       {"revert"},
+       {{kRevert}},
        {}},
       {"an expansion interrupts a rebuild",
        Scene{}.attached().listed_as(2, kWo).replica(2, "rebuild { running: true }").with("size: 8192"),
-       {"take the replica at tcp://c:10 out of the volume"},
+       {{kRemoveMember, "tcp://c:10"}},
        {}},
       {"an import's ticket lapses",
        Scene{}.with("importing: true tickets { id: 'i' type: 'import' renewed { seconds: 960 } }"),
-       {"delete v-a", "delete v-b", "delete v-c"},
+       {{kDeleteReplica, "v-a"}, {kDeleteReplica, "v-b"}, {kDeleteReplica, "v-c"}},
        {THEN(v.deleting())}},
       {"a source outlasts its clones",
        Scene{}.served().with("deleting: true").other(clone),
@@ -418,7 +422,7 @@ TEST(Reconcile, SnapshotsAndDeletion) {
        {THEN(says(v.reason(), "once the clone copy has ended"))}},
       {"a kept snapshot hides its volume",
        taken("keep: true").with("deleting: true"),
-       {"revert"},
+       {{kRevert}},
        {THEN(v.hidden())}},
       {"files on a node that is down are remembered",
        Scene{}.only_replicas(1).with("deleting: true").gone("a"),

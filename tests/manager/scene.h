@@ -91,11 +91,11 @@ class Scene {
     states_[node] = state;
     return *this;
   }
-  Scene& outcome(const std::string& step, Result<void> result, unsigned failures = 0) {
+  Scene& outcome(const StepKey& step, Result<void> result, unsigned failures = 0) {
     outcomes_[step] = {false, std::move(result), failures};
     return *this;
   }
-  Scene& under_way(const std::string& step) {
+  Scene& under_way(const StepKey& step) {
     outcomes_[step] = {.running = true};
     return *this;
   }
