@@ -2,7 +2,7 @@
 
 #include <grpcpp/resource_quota.h>
 
-#include "engine/rpc/grpc_log.h"
+#include "engine/rpc/grpc_setup.h"
 #include "engine/rpc/status_codes.h"
 #include "sparse/net/socket.h"
 
@@ -39,7 +39,7 @@ grpc::Status to_status(const Result<void>& outcome) {
 Result<std::unique_ptr<RpcServer>> start_local_rpc_server(
     const std::string& path, std::vector<std::shared_ptr<grpc::Service>> services) {
   TRY(Listener::on_unix_path(path));  // gRPC would take it from a running server.
-  take_over_grpc_log();
+  set_up_grpc();
   grpc::ServerBuilder builder;
   builder.AddChannelArgument(GRPC_ARG_HTTP2_MAX_PING_STRIKES, 0);
   builder.AddChannelArgument(GRPC_ARG_SERVER_HANDSHAKE_TIMEOUT_MS, kHandshakeMilliseconds);

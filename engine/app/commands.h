@@ -3,6 +3,7 @@
 #include <functional>
 #include <memory>
 
+#include "engine/rpc/control_address.h"
 #include "engine/rpc/controller_client.h"
 #include "sparse/cli/command.h"
 
@@ -53,5 +54,16 @@ void add_snapshot_name(const Command& command, const std::string& name,
 using StatusCall = Result<v1::StatusByReplica> (ControllerClient::*)() const;
 Result<void> wait_with_progress(const ControllerClient& controller, const std::function<Result<void>()>& call,
                                 StatusCall status, std::string_view cancel_command);
+
+// A flag that takes HOST:PORT or unix:PATH.
+template <class Target>
+void add_control_address(const Command& command, const std::string& name, Target& target,
+                         const std::string& help) {
+  const auto parse = [&target](const std::string& text) -> Result<void> {
+    target = TRY(parse_control_address(text));
+    return {};
+  };
+  command.value(name, "HOST:PORT|unix:PATH", parse, help);
+}
 
 }  // namespace drover

@@ -22,20 +22,15 @@ void add_ready_file(const Command& command, ReadyFile& file) {
 class DaemonPlacement {
  public:
   explicit DaemonPlacement(const Command& command) {
-    command.value(
-        "--data-plane", "HOST:PORT",
-        [address = data_plane_](const std::string& text) -> Result<void> {
-          *address = TRY(parse_host_port(text));
-          return {};
-        },
-        "Start it in this data plane, and return once it serves");
+    add_control_address(command, "--data-plane", *data_plane_,
+                        "Start it in this data plane, and return once it serves");
     command.text("--name", "NAME", *name_, "Its name in the data plane; by default its control address");
   }
 
   template <class Options>
   Action action(const std::shared_ptr<Options>& options, Action run_here) const {
     return [*this, options, run_here = std::move(run_here)](const std::stop_token& stop) -> Result<void> {
-      const std::optional<HostPort>& address = *data_plane_;
+      const std::optional<ControlAddress>& address = *data_plane_;
       if (!address)
         return name_->empty() ? run_here(stop) : fail(ErrorCode::kInvalid, "--name needs --data-plane");
       const DataPlaneClient plane{*address, stop};
@@ -46,7 +41,8 @@ class DaemonPlacement {
   }
 
  private:
-  std::shared_ptr<std::optional<HostPort>> data_plane_ = std::make_shared<std::optional<HostPort>>();
+  std::shared_ptr<std::optional<ControlAddress>> data_plane_ =
+      std::make_shared<std::optional<ControlAddress>>();
   std::shared_ptr<std::string> name_ = std::make_shared<std::string>();
 };
 
@@ -115,7 +111,8 @@ void declare_data_plane(const Command& root) {
   const auto options = std::make_shared<DataPlaneOptions>();
   const Command command =
       root.subcommand("data-plane", "Host many replicas, controllers and readers in one process");
-  command.address("--listen", options->listen, "The control port; each instance has ports of its own");
+  add_control_address(command, "--listen", options->listen,
+                      "Where it takes orders; each instance has ports of its own (default 127.0.0.1:9490)");
   add_ready_file(command, options->ready_file);
   command.insecure(options->insecure);
   command.examples({"drover-engine data-plane --listen 127.0.0.1:9490"});

@@ -9,10 +9,11 @@ namespace drover {
 
 void declare_instance_commands(const Command& root) {
   const Command instance = root.subcommand("instance", "List and stop what a data plane hosts");
-  const auto address = std::make_shared<HostPort>(DataPlaneOptions{}.listen);
+  const auto address = std::make_shared<ControlAddress>(DataPlaneOptions{}.listen);
+  const std::string help = fmt::format("The data plane's --listen (default {})", text_of(*address));
 
   const Command list = instance.subcommand("ls", "Describe each instance, as JSON");
-  list.address("--data-plane", *address, "The data plane's control port");
+  add_control_address(list, "--data-plane", *address, help);
   list.runs([address](const std::stop_token& stop) -> Result<void> {
     print_instances(TRY(DataPlaneClient{*address, stop}.list()));
     return {};
@@ -21,7 +22,7 @@ void declare_instance_commands(const Command& root) {
   const auto name = std::make_shared<v1::InstanceName>();
   const Command remove = instance.subcommand("stop", "Close one instance cleanly; the others go on");
   remove.text("NAME", "", *name->mutable_name(), "As `instance ls` shows it").required();
-  remove.address("--data-plane", *address, "The data plane's control port");
+  add_control_address(remove, "--data-plane", *address, help);
   remove.runs([address, name](const std::stop_token& stop) -> Result<void> {
     const DataPlaneClient plane{*address, stop};
     const v1::InstanceStatuses hosted = TRY(plane.list());

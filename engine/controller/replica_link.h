@@ -57,7 +57,7 @@ class ReplicaLink {
 
   const Member member_;
   const bool supports_format_2_;
-  const ReplicaClient client_{member_.address};
+  const ReplicaClient client_{member_.address, KeepAlive::kRare};
   mutable std::atomic<std::uint64_t> calls_ = 0;
   const std::unique_ptr<NbdClient> connection_;
   ChangeSignal& changes_;

@@ -34,12 +34,14 @@ RpcService data_plane_service(DataPlane& plane) {
 Result<void> run_data_plane_daemon(const DataPlaneOptions& options, const std::stop_token& stop) {
   use_fiber_pool();
   allow_many_open_files();
-  TRY(check_listen_address(options.listen, options.insecure));
-  TRY(check_port_is_free(options.listen));
+  if (const auto* port = std::get_if<HostPort>(&options.listen)) {
+    TRY(check_listen_address(*port, options.insecure));
+    TRY(check_port_is_free(*port));
+  }
   keep_spare_descriptors();
   DataPlane plane{real_file_system(), options.insecure};
   auto server = TRY(start_rpc_server(options.listen, {data_plane_service(plane)}));
-  log_info("the data plane is listening on {}", options.listen.text());
+  log_info("the data plane is listening on {}", text_of(options.listen));
   TRY(options.ready_file.create());
   const Result<void> served = options.ready_file.watch(stop);
   server.reset();

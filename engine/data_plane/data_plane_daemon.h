@@ -1,12 +1,12 @@
 #pragma once
 
 #include "engine/process/ready_file.h"
-#include "sparse/net/address.h"
+#include "engine/rpc/control_address.h"
 
 namespace drover {
 
 struct DataPlaneOptions {
-  HostPort listen{"127.0.0.1", 9490};
+  ControlAddress listen = HostPort{"127.0.0.1", 9490};
   bool insecure = false;
   ReadyFile ready_file;
 };

@@ -159,12 +159,23 @@ class PipeliningClient final : public NbdClient {
     return silence;
   }
 
+  bool is_idle() {
+    const MutexLock lock{mutex_};
+    return pending_.empty() && monotonic_now() - last_work_ >= timeout_;
+  }
+
   void watch() {
     Clock::time_point awake = monotonic_now();
-    for (Clock::time_point last_look = awake; sleep_until(monotonic_now() + kHeartbeatInterval, lost());) {
+    Duration interval = kHeartbeatInterval;
+    for (Clock::time_point last_look = awake; sleep_until(monotonic_now() + interval, lost());) {
       // The time that this process was stopped for is not the server's silence.
-      if (monotonic_now() - last_look > kHeartbeatInterval + timeout_ * 3 / 4) awake = monotonic_now();
+      if (monotonic_now() - last_look > interval + timeout_ * 3 / 4) awake = monotonic_now();
       last_look = monotonic_now();
+      // Nor is the time in which it was asked nothing.
+      if (interval > kHeartbeatInterval && !is_pinging_)
+        awake = last_look - silence_since(awake).oldest_request;
+      // The pings of idle volumes would be most of a node's load.
+      interval = is_idle() ? std::max(kHeartbeatInterval, timeout_ / 2) : kHeartbeatInterval;
       const Silence silence = silence_since(awake);
       // A process whose disk hangs still shows that it lives.
       if ((is_pinging_ && silence.of_life >= timeout_) || silence.of_work >= 2 * timeout_ ||
@@ -176,7 +187,8 @@ class PipeliningClient final : public NbdClient {
         ask_on_another_connection();
         last_look = monotonic_now();
       }
-      if (silence.of_life >= kHeartbeatInterval / 2 && !is_pinging_.exchange(true)) ping();
+      const bool is_due = interval > kHeartbeatInterval || silence.of_life >= kHeartbeatInterval / 2;
+      if (is_due && !is_pinging_.exchange(true)) ping();
     }
   }
 

@@ -47,9 +47,19 @@ grpc_tls_credentials_options* cluster_options() {
 
 }  // namespace
 
+grpc_channel_credentials* plain_channel_credentials() {
+  static grpc_channel_credentials* const credentials = grpc_insecure_credentials_create();
+  return credentials;
+}
+
+grpc_server_credentials* plain_server_credentials() {
+  static grpc_server_credentials* const credentials = grpc_insecure_server_credentials_create();
+  return credentials;
+}
+
 grpc_channel_credentials* cluster_channel_credentials() {
   static grpc_channel_credentials* const credentials = [] {
-    if (!has_tls()) return grpc_insecure_credentials_create();
+    if (!has_tls()) return plain_channel_credentials();
     grpc_tls_credentials_options* options = cluster_options();
     grpc_tls_credentials_options_set_check_call_host(options, 0);
     return grpc_tls_credentials_create(options);
@@ -59,7 +69,7 @@ grpc_channel_credentials* cluster_channel_credentials() {
 
 grpc_server_credentials* cluster_server_credentials() {
   static grpc_server_credentials* const credentials = [] {
-    if (!has_tls()) return grpc_insecure_server_credentials_create();
+    if (!has_tls()) return plain_server_credentials();
     grpc_tls_credentials_options* options = cluster_options();
     grpc_tls_credentials_options_set_cert_request_type(
         options, GRPC_SSL_REQUEST_AND_REQUIRE_CLIENT_CERTIFICATE_AND_VERIFY);

@@ -9,7 +9,7 @@ namespace drover {
 // proto/data_plane.proto describes the calls. Each ends early on `stop`.
 class DataPlaneClient {
  public:
-  DataPlaneClient(const HostPort& address, std::stop_token stop)
+  DataPlaneClient(const ControlAddress& address, std::stop_token stop)
       : peer_{std::make_shared<RpcPeer>("data plane", address)}, stop_{std::move(stop)} {}
 
   // The same client, whose calls end on another token.
@@ -28,8 +28,8 @@ class DataPlaneClient {
   Result<void> start(const v1::InstanceSpec& spec) const {
     return peer_->command({method("InstanceStart"), spec, stop_});
   }
-  Result<void> stop(const v1::InstanceName& name, std::optional<Duration> timeout = {}) const {
-    return peer_->command({method("InstanceStop"), name, stop_, timeout});
+  Result<void> stop(const v1::InstanceName& name) const {
+    return peer_->command({method("InstanceStop"), name, stop_});
   }
   Result<v1::InstanceStatuses> list(Duration timeout = kQueryDeadline) const {
     return peer_->query<v1::InstanceStatuses>(

@@ -5,12 +5,14 @@ namespace drover::grpc_core {
 namespace {
 
 constexpr int kPingTimeoutMilliseconds = 15'000;
+constexpr int kRarePingMilliseconds = 60'000;
 constexpr int kReconnectMilliseconds = 100;
 constexpr int kConnectTimeoutMilliseconds = 10'000;
 // Long enough for a peer that is just starting, or that the channel has not yet seen come back.
 constexpr Duration kReconnectWait = std::chrono::seconds{1};
 
-grpc_channel* open_channel(const HostPort& address, KeepAlive keep_alive) {
+grpc_channel* open_channel(const std::string& target, grpc_channel_credentials* credentials,
+                           KeepAlive keep_alive) {
   queue();
   Arguments arguments;
   arguments.set(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
@@ -20,13 +22,13 @@ grpc_channel* open_channel(const HostPort& address, KeepAlive keep_alive) {
   arguments.set(GRPC_ARG_MAX_RECONNECT_BACKOFF_MS, 2 * kReconnectMilliseconds);
   arguments.set(GRPC_ARG_MIN_RECONNECT_BACKOFF_MS, kConnectTimeoutMilliseconds);  // Despite its name.
   arguments.set(GRPC_ARG_MAX_RECEIVE_MESSAGE_LENGTH, kMaxRpcMessageBytes);
-  if (keep_alive == KeepAlive::kOn) {
-    arguments.set(GRPC_ARG_KEEPALIVE_TIME_MS, kPingIntervalMilliseconds);
+  if (keep_alive != KeepAlive::kOff) {
+    arguments.set(GRPC_ARG_KEEPALIVE_TIME_MS,
+                  keep_alive == KeepAlive::kRare ? kRarePingMilliseconds : kPingIntervalMilliseconds);
     arguments.set(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, kPingTimeoutMilliseconds);
     arguments.set(GRPC_ARG_HTTP2_MAX_PINGS_WITHOUT_DATA, 0);
   }
-  return grpc_channel_create(("dns:///" + address.text()).c_str(), cluster_channel_credentials(),
-                             arguments.get());
+  return grpc_channel_create(target.c_str(), credentials, arguments.get());
 }
 
 // The end of a call, as gRPC fills it in.
@@ -49,7 +51,12 @@ struct Ending {
 class GrpcChannel final : public RpcChannel {
  public:
   GrpcChannel(const HostPort& address, KeepAlive keep_alive)
-      : channel_{open_channel(address, keep_alive), grpc_channel_destroy} {}
+      : channel_{open_channel("dns:///" + address.text(), cluster_channel_credentials(), keep_alive),
+                 grpc_channel_destroy} {}
+  GrpcChannel(ShortSocketPath path, KeepAlive keep_alive)
+      : path_{std::move(path)},
+        channel_{open_channel("unix:" + path_->text(), plain_channel_credentials(), keep_alive),
+                 grpc_channel_destroy} {}
 
   RpcStatus call(const RpcRequest& request, const std::function<void(std::string_view)>& on_reply,
                  const std::stop_token& stop) override {
@@ -104,13 +111,31 @@ class GrpcChannel final : public RpcChannel {
     }
   }
 
+  const std::optional<ShortSocketPath> path_;
   const std::unique_ptr<grpc_channel, void (*)(grpc_channel*)> channel_;
+};
+
+class BrokenChannel final : public RpcChannel {
+ public:
+  explicit BrokenChannel(std::string why) : why_{std::move(why)} {}
+
+  RpcStatus call(const RpcRequest& /*request*/, const std::function<void(std::string_view)>& /*on_reply*/,
+                 const std::stop_token& /*stop*/) override {
+    return {RpcCode::kUnavailable, why_};
+  }
+
+ private:
+  const std::string why_;
 };
 
 }  // namespace
 
-std::unique_ptr<RpcChannel> make_channel(const HostPort& address, KeepAlive keep_alive) {
-  return std::make_unique<GrpcChannel>(address, keep_alive);
+std::unique_ptr<RpcChannel> make_channel(const ControlAddress& address, KeepAlive keep_alive) {
+  if (const auto* port = std::get_if<HostPort>(&address))
+    return std::make_unique<GrpcChannel>(*port, keep_alive);
+  Result<ShortSocketPath> path = ShortSocketPath::of(std::get<PrivateSocket>(address));
+  if (!path) return std::make_unique<BrokenChannel>(path.error().message());
+  return std::make_unique<GrpcChannel>(std::move(*path), keep_alive);
 }
 
 }  // namespace drover::grpc_core

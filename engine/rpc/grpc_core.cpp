@@ -1,5 +1,6 @@
 #include "engine/rpc/grpc_core.h"
 
+#include <absl/synchronization/mutex.h>
 #include <grpc/byte_buffer_reader.h>
 #include <grpc/support/log.h>
 
@@ -7,21 +8,24 @@
 #include <span>
 #include <thread>
 
-#include "engine/rpc/grpc_log.h"
+#include "engine/rpc/grpc_setup.h"
 #include "sparse/base/log.h"
 
 namespace drover {
 
-void take_over_grpc_log() {
+void set_up_grpc() {
+  // Debian's Abseil keeps a graph of every lock that is taken, which costs more than the calls do.
+  absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore);
   gpr_set_log_function([](gpr_log_func_args* entry) { log_warning("gRPC: {}", entry->message); });
 }
 
 RpcTransport& current_rpc_transport() {
   struct GrpcTransport final : RpcTransport {
-    std::unique_ptr<RpcChannel> connect(const HostPort& address, KeepAlive keep_alive) override {
+    std::unique_ptr<RpcChannel> connect(const ControlAddress& address, KeepAlive keep_alive) override {
       return grpc_core::make_channel(address, keep_alive);
     }
-    Result<std::unique_ptr<RpcServer>> serve(const HostPort& address, RpcDispatcher dispatcher) override {
+    Result<std::unique_ptr<RpcServer>> serve(const ControlAddress& address,
+                                             RpcDispatcher dispatcher) override {
       return grpc_core::start_server(address, std::move(dispatcher));
     }
   };
@@ -35,7 +39,7 @@ namespace grpc_core {
 // It and gRPC itself stay until the process ends.
 grpc_completion_queue* queue() {
   static grpc_completion_queue* const shared = [] {
-    take_over_grpc_log();
+    set_up_grpc();
     grpc_init();
     grpc_completion_queue* made = grpc_completion_queue_create_for_next(nullptr);
     std::thread{[made] {

@@ -93,7 +93,7 @@ std::string text_of(const grpc_slice& slice);
 std::optional<std::string> take_message(grpc_byte_buffer* buffer);
 gpr_timespec deadline_after(Duration timeout);
 
-std::unique_ptr<RpcChannel> make_channel(const HostPort& address, KeepAlive keep_alive);
-Result<std::unique_ptr<RpcServer>> start_server(const HostPort& address, RpcDispatcher dispatcher);
+std::unique_ptr<RpcChannel> make_channel(const ControlAddress& address, KeepAlive keep_alive);
+Result<std::unique_ptr<RpcServer>> start_server(const ControlAddress& address, RpcDispatcher dispatcher);
 
 }  // namespace drover::grpc_core

@@ -1,6 +1,9 @@
+#include <sys/stat.h>
+
 #include "engine/concurrency/worker_pool.h"
 #include "engine/rpc/credentials.h"
 #include "engine/rpc/grpc_core.h"
+#include "sparse/net/socket.h"
 
 namespace drover::grpc_core {
 namespace {
@@ -82,7 +85,8 @@ class ServerCall {
 
 class GrpcServer final : public RpcServer {
  public:
-  GrpcServer(const std::string& address, RpcDispatcher dispatcher) : dispatcher_{std::move(dispatcher)} {
+  GrpcServer(const std::string& address, RpcDispatcher dispatcher, std::optional<ShortSocketPath> path = {})
+      : path_{std::move(path)}, dispatcher_{std::move(dispatcher)} {
     grpc_completion_queue* const shared = queue();
     Arguments arguments;
     // With gRPC's default, two processes could share a port without either noticing.
@@ -94,7 +98,8 @@ class GrpcServer final : public RpcServer {
     arguments.set(GRPC_ARG_MAX_CONNECTION_IDLE_MS, kIdleMilliseconds);
     server_.reset(grpc_server_create(arguments.get(), nullptr));
     grpc_server_register_completion_queue(server_.get(), shared, nullptr);
-    port_ = grpc_server_add_http2_port(server_.get(), address.c_str(), cluster_server_credentials());
+    port_ = grpc_server_add_http2_port(server_.get(), address.c_str(),
+                                       path_ ? plain_server_credentials() : cluster_server_credentials());
     if (port_ == 0) return;
     grpc_server_start(server_.get());
     calls_.post([this] { take_call(); });
@@ -136,6 +141,7 @@ class GrpcServer final : public RpcServer {
     --under_way_;
   }
 
+  const std::optional<ShortSocketPath> path_;
   const RpcDispatcher dispatcher_;
   std::unique_ptr<grpc_server, void (*)(grpc_server*)> server_{nullptr, grpc_server_destroy};
   int port_ = 0;
@@ -144,10 +150,25 @@ class GrpcServer final : public RpcServer {
   WorkerPool calls_{SIZE_MAX};
 };
 
+Result<std::unique_ptr<RpcServer>> start_private_server(const PrivateSocket& socket,
+                                                        RpcDispatcher dispatcher) {
+  ShortSocketPath path = TRY(ShortSocketPath::of(socket));
+  // gRPC would replace a socket that is in use.
+  TRY(Listener::on_unix_path(path.text()).while_doing(socket.path));
+  const std::string target = "unix:" + path.text();
+  auto server = std::make_unique<GrpcServer>(target, std::move(dispatcher), std::move(path));
+  if (server->port() == 0) return fail(ErrorCode::kRefused, "cannot listen on {}", socket.path);
+  if (::chmod(socket.path.c_str(), S_IRUSR | S_IWUSR) != 0)
+    return fail_errno(errno, "protect {}", socket.path);
+  return server;
+}
+
 }  // namespace
 
-Result<std::unique_ptr<RpcServer>> start_server(const HostPort& address, RpcDispatcher dispatcher) {
-  const std::string numeric = TRY(resolve(address)).text();
+Result<std::unique_ptr<RpcServer>> start_server(const ControlAddress& address, RpcDispatcher dispatcher) {
+  if (const auto* socket = std::get_if<PrivateSocket>(&address))
+    return start_private_server(*socket, std::move(dispatcher));
+  const std::string numeric = TRY(resolve(std::get<HostPort>(address))).text();
   auto server = std::make_unique<GrpcServer>(numeric, std::move(dispatcher));
   if (server->port() == 0) return fail(ErrorCode::kRefused, "cannot listen on {}", numeric);
   return server;

@@ -22,8 +22,8 @@ IoOutcome ReplicaClient::command(std::string method, const google::protobuf::Mes
   return peer_->command({std::move(method), request, NestedStop{stop_, other_stop_}.token(), deadline});
 }
 
-ReplicaClient::ReplicaClient(const HostPort& address)
-    : peer_{std::make_shared<RpcPeer>("replica", address)} {}
+ReplicaClient::ReplicaClient(const HostPort& address, KeepAlive keep_alive)
+    : peer_{std::make_shared<RpcPeer>("replica", address, keep_alive)} {}
 
 ReplicaClient ReplicaClient::until(std::stop_token stop, std::stop_token other) const {
   ReplicaClient bound = *this;

@@ -6,6 +6,7 @@
 
 #include "engine/device/io_outcome.h"
 #include "engine/membership/replica_status.h"
+#include "engine/rpc/transport.h"
 #include "proto/replica.pb.h"
 #include "sparse/base/time.h"
 #include "sparse/net/address.h"
@@ -27,7 +28,7 @@ inline std::string export_name_of(const v1::Attachment& attachment) {
 // proto/replica.proto describes the calls. Safe from any thread.
 class ReplicaClient {
  public:
-  explicit ReplicaClient(const HostPort& address);
+  explicit ReplicaClient(const HostPort& address, KeepAlive keep_alive = KeepAlive::kOn);
   // The same client, whose calls end early on either token.
   ReplicaClient until(std::stop_token stop, std::stop_token other = {}) const;
 

@@ -17,8 +17,9 @@ std::string rpc_path_of(const std::string& method, const RpcPeer::Message& reque
   return path;
 }
 
-RpcPeer::RpcPeer(std::string_view role, const HostPort& address, KeepAlive keep_alive, std::string instance)
-    : description_{fmt::format("the {} at {}", role, address.text())},
+RpcPeer::RpcPeer(std::string_view role, const ControlAddress& address, KeepAlive keep_alive,
+                 std::string instance)
+    : description_{fmt::format("the {} at {}", role, text_of(address))},
       instance_{std::move(instance)},
       channel_{current_rpc_transport().connect(address, keep_alive)} {}
 

@@ -25,7 +25,7 @@ class RpcPeer {
     std::optional<Duration> timeout;
   };
 
-  RpcPeer(std::string_view role, const HostPort& address, KeepAlive keep_alive = KeepAlive::kOn,
+  RpcPeer(std::string_view role, const ControlAddress& address, KeepAlive keep_alive = KeepAlive::kOn,
           std::string instance = "");
 
   template <class Reply>

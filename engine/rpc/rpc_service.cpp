@@ -38,7 +38,7 @@ std::optional<RpcResponse> RpcService::dispatch(const RpcRequest& request,
                                [&send](const Message& reply) { return send(reply.SerializeAsString()); });
 }
 
-Result<std::unique_ptr<RpcServer>> start_rpc_server(const HostPort& address,
+Result<std::unique_ptr<RpcServer>> start_rpc_server(const ControlAddress& address,
                                                     std::vector<RpcService> services) {
   const auto dispatch = [services = std::move(services)](const RpcRequest& request,
                                                          const std::function<bool(std::string)>& send,

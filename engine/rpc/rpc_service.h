@@ -101,7 +101,11 @@ class RpcService {
   std::map<std::string, Method> methods_;  // By gRPC's path.
 };
 
-Result<std::unique_ptr<RpcServer>> start_rpc_server(const HostPort& address,
+Result<std::unique_ptr<RpcServer>> start_rpc_server(const ControlAddress& address,
                                                     std::vector<RpcService> services);
+inline Result<std::unique_ptr<RpcServer>> start_rpc_server(const HostPort& address,
+                                                           std::vector<RpcService> services) {
+  return start_rpc_server(ControlAddress{address}, std::move(services));
+}
 
 }  // namespace drover

@@ -4,9 +4,9 @@
 #include <optional>
 #include <stop_token>
 
+#include "engine/rpc/control_address.h"
 #include "engine/rpc/rpc_server.h"
 #include "sparse/base/task_local.h"
-#include "sparse/net/address.h"
 
 // The one seam for control calls: bytes in, bytes and a status out. Behind it is gRPC, or a simulated
 // network.
@@ -67,15 +67,22 @@ struct RpcResponse {
 using RpcDispatcher = std::function<RpcResponse(
     const RpcRequest& request, const std::function<bool(std::string)>& send, const std::stop_token& stop)>;
 
-// Longhorn's servers hang up on a client that sends keep-alive pings.
-enum class KeepAlive : std::uint8_t { kOn, kOff };
+enum class KeepAlive : std::uint8_t {
+  kOn,
+  // For a peer whose death shows in another way. The pings then only find a connection that is broken by
+  // itself.
+  kRare,
+  // Longhorn's servers hang up on a client that sends keep-alive pings.
+  kOff,
+};
 
 class RpcTransport {
  public:
   virtual ~RpcTransport() = default;
 
-  virtual std::unique_ptr<RpcChannel> connect(const HostPort& address, KeepAlive keep_alive) = 0;
-  virtual Result<std::unique_ptr<RpcServer>> serve(const HostPort& address, RpcDispatcher dispatcher) = 0;
+  virtual std::unique_ptr<RpcChannel> connect(const ControlAddress& address, KeepAlive keep_alive) = 0;
+  virtual Result<std::unique_ptr<RpcServer>> serve(const ControlAddress& address,
+                                                   RpcDispatcher dispatcher) = 0;
 };
 
 // Replaces gRPC for a task, and for those that it starts.

@@ -1,14 +1,21 @@
 #include "manager/node/data_plane_pool.h"
 
-#include <filesystem>
+#include <fmt/format.h>
 
+#include <filesystem>
+#include <set>
+
+#include "sparse/base/hash.h"
 #include "sparse/base/random.h"
+#include "sparse/base/text.h"
 
 namespace drover {
 namespace {
 
-// It bounds a process's open files and memory mappings, and how many volumes one crash interrupts.
-constexpr std::size_t kMaxInstancesPerPlane = 500;
+// It bounds a process's memory mappings, and how many volumes one crash interrupts.
+constexpr rlim_t kMaxInstancesPerPlane = 500;
+// Its sockets, and a chain of ten layers.
+constexpr rlim_t kDescriptorsPerInstance = 32;
 // A detach is often followed by an attach.
 constexpr Duration kIdleLifetime = std::chrono::seconds{2};
 
@@ -16,6 +23,25 @@ bool runs_program(int pid, const std::string& program) {
   std::error_code error;
   const bool is_same = std::filesystem::equivalent(fmt::format("/proc/{}/exe", pid), program, error);
   return is_same || error;  // Otherwise each instance might get a process of its own.
+}
+
+std::size_t instances_per_plane() {
+  rlimit limit{};
+  if (::getrlimit(RLIMIT_NOFILE, &limit) != 0) return kMaxInstancesPerPlane;
+  return std::clamp<rlim_t>(limit.rlim_max / kDescriptorsPerInstance, 1, kMaxInstancesPerPlane);
+}
+
+// The end of a data plane's name. It stands for what the process inherits, such as keys and allowed paths.
+std::string settings_suffix(const AgentOptions& options) {
+  std::set<std::string_view> variables;
+  for (char** each = environ; *each != nullptr; ++each) {
+    const std::string name = to_lower(std::string_view{*each}.substr(0, std::string_view{*each}.find('=')));
+    if (name.starts_with("drover_") || name.starts_with("aws_") || name.ends_with("_proxy") || name == "home")
+      variables.insert(*each);
+  }
+  const std::string settings =
+      fmt::format("{}\n{}\n{}", options.insecure, options.cgroup, fmt::join(variables, "\n"));
+  return fmt::format(".{:08x}", checksum64(bytes_of(settings)) >> 32U);
 }
 
 }  // namespace
@@ -26,30 +52,29 @@ DataPlanePool::Plane DataPlanePool::add(Plane plane) {
   return plane;
 }
 
-Result<DataPlanePool::Plane> DataPlanePool::adopt(const std::string& name, const v1::ProcessInfo& process) {
-  const HostPort address = TRY(parse_host_port(process.address()));
-  ports_.reserve(address.port);
+DataPlanePool::Plane DataPlanePool::adopt(const std::string& name, const v1::ProcessInfo& process) {
+  const bool is_current =
+      name.ends_with(settings_suffix(options_)) && runs_program(process.pid(), options_.engine_program);
   const MutexLock lock{mutex_};
-  Plane plane = add(std::make_shared<DataPlaneProcess>(processes_, name, address, process.pid(),
-                                                       runs_program(process.pid(), options_.engine_program)));
+  Plane plane = add(std::make_shared<DataPlaneProcess>(processes_, name, process.pid(), is_current));
   if (process.state() == v1::ProcessInfo::RUNNING) plane->note_ready();
   return plane;
 }
 
 Result<DataPlanePool::Plane> DataPlanePool::launch() {
-  const HostPort address = TRY(ports_.take("127.0.0.1"));
-  const std::string name = fmt::format("{}{:08x}", DataPlaneProcess::kNamePrefix, random_number() >> 32U);
-  std::vector<std::string> arguments{options_.engine_program, "data-plane", "--listen=" + address.text()};
+  const std::string name = fmt::format("{}{:08x}{}", DataPlaneProcess::kNamePrefix, random_number() >> 32U,
+                                       settings_suffix(options_));
+  std::vector<std::string> arguments{options_.engine_program, "data-plane",
+                                     "--listen=" + text_of(DataPlaneProcess::socket_of(processes_, name))};
   if (options_.insecure) arguments.emplace_back("--insecure");
-  const Result<int> pid = processes_.start({name, address.text(), std::move(arguments), options_.cgroup});
-  if (!pid) ports_.release(address.port);
-  return add(std::make_shared<DataPlaneProcess>(processes_, name, address, TRY(pid), true));
+  const int pid = TRY(processes_.start({name, std::move(arguments), options_.cgroup}));
+  return add(std::make_shared<DataPlaneProcess>(processes_, name, pid, true));
 }
 
 Result<DataPlanePool::Plane> DataPlanePool::acquire() {
   const MutexLock lock{mutex_};
   for (auto& [name, entry] : entries_) {
-    if (entry.uses >= kMaxInstancesPerPlane || !entry.plane->is_current()) continue;
+    if (entry.uses >= instances_per_plane() || !entry.plane->is_current()) continue;
     ++entry.uses;
     return entry.plane;
   }
@@ -74,7 +99,6 @@ void DataPlanePool::release(const Plane& plane) {
 void DataPlanePool::retire(const std::string& name) {
   const Plane plane = entries_.extract(name).mapped().plane;
   plane->note_ended();
-  ports_.release(plane->address().port);
   processes_.stop(plane->name());
 }
 

@@ -3,28 +3,22 @@
 #include "engine/concurrency/task_group.h"
 #include "manager/node/agent_options.h"
 #include "manager/node/data_plane_process.h"
-#include "manager/node/port_allocator.h"
 
 namespace drover {
 
 // Starts data planes as instances need them, and stops those that have been empty for a while. One that runs
-// an earlier program keeps its instances and gets no new ones. Safe from any task.
+// an earlier program, or has other settings, keeps its instances and gets no new ones. Safe from any task.
 class DataPlanePool {
  public:
   using Plane = std::shared_ptr<DataPlaneProcess>;
   // Runs in a task of its own for each plane, and should return when that has ended.
   using Supervisor = std::function<void(const Plane&, const std::stop_token&)>;
 
-  DataPlanePool(const AgentOptions& options, ProcessTable& processes, PortAllocator& ports, TaskGroup& tasks,
-                Supervisor supervise)
-      : options_{options},
-        processes_{processes},
-        ports_{ports},
-        tasks_{tasks},
-        supervise_{std::move(supervise)} {}
+  DataPlanePool(const AgentOptions& options, ProcessTable& processes, TaskGroup& tasks, Supervisor supervise)
+      : options_{options}, processes_{processes}, tasks_{tasks}, supervise_{std::move(supervise)} {}
 
   // Each gives a plane with one more use, which release() ends.
-  Result<Plane> adopt(const std::string& name, const v1::ProcessInfo& process);
+  Plane adopt(const std::string& name, const v1::ProcessInfo& process);
   Result<Plane> acquire();
   void retain(const Plane& plane);
   void release(const Plane& plane);
@@ -48,7 +42,6 @@ class DataPlanePool {
 
   const AgentOptions& options_;
   ProcessTable& processes_;
-  PortAllocator& ports_;
   TaskGroup& tasks_;
   const Supervisor supervise_;
   Mutex mutex_;

@@ -4,13 +4,14 @@
 
 #include "sparse/base/log.h"
 #include "sparse/base/nested_stop.h"
+#include "sparse/base/task.h"
 
 namespace drover {
 namespace {
 
 constexpr Duration kAnswerTimeout = std::chrono::seconds{15};
-// Hundreds of replicas may be flushing to one disk, and a kill would interrupt all the node's other volumes.
-constexpr Duration kCloseTimeout = std::chrono::seconds{60};
+// A controller that is still there after this many answers has hung, and keeps its volume from serving.
+constexpr int kProbesOfClosingController = 4;
 constexpr BackoffPolicy kCallBackoff{std::chrono::milliseconds{10}, std::chrono::seconds{1}};
 // The agent may have been paused together with the data plane, so one long silence proves nothing.
 constexpr int kProbes = 3;
@@ -24,6 +25,8 @@ void DataPlaneProcess::note_ended() {
 
 void DataPlaneProcess::kill(std::string_view why) {
   log_warning("killing {}: {}", name_, why);
+  // It cannot end while a thread waits for a disk.
+  is_current_ = false;
   processes_.signal(name_, SIGKILL);
 }
 
@@ -47,17 +50,24 @@ Result<void> DataPlaneProcess::start_instance(const v1::InstanceSpec& spec, cons
   return client_.until(until.token()).start(spec);
 }
 
-void DataPlaneProcess::stop_instance(const std::string& name, const std::stop_token& stop) {
+// A replica may wait for its disk for any time. To kill the process for that would also stop the controllers
+// that serve from other nodes' replicas.
+void DataPlaneProcess::stop_instance(const std::string& name, bool is_controller,
+                                     const std::stop_token& stop) {
   const NestedStop until{stop, ended_.get_token()};
   processes_.signal(name_, SIGCONT);
+  const Task prober{[&](const std::stop_token& closed) {
+    for (int probe = 1; sleep_until(monotonic_now() + kAnswerTimeout, closed); ++probe) {
+      if (list(closed) && is_controller && probe == kProbesOfClosingController)
+        kill(name + " does not close");
+    }
+  }};
   v1::InstanceName request;
   request.set_name(name);
-  const Clock::time_point deadline = monotonic_now() + kCloseTimeout;
   for (Backoff backoff{kCallBackoff};;) {
-    const Result<void> closed = client_.until(until.token()).stop(request, kAnswerTimeout);
+    const Result<void> closed = client_.until(until.token()).stop(request);
     if (closed || !backoff.wait(until.token())) return;
     if (closed.error().code() != ErrorCode::kUnavailable) log_if_failed(closed);
-    if (list(until.token()) && monotonic_now() > deadline) kill(name + " does not close");
   }
 }
 

@@ -11,17 +11,17 @@ class DataPlaneProcess {
  public:
   static constexpr std::string_view kNamePrefix = "data-plane.";
 
-  // `is_current` says that it runs the program that is installed.
-  DataPlaneProcess(ProcessTable& processes, std::string name, const HostPort& address, int pid,
-                   bool is_current)
-      : processes_{processes},
-        name_{std::move(name)},
-        address_{address},
-        pid_{pid},
-        is_current_{is_current} {}
+  static constexpr const char* kSocketName = "control";
+
+  // `is_current` says that it runs the program that is installed, with the agent's present settings.
+  DataPlaneProcess(ProcessTable& processes, std::string name, int pid, bool is_current)
+      : processes_{processes}, name_{std::move(name)}, pid_{pid}, is_current_{is_current} {}
+
+  static PrivateSocket socket_of(const ProcessTable& processes, const std::string& name) {
+    return {processes.folder_of(name) + "/" + kSocketName};
+  }
 
   const std::string& name() const { return name_; }
-  const HostPort& address() const { return address_; }
   int pid() const { return pid_; }
   bool is_current() const { return is_current_; }
 
@@ -33,7 +33,7 @@ class DataPlaneProcess {
   // These kill a process that does not answer, since its volumes can only come back in another.
   Result<v1::InstanceStatuses> list(const std::stop_token& stop);
   // Returns once the instance has closed or the process has ended.
-  void stop_instance(const std::string& name, const std::stop_token& stop);
+  void stop_instance(const std::string& name, bool is_controller, const std::stop_token& stop);
 
   Result<void> start_instance(const v1::InstanceSpec& spec, const std::stop_token& stop);
   // Until the process ends, gives the instances that have lost their files, after each change of any
@@ -45,10 +45,9 @@ class DataPlaneProcess {
 
   ProcessTable& processes_;
   const std::string name_;
-  const HostPort address_;
   const int pid_;
-  const bool is_current_;
-  const DataPlaneClient client_{address_, {}};
+  std::atomic<bool> is_current_;
+  const DataPlaneClient client_{socket_of(processes_, name_), {}};
   Event settled_;  // It listens, or has ended.
   std::stop_source ended_;
 };

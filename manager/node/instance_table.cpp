@@ -13,6 +13,8 @@ namespace {
 // Another agent on this machine may choose the same port at the same moment.
 constexpr int kMaxPortTries = 4;
 constexpr Duration kAuditDelay = std::chrono::seconds{1};
+// Hundreds of replicas may be flushing to one disk.
+constexpr Duration kStopAllTimeout = std::chrono::seconds{60};
 constexpr Duration kStopRepeatDelay = std::chrono::milliseconds{20};
 
 bool is_data_plane(const std::string& name) {
@@ -28,7 +30,7 @@ InstanceTable::InstanceTable(const AgentOptions& options, Listener on_change)
       ports_{options.first_port, options.last_port},
       processes_{options.data_directory, std::bind_front(&InstanceTable::follow_process, this)},
       tasks_{fiber_pool()},
-      planes_{options, processes_, ports_, tasks_, std::bind_front(&InstanceTable::supervise, this)} {}
+      planes_{options, processes_, tasks_, std::bind_front(&InstanceTable::supervise, this)} {}
 
 InstanceTable::~InstanceTable() {
   // One that stayed would keep the data directory from being unmounted.
@@ -53,18 +55,17 @@ InstanceTable::Handle InstanceTable::add(const v1::InstanceSpec& spec, Plane pla
 }
 
 void InstanceTable::adopt_plane(const std::string& name, const v1::ProcessInfo& process) {
-  const Result<Plane> plane = planes_.adopt(name, process);
-  if (!plane) return void(processes_.stop(name));
+  const Plane plane = planes_.adopt(name, process);
   follow_process(name);
-  const Result<v1::InstanceStatuses> listed = (*plane)->list({});
+  const Result<v1::InstanceStatuses> listed = plane->list({});
   const v1::InstanceStatuses& hosted = listed ? *listed : v1::InstanceStatuses::default_instance();
   const MutexLock lock{mutex_};
   for (const v1::InstanceStatus& status : hosted.instances()) {
     const Result<HostPort> address = parse_host_port(status.spec().listen());
-    if (!address || (*plane)->has_ended()) continue;
-    planes_.retain(*plane);
+    if (!address || plane->has_ended()) continue;
+    planes_.retain(plane);
     ports_.reserve(address->port);
-    const Handle instance = add(status.spec(), *plane, *address);
+    const Handle instance = add(status.spec(), plane, *address);
     if (status.state() == v1::InstanceStatus::STARTING) {
       begin_start(instance, status.spec());
       continue;
@@ -73,7 +74,7 @@ void InstanceTable::adopt_plane(const std::string& name, const v1::ProcessInfo& 
     if (status.state() == v1::InstanceStatus::STOPPING) stop_instance(instance);
     if (status.state() == v1::InstanceStatus::FILES_LOST) begin_close(instance, status.last_error());
   }
-  planes_.release(*plane);
+  planes_.release(plane);
 }
 
 Result<void> InstanceTable::adopt() {
@@ -137,7 +138,7 @@ void InstanceTable::begin_close(const Handle& instance, std::string failure) {
         for (bool is_last = false; !is_last && !stop.stop_requested();) {
           is_last = !instance->is_start_under_way;
           lock.unlock();
-          plane->stop_instance(instance->name, stop);
+          plane->stop_instance(instance->name, instance->is_controller, stop);
           if (!is_last) std::ignore = sleep_until(monotonic_now() + kStopRepeatDelay, stop);
           lock.lock();
         }
@@ -198,7 +199,8 @@ void InstanceTable::stop_all(bool controllers_only) {
   for (const auto& each : std::map{instances_}) {
     if (is_meant(each)) stop_instance(each.second);
   }
-  changed_.wait(lock, [&]() REQUIRES(mutex_) { return std::ranges::none_of(instances_, is_meant); });
+  changed_.wait_for(lock, kStopAllTimeout,
+                    [&]() REQUIRES(mutex_) { return std::ranges::none_of(instances_, is_meant); });
   lock.unlock();
   processes_.stop_all(controllers_only);
 }

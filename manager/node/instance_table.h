@@ -1,6 +1,7 @@
 #pragma once
 
 #include "manager/node/data_plane_pool.h"
+#include "manager/node/port_allocator.h"
 
 namespace drover {
 

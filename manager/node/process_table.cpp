@@ -2,6 +2,7 @@
 
 #include <poll.h>
 #include <sys/eventfd.h>
+#include <sys/stat.h>
 
 #include <csignal>
 #include <filesystem>
@@ -66,6 +67,7 @@ Result<void> ProcessTable::adopt() {
     std::string address;
     bool is_controller = false;
     std::string volume;
+    // Only the first release's processes have this file.
     std::ifstream{run_directory_ + name + "/address"} >> address >> is_controller >> volume;
     const LogScope scope{{volume}};
     log_info("adopted {}, which is process {}", name, process->pid());
@@ -81,16 +83,12 @@ Result<int> ProcessTable::start(Launch launch) {
   const std::scoped_lock lock{mutex_};
   const std::string folder = run_directory_ + launch.name;
   // None of it need survive a power cut, since the process does not.
-  std::error_code error;
-  stdfs::create_directory(folder, error);
-  if (error) return fail_errno(error.value(), "make {}", folder);
-  if (!(std::ofstream{folder + "/address"} << launch.address << std::flush))
-    return fail_errno(errno, "write to {}", folder);
+  if (::mkdir(folder.c_str(), S_IRWXU) != 0) return fail_errno(errno, "make {}", folder);
   launch.arguments.push_back("--ready-file=" + folder + "/ready");
   launch.arguments.emplace_back("--watch-ready-file");
   add(launch.name,
       TRY(ChildProcess::start(std::move(launch.arguments), folder + "/lock", folder + "/log", launch.cgroup)),
-      launch.address, false, "");
+      "", false, "");
   return entries_.at(launch.name).info.pid();
 }
 

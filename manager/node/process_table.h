@@ -19,7 +19,6 @@ class ProcessTable {
  public:
   struct Launch {
     std::string name;
-    std::string address;
     // The program's path first. The flags for its ready file are added.
     std::vector<std::string> arguments;
     std::string cgroup;
@@ -45,6 +44,7 @@ class ProcessTable {
   // Moves the logs that have grown large to the node's, which is rotated.
   void trim_logs();
 
+  std::string folder_of(const std::string& name) const { return run_directory_ + name; }
   std::optional<v1::ProcessInfo> find(const std::string& name);
   std::map<std::string, v1::ProcessInfo> list();
 

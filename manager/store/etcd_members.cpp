@@ -5,7 +5,7 @@
 #include <filesystem>
 
 #include "engine/rpc/credentials.h"
-#include "engine/rpc/grpc_log.h"
+#include "engine/rpc/grpc_setup.h"
 #include "sparse/net/tls.h"
 
 namespace drover {
@@ -48,7 +48,7 @@ ErrorCode code_for(const grpc::Status& status) {
 }  // namespace
 
 EtcdMembers::EtcdMembers(const EtcdOptions& options) : addresses_{options.members} {
-  take_over_grpc_log();
+  set_up_grpc();
   grpc::ChannelArguments arguments;
   arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
   arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);

@@ -87,6 +87,7 @@ void log_line(LogLevel level, std::string_view line) {
   const std::string text = is_json ? fmt::format(R"("volume":{},"job":{},"message":{})", json_text(volume),
                                                  json_text(job), json_text(line))
                                    : tag("volume", volume) + tag("job", job) + printable(line);
+  const BlockingScope may_wait_for_disk;
   (is_json ? as_json : as_text)
       ->log(this_task().runtime().wall_time(), spdlog::source_loc{}, kLevels[static_cast<std::size_t>(level)],
             spdlog::string_view_t{text});

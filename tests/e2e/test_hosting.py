@@ -1,11 +1,14 @@
 """The data planes in which agents host replicas and controllers."""
 
+import json
 import signal
+import stat
 import urllib.request
+from pathlib import Path
 
 from clusters import Cluster, connected, engine_processes, kill
 from images import MIB, assert_same, noise
-from processes import free_port
+from processes import ENGINE, free_port, refused, run, wait_until
 
 CONTENT = noise(2 * MIB)
 NAMES = [f"v{number}" for number in range(5)]
@@ -41,6 +44,31 @@ def test_one_process_hosts_a_nodes_volumes_and_outlives_the_agent(nodes):
         assert nodes.await_modes(name, "RW", "RW", "RW")["engine"]["name"] == volumes[name]["engine"]["name"]
 
 
+def test_a_data_plane_takes_orders_only_from_its_own_user_wherever_its_folder_is(processes, request):
+    cluster = Cluster(processes, "a folder whose name is long, with 100% odd signs? #" + "x" * 100).start_separately(1)
+    request.addfinalizer(cluster.end)
+    cluster.make("db", CONTENT, "--replicas", 1)
+    socket, = cluster.folder.glob("*/run/*/control")
+    assert [stat.filemode(each.stat().st_mode) for each in (socket.parent, socket)] == ["drwx------", "srw-------"]
+    listed = json.loads(run(ENGINE, "instance", "ls", "--data-plane", f"unix:{socket}").stdout)
+    assert "db" in json.dumps(listed)
+    refused("control", ENGINE, "data-plane", "--listen", f"unix:{socket}")
+    assert json.loads(run(ENGINE, "instance", "ls", "--data-plane", f"unix:{socket}").stdout) == listed
+
+
+def test_an_agent_with_new_settings_gives_new_volumes_a_new_data_plane(nodes, monkeypatch):
+    nodes.make("old", CONTENT)
+    planes = set(engine_processes(nodes.folder))
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "rotated")
+    nodes.agents["node-1"].crash()
+    nodes.start_agent("node-1")
+    nodes.make("new", CONTENT)
+    added, = set(engine_processes(nodes.folder)) - planes
+    assert "AWS_ACCESS_KEY_ID=rotated" in Path(f"/proc/{added}/environ").read_text().split("\0")
+    assert added in [each["pid"] for each in nodes.volume("new")["replicas"]]
+    assert {each["pid"] for each in nodes.volume("old")["replicas"]} == planes
+
+
 def test_after_a_crash_every_volume_comes_back_and_says_what_happened(nodes):
     volumes = make_all(nodes)
     victim = volumes["v0"]["engine"]["pid"]
@@ -58,11 +86,13 @@ def test_after_a_crash_every_volume_comes_back_and_says_what_happened(nodes):
 def test_a_controller_that_cannot_start_on_one_node_is_tried_on_another(processes, request):
     cluster = Cluster(processes).start_separately(0)
     request.addfinalizer(cluster.end)
-    # These ports suffice for the data plane and a replica.
+    # These ports suffice for two replicas.
     first = free_port()
     cramped = cluster.add_node("--ports", f"{first}-{first + 9}")
-    cluster.cli("volume", "create", "db", "--size", len(CONTENT), "--replicas", 1, "--wait")
+    for name in "db", "other":
+        cluster.cli("volume", "create", name, "--size", len(CONTENT), "--replicas", 1, "--wait")
     roomy = cluster.add_node()
+    cluster.attach("other", "--node", roomy)
     cluster.write("db", 0, CONTENT)
     assert_same(cluster.content("db"), CONTENT)
     volume = cluster.volume("db")

@@ -164,12 +164,12 @@ class SimulatedRpc::ProcessTransport final : public RpcTransport {
  public:
   ProcessTransport(SimulatedRpc& rpc, const ProcessIdentity& process) : rpc_{rpc}, process_{process} {}
 
-  std::unique_ptr<RpcChannel> connect(const HostPort& address, KeepAlive /*keep_alive*/) override {
-    return std::make_unique<Channel>(rpc_, process_, address);
+  std::unique_ptr<RpcChannel> connect(const ControlAddress& address, KeepAlive /*keep_alive*/) override {
+    return std::make_unique<Channel>(rpc_, process_, std::get<HostPort>(address));
   }
 
-  Result<std::unique_ptr<RpcServer>> serve(const HostPort& address, RpcDispatcher dispatcher) override {
-    return std::make_unique<Server>(rpc_, process_, address, std::move(dispatcher));
+  Result<std::unique_ptr<RpcServer>> serve(const ControlAddress& address, RpcDispatcher dispatcher) override {
+    return std::make_unique<Server>(rpc_, process_, std::get<HostPort>(address), std::move(dispatcher));
   }
 
  private:
