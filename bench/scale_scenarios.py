@@ -3,6 +3,7 @@
 import http.client
 import json
 import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -71,9 +72,13 @@ class Manager:
 
 
 def one_size(store: str, nodes: int, volumes: int) -> tuple[str, ...]:
-    with subprocess.Popen([SIMULATOR, store, str(nodes), str(volumes)], stdin=subprocess.PIPE, stdout=subprocess.PIPE,
-                          text=True) as simulator:
-        assert simulator.stdin and simulator.stdout and simulator.stdout.readline() == "ready\n"
+    with tempfile.TemporaryFile("w+") as log, \
+            subprocess.Popen([SIMULATOR, store, str(nodes), str(volumes)], stdin=subprocess.PIPE,
+                             stdout=subprocess.PIPE, stderr=log, text=True) as simulator:
+        assert simulator.stdin and simulator.stdout
+        if simulator.stdout.readline() != "ready\n":
+            log.seek(0)
+            raise SystemExit(f"the simulated nodes have not started: {log.read()[-1000:]}")
         port = next_port()
         with daemon([DROVER, "manager", "--listen", f"{HOST}:{port}", "--store", store], port) as pid:
             manager = Manager(pid, port)

@@ -6,6 +6,7 @@
 #include <iostream>
 
 #include "engine/rpc/rpc_service.h"
+#include "engine/runtime/fiber_pool.h"
 #include "manager/messages/volumes.h"
 #include "manager/model/cluster_state.h"
 #include "manager/node/report_log.h"
@@ -193,6 +194,7 @@ v1::Volume settled_volume(Simulation& all, std::size_t number) {
   v1::Volume volume;
   volume.set_name(fmt::format("vol-{}", number));
   volume.set_id(random_uuid());
+  *volume.mutable_created() = stamp_of(WallClock::now());
   volume.set_size(kVolumeBytes);
   volume.set_current_size(kVolumeBytes);
   volume.set_number_of_replicas(3);
@@ -248,6 +250,7 @@ Result<void> fill_store(const std::string& address, Simulation& all, std::size_t
 }
 
 Result<void> run(const std::string& store, std::size_t nodes, std::size_t volumes) {
+  use_fiber_pool();
   allow_many_open_files();
   Simulation all;
   std::vector<std::unique_ptr<RpcServer>> servers;

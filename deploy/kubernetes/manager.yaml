@@ -17,6 +17,9 @@ metadata:
   namespace: drover
 spec:
   replicas: 3
+  # Managers of different releases must not share a store. Volumes go on serving meanwhile.
+  strategy:
+    type: Recreate
   selector:
     matchLabels:
       app: drover-manager

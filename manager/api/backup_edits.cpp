@@ -133,11 +133,15 @@ Result<std::string> create_backup(const Edit& edit, const std::string& volume,
     edit.changes.backups[existing->id()] = std::nullopt;
     backup.mutable_task()->set_has_chunks(existing->task().has_chunks());
   }
-  const std::vector<const v1::Backup*> siblings = records.backups_of(volume);
-  const auto counts = [](const v1::Backup* each) {
-    return is_unfinished(*each) || each->state() == word::kCompleted;
-  };
-  if (std::ranges::count_if(siblings, counts) >= records.settings.backups_per_volume()) {
+  // There may be too many for a read set, and neither figure is made wrong by a change to one of them.
+  std::uint64_t last_sequence = 0;
+  std::uint32_t counted = 0;
+  for (const std::string& id : records.index.ids(By::kBackupVolume, volume)) {
+    const v1::Backup& sibling = *records.backups.untracked().at(id);
+    last_sequence = std::max(last_sequence, sibling.task().sequence());
+    counted += is_unfinished(sibling) || sibling.state() == word::kCompleted ? 1 : 0;
+  }
+  if (counted >= records.settings.backups_per_volume()) {
     return fail(ErrorCode::kRefused,
                 "the volume {} is at its limit of {} backups; delete one, or raise backups-per-volume",
                 volume, records.settings.backups_per_volume());
@@ -151,7 +155,7 @@ Result<std::string> create_backup(const Edit& edit, const std::string& volume,
   *backup.mutable_labels() = request.labels();
   *backup.mutable_created() = stamp_of(edit.world.now);
   backup.mutable_task()->set_manifest_id(backup.id());
-  backup.mutable_task()->set_sequence(siblings.empty() ? 1 : siblings.back()->task().sequence() + 1);
+  backup.mutable_task()->set_sequence(last_sequence + 1);
   TRY(pin_snapshot(edit, backup, request.freeze()));
   return edit.changes.put(backup).id();
 }

@@ -118,6 +118,8 @@ std::vector<Result<ClusterState::View>> ClusterState::update_all(std::span<const
     lock.lock();
     for (auto& [request, result] : ended) request->result = std::move(result);
     std::erase_if(queue_, [](const Request* each) { return each->result.has_value(); });
+    // One that keeps meeting conflicts must not hold up the rest.
+    if (!queue_.empty() && queue_.front() == waiting.front()) std::ranges::rotate(queue_, queue_.begin() + 1);
     has_committer_ = false;
     batch_ended_.notify_all();
   }
@@ -204,7 +206,9 @@ ClusterState::Results ClusterState::run_batch(const Requests& waiting) {
   lock.unlock();
   if (!is_next) log_if_failed(await_revision(*revision));
   for (auto& [request, result] : on_success) {
-    if (is_next || std::ranges::count(writers, request) > 0)
+    // Otherwise its progress is not in the view. That is worth one more try.
+    if (is_next || std::ranges::count(writers, request) > 0 ||
+        std::exchange(request->has_lost_progress, true))
       standing.emplace_back(request, std::move(result));
   }
   return standing;

@@ -52,6 +52,7 @@ class ClusterState {
     Leadership* leadership;
     Clock::time_point deadline;
     std::optional<Result<View>> result;
+    bool has_lost_progress = false;
   };
   using Requests = std::deque<Request*>;
 

@@ -41,14 +41,14 @@ void add_nodes(const v1::Volume& volume, Entries& entries) {
 std::set<std::string> keys_of(const v1::Volume* volume) {
   if (volume == nullptr) return {};
   Entries entries{volume->id()};
-  const v1::Bookkeeping& books = volume->bookkeeping();
+  const v1::Bookkeeping& internal = volume->bookkeeping();
   entries.add(By::kName, volume->name());
   for (const std::string& id : records_named_by(*volume)) entries.add(By::kNamedRecord, id);
   if (is_cloning(*volume) || relies_on_source(*volume))
     entries.add(By::kSource, volume->clone_status().source_id());
-  entries.add(By::kImage, books.image_id());
-  for (const std::string& layer : books.shared_layers()) entries.add(By::kSharedLayer, layer);
-  for (const std::string& layer : books.awaited_layers()) entries.add(By::kAwaitedLayer, layer);
+  entries.add(By::kImage, internal.image_id());
+  for (const std::string& layer : internal.shared_layers()) entries.add(By::kSharedLayer, layer);
+  for (const std::string& layer : internal.awaited_layers()) entries.add(By::kAwaitedLayer, layer);
   if (!is_shallow(*volume) && std::cmp_less(volume->replicas_size(), volume->number_of_replicas()))
     entries.mark(By::kUnplaced);
   for (const std::string& key : family_keys(*volume)) {

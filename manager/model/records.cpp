@@ -64,8 +64,8 @@ const v1::Volume* Records::volume_named(const std::string& name) const {
 }
 
 const v1::Image* Records::image_named(const std::string& name) const {
-  for (const auto& [id, image] : images) {
-    if (image->name() == name && image->state() != word::kDeleting) return image.get();
+  for (const auto& [id, image] : images.candidates()) {
+    if (image->name() == name && images.at(id)->state() != word::kDeleting) return image.get();
   }
   return nullptr;
 }
@@ -100,8 +100,8 @@ std::vector<const v1::Volume*> Records::readers_of(const v1::Volume& source,
 }
 
 const v1::Backup* Records::backup_named(const std::string& volume, const std::string& name) const {
-  for (const v1::Backup* backup : backups_by(By::kBackupVolume, volume)) {
-    if (backup->name() == name) return backup;
+  for (const std::string& id : index.ids(By::kBackupVolume, volume)) {
+    if (backups.untracked().at(id)->name() == name) return backups.at(id).get();
   }
   return nullptr;
 }

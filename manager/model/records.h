@@ -19,11 +19,11 @@ v1::Settings default_settings();
 
 // Everything in the store as of one revision, with the progress that is not stored. A copy costs nothing.
 struct Records {
-  Table<v1::Volume> volumes{kVolumePrefix};    // By id.
-  Table<v1::Node> nodes{"nodes/"};             // By name.
-  Table<v1::Image> images{"images/"};          // By id.
-  Table<v1::Backup> backups{"backups/"};       // By id.
-  Table<v1::EventList> event_logs{"events/"};  // By volume id.
+  Table<v1::Volume> volumes{kVolumePrefix};             // By id.
+  Table<v1::Node> nodes{"nodes/", Tracking::kAsWhole};  // By name.
+  Table<v1::Image> images{"images/"};                   // By id.
+  Table<v1::Backup> backups{"backups/"};                // By id.
+  Table<v1::EventList> event_logs{"events/"};           // By volume id.
   // Every transaction counts as having read these two.
   v1::BackupTarget backup_target;
   v1::Settings settings = default_settings();
@@ -59,7 +59,7 @@ struct Records {
     Table<T>& table = table_of<T>(*this);
     const Stored<T>* before = table.untracked().find(id);
     std::set<std::string> guards;
-    if (before == nullptr) guards.insert(guard_key_of(table.prefix()));
+    if (before == nullptr || table.is_tracked_as_whole()) guards.insert(table.guard_key());
     if constexpr (requires { index.replace(id, stored.get(), stored.get(), guards); })
       index.replace(id, before == nullptr ? nullptr : before->get(), stored.get(), guards);
     stored.record&& stored.unsaved_changes > 0 ? unsaved.set(table.key_of(id), ++progress_changes)

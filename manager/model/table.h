@@ -26,23 +26,39 @@ struct Stored {
   }
 };
 
+enum class Tracking : std::uint8_t {
+  kByRecord,
+  // For records that seldom change and are read by the dozen: one guard stands for them all.
+  kAsWhole,
+};
+
 // The records of one kind, by the part of their keys that follows a prefix. A copy costs nothing.
 template <class T>
 class Table {
  public:
   using Map = PersistentMap<Stored<T>>;
 
-  explicit Table(std::string_view prefix) : prefix_{prefix} {}
+  explicit Table(std::string_view prefix, Tracking tracking = Tracking::kByRecord)
+      : prefix_{prefix}, tracking_{tracking} {}
 
   std::string_view prefix() const { return prefix_; }
   std::string key_of(std::string_view id) const { return std::string{prefix_}.append(id); }
+  bool is_tracked_as_whole() const { return tracking_ == Tracking::kAsWhole; }
+  const std::string& guard_key() const { return guard_key_; }
   // Until it is called again with null, every read is noted there.
   void track(ReadSet* reads) { reads_ = reads; }
   // For what only guides a choice, which a concurrent change cannot make wrong.
   const Map& untracked() const { return map_; }
 
+  // For a search by a field that never changes. It depends on no record being added, but on none of these.
+  const Map& candidates() const {
+    if (reads_ != nullptr) reads_->keys.insert(guard_key_);
+    return map_;
+  }
+
   const Stored<T>* find(std::string_view id) const {
-    if (reads_ != nullptr && !id.empty()) reads_->keys.insert(key_of(id));
+    if (reads_ != nullptr && !id.empty())
+      reads_->keys.insert(is_tracked_as_whole() ? guard_key_ : key_of(id));
     return map_.find(id);
   }
   bool contains(std::string_view id) const { return find(id) != nullptr; }
@@ -69,7 +85,8 @@ class Table {
  private:
   const Map& whole() const {
     if (reads_ == nullptr) return map_;
-    reads_->keys.insert(guard_key_of(prefix_));
+    reads_->keys.insert(guard_key_);
+    if (is_tracked_as_whole()) return map_;
     reads_->is_everything |= map_.size() > kMaxConditions;
     for (auto each = map_.begin(); each != map_.end() && !reads_->is_everything; ++each)
       reads_->keys.insert(key_of(each->first));
@@ -77,6 +94,8 @@ class Table {
   }
 
   std::string_view prefix_;
+  Tracking tracking_;
+  std::string guard_key_ = guard_key_of(prefix_);
   Map map_;
   ReadSet* reads_ = nullptr;
 };

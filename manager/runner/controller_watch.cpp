@@ -48,13 +48,17 @@ void ControllerWatch::follow(const std::stop_token& stop) {
 
 void ControllerWatch::refresh(const std::stop_token& stop) {
   const NestedStop ended{stop, closed_.get_token()};
-  note_answer(client_.until(ended.token()).report(), closed_.get_token());
+  const std::uint64_t poll = ++polls_;
+  Result<v1::VolumeReport> answer = client_.until(ended.token()).report();
+  // The first release does not number its reports.
+  if (answer && answer->sequence() == 0) answer->set_sequence(poll);
+  note_answer(std::move(answer), closed_.get_token());
 }
 
 std::optional<Result<v1::VolumeReport>> ControllerWatch::take_latest() {
   const MutexLock lock{mutex_};
   if (is_polled_) return std::exchange(latest_, std::nullopt);
-  if (latest_ && *latest_ && monotonic_now() - heard_at_ > kHeartbeatTimeout) {
+  if ((!latest_ || *latest_) && monotonic_now() - heard_at_ > kHeartbeatTimeout) {
     latest_ = fail(ErrorCode::kUnavailable, "timed out: the controller has stopped reporting");
     stream_.request_stop();
   }

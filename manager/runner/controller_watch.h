@@ -35,12 +35,13 @@ class ControllerWatch {
   const Listener on_change_;
   std::stop_source closed_;
   std::atomic<bool> is_polled_ = false;
+  std::atomic<std::uint64_t> polls_ = 0;
 
   Mutex mutex_;
   std::stop_source stream_ GUARDED_BY(mutex_);
   std::optional<Result<v1::VolumeReport>> latest_ GUARDED_BY(mutex_);
   std::uint64_t sequence_ GUARDED_BY(mutex_) = 0;
-  Clock::time_point heard_at_ GUARDED_BY(mutex_);
+  Clock::time_point heard_at_ GUARDED_BY(mutex_) = monotonic_now();
 };
 
 }  // namespace drover

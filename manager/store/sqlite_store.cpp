@@ -41,9 +41,9 @@ class Database {
 
   Result<void> run(const std::string& sql, const std::vector<Value>& values = {},
                    const RowHandler& on_row = {}) {
-    sqlite3_stmt* raw = nullptr;
-    int code = sqlite3_prepare_v2(handle_.get(), sql.c_str(), -1, &raw, nullptr);
-    const std::unique_ptr<sqlite3_stmt, int (*)(sqlite3_stmt*)> statement{raw, sqlite3_finalize};
+    sqlite3_stmt* const raw = TRY(prepared(sql));
+    const std::unique_ptr<sqlite3_stmt, int (*)(sqlite3_stmt*)> resets{raw, sqlite3_reset};
+    int code = SQLITE_OK;
     for (int index = 0; code == SQLITE_OK && index < std::ssize(values); ++index) {
       const auto* text = std::get_if<std::string_view>(&values[index]);
       code = text != nullptr
@@ -73,6 +73,15 @@ class Database {
   }
 
  private:
+  Result<sqlite3_stmt*> prepared(const std::string& sql) {
+    if (const auto known = statements_.find(sql); known != statements_.end()) return known->second.get();
+    sqlite3_stmt* raw = nullptr;
+    if (const int code = sqlite3_prepare_v2(handle_.get(), sql.c_str(), -1, &raw, nullptr); code != SQLITE_OK)
+      return failure(code);
+    statements_.try_emplace(sql, raw, sqlite3_finalize);
+    return raw;
+  }
+
   Error failure(int code) const {
     if (code == SQLITE_BUSY) return fail(ErrorCode::kUnavailable, "another process has it open");
     const bool is_damaged = code == SQLITE_CORRUPT || code == SQLITE_NOTADB;
@@ -81,6 +90,7 @@ class Database {
   }
 
   std::unique_ptr<sqlite3, int (*)(sqlite3*)> handle_{nullptr, sqlite3_close};
+  std::map<std::string, std::unique_ptr<sqlite3_stmt, int (*)(sqlite3_stmt*)>> statements_;
 };
 
 std::string text_in(sqlite3_stmt* row, int column) {

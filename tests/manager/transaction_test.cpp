@@ -73,6 +73,34 @@ TEST_F(Transactions, DependOnWhatASearchHasNotFound) {
   EXPECT_EQ(runs_of(look_for_clones, putting(clone)), 2);
 }
 
+TEST_F(Transactions, ThatLookForOneOfManyBackupsDependOnThatOneAlone) {
+  const auto backup_number = [](int number, const std::string& state) -> Edit {
+    v1::Backup backup;
+    backup.set_id(std::to_string(number));
+    backup.set_name(backup.id());
+    backup.set_volume("db");
+    backup.set_state(state);
+    return [backup](const Records& /*records*/, Changes& changes) { changes.put(backup); };
+  };
+  for (int number = 0; number < 150; ++number) apply(*second, backup_number(number, "completed"));
+  const auto look_for_backup = [](const Records& records) {
+    EXPECT_NE(records.backup_named("db", "99"), nullptr);
+  };
+  EXPECT_EQ(runs_of(look_for_backup, backup_number(7, "deleting")), 1);
+  EXPECT_EQ(runs_of(look_for_backup, backup_number(99, "deleting")), 2);
+}
+
+TEST_F(Transactions, DependOnTheNodesThatTheyHaveRead) {
+  v1::Node node;
+  node.set_name("n");
+  const Edit put_node = [&node](const Records& /*records*/, Changes& changes) { changes.put(node); };
+  apply(*second, put_node);
+  node.set_draining(true);
+  EXPECT_EQ(runs_of([](const Records& records) { EXPECT_TRUE(records.nodes.contains("n")); }, put_node), 2);
+  node.set_draining(false);
+  EXPECT_EQ(runs_of([](const Records& /*records*/) {}, put_node), 1);
+}
+
 TEST_F(Transactions, ThatWaitTogetherShareACommitAndFailApart) {
   must(first->catch_up());
   const std::uint64_t before = first->health().commits;
