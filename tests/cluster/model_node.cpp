@@ -129,20 +129,25 @@ Result<void> ModelNode::start_replica(const std::string& name, Instance& instanc
 Result<void> ModelNode::start_instance(const v1::ProcessSpec& spec) {
   if (instances_.contains(spec.name()) && instances_.at(spec.name()).info.state() != v1::ProcessInfo::EXITED)
     return {};
+  if (starting_.contains(spec.name())) return {};
   const decltype(kRpcTransportOfTask)::Scope own_transport{kRpcTransportOfTask, *transport_};
   const auto address_of_port = [this](std::uint32_t port) { return fmt::format("{}:{}", host(), port); };
   const std::string preferred = address_of_port(spec.preferred_port());
   const bool gets_port =
-      spec.preferred_port() != 0 && !world_.rpc.is_served(preferred) && !world_.fabric.strikes(10);
+      spec.preferred_port() != 0 && !world_.rpc.is_served(preferred) &&
+      std::ranges::none_of(starting_, [&](const auto& each) { return each.second == preferred; }) &&
+      !world_.fabric.strikes(10);
   Instance instance;
   instance.info.set_pid(1);
   instance.info.set_start_id(++starts_);
   instance.info.set_address(gets_port ? preferred : address_of_port(10000 + 10 * starts_));
   if (spec.has_controller())
     instance.controller = std::make_unique<ModelController>(world_, instance.info.address(), spec);
+  starting_[spec.name()] = instance.info.address();
   Result<void> started = fail(ErrorCode::kIo, "it has failed to start");
   if (!world_.fabric.strikes(20))
     started = instance.controller ? instance.controller->start() : start_replica(spec.name(), instance);
+  starting_.erase(spec.name());
   instance.info.set_state(started ? v1::ProcessInfo::RUNNING : v1::ProcessInfo::EXITED);
   if (!started) {
     instance.info.set_error(started.error().message());

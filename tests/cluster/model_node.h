@@ -53,6 +53,7 @@ class ModelNode {
   std::map<std::string, std::shared_ptr<ModelReplica>> disk_;
   std::map<std::string, Instance> instances_;
   std::uint32_t starts_ = 0;
+  std::map<std::string, std::string> starting_;  // The addresses that they have been given.
   ReportLog log_{""};
   ChangeSignal changes_;
   std::unique_ptr<RpcServer> agent_;

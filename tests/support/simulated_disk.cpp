@@ -59,9 +59,9 @@ class SimulatedDisk::OpenFile final : public File {
   }
 
   Result<void> write(std::uint64_t offset, Bytes data) override {
-    const auto lock = TRY(enter_to_alter());
+    auto lock = TRY(enter_to_alter());
     if (disk_.bad_write_ && path_.find(disk_.bad_write_->second) != std::string::npos)
-      return spoil(offset, data);
+      return spoil(std::move(lock), offset, data);
     const Range range = Range::at(offset, data.size());
     std::uint64_t used = disk_.capacity_ ? disk_.count_used_bytes() : 0;
     for (const Range piece : cut_at_multiples({&range, 1}, kBlockBytes)) {
@@ -107,15 +107,16 @@ class SimulatedDisk::OpenFile final : public File {
   const SparseBytes& bytes() const { return node_->content.visible(); }
 
   // The filesystem has done its part, so the file grows.
-  Result<void> spoil(std::uint64_t offset, Bytes data) {
+  Result<void> spoil(std::unique_lock<std::mutex> lock, std::uint64_t offset, Bytes data) {
     const BadWrite how = std::exchange(disk_.bad_write_, std::nullopt)->first;
-    log_info("{} a write of {} bytes at {} of {}", how == BadWrite::kLost ? "losing" : "misdirecting",
-             data.size(), offset, path_);
     if (bytes().size() < offset + data.size()) node_->content.resize(offset + data.size());
     const std::uint64_t distance = (1 + disk_.rng_.below(4)) * kBlockBytes;
     const std::uint64_t elsewhere = offset >= distance ? offset - distance : offset + distance;
     if (how == BadWrite::kMisdirected && elsewhere + data.size() <= bytes().size())
       node_->content.write(elsewhere, data);
+    lock.unlock();  // In a simulation other tasks may run during a log line.
+    log_info("{} a write of {} bytes at {} of {}", how == BadWrite::kLost ? "losing" : "misdirecting",
+             data.size(), offset, path_);
     return {};
   }
 

@@ -91,8 +91,9 @@ TEST(Election, RefusesAMajorityFromBeforeTheLastStart) {
   salvaged.info->membership.epoch = 7;
   const ElectionRules rules{.volume_name = "vol", .least_epoch = 7};
   EXPECT_THAT(roles({replica('a', {"abc"}, 1), replica('b', {"abc"}, 1), silent()}, rules),
-              HasSubstr("since it was last started"));
-  EXPECT_THAT(roles({fresh('a', ""), fresh('b', "")}, rules), HasSubstr("since it was last started"));
+              HasSubstr("all reachable replicas are stale (epoch below 7)"));
+  EXPECT_THAT(roles({fresh('a', ""), fresh('b', "")}, rules),
+              HasSubstr("all reachable replicas are stale (epoch below 7)"));
   EXPECT_EQ(roles({replica('a', {"abc"}, 1), replica('b', {"abc"}, 1), salvaged}, rules), "rrM");
 }
 
