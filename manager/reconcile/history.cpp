@@ -80,6 +80,14 @@ void note_successors(VolumePass& pass) {
   }
 }
 
+// Its own replicas can then tell nothing of a lost history, and it would be made anew and served empty.
+bool is_blank_and_may_be_replaced(const VolumePass& pass) {
+  const auto is_missing = std::bind_front(&VolumePass::is_missing, &pass);
+  return !pass.volume.bookkeeping().initialized() && !lacks_content(pass.volume) &&
+         !awaits_adoption(pass.volume) &&
+         (pass.volume.bookkeeping().restored() || std::ranges::any_of(pass.volume.replicas(), is_missing));
+}
+
 // The lost history begins with the record's last controller, so a replica from before that is of another
 // branch.
 bool is_of_earlier_branch(const VolumePass& pass, const Sighting& seen) {
@@ -189,7 +197,11 @@ void observe_history(VolumePass& pass) {
                               needs_no_choice(pass));
   const Sightings sightings = sight_replicas(pass);
   const bool is_behind = std::ranges::any_of(sightings, &Sighting::is_ahead);
-  if ((is_behind || internal.outdated() || internal.restored()) && awaits_first_reports(pass)) return;
+  const bool may_be_replaced = is_blank_and_may_be_replaced(pass);
+  if ((is_behind || may_be_replaced || internal.outdated() || internal.restored()) &&
+      awaits_first_reports(pass))
+    return;
+  if (may_be_replaced && !is_behind) note_successors(pass);
   if (is_behind) judge(pass, sightings);
   review_earlier_orders(pass);
   if (internal.restored()) finish_restore(pass);

@@ -132,15 +132,16 @@ Result<void> ModelNode::start_instance(const v1::ProcessSpec& spec) {
   if (starting_.contains(spec.name())) return {};
   const decltype(kRpcTransportOfTask)::Scope own_transport{kRpcTransportOfTask, *transport_};
   const auto address_of_port = [this](std::uint32_t port) { return fmt::format("{}:{}", host(), port); };
-  const std::string preferred = address_of_port(spec.preferred_port());
-  const bool gets_port =
-      spec.preferred_port() != 0 && !world_.rpc.is_served(preferred) &&
-      std::ranges::none_of(starting_, [&](const auto& each) { return each.second == preferred; }) &&
-      !world_.fabric.strikes(10);
+  const auto is_free = [this](const std::string& address) {
+    return !world_.rpc.is_served(address) &&
+           std::ranges::none_of(starting_, [&address](const auto& each) { return each.second == address; });
+  };
+  std::uint32_t port = world_.fabric.strikes(10) ? 0 : spec.preferred_port();
+  for (++starts_; port == 0 || !is_free(address_of_port(port)); ++starts_) port = 10000 + 10 * starts_;
   Instance instance;
   instance.info.set_pid(1);
-  instance.info.set_start_id(++starts_);
-  instance.info.set_address(gets_port ? preferred : address_of_port(10000 + 10 * starts_));
+  instance.info.set_start_id(starts_);
+  instance.info.set_address(address_of_port(port));
   if (spec.has_controller())
     instance.controller = std::make_unique<ModelController>(world_, instance.info.address(), spec);
   starting_[spec.name()] = instance.info.address();

@@ -354,5 +354,17 @@ TEST(Warnings, LowSpaceIsToldBeforeTheDiskIsFullAndDoesNotFlap) {
     EXPECT_EQ(warnings_at(percent), warnings) << percent;
 }
 
+TEST(History, ABlankVolumeThatHasBeenReplacedSinceIsNotMadeAnew) {
+  Scene scene;
+  scene.only_replicas(0).wanted().with(
+      "id: '0123abcd-ef' bookkeeping { initialized: false replicas_made: 1 }"
+      "replicas { name: 'v-0123abcd-r1' node: 'a' directory: 'gone' current: true }");
+  says(scene, "b", "v-89abcdef-r1", {.more = "cloned: true"});
+  const Plan<v1::Volume> plan = scene.plan();
+  EXPECT_THAT(steps_of(plan), IsEmpty());
+  EXPECT_THAT(names_of(advance(scene).bookkeeping().conflicts()), ElementsAre("v-89abcdef-r1"));
+  EXPECT_EQ(scene.volume.robustness(), "faulted");
+}
+
 }  // namespace
 }  // namespace drover
