@@ -120,7 +120,7 @@ def branch_time(home: Path, runs: int) -> Table:
 
 def fragmented_source(home: Path, runs: int) -> Table:
     """As first-read, with a cold cache and a detached source."""
-    offsets = range(0, EXTENTS * 2 * BLOCK, 2 * BLOCK)
+    offsets = list(range(0, EXTENTS * 2 * BLOCK, 2 * BLOCK))
     write_runs(home / "image.img", 4 * GIB, offsets, BLOCK)
     with open(home / "image.img", "rb") as image:
         expected = os.pread(image.fileno(), BLOCK, offsets[-1])
@@ -133,7 +133,8 @@ def fragmented_source(home: Path, runs: int) -> Table:
 
 def crash_recovery(home: Path, runs: int) -> Table:
     """From killing one node's data plane until each of 100 branches is served again, and until each is healthy."""
-    served, healthy = [], []
+    served: list[float] = []
+    healthy: list[float] = []
     with running_cluster(home / "cluster") as cluster:
         source, expected = attached_source(cluster, home)
         for number in range(100):

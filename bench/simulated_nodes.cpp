@@ -228,7 +228,7 @@ Result<void> fill_store(const std::string& address, Simulation& all, std::size_t
     changes.settings.emplace(records.settings).set_replica_grace_seconds(0);
     return {};
   });
-  const auto add = [&edits](auto record) {
+  const auto add = [&edits](const auto& record) {
     edits.emplace_back([record](const Records& /*records*/, Changes& changes) -> Result<void> {
       changes.put(record);
       return {};

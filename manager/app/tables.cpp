@@ -110,10 +110,11 @@ std::string as_text(const v1::Volume& volume) {
                       ? ""
                       : fmt::format("{} more, through {} linked cloning{}", format_size(volume.shared_size()),
                                     volume.clone_depth(), volume.clone_depth() == 1 ? "" : "s")},
-      {"Space:", is_shallow(volume) ? ""
-                                    : fmt::format("deleting it would free {} on all nodes, and {} is shared",
-                                                  format_size(volume.exclusive_bytes()),
-                                                  format_size(volume.shared_bytes()))},
+      {"Space:",
+       is_shallow(volume)
+           ? ""
+           : fmt::format("deleting it would free {} on all nodes; other volumes also use {}",
+                         format_size(volume.exclusive_bytes()), format_size(volume.shared_bytes()))},
       {"Depth:", volume.depth() == 0 ? ""
                                      : fmt::format("{} layer{} beneath the head", volume.depth(),
                                                    volume.depth() == 1 ? "" : "s")},

@@ -124,6 +124,7 @@ std::vector<Result<ClusterState::View>> ClusterState::update_all(std::span<const
     batch_ended_.notify_all();
   }
   std::vector<Result<View>> results;
+  results.reserve(own.size());
   for (Request& request : own) results.push_back(request.result.value_or(cancelled()));
   return results;
 }

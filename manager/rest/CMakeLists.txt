@@ -7,5 +7,5 @@ file(CONFIGURE OUTPUT ${PROJECT_BINARY_DIR}/generated/proto/manager.proto.inc CO
 drover_library(manager_rest
   SOURCES gatekeeper.cpp openapi.cpp request_body.cpp request_guard.cpp rest_server.cpp
   PUBLIC manager_messages sparse_net
-  PRIVATE nlohmann_json::nlohmann_json)
-target_compile_definitions(manager_rest PRIVATE DROVER_VERSION="${PROJECT_VERSION}")
+  PRIVATE nlohmann_json::nlohmann_json sparse_disk)
+target_compile_definitions(manager_rest PRIVATE DROVER_VERSION="${PROJECT_VERSION}" sparse_disk)

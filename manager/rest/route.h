@@ -65,7 +65,7 @@ Result<void> parse_request_body(const std::string& body, Message& request);
 // Completes `route` with a handler that takes a Call&, and also a `const Request&` unless that is void.
 template <class Request, class Handler>
 Route served_by(Route route, Handler handler) {
-  const auto invoke = [handler](Call& call) {
+  const auto invoke = [handler = std::move(handler)](Call& call) {
     if constexpr (std::is_void_v<Request>) {
       return handler(call);
     } else {

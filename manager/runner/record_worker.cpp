@@ -55,7 +55,8 @@ std::optional<Observation> RecordWorker::observe(const v1::Engine* engine) {
   if (is_busy_) return std::nullopt;
   follow_controller(engine);
   Observation seen{steps_.outcomes()};
-  if (!watch_ || (seen.engine = watch_->take_latest())) return seen;
+  if (watch_) seen.engine = watch_->take_latest();
+  if (!watch_ || seen.engine) return seen;
   if (watch_->is_polled()) while_busy(std::bind_front(&ControllerWatch::refresh, watch_));
   return std::nullopt;
 }

@@ -124,7 +124,7 @@ Result<void> ModelMembership::remove(const std::string& address) {
 
 Result<ModelMembership::Link> ModelMembership::begin_rebuild(const std::string& address) {
   TRY(check_serving());
-  const Link target = world_.replica_at(address);
+  Link target = world_.replica_at(address);
   if (!target) return fail(ErrorCode::kUnavailable, "no replica answers at {}", address);
   ModelReplica& replica = *target->replica;
   if (replica.epoch >> 32U > epoch_ >> 32U)

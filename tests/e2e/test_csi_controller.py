@@ -13,7 +13,7 @@ from images import GIB, KIB, MIB, assert_same, make_mixed_image, noise
 from kubelet import (ABORTED, ALREADY_EXISTS, CSI, FAILED_PRECONDITION, INVALID_ARGUMENT, NOT_FOUND, OUT_OF_RANGE,
                      RESOURCE_EXHAUSTED, UNAVAILABLE, capability, compiled, fails, of_snapshot, of_volume,
                      stand_in_for_manager)
-from processes import ROOT, refused, wait_until
+from processes import BIN, ROOT, refused, run, wait_until
 
 BLOCK = capability("block")
 
@@ -264,3 +264,8 @@ def test_a_manager_that_is_slow_to_place_a_volume_is_not_taken_for_a_full_one(dr
         driver.start()
         driver.create("vol")
     assert not unplaced and driver.cluster.volume("vol")["replicas"]
+
+
+def test_the_driver_links_neither_the_store_nor_the_s3_client():
+    libraries = run("ldd", BIN / "drover-csi").stdout
+    assert "libssl" in libraries and "libsqlite3" not in libraries and "libcurl" not in libraries

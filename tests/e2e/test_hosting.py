@@ -8,7 +8,7 @@ from pathlib import Path
 
 from clusters import Cluster, connected, engine_processes, kill
 from images import MIB, assert_same, noise
-from processes import ENGINE, free_port, refused, run, wait_until
+from processes import ENGINE, free_port, refused, run
 
 CONTENT = noise(2 * MIB)
 NAMES = [f"v{number}" for number in range(5)]
