@@ -141,13 +141,17 @@ bool is_lost(const VolumePass& pass, const v1::Replica& replica) {
 // A copy that cannot go on where it is starts over on another node.
 void drop_lost_replica(VolumePass& pass, bool is_full) {
   const auto lost = std::bind_front(is_lost, std::cref(pass));
-  // The others go on without it.
-  if (!is_full && !std::ranges::all_of(pass.volume.replicas(), lost)) {
-    if (!pass.volume.has_engine()) pass.discard_replicas(lost);
-    return;
+  const auto& replicas = pass.volume.replicas();
+  if (!is_full && !std::ranges::all_of(replicas, lost)) {
+    if (pass.volume.has_engine()) return;
+    // The others go on without it, if they are enough to start a controller.
+    const auto members = std::ranges::count_if(replicas, &v1::Replica::joined);
+    const auto lost_members = std::ranges::count_if(
+        replicas, [&lost](const v1::Replica& each) { return each.joined() && lost(each); });
+    if (lost_members == 0 || 2 * lost_members < members) return pass.discard_replicas(lost);
   }
-  if (pass.volume.replicas().empty()) return;
-  const v1::Replica& replica = pass.volume.replicas(0);
+  if (replicas.empty()) return;
+  const v1::Replica& replica = is_full ? replicas[0] : *std::ranges::find_if(replicas, lost);
   pass.internal_status().set_avoided_node(replica.node());
   const std::string error =
       fmt::format("the replica on {} was lost: {}", replica.node(),

@@ -323,6 +323,13 @@ TEST(Reconcile, Clone) {
        {THEN(v.clone_status().state() == "failed"),
         THEN(v.clone_status().error() == "the controller failed: boom"),
         THEN(v.clone_status().next_attempt_at().seconds() == 1002)}},
+      {"a linked one starts over once it has lost its quorum",
+       cloning(running)
+           .with("clone_mode: 'linked' replicas { name: 'v-b' node: 'b' directory: 'v-b' current: true "
+                 "joined: true }")
+           .gone("b"),
+       {{kDeleteReplica, "v-a"}},
+       {THEN(v.clone_status().state() == "failed"), THEN(v.replicas().empty())}},
       {"not before then",
        cloning("state: 'failed' next_attempt_at { seconds: 1001 }"),
        {},
