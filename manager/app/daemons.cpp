@@ -69,14 +69,14 @@ class Manager {
         return serve(call);
       };
     }
-    const Task progress{[this](const std::stop_token& ended) {
-      if (store_->is_shared()) follow_leaders_progress(*state_, name_, ended);
-    }};
     std::vector<std::string> host_names = options.host_names;
     if (!options.advertise.empty()) host_names.push_back(options.advertise);
     CHECK(listener_);
     const RestServer server{
         std::move(*listener_), std::move(routes), {options.listen, host_names}, gatekeeper_};
+    const Task progress{[this](const std::stop_token& ended) {
+      if (store_->is_shared()) follow_leaders_progress(*state_, name_, ended);
+    }};
     log_info("the manager is listening on {}://{}", has_tls() ? "https" : "http", options.listen.text());
     wait_for_stop(stop);
   }

@@ -13,10 +13,10 @@ Result<void> set_labels(Message& request, const FieldDescriptor& field, const Js
   if (!value.is_object()) return fail(ErrorCode::kInvalid, "it must be an object, not {}", value.type_name());
   for (const auto& [key, text] : value.items()) {
     if (!text.is_string()) return fail(ErrorCode::kInvalid, "the value of {} must be a string", quote(key));
-    Message& entry = *request.GetReflection()->AddMessage(&request, &field);
-    entry.GetReflection()->SetString(&entry, field.message_type()->map_key(), key);
-    entry.GetReflection()->SetString(&entry, field.message_type()->map_value(), text.get<std::string>());
   }
+  const std::unique_ptr<Message> labels{request.New()};
+  TRY(from_json(Json::object({{field.json_name(), value}}).dump(), *labels, UnknownFields::kRefuse));
+  request.MergeFrom(*labels);
   return {};
 }
 
