@@ -232,9 +232,10 @@ class FiberPool final : public Runtime {
 
   void set_timer(Clock::time_point due) {
     timer_due_ = due;
-    const long nanoseconds = std::max(1L, std::chrono::nanoseconds{due.time_since_epoch()}.count());
+    // Relative, because libfaketime shifts an absolute time even on the monotonic clock.
+    const long nanoseconds = std::max(1L, std::chrono::nanoseconds{due - Clock::now()}.count());
     const itimerspec setting{.it_value = {nanoseconds / std::nano::den, nanoseconds % std::nano::den}};
-    CHECK(::timerfd_settime(timer_.get(), TFD_TIMER_ABSTIME, &setting, nullptr) == 0);
+    CHECK(::timerfd_settime(timer_.get(), 0, &setting, nullptr) == 0);
   }
 
   const std::size_t max_running_ = std::max(2U, std::thread::hardware_concurrency());
