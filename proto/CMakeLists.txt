@@ -30,8 +30,11 @@ function(contract_library name)
 endfunction()
 
 contract_library(drover_proto controller data_plane longhorn manager node replica)
-# The manager copies and compares its records all the time.
+# The manager copies these all the time.
 set_source_files_properties(${generated}/proto/manager.pb.cc ${generated}/proto/node.pb.cc PROPERTIES COMPILE_OPTIONS -O1)
 target_sources(drover_proto PRIVATE flatten_rules.h)
+# Only the manager links its stored records.
+contract_library(record_proto phases reasons records)
+target_compile_options(record_proto PRIVATE -O1)
 contract_library(csi_proto csi STUBS)
 contract_library(etcd_proto etcd STUBS)
