@@ -43,8 +43,4 @@ bool is_backup_of(const v1::Backup& backup, const v1::Volume& volume) {
          std::ranges::count(volume.bookkeeping().former_ids(), backup.volume_id()) > 0;
 }
 
-std::string snapshot_before_recovery(const std::string& volume_id) {
-  return fmt::format("before-recovery-{:.8}", volume_id);
-}
-
 }  // namespace drover

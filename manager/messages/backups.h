@@ -42,7 +42,5 @@ void end_verification(v1::Backup& backup, const std::string& error, WallTime now
 
 // By id, since clusters that share a target may use the same name. A recovery changes a volume's id.
 bool is_backup_of(const v1::Backup& backup, const v1::Volume& volume);
-// In which the volume that a lazy recovery has replaced keeps its last content.
-std::string snapshot_before_recovery(const std::string& volume_id);
 
 }  // namespace drover

@@ -72,4 +72,8 @@ Result<std::string> parse_clone_mode(std::string_view text) {
               quote(text));
 }
 
+std::string snapshot_before_recovery(const std::string& volume_id) {
+  return fmt::format("before-recovery-{:.8}", volume_id);
+}
+
 }  // namespace drover

@@ -32,4 +32,7 @@ Result<DataSource> parse_data_source(std::string_view text);
 // In any letter case. Longhorn's linked-clone is linked.
 Result<std::string> parse_clone_mode(std::string_view text);
 
+// The snapshot in which the volume that a lazy recovery has replaced keeps its last content.
+std::string snapshot_before_recovery(const std::string& volume_id);
+
 }  // namespace drover

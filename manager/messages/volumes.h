@@ -4,6 +4,8 @@
 #include <set>
 #include <string>
 
+#include "manager/messages/searches.h"
+#include "manager/messages/timeouts.h"
 #include "manager/messages/wall_time.h"
 #include "manager/messages/words.h"
 #include "proto/manager.pb.h"
@@ -11,22 +13,6 @@
 
 // Rules that need a volume's record alone.
 namespace drover {
-
-inline constexpr std::chrono::seconds kTicketLease{30};
-// How long a node keeps a filesystem frozen for a snapshot.
-inline constexpr std::chrono::seconds kFreezeLimit{20};
-
-// The first of `items` whose `key` is `value`, or null.
-template <class Items, class Value, class Key>
-auto* find_by(Items& items, const Value& value, Key key) {
-  const auto found = std::ranges::find(items, value, key);
-  return found == items.end() ? nullptr : &*found;
-}
-
-template <class Items, class Condition>
-void erase_where(Items& items, Condition condition) {
-  items.erase(std::remove_if(items.begin(), items.end(), condition), items.end());
-}
 
 inline const v1::Snapshot* find_snapshot(const v1::Volume& volume, const std::string& name) {
   return find_by(volume.snapshots(), name, &v1::Snapshot::name);

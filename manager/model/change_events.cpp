@@ -3,6 +3,7 @@
 #include <fmt/format.h>
 
 #include "manager/messages/backups.h"
+#include "manager/messages/names.h"
 #include "manager/model/jobs.h"
 #include "sparse/base/size.h"
 

@@ -5,29 +5,12 @@
 #include <set>
 
 #include "manager/model/node_state.h"
+#include "manager/model/part_names.h"
 #include "manager/model/records.h"
 
-// A volume's parts are its replicas and controllers. Their names say whose they are, so they can be found on
-// the nodes although no record lists them.
 namespace drover {
 
-inline constexpr char kReplicaPart = 'r';
-inline constexpr char kControllerPart = 'c';
-inline constexpr std::size_t kShortIdDigits = 8;
-
-// Like vol-1f0c93ab-r2.
-struct PartName {
-  std::string volume;
-  std::string short_id;
-  char kind = kReplicaPart;
-  // A controller's is its generation.
-  std::uint64_t number = 0;
-
-  std::string text() const { return volume + "-" + short_id + "-" + kind + std::to_string(number); }
-};
-
 PartName name_part(const v1::Volume& volume, char kind = kReplicaPart, std::uint64_t number = 0);
-std::optional<PartName> parse_part_name(std::string_view name);
 // Null if no record has that name and id.
 const v1::Volume* owner_of(const Records& records, const PartName& part);
 // It is a part of another volume with the same name.
