@@ -34,7 +34,7 @@ contract_library(drover_proto controller data_plane longhorn manager node replic
 set_source_files_properties(${generated}/proto/manager.pb.cc ${generated}/proto/node.pb.cc PROPERTIES COMPILE_OPTIONS -O1)
 target_sources(drover_proto PRIVATE flatten_rules.h)
 # Only the manager links its stored records.
-contract_library(record_proto phases reasons records)
+contract_library(record_proto phases reasons records versioning)
 target_compile_options(record_proto PRIVATE -O1)
 contract_library(csi_proto csi STUBS)
 contract_library(etcd_proto etcd STUBS)
