@@ -7,7 +7,6 @@
 
 #include "engine/rpc/rpc_service.h"
 #include "engine/runtime/fiber_pool.h"
-#include "manager/messages/volumes.h"
 #include "manager/model/cluster_state.h"
 #include "manager/node/report_log.h"
 #include "manager/store/open_store.h"
@@ -45,7 +44,7 @@ struct Node {
   }
 };
 
-struct Volume {
+struct SimulatedVolume {
   v1::VolumeReport report;
   std::string controller;  // Empty while it has none.
   CondVar changed;
@@ -59,7 +58,7 @@ struct Volume {
 struct Simulation {
   Mutex mutex;
   std::map<std::string, Node> nodes;
-  std::map<std::string, Volume> volumes;           // By name.
+  std::map<std::string, SimulatedVolume> volumes;  // By name.
   std::map<std::string, std::string> controllers;  // The volume of each.
 };
 
@@ -104,7 +103,7 @@ void start_process(Simulation& all, Node& node, NodeResource& resource, const v1
   process.set_pid(++node.processes_started);
   process.set_address(spec.has_controller() ? node.server : fmt::format("{}:{}", node.name, process.pid()));
   if (!spec.has_controller()) return;
-  Volume& volume = all.volumes[all.controllers[spec.name()] = spec.controller().volume()];
+  SimulatedVolume& volume = all.volumes[all.controllers[spec.name()] = spec.controller().volume()];
   volume.controller = spec.name();
   volume.report.clear_info();
   volume.report.mutable_info()->set_size(kVolumeBytes);
@@ -140,7 +139,7 @@ template <class Request, class Use>
 void add_volume_call(RpcService& service, const char* method, Simulation& all, Use use) {
   service.on<Request>(method, [&all, use](const Request& request, const RpcContext& call) {
     const MutexLock lock{all.mutex};
-    Volume& volume = all.volumes.at(all.controllers.at(call.instance));
+    SimulatedVolume& volume = all.volumes.at(all.controllers.at(call.instance));
     if constexpr (!std::is_same_v<Request, Empty>) volume.publish();
     return use(volume.report, request);
   });
@@ -150,7 +149,7 @@ Result<void> stream_reports(Simulation& all, const Empty& /*request*/, const Rpc
                             const RpcService::Sender<v1::VolumeReport>& send) {
   for (v1::VolumeReport sent;;) {
     MutexLock lock{all.mutex};
-    Volume& volume = all.volumes.at(all.controllers.at(call.instance));
+    SimulatedVolume& volume = all.volumes.at(all.controllers.at(call.instance));
     if (!volume.changed.wait(lock, call.stop, [&] { return volume.report.sequence() != sent.sequence(); }))
       return {};
     if (volume.controller != call.instance) return {};
@@ -190,27 +189,23 @@ RpcService controllers_of(Simulation& all) {
 
 std::string node_name(std::size_t number) { return fmt::format("node-{}", number); }
 
-v1::Volume settled_volume(Simulation& all, std::size_t number) {
-  v1::Volume volume;
-  volume.set_name(fmt::format("vol-{}", number));
-  volume.set_id(random_uuid());
-  *volume.mutable_created() = stamp_of(WallClock::now());
-  volume.set_size(kVolumeBytes);
-  volume.set_current_size(kVolumeBytes);
-  volume.set_number_of_replicas(3);
-  volume.set_state(word::kDetached);
-  volume.set_robustness(word::kHealthy);
-  volume.mutable_clone_status();
-  volume.mutable_bookkeeping()->set_initialized(true);
-  volume.mutable_bookkeeping()->set_settled(true);
-  volume.mutable_bookkeeping()->set_replicas_made(3);
+Volume settled_volume(Simulation& all, std::size_t number) {
+  VolumeDeclaration declared{random_uuid()};
+  declared.spec.set_name(fmt::format("vol-{}", number));
+  *declared.spec.mutable_created() = stamp_of(WallClock::now());
+  declared.spec.set_size(kVolumeBytes);
+  declared.spec.set_number_of_replicas(3);
+  Volume volume = declare(declared);
+  volume.status.set_robustness(Robustness::HEALTHY);
+  volume.status.set_initialized(true);
+  volume.status.set_replicas_made(3);
   const std::size_t nodes = all.nodes.size();
   for (std::size_t copy = 0; copy < 3; ++copy) {
-    v1::Replica& replica = *volume.add_replicas();
-    replica.set_name(fmt::format("{}-{:.8}-r{}", volume.name(), volume.id(), copy + 1));
+    record::Replica& replica = *volume.status.add_replicas();
+    replica.set_name(fmt::format("{}-{:.8}-r{}", volume.name(), volume.id, copy + 1));
     replica.set_node(node_name((number + copy * (1 + number / nodes % (nodes / 3))) % nodes));
     replica.set_directory("/" + replica.name());
-    replica.set_mode("RW");
+    replica.set_mode(record::Replica::RW);
     replica.set_current(true);
     replica.set_joined(true);
     Node& node = all.nodes.at(replica.node());
@@ -235,7 +230,7 @@ Result<void> fill_store(const std::string& address, Simulation& all, std::size_t
     });
   };
   for (const auto& [name, node] : all.nodes) {
-    v1::Node record;
+    record::Node record;
     record.set_name(name);
     record.set_disk_id(name);
     record.set_address(node.server);

@@ -5,6 +5,6 @@ drover_library(manager_api
     listing.cpp image_edits.cpp image_routes.cpp node_edits.cpp
     record_routes.cpp settings_edits.cpp
     snapshot_edits.cpp snapshot_routes.cpp status_routes.cpp volume_creation.cpp volume_edits.cpp volume_routes.cpp
-    views.cpp volume_view.cpp
+    spec_changes.cpp views.cpp volume_view.cpp
   PUBLIC manager_metrics manager_reconcile manager_rest
   PRIVATE engine_backup engine_device)

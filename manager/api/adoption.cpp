@@ -51,40 +51,37 @@ Error ambiguous(const std::string& name, const std::map<std::string, Orphans>& f
 // The names of its parts have only the first digits, and its backups have all.
 std::string whole_id(const Records& records, const std::string& name, const std::string& given) {
   if (given.size() > kShortIdDigits) return given;
-  for (const v1::Backup* backup : records.backups_of(name)) {
-    if (backup->volume_id().starts_with(given) && check_record_name(backup->volume_id()))
-      return backup->volume_id();
+  for (const Backup* backup : records.backups_of(name)) {
+    if (backup->spec.volume_id().starts_with(given) && check_record_name(backup->spec.volume_id()))
+      return backup->spec.volume_id();
   }
   return given + random_uuid().substr(kShortIdDigits);
 }
 
 // From the copies that the nodes have. Null if they have none.
-const v1::Image* adopt_image(const Edit& edit, const std::string& id) {
-  v1::Image image;
+const Image* adopt_image(const Edit& edit, const std::string& id) {
+  ImageDeclaration image{id};
   for (const auto& [node, record] : edit.world.records.nodes) {
     const v1::ImageCopy* copy = edit.world.image_copy(node, id);
     if (copy == nullptr || copy->state() != v1::ImageCopy::READY) continue;
-    image.add_assigned_nodes(node);
-    image.set_size(copy->facts().size());
-    image.set_checksum(copy->facts().checksum());
-    image.set_digest(copy->facts().digest());
+    image.holders.push_back(node);
+    image.facts = copy->facts();
   }
-  if (image.assigned_nodes().empty()) return nullptr;
+  if (image.holders.empty()) return nullptr;
   const std::string name = id.substr(0, id.rfind('-'));
-  image.set_id(id);
-  image.set_name(edit.world.records.image_named(name) == nullptr ? name : id);
-  image.set_state(word::kReady);
-  image.set_token(random_uuid());
-  *image.mutable_created() = stamp_of(edit.world.now);
-  return &edit.changes.put(image);
+  image.spec.set_name(edit.world.records.image_named(name) == nullptr ? name : id);
+  image.spec.set_token(random_uuid());
+  *image.spec.mutable_created() = stamp_of(edit.world.now);
+  return &edit.changes.create(image);
 }
 
-Result<const v1::Image*> find_image(const Edit& edit, const v1::ReplicaFacts& facts) {
+Result<const Image*> find_image(const Edit& edit, const v1::ReplicaFacts& facts) {
   const Records& records = edit.world.records;
-  if (const v1::Image* own = find_in(records.images, facts.image())) return own;
-  if (const v1::Image* orphan = adopt_image(edit, facts.image())) return orphan;
+  if (const Image* own = find_in(records.images, facts.image())) return own;
+  if (const Image* orphan = adopt_image(edit, facts.image())) return orphan;
   for (const auto& [id, image] : records.images) {
-    if (image->state() == word::kReady && image->digest() == facts.image_digest()) return image.get();
+    if (image->phase() == ImagePhase::READY && image->status.digest() == facts.image_digest())
+      return image.get();
   }
   return fail(
       ErrorCode::kRefused,
@@ -94,59 +91,58 @@ Result<const v1::Image*> find_image(const Edit& edit, const v1::ReplicaFacts& fa
 
 // What the replica needs beside itself. `facts` is null for a directory that no node reports.
 Result<void> find_dependencies(const Edit& edit, const v1::ReplicaFacts* facts, const std::string& image_name,
-                               v1::Volume& volume) {
-  const v1::Image* image = edit.world.records.image_named(image_name);
+                               VolumeDeclaration& volume) {
+  const Image* image = edit.world.records.image_named(image_name);
   if (image == nullptr && !image_name.empty())
     return not_found("image", image_name).while_doing("backingImage");
   if (image == nullptr && facts != nullptr && !facts->image().empty()) image = TRY(find_image(edit, *facts));
   if (image != nullptr) {
-    volume.set_backing_image(image->name());
-    volume.mutable_bookkeeping()->set_image_id(image->id());
+    volume.spec.set_backing_image(image->name());
+    volume.spec.set_image_id(image->id);
   }
   if (facts == nullptr || facts->base_snapshot_id().empty()) return {};
-  const std::optional<v1::Origin> origin = find_origin(edit.world.records, facts->base_snapshot_id());
+  const std::optional<record::Origin> origin = find_origin(edit.world.records, facts->base_snapshot_id());
   if (!origin) {
     return fail(ErrorCode::kRefused,
                 "it is a lazy clone that still reads from {}; adopt its source volume, or set the backup "
                 "target, first",
                 facts->base_snapshot_id());
   }
-  *volume.mutable_origin() = *origin;
-  volume.set_clone_mode(word::kLazy);
-  volume.set_manual_flatten(true);
+  *volume.spec.mutable_origin() = *origin;
+  volume.spec.set_clone_mode(CloneMode::LAZY);
+  volume.spec.set_manual_flatten(true);
   return {};
 }
 
 // The reconciler takes them in, as it does for an outdated record.
-Result<void> take_orphans(const Edit& edit, const v1::AdoptVolumeRequest& request, v1::Volume& volume) {
+Result<void> take_orphans(const Edit& edit, const v1::AdoptVolumeRequest& request,
+                          VolumeDeclaration& volume) {
   const std::string id = to_lower(trim(request.id()));
   if (!id.empty() && (id.size() < kShortIdDigits || !check_record_name(id)))
     return fail(ErrorCode::kInvalid, "id: {} is not a volume's id, or its first {} digits", quote(id),
                 kShortIdDigits);
-  std::map<std::string, Orphans> found = orphans_named(edit.world, volume.name());
+  std::map<std::string, Orphans> found = orphans_named(edit.world, volume.spec.name());
   std::erase_if(found, [&id](const auto& each) { return !id.empty() && !id.starts_with(each.first); });
   if (found.empty()) {
     return fail(ErrorCode::kNotFound,
                 "no node that is ready has an orphaned replica of {}{}; `drover node ls` lists the orphans",
-                volume.name(), id.empty() ? "" : " with that id");
+                volume.spec.name(), id.empty() ? "" : " with that id");
   }
-  if (found.size() > 1) return ambiguous(volume.name(), found);
+  if (found.size() > 1) return ambiguous(volume.spec.name(), found);
   const auto& [short_id, orphans] = *found.begin();
   const v1::ReplicaFacts& newest = *newest_of(orphans.facts);
   if (std::ranges::none_of(orphans.facts, &v1::ReplicaFacts::whole))
     return fail(ErrorCode::kRefused,
-                "no reachable replica of {} is whole: their clone or rebuild did not finish", volume.name());
-  volume.set_id(whole_id(edit.world.records, volume.name(), id.empty() ? short_id : id));
-  if (edit.world.records.volumes.contains(volume.id()))
+                "no reachable replica of {} is whole: their clone or rebuild did not finish",
+                volume.spec.name());
+  volume.id = whole_id(edit.world.records, volume.spec.name(), id.empty() ? short_id : id);
+  if (edit.world.records.volumes.contains(volume.id))
     return fail(ErrorCode::kExists, "id: another volume has it");
-  volume.set_size(newest.size());
-  volume.set_current_size(newest.size());
+  volume.spec.set_size(newest.size());
   // One that was never attached has no record of members.
   const std::size_t count = newest.members().empty() ? orphans.nodes.size() : newest.members().size();
-  volume.set_number_of_replicas(static_cast<std::uint32_t>(std::min<std::size_t>(count, kMaxReplicas)));
-  volume.mutable_adoption()->set_state(word::kCompleted);
-  volume.mutable_bookkeeping()->set_initialized(true);
-  volume.mutable_bookkeeping()->set_outdated(true);
+  volume.spec.set_number_of_replicas(static_cast<std::uint32_t>(std::min<std::size_t>(count, kMaxReplicas)));
+  volume.adoption.emplace();
   return find_dependencies(edit, &newest, request.backing_image(), volume);
 }
 
@@ -157,15 +153,16 @@ std::filesystem::path normal_path(const std::string& text) {
 
 Result<void> check_is_orphan(const Records& records, const Part& part) {
   const std::optional<PartName> name = parse_part_name(part.name);
-  const v1::Volume* owner = name ? owner_of(records, *name) : nullptr;
+  const Volume* owner = name ? owner_of(records, *name) : nullptr;
   if (owner == nullptr || (std::ranges::none_of(owner->replicas(), is_part(part)) &&
-                           std::ranges::none_of(owner->bookkeeping().leftovers(), is_part(part))))
+                           std::ranges::none_of(owner->status.leftovers(), is_part(part))))
     return {};
   return fail(ErrorCode::kRefused, "directory: it is a replica of the volume {}; clone that instead",
               owner->name());
 }
 
-Result<void> take_directory(const Edit& edit, const v1::AdoptVolumeRequest& request, v1::Volume& volume) {
+Result<void> take_directory(const Edit& edit, const v1::AdoptVolumeRequest& request,
+                            VolumeDeclaration& volume) {
   const std::string& node = request.node();
   if (!request.id().empty())
     return fail(ErrorCode::kInvalid, "id: a directory becomes a new volume, with a new id");
@@ -185,36 +182,29 @@ Result<void> take_directory(const Edit& edit, const v1::AdoptVolumeRequest& requ
   if (!path.is_absolute())
     return fail(ErrorCode::kInvalid, "directory: {} is neither an absolute path nor an orphan on {}",
                 quote(request.directory()), node);
-  volume.set_id(random_uuid());
-  volume.set_number_of_replicas(edit.world.records.settings.default_replicas());
-  v1::Adoption& adoption = *volume.mutable_adoption();
-  adoption.set_state(word::kPending);
+  volume.id = random_uuid();
+  volume.spec.set_number_of_replicas(edit.world.records.settings.default_replicas());
+  record::AdoptionSpec& adoption = volume.adoption.emplace();
   adoption.set_directory(path);
   adoption.set_node(node);
-  v1::Replica& replica = *volume.add_replicas();
-  replica.set_name(name_part(volume, kReplicaPart, 1).text());
-  replica.set_node(node);
-  volume.mutable_bookkeeping()->set_replicas_made(1);
   return find_dependencies(edit, is_listed ? edit.world.facts_of(node, part.name) : nullptr,
                            request.backing_image(), volume);
 }
 
-Result<void> adopt_existing(const Edit& edit, const v1::Volume& existing,
-                            const v1::AdoptVolumeRequest& request) {
-  if (existing.deleting())
+Result<void> adopt_existing(const Edit& edit, const Volume& existing, const v1::AdoptVolumeRequest& request) {
+  if (existing.is_deleting())
     return fail(ErrorCode::kRefused, "name: the volume {} is being deleted", existing.name());
-  if (existing.bookkeeping().import_in_doubt() && request.directory().empty()) {
-    v1::Volume& volume = edit.changes.put(existing);
-    volume.set_importing(false);
-    volume.mutable_bookkeeping()->set_import_in_doubt(false);
-    volume.mutable_adoption()->set_state(word::kCompleted);
+  if (is_import_in_doubt(existing) && request.directory().empty()) {
+    const VolumeEdit volume = edit.changes.edit(existing);
+    volume.spec().set_importing(false);
+    volume.start<Adoption>({});
     return {};
   }
-  const std::filesystem::path earlier = existing.adoption().directory();
+  const std::filesystem::path earlier = existing.adoption.spec.directory();
   const std::filesystem::path asked = normal_path(request.directory());
-  if (existing.has_adoption() && existing.adoption().node() == request.node() &&
+  if (existing.adoption.exists() && existing.adoption.spec.node() == request.node() &&
       (asked == earlier || asked == earlier.filename()) &&
-      existing.id().starts_with(to_lower(trim(request.id()))))
+      existing.id.starts_with(to_lower(trim(request.id()))))
     return {};
   return fail(ErrorCode::kExists,
               "name: the volume {} already exists; an orphan gets another name with --directory and --node",
@@ -231,23 +221,20 @@ Result<std::string> adopt_volume(const Edit& edit, const std::string& name,
                 request.node().empty() ? "node" : "directory");
   if (request.has_number_of_replicas())
     TRY(check_count("numberOfReplicas", request.number_of_replicas(), 1, kMaxReplicas));
-  if (const v1::Volume* existing = edit.world.records.volume_named(name)) {
-    if (existing->adoption().state() != word::kFailed) {
+  if (const Volume* existing = edit.world.records.volume_named(name)) {
+    if (existing->adoption.phase() != OperationPhase::FAILED) {
       TRY(adopt_existing(edit, *existing, request));
-      return existing->id();
+      return existing->id;
     }
-    edit.changes.volumes[existing->id()] = std::nullopt;
+    edit.changes.remove<Volume>(existing->id);
   }
-  v1::Volume volume;
-  volume.set_name(name);
-  volume.set_state(word::kDetached);
-  volume.set_robustness(word::kUnknown);
-  *volume.mutable_created() = stamp_of(edit.world.now);
-  volume.mutable_clone_status();
+  VolumeDeclaration volume;
+  volume.spec.set_name(name);
+  *volume.spec.mutable_created() = stamp_of(edit.world.now);
   TRY(request.directory().empty() ? take_orphans(edit, request, volume)
                                   : take_directory(edit, request, volume));
-  if (request.has_number_of_replicas()) volume.set_number_of_replicas(request.number_of_replicas());
-  return edit.changes.put(volume).id();
+  if (request.has_number_of_replicas()) volume.spec.set_number_of_replicas(request.number_of_replicas());
+  return edit.changes.create(volume).id;
 }
 
 }  // namespace drover

@@ -18,7 +18,7 @@ struct Api {
   std::function<Readings()> readings;
   std::function<bool()> leads;
   // Asks the agent at a node's recorded address.
-  std::function<bool(const v1::Node&, const std::stop_token&)> agent_answers;
+  std::function<bool(const record::Node&, const std::stop_token&)> agent_answers;
 
   Result<ClusterState::View> apply(const std::function<Result<void>(const Edit&)>& change) const {
     return state.update([&](const Records& records, Changes& changes) {

@@ -2,6 +2,7 @@
 #include "manager/api/backup_catalog.h"
 #include "manager/api/fields.h"
 #include "manager/api/listing.h"
+#include "manager/api/views.h"
 #include "manager/api/volume_calls.h"
 #include "manager/model/backup_target.h"
 #include "sparse/base/log.h"
@@ -10,22 +11,23 @@
 namespace drover {
 namespace {
 
-const char* origin_of(const Records& records, const v1::Backup& backup) {
-  const v1::Volume* volume = records.volume_named(backup.volume());
+const char* origin_of(const Records& records, const Backup& backup) {
+  const Volume* volume = records.volume_named(backup.spec.volume());
   if (volume == nullptr) return word::kNoVolume;
-  if (backup.volume_id().empty()) return "";  // Its manifest cannot be read.
+  if (backup.spec.volume_id().empty()) return "";  // Its manifest cannot be read.
   return is_backup_of(backup, *volume) ? word::kThisVolume : word::kOtherVolume;
 }
 
-v1::Backup described(const Records& records, v1::Backup backup) {
-  backup.set_origin(origin_of(records, backup));
-  for (const v1::Volume* volume : records.restores_of(backup)) backup.add_restores(volume->name());
-  std::sort(backup.mutable_restores()->begin(), backup.mutable_restores()->end());
-  return backup;
+v1::Backup described(const Records& records, const Backup& backup) {
+  v1::Backup view = view_of(backup);
+  view.set_origin(origin_of(records, backup));
+  for (const Volume* volume : records.restores_of(backup)) view.add_restores(volume->name());
+  std::sort(view.mutable_restores()->begin(), view.mutable_restores()->end());
+  return view;
 }
 
 Result<v1::Backup> backup_in(const Records& records, const Call& call) {
-  const v1::Backup* backup = records.backup_named(call.names[0], call.names[1]);
+  const Backup* backup = records.backup_named(call.names[0], call.names[1]);
   if (backup == nullptr) return not_found("backup", call.names[1]);
   return described(records, *backup);
 }
@@ -42,13 +44,13 @@ Result<v1::BackupTarget> post_target(const Api& api, Call& call, const v1::Backu
   if (!target.url().empty()) TRY(Repository::prepare(TRY(parse_backup_target(text_of(target))), call.stop));
   // The records of the old target's backups may be too many for one transaction, and are only a copy.
   for (bool is_set = false; !is_set;) {
-    TRY(api.apply([&](const Edit& edit) -> Result<void> {
-      TRY(set_backup_target(edit, target));
-      auto& dropped = edit.changes.backups;
+    TRY(api.state.update([&](const Records& records, Changes& changes) -> Result<void> {
+      TRY(set_backup_target({World{records, *api.node_views()}, changes}, target));
+      auto& dropped = changes.backups;
       is_set = dropped.size() < kMaxWrites;
       if (is_set) return {};
       dropped.erase(std::next(dropped.begin(), kMaxWrites - 1), dropped.end());
-      edit.changes.backup_target.reset();
+      changes.backup_target.reset();
       return {};
     }));
   }
@@ -66,9 +68,9 @@ Result<std::string> list_backups(const Api& api, Call& call) {
   }
   const ClusterState::View records = api.state.view();
   TRY(list.add(records->index, By::kBackupVolume, volume, [&records](const std::string& id, auto& items) {
-    const v1::Backup& backup = *records->backups.at(id);
+    const Backup& backup = *records->backups.at(id);
     items.push_back(
-        {position_by_time(backup.created(), backup.name(), id), to_json(described(*records, backup))});
+        {position_by_time(backup.spec.created(), backup.name(), id), to_json(described(*records, backup))});
   }));
   return list.finish(rest);
 }
@@ -86,7 +88,7 @@ Result<v1::Backup> post_backup(const Api& api, Call& call, const v1::CreateBacku
   std::string id;
   const ClusterState::View records = TRY(api.apply([&](const Edit& edit) -> Result<void> {
     id = TRY(create_backup(edit, call.names[0], request));
-    call.created = edit.changes.backups.contains(id);
+    call.created = edit.changes.has_changed<Backup>(id);
     return {};
   }));
   return described(*records, *records->backups.at(id));
@@ -117,7 +119,7 @@ Result<v1::Volume> post_recover(const Api& api, Call& call, const v1::RecoverReq
   TRY(look_for_backup(api, call.names[0], call.names[1], call.stop));
   const ClusterState::View records = TRY(api.apply(
       [&](const Edit& edit) { return recover_volume(edit, call.names[0], call.names[1], request); }));
-  return api.describe(*records, TRY(volume_in(*records, call.names[0]))->id());
+  return api.describe(*records, TRY(volume_in(*records, call.names[0]))->id);
 }
 
 }  // namespace

@@ -30,7 +30,7 @@ Result<v1::NodeList> list_nodes(const Api& api, Call& /*call*/) {
 
 Result<v1::Node> get_node(const Api& api, Call& call) {
   const ClusterState::View records = api.state.view();
-  const v1::Node* node = find_in(records->nodes, call.names[0]);
+  const record::Node* node = find_in(records->nodes, call.names[0]);
   if (node == nullptr) return not_found("node", call.names[0]);
   return describe_node({*records, *api.node_views()}, *node);
 }

@@ -1,13 +1,14 @@
 #include "manager/api/descriptions.h"
 
 #include "manager/api/node_edits.h"
+#include "manager/api/views.h"
 #include "manager/reconcile/disk_space.h"
 
 namespace drover {
 namespace {
 
 // As last reported, also if its node is down.
-const v1::ReplicaSpace& space_of(const World& world, const v1::Replica& replica) {
+const v1::ReplicaSpace& space_of(const World& world, const record::Replica& replica) {
   const NodeView* node = world.nodes.find(replica.node());
   if (node == nullptr) return v1::ReplicaSpace::default_instance();
   const std::optional<v1::ReplicaSpace>& space = node->state[replica.name()].space;
@@ -20,8 +21,8 @@ void add_bytes(Sum& sum, const Part& part) {
   sum.set_shared_bytes(sum.shared_bytes() + part.shared_bytes());
 }
 
-void add_space(const World& world, const v1::Volume& volume, v1::Snapshot& snapshot) {
-  for (const v1::Replica& replica : volume.replicas()) {
+void add_space(const World& world, const Volume& volume, v1::Snapshot& snapshot) {
+  for (const record::Replica& replica : volume.replicas()) {
     const auto& snapshots = space_of(world, replica).snapshots();
     const auto found =
         std::ranges::lower_bound(snapshots, snapshot.name(), {}, &v1::ReplicaSpace::Snapshot::name);
@@ -31,13 +32,13 @@ void add_space(const World& world, const v1::Volume& volume, v1::Snapshot& snaps
 
 std::set<std::string> names_accounted_for(const Records& records, const std::string& node) {
   std::set<std::string> names;
-  for (const v1::Volume* volume : records.volumes_by(By::kNode, node)) {
+  for (const Volume* volume : records.volumes_by(By::kNode, node)) {
     const auto add = [&](const auto& part) {
       if (part.node() == node) names.insert(part.name());
     };
-    add(volume->engine());
+    add(volume->status.controller());
     std::ranges::for_each(volume->replicas(), add);
-    std::ranges::for_each(volume->bookkeeping().leftovers(), add);
+    std::ranges::for_each(volume->status.leftovers(), add);
   }
   for (const auto& [id, image] : records.images) names.insert(id);
   return names;
@@ -59,38 +60,45 @@ void add_report(v1::Node& node, const NodeState& state, const std::set<std::stri
 }  // namespace
 
 v1::Volume describe_volume(const World& world, const std::string& id) {
-  const Stored<v1::Volume>& stored = world.records.volumes.at(id);
-  v1::Volume volume = *stored;
-  volume.set_revision(stored.revision());
-  for (v1::Replica& replica : *volume.mutable_replicas()) {
-    add_bytes(replica, space_of(world, replica));
-    add_bytes(volume, replica);
+  const Stored<Volume>& stored = world.records.volumes.at(id);
+  v1::Volume view = view_of(*stored);
+  view.set_revision(stored.revision());
+  for (int index = 0; index < view.replicas_size(); ++index) {
+    add_bytes(*view.mutable_replicas(index), space_of(world, stored->status.replicas(index)));
+    add_bytes(view, view.replicas(index));
   }
-  for (v1::Snapshot& snapshot : *volume.mutable_snapshots()) add_space(world, *stored, snapshot);
-  return volume;
+  for (v1::Snapshot& snapshot : *view.mutable_snapshots()) add_space(world, *stored, snapshot);
+  // A client that has just asked to attach waits while this is present.
+  for (const Attachment& each : stored->attachments) {
+    if (each.status.phase() == AttachmentPhase::PENDING && has_unconfirmed_controller(world, *stored))
+      *view.mutable_engine()->mutable_troubled_since() = each.spec.requested();
+  }
+  return view;
 }
 
-v1::Snapshot describe_snapshot(const World& world, const v1::Volume& volume, v1::Snapshot snapshot) {
-  const Records& records = world.records;
-  add_space(world, volume, snapshot);
-  std::set<const v1::Volume*> kin;
+v1::Snapshot describe_snapshot(const World& world, const Volume& volume, const Snapshot& snapshot) {
+  v1::Snapshot view = view_of(snapshot, volume);
+  add_space(world, volume, view);
+  std::set<const Volume*> kin;
   for (const By what : {By::kSource, By::kNamedRecord})
-    std::ranges::copy(records.volumes_by(what, volume.id()), std::inserter(kin, kin.end()));
-  for (const v1::Volume* other : kin) {
-    const v1::CloneStatus& clone = other->clone_status();
-    const bool is_of_it = clone.source_id() == volume.id() && clone.snapshot() == snapshot.name() &&
-                          (clone.snapshot_id().empty() || clone.snapshot_id() == snapshot.id());
-    const bool reads_it =
-        other->origin().volume_id() == volume.id() && other->origin().snapshot() == snapshot.name();
-    if (reads_it && snapshot.state() == word::kDeleting) snapshot.set_hidden(true);
-    if (!other->deleting() && (reads_it || (is_of_it && (is_cloning(*other) || relies_on_source(*other)))))
-      snapshot.add_clones(other->name());
+    std::ranges::copy(world.records.volumes_by(what, volume.id), std::inserter(kin, kin.end()));
+  for (const Volume* other : kin) {
+    const Clone& clone = other->clone;
+    const record::Origin& origin = other->status.origin();
+    const bool is_of_it =
+        clone.spec.source_id() == volume.id && clone.spec.snapshot() == snapshot.name() &&
+        (clone.status.snapshot_id().empty() || clone.status.snapshot_id() == snapshot.status.id());
+    const bool reads_it = origin.volume_id() == volume.id && origin.snapshot() == snapshot.name();
+    if (reads_it && snapshot.is_deleting()) view.set_hidden(true);
+    if (!other->is_deleting() && (reads_it || (is_of_it && (is_cloning(*other) || relies_on_source(*other)))))
+      view.add_clones(other->name());
   }
-  std::sort(snapshot.mutable_clones()->begin(), snapshot.mutable_clones()->end());
-  return snapshot;
+  std::sort(view.mutable_clones()->begin(), view.mutable_clones()->end());
+  return view;
 }
 
-v1::Node describe_node(const World& world, v1::Node node) {
+v1::Node describe_node(const World& world, const record::Node& stored) {
+  v1::Node node = view_of(stored);
   const NodeLoad load = world.records.index.load_of(node.name());
   node.set_ready(world.is_ready(node.name()));
   node.set_replica_count(load.replicas);
@@ -99,7 +107,7 @@ v1::Node describe_node(const World& world, v1::Node node) {
   if (const NodeState* report = world.state_of(node.name()))
     add_report(node, *report, names_accounted_for(world.records, node.name()));
   if (const NodeView* view = world.nodes.find(node.name())) node.set_reason(view->last_error);
-  if (!node.ready() && !node.offered_disk_id().empty()) node.set_reason(why_not_accepted(node));
+  if (!node.ready() && !node.offered_disk_id().empty()) node.set_reason(why_not_accepted(stored));
   return node;
 }
 

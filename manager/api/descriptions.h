@@ -7,8 +7,8 @@ namespace drover {
 // Records as clients see them: with what only the nodes' reports and the other records tell.
 
 v1::Volume describe_volume(const World& world, const std::string& id);
-v1::Snapshot describe_snapshot(const World& world, const v1::Volume& volume, v1::Snapshot snapshot);
-v1::Node describe_node(const World& world, v1::Node node);
+v1::Snapshot describe_snapshot(const World& world, const Volume& volume, const Snapshot& snapshot);
+v1::Node describe_node(const World& world, const record::Node& stored);
 v1::NodeList describe_nodes(const World& world);
 
 }  // namespace drover

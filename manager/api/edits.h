@@ -1,5 +1,6 @@
 #pragma once
 
+#include "manager/api/spec_changes.h"
 #include "manager/reconcile/world.h"
 
 // What each request does to the records, within one transaction. Asking for what already holds changes
@@ -8,23 +9,23 @@ namespace drover {
 
 struct Edit {
   const World& world;
-  Changes& changes;
+  SpecChanges changes;
 };
 
 // Each gives the record's id.
 Result<std::string> create_volume(const Edit& edit, const v1::CreateVolumeRequest& request);
 Result<std::string> create_image(const Edit& edit, const v1::CreateImageRequest& request);
 
-// `volume` is the copy that will be stored.
-Result<void> update_volume(const World& world, v1::Volume& volume, const v1::UpdateVolumeRequest& request);
-Result<void> attach_volume(const World& world, v1::Volume& volume, const v1::AttachRequest& request);
-Result<void> detach_volume(const World& world, v1::Volume& volume, const v1::TicketRequest& request);
-Result<void> finish_import(const World& world, v1::Volume& volume, const v1::TicketRequest& request);
-Result<void> flatten_volume(const World& world, v1::Volume& volume, const v1::FlattenRequest& request);
-Result<void> scrub_volume(const World& world, v1::Volume& volume, const v1::Nothing& request);
-Result<void> salvage_volume(const World& world, v1::Volume& volume, const v1::Nothing& request);
-Result<void> revert_volume(const World& world, v1::Volume& volume, const v1::RevertRequest& request);
-Result<void> create_snapshot(const World& world, v1::Volume& volume,
+Result<void> update_volume(const World& world, const VolumeEdit& volume,
+                           const v1::UpdateVolumeRequest& request);
+Result<void> attach_volume(const World& world, const VolumeEdit& volume, const v1::AttachRequest& request);
+Result<void> detach_volume(const World& world, const VolumeEdit& volume, const v1::TicketRequest& request);
+Result<void> finish_import(const World& world, const VolumeEdit& volume, const v1::TicketRequest& request);
+Result<void> flatten_volume(const World& world, const VolumeEdit& volume, const v1::FlattenRequest& request);
+Result<void> scrub_volume(const World& world, const VolumeEdit& volume, const v1::Nothing& request);
+Result<void> salvage_volume(const World& world, const VolumeEdit& volume, const v1::Nothing& request);
+Result<void> revert_volume(const World& world, const VolumeEdit& volume, const v1::RevertRequest& request);
+Result<void> create_snapshot(const World& world, const VolumeEdit& volume,
                              const v1::CreateSnapshotRequest& request);
 
 Result<void> delete_volume(const Edit& edit, const std::string& name, bool force);
@@ -47,11 +48,14 @@ Result<void> delete_node(const Edit& edit, const std::string& name);
 Result<void> update_settings(const Edit& edit, const v1::Settings& request);
 
 // A record that is not stored yet, whatever volume has the name. Its source is pinned.
-Result<v1::Volume> new_volume(const Edit& edit, const v1::CreateVolumeRequest& request);
+Result<VolumeDeclaration> new_volume(const Edit& edit, const v1::CreateVolumeRequest& request);
 // Fails, with the reason, unless the volume's content is whole and here to stay.
-Result<void> check_has_content(const v1::Volume& volume);
+Result<void> check_has_content(const Volume& volume);
+// Fails, with how far the clone has come or why it has failed, while the volume lacks its content.
+Result<void> check_cloned(const Volume& volume);
 // `action` is like "be expanded".
-Result<void> check_not_shallow(const v1::Volume& volume, std::string_view action);
-Result<v1::Snapshot*> add_pending_snapshot(const World& world, v1::Volume& volume, const std::string& name);
+Result<void> check_not_shallow(const Volume& volume, std::string_view action);
+Result<record::SnapshotSpec*> add_pending_snapshot(const World& world, const VolumeEdit& volume,
+                                                   const std::string& name);
 
 }  // namespace drover

@@ -1,12 +1,15 @@
 #include "manager/api/freeze_watch.h"
 
+#include "manager/api/views.h"
+
 namespace drover {
 
 v1::SnapshotList freezes_awaited_from(const Records& records, const std::string& client) {
   v1::SnapshotList list;
-  for (const v1::Volume* volume : records.volumes_by(By::kFreezeNode, client)) {
-    for (const v1::Snapshot& snapshot : volume->snapshots()) {
-      if (needs_freeze(*volume, snapshot) && !snapshot.has_frozen_at()) *list.add_items() = snapshot;
+  for (const Volume* volume : records.volumes_by(By::kFreezeNode, client)) {
+    for (const Snapshot& snapshot : volume->snapshots) {
+      if (needs_freeze(*volume, snapshot) && !snapshot.is_frozen())
+        *list.add_items() = view_of(snapshot, *volume);
     }
   }
   return list;

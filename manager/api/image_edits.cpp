@@ -22,34 +22,31 @@ Result<std::string> create_image(const Edit& edit, const v1::CreateImageRequest&
                             checksum.find_first_not_of("0123456789abcdef") != std::string::npos))
     return fail(ErrorCode::kInvalid, "checksum: {} is not a SHA-256 in hexadecimal",
                 quote_redacted(checksum));
-  if (const v1::Image* existing = edit.world.records.image_named(request.name())) {
-    if (existing->state() != word::kFailed) {
-      if (checksum.empty() ? is_same_resource(existing->url(), request.url())
+  if (const Image* existing = edit.world.records.image_named(request.name())) {
+    if (existing->phase() != ImagePhase::FAILED) {
+      if (checksum.empty() ? is_same_resource(existing->spec.url(), request.url())
                            : existing->checksum() == checksum)
-        return existing->id();
+        return existing->id;
       return fail(ErrorCode::kExists, "name: the image {} already exists, with other content",
                   request.name());
     }
     // Under its old id, the volumes that wait for it get it.
-    if (!existing->assigned_nodes().empty())
+    if (!existing->status.assigned_nodes().empty())
       return fail(ErrorCode::kUnavailable, "the failed image {} is being cleared away; try again",
                   request.name());
   }
-  const v1::Image* failed = edit.world.records.image_named(request.name());
-  v1::Image image;
-  image.set_name(request.name());
-  image.set_id(failed != nullptr ? failed->id() : random_name(request.name()));
-  image.set_state(word::kPending);
-  image.set_url(request.url());
-  image.set_checksum(checksum);
-  image.set_token(random_uuid());
-  *image.mutable_created() = stamp_of(edit.world.now);
-  return edit.changes.put(image).id();
+  const Image* failed = edit.world.records.image_named(request.name());
+  ImageDeclaration image{failed != nullptr ? failed->id : random_name(request.name())};
+  image.spec.set_name(request.name());
+  image.spec.set_url(request.url());
+  image.spec.set_checksum(checksum);
+  image.spec.set_token(random_uuid());
+  *image.spec.mutable_created() = stamp_of(edit.world.now);
+  return edit.changes.create(image).id;
 }
 
 Result<void> delete_image(const Edit& edit, const std::string& name) {
-  if (const v1::Image* image = edit.world.records.image_named(name))
-    edit.changes.put(*image).set_state(word::kDeleting);
+  if (const Image* image = edit.world.records.image_named(name)) edit.changes.edit(*image).set_deleting(true);
   return {};
 }
 

@@ -1,11 +1,13 @@
 #include "manager/api/api.h"
 #include "manager/api/fields.h"
+#include "manager/api/views.h"
 #include "manager/messages/urls.h"
 
 namespace drover {
 namespace {
 
-v1::Image without_secrets(v1::Image image) {
+v1::Image without_secrets(const Image& stored) {
+  v1::Image image = view_of(stored);
   image.clear_token();
   image.set_url(redact_url(image.url()));
   return image;
@@ -20,7 +22,7 @@ Result<v1::ImageList> list_images(const Api& api, Call& /*call*/) {
 
 Result<v1::Image> get_image(const Api& api, Call& call) {
   const ClusterState::View records = api.state.view();
-  const v1::Image* found = records->image_named(call.names[0]);
+  const Image* found = records->image_named(call.names[0]);
   if (found == nullptr) return not_found("image", call.names[0]);
   return without_secrets(*found);
 }
@@ -29,13 +31,13 @@ Result<v1::Image> post_image(const Api& api, Call& call, const v1::CreateImageRe
   std::string id;
   const ClusterState::View records = TRY(api.apply([&](const Edit& edit) -> Result<void> {
     id = TRY(create_image(edit, request));
-    call.created = edit.changes.images.contains(id);
+    call.created = edit.changes.has_changed<Image>(id);
     return {};
   }));
-  const v1::Image& stored = *records->images.at(id);
+  const Image& stored = *records->images.at(id);
   v1::Image reply = without_secrets(stored);
   // The caller needs it for the upload.
-  if (stored.url().empty()) reply.set_token(stored.token());
+  if (stored.spec.url().empty()) reply.set_token(stored.spec.token());
   return reply;
 }
 

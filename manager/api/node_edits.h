@@ -15,6 +15,6 @@ bool may_be_a_copy(const Records& records, const v1::RegisterNodeRequest& reques
 Result<void> accept_disk(const Edit& edit, const std::string& name);
 
 // For a node that has an offered directory.
-std::string why_not_accepted(const v1::Node& node);
+std::string why_not_accepted(const record::Node& node);
 
 }  // namespace drover

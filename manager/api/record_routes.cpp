@@ -3,6 +3,7 @@
 #include "manager/api/adoption.h"
 #include "manager/api/api.h"
 #include "manager/api/backup_catalog.h"
+#include "manager/model/record_codec.h"
 #include "manager/model/store_move.h"
 #include "sparse/base/log.h"
 
@@ -20,13 +21,13 @@ Result<v1::StoreCopy> get_store(const Api& api, Call& call) {
 }
 
 template <class T>
-void add_unsaved(const Table<T>& table, const std::string& key, T* (v1::UnsavedProgress::Entry::*field)(),
-                 v1::UnsavedProgress& progress) {
+void add_unsaved(const Table<T>& table, const std::string& key, v1::UnsavedProgress& progress) {
   if (!key.starts_with(table.prefix())) return;
   const Stored<T>& stored = table.at(key.substr(table.prefix().size()));
   v1::UnsavedProgress::Entry& entry = *progress.add_entries();
+  entry.set_key(key);
   entry.set_version(stored.version);
-  *(entry.*field)() = *stored;
+  entry.set_record(to_compact_json(to_stored(*stored)));
 }
 
 Result<v1::UnsavedProgress> get_progress(const Api& api, Call& call) {
@@ -47,10 +48,8 @@ Result<v1::UnsavedProgress> get_progress(const Api& api, Call& call) {
   for (const auto& [key, change] : records->unsaved) {
     // The count starts again when the records are read anew.
     if (change <= known && known <= records->progress_changes) continue;
-    using Entry = v1::UnsavedProgress::Entry;
-    add_unsaved(records->volumes, key, &Entry::mutable_volume, progress);
-    add_unsaved(records->backups, key, &Entry::mutable_backup, progress);
-    add_unsaved(records->images, key, &Entry::mutable_image, progress);
+    Records::for_each_table(*records,
+                            [&, &key = key](const auto& table) { add_unsaved(table, key, progress); });
   }
   return progress;
 }

@@ -12,7 +12,7 @@ constexpr std::uint32_t kMaxTransfersPerNode = 1000;
 }  // namespace
 
 Result<void> update_settings(const Edit& edit, const v1::Settings& request) {
-  v1::Settings& settings = edit.changes.settings.emplace(edit.world.records.settings);
+  v1::Settings& settings = edit.changes.put(edit.world.records.settings);
   settings.MergeFrom(request);
   settings.set_rebuild_clones(to_lower(trim(settings.rebuild_clones())));
   TRY(check_count("clonesPerNode", settings.clones_per_node(), 1, kMaxTransfersPerNode));

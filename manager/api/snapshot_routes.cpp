@@ -14,10 +14,10 @@ Result<std::string> list_snapshots(const Api& api, Call& call) {
   const ClusterState::View records = api.state.view();
   bool has_any = false;
   TRY(list.add(records->index, By::kName, name, [&](const std::string& id, auto& items) {
-    const v1::Volume& volume = *records->volumes.at(id);
-    for (const v1::Snapshot& snapshot : volume.snapshots()) {
+    const Volume& volume = *records->volumes.at(id);
+    for (const Snapshot& snapshot : volume.snapshots) {
       const v1::Snapshot item = describe_snapshot({*records, *api.node_views()}, volume, snapshot);
-      if (item.hidden() ? !with_hidden : volume.hidden() && !item.keep()) continue;
+      if (item.hidden() ? !with_hidden : volume.status.hidden() && !item.keep()) continue;
       items.push_back({position_by_time(item.created(), item.name(), id), to_json(item)});
       has_any = true;
     }
@@ -28,7 +28,7 @@ Result<std::string> list_snapshots(const Api& api, Call& call) {
 
 Result<v1::Snapshot> get_snapshot(const Api& api, Call& call) {
   const ClusterState::View records = api.state.view();
-  const v1::Volume& volume = *TRY(volume_meant(*records, call));
+  const Volume& volume = *TRY(volume_meant(*records, call));
   return describe_snapshot({*records, *api.node_views()}, volume, *find_snapshot(volume, call.names[1]));
 }
 
@@ -43,9 +43,9 @@ Result<v1::SnapshotList> list_freezes(const Api& api, const std::shared_ptr<Free
 
 Result<v1::Snapshot> note_frozen(const Api& api, Call& call, const v1::Nothing& /*request*/) {
   TRY(api.apply([&call](const Edit& edit) -> Result<void> {
-    v1::Volume& volume = edit.changes.put(*TRY(volume_meant(edit.world.records, call)));
-    v1::Snapshot& snapshot = *find_by(*volume.mutable_snapshots(), call.names[1], &v1::Snapshot::name);
-    if (needs_freeze(volume, snapshot)) *snapshot.mutable_frozen_at() = stamp_of(edit.world.now);
+    const Volume& volume = *TRY(volume_meant(edit.world.records, call));
+    if (needs_freeze(volume, *find_snapshot(volume, call.names[1])))
+      *edit.changes.edit(volume).snapshot(call.names[1]).mutable_frozen_at() = stamp_of(edit.world.now);
     return {};
   }));
   return get_snapshot(api, call);
@@ -54,7 +54,7 @@ Result<v1::Snapshot> note_frozen(const Api& api, Call& call, const v1::Nothing& 
 Result<v1::Snapshot> post_snapshot(const Api& api, Call& call, const v1::CreateSnapshotRequest& request) {
   call.created = api.state.view()->holder_of(call.names[0], request.name()) == nullptr;
   const v1::Volume volume = TRY(edit_volume(api, create_snapshot, call, request));
-  return *find_snapshot(volume, request.name());
+  return *find_by(volume.snapshots(), request.name(), &v1::Snapshot::name);
 }
 
 Result<v1::Nothing> remove_snapshot(const Api& api, Call& call) {

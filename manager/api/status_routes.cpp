@@ -1,6 +1,7 @@
 // What people and their monitors look at.
 
 #include "manager/api/fields.h"
+#include "manager/api/views.h"
 #include "manager/api/volume_calls.h"
 #include "manager/metrics/exposition.h"
 #include "manager/model/jobs.h"
@@ -12,36 +13,36 @@ Result<v1::JobList> get_jobs(const Api& api, Call& /*call*/) { return list_jobs(
 
 Result<v1::EventList> get_events(const Api& api, Call& call) {
   const ClusterState::View records = api.state.view();
-  const v1::Volume* volume = records->volume_named(call.names[0]);
-  for (const v1::Volume* deleted : records->volumes_by(By::kName, call.names[0])) {
+  const Volume* volume = records->volume_named(call.names[0]);
+  for (const Volume* deleted : records->volumes_by(By::kName, call.names[0])) {
     if (volume == nullptr) volume = deleted;
   }
-  const v1::EventList* log = volume == nullptr ? nullptr : find_in(records->event_logs, volume->id());
-  if (volume != nullptr) return log == nullptr ? v1::EventList{} : *log;
+  const record::EventLog* log = volume == nullptr ? nullptr : find_in(records->event_logs, volume->id);
+  if (volume != nullptr) return log == nullptr ? v1::EventList{} : view_of(*log);
   for (const std::string& id : records->index.ids(By::kDeletedVolume, call.names[0])) {
-    const v1::EventList& other = *records->event_logs.at(id);
+    const record::EventLog& other = *records->event_logs.at(id);
     if (log == nullptr || time_of(other.deleted()) > time_of(log->deleted())) log = &other;
   }
   if (log == nullptr) return not_found("volume", call.names[0]);
-  return *log;
+  return view_of(*log);
 }
 
 Result<v1::DataMap> get_map(const Api& api, Call& call) {
   const ClusterState::View records = api.state.view();
-  const v1::Volume* volume = TRY(volume_in(*records, call.names[0]));
+  const Volume* volume = TRY(volume_in(*records, call.names[0]));
   TRY(check_cloned(*volume));
   v1::ReplicaMapRequest request;
   request.set_snapshot(std::string{call.query.text("snapshot")});
   if (!request.snapshot().empty() && find_snapshot(*volume, request.snapshot()) == nullptr)
     return not_found("snapshot", request.snapshot());
   if (is_shallow(*volume)) {
-    request.set_snapshot(volume->origin().snapshot());
-    volume = find_in(records->volumes, volume->origin().volume_id());
+    request.set_snapshot(volume->status.origin().snapshot());
+    volume = find_in(records->volumes, volume->status.origin().volume_id());
     if (volume == nullptr) return not_found("snapshot", request.snapshot());
   }
   const auto nodes = api.node_views();
   Result<v1::DataMap> map = fail(ErrorCode::kRefused, "no whole replica of {} is reachable", volume->name());
-  for (const v1::Replica& replica : volume->replicas()) {
+  for (const record::Replica& replica : volume->replicas()) {
     if (map || !is_usable(replica) || !World{*records, *nodes}.is_ready(replica.node())) continue;
     request.set_name(replica.name());
     map = api.map_replica(replica.node(), request, call.stop);

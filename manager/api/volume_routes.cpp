@@ -15,7 +15,7 @@ Result<std::string> list_volumes(const Api& api, Call& call) {
   ListReply list = TRY(ListReply::open(call));
   const ClusterState::View records = api.state.view();
   TRY(list.add(records->index, By::kName, "", [&](const std::string& id, auto& items) {
-    if (with_hidden || !records->volumes.at(id)->hidden())
+    if (with_hidden || !records->volumes.at(id)->status.hidden())
       items.push_back({id, to_json(api.describe(*records, id))});
   }));
   return list.finish<v1::VolumeList>();
@@ -28,12 +28,11 @@ Result<v1::Volume> get_volume(const Api& api, Call& call) {
   for (ClusterState::View records = api.state.view();;
        records = api.state.await_change(*records, deadline, call.stop)) {
     const std::string id{call.query.text("id")};
-    const v1::Volume* volume =
-        id.empty() ? records->volume_named(call.names[0]) : find_in(records->volumes, id);
+    const Volume* volume = id.empty() ? records->volume_named(call.names[0]) : find_in(records->volumes, id);
     if (volume == nullptr || volume->name() != call.names[0]) return not_found("volume", call.names[0]);
-    if (records->volumes.at(volume->id()).revision() != known || monotonic_now() >= deadline ||
+    if (records->volumes.at(volume->id).revision() != known || monotonic_now() >= deadline ||
         call.stop.stop_requested())
-      return api.describe(*records, volume->id());
+      return api.describe(*records, volume->id);
   }
 }
 
@@ -44,7 +43,7 @@ Result<v1::Volume> post_volume(const Api& api, Call& call, const v1::CreateVolum
   std::string id;
   const ClusterState::View records = TRY(api.apply([&](const Edit& edit) -> Result<void> {
     id = TRY(create_volume(edit, request));
-    call.created = edit.changes.volumes.contains(id);
+    call.created = edit.changes.has_changed<Volume>(id);
     return {};
   }));
   return api.describe(*records, id);
@@ -63,15 +62,15 @@ Result<bool> flag_in(const Call& call, std::string_view name) {
   return text.empty() ? false : parse_boolean(text).while_doing(name);
 }
 
-Result<const v1::Volume*> volume_in(const Records& records, const std::string& name) {
-  const v1::Volume* volume = records.volume_named(name);
+Result<const Volume*> volume_in(const Records& records, const std::string& name) {
+  const Volume* volume = records.volume_named(name);
   if (volume == nullptr) return not_found("volume", name);
   return volume;
 }
 
-Result<const v1::Volume*> volume_meant(const Records& records, const Call& call) {
+Result<const Volume*> volume_meant(const Records& records, const Call& call) {
   if (call.names.size() == 1) return volume_in(records, call.names[0]);
-  const v1::Volume* holder = records.holder_of(call.names[0], call.names[1]);
+  const Volume* holder = records.holder_of(call.names[0], call.names[1]);
   if (holder == nullptr) return not_found("snapshot", call.names[1]);
   return holder;
 }

@@ -4,6 +4,7 @@
 #include "manager/app/tables.h"
 #include "manager/client/backup_waits.h"
 #include "manager/messages/backups.h"
+#include "manager/messages/names.h"
 #include "sparse/base/size.h"
 #include "sparse/base/text.h"
 #include "sparse/cli/progress_bar.h"
@@ -63,8 +64,8 @@ Result<void> create_backup(const Session& session, BackupFlags& flags, const Man
     return {};
   }
   const auto show = [display = std::make_shared<NoteDisplay>()](const v1::Backup& now) {
-    const bool is_queued = now.reason().starts_with("queued");
-    display->show(now.name(), is_queued ? now.reason() : now.error(), {now.bytes_done(), now.bytes_total()});
+    display->show(now.name(), now.queued() ? now.reason() : now.error(),
+                  {now.bytes_done(), now.bytes_total()});
   };
   backup = TRY(flags.wait ? await_backup(manager, backup, show) : await_backup_cut(manager, backup));
   session.print(backup, flags.wait ? fmt::format("created {}: {} of data, {} uploaded", text_of(backup),

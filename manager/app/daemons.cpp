@@ -6,6 +6,7 @@
 #include "manager/api/node_edits.h"
 #include "manager/app/agent_runner.h"
 #include "manager/app/progress_follower.h"
+#include "manager/model/migration.h"
 #include "manager/rest/rest_server.h"
 #include "manager/runner/reconciler.h"
 #include "manager/store/open_store.h"
@@ -21,7 +22,7 @@ constexpr Duration kRegistrationRetryPause = std::chrono::milliseconds{250};
 constexpr Duration kLocalNodeTimeout = std::chrono::seconds{10};
 constexpr Duration kSignOffTimeout = std::chrono::seconds{1};
 
-bool agent_answers(const v1::Node& node, const std::stop_token& stop) {
+bool agent_answers(const record::Node& node, const std::stop_token& stop) {
   const Result<HostPort> address = parse_host_port(node.address());
   return address && NodeClient{*address, node.disk_id()}.watch({}, stop);
 }
@@ -29,7 +30,7 @@ bool agent_answers(const v1::Node& node, const std::stop_token& stop) {
 class Manager {
  public:
   // The port first, so that a second manager fails before it touches anything. Clients wait in its backlog.
-  Result<void> open(const ManagerOptions& options) {
+  Result<void> open(const ManagerOptions& options, const std::stop_token& stop) {
     allow_many_open_files();
     TRY(check_listen_address(options.listen, options.insecure));
     listener_.emplace(TRY(Listener::on_tcp(options.listen)));
@@ -39,13 +40,14 @@ class Manager {
                                options.listen.port)
                     .while_doing("--advertise"))
                 .text();
+    TRY(migrate_store(*store_, stop));
     state_ = TRY(ClusterState::open(*store_));
     // Only the first is used before there is a reconciler.
     api_ = std::make_unique<Api>(
         *state_,
         [this] { return reconciler_ ? reconciler_->node_views() : std::make_shared<const NodeViews>(); },
-        [this](const std::string& node, const v1::ReplicaMapRequest& request, const std::stop_token& stop)
-            -> Result<v1::DataMap> { return TRY(reconciler_->client_of(node)).map_replica(request, stop); },
+        [this](const std::string& node, const v1::ReplicaMapRequest& request, const std::stop_token& until)
+            -> Result<v1::DataMap> { return TRY(reconciler_->client_of(node)).map_replica(request, until); },
         [this] { return reconciler_->readings(); }, [this] { return reconciler_->leads(); }, agent_answers);
     return {};
   }
@@ -124,7 +126,7 @@ void await_local_nodes(const Api& api, std::span<const AgentRunner> agents, cons
 Result<void> run_local_manager(const LocalClusterOptions& options, std::vector<AgentRunner>& agents,
                                const std::stop_token& stop) {
   Manager manager;
-  TRY(manager.open(options.manager));
+  TRY(manager.open(options.manager, stop));
   ClusterState& state = manager.api().state;
   for (;;) {
     const std::string name = fmt::format("node-{}", agents.size() + 1);
@@ -171,7 +173,7 @@ void sign_off(AgentRunner& agent, const ManagerClient& manager) {
 
 Result<void> run_manager(const ManagerOptions& options, const std::stop_token& stop) {
   Manager manager;
-  TRY(manager.open(options));
+  TRY(manager.open(options, stop));
   manager.reconcile();
   manager.serve_until(options, stop);
   return {};

@@ -11,7 +11,7 @@
 #include "proto/manager.pb.h"
 #include "sparse/base/result.h"
 
-// Rules that need a volume's record alone.
+// For clients: what the API's description of a volume says.
 namespace drover {
 
 inline const v1::Snapshot* find_snapshot(const v1::Volume& volume, const std::string& name) {
@@ -41,37 +41,19 @@ inline bool is_restore(const v1::Volume& volume) { return volume.data_source().s
 inline bool is_recovering(const v1::Volume& volume) { return volume.recovery().state() == word::kPending; }
 // As snap://VOLUME/SNAPSHOT or bk://VOLUME/BACKUP.
 std::string text_of(const v1::Origin& origin);
-// Of a base alone, until it is given a level.
-void request_flatten(v1::Volume& volume);
 inline bool is_flattening(const v1::Volume& volume) { return volume.flatten().state() == word::kPending; }
-// Whether it needs the replicas of the volume `id` to be running.
-bool needs_running(const v1::Volume& volume, const std::string& id);
-bool have_layer_in_common(const v1::Volume& left, const v1::Volume& right);
-// The disk space of a replica that shares nothing.
-inline std::uint64_t full_size(const v1::Volume& volume) {
-  return volume.actual_size() + volume.shared_size();
-}
 
-void request_revert(v1::Volume& volume, const std::string& snapshot, WallTime now);
-void request_scrub(v1::Volume& volume, WallTime now);
 inline bool is_scrubbing(const v1::Volume& volume) { return volume.scrub().state() == word::kPending; }
 bool is_reverting(const v1::Volume& volume);
 inline bool is_expanding(const v1::Volume& volume) { return volume.current_size() < volume.size(); }
-bool has_pending_snapshot(const v1::Volume& volume);
 
 // It holds all of the volume, and is reachable.
 bool is_usable(const v1::Replica& replica);
-// Of its copy, and the reason that it gave.
-void clear_progress(v1::Replica& replica);
 // It exists on the replicas.
 inline bool is_taken(const v1::Snapshot& snapshot) { return snapshot.size() > 0; }
 // It holds on to its volume's data after the volume is deleted.
 bool is_kept(const v1::Snapshot& snapshot);
 
-// It is to be taken, and a filesystem that it wants frozen may be mounted.
-bool needs_freeze(const v1::Volume& volume, const v1::Snapshot& snapshot);
-
-bool is_automatic(const v1::Ticket& ticket);
 bool needs_endpoint(const v1::Ticket& ticket);
 // The ids of its csi tickets. Each is a client that the controller can cut off.
 std::set<std::string> wanted_clients(const v1::Volume& volume);

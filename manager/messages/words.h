@@ -23,7 +23,7 @@ inline constexpr const char* kFailed = "failed";
 inline constexpr const char* kInProgress = "in-progress";
 inline constexpr const char* kCancelled = "cancelled";
 inline constexpr const char* kRunning = "running";
-// A reason starts with it too, while its job is so.
+
 inline constexpr const char* kQueued = "queued";
 inline constexpr const char* kWaiting = "waiting";
 

@@ -5,7 +5,7 @@
 
 #include <limits>
 
-#include "manager/messages/backups.h"
+#include "manager/model/backup.h"
 #include "manager/model/jobs.h"
 
 namespace drover {
@@ -53,51 +53,53 @@ Labels with(Labels labels, const char* name, const std::string& value) {
   return labels;
 }
 
-void add_volume(Sheet& sheet, const Records& records, const v1::Volume& volume) {
+void add_volume(Sheet& sheet, const Records& records, const Volume& volume) {
   const Labels labels{{"volume", volume.name()}};
-  sheet.gauge("volume_state", "1, with the state as a label.", with(labels, "state", volume.state()), 1);
+  sheet.gauge("volume_state", "1, with the state as a label.", with(labels, "state", word_of(volume.phase())),
+              1);
   sheet.gauge("volume_robustness", "1, with the robustness as a label.",
-              with(labels, "robustness", volume.robustness()), 1);
+              with(labels, "robustness", word_of(volume.status.robustness())), 1);
   sheet.gauge("volume_size_bytes", "The size that a guest sees.", labels, volume.size());
   sheet.gauge("volume_used_bytes", "The disk space of one replica, without shared layers.", labels,
-              volume.actual_size());
+              volume.status.actual_size());
   sheet.gauge("volume_shared_bytes", "The layers that a linked clone has from its source.", labels,
-              volume.shared_size());
+              volume.status.shared_size());
   sheet.gauge("volume_wanted_replicas", "The replicas that it should have.", labels,
-              volume.number_of_replicas());
-  sheet.gauge("volume_snapshots", "Its snapshots.", labels, volume.snapshots_size());
-  sheet.gauge("volume_chain_depth", "The layers beneath its head.", labels, volume.depth());
-  sheet.gauge("volume_warnings", "What an operator should know or decide.", labels, volume.warnings_size());
+              volume.spec.number_of_replicas());
+  sheet.gauge("volume_snapshots", "Its snapshots.", labels, volume.snapshots.size());
+  sheet.gauge("volume_chain_depth", "The layers beneath its head.", labels, volume.status.depth());
+  sheet.gauge("volume_warnings", "What an operator should know or decide.", labels,
+              volume.status.warnings_size());
   sheet.gauge("volume_damaged", "1 if it has blocks that no replica has whole.", labels,
-              !volume.damage().empty());
-  if (volume.scrub().progress() == 100)
+              !volume.status.damage().empty());
+  if (volume.scrub.status.progress() == 100)
     sheet.gauge("volume_scrub_timestamp_seconds", "When its latest whole scrub ended.", labels,
-                volume.scrub().ended().seconds());
-  if (!volume.data_source().empty()) {
+                volume.scrub.status.ended().seconds());
+  if (volume.clone.exists()) {
     sheet.gauge("volume_clone_failed", "1 if its clone has failed for good.", labels,
-                lacks_content(volume) && !is_cloning(volume) && !volume.deleting());
+                lacks_content(volume) && !is_cloning(volume) && !volume.is_deleting());
   }
-  if (volume.has_origin()) {
+  if (volume.status.has_origin()) {
     sheet.gauge("volume_source_unreachable", "1 if it reads from a source that does not answer.", labels,
-                !volume.origin().trouble().empty());
+                !volume.status.origin().trouble().empty());
   }
   std::int64_t latest = 0;
-  for (const v1::Backup* backup : records.backups_by(By::kBackupVolume, volume.name())) {
-    if (backup->state() == word::kCompleted && is_backup_of(*backup, volume) && !is_damaged(*backup))
-      latest = std::max(latest, backup->created().seconds());
+  for (const Backup* backup : records.backups_by(By::kBackupVolume, volume.name())) {
+    if (backup->phase() == BackupPhase::COMPLETED && is_backup_of(*backup, volume) && !is_damaged(*backup))
+      latest = std::max(latest, backup->spec.created().seconds());
   }
   if (latest > 0)
     sheet.gauge("volume_backup_timestamp_seconds", "The time of its latest completed backup.", labels,
                 latest);
-  for (const v1::Replica& replica : volume.replicas()) {
-    sheet.gauge(
-        "replica_mode", "1, with the mode as a label: RW, WO or ERR.",
-        with(with(with(labels, "replica", replica.name()), "node", replica.node()), "mode", replica.mode()),
-        1);
+  for (const record::Replica& replica : volume.replicas()) {
+    sheet.gauge("replica_mode", "1, with the mode as a label: RW, WO or ERR.",
+                with(with(with(labels, "replica", replica.name()), "node", replica.node()), "mode",
+                     record::Replica::Mode_Name(replica.mode())),
+                1);
   }
 }
 
-void add_volume_counters(Sheet& sheet, const v1::Volume& volume, const v1::Counters& counters) {
+void add_volume_counters(Sheet& sheet, const Volume& volume, const v1::Counters& counters) {
   const Labels labels{{"volume", volume.name()}};
   for (const auto& [operation, io] : counters.io()) {
     const Labels of = with(labels, "operation", operation);
@@ -111,7 +113,7 @@ void add_volume_counters(Sheet& sheet, const v1::Volume& volume, const v1::Count
                 labels, counters.repaired_blocks());
   sheet.counter("volume_unrepaired_blocks_total", "Damaged blocks that a read or a scrub could not repair.",
                 labels, counters.unrepaired_blocks());
-  if (volume.clone_mode() != word::kLazy && !is_shallow(volume)) return;
+  if (volume.spec.clone_mode() != CloneMode::LAZY && !is_shallow(volume)) return;
   sheet.counter("volume_base_reads_total", "Reads that were served from its source.", labels,
                 counters.base_reads());
   sheet.counter("volume_base_read_bytes_total", "What those reads fetched.", labels,
@@ -168,6 +170,10 @@ std::string expose_metrics(const Records& records, const v1::NodeList& nodes, Re
   Sheet sheet;
   sheet.gauge("build_info", "1, with the version as a label.", {{"version", DROVER_VERSION}}, 1);
   sheet.gauge("manager_leader", "1 if this manager leads. Only the leader's counters move.", {}, leads);
+  sheet.gauge("cluster_version", "The format in which the managers store their records.", {},
+              records.cluster_version);
+  sheet.gauge("manager_supported_version", "The highest cluster version that this manager knows.", {},
+              kClusterVersion);
   sheet.counter("store_commits_total", "Transactions that this manager has committed.", {}, store.commits);
   sheet.counter("store_commit_failures_total", "Those that failed, other than by a conflict.", {},
                 store.failures);
@@ -176,8 +182,8 @@ std::string expose_metrics(const Records& records, const v1::NodeList& nodes, Re
   std::map<std::string, int> hidden{{word::kHealthy, 0}, {word::kDegraded, 0}, {word::kFaulted, 0}};
   for (const auto& [id, volume] : records.volumes) {
     // Its name may be another's by now.
-    if (volume->hidden()) {
-      if (!volume->snapshots().empty()) ++hidden[volume->robustness()];
+    if (volume->status.hidden()) {
+      if (!volume->snapshots.empty()) ++hidden[word_of(volume->status.robustness())];
       continue;
     }
     add_volume(sheet, records, *volume);

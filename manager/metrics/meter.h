@@ -4,6 +4,7 @@
 #include <map>
 #include <mutex>
 
+#include "manager/messages/words.h"
 #include "manager/model/change_events.h"
 #include "proto/replica.pb.h"
 #include "sparse/base/time.h"

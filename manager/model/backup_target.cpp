@@ -41,12 +41,12 @@ std::string text_of(const v1::BackupTarget& target) {
   return parsed ? parsed->text() : target.url();
 }
 
-v1::BackupAddress address_of(const v1::Backup& backup, const v1::BackupTarget& target) {
+v1::BackupAddress address_of(const Backup& backup, const v1::BackupTarget& target) {
   v1::BackupAddress address;
   address.set_target(text_of(target));
-  address.set_volume(backup.volume());
+  address.set_volume(backup.spec.volume());
   address.set_name(backup.name());
-  address.set_checksum(backup.checksum());
+  address.set_checksum(backup.status.checksum());
   return address;
 }
 

@@ -1,6 +1,7 @@
 #pragma once
 
-#include "manager/messages/backups.h"
+#include "manager/model/backup.h"
+#include "proto/manager.pb.h"
 #include "proto/replica.pb.h"
 
 namespace drover {
@@ -10,6 +11,6 @@ Result<void> check_has_target(const v1::BackupTarget& target);
 Result<v1::BackupTarget> normalise(const v1::BackupTarget& target);
 // With its options, as the engine takes it.
 std::string text_of(const v1::BackupTarget& target);
-v1::BackupAddress address_of(const v1::Backup& backup, const v1::BackupTarget& target);
+v1::BackupAddress address_of(const Backup& backup, const v1::BackupTarget& target);
 
 }  // namespace drover

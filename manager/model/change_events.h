@@ -2,7 +2,7 @@
 
 #include <vector>
 
-#include "manager/messages/volumes.h"
+#include "manager/model/backup.h"
 
 // What a change of a record means, in words. Events, logs and the metrics of transfers all come from here.
 namespace drover {
@@ -21,7 +21,7 @@ struct ChangeEvent {
 };
 
 // `before` is null for a record that is new.
-std::vector<ChangeEvent> events_between(const v1::Volume* before, const v1::Volume& after);
-std::vector<ChangeEvent> events_between(const v1::Backup* before, const v1::Backup& after);
+std::vector<ChangeEvent> events_between(const Volume* before, const Volume& after);
+std::vector<ChangeEvent> events_between(const Backup* before, const Backup& after);
 
 }  // namespace drover

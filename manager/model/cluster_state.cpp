@@ -1,7 +1,6 @@
 #include "manager/model/cluster_state.h"
 
 #include "manager/model/record_codec.h"
-#include "manager/model/store_move.h"
 #include "sparse/base/log.h"
 
 namespace drover {
@@ -12,17 +11,10 @@ constexpr Duration kConflictTimeout = std::chrono::seconds{5};
 constexpr Duration kWatchTimeout = std::chrono::milliseconds{500};
 constexpr Duration kFollowRetryPause = std::chrono::seconds{1};
 
-template <class T>
-void overlay(Records& records, const T& record, Revision version) {
-  const Stored<T>* known = Records::table_of<T>(records).find(record.id());
-  if (known != nullptr && known->version == version)
-    records.set<T>(record.id(), {std::make_shared<const T>(record), version, known->unsaved_changes + 1});
-}
-
 }  // namespace
 
-Result<std::unique_ptr<ClusterState>> ClusterState::open(Store& store) {
-  auto state = std::make_unique<ClusterState>(store);
+Result<std::unique_ptr<ClusterState>> ClusterState::open(Store& store, ClusterVersion supported) {
+  auto state = std::make_unique<ClusterState>(store, supported);
   const MutexLock lock{state->write_mutex_};
   TRY(state->reload());
   state->follower_ = Task{std::bind_front(&ClusterState::follow, state.get())};
@@ -55,12 +47,15 @@ void ClusterState::publish(Records records) {
 
 Result<void> ClusterState::apply(Records records, const Listing& changed) {
   const Revision known = std::exchange(records.revision, changed.revision);
-  for (const Record& record : changed.records) {
-    if (record.key == kFormatKey && record.version > known) TRY(check_format(record.value.value_or("")));
+  const auto news = std::ranges::partition_point(
+      changed.records, [known](const Record& each) { return each.version <= known; });
+  for (const Record& record : std::span{news, changed.records.end()}) {
+    const Result<void> readable =
+        record.key == kFormatKey ? check_format(record.value.value_or(""), supported_) : Result<void>{};
+    if (!readable && readable.error().code() == ErrorCode::kUnsupported) outgrown_.request_stop();
+    TRY(readable);
   }
-  for (const Record& record : changed.records) {
-    if (record.version > known) TRY(decode_record(records, record));
-  }
+  TRY(decode_records(records, {news, changed.records.end()}));
   publish(std::move(records));
   return {};
 }
@@ -87,9 +82,7 @@ void ClusterState::take_progress(const v1::UnsavedProgress& progress) {
   const MutexLock lock{write_mutex_};
   Records records = *view();
   for (const v1::UnsavedProgress::Entry& entry : progress.entries()) {
-    if (entry.has_volume()) overlay(records, entry.volume(), entry.version());
-    if (entry.has_backup()) overlay(records, entry.backup(), entry.version());
-    if (entry.has_image()) overlay(records, entry.image(), entry.version());
+    log_if_failed(decode_progress(records, {entry.key(), entry.record(), entry.version()}));
   }
   publish(std::move(records));
 }

@@ -26,8 +26,8 @@ class ClusterState {
     std::string last_error;
   };
 
-  static Result<std::unique_ptr<ClusterState>> open(Store& store);
-  explicit ClusterState(Store& store) : store_{store} {}
+  static Result<std::unique_ptr<ClusterState>> open(Store& store, ClusterVersion supported = kClusterVersion);
+  ClusterState(Store& store, ClusterVersion supported) : store_{store}, supported_{supported} {}
 
   View view();
   // Gives the records once they differ from `known`, which is a view, or as they are at the deadline.
@@ -45,6 +45,9 @@ class ClusterState {
 
   CommitHealth health();
   Store& store() const { return store_; }
+  ClusterVersion supported_version() const { return supported_; }
+  // Stops once the cluster version has passed that, and the view can no longer follow the store.
+  std::stop_token outgrown() const { return outgrown_.get_token(); }
 
  private:
   struct Request {
@@ -70,6 +73,8 @@ class ClusterState {
   void follow(const std::stop_token& stop);
 
   Store& store_;
+  const ClusterVersion supported_;
+  std::stop_source outgrown_;
 
   Mutex queue_mutex_;
   CondVar batch_ended_;

@@ -1,14 +1,15 @@
 #include "manager/model/commit_batch.h"
 
 #include "manager/messages/json.h"
-#include "manager/model/store_move.h"
+#include "manager/model/record_codec.h"
 
 namespace drover {
 namespace {
 
-using Writes = std::map<std::string, std::optional<std::string>>;
+using Writes = KeyWrites;
 
-// Gives whether anything has changed. Without `writes` the changes are only of progress.
+// Gives whether anything has changed. Without `writes` the changes are only of progress. The volumes' keys
+// are left for write_volumes().
 template <class T>
 bool apply(Records& records, const Table<T>& table, Changes& changes, Writes* writes) {
   bool has_changed = false;
@@ -18,14 +19,48 @@ bool apply(Records& records, const Table<T>& table, Changes& changes, Writes* wr
     has_changed = true;
     Stored<T> next = known == nullptr ? Stored<T>{} : *known;
     ++next.unsaved_changes;
-    if (writes != nullptr)
-      (*writes)[table.key_of(id)] = value ? std::optional{to_compact_json(*value)} : std::nullopt;
+    if (writes != nullptr) {
+      std::optional<std::string>& text = (*writes)[table.key_of(id)];
+      if (value && !std::is_same_v<T, Volume>) text = to_compact_json(to_stored(*value));
+    }
     next.record = value ? std::make_shared<const T>(std::move(*value)) : nullptr;
     for (const std::string& guard : records.set(id, std::move(next))) {
       if (writes != nullptr) (*writes)[guard] = "";
     }
   }
   return has_changed;
+}
+
+// Last, since their children take up whatever room the transaction has left.
+void write_volumes(const Records& before, Records& after, Writes& writes) {
+  std::vector<std::string> ids;
+  for (const auto& [key, value] : writes) {
+    if (key.starts_with(kVolumePrefix)) ids.push_back(key.substr(kVolumePrefix.size()));
+  }
+  std::size_t room = kMaxWrites - std::min(kMaxWrites, writes.size());
+  for (const std::string& id : ids)
+    room = encode_volume(after.children, id, find_in(after.volumes, id), !before.volumes.contains(id), room,
+                         writes);
+}
+
+// A manager that has not been upgraded yet would refuse the records.
+Result<void> check_fit(const Records& records, Changes& changes) {
+  if (records.cluster_version >= kClusterVersion) return {};
+  Result<void> fits;
+  const auto check = [&](const auto& record) {
+    if (record && fits) fits = check_fits_version(to_stored(*record), records.cluster_version);
+  };
+  Records::for_each_table(records, [&]<class T>(const Table<T>& /*table*/) {
+    for (const auto& [id, record] : changes.of<T>()) check(record);
+  });
+  check(changes.settings);
+  check(changes.backup_target);
+  return fits;
+}
+
+bool is_condition(const std::string& written_key) {
+  return !written_key.starts_with(kGuardPrefix) && !written_key.starts_with(kChildPrefix) &&
+         written_key != kFormatKey;
 }
 
 std::size_t bytes_in(const Writes& writes) {
@@ -53,6 +88,7 @@ Result<CommitBatch::Admission> CommitBatch::add(const RecordEdit& edit, WallTime
   std::vector<NewEvent> events = edited ? extend_event_logs(records_, changes, now) : std::vector<NewEvent>{};
   records_.track(nullptr);
   TRY(edited);
+  TRY(check_fit(records_, changes));
 
   Records after = records_;
   Writes writes;
@@ -63,11 +99,13 @@ Result<CommitBatch::Admission> CommitBatch::add(const RecordEdit& edit, WallTime
   if (changes.settings) writes[kSettingsKey] = to_compact_json(after.settings = *changes.settings);
   if (changes.backup_target)
     writes[kBackupTargetKey] = to_compact_json(after.backup_target = *changes.backup_target);
-  if (changes.rewrites_format) writes[kFormatKey] = kFormat;
+  if (changes.rewrites_format) writes.try_emplace(kFormatKey);
+  for (const std::string& id : changes.tidied_volumes) writes.try_emplace(after.volumes.key_of(id));
+  write_volumes(records_, after, writes);
 
   if (!writes.empty()) {
     for (const auto& [key, value] : writes) {
-      if (!key.starts_with(kGuardPrefix) && key != kFormatKey) reads.keys.insert(key);
+      if (is_condition(key)) reads.keys.insert(key);
     }
     reads.is_everything |= reads.keys.size() > kMaxConditions;
     if (!has_room_for(reads, writes)) return Admission::kNoRoom;
@@ -83,13 +121,14 @@ Result<CommitBatch::Admission> CommitBatch::add(const RecordEdit& edit, WallTime
 
 Transaction CommitBatch::transaction() const {
   Transaction transaction{.writes = writes_};
-  transaction.writes[kFormatKey] = kFormat;
+  const std::string version = std::to_string(base_->cluster_version);
+  transaction.writes[kFormatKey] = version;
   const Revision format = base_->version_of(kFormatKey);
   if (reads_.is_everything || format == kAbsent) {
     transaction.conditions[kFormatKey] = format;
     return transaction;
   }
-  transaction.required_values[kFormatKey] = kFormat;
+  transaction.required_values[kFormatKey] = version;
   for (const std::string& key : reads_.keys) transaction.conditions[key] = base_->version_of(key);
   return transaction;
 }
@@ -101,7 +140,7 @@ Records CommitBatch::finish(Revision revision) && {
   for (const auto& write : writes_) {
     const std::string& key = write.first;
     records_.unsaved.erase(key);
-    bool is_in_table = false;
+    bool is_in_table = key.starts_with(kChildPrefix);
     Records::for_each_table(records_, [&](auto& table) {
       if (!key.starts_with(table.prefix())) return;
       is_in_table = true;

@@ -1,6 +1,6 @@
 #include "manager/model/event_log.h"
 
-#include "manager/messages/backups.h"
+#include "manager/model/backup.h"
 #include "manager/model/change_events.h"
 #include "sparse/base/log.h"
 
@@ -28,28 +28,28 @@ class EventRecorder {
     for (const auto& [id, backup] : changes_.backups) {
       if (!backup) continue;
       // A recovery gives a volume another id.
-      const v1::Volume* live = records_.volume_named(backup->volume());
+      const Volume* live = records_.volume_named(backup->spec.volume());
       const std::string& owner =
-          live != nullptr && is_backup_of(*backup, *live) ? live->id() : backup->volume_id();
+          live != nullptr && is_backup_of(*backup, *live) ? live->id : backup->spec.volume_id();
       for (const ChangeEvent& each : events_between(find_in(records_.backups, id), *backup))
-        tell(owner, backup->volume(), each);
+        tell(owner, backup->spec.volume(), each);
     }
     for (const auto& [id, volume] : changes_.volumes) {
-      if (const v1::Volume* gone = volume ? nullptr : find_in(records_.volumes, id)) close_log(*gone);
+      if (const Volume* gone = volume ? nullptr : find_in(records_.volumes, id)) close_log(*gone);
     }
     return std::move(news_);
   }
 
  private:
-  v1::EventList& event_log_of(const std::string& id) {
-    std::optional<v1::EventList>& event_log = changes_.event_logs[id];
+  record::EventLog& event_log_of(const std::string& id) {
+    std::optional<record::EventLog>& event_log = changes_.event_logs[id];
     if (event_log) return *event_log;
-    const v1::EventList* stored = find_in(records_.event_logs, id);
-    return event_log.emplace(stored == nullptr ? v1::EventList{} : *stored);
+    const record::EventLog* stored = find_in(records_.event_logs, id);
+    return event_log.emplace(stored == nullptr ? record::EventLog{} : *stored);
   }
 
   void tell(const std::string& id, const std::string& name, const ChangeEvent& change_event) {
-    v1::Event& event = news_.emplace_back(name).event;
+    record::EventLog::Entry& event = news_.emplace_back(name).event;
     *event.mutable_time() = now_;
     event.set_job(change_event.job);
     event.set_message(shortened(change_event.message));
@@ -58,40 +58,41 @@ class EventRecorder {
     auto& events = *event_log_of(id).mutable_items();
     *events.Add() = event;
     while (events.size() > kMaxEvents) {
-      const bool drops_warning = std::ranges::count_if(events, &v1::Event::warning) > kProtectedWarnings;
-      events.erase(std::ranges::find(events, drops_warning, &v1::Event::warning));
+      const bool drops_warning =
+          std::ranges::count_if(events, &record::EventLog::Entry::warning) > kProtectedWarnings;
+      events.erase(std::ranges::find(events, drops_warning, &record::EventLog::Entry::warning));
     }
   }
 
-  void close_log(const v1::Volume& volume) {
+  void close_log(const Volume& volume) {
     // The other side of a recovery has the events of this name.
-    if (!volume.bookkeeping().successor_id().empty() || !volume.bookkeeping().predecessor_id().empty()) {
-      changes_.event_logs[volume.id()] = std::nullopt;
+    if (!volume.status.successor_id().empty() || !volume.predecessor_id().empty()) {
+      changes_.event_logs[volume.id] = std::nullopt;
       return;
     }
-    tell(volume.id(), volume.name(), {.job = word::kVolume, .message = "deleted"});
-    v1::EventList& log = event_log_of(volume.id());
+    tell(volume.id, volume.name(), {.job = word::kVolume, .message = "deleted"});
+    record::EventLog& log = event_log_of(volume.id);
     log.set_volume(volume.name());
     *log.mutable_deleted() = now_;
   }
 
-  void follow(const v1::Volume* before, const v1::Volume& after) {
+  void follow(const Volume* before, const Volume& after) {
     // An adoption may bring back a deleted volume's id.
-    if (before == nullptr && records_.event_logs.contains(after.id())) {
-      event_log_of(after.id()).clear_volume();
-      event_log_of(after.id()).clear_deleted();
+    if (before == nullptr && records_.event_logs.contains(after.id)) {
+      event_log_of(after.id).clear_volume();
+      event_log_of(after.id).clear_deleted();
     }
     // A recovery builds another volume, which continues the event log when it takes the name.
-    if (before != nullptr && before->hidden() && !after.hidden()) {
-      if (const v1::EventList* earlier = find_in(records_.event_logs, before->bookkeeping().predecessor_id()))
-        event_log_of(after.id()) = *earlier;
+    if (before != nullptr && before->status.hidden() && !after.status.hidden()) {
+      if (const record::EventLog* earlier = find_in(records_.event_logs, before->predecessor_id()))
+        event_log_of(after.id) = *earlier;
     }
-    for (const ChangeEvent& each : events_between(before, after)) tell(after.id(), after.name(), each);
-    const v1::Volume* source = find_in(records_.volumes, after.clone_status().source_id());
+    for (const ChangeEvent& each : events_between(before, after)) tell(after.id, after.name(), each);
+    const Volume* source = find_in(records_.volumes, after.clone.spec.source_id());
     if (before == nullptr && source != nullptr) {
-      tell(source->id(), source->name(),
+      tell(source->id, source->name(),
            {.job = word::kClone,
-            .message = fmt::format("cloned to {} ({})", after.name(), after.clone_mode())});
+            .message = fmt::format("cloned to {} ({})", after.name(), word_of(after.spec.clone_mode()))});
     }
   }
 

@@ -12,7 +12,7 @@ inline constexpr std::chrono::hours kDeletedLogLifetime{24};
 
 struct NewEvent {
   std::string volume;
-  v1::Event event;
+  record::EventLog::Entry event;
 };
 
 // Adds to `changes` what they mean for the event logs, and gives that.

@@ -1,9 +1,11 @@
 #pragma once
 
 #include <string>
+#include <vector>
 
 #include "manager/messages/json.h"
 #include "manager/model/phases.h"
+#include "proto/node.pb.h"
 #include "proto/records.pb.h"
 
 namespace drover {
@@ -26,5 +28,25 @@ struct Image {
   record::ImageSpec spec;
   record::ImageStatus status;
 };
+
+// What a request says of a new image.
+struct ImageDeclaration {
+  std::string id;
+  record::ImageSpec spec;
+  // For one that is adopted: the nodes with a copy, and what those say of it.
+  std::vector<std::string> holders;
+  v1::ImageFacts facts;
+};
+
+inline Image declare(const ImageDeclaration& declared) {
+  Image image{declared.id, declared.spec};
+  if (declared.holders.empty()) return image;
+  enter(image.status, ImagePhase::READY);
+  image.status.mutable_assigned_nodes()->Add(declared.holders.begin(), declared.holders.end());
+  image.status.set_size(declared.facts.size());
+  image.status.set_checksum(declared.facts.checksum());
+  image.status.set_digest(declared.facts.digest());
+  return image;
+}
 
 }  // namespace drover

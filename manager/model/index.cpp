@@ -1,8 +1,5 @@
 #include "manager/model/index.h"
 
-#include "manager/messages/backups.h"
-#include "manager/messages/volumes.h"
-
 namespace drover {
 namespace {
 
@@ -21,39 +18,38 @@ struct Entries {
   void mark(By what, const std::string& subject = "") { keys.insert(prefix_for(what, subject) + id); }
 };
 
-void add_nodes(const v1::Volume& volume, Entries& entries) {
-  for (const v1::Replica& replica : volume.replicas()) {
+void add_nodes(const Volume& volume, Entries& entries) {
+  for (const record::Replica& replica : volume.replicas()) {
     entries.add(By::kNode, replica.node());
     entries.add(By::kSendingNode, replica.rebuild().from_node());
     if (is_scrubbing(volume)) entries.add(By::kScrubNode, replica.node());
   }
-  for (const v1::Leftover& leftover : volume.bookkeeping().leftovers())
-    entries.add(By::kNode, leftover.node());
-  entries.add(By::kNode, volume.engine().node());
+  for (const record::Leftover& leftover : volume.status.leftovers()) entries.add(By::kNode, leftover.node());
+  entries.add(By::kNode, volume.status.controller().node());
   entries.add(By::kNode, pinned_node(volume));
-  entries.add(By::kEngineNode, volume.engine().node());
-  entries.add(By::kSendingNode, volume.clone_status().turn().from_node());
-  for (const v1::Ticket& ticket : volume.tickets()) {
-    if (has_pending_snapshot(volume)) entries.add(By::kFreezeNode, ticket.client());
-  }
+  entries.add(By::kControllerNode, volume.status.controller().node());
+  entries.add(By::kSendingNode, volume.clone.status.slot().from_node());
+  if (!has_pending_snapshot(volume)) return;
+  for (const Attachment& each : volume.attachments) entries.add(By::kFreezeNode, each.spec.client());
 }
 
-std::set<std::string> keys_of(const v1::Volume* volume) {
+std::set<std::string> keys_of(const Volume* volume) {
   if (volume == nullptr) return {};
-  Entries entries{volume->id()};
-  const v1::Bookkeeping& internal = volume->bookkeeping();
+  Entries entries{volume->id};
+  const record::VolumeStatus& status = volume->status;
   entries.add(By::kName, volume->name());
   for (const std::string& id : records_named_by(*volume)) entries.add(By::kNamedRecord, id);
   if (is_cloning(*volume) || relies_on_source(*volume))
-    entries.add(By::kSource, volume->clone_status().source_id());
-  entries.add(By::kImage, internal.image_id());
-  for (const std::string& layer : internal.shared_layers()) entries.add(By::kSharedLayer, layer);
-  for (const std::string& layer : internal.awaited_layers()) entries.add(By::kAwaitedLayer, layer);
-  if (!is_shallow(*volume) && std::cmp_less(volume->replicas_size(), volume->number_of_replicas()))
+    entries.add(By::kSource, volume->clone.spec.source_id());
+  entries.add(By::kImage, volume->spec.image_id());
+  for (const std::string& layer : status.shared_layers()) entries.add(By::kSharedLayer, layer);
+  for (const std::string& layer : status.awaited_layers()) entries.add(By::kAwaitedLayer, layer);
+  if (!is_shallow(*volume) &&
+      std::cmp_less(volume->status.replicas_size(), volume->spec.number_of_replicas()))
     entries.mark(By::kUnplaced);
   for (const std::string& key : family_keys(*volume)) {
     entries.add(By::kFamily, key);
-    for (const v1::Replica& replica : volume->replicas()) {
+    for (const record::Replica& replica : volume->replicas()) {
       if (is_usable(replica)) entries.add(By::kFamilyOnNode, fmt::format("{} {}", key, replica.node()));
     }
   }
@@ -61,50 +57,49 @@ std::set<std::string> keys_of(const v1::Volume* volume) {
   return std::move(entries.keys);
 }
 
-std::set<std::string> keys_of(const v1::Backup* backup) {
+std::set<std::string> keys_of(const Backup* backup) {
   if (backup == nullptr) return {};
-  Entries entries{backup->id()};
-  entries.add(By::kBackupVolume, backup->volume());
-  entries.add(By::kBackupNode, backup->task().turn().from_node());
+  Entries entries{backup->id};
+  entries.add(By::kBackupVolume, backup->spec.volume());
+  entries.add(By::kBackupNode, backup->status.slot().from_node());
   if (!is_at_rest(*backup)) {
-    entries.add(By::kBackupHolder, backup->task().holder_id());
+    entries.add(By::kBackupHolder, backup->status.holder_id());
     entries.mark(By::kBusyBackup);
   }
   return std::move(entries.keys);
 }
 
 // `sign` is 1 or -1, and the figures wrap around.
-void add_load(NodeLoad& load, const v1::Volume& volume, const v1::Replica& replica, int sign) {
+void add_load(NodeLoad& load, const Volume& volume, const record::Replica& replica, int sign) {
   const bool is_whole = replica.current() && !lacks_content(volume);
   const std::uint64_t unwritten = volume.size() - (is_whole ? std::min(volume.size(), full_size(volume)) : 0);
   load.replicas += sign;
   load.scheduled_bytes += sign * volume.size();
   load.promised_bytes += sign * unwritten;
-  load.reserved_bytes += volume.thick() ? sign * unwritten : 0;
+  load.reserved_bytes += volume.spec.thick() ? sign * unwritten : 0;
   load.arrivals += is_whole ? 0 : sign;
 }
 
 }  // namespace
 
-std::set<std::string> records_named_by(const v1::Volume& volume) {
-  std::set<std::string> ids{volume.origin().volume_id(), volume.origin().backup_id(),
-                            volume.bookkeeping().predecessor_id()};
-  if (is_recovering(volume)) ids.insert(volume.recovery().successor_id());
-  if (volume.has_origin())
-    ids.insert(volume.bookkeeping().former_ids().begin(), volume.bookkeeping().former_ids().end());
-  if (is_cloning(volume)) ids.insert(volume.clone_status().source_id());
-  for (const v1::Replica& replica : volume.replicas()) {
-    if (replica.rebuild().running()) ids.insert(replica.neighbour_id());
+std::set<std::string> records_named_by(const Volume& volume) {
+  std::set<std::string> ids{volume.status.origin().volume_id(), volume.status.origin().backup_id(),
+                            volume.predecessor_id()};
+  if (is_recovering(volume)) ids.insert(volume.recovery.spec.successor_id());
+  if (volume.status.has_origin())
+    ids.insert(volume.status.former_ids().begin(), volume.status.former_ids().end());
+  if (is_cloning(volume)) ids.insert(volume.clone.spec.source_id());
+  for (const record::Replica& replica : volume.replicas()) {
+    if (is_rebuilding(replica)) ids.insert(replica.rebuild().neighbour_id());
   }
   ids.erase("");
   return ids;
 }
 
-std::vector<std::string> family_keys(const v1::Volume& volume) {
-  const auto& layers = volume.bookkeeping().shared_layers();
+std::vector<std::string> family_keys(const Volume& volume) {
+  const auto& layers = volume.status.shared_layers();
   std::vector<std::string> keys{layers.begin(), layers.end()};
-  if (volume.clone_mode() == word::kLinked && volume.clone_depth() > 0)
-    keys.push_back(volume.clone_status().source_id());
+  if (is_linked(volume) && volume.status.clone_depth() > 0) keys.push_back(volume.clone.spec.source_id());
   return keys;
 }
 
@@ -121,14 +116,14 @@ void Index::refile(const std::set<std::string>& before, const std::set<std::stri
   }
 }
 
-void Index::replace(const std::string& /*id*/, const v1::Volume* before, const v1::Volume* after,
+void Index::replace(const std::string& /*id*/, const Volume* before, const Volume* after,
                     std::set<std::string>& guards) {
   refile(keys_of(before), keys_of(after), guards);
   queues_.replace(before, after);
   std::map<std::string, NodeLoad> changed;
   for (const auto& [volume, sign] : {std::pair{before, -1}, std::pair{after, 1}}) {
     if (volume == nullptr) continue;
-    for (const v1::Replica& replica : volume->replicas())
+    for (const record::Replica& replica : volume->replicas())
       add_load(changed.try_emplace(replica.node(), load_of(replica.node())).first->second, *volume, replica,
                sign);
   }
@@ -137,14 +132,14 @@ void Index::replace(const std::string& /*id*/, const v1::Volume* before, const v
   }
 }
 
-void Index::replace(const std::string& /*id*/, const v1::Backup* before, const v1::Backup* after,
+void Index::replace(const std::string& /*id*/, const Backup* before, const Backup* after,
                     std::set<std::string>& guards) {
   refile(keys_of(before), keys_of(after), guards);
 }
 
-void Index::replace(const std::string& id, const v1::EventList* before, const v1::EventList* after,
+void Index::replace(const std::string& id, const record::EventLog* before, const record::EventLog* after,
                     std::set<std::string>& guards) {
-  const auto keys = [&id](const v1::EventList* log) {
+  const auto keys = [&id](const record::EventLog* log) {
     Entries entries{id};
     if (log != nullptr) entries.add(By::kDeletedVolume, log->volume());
     return entries.keys;

@@ -5,6 +5,7 @@
 #include <variant>
 #include <vector>
 
+#include "manager/model/backup.h"
 #include "manager/model/read_set.h"
 #include "manager/model/transfer_queues.h"
 #include "proto/manager.pb.h"
@@ -29,7 +30,7 @@ enum class By : std::uint8_t {
   kFamilyOnNode,  // The same as "KEY NODE", for each node with a usable replica.
   kAwaitedLayer,
   kNode,  // Where it has a replica, a controller or a leftover, or is to be attached.
-  kEngineNode,
+  kControllerNode,
   kSendingNode,  // What one of its transfers reads from.
   kScrubNode,    // Where it has a replica, while it is being scrubbed.
   kFreezeNode,   // The CSI node that is to freeze it.
@@ -56,11 +57,11 @@ struct NodeLoad {
 
 // The volumes and backups that it may have to look at, or that it pins: its source, its origin, the other
 // side of its recovery, the volumes that are kept until it is flattened, and the neighbours of its rebuilds.
-std::set<std::string> records_named_by(const v1::Volume& volume);
+std::set<std::string> records_named_by(const Volume& volume);
 
 // Volumes that may have layers in common have one of these in common: its shared layers, and the id of a
 // linked clone's source.
-std::vector<std::string> family_keys(const v1::Volume& volume);
+std::vector<std::string> family_keys(const Volume& volume);
 
 class Index {
  public:
@@ -70,11 +71,11 @@ class Index {
   };
 
   // Either record may be null. The guards of the searches that now find more are added to `guards`.
-  void replace(const std::string& id, const v1::Volume* before, const v1::Volume* after,
+  void replace(const std::string& id, const Volume* before, const Volume* after,
                std::set<std::string>& guards);
-  void replace(const std::string& id, const v1::Backup* before, const v1::Backup* after,
+  void replace(const std::string& id, const Backup* before, const Backup* after,
                std::set<std::string>& guards);
-  void replace(const std::string& id, const v1::EventList* before, const v1::EventList* after,
+  void replace(const std::string& id, const record::EventLog* before, const record::EventLog* after,
                std::set<std::string>& guards);
   // As Table::track().
   void track(ReadSet* reads) { reads_ = reads; }

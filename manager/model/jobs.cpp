@@ -1,6 +1,6 @@
 #include "manager/model/jobs.h"
 
-#include "manager/messages/backups.h"
+#include "manager/model/sentences.h"
 
 namespace drover {
 namespace {
@@ -17,59 +17,66 @@ v1::Job& add_job(v1::JobList& jobs, const char* kind, const std::string& owner, 
   return job;
 }
 
-void set_state(v1::Job& job, bool is_running, const std::string& reason) {
+void set_state(v1::Job& job, bool is_running, const Reason& reason) {
   if (is_running) return job.set_state(word::kRunning);
-  job.set_state(reason.starts_with(word::kQueued) ? word::kQueued : word::kWaiting);
-  job.set_reason(reason);
+  job.set_state(is_queued(reason) ? word::kQueued : word::kWaiting);
+  job.set_reason(sentence_of(reason));
 }
 
-void add_clone(v1::JobList& jobs, const v1::Volume& volume) {
-  const v1::CloneStatus& clone = volume.clone_status();
-  v1::Job& job = add_job(jobs, kind_of_copy(volume), volume.id(), volume.name(), clone);
-  job.set_from(volume.data_source());
+void add_clone(v1::JobList& jobs, const Volume& volume) {
+  const record::CloneStatus& clone = volume.clone.status;
+  v1::Job& job = add_job(jobs, kind_of_copy(volume), volume.id, volume.name(), clone);
+  job.set_from(volume.clone.spec.data_source());
   job.set_to(volume.name());
-  set_state(job, clone.turn().running() && !volume.engine().requested_data_source().empty(),
-            clone.state() == word::kFailed ? fmt::format("attempt {} failed, and another follows: {}",
-                                                         clone.attempt_count(), clone.error())
-                                           : clone.reason());
+  if (clone.phase() != ClonePhase::BACKING_OFF)
+    return set_state(job,
+                     clone.slot().running() && !volume.status.controller().requested_data_source().empty(),
+                     volume.status.reason());
+  job.set_state(word::kWaiting);
+  job.set_reason(fmt::format("attempt {} failed, and another follows: {}", clone.attempt_count(),
+                             sentence_of(clone.error())));
 }
 
-void add_flatten(v1::JobList& jobs, const v1::Volume& volume) {
-  const v1::Flatten& flatten = volume.flatten();
-  v1::Job& job = add_job(jobs, word::kFlatten, volume.id(), volume.name(), flatten);
-  job.set_from(volume.data_source());
+void add_flatten(v1::JobList& jobs, const Volume& volume) {
+  const record::FlattenStatus& flatten = volume.flatten.status;
+  v1::Job& job = add_job(jobs, word::kFlatten, volume.id, volume.name(), flatten);
+  job.set_from(volume.clone.spec.data_source());
   job.set_to(volume.name());
-  set_state(job, flatten.turn().running() && flatten.error().empty(),
-            flatten.error().empty() ? volume.reason() : flatten.error());
+  set_state(job, flatten.slot().running() && !is_given(flatten.error()),
+            either(flatten.error(), volume.status.reason()));
 }
 
-void add_rebuild(v1::JobList& jobs, const v1::Volume& volume, const v1::Replica& replica) {
-  v1::Job& job = add_job(jobs, word::kRebuild, replica.name(), volume.name(), replica);
+void add_rebuild(v1::JobList& jobs, const Volume& volume, const record::Replica& replica) {
+  v1::Job& job = add_job(jobs, word::kRebuild, replica.name(), volume.name(), replica.rebuild());
   job.set_from(replica.rebuild().from_node());
   job.set_to(replica.node());
-  set_state(job, replica.rebuild().running(), replica.reason());
+  set_state(job, is_rebuilding(replica), replica.reason());
 }
 
-void add_scrub(v1::JobList& jobs, const v1::Volume& volume) {
-  v1::Job& job = add_job(jobs, word::kScrub, volume.id(), volume.name(), volume.scrub());
+void add_scrub(v1::JobList& jobs, const Volume& volume) {
+  v1::Job& job = add_job(jobs, word::kScrub, volume.id, volume.name(), volume.scrub.status);
   job.set_from(volume.name());
-  set_state(job, !volume.scrub().task().order_id().empty() && volume.has_engine(), volume.reason());
+  set_state(job, !volume.scrub.status.order_id().empty() && volume.status.has_controller(),
+            volume.status.reason());
 }
 
-void add_backup(v1::JobList& jobs, const v1::Backup& backup) {
-  v1::Job& job = add_job(jobs, word::kBackup, backup.id(), backup.volume(), backup);
-  job.set_from(backup.volume());
+void add_backup(v1::JobList& jobs, const Backup& backup) {
+  const record::BackupStatus& status = backup.status;
+  v1::Job& job = add_job(jobs, word::kBackup, backup.id, backup.spec.volume(), status);
+  job.set_from(backup.spec.volume());
   job.set_to(text_of(backup));
-  set_state(job, backup.state() == word::kInProgress && backup.reason().empty(),
-            backup.error().empty() ? backup.reason() : backup.reason() + ": " + backup.error());
+  Reason reason = status.reason();
+  add_detail(reason, status.error());
+  set_state(job, backup.phase() == BackupPhase::IN_PROGRESS && !is_given(reason), reason);
 }
 
-void add_verification(v1::JobList& jobs, const v1::Backup& backup) {
-  v1::Job& job = add_job(jobs, word::kVerification, backup.id(), backup.volume(), backup);
-  job.set_bytes_done(backup.bytes_total() / 100 * backup.verification().progress());
+void add_verification(v1::JobList& jobs, const Backup& backup) {
+  v1::Job& job = add_job(jobs, word::kVerification, backup.id, backup.spec.volume(), backup.status);
+  job.set_bytes_done(backup.status.bytes_total() / 100 * backup.verification.status.progress());
   job.set_from(text_of(backup));
-  set_state(job, backup.verification().state() == word::kInProgress && backup.reason().empty(),
-            backup.reason());
+  set_state(job,
+            backup.verification.phase() != VerificationPhase::PENDING && !is_given(backup.status.reason()),
+            backup.status.reason());
 }
 
 }  // namespace
@@ -80,11 +87,11 @@ v1::JobList list_jobs(const Records& records) {
     if (is_cloning(*volume)) add_clone(jobs, *volume);
     if (is_flattening(*volume)) add_flatten(jobs, *volume);
     if (is_scrubbing(*volume)) add_scrub(jobs, *volume);
-    for (const v1::Replica& replica : volume->replicas()) {
+    for (const record::Replica& replica : volume->replicas()) {
       if (replica.has_rebuild()) add_rebuild(jobs, *volume, replica);
     }
   }
-  for (const v1::Backup* backup : records.backups_by(By::kBusyBackup, "")) {
+  for (const Backup* backup : records.backups_by(By::kBusyBackup, "")) {
     if (is_unfinished(*backup)) add_backup(jobs, *backup);
     if (is_verifying(*backup)) add_verification(jobs, *backup);
   }

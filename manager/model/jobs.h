@@ -4,7 +4,7 @@
 
 namespace drover {
 
-inline const char* kind_of_copy(const v1::Volume& volume) {
+inline const char* kind_of_copy(const Volume& volume) {
   return is_restore(volume) ? word::kRestore : word::kClone;
 }
 

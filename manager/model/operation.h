@@ -30,7 +30,7 @@ struct Operation {
   // Enters a phase in which it has failed, or has completed with no error given.
   void end(Phase last, const Reason& error = {}) {
     enter(status, last);
-    is_given(error) ? void(*status.mutable_error() = error) : status.clear_error();
+    set_error(status, error);
   }
 
   bool operator==(const Operation& other) const {

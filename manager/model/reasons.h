@@ -34,6 +34,17 @@ Reason because(Reason::Code code, const Details&... details) {
 // What an agent, a controller or a backup target has said. An empty text gives no reason.
 Reason peer_error(std::string_view text);
 inline Reason peer_error(const Error& error) { return peer_error(error.message()); }
+// Each leaves the field absent for a reason that is not given.
+template <class Status>
+void set_reason(Status& status, const Reason& reason) {
+  is_given(reason) ? void(*status.mutable_reason() = reason) : status.clear_reason();
+}
+
+template <class Status>
+void set_error(Status& status, const Reason& error) {
+  is_given(error) ? void(*status.mutable_error() = error) : status.clear_error();
+}
+
 // The first that is given.
 inline const Reason& either(const Reason& first, const Reason& second) {
   return is_given(first) ? first : second;

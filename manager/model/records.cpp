@@ -1,6 +1,6 @@
 #include "manager/model/records.h"
 
-#include "manager/messages/backups.h"
+#include "manager/model/backup.h"
 
 namespace drover {
 namespace {
@@ -31,11 +31,11 @@ Revision Records::version_of(std::string_view key) const {
   return version;
 }
 
-std::vector<const v1::Volume*> Records::volumes_by(By what, std::string_view subject) const {
+std::vector<const Volume*> Records::volumes_by(By what, std::string_view subject) const {
   return look_up(volumes, index, what, subject);
 }
 
-std::vector<const v1::Backup*> Records::backups_by(By what, std::string_view subject) const {
+std::vector<const Backup*> Records::backups_by(By what, std::string_view subject) const {
   return look_up(backups, index, what, subject);
 }
 
@@ -56,77 +56,76 @@ v1::Settings default_settings() {
   return settings;
 }
 
-const v1::Volume* Records::volume_named(const std::string& name) const {
-  for (const v1::Volume* volume : volumes_by(By::kName, name)) {
-    if (!volume->hidden()) return volume;
+const Volume* Records::volume_named(const std::string& name) const {
+  for (const Volume* volume : volumes_by(By::kName, name)) {
+    if (!volume->status.hidden()) return volume;
   }
   return nullptr;
 }
 
-const v1::Image* Records::image_named(const std::string& name) const {
+const Image* Records::image_named(const std::string& name) const {
   for (const auto& [id, image] : images.candidates()) {
-    if (image->name() == name && images.at(id)->state() != word::kDeleting) return image.get();
+    if (image->name() == name && images.at(id)->phase() != ImagePhase::DELETING) return image.get();
   }
   return nullptr;
 }
 
-const v1::Volume* Records::holder_of(const std::string& volume, const std::string& snapshot) const {
-  const v1::Volume* live = volume_named(volume);
+const Volume* Records::holder_of(const std::string& volume, const std::string& snapshot) const {
+  const Volume* live = volume_named(volume);
   if (live != nullptr && find_snapshot(*live, snapshot) != nullptr) return live;
-  for (const v1::Volume* each : volumes_by(By::kName, volume)) {
-    const v1::Snapshot* found = find_snapshot(*each, snapshot);
-    if (found != nullptr && found->keep()) return each;
+  for (const Volume* each : volumes_by(By::kName, volume)) {
+    const Snapshot* found = find_snapshot(*each, snapshot);
+    if (found != nullptr && found->outlives_volume()) return each;
   }
   return nullptr;
 }
 
-std::vector<const v1::Volume*> Records::clones_of(const v1::Volume& source) const {
-  std::vector<const v1::Volume*> clones;
-  for (const v1::Volume* volume : volumes_by(By::kNamedRecord, source.id())) {
-    if (volume->clone_status().source_id() == source.id() && is_cloning(*volume)) clones.push_back(volume);
+std::vector<const Volume*> Records::clones_of(const Volume& source) const {
+  std::vector<const Volume*> clones;
+  for (const Volume* volume : volumes_by(By::kNamedRecord, source.id)) {
+    if (volume->clone.spec.source_id() == source.id && is_cloning(*volume)) clones.push_back(volume);
   }
   return clones;
 }
 
-std::vector<const v1::Volume*> Records::readers_of(const v1::Volume& source,
-                                                   const std::string& snapshot) const {
-  std::vector<const v1::Volume*> readers;
-  for (const v1::Volume* volume : volumes_by(By::kNamedRecord, source.id())) {
-    if (volume->origin().volume_id() == source.id() &&
-        (snapshot.empty() || volume->origin().snapshot() == snapshot))
+std::vector<const Volume*> Records::readers_of(const Volume& source, const std::string& snapshot) const {
+  std::vector<const Volume*> readers;
+  for (const Volume* volume : volumes_by(By::kNamedRecord, source.id)) {
+    if (volume->status.origin().volume_id() == source.id &&
+        (snapshot.empty() || volume->status.origin().snapshot() == snapshot))
       readers.push_back(volume);
   }
   return readers;
 }
 
-const v1::Backup* Records::backup_named(const std::string& volume, const std::string& name) const {
+const Backup* Records::backup_named(const std::string& volume, const std::string& name) const {
   for (const std::string& id : index.ids(By::kBackupVolume, volume)) {
     if (backups.untracked().at(id)->name() == name) return backups.at(id).get();
   }
   return nullptr;
 }
 
-std::vector<const v1::Backup*> Records::backups_of(const std::string& volume) const {
-  std::vector<const v1::Backup*> found = backups_by(By::kBackupVolume, volume);
-  std::ranges::sort(found, {}, [](const v1::Backup* each) {
-    return std::tuple{each->task().sequence(), time_of(each->created()), std::string_view{each->name()}};
+std::vector<const Backup*> Records::backups_of(const std::string& volume) const {
+  std::vector<const Backup*> found = backups_by(By::kBackupVolume, volume);
+  std::ranges::sort(found, {}, [](const Backup* each) {
+    return std::tuple{each->spec.sequence(), time_of(each->spec.created()), std::string_view{each->name()}};
   });
   return found;
 }
 
-std::vector<const v1::Backup*> Records::backups_reading(const v1::Volume& holder) const {
-  std::vector<const v1::Backup*> found;
-  for (const v1::Backup* backup : backups_by(By::kBackupHolder, holder.id())) {
+std::vector<const Backup*> Records::backups_reading(const Volume& holder) const {
+  std::vector<const Backup*> found;
+  for (const Backup* backup : backups_by(By::kBackupHolder, holder.id)) {
     if (needs_snapshot(*backup)) found.push_back(backup);
   }
   return found;
 }
 
-std::vector<const v1::Volume*> Records::restores_of(const v1::Backup& backup) const {
-  std::vector<const v1::Volume*> found;
-  for (const v1::Volume* volume : volumes_by(By::kNamedRecord, backup.id())) {
-    if (volume->origin().backup_id() == backup.id() ||
-        (volume->clone_status().source_id() == backup.id() && is_cloning(*volume)))
+std::vector<const Volume*> Records::restores_of(const Backup& backup) const {
+  std::vector<const Volume*> found;
+  for (const Volume* volume : volumes_by(By::kNamedRecord, backup.id)) {
+    if (volume->status.origin().backup_id() == backup.id ||
+        (volume->clone.spec.source_id() == backup.id && is_cloning(*volume)))
       found.push_back(volume);
   }
   return found;

@@ -2,80 +2,47 @@
 
 #include <algorithm>
 
-#include "manager/messages/json.h"
-#include "manager/model/record_codec.h"
+#include "manager/model/migration.h"
+#include "manager/model/store_batches.h"
 #include "sparse/base/random.h"
-#include "sparse/base/text.h"
 
 namespace drover {
 namespace {
 
-// Each is followed by the same token in both stores.
-constexpr std::string_view kArriving = "arriving ";
-constexpr std::string_view kMoved = "moved ";
-constexpr const char* kRestoring = "restoring";
-
 bool is_guard(const Record& record) { return record.key.starts_with(kGuardPrefix); }
 
-Record format_in(const Listing& listing) {
-  const auto found = std::ranges::find(listing.records, kFormatKey, &Record::key);
-  return found == listing.records.end() ? Record{kFormatKey, ""} : *found;
+// A move's token ends in the records' format, which the move takes out of the source. The first release's has
+// none.
+std::string format_in_token(const std::string& token) {
+  const std::size_t space = token.find(' ');
+  return space == std::string::npos ? "1" : token.substr(space + 1);
 }
 
-Result<void> set_format(Store& store, Record& format, const std::string& value) {
-  format.version = TRY(store.commit({{{kFormatKey, format.version}}, {{kFormatKey, value}}}));
-  return {};
-}
-
-// In transactions that any store takes.
-Result<void> write_all(Store& store, const std::map<std::string, std::optional<std::string>>& writes,
-                       Revision format) {
-  Transaction batch{{{kFormatKey, format}}};
-  std::size_t bytes = 0;
-  for (const auto& [key, value] : writes) {
-    const std::size_t size = key.size() + (value ? value->size() : 0);
-    if (batch.writes.size() == kMaxWrites ||
-        (!batch.writes.empty() && bytes + size > kComfortableTransactionBytes)) {
-      TRY(store.commit(batch));
-      batch.writes.clear();
-      bytes = 0;
-    }
-    batch.writes[key] = value;
-    bytes += size;
-  }
-  if (!batch.writes.empty()) TRY(store.commit(batch));
-  return {};
-}
-
-Result<std::string> marked_as_restored(const std::string& record) {
-  v1::Volume volume;
-  TRY(from_json(record, volume, UnknownFields::kRefuse));
-  volume.mutable_bookkeeping()->set_restored(true);
+Result<std::string> marked_as_restored(const std::string& stored) {
+  record::Volume volume;
+  TRY(from_json(stored, volume, UnknownFields::kRefuse));
+  volume.mutable_status()->set_restored(true);
   return to_compact_json(volume);
+}
+
+// In a format that a manager runs on.
+Result<std::vector<Record>> checked_records_of(const RecordCopy& copy, const std::string& format) {
+  std::vector<Record> records;
+  for (const auto& [key, value] : copy) records.push_back({key, value});
+  if (needs_migration(format)) return migrate_records(records);
+  TRY(check_format(format));
+  Records unused;
+  TRY(decode_records(unused, records));
+  return records;
 }
 
 }  // namespace
 
-Result<void> check_format(const std::string& value) {
-  if (value == kFormat) return {};
-  if (value.starts_with(kMoved))
-    return fail(ErrorCode::kRefused, "the store's records have been moved to another store");
-  if (value.starts_with(kArriving))
-    return fail(ErrorCode::kRefused, "a move into the store has not finished; run `drover store move` again");
-  if (value == kRestoring)
-    return fail(ErrorCode::kRefused,
-                "a restore into the store has not finished; run `drover store restore` again");
-  return fail(ErrorCode::kUnsupported, "the store's records have format {}, which needs a newer Drover",
-              quote(value));
-}
-
 Result<std::size_t> move_records(Store& from, Store& to) {
   const Listing source = TRY(from.list(""));
   const Listing target = TRY(to.list(""));
-  for (const Listing* each : {&source, &target}) {
-    if (std::ranges::count(each->records, kLeaderKey, &Record::key) > 0)
-      return fail(ErrorCode::kRefused, "a manager is running on one of the stores; stop it first");
-  }
+  if (has_leader(source) || has_leader(target))
+    return fail(ErrorCode::kRefused, "a manager is running on one of the stores; stop it first");
   Record ours = format_in(source);
   Record theirs = format_in(target);
   const std::string our_format = ours.value.value_or("");
@@ -84,52 +51,50 @@ Result<std::size_t> move_records(Store& from, Store& to) {
   const bool is_resumed = their_format.starts_with(kArriving);
   if (!target.records.empty() && !is_resumed)
     return fail(ErrorCode::kRefused, "the store to move to is not empty");
-
-  if (!is_resumed || our_format != std::string{kMoved} + their_format.substr(kArriving.size())) {
-    TRY(check_format(our_format));
-    const std::string token = random_uuid();
+  std::string token = is_resumed ? their_format.substr(kArriving.size()) : "";
+  if (!is_resumed || our_format != std::string{kMoved} + token) {
+    if (!needs_migration(our_format)) TRY(check_format(our_format));
+    token = random_uuid() + " " + our_format;
     TRY(set_format(to, theirs, std::string{kArriving} + token));
-    std::map<std::string, std::optional<std::string>> writes;
+    KeyWrites writes;
     for (const Record& record : target.records) writes[record.key] = std::nullopt;
     for (const Record& record : source.records) writes[record.key] = record.value;
     writes.erase(kFormatKey);
-    TRY(write_all(to, writes, theirs.version));
+    TRY(write_all(to, writes, theirs));
     TRY(set_format(from, ours, std::string{kMoved} + token));
   }
-  TRY(set_format(to, theirs, kFormat));
+  TRY(set_format(to, theirs, format_in_token(token)));
   return source.records.size() - 1 - std::ranges::count_if(source.records, is_guard);
 }
 
 Result<RecordCopy> copy_records(Store& store) {
-  RecordCopy records{{kFormatKey, kFormat}};
+  RecordCopy records{{kFormatKey, std::to_string(kClusterVersion)}};
   for (Listing listing = TRY(store.list("")); Record & record : listing.records) {
-    if (record.key != kLeaderKey && !is_guard(record) && record.value)
+    if (record.key != kLeaderKey && record.key != kProposalKey && !is_guard(record) && record.value)
       records[record.key] = std::move(*record.value);
   }
   return records;
 }
 
 Result<void> restore_records(RecordCopy records, Store& to) {
-  TRY(check_format(records[kFormatKey]));
+  const std::string saved_format = records[kFormatKey];
+  const std::vector<Record> checked = TRY(checked_records_of(records, saved_format));
   const Listing target = TRY(to.list(""));
-  if (std::ranges::count(target.records, kLeaderKey, &Record::key) > 0)
+  if (has_leader(target))
     return fail(ErrorCode::kRefused, "a manager is running on the store; stop it first");
   Record format = format_in(target);
   if (!target.records.empty() && format.value != kRestoring)
     return fail(ErrorCode::kRefused,
                 "the store is not empty; restore into a new one, and keep this one until that works");
-
-  std::map<std::string, std::optional<std::string>> writes;
+  KeyWrites writes;
   for (const Record& record : target.records) writes[record.key] = std::nullopt;
-  for (auto& [key, value] : records) {
-    TRY(check_record({key, value}));
-    writes[key] = key.starts_with(kVolumePrefix) ? TRY(marked_as_restored(value)) : std::move(value);
-  }
+  for (const auto& [key, value, version] : checked)
+    writes[key] = key.starts_with(kVolumePrefix) ? TRY(marked_as_restored(value.value_or(""))) : value;
   writes.erase(kFormatKey);
   writes.erase(kLeaderKey);
   TRY(set_format(to, format, kRestoring));
-  TRY(write_all(to, writes, format.version));
-  return set_format(to, format, kFormat);
+  TRY(write_all(to, writes, format));
+  return set_format(to, format, std::to_string(std::max(kFirstClusterVersion, version_in(saved_format))));
 }
 
 }  // namespace drover

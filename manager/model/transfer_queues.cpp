@@ -17,34 +17,36 @@ std::string key_in(const QueueName& queue, const std::string& volume_id, const S
                      volume_id);
 }
 
-std::map<std::string, QueueName> claims_of(const v1::Volume* volume) {
+std::map<std::string, QueueName> claims_of(const Volume* volume) {
   std::map<std::string, QueueName> claims;
   if (volume == nullptr) return claims;
-  for (const v1::Replica& replica : volume->replicas()) {
-    const auto claim = [&](Transfer kind, const v1::QueueSlot& slot) {
+  for (const record::Replica& replica : volume->replicas()) {
+    const auto claim = [&](Transfer kind, bool is_running, const Stamp& since) {
       const QueueName queue{kind, replica.node()};
-      claims[key_in(queue, volume->id(), slot.running() ? nullptr : &slot.since())] = queue;
+      claims[key_in(queue, volume->id, is_running ? nullptr : &since)] = queue;
     };
-    if (volume->clone_status().has_turn() && !replica.directory().empty())
-      claim(kind_of_clone(*volume), volume->clone_status().turn());
+    if (const record::CloneStatus& clone = volume->clone.status;
+        clone.has_slot() && !replica.directory().empty())
+      claim(kind_of_clone(*volume), clone.slot().running(), clone.slot().since());
     // One that cannot reach its source keeps nobody waiting.
-    if (volume->flatten().has_turn() && volume->flatten().error().empty() && is_usable(replica))
-      claim(Transfer::kClone, volume->flatten().turn());
-    if (replica.has_rebuild()) claim(Transfer::kRebuild, replica.rebuild());
+    if (const record::FlattenStatus& flatten = volume->flatten.status;
+        flatten.has_slot() && !is_given(flatten.error()) && is_usable(replica))
+      claim(Transfer::kClone, flatten.slot().running(), flatten.slot().since());
+    if (replica.has_rebuild()) claim(Transfer::kRebuild, is_rebuilding(replica), replica.rebuild().since());
   }
   return claims;
 }
 
 }  // namespace
 
-void TransferQueues::replace(const v1::Volume* before, const v1::Volume* after) {
+void TransferQueues::replace(const Volume* before, const Volume* after) {
   const std::map<std::string, QueueName> earlier = claims_of(before);
   const std::map<std::string, QueueName> later = claims_of(after);
   for (const auto& [key, queue] : earlier) {
     if (!later.contains(key)) entries_.erase(key);
   }
   for (const auto& [key, queue] : later) {
-    if (after != nullptr && !earlier.contains(key)) entries_.set(key, after->id());
+    if (after != nullptr && !earlier.contains(key)) entries_.set(key, after->id);
   }
 }
 
@@ -63,11 +65,11 @@ std::vector<std::string> TransferQueues::front(const QueueName& queue, std::size
   return ids;
 }
 
-std::set<QueueName> TransferQueues::left_between(const v1::Volume& before, const v1::Volume& after) {
+std::set<QueueName> TransferQueues::left_between(const Volume& before, const Volume& after) {
   std::set<QueueName> left;
   const std::map<std::string, QueueName> later = claims_of(&after);
   for (const auto& [key, queue] : claims_of(&before)) {
-    if (!later.contains(key) && !later.contains(key_in(queue, before.id(), nullptr))) left.insert(queue);
+    if (!later.contains(key) && !later.contains(key_in(queue, before.id, nullptr))) left.insert(queue);
   }
   return left;
 }

@@ -2,8 +2,8 @@
 
 #include <set>
 
-#include "manager/messages/volumes.h"
 #include "manager/model/persistent_map.h"
+#include "manager/model/volume.h"
 
 namespace drover {
 
@@ -11,7 +11,7 @@ namespace drover {
 // kind.
 enum class Transfer : std::uint8_t { kClone, kInstantClone, kRebuild };
 
-inline Transfer kind_of_clone(const v1::Volume& volume) {
+inline Transfer kind_of_clone(const Volume& volume) {
   return is_instant(volume) ? Transfer::kInstantClone : Transfer::kClone;
 }
 
@@ -25,7 +25,7 @@ struct QueueName {
 class TransferQueues {
  public:
   // Either may be null.
-  void replace(const v1::Volume* before, const v1::Volume* after);
+  void replace(const Volume* before, const Volume* after);
 
   // The other volumes' transfers that run, or have waited since before `since`.
   std::size_t ahead_of(const QueueName& queue, const std::string& volume_id, const Stamp& since) const;
@@ -33,7 +33,7 @@ class TransferQueues {
   std::vector<std::string> front(const QueueName& queue, std::size_t count) const;
 
   // Those in which the change makes room.
-  static std::set<QueueName> left_between(const v1::Volume& before, const v1::Volume& after);
+  static std::set<QueueName> left_between(const Volume& before, const Volume& after);
 
  private:
   PersistentMap<std::string> entries_;  // The values are volume ids.

@@ -101,8 +101,9 @@ inline bool is_salvaging(const Volume& volume) { return volume.salvage.phase() =
 bool is_recovering(const Volume& volume);
 bool is_reverting(const Volume& volume);
 bool is_expanding(const Volume& volume);
+// Replicas that stay where they are need no waiting for.
 inline bool awaits_adoption(const Volume& volume) {
-  return volume.adoption.exists() && volume.adoption.phase() != OperationPhase::COMPLETED;
+  return !volume.adoption.spec.directory().empty() && volume.adoption.phase() != OperationPhase::COMPLETED;
 }
 inline bool is_import_in_doubt(const Volume& volume) {
   return volume.spec.importing() && volume.status.import_in_doubt();

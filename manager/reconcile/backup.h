@@ -6,10 +6,9 @@
 namespace drover {
 
 // The replicas of `holder` that can be asked for a snapshot now.
-std::vector<const v1::Replica*> backup_sources(const World& world, const v1::Volume& holder);
+std::vector<const record::Replica*> backup_sources(const World& world, const Volume& holder);
 
-Plan<v1::Backup> reconcile_verification(const World& world, const v1::Backup& backup,
-                                        const StepOutcomes& outcomes);
+Plan<Backup> reconcile_verification(const World& world, const Backup& backup, const StepOutcomes& outcomes);
 // A stage of a volume's pass. It adds the temporary snapshots from which its backups are to be healed.
 void snapshot_for_healing(VolumePass& pass);
 

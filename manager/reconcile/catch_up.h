@@ -15,6 +15,6 @@ void catch_up(VolumePass& pass, Sightings sightings);
 void take_back_stale_replicas(VolumePass& pass, const Sightings& sightings);
 
 // The snapshot or backup that a lazy base with this id arrives from, if the records have it.
-std::optional<v1::Origin> find_origin(const Records& records, const std::string& snapshot_id);
+std::optional<record::Origin> find_origin(const Records& records, const std::string& snapshot_id);
 
 }  // namespace drover

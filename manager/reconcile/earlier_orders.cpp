@@ -16,21 +16,19 @@ bool has_been_written(const v1::VolumeReport& report) {
 
 void review_revert(VolumePass& pass, bool is_in_doubt) {
   if (!is_reverting(pass.volume)) return;
-  v1::Revert& revert = *pass.volume.mutable_revert();
+  Revert& revert = pass.volume.revert;
   // The replicas may have shown only after it was confirmed that the record is outdated.
-  const bool is_confirmed = revert.has_confirmed() && !pass.is_from_before_term(revert.confirmed());
-  if (!pass.is_from_before_term(revert.requested()) || (is_confirmed && !is_in_doubt)) return;
+  const bool is_confirmed =
+      revert.status.has_confirmed() && !pass.is_from_before_term(revert.status.confirmed());
+  if (!pass.is_from_before_term(revert.spec.requested()) || (is_confirmed && !is_in_doubt)) return;
   // Any later controller shows on the replicas, but the one that the record names may have served on.
-  const bool is_unchanged = !pass.had_engine || (pass.report != nullptr && !has_been_written(*pass.report));
-  if (!is_in_doubt && (is_unchanged || pass.volume.deleting())) {
-    *revert.mutable_confirmed() = pass.now();
+  const bool is_unchanged =
+      !pass.had_controller || (pass.report != nullptr && !has_been_written(*pass.report));
+  if (!is_in_doubt && (is_unchanged || pass.volume.is_deleting())) {
+    *revert.status.mutable_confirmed() = pass.now();
     return;
   }
-  revert.set_state(word::kFailed);
-  revert.set_error(
-      "it was interrupted, and may or may not have happened; it is not repeated, since the volume may have "
-      "been "
-      "written to since");
+  revert.end(RevertPhase::FAILED, because(Reason::REVERT_IN_DOUBT));
 }
 
 bool has_lost_a_replica(const VolumePass& pass) {
@@ -38,9 +36,9 @@ bool has_lost_a_replica(const VolumePass& pass) {
 }
 
 void review_recovery(VolumePass& pass, bool is_in_doubt) {
-  const v1::Volume* successor = find_in(pass.world.records.volumes, pass.volume.recovery().successor_id());
+  const Volume* successor = find_in(pass.world.records.volumes, pass.volume.recovery.spec.successor_id());
   if (!is_in_doubt || !is_recovering(pass.volume) || successor == nullptr ||
-      pass.world.clock->age_of(successor->id(), successor->created()))
+      pass.world.clock->age_of(successor->id, successor->spec.created()))
     return;
   // Its record may not list them all.
   const bool is_in_use = std::ranges::any_of(pass.namesakes(), [&](const Part& each) {
@@ -48,30 +46,27 @@ void review_recovery(VolumePass& pass, bool is_in_doubt) {
     return facts != nullptr && facts->written() && !is_namesake(*successor, each.name);
   });
   // The volume's own replicas go when a recovery has completed.
-  const auto is_left = [&pass](const v1::Replica& each) {
+  const auto is_left = [&pass](const record::Replica& each) {
     return pass.world.facts_of(each.node(), each.name()) != nullptr;
   };
   if (is_in_use || (has_lost_a_replica(pass) && std::ranges::none_of(pass.volume.replicas(), is_left)))
     return;
-  pass.volume.mutable_recovery()->set_state(word::kFailed);
-  pass.volume.mutable_recovery()->set_error(
-      "it was cancelled, since the manager's records may be older than the volume");
+  pass.volume.recovery.end(OperationPhase::FAILED, because(Reason::RECOVERY_IN_DOUBT));
 }
 
 // Its replicas were deleted, as they are when a recovery is cancelled.
 void review_successor(VolumePass& pass) {
-  if (pass.internal_status().predecessor_id().empty() || !is_cloning(pass.volume) ||
-      pass.internal_status().outdated() || !pass.is_from_before_term(pass.volume.created()) ||
-      !has_lost_a_replica(pass))
+  if (pass.volume.predecessor_id().empty() || !is_cloning(pass.volume) || pass.volume.status.outdated() ||
+      !pass.is_from_before_term(pass.volume.spec.created()) || !has_lost_a_replica(pass))
     return;
-  pass.volume.set_deleting(true);
-  pass.volume.mutable_clone_status()->set_error("its new replicas are gone, so it may have been cancelled");
+  pass.volume.status.set_abandoned(true);
+  set_error(pass.volume.clone.status, because(Reason::SUCCESSOR_REPLICAS_GONE));
 }
 
 }  // namespace
 
 void review_earlier_orders(VolumePass& pass) {
-  const bool is_in_doubt = pass.internal_status().outdated() || pass.internal_status().restored();
+  const bool is_in_doubt = pass.volume.status.outdated() || pass.volume.status.restored();
   review_revert(pass, is_in_doubt);
   review_recovery(pass, is_in_doubt);
   review_successor(pass);

@@ -9,14 +9,14 @@ namespace drover {
 
 // The nodes on which a new replica of the volume could share layers. For a clone that is being made, those
 // are its source's. Otherwise they include the nodes to which relatives are only moving.
-std::set<std::string> nodes_of_family(const Records& records, const v1::Volume& volume);
+std::set<std::string> nodes_of_family(const Records& records, const Volume& volume);
 
 struct Relatives {
   // The closest that has a usable replica on the node, or null.
-  const v1::Volume* lender = nullptr;
+  const Volume* lender = nullptr;
   // One that is being rebuilt there, and will then be closer than the lender; or null.
-  const v1::Volume* arriving = nullptr;
+  const Volume* arriving = nullptr;
 };
-Relatives relatives_on(const Records& records, const v1::Volume& volume, const std::string& node);
+Relatives relatives_on(const Records& records, const Volume& volume, const std::string& node);
 
 }  // namespace drover

@@ -25,9 +25,9 @@ bool awaits_first_reports(VolumePass& pass) {
 
 // The record's own side has nothing that taking the other could cost.
 bool has_nothing_to_lose(const VolumePass& pass) {
-  if (pass.volume.deleting() && pass.volume.replicas().empty()) return false;
+  if (pass.volume.is_deleting() && pass.volume.replicas().empty()) return false;
   if (!pass.has_content()) return true;
-  return std::ranges::none_of(pass.volume.replicas(), [&pass](const v1::Replica& each) {
+  return std::ranges::none_of(pass.volume.replicas(), [&pass](const record::Replica& each) {
     return each.current() && !pass.is_missing(each) && pass.world.records.nodes.contains(each.node());
   });
 }
@@ -48,21 +48,21 @@ bool continues_record(const Sightings& sightings) {
 
 // To cut off a guest would not undo what it has written.
 bool needs_no_choice(const VolumePass& pass) {
-  return (pass.report != nullptr && !pass.volume.endpoint().empty()) || pass.volume.deleting();
+  return (pass.report != nullptr && !pass.volume.status.endpoint().empty()) || pass.volume.is_deleting();
 }
 
 void add_conflict(VolumePass& pass, const Part& part) {
-  v1::Conflict& conflict = *pass.internal_status().add_conflicts();
+  record::Conflict& conflict = *pass.volume.status.add_conflicts();
   conflict.set_node(part.node);
   conflict.set_name(part.name);
   conflict.set_acknowledged(needs_no_choice(pass));
-  if (!conflict.acknowledged()) pass.drop_engine();
+  if (!conflict.acknowledged()) pass.drop_controller();
 }
 
 // It becomes an orphan, which nothing overwrites or deletes.
 void set_aside(VolumePass& pass, const Sighting& seen) {
-  erase_where(*pass.volume.mutable_replicas(), is_part(seen.part));
-  erase_where(*pass.internal_status().mutable_leftovers(), is_part(seen.part));
+  erase_where(*pass.volume.status.mutable_replicas(), is_part(seen.part));
+  erase_where(*pass.volume.status.mutable_leftovers(), is_part(seen.part));
   add_conflict(pass, seen.part);
   // Its branch's controller may still run, and no new one must get that name.
   raise_generation(pass.volume, generation_of(seen.facts->epoch()));
@@ -70,12 +70,12 @@ void set_aside(VolumePass& pass, const Sighting& seen) {
 
 // In the lost history the volume may have been recovered, or deleted and made anew, with its snapshots kept.
 void note_successors(VolumePass& pass) {
-  if (pass.volume.hidden() || pass.volume.deleting()) return;
+  if (pass.volume.status.hidden() || pass.volume.is_deleting()) return;
   for (const Part& part : pass.namesakes()) {
     const v1::ReplicaFacts* facts = pass.world.facts_of(part.node, part.name);
     const std::optional<PartName> name = parse_part_name(part.name);
     if (facts != nullptr && facts->cloned() && name && owner_of(pass.world.records, *name) == nullptr &&
-        std::ranges::none_of(pass.internal_status().conflicts(), is_part(part)))
+        std::ranges::none_of(pass.volume.status.conflicts(), is_part(part)))
       add_conflict(pass, part);
   }
 }
@@ -83,16 +83,15 @@ void note_successors(VolumePass& pass) {
 // Its own replicas can then tell nothing of a lost history, and it would be made anew and served empty.
 bool is_blank_and_may_be_replaced(const VolumePass& pass) {
   const auto is_missing = std::bind_front(&VolumePass::is_missing, &pass);
-  return !pass.volume.bookkeeping().initialized() && !lacks_content(pass.volume) &&
-         !awaits_adoption(pass.volume) &&
-         (pass.volume.bookkeeping().restored() || std::ranges::any_of(pass.volume.replicas(), is_missing));
+  return !pass.volume.status.initialized() && !lacks_content(pass.volume) && !awaits_adoption(pass.volume) &&
+         (pass.volume.status.restored() || std::ranges::any_of(pass.volume.replicas(), is_missing));
 }
 
 // The lost history begins with the record's last controller, so a replica from before that is of another
 // branch.
 bool is_of_earlier_branch(const VolumePass& pass, const Sighting& seen) {
   return pass.has_content() && !seen.is_current &&
-         generation_of(seen.facts->epoch()) < pass.volume.bookkeeping().generation();
+         generation_of(seen.facts->epoch()) < pass.volume.status.generation();
 }
 
 void judge(VolumePass& pass, const Sightings& sightings) {
@@ -111,7 +110,7 @@ void judge(VolumePass& pass, const Sightings& sightings) {
     }
   }
   if (!lost_history.empty()) {
-    if (!pass.internal_status().outdated()) note_successors(pass);
+    if (!pass.volume.status.outdated()) note_successors(pass);
     take_lost_history(pass, lost_history);
   }
   for (const Sighting& seen : branched) set_aside(pass, seen);
@@ -119,8 +118,8 @@ void judge(VolumePass& pass, const Sightings& sightings) {
 
 // A later controller would have had to use one of them.
 bool is_confirmed_by_replicas(const VolumePass& pass) {
-  return pass.volume.bookkeeping().settled() && !pass.had_engine &&
-         std::ranges::all_of(pass.volume.replicas(), [&pass](const v1::Replica& each) {
+  return pass.volume.status.settled() && !pass.had_controller &&
+         std::ranges::all_of(pass.volume.replicas(), [&pass](const record::Replica& each) {
            return !each.current() || pass.world.facts_of(each.node(), each.name()) != nullptr;
          });
 }
@@ -130,21 +129,21 @@ bool needs_confirmation(const VolumePass& pass) {
   const auto& replicas = pass.volume.replicas();
   if (lacks_content(pass.volume) || awaits_adoption(pass.volume) || replicas.empty()) return false;
   if (pass.has_content()) return !is_confirmed_by_replicas(pass);
-  return std::ranges::any_of(replicas,
-                             [&pass](const v1::Replica& each) { return !pass.world.is_ready(each.node()); });
+  return std::ranges::any_of(
+      replicas, [&pass](const record::Replica& each) { return !pass.world.is_ready(each.node()); });
 }
 
 // Each is deleted again only once the volume is whole without it. Those of a deleted volume stay as orphans.
 void cancel_discards(VolumePass& pass) {
-  erase_where(*pass.internal_status().mutable_leftovers(), [&pass](const v1::Leftover& each) {
+  erase_where(*pass.volume.status.mutable_leftovers(), [&pass](const record::Leftover& each) {
     if (each.is_controller() || each.unfinished_clone()) return false;
-    if (pass.volume.deleting() || !pass.has_content()) return true;
-    v1::Replica& replica = *pass.volume.add_replicas();
+    if (pass.volume.is_deleting() || !pass.has_content()) return true;
+    record::Replica& replica = *pass.volume.status.add_replicas();
     replica.set_name(each.name());
     replica.set_node(each.node());
     // Its node will tell the path, or that it is missing. Without any it would be made anew.
     replica.set_directory(each.name());
-    replica.set_generation(expected_generation(pass.internal_status(), each));
+    replica.set_generation(expected_generation(pass.volume.status, each));
     replica.set_joined(replica.generation() > 0);
     return true;
   });
@@ -153,12 +152,12 @@ void cancel_discards(VolumePass& pass) {
 void finish_restore(VolumePass& pass) {
   if (needs_confirmation(pass)) mark_outdated(pass);
   cancel_discards(pass);
-  pass.volume.set_formatting(false);
-  pass.internal_status().set_restored(false);
+  pass.volume.spec.set_formatting(false);
+  pass.volume.status.set_restored(false);
 }
 
 void forget_resolved_conflicts(VolumePass& pass) {
-  erase_where(*pass.internal_status().mutable_conflicts(), [&world = pass.world](const v1::Conflict& each) {
+  erase_where(*pass.volume.status.mutable_conflicts(), [&world = pass.world](const record::Conflict& each) {
     const NodeState* node = world.state_of(each.node());
     return node == nullptr ? !world.records.nodes.contains(each.node()) : !(*node)[each.name()].directory;
   });
@@ -168,20 +167,21 @@ void forget_resolved_conflicts(VolumePass& pass) {
 void reserve_replica_names(VolumePass& pass) {
   for (const Part& part : pass.own_parts()) {
     const std::optional<PartName> name = parse_part_name(part.name);
-    if (name && name->kind == kReplicaPart && name->number > pass.internal_status().replicas_made() &&
+    if (name && name->kind == kReplicaPart && name->number > pass.volume.status.replicas_made() &&
         pass.world.is_ready(part.node) && !pass.world.state_of(part.node)->directory_of(part.name).empty())
-      pass.internal_status().set_replicas_made(static_cast<std::uint32_t>(name->number));
+      pass.volume.status.set_replicas_made(static_cast<std::uint32_t>(name->number));
   }
 }
 
 // The order to start one may arrive after the record has given it up.
 void stop_stray_controllers(VolumePass& pass) {
-  const v1::Bookkeeping& internal = pass.volume.bookkeeping();
+  const record::VolumeStatus& status = pass.volume.status;
   for (const Part& part : pass.own_parts()) {
     const std::optional<PartName> name = parse_part_name(part.name);
-    if (name && name->kind == kControllerPart && name->number <= internal.generation() &&
-        pass.world.process(part.node, part.name) != nullptr && !is_part(part)(pass.volume.engine()) &&
-        std::ranges::none_of(internal.leftovers(), is_part(part)))
+    if (name && name->kind == kControllerPart && name->number <= status.generation() &&
+        pass.world.process(part.node, part.name) != nullptr &&
+        !is_part(part)(pass.volume.status.controller()) &&
+        std::ranges::none_of(status.leftovers(), is_part(part)))
       pass.stop_controller(part);
   }
 }
@@ -189,29 +189,27 @@ void stop_stray_controllers(VolumePass& pass) {
 }  // namespace
 
 void observe_history(VolumePass& pass) {
-  v1::Bookkeeping& internal = pass.internal_status();
+  record::VolumeStatus& status = pass.volume.status;
   forget_resolved_conflicts(pass);
-  if (internal.restored()) internal.clear_salvage_requested();
-  for (v1::Conflict& conflict : *internal.mutable_conflicts())
-    conflict.set_acknowledged(conflict.acknowledged() || internal.has_salvage_requested() ||
-                              needs_no_choice(pass));
+  if (status.restored()) pass.end_salvage(because(Reason::CANCELLED));
+  for (record::Conflict& conflict : *status.mutable_conflicts())
+    conflict.set_acknowledged(conflict.acknowledged() || is_salvaging(pass.volume) || needs_no_choice(pass));
   const Sightings sightings = sight_replicas(pass);
   const bool is_behind = std::ranges::any_of(sightings, &Sighting::is_ahead);
   const bool may_be_replaced = is_blank_and_may_be_replaced(pass);
-  if ((is_behind || may_be_replaced || internal.outdated() || internal.restored()) &&
-      awaits_first_reports(pass))
+  if ((is_behind || may_be_replaced || status.outdated() || status.restored()) && awaits_first_reports(pass))
     return;
   if (may_be_replaced && !is_behind) note_successors(pass);
   if (is_behind) judge(pass, sightings);
   review_earlier_orders(pass);
-  if (internal.restored()) finish_restore(pass);
-  internal.outdated() ? catch_up(pass, sight_replicas(pass)) : take_back_stale_replicas(pass, sightings);
+  if (status.restored()) finish_restore(pass);
+  status.outdated() ? catch_up(pass, sight_replicas(pass)) : take_back_stale_replicas(pass, sightings);
   reserve_replica_names(pass);
-  if (!internal.outdated() && internal.conflicts().empty()) stop_stray_controllers(pass);
+  if (!status.outdated() && status.conflicts().empty()) stop_stray_controllers(pass);
 }
 
-bool has_open_conflict(const v1::Volume& volume) {
-  return !std::ranges::all_of(volume.bookkeeping().conflicts(), &v1::Conflict::acknowledged);
+bool has_open_conflict(const Volume& volume) {
+  return !std::ranges::all_of(volume.status.conflicts(), &record::Conflict::acknowledged);
 }
 
 }  // namespace drover

@@ -2,20 +2,16 @@
 
 namespace drover {
 
-PartName name_part(const v1::Volume& volume, char kind, std::uint64_t number) {
-  return {volume.name(), volume.id().substr(0, kShortIdDigits), kind, number};
-}
-
-const v1::Volume* owner_of(const Records& records, const PartName& part) {
-  for (const v1::Volume* volume : records.volumes_by(By::kName, part.volume)) {
-    if (volume->id().starts_with(part.short_id)) return volume;
+const Volume* owner_of(const Records& records, const PartName& part) {
+  for (const Volume* volume : records.volumes_by(By::kName, part.volume)) {
+    if (volume->id.starts_with(part.short_id)) return volume;
   }
   return nullptr;
 }
 
-bool is_namesake(const v1::Volume& volume, std::string_view part) {
+bool is_namesake(const Volume& volume, std::string_view part) {
   const std::optional<PartName> name = parse_part_name(part);
-  return name && !volume.id().starts_with(name->short_id);
+  return name && !volume.id.starts_with(name->short_id);
 }
 
 void PartIndex::replace(const std::string& node, const NodeState& before, const NodeState& after) {

@@ -10,11 +10,10 @@
 
 namespace drover {
 
-PartName name_part(const v1::Volume& volume, char kind = kReplicaPart, std::uint64_t number = 0);
 // Null if no record has that name and id.
-const v1::Volume* owner_of(const Records& records, const PartName& part);
+const Volume* owner_of(const Records& records, const PartName& part);
 // It is a part of another volume with the same name.
-bool is_namesake(const v1::Volume& volume, std::string_view part);
+bool is_namesake(const Volume& volume, std::string_view part);
 
 struct Part {
   std::string node;

@@ -1,47 +1,47 @@
 #include "manager/reconcile/pass.h"
 
 #include "manager/model/generations.h"
-#include "sparse/base/text.h"
 
 namespace drover {
 
 std::size_t VolumePass::wanted_replicas() const {
-  return (lacks_content(volume) && !is_instant(volume)) || volume.bookkeeping().rebuild_deferred()
+  return (lacks_content(volume) && !is_instant(volume)) || volume.status.rebuild_deferred()
              ? 1
-             : volume.number_of_replicas();
+             : volume.spec.number_of_replicas();
 }
 
-bool VolumePass::is_sound(const v1::Replica& replica) const {
+bool VolumePass::is_sound(const record::Replica& replica) const {
   return is_usable(replica) && !replica.failing() && !world.is_draining(replica.node());
 }
 
 std::size_t VolumePass::sound_replicas() const {
-  return std::ranges::count_if(volume.replicas(), [this](const v1::Replica& each) { return is_sound(each); });
+  return std::ranges::count_if(volume.replicas(),
+                               [this](const record::Replica& each) { return is_sound(each); });
 }
 
-bool VolumePass::is_running(const v1::Replica& replica) const {
+bool VolumePass::is_running(const record::Replica& replica) const {
   const v1::ProcessInfo* process = world.process(replica.node(), replica.name());
   return process != nullptr && process->state() == v1::ProcessInfo::RUNNING;
 }
 
-bool VolumePass::is_missing(const v1::Replica& replica) const {
+bool VolumePass::is_missing(const record::Replica& replica) const {
   const NodeState* node = world.state_of(replica.node());
   return !replica.directory().empty() && node != nullptr && node->directory_of(replica.name()).empty();
 }
 
-const v1::ReplicaState* VolumePass::listing_of(const v1::Replica& replica) const {
+const v1::ReplicaState* VolumePass::listing_of(const record::Replica& replica) const {
   if (report == nullptr) return nullptr;
   return find_by(report->info().replicas(), "tcp://" + replica.listed_address(), &v1::ReplicaState::address);
 }
 
-bool VolumePass::has_departing_engine() const {
-  return std::ranges::any_of(volume.bookkeeping().leftovers(), [this](const v1::Leftover& each) {
+bool VolumePass::has_departing_controller() const {
+  return std::ranges::any_of(volume.status.leftovers(), [this](const record::Leftover& each) {
     return each.is_controller() && world.is_ready(each.node());
   });
 }
 
 bool VolumePass::has_departing_replica() const {
-  return std::ranges::any_of(volume.bookkeeping().leftovers(), [this](const v1::Leftover& each) {
+  return std::ranges::any_of(volume.status.leftovers(), [this](const record::Leftover& each) {
     return !each.is_controller() && world.is_ready(each.node());
   });
 }
@@ -58,8 +58,12 @@ std::vector<Part> VolumePass::namesakes() const {
   return parts;
 }
 
-void VolumePass::explain(const std::string& reason) {
-  if (volume.reason().empty()) volume.set_reason(printable(reason));
+void VolumePass::explain(const Reason& reason) {
+  if (!is_given(volume.status.reason())) set_reason(volume.status, reason);
+}
+
+void VolumePass::end_salvage(const Reason& error) {
+  if (is_salvaging(volume)) volume.salvage.end(outcome_given(error), error);
 }
 
 std::string VolumePass::part_name(char kind, std::uint64_t number) const {
@@ -67,40 +71,40 @@ std::string VolumePass::part_name(char kind, std::uint64_t number) const {
 }
 
 void VolumePass::stop_controller(const Part& controller) {
-  v1::Leftover& leftover = *internal_status().add_leftovers();
+  record::Leftover& leftover = *volume.status.add_leftovers();
   leftover.set_node(controller.node);
   leftover.set_name(controller.name);
   leftover.set_is_controller(true);
 }
 
-void VolumePass::drop_engine() {
-  if (!volume.has_engine()) return;
-  stop_controller({volume.engine().node(), volume.engine().name()});
-  volume.clear_engine();
-  if (!volume.endpoint().empty()) *volume.mutable_last_attached() = now();
-  volume.clear_endpoint();
-  for (v1::Replica& replica : *volume.mutable_replicas()) replica.clear_listed_address();
+void VolumePass::drop_controller() {
+  if (!volume.status.has_controller()) return;
+  stop_controller({volume.status.controller().node(), volume.status.controller().name()});
+  volume.status.clear_controller();
+  if (!volume.status.endpoint().empty()) *volume.status.mutable_last_attached() = now();
+  volume.status.clear_endpoint();
+  for (record::Replica& replica : *volume.status.mutable_replicas()) replica.clear_listed_address();
   report = nullptr;
 }
 
-void VolumePass::discard_replicas(const std::function<bool(const v1::Replica&)>& unwanted) {
+void VolumePass::discard_replicas(const std::function<bool(const record::Replica&)>& unwanted) {
   std::vector<std::string> names;
-  for (const v1::Replica& replica : volume.replicas()) {
+  for (const record::Replica& replica : volume.replicas()) {
     if (!unwanted(replica)) continue;
-    v1::Leftover& leftover = *internal_status().add_leftovers();
+    record::Leftover& leftover = *volume.status.add_leftovers();
     leftover.set_node(replica.node());
     leftover.set_name(names.emplace_back(replica.name()));
-    leftover.set_generation(expected_generation(internal_status(), replica));
+    leftover.set_generation(expected_generation(volume.status, replica));
     // No user has asked for these to go, and none can have written to them unless the record is outdated.
-    leftover.set_unfinished_clone((lacks_content(volume) && !volume.deleting()) ||
-                                  !internal_status().predecessor_id().empty());
+    leftover.set_unfinished_clone((lacks_content(volume) && !volume.is_deleting()) ||
+                                  !volume.predecessor_id().empty());
   }
-  erase_where(*volume.mutable_replicas(),
-              [&names](const v1::Replica& each) { return std::ranges::count(names, each.name()) > 0; });
+  erase_where(*volume.status.mutable_replicas(),
+              [&names](const record::Replica& each) { return std::ranges::count(names, each.name()) > 0; });
 }
 
-Plan<v1::Volume> VolumePass::wait_unchanged(v1::Volume record) const {
-  record.set_reason("its record is compared with its replicas once the nodes have reported");
+Plan<Volume> VolumePass::wait_unchanged(Volume record) const {
+  set_reason(record.status, because(Reason::AWAITING_NODE_REPORTS));
   return {.record = std::move(record), .wake_after = kProgressInterval};
 }
 

@@ -13,27 +13,26 @@ inline constexpr unsigned kMaxFailures = 3;
 // One look at one volume. The stages below run in their order, each editing the record and adding steps.
 class VolumePass : public Planner {
  public:
-  VolumePass(const World& of, v1::Volume record, const Observation& observed)
-      : Planner{of, record.id(), observed.outcomes}, volume{std::move(record)}, seen{observed} {}
+  VolumePass(const World& of, Volume record, const Observation& observed)
+      : Planner{of, record.id, observed.outcomes}, volume{std::move(record)}, seen{observed} {}
 
-  v1::Bookkeeping& internal_status() { return *volume.mutable_bookkeeping(); }
   bool is_serving() const { return report != nullptr && report->info().fault().empty(); }
-  bool is_wanted() const { return !volume.tickets().empty(); }
+  bool is_wanted() const { return drover::is_wanted(volume); }
   // Its replicas may hold something that would be lost with them.
-  bool has_content() const { return volume.bookkeeping().initialized() && !lacks_content(volume); }
+  bool has_content() const { return volume.status.initialized() && !lacks_content(volume); }
   bool has_usable_replica() const { return std::ranges::any_of(volume.replicas(), is_usable); }
   std::size_t wanted_replicas() const;
   // The usable ones that are staying where they are.
   std::size_t sound_replicas() const;
-  bool is_sound(const v1::Replica& replica) const;
+  bool is_sound(const record::Replica& replica) const;
 
-  bool is_running(const v1::Replica& replica) const;
+  bool is_running(const record::Replica& replica) const;
   // Its node is ready, and no longer has its directory.
-  bool is_missing(const v1::Replica& replica) const;
+  bool is_missing(const record::Replica& replica) const;
   // How the controller lists it, or null.
-  const v1::ReplicaState* listing_of(const v1::Replica& replica) const;
+  const v1::ReplicaState* listing_of(const record::Replica& replica) const;
   // A controller that has been let go may still be running.
-  bool has_departing_engine() const;
+  bool has_departing_controller() const;
   // The files of a replica that has been let go may still be there, on a node that answers.
   bool has_departing_replica() const;
   // What the nodes have of this volume, and of others with its name.
@@ -41,31 +40,33 @@ class VolumePass : public Planner {
   std::vector<Part> namesakes() const;
 
   // The first explanation stands.
-  void explain(const std::string& reason);
+  void explain(const Reason& reason);
   // Unique in the cluster, like vol-1f0c93ab-r2.
   std::string part_name(char kind, std::uint64_t number) const;
-  void drop_engine();
+  // With no error given it has served its purpose.
+  void end_salvage(const Reason& error = {});
+  void drop_controller();
   void stop_controller(const Part& controller);
-  void discard_replicas(const std::function<bool(const v1::Replica&)>& unwanted);
+  void discard_replicas(const std::function<bool(const record::Replica&)>& unwanted);
   // A plan with no step that keeps the record as it was, but for saying why.
-  Plan<v1::Volume> wait_unchanged(v1::Volume record) const;
+  Plan<Volume> wait_unchanged(Volume record) const;
 
-  v1::Volume volume;
+  Volume volume;
   // As the pass before has left it.
-  const std::string earlier_reason = volume.reason();
-  const int earlier_replicas = volume.replicas_size();
-  const bool had_engine = volume.has_engine();
+  const Reason earlier_reason = volume.status.reason();
+  const int earlier_replicas = volume.status.replicas_size();
+  const bool had_controller = volume.status.has_controller();
   const Observation& seen;
   // From the volume's controller, if it has one that answers.
   const v1::VolumeReport* report = nullptr;
   // Why the controller has been given up in this pass, if it has.
-  std::optional<std::string> engine_failure;
+  std::optional<Reason> controller_failure;
   // The record may be outdated, and nodes that could tell have yet to report. Nothing is decided or done.
   bool awaits_nodes = false;
 };
 
 // What is.
-void observe_engine(VolumePass& pass);
+void observe_controller(VolumePass& pass);
 void observe_history(VolumePass& pass);
 void observe_replicas(VolumePass& pass);
 void observe_membership(VolumePass& pass);
@@ -75,34 +76,34 @@ void observe_damage(VolumePass& pass);
 
 // What should be.
 void decide_adoption(VolumePass& pass);
-void lapse_tickets(VolumePass& pass);
+void lapse_claims(VolumePass& pass);
 // Gives the successor's record when that is to take the volume's place.
-std::optional<v1::Volume> decide_recovery(VolumePass& pass);
+std::optional<Volume> decide_recovery(VolumePass& pass);
 void decide_snapshots(VolumePass& pass);
 void decide_clone(VolumePass& pass);
 void decide_flatten(VolumePass& pass);
 void place_replicas(VolumePass& pass);
 void decide_rebuilds(VolumePass& pass);
 void decide_scrub(VolumePass& pass);
-void issue_tickets(VolumePass& pass);
+void place_holds(VolumePass& pass);
 
 // Cancels the reverts and recoveries from before this manager's start that may no longer be meant.
 void review_earlier_orders(VolumePass& pass);
 // Completes the clone if a replica shows that it did complete, and else starts it over.
 void resolve_outdated_clone(VolumePass& pass);
-inline bool awaits_adoption(const v1::Volume& volume) {
-  return volume.has_adoption() && volume.adoption().state() != word::kCompleted;
-}
+
 // It is not attached until an operator has chosen between its replicas and one that was set aside.
-bool has_open_conflict(const v1::Volume& volume);
+bool has_open_conflict(const Volume& volume);
+void summarise(VolumePass& pass);
 void collect_warnings(VolumePass& pass);
+void track_attachments(VolumePass& pass);
 
 // For a volume that has no usable replica.
-std::string why_none_serves(const VolumePass& pass);
+Reason why_none_serves(const VolumePass& pass);
 
 // How to get there.
 void drive_adoption(VolumePass& pass);
-void drive_engine(VolumePass& pass);
+void drive_controller(VolumePass& pass);
 void drive_replicas(VolumePass& pass);
 void drive_membership(VolumePass& pass);
 void drive_snapshots(VolumePass& pass);
@@ -117,6 +118,6 @@ bool has_snapshot_work(const VolumePass& pass);
 bool is_about_to_snapshot(const VolumePass& pass);
 
 // Those of the volume that it reads from which may answer.
-std::vector<const v1::Replica*> origin_replicas(const VolumePass& pass);
+std::vector<const record::Replica*> origin_replicas(const VolumePass& pass);
 
 }  // namespace drover

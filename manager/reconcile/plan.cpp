@@ -1,7 +1,6 @@
 #include "manager/reconcile/plan.h"
 
 #include "sparse/base/backoff.h"
-#include "sparse/base/text.h"
 
 namespace drover {
 namespace {
@@ -27,12 +26,12 @@ const StepOutcome* Planner::outcome_of(const StepKey& key) const {
   return found == outcomes_.end() ? nullptr : &found->second;
 }
 
-std::string Planner::first_failure() const {
+Reason Planner::first_failure() const {
   for (const Step& step : steps_) {
     if (const StepOutcome* outcome = outcome_of(step.key); outcome != nullptr && outcome->has_failed())
-      return outcome->result.error().while_doing(text_of(step.key)).message();
+      return because(Reason::STEP_FAILED, text_of(step.key), peer_error(outcome->result.error()));
   }
-  return "";
+  return {};
 }
 
 void Planner::wake_in(Duration delay) { wake_after_ = std::min(wake_after_.value_or(delay), delay); }
@@ -47,13 +46,13 @@ bool Planner::has_passed(const Stamp& since, Duration duration) {
   return left <= Duration{};
 }
 
-void Planner::count_failure(v1::BackoffState& backoff, const std::string& error) const {
+void Planner::count_failure(record::BackoffState& backoff, const Reason& error) const {
   backoff.set_count(age_of(backoff.at()) > kFailureMemory ? 1 : backoff.count() + 1);
   *backoff.mutable_at() = now();
-  backoff.set_error(printable(error));
+  set_error(backoff, error);
 }
 
-bool Planner::is_backing_off(const v1::BackoffState& backoff) {
+bool Planner::is_backing_off(const record::BackoffState& backoff) {
   if (backoff.count() == 0 || is_from_before_term(backoff.at())) return false;
   return !has_passed(backoff.at(), kFailureBackoff.delay_after(backoff.count() - 1));
 }

@@ -37,7 +37,7 @@ using ControllerCall =
 struct Step {
   StepKey key;
   std::variant<AgentCall, ControllerCall, BackupCall> call;
-  // For an AgentCall. A ControllerCall goes to the volume's engine.
+  // For an AgentCall. A ControllerCall goes to the volume's controller.
   std::string node;
 };
 
@@ -76,8 +76,8 @@ class Planner {
   void take_step(StepKey key, BackupCall call);
   // Null for a step that has not been taken.
   const StepOutcome* outcome_of(const StepKey& key) const;
-  // "STEP: ERROR" of the first planned step that has failed, or nothing.
-  std::string first_failure() const;
+  // Of the first planned step that has failed, if one has.
+  Reason first_failure() const;
 
   Stamp now() const { return stamp_of(world.now); }
   void wake_in(Duration delay);
@@ -88,9 +88,9 @@ class Planner {
   // No deadline counts the time before the term. If it has not passed, the plan wakes when it has.
   bool has_passed(const Stamp& since, Duration duration);
 
-  void count_failure(v1::BackoffState& backoff, const std::string& error) const;
+  void count_failure(record::BackoffState& backoff, const Reason& error) const;
   // A second after one failure, and twice as long after each further one.
-  bool is_backing_off(const v1::BackoffState& backoff);
+  bool is_backing_off(const record::BackoffState& backoff);
 
   template <class T>
   Plan<T> finish(std::optional<T> record) {

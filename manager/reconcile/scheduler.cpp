@@ -16,39 +16,51 @@ constexpr std::size_t kMaxNodesExplained = 8;
 constexpr std::size_t kNodesCompared = 32;
 
 // What keeps a node from taking on `added_bytes` of volume, of which `data_bytes` need room now.
-std::string lack_of_room(const World& world, const NodeState& node, const NodeLoad& load,
-                         std::uint64_t added_bytes, std::uint64_t data_bytes) {
+Reason lack_of_room(const World& world, const std::string& name, std::uint64_t added_bytes,
+                    std::uint64_t data_bytes) {
+  const NodeState& node = *world.state_of(name);
+  const NodeLoad load = world.records.index.load_of(name);
   const NodeRoom room{.capacity_bytes = node.capacity_bytes(),
                       .free_bytes = node.free_bytes(),
                       .scheduled_bytes = load.scheduled_bytes,
                       .reserved_bytes = load.reserved_bytes,
                       .over_provisioning_percent = world.records.settings.over_provisioning_percent()};
   if (!room.has_space_for(data_bytes)) {
-    return fmt::format("has {} free, and needs {}", format_size(room.free_bytes),
-                       format_size(data_bytes + room.withheld_bytes()));
+    return because(Reason::NODE_LACKS_SPACE, name, format_size(room.free_bytes),
+                   format_size(data_bytes + room.withheld_bytes()));
   }
-  if (room.may_schedule(added_bytes)) return "";
-  return fmt::format("has {} scheduled, and {} more would pass its limit of {}",
-                     format_size(room.scheduled_bytes), format_size(added_bytes),
-                     format_size(room.scheduling_limit()));
+  if (room.may_schedule(added_bytes)) return {};
+  return because(Reason::NODE_OVER_PROVISIONED, name, format_size(room.scheduled_bytes),
+                 format_size(added_bytes), format_size(room.scheduling_limit()));
 }
 
-std::string obstacle_on(const World& world, const v1::Node& node, const NodeLoad& load,
-                        const v1::Volume& volume, std::uint64_t data_bytes) {
-  if (find_by(volume.replicas(), node.name(), &v1::Replica::node) != nullptr) return "has one already";
-  const NodeState* report = world.state_of(node.name());
-  if (report == nullptr) return "is not ready";
-  if (node.draining()) return "is being drained";
-  return lack_of_room(world, *report, load, volume.size(),
-                      std::max(data_bytes, volume.thick() ? volume.size() : 0));
+Reason obstacle_on(const World& world, const record::Node& node, const Volume& volume,
+                   std::uint64_t data_bytes) {
+  const std::string& name = node.name();
+  if (find_by(volume.replicas(), name, &record::Replica::node) != nullptr)
+    return because(Reason::NODE_HAS_REPLICA, name);
+  if (!world.is_ready(name)) return because(Reason::NODE_NOT_READY, name);
+  if (node.draining()) return because(Reason::NODE_DRAINING, name);
+  return lack_of_room(world, name, volume.size(),
+                      std::max(data_bytes, volume.spec.thick() ? volume.size() : 0));
+}
+
+Reason refusal_of(const Volume& volume, const std::vector<Reason>& obstacles) {
+  Reason refusal = because(volume.replicas().empty() ? Reason::NO_NODE_FITS : Reason::NO_FURTHER_NODE_FITS);
+  if (obstacles.empty()) add_detail(refusal, because(Reason::NO_NODE_REGISTERED));
+  const std::size_t explained = std::min(obstacles.size(), kMaxNodesExplained);
+  for (std::size_t index = 0; index < explained; ++index) add_detail(refusal, obstacles[index]);
+  if (obstacles.size() > explained)
+    add_detail(refusal, because(Reason::MORE_NODES, obstacles.size() - explained));
+  return refusal;
 }
 
 // An order of all the nodes that differs from volume to volume, and jumps about: names in a row share a zone.
 class NodeOrder {
  public:
-  NodeOrder(std::size_t nodes, const v1::Volume& volume) : nodes_{nodes} {
+  NodeOrder(std::size_t nodes, const Volume& volume) : nodes_{nodes} {
     if (nodes <= kNodesCompared) return;
-    first_ = checksum64(bytes_of(volume.id()), volume.bookkeeping().replicas_made()) % nodes;
+    first_ = checksum64(bytes_of(volume.id), volume.status.replicas_made()) % nodes;
     for (stride_ = nodes * 618 / 1000; std::gcd(stride_, nodes) != 1;) ++stride_;
   }
 
@@ -62,44 +74,42 @@ class NodeOrder {
 
 }  // namespace
 
-std::ptrdiff_t replicas_in_zone(const World& world, const v1::Volume& volume, const std::string& node) {
+std::ptrdiff_t replicas_in_zone(const World& world, const Volume& volume, const std::string& node) {
   const auto zone_of = [&world](const std::string& name) {
-    const v1::Node* record = find_in(world.records.nodes, name);
+    const record::Node* record = find_in(world.records.nodes, name);
     return record == nullptr ? std::string{} : record->zone();
   };
-  return std::ranges::count_if(volume.replicas(), [&](const v1::Replica& each) {
+  return std::ranges::count_if(volume.replicas(), [&](const record::Replica& each) {
     return !each.removing() && !world.is_gone(each.node()) && !world.is_draining(each.node()) &&
            zone_of(each.node()) == zone_of(node);
   });
 }
 
-Result<void> check_room_to_grow(const World& world, const v1::Volume& volume, std::uint64_t added_bytes,
-                                std::uint64_t added_data_bytes) {
-  for (const v1::Replica& replica : volume.replicas()) {
-    const NodeState* node = world.state_of(replica.node());
-    if (node == nullptr || replica.removing()) continue;
-    const std::string lack = lack_of_room(world, *node, world.records.index.load_of(replica.node()),
-                                          added_bytes, added_data_bytes);
-    if (!lack.empty()) return fail(ErrorCode::kNoSpace, "{} {}", replica.node(), lack);
+Reason obstacle_to_growth(const World& world, const Volume& volume, std::uint64_t added_bytes,
+                          std::uint64_t added_data_bytes) {
+  for (const record::Replica& replica : volume.replicas()) {
+    if (!world.is_ready(replica.node()) || replica.removing()) continue;
+    if (Reason lack = lack_of_room(world, replica.node(), added_bytes, added_data_bytes); is_given(lack))
+      return lack;
   }
   return {};
 }
 
-Result<std::string> choose_node(const World& world, const v1::Volume& volume, std::uint64_t data_bytes) {
+Placement choose_node(const World& world, const Volume& volume, std::uint64_t data_bytes) {
   const std::set<std::string> neighbours = nodes_of_family(world.records, volume);
-  const bool must_link = lacks_content(volume) && volume.clone_mode() == word::kLinked;
+  const bool must_link = lacks_content(volume) && is_linked(volume);
   std::vector<std::string> fitting;
-  std::vector<std::string> obstacles;
-  const auto consider = [&](const std::string& name, const v1::Node* node) {
+  std::vector<Reason> obstacles;
+  const auto consider = [&](const std::string& name, const record::Node* node) {
     const bool is_beside = neighbours.contains(name);
-    std::string obstacle =
-        obstacle_on(world, *node, world.records.index.load_of(name), volume,
-                    data_bytes - (is_beside ? std::min(data_bytes, volume.shared_size()) : 0));
-    if (obstacle.empty() && must_link && !is_beside) obstacle = "has no healthy replica of the source";
-    obstacle.empty() ? fitting.push_back(name) : obstacles.push_back(fmt::format("{} {}", name, obstacle));
+    Reason obstacle =
+        obstacle_on(world, *node, volume,
+                    data_bytes - (is_beside ? std::min(data_bytes, volume.status.shared_size()) : 0));
+    if (!is_given(obstacle) && must_link && !is_beside) obstacle = because(Reason::NODE_LACKS_SOURCE, name);
+    is_given(obstacle) ? obstacles.push_back(std::move(obstacle)) : fitting.push_back(name);
   };
   for (const std::string& name : neighbours) {
-    if (const v1::Node* node = find_in(world.records.nodes, name)) consider(name, node);
+    if (const record::Node* node = find_in(world.records.nodes, name)) consider(name, node);
   }
   const std::size_t nodes = world.records.nodes.untracked().size();
   const NodeOrder node_order{nodes, volume};
@@ -113,17 +123,11 @@ Result<std::string> choose_node(const World& world, const v1::Volume& volume, st
         static_cast<double>(world.state_of(node)->free_bytes()) - static_cast<double>(load.promised_bytes);
     // A clone that would have to queue goes where it need not.
     const std::uint32_t queue = load.arrivals / world.records.settings.clones_per_node();
-    return std::tuple{node == volume.bookkeeping().avoided_node(), replicas_in_zone(world, volume, node),
+    return std::tuple{node == volume.status.avoided_node(), replicas_in_zone(world, volume, node),
                       !neighbours.contains(node), lacks_content(volume) ? queue : 0, -room};
   };
-  if (!fitting.empty()) return std::ranges::min(fitting, {}, cost);
-  std::string reason = obstacles.empty() ? "no agent has registered" : obstacles.front();
-  for (std::size_t index = 1; index < std::min(obstacles.size(), kMaxNodesExplained); ++index)
-    reason += "; " + obstacles[index];
-  if (obstacles.size() > kMaxNodesExplained)
-    reason += fmt::format("; and {} more", obstacles.size() - kMaxNodesExplained);
-  return fail(ErrorCode::kNoSpace, "no node fits {} replica: {}", volume.replicas().empty() ? "a" : "another",
-              reason);
+  if (fitting.empty()) return {.refusal = refusal_of(volume, obstacles)};
+  return {std::ranges::min(fitting, {}, cost)};
 }
 
 }  // namespace drover

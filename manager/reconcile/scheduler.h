@@ -4,16 +4,19 @@
 
 namespace drover {
 
-// The node for another replica of `volume`, which is to start with `data_bytes`. The error says what is in
-// the way on each node.
-Result<std::string> choose_node(const World& world, const v1::Volume& volume, std::uint64_t data_bytes);
+// A node, or else what is in the way on each.
+struct Placement {
+  std::string node;
+  Reason refusal;
+};
 
-// Whether the nodes that hold `volume` would take it if it were that much larger, and had that much more
-// data.
-Result<void> check_room_to_grow(const World& world, const v1::Volume& volume, std::uint64_t added_bytes,
-                                std::uint64_t added_data_bytes);
-
+// For another replica of `volume`, which is to start with `data_bytes`.
+Placement choose_node(const World& world, const Volume& volume, std::uint64_t data_bytes);
+// Why a node that holds `volume` would not take it if it were that much larger, and had that much more data.
+// None is given if they all would.
+Reason obstacle_to_growth(const World& world, const Volume& volume, std::uint64_t added_bytes,
+                          std::uint64_t added_data_bytes);
 // How many usable replicas of `volume` are in the zone of `node`.
-std::ptrdiff_t replicas_in_zone(const World& world, const v1::Volume& volume, const std::string& node);
+std::ptrdiff_t replicas_in_zone(const World& world, const Volume& volume, const std::string& node);
 
 }  // namespace drover

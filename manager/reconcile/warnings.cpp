@@ -6,57 +6,36 @@
 namespace drover {
 namespace {
 
-void warn_of_space(VolumePass& pass, v1::Replica& replica) {
+void warn(VolumePass& pass, Reason warning) { *pass.volume.status.add_warnings() = std::move(warning); }
+
+void warn_of_space(VolumePass& pass, record::Replica& replica) {
   const NodeState* node = pass.world.state_of(replica.node());
   const Fullness fullness = node == nullptr ? Fullness::kNearlyLow : fullness_of(*node);
   if (fullness != Fullness::kNearlyLow) replica.set_low_space(fullness >= Fullness::kLow);
-  if (replica.low_space()) {
-    pass.volume.add_warnings(fmt::format("the disk of {} is nearly full: it has under {}% free",
-                                         replica.node(), kLowSpacePercent));
-  }
-  if (fullness == Fullness::kFull) {
-    pass.volume.add_warnings(
-        fmt::format("the disk of {} is full: writes that need new space fail there until volumes or "
-                    "snapshots are deleted",
-                    replica.node()));
-  }
+  if (replica.low_space()) warn(pass, because(Reason::DISK_NEARLY_FULL, replica.node(), kLowSpacePercent));
+  if (fullness == Fullness::kFull) warn(pass, because(Reason::DISK_FULL, replica.node()));
 }
 
-std::string warning_of(const VolumePass& pass, const v1::Conflict& conflict) {
-  const std::string hazard =
-      is_namesake(pass.volume, conflict.name())
-          ? "is of another volume with this name, which may have replaced this one, as a recovery does"
-          : "may hold writes that this volume lacks (split brain), and is kept aside";
-  std::string warning = fmt::format(
-      "the replica {0} on {1} {2}; `drover volume adopt NEW-NAME --node {1} --directory {0}` opens it as "
-      "another volume",
-      conflict.name(), conflict.node(), hazard);
-  if (conflict.acknowledged()) return warning;
-  return fmt::format("{}, and `drover volume salvage {}` goes on without it", warning, pass.volume.name());
+Reason warning_of(const Volume& volume, const record::Conflict& conflict) {
+  Reason warning =
+      because(is_namesake(volume, conflict.name()) ? Reason::MAY_BE_REPLACED : Reason::SPLIT_BRAIN,
+              conflict.name(), conflict.node());
+  if (!conflict.acknowledged()) add_detail(warning, volume.name());
+  return warning;
 }
 
 }  // namespace
 
 void collect_warnings(VolumePass& pass) {
-  v1::Volume& volume = pass.volume;
-  volume.clear_warnings();
-  for (const v1::Conflict& conflict : volume.bookkeeping().conflicts())
-    volume.add_warnings(warning_of(pass, conflict));
-  if (volume.bookkeeping().import_in_doubt() && !volume.deleting()) {
-    volume.add_warnings(
-        fmt::format("its import was under way when the manager stopped, and may or may not have finished; "
-                    "`drover volume adopt "
-                    "{0}` accepts its content as it is, and `drover volume delete {0}` gives it up",
-                    volume.name()));
-  }
-  for (const std::string& where : volume.damage()) volume.add_warnings("data is damaged: " + where);
-  for (v1::Replica& replica : *volume.mutable_replicas()) {
+  Volume& volume = pass.volume;
+  volume.status.clear_warnings();
+  for (const record::Conflict& conflict : volume.status.conflicts()) warn(pass, warning_of(volume, conflict));
+  if (is_import_in_doubt(volume) && !volume.is_deleting())
+    warn(pass, because(Reason::IMPORT_IN_DOUBT, volume.name()));
+  for (const std::string& where : volume.status.damage()) warn(pass, because(Reason::DATA_DAMAGED, where));
+  for (record::Replica& replica : *volume.status.mutable_replicas()) {
     warn_of_space(pass, replica);
-    if (replica.failing()) {
-      volume.add_warnings(fmt::format(
-          "the disk of {} keeps damaging data, and its replica is replaced once another node has room",
-          replica.node()));
-    }
+    if (replica.failing()) warn(pass, because(Reason::DISK_FAILING, replica.node()));
   }
 }
 

@@ -19,7 +19,7 @@ Liveness World::liveness(const std::string& node) const {
 }
 
 bool World::is_draining(const std::string& node) const {
-  const v1::Node* record = find_in(records.nodes, node);
+  const record::Node* record = find_in(records.nodes, node);
   return record != nullptr && record->draining();
 }
 
@@ -37,6 +37,13 @@ const v1::ImageCopy* World::image_copy(const std::string& node, const std::strin
 
 const v1::ReplicaFacts* World::facts_of(const std::string& node, const std::string& replica) const {
   return part_of(state_of(node), replica, &NodeResource::facts);
+}
+
+bool has_unconfirmed_controller(const World& world, const Volume& volume) {
+  const record::Controller& controller = volume.status.controller();
+  if (!volume.status.has_controller() || controller.has_troubled_since()) return false;
+  const v1::ProcessInfo* process = world.process(controller.node(), controller.name());
+  return process == nullptr || process->state() != v1::ProcessInfo::RUNNING;
 }
 
 }  // namespace drover

@@ -42,4 +42,7 @@ struct World {
   const v1::ReplicaFacts* facts_of(const std::string& node, const std::string& replica) const;
 };
 
+// The record says that its controller serves, but no agent reports that running.
+bool has_unconfirmed_controller(const World& world, const Volume& volume);
+
 }  // namespace drover

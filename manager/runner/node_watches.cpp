@@ -13,9 +13,9 @@ constexpr Duration kRetryPause = std::chrono::milliseconds{100};
 
 }  // namespace
 
-void NodeWatches::follow(const Table<v1::Node>& before, const Table<v1::Node>& after) {
+void NodeWatches::follow(const Table<record::Node>& before, const Table<record::Node>& after) {
   after.for_each_change_since(before, [&](const std::string& name, const auto*, const auto*) {
-    const v1::Node* node = find_in(after, name);
+    const record::Node* node = find_in(after, name);
     const std::string identity = node == nullptr ? "" : node->address() + " " + node->disk_id();
     MutexLock lock{mutex_};
     if (const auto known = watches_.find(name); known != watches_.end()) {

@@ -26,7 +26,7 @@ class NodeWatches {
   NodeWatches(Runtime& runtime, Listener on_change) : on_change_{std::move(on_change)}, tasks_{runtime} {}
 
   // Starts, moves and ends watches to match the records.
-  void follow(const Table<v1::Node>& before, const Table<v1::Node>& after);
+  void follow(const Table<record::Node>& before, const Table<record::Node>& after);
   // Makes every node silent, until it answers a call that begins after this.
   void start_afresh();
 

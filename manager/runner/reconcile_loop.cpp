@@ -1,8 +1,9 @@
 #include "manager/runner/reconcile_loop.h"
 
-#include "manager/messages/backups.h"
 #include "manager/messages/json.h"
+#include "manager/model/backup.h"
 #include "manager/model/progress.h"
+#include "manager/model/sentences.h"
 
 namespace drover {
 namespace {
@@ -20,14 +21,20 @@ void stage(const std::string& id, const T& before, const Plan<T>& plan, Changes&
   }
 }
 
+Result<void> tidy_a_volume(const Records& records, Changes& changes) {
+  if (!records.children.untidy().empty())
+    changes.tidied_volumes.insert(records.children.untidy().begin()->first);
+  return {};
+}
+
 template <class T>
 void note_change(Meter& meter, const T& before, const T& after) {
-  if constexpr (std::is_same_v<T, v1::Image>) {
-    if (after.state() != before.state())
-      log_info("image {}: {}{}{}", after.name(), after.state(), after.error().empty() ? "" : ": ",
-               after.error());
-  } else if constexpr (!std::is_same_v<T, v1::EventList>) {
-    meter.note_events(after.id(), events_between(&before, after));
+  if constexpr (std::is_same_v<T, Image>) {
+    if (after.phase() != before.phase())
+      log_info("image {}: {}{}{}", after.name(), word_of(after.phase()),
+               is_given(after.status.error()) ? ": " : "", sentence_of(after.status.error()));
+  } else if constexpr (!std::is_same_v<T, record::EventLog>) {
+    meter.note_events(after.id, events_between(&before, after));
   }
 }
 
@@ -42,23 +49,24 @@ void ReconcileLoop::forget(const std::string& id) {
   if (auto found = workers_.extract(id)) RecordWorker::retire(std::move(found.mapped()));
 }
 
-const v1::Engine* ReconcileLoop::live_engine_of(const v1::Volume& volume, const Records& records) const {
-  const v1::Engine& engine = volume.engine();
+const record::Controller* ReconcileLoop::live_controller_of(const Volume& volume,
+                                                            const Records& records) const {
+  const record::Controller& controller = volume.status.controller();
   const std::shared_ptr<const NodeViews> nodes = context_.nodes.views();
   const World world{records, *nodes};
-  const v1::ProcessInfo* process = world.process(engine.node(), engine.name());
-  const bool is_dead =
-      world.is_ready(engine.node()) && (process == nullptr || process->state() == v1::ProcessInfo::EXITED);
-  return is_dead ? nullptr : &engine;
+  const v1::ProcessInfo* process = world.process(controller.node(), controller.name());
+  const bool is_dead = world.is_ready(controller.node()) &&
+                       (process == nullptr || process->state() == v1::ProcessInfo::EXITED);
+  return is_dead ? nullptr : &controller;
 }
 
 template <class T>
 std::optional<ReconcileLoop::Attempt> ReconcileLoop::prepare(const std::string& id, LogSubject subject,
-                                                             const v1::Engine* engine,
+                                                             const record::Controller* controller,
                                                              Reconcile<T> reconcile) {
   std::shared_ptr<RecordWorker>& worker = workers_[id];
   if (!worker) worker = std::make_shared<RecordWorker>(context_, id, subject);
-  std::optional<Observation> seen = worker->observe(engine);
+  std::optional<Observation> seen = worker->observe(controller);
   if (!seen) return std::nullopt;
 
   const auto outcome = std::make_shared<Outcome<T>>(std::move(*seen));
@@ -87,36 +95,36 @@ std::optional<ReconcileLoop::Attempt> ReconcileLoop::prepare(const std::string& 
 }
 
 std::optional<ReconcileLoop::Attempt> ReconcileLoop::prepare(const std::string& id, const Records& records) {
-  if (const v1::Volume* volume = find_in(records.volumes, id)) {
+  if (const Volume* volume = find_in(records.volumes, id)) {
     // The observation is of this controller. A commit that was reported as failed may yet replace it.
-    const auto reconcile = [this, engine = volume->engine().name() + volume->engine().address()](
-                               const World& world, const v1::Volume& now,
-                               Observation& seen) -> Plan<v1::Volume> {
-      if (now.engine().name() + now.engine().address() != engine)
+    const auto reconcile = [this, controller = volume->status.controller().name() +
+                                               volume->status.controller().address()](
+                               const World& world, const Volume& now, Observation& seen) -> Plan<Volume> {
+      if (now.status.controller().name() + now.status.controller().address() != controller)
         return {.record = now, .wake_after = Duration{}};
       seen.parts = context_.nodes.parts_named(now.name());
       return reconcile_volume(world, now, seen);
     };
-    return prepare<v1::Volume>(id, {volume->name()}, live_engine_of(*volume, records), reconcile);
+    return prepare<Volume>(id, {volume->name()}, live_controller_of(*volume, records), reconcile);
   }
   if (records.images.contains(id)) {
-    return prepare<v1::Image>(id, {.job = "image"}, nullptr,
-                              [](const World& world, const auto& now, Observation& seen) {
-                                return reconcile_image(world, now, seen.outcomes);
-                              });
+    return prepare<Image>(id, {.job = "image"}, nullptr,
+                          [](const World& world, const auto& now, Observation& seen) {
+                            return reconcile_image(world, now, seen.outcomes);
+                          });
   }
-  if (const v1::Backup* backup = find_in(records.backups, id); backup != nullptr && !is_at_rest(*backup)) {
-    return prepare<v1::Backup>(id, {backup->volume(), word::kBackup}, nullptr,
-                               [](const World& world, const auto& now, Observation& seen) {
-                                 return reconcile_backup(world, now, seen.outcomes);
-                               });
+  if (const Backup* backup = find_in(records.backups, id); backup != nullptr && !is_at_rest(*backup)) {
+    return prepare<Backup>(id, {backup->spec.volume(), word::kBackup}, nullptr,
+                           [](const World& world, const auto& now, Observation& seen) {
+                             return reconcile_backup(world, now, seen.outcomes);
+                           });
   }
   forget(id);
   context_.meter.forget(id);
   if (!records.event_logs.contains(id)) return std::nullopt;
-  return prepare<v1::EventList>(
+  return prepare<record::EventLog>(
       id, {}, nullptr, [id](const World& world, const auto& log, Observation& /*seen*/) {
-        return world.records.volumes.contains(id) ? Plan<v1::EventList>{log}
+        return world.records.volumes.contains(id) ? Plan<record::EventLog>{log}
                                                   : reconcile_deleted_log(world, log);
       });
 }
@@ -131,7 +139,12 @@ void ReconcileLoop::run(const std::stop_token& stop) {
       if (std::optional<Attempt> attempt = prepare(id, *records))
         edits.push_back(attempts.emplace_back(std::move(*attempt)).plan);
     }
+    if (!records->children.untidy().empty()) edits.emplace_back(tidy_a_volume);
     const std::vector<Result<ClusterState::View>> stored = state_.update_all(edits, &context_.leadership);
+    // Any record's round will do for the next.
+    if (const auto untidy = state_.view()->children.untidy(); !untidy.empty())
+      context_.queue.wake(untidy.begin()->first,
+                          stored.empty() || stored.back() ? Duration{} : kStoreRetryPause);
     stamps_.follow(state_.view());
     for (std::size_t index = 0; index < attempts.size() && !stop.stop_requested(); ++index) {
       if (stored[index]) {

@@ -35,7 +35,9 @@ Reconciler::Reconciler(ClusterState& state, std::string name, Runtime& runtime, 
                if (leads_) wake(affected_by_node(*state_.view(), node, before, after));
              }},
       follower_{std::bind_front(&Reconciler::follow_records, this)},
-      candidate_{std::bind_front(&Reconciler::stand_for_leader, this)} {}
+      candidate_{[this](const std::stop_token& stop) {
+        stand_for_leader(NestedStop{stop, state_.outgrown()}.token());
+      }} {}
 
 void Reconciler::wake(const std::set<std::string>& ids) {
   for (const std::string& id : ids) queue_.wake(id);

@@ -27,10 +27,10 @@ RecordWorker::RecordWorker(WorkerContext context, std::string id, LogSubject sub
       id_{std::move(id)},
       steps_{std::move(subject), std::bind_front(&DueQueue::wake, &context.queue, id_)} {}
 
-void RecordWorker::follow_controller(const v1::Engine* engine) {
-  const Result<HostPort> address = parse_host_port(engine == nullptr ? "" : engine->address());
-  const std::string name = address ? engine->name() : "";
-  if (std::exchange(engine_name_, name) == name) return;
+void RecordWorker::follow_controller(const record::Controller* controller) {
+  const Result<HostPort> address = parse_host_port(controller == nullptr ? "" : controller->address());
+  const std::string name = address ? controller->name() : "";
+  if (std::exchange(controller_name_, name) == name) return;
   if (watch_) std::exchange(watch_, nullptr)->close();
   if (!address) return;
   watch_ = std::make_shared<ControllerWatch>(*address, name,
@@ -51,12 +51,12 @@ void RecordWorker::while_busy(std::function<void(const std::stop_token&)> work) 
   });
 }
 
-std::optional<Observation> RecordWorker::observe(const v1::Engine* engine) {
+std::optional<Observation> RecordWorker::observe(const record::Controller* controller) {
   if (is_busy_) return std::nullopt;
-  follow_controller(engine);
+  follow_controller(controller);
   Observation seen{steps_.outcomes()};
-  if (watch_) seen.engine = watch_->take_latest();
-  if (!watch_ || seen.engine) return seen;
+  if (watch_) seen.controller = watch_->take_latest();
+  if (!watch_ || seen.controller) return seen;
   if (watch_->is_polled()) while_busy(std::bind_front(&ControllerWatch::refresh, watch_));
   return std::nullopt;
 }

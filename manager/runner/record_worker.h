@@ -29,8 +29,8 @@ class RecordWorker : public std::enable_shared_from_this<RecordWorker> {
   RecordWorker(WorkerContext context, std::string id, LogSubject subject);
 
   // Nothing while brief steps are under way, or while the controller has yet to answer. The record is woken
-  // when that has changed. `engine` is null unless it names a controller that may be running.
-  std::optional<Observation> observe(const v1::Engine* engine = nullptr);
+  // when that has changed. `controller` is null unless it names a controller that may be running.
+  std::optional<Observation> observe(const record::Controller* controller = nullptr);
   void start(std::vector<Step> steps);
   // Cancels what is under way, in the background.
   static void retire(std::shared_ptr<RecordWorker> worker);
@@ -38,12 +38,12 @@ class RecordWorker : public std::enable_shared_from_this<RecordWorker> {
   bool is_idle() const { return !is_busy_ && !watch_ && steps_.is_empty(); }
 
  private:
-  void follow_controller(const v1::Engine* engine);
+  void follow_controller(const record::Controller* controller);
   void while_busy(std::function<void(const std::stop_token&)> work);
 
   const WorkerContext context_;
   const std::string id_;
-  std::string engine_name_;
+  std::string controller_name_;
   std::shared_ptr<ControllerWatch> watch_;
   // While it is set, only the task of while_busy() uses steps_.
   std::atomic<bool> is_busy_ = false;

@@ -22,6 +22,29 @@ void collect_stamps(const google::protobuf::Message& message, std::set<WallTime>
   }
 }
 
+// A backup, an image, or a child of a volume.
+template <class T>
+void collect_own_stamps(const T& record, std::set<WallTime>& stamps) {
+  collect_stamps(record.spec, stamps);
+  collect_stamps(record.status, stamps);
+}
+
+void collect_stamps(const Volume& volume, std::set<WallTime>& stamps) {
+  collect_own_stamps(volume, stamps);
+  for (const Snapshot& each : volume.snapshots) collect_own_stamps(each, stamps);
+  for (const Attachment& each : volume.attachments) collect_own_stamps(each, stamps);
+  Volume::for_each_operation(volume, [&stamps](const auto& each) {
+    if (each.exists()) collect_own_stamps(each, stamps);
+  });
+}
+
+void collect_stamps(const Backup& backup, std::set<WallTime>& stamps) {
+  collect_own_stamps(backup, stamps);
+  collect_own_stamps(backup.verification, stamps);
+}
+
+void collect_stamps(const Image& image, std::set<WallTime>& stamps) { collect_own_stamps(image, stamps); }
+
 template <class T>
 std::set<WallTime> stamps_in(const Stored<T>* record) {
   std::set<WallTime> stamps;

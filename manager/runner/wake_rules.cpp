@@ -1,7 +1,7 @@
 #include "manager/runner/wake_rules.h"
 
-#include "manager/messages/backups.h"
 #include "manager/messages/json.h"
+#include "manager/model/backup.h"
 #include "manager/model/progress.h"
 #include "manager/reconcile/disk_space.h"
 #include "manager/reconcile/queue.h"
@@ -14,16 +14,18 @@ constexpr std::size_t kWokenBeyondLimit = 4;
 
 // Those that it names care only whether they are pinned, whether they are to run, and what a clone has
 // linked.
-bool matters_to_others(const v1::Volume& before, const v1::Volume& after) {
+bool matters_to_others(const Volume& before, const Volume& after) {
   return records_named_by(before) != records_named_by(after) || is_cloning(before) != is_cloning(after) ||
-         before.tickets().empty() != after.tickets().empty() ||
-         !std::ranges::equal(before.bookkeeping().shared_layers(), after.bookkeeping().shared_layers());
+         is_wanted(before) != is_wanted(after) ||
+         !std::ranges::equal(before.status.shared_layers(), after.status.shared_layers());
 }
 
-// A source gets and loses a ticket with each of its clones, which is nothing to the others.
-bool matters_to_dependents(v1::Volume before, v1::Volume after) {
-  before.clear_tickets();
-  after.clear_tickets();
+// A source gets and loses a hold with each of its clones, which is nothing to the others.
+bool matters_to_dependents(Volume before, Volume after) {
+  for (Volume* each : {&before, &after}) {
+    each->attachments.clear();
+    each->status.clear_holds();
+  }
   return !differ_only_in_progress(std::move(before), std::move(after));
 }
 
@@ -31,9 +33,10 @@ bool matters_to_dependents(v1::Volume before, v1::Volume after) {
 // changed.
 template <class T, class Visit>
 void for_each_stored_change(const Table<T>& before, const Table<T>& after, Visit visit) {
+  static const T kBlank;
   after.for_each_change_since(before, [&](const std::string& id, const Stored<T>* was, const Stored<T>* is) {
     if (was != nullptr && is != nullptr && was->version == is->version) return;
-    visit(id, was != nullptr ? **was : T::default_instance(), is != nullptr ? **is : T::default_instance());
+    visit(id, was != nullptr ? **was : kBlank, is != nullptr ? **is : kBlank);
   });
 }
 
@@ -61,8 +64,8 @@ struct Wakes {
     if (const std::optional<PartName> part = parse_part_name(name)) add(By::kName, part->volume);
   }
 
-  void for_volume(const std::string& id, const v1::Volume& was, const v1::Volume& is) {
-    ids.insert({id, was.bookkeeping().image_id(), is.bookkeeping().image_id()});
+  void for_volume(const std::string& id, const Volume& was, const Volume& is) {
+    ids.insert({id, was.spec.image_id(), is.spec.image_id()});
     if (records.index.count(By::kNamedRecord, id) > 0 && matters_to_dependents(was, is))
       add(By::kNamedRecord, id);
     add(By::kBackupHolder, id);
@@ -74,19 +77,19 @@ struct Wakes {
     if (!matters_to_others(was, is)) return;
     ids.merge(records_named_by(was));
     ids.merge(records_named_by(is));
-    for (const std::string& layer : was.bookkeeping().shared_layers()) {
-      if (!std::ranges::binary_search(is.bookkeeping().shared_layers(), layer)) add(By::kAwaitedLayer, layer);
+    for (const std::string& layer : was.status.shared_layers()) {
+      if (!std::ranges::binary_search(is.status.shared_layers(), layer)) add(By::kAwaitedLayer, layer);
     }
   }
 
-  void for_backup(const std::string& id, const v1::Backup& was, const v1::Backup& is) {
-    ids.insert({id, was.task().holder_id(), is.task().holder_id()});
-    if (is_at_rest(is) && was.id().empty()) return;
-    for (const v1::Backup* other : records.backups_by(By::kBackupVolume, was.volume())) {
-      if (!is_at_rest(*other)) ids.insert(other->id());
+  void for_backup(const std::string& id, const Backup& was, const Backup& is) {
+    ids.insert({id, was.status.holder_id(), is.status.holder_id()});
+    if (is_at_rest(is) && was.id.empty()) return;
+    for (const Backup* other : records.backups_by(By::kBackupVolume, was.spec.volume())) {
+      if (!is_at_rest(*other)) ids.insert(other->id);
     }
     // Those that it has kept waiting there.
-    if (const std::string& node = was.task().turn().from_node(); node != is.task().turn().from_node()) {
+    if (const std::string& node = was.status.slot().from_node(); node != is.status.slot().from_node()) {
       for (const std::string& holder : records.index.ids(By::kNode, node)) add(By::kBackupHolder, holder);
     }
   }
@@ -98,6 +101,7 @@ std::set<std::string> everything_in(const Records& records) {
   std::set<std::string> ids = all_but_volumes_in(records);
   for (const auto& [id, volume] : records.volumes) ids.insert(id);
   for (const auto& [id, log] : records.event_logs) ids.insert(id);
+  for (const auto& [id, nothing] : records.children.untidy()) ids.insert(id);
   return ids;
 }
 

@@ -19,6 +19,7 @@ class ClusterScenario {
   ClusterScenario(SimulatedRuntime& runtime, Findings& findings) : world_{runtime, findings} {}
 
   void run() {
+    const std::uint64_t illegal_before = illegal_transitions();
     start();
     const Task watchdog{[this](const std::stop_token& stop) {
       // Reconcilers that undo each other's work never come to rest, and commit without a pause.
@@ -44,6 +45,7 @@ class ClusterScenario {
     }
     end_faults();
     restores ? check_older_records() : check_convergence();
+    require(illegal_transitions() == illegal_before, "every record keeps to its state machine");
     stop_managers();
   }
 
@@ -141,18 +143,17 @@ class ClusterScenario {
     log_info("the faults have ended");
   }
 
-  static bool is_at_rest(const v1::Volume& volume) {
-    const auto has_work = [](const v1::Ticket& each) {
-      return is_automatic(each) && each.type() != word::kClone;
-    };
-    return volume.robustness() == word::kHealthy && volume.bookkeeping().leftovers().empty() &&
-           std::ranges::none_of(volume.tickets(), has_work) &&
-           (is_shallow(volume) || std::cmp_equal(volume.replicas_size(), volume.number_of_replicas()));
+  static bool is_at_rest(const Volume& volume) {
+    const auto has_work = [](const record::Hold& each) { return each.type() != record::Hold::CLONE; };
+    return volume.status.robustness() == Robustness::HEALTHY && volume.status.leftovers().empty() &&
+           std::ranges::none_of(volume.status.holds(), has_work) &&
+           (is_shallow(volume) ||
+            std::cmp_equal(volume.status.replicas_size(), volume.spec.number_of_replicas()));
   }
 
-  void check_replicas(const std::string& name, const v1::Volume& volume) {
+  void check_replicas(const std::string& name, const Volume& volume) {
     const KnownVolume& known = users_.volumes.at(name);
-    for (const v1::Replica& listed : volume.replicas()) {
+    for (const record::Replica& listed : volume.replicas()) {
       const ModelNode& node = *find_by(nodes_, listed.node(), &ModelNode::name);
       if (!node.disk().contains(listed.name())) return require(false, listed.name() + " exists");
       const ModelReplica& replica = *node.disk().at(listed.name());
@@ -168,7 +169,7 @@ class ClusterScenario {
 
   void check_nothing_is_left() {
     users_.await_records("every record to go", [](const Records& records) {
-      return records.volumes.empty() && records.backups.empty();
+      return records.volumes.empty() && records.backups.empty() && records.children.untidy().empty();
     });
     require(world_.backups.empty(), "no backup is left in the target");
     for (const ModelNode& node : nodes_) {
@@ -182,7 +183,7 @@ class ClusterScenario {
 
   void check_convergence() {
     for (const auto& [name, known] : users_.volumes) {
-      const std::optional<v1::Volume> volume = users_.await(name, "health", is_at_rest);
+      const std::optional<Volume> volume = users_.await(name, "health", is_at_rest);
       require(volume.has_value(), name + " still exists");
       if (volume) check_replicas(name, *volume);
       require(users_.verify(name), name + " can be read");

@@ -2,8 +2,9 @@
 
 #include <fmt/ranges.h>
 
-#include "manager/messages/backups.h"
 #include "manager/messages/json.h"
+#include "manager/model/backup.h"
+#include "manager/model/record_codec.h"
 
 namespace drover {
 
@@ -28,9 +29,9 @@ Result<void> Users::ask(const Request& request) {
 template <class Message>
 Users::Request Users::on_volume(const std::string& name, VolumeRequest<Message> edit, Message message) {
   return [name, edit, message = std::move(message)](const Edit& transaction) -> Result<void> {
-    const v1::Volume* volume = transaction.world.records.volume_named(name);
+    const Volume* volume = transaction.world.records.volume_named(name);
     if (volume == nullptr) return fail(ErrorCode::kNotFound, "the volume is gone");
-    return edit(transaction.world, transaction.changes.put(*volume), message);
+    return edit(transaction.world, transaction.changes.edit(*volume), message);
   };
 }
 
@@ -40,18 +41,18 @@ void Users::await_records(const std::string& what, const std::function<bool(cons
     const ClusterState::View records = managers_.records();
     if (is_done(*records)) return;
     if (monotonic_now() < deadline) continue;
-    for (const auto& [id, volume] : records->volumes) log_info("{}", to_compact_json(*volume));
-    for (const auto& [id, backup] : records->backups) log_info("{}", to_compact_json(*backup));
+    for (const auto& [id, volume] : records->volumes) log_info("{}", to_compact_json(to_stored(*volume)));
+    for (const auto& [id, backup] : records->backups) log_info("{}", to_compact_json(to_stored(*backup)));
     world_.findings.require(false, "it is not stuck waiting for " + what);
   }
 }
 
-std::optional<v1::Volume> Users::await(const std::string& name, const char* what,
-                                       const std::function<bool(const v1::Volume&)>& is_done) {
-  std::optional<v1::Volume> found;
+std::optional<Volume> Users::await(const std::string& name, const char* what,
+                                   const std::function<bool(const Volume&)>& is_done) {
+  std::optional<Volume> found;
   await_records(fmt::format("{} of {}", what, name), [&](const Records& records) {
-    const v1::Volume* volume = records.volume_named(name);
-    if (volume == nullptr || volume->deleting()) return true;
+    const Volume* volume = records.volume_named(name);
+    if (volume == nullptr || volume->is_deleting()) return true;
     if (is_done(*volume)) found = *volume;
     return found.has_value();
   });
@@ -64,10 +65,10 @@ void Users::count(const char* operation, bool has_succeeded) {
   counted.succeeded += has_succeeded ? 1 : 0;
 }
 
-ModelController* Users::controller_of(const v1::Volume& volume) const {
-  const auto found = world_.controllers.find(volume.engine().address());
-  const bool is_served = found != world_.controllers.end() && !volume.endpoint().empty() &&
-                         found->second->endpoint() == volume.endpoint();
+ModelController* Users::controller_of(const Volume& volume) const {
+  const auto found = world_.controllers.find(volume.status.controller().address());
+  const bool is_served = found != world_.controllers.end() && !volume.status.endpoint().empty() &&
+                         found->second->endpoint() == volume.status.endpoint();
   return is_served ? found->second : nullptr;
 }
 
@@ -75,7 +76,7 @@ bool Users::verify(const std::string& name) {
   if (!ask(on_volume(name, attach_volume, v1::AttachRequest{}))) return false;
   bool has_read = false;
   const Clock::time_point give_up_at = monotonic_now() + 2min;
-  await(name, "a read", [&](const v1::Volume& volume) {
+  await(name, "a read", [&](const Volume& volume) {
     const ModelController* controller = controller_of(volume);
     const Result<Content> content = controller == nullptr ? cancelled() : controller->read();
     has_read = static_cast<bool>(content);
@@ -85,7 +86,7 @@ bool Users::verify(const std::string& name) {
           expected.contains(*content),
           fmt::format("{} reads {}, not {}", name, fmt::join(expected, " or "), *content));
     }
-    return has_read || (volume.robustness() != word::kHealthy && monotonic_now() > give_up_at);
+    return has_read || (volume.status.robustness() != Robustness::HEALTHY && monotonic_now() > give_up_at);
   });
   return has_read;
 }
@@ -101,7 +102,7 @@ void Users::write(const std::string& name) {
 
 void Users::detach(const std::string& name) {
   std::ignore = ask(on_volume(name, detach_volume, v1::TicketRequest{}));
-  await(name, "the detach", [](const v1::Volume& volume) { return volume.endpoint().empty(); });
+  await(name, "the detach", [](const Volume& volume) { return volume.status.endpoint().empty(); });
 }
 
 void Users::create(const std::string& source, const char* mode, std::set<Content> contents,
@@ -119,11 +120,11 @@ void Users::create(const std::string& source, const char* mode, std::set<Content
     TRY(create_volume(edit, request));
     return {};
   }));
-  const auto has_ended = [](const v1::Volume& volume) { return !is_cloning(volume); };
+  const auto has_ended = [](const Volume& volume) { return !is_cloning(volume); };
   await(name, "the clone's snapshot",
-        [&](const v1::Volume& it) { return has_ended(it) || it.clone_status().state() == word::kInitiated; });
+        [&](const Volume& it) { return has_ended(it) || it.clone.phase() == ClonePhase::INITIATED; });
   on_cut();
-  const std::optional<v1::Volume> made = await(name, "the clone", has_ended);
+  const std::optional<Volume> made = await(name, "the clone", has_ended);
   const bool is_usable = made && !lacks_content(*made);
   if (is_accepted) count(source.empty() ? "create" : mode, is_usable);
   is_usable ? void(volumes.at(name).is_busy = false) : remove(name);
@@ -148,13 +149,13 @@ void Users::snapshot(const std::string& name) {
   v1::CreateSnapshotRequest request;
   request.set_name(new_name("s"));
   if (!ask(on_volume(name, create_snapshot, request))) return;
-  const auto state_in = [&request](const v1::Volume& volume) {
-    const v1::Snapshot* found = find_snapshot(volume, request.name());
-    return found == nullptr ? "" : found->state();
+  const auto state_in = [&request](const Volume& volume) {
+    const Snapshot* found = find_snapshot(volume, request.name());
+    return found == nullptr ? SnapshotPhase::DELETING : found->phase();
   };
   const auto ended =
-      await(name, "the snapshot", [&](const v1::Volume& it) { return state_in(it) != word::kPending; });
-  const bool is_taken = ended && state_in(*ended) == word::kReady;
+      await(name, "the snapshot", [&](const Volume& it) { return state_in(it) != SnapshotPhase::PENDING; });
+  const bool is_taken = ended && state_in(*ended) == SnapshotPhase::READY;
   if (is_taken) volumes.at(name).snapshots[request.name()] = volumes.at(name).contents;
   count("snapshot", is_taken);
 }
@@ -175,8 +176,8 @@ void Users::revert(const std::string& name) {
   v1::RevertRequest request;
   request.set_snapshot(snapshot);
   const bool is_accepted = static_cast<bool>(managers_.apply(on_volume(name, revert_volume, request)));
-  const auto ended = await(name, "the revert", [](const v1::Volume& it) { return !is_reverting(it); });
-  const bool is_reverted = is_accepted && ended && ended->revert().state() == word::kCompleted;
+  const auto ended = await(name, "the revert", [](const Volume& it) { return !is_reverting(it); });
+  const bool is_reverted = is_accepted && ended && ended->revert.phase() == RevertPhase::COMPLETED;
   if (is_reverted) known.contents.clear();
   known.contents.insert(contents.begin(), contents.end());
   count("revert", is_reverted);
@@ -187,20 +188,20 @@ void Users::reshape(const std::string& name) {
   rng_.one_in(2) ? request.set_number_of_replicas(static_cast<std::uint32_t>(1 + rng_.below(3)))
                  : request.set_size(fmt::format("{}MiB", ++names_made_));
   if (!ask(on_volume(name, update_volume, request))) return;
-  const auto ended = await(name, "the expansion", [](const v1::Volume& it) { return !is_expanding(it); });
-  if (!request.size().empty()) count("expand", ended && ended->expansion_error().empty());
+  const auto ended = await(name, "the expansion", [](const Volume& it) { return !is_expanding(it); });
+  if (!request.size().empty()) count("expand", ended && ended->expansion.phase() != OperationPhase::FAILED);
 }
 
 void Users::flatten(const std::string& name) {
   if (!ask(on_volume(name, flatten_volume, v1::FlattenRequest{}))) return;
-  const auto ended = await(name, "the flatten", [](const v1::Volume& it) { return !is_flattening(it); });
-  if (ended && ended->has_flatten()) count("flatten", ended->flatten().state() == word::kCompleted);
+  const auto ended = await(name, "the flatten", [](const Volume& it) { return !is_flattening(it); });
+  if (ended && ended->flatten.exists()) count("flatten", ended->flatten.phase() == OperationPhase::COMPLETED);
 }
 
 void Users::scrub(const std::string& name) {
   if (!ask(on_volume(name, scrub_volume, v1::Nothing{}))) return;
-  const auto ended = await(name, "the scrub", [](const v1::Volume& it) { return !is_scrubbing(it); });
-  count("scrub", ended && ended->scrub().state() == word::kCompleted);
+  const auto ended = await(name, "the scrub", [](const Volume& it) { return !is_scrubbing(it); });
+  count("scrub", ended && ended->scrub.phase() == OperationPhase::COMPLETED);
 }
 
 void Users::back_up(const std::string& name) {
@@ -212,10 +213,10 @@ void Users::back_up(const std::string& name) {
       }))
     return;
   await_records("the backup " + request.name(), [&](const Records& records) {
-    const v1::Backup& backup = *records.backup_named(name, request.name());
+    const Backup& backup = *records.backup_named(name, request.name());
     if (is_unfinished(backup)) return false;
-    if (backup.state() == word::kCompleted) backups[text_of(backup)] = volumes.at(name).contents;
-    count("backup", backup.state() == word::kCompleted);
+    if (backup.phase() == BackupPhase::COMPLETED) backups[text_of(backup)] = volumes.at(name).contents;
+    count("backup", backup.phase() == BackupPhase::COMPLETED);
     return true;
   });
 }
@@ -225,11 +226,11 @@ void Users::recover(const std::string& name, const DataSource& backup) {
   detach(name);
   v1::RecoverRequest request;
   request.set_lazy(rng_.one_in(2));
-  const std::string earlier_id = managers_.records()->volume_named(name)->id();
+  const std::string earlier_id = managers_.records()->volume_named(name)->id;
   std::ignore =
       managers_.apply([&](const Edit& edit) { return recover_volume(edit, name, backup.backup, request); });
-  const auto ended = await(name, "the recovery", [](const v1::Volume& it) { return !is_recovering(it); });
-  const bool is_recovered = ended && ended->id() != earlier_id;
+  const auto ended = await(name, "the recovery", [](const Volume& it) { return !is_recovering(it); });
+  const bool is_recovered = ended && ended->id != earlier_id;
   if (is_recovered) volumes.at(name) = {contents};
   count("recover", is_recovered);
 }
@@ -289,8 +290,9 @@ void Users::delete_everything() {
   const ClusterState::View records = managers_.records();
   for (const auto& [id, volume] : records->volumes) remove(volume->name());
   for (const auto& entry : records->backups)
-    std::ignore = ask(
-        [&](const Edit& edit) { return delete_backup(edit, entry.second->volume(), entry.second->name()); });
+    std::ignore = ask([&](const Edit& edit) {
+      return delete_backup(edit, entry.second->spec.volume(), entry.second->name());
+    });
 }
 
 }  // namespace drover

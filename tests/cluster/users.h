@@ -33,8 +33,8 @@ class Users {
   Result<void> ask(const Request& request);
   // Gives the volume once `is_done` holds, or nothing once it is gone. It is a violation if neither comes to
   // be.
-  std::optional<v1::Volume> await(const std::string& name, const char* what,
-                                  const std::function<bool(const v1::Volume&)>& is_done);
+  std::optional<Volume> await(const std::string& name, const char* what,
+                              const std::function<bool(const Volume&)>& is_done);
   void await_records(const std::string& what, const std::function<bool(const Records&)>& is_done);
 
   std::map<std::string, KnownVolume> volumes;
@@ -42,11 +42,11 @@ class Users {
 
  private:
   template <class Message>
-  using VolumeRequest = Result<void> (*)(const World&, v1::Volume&, const Message&);
+  using VolumeRequest = Result<void> (*)(const World&, const VolumeEdit&, const Message&);
   template <class Message>
   static Request on_volume(const std::string& name, VolumeRequest<Message> edit, Message message);
   std::string new_name(const char* prefix) { return fmt::format("{}{}", prefix, ++names_made_); }
-  ModelController* controller_of(const v1::Volume& volume) const;
+  ModelController* controller_of(const Volume& volume) const;
   void count(const char* operation, bool has_succeeded);
 
   void create(

@@ -157,7 +157,7 @@ def test_a_sqlite_store_moves_into_etcd_under_running_volumes(nodes, processes):
     move = DROVER, "store", "move", "--from", old, "--to", etcd.url
     refused("another process has it open", *move)
     nodes.manager.stop()
-    assert "moved 5 records" in run(*move).stdout
+    assert "moved 6 records" in run(*move).stdout
     refused("is not empty", *move)
     refused("have been moved", DROVER, "manager", "--listen", f"{HOST}:{nodes.port}", "--store", old)
     nodes.manager = processes.start(DROVER, "manager", "--listen", f"{HOST}:{nodes.port}", "--store", etcd.url,

@@ -1,6 +1,7 @@
 // Tables of scenes, and the plans that they must give.
 
 #include "manager/messages/json.h"
+#include "manager/model/sentences.h"
 #include "manager/reconcile/scheduler.h"
 #include "tests/manager/scene.h"
 
@@ -441,8 +442,8 @@ TEST(Reconcile, SnapshotsAndDeletion) {
 
 TEST(Scheduler, SpreadsOverZonesThenGoesByRoomAndExplainsARefusal) {
   const auto choice = [](Scene scene, std::uint64_t data_bytes = 0) {
-    const Result<std::string> node = choose_node(scene.world(), scene.volume, data_bytes);
-    return node ? *node : node.error().message();
+    const Placement chosen = choose_node(scene.world(), scene.record(), data_bytes);
+    return chosen.node + sentence_of(chosen.refusal);
   };
   const Scene one = Scene{}.only_replicas(1);
   EXPECT_EQ(choice(Scene{one}.report("c", "free_bytes: 60000000000")), "c");

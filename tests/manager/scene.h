@@ -2,7 +2,10 @@
 
 #include <google/protobuf/text_format.h>
 #include <google/protobuf/util/message_differencer.h>
+#include <gtest/gtest.h>
 
+#include "manager/api/views.h"
+#include "manager/model/format_1.h"
 #include "manager/reconcile/reconcile.h"
 #include "tests/support/expect.h"
 
@@ -29,12 +32,12 @@ struct SceneClock final : StampClock {
 
 // A cluster as a reconciler sees it, at second 1000 of a manager that started at 0. It begins with the ready
 // nodes a, b, c and d, and the detached, healthy volume v, whose replicas v-a, v-b and v-c are on the first
-// three.
+// three. Volumes are given and read as clients see them, which is also how format 1 has stored them.
 class Scene {
  public:
   Scene() {
     for (const char* node : {"a", "b", "c", "d"}) {
-      put(node, merged(v1::Node{}, fmt::format("name: '{}'", node)));
+      put(node, merged(record::Node{}, fmt::format("name: '{}'", node)));
       reports_[node] = merged(v1::NodeReport{}, "capacity_bytes: 100000000000 free_bytes: 50000000000");
     }
     for (const char* node : {"a", "b", "c"}) {
@@ -58,7 +61,7 @@ class Scene {
   }
   Scene& other(const std::string& text) {
     const v1::Volume made = merged(v1::Volume{}, text);
-    put(made.id(), made);
+    put(made.id(), from_format_1(made).take());
     return *this;
   }
   Scene& node(const std::string& name, const std::string& text) {
@@ -140,8 +143,10 @@ class Scene {
     return *this;
   }
 
+  Volume record() const { return from_format_1(volume).take(); }
+
   World world() {
-    put(volume.id(), volume);
+    put(volume.id(), record());
     for (const auto& [name, each] : reports_) {
       NodeView view{states_.contains(name) ? states_[name] : Liveness::kReady};
       view.state.take(each);
@@ -152,15 +157,19 @@ class Scene {
   Plan<v1::Volume> plan() {
     const World now = world();
     Observation seen{outcomes_};
-    if (answer_) seen.engine = *answer_;
+    if (answer_) seen.controller = *answer_;
     PartIndex parts;
     for (const auto& [name, view] : views_) parts.replace(name, {}, view.state);
     seen.parts = parts.parts_named(volume.name());
-    return reconcile_volume(now, volume, seen);
+    const std::uint64_t illegal = illegal_transitions();
+    Plan<Volume> made = reconcile_volume(now, record(), seen);
+    EXPECT_EQ(illegal_transitions(), illegal);
+    return {made.record ? std::optional{view_of(*made.record)} : std::nullopt, std::move(made.steps),
+            made.wake_after};
   }
 
   bool is_left_as_it_is_by(const Plan<v1::Volume>& made) const {
-    return made.record && google::protobuf::util::MessageDifferencer::Equals(*made.record, volume);
+    return made.record && google::protobuf::util::MessageDifferencer::Equals(*made.record, view_of(record()));
   }
 
   SceneClock clock;

@@ -1,6 +1,5 @@
 // When a volume is scrubbed by itself, and what repairs do to a replica's standing.
 
-#include "manager/messages/volumes.h"
 #include "tests/manager/scene.h"
 
 namespace drover {
@@ -13,7 +12,7 @@ Scene created_hours_ago(int hours) {
       .with(fmt::format("created {{ seconds: {} }}", 1000 - hours * 3600));
 }
 
-bool starts_scrub(Scene scene) { return is_scrubbing(*scene.plan().record); }
+bool starts_scrub(Scene scene) { return scene.plan().record->scrub().state() == "pending"; }
 
 TEST(ScheduledScrub, IsDueOneIntervalAfterTheCreationOrTheLastScrub) {
   EXPECT_FALSE(starts_scrub(created_hours_ago(719)));

@@ -93,15 +93,15 @@ TEST_P(StoreFault, AtEachWriteOfACloneLeavesOneSnapshotDuringItAndNoneAfter) {
     store.writes_before_fault = write;
     create("copy", "vol://src");
     await([](const Records& records) {
-      const v1::Volume& source = *records.volume_named("src");
-      const v1::Volume& copy = *records.volume_named("copy");
+      const Volume& source = *records.volume_named("src");
+      const Volume& copy = *records.volume_named("copy");
       if (lacks_content(copy)) {
-        EXPECT_EQ(source.snapshots_size(), 1);
+        EXPECT_EQ(source.snapshots.size(), 1);
       }
-      return !is_cloning(copy) && source.snapshots().empty() && source.state() == word::kDetached;
+      return !is_cloning(copy) && source.snapshots.empty() && source.phase() == VolumePhase::DETACHED;
     });
-    EXPECT_EQ(state->view()->volume_named("copy")->clone_status().state(), word::kCompleted);
-    EXPECT_EQ(state->view()->volume_named("copy")->clone_status().attempt_count(), 1);
+    EXPECT_EQ(state->view()->volume_named("copy")->clone.phase(), ClonePhase::COMPLETED);
+    EXPECT_EQ(state->view()->volume_named("copy")->clone.status.attempt_count(), 1);
     ask([](const Edit& edit) { return delete_volume(edit, "copy", false); });
     await([](const Records& records) { return records.volumes.size() == 1; });
     has_struck = store.writes_before_fault < 0;

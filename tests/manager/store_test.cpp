@@ -148,7 +148,7 @@ TEST_P(StoreContract, AWatchFromLongAgoMissesNothingOrSaysSo) {
 
 Result<ClusterState::View> add_node(ClusterState& state) {
   return state.update([](const Records& records, Changes& changes) -> Result<void> {
-    v1::Node node;
+    record::Node node;
     node.set_name(std::to_string(records.nodes.size()));
     changes.put(node);
     return {};
@@ -167,7 +167,7 @@ TEST_P(StoreContract, TwoStatesOnOneStoreTakeTurnsAndSeeEachOther) {
 TEST_P(StoreContract, RecordsOfANewerFormatOrWithDamageAreRefusedAndLeftAlone) {
   put("volumes/x", R"({"name": "x", "addedLater": 1})");
   EXPECT_TRUE(fails_with(ClusterState::open(*store), "the record volumes/x is damaged"));
-  put("format", "2");
+  put("format", std::to_string(kClusterVersion + 1));
   EXPECT_TRUE(fails_with(ClusterState::open(*store), "needs a newer Drover"));
   EXPECT_EQ(must(store->list("")).records.size(), 2);
 }
@@ -175,7 +175,7 @@ TEST_P(StoreContract, RecordsOfANewerFormatOrWithDamageAreRefusedAndLeftAlone) {
 TEST_P(StoreContract, TakesAllOfAnothersRecordsAndListsThemPastAPage) {
   const ScratchFolder elsewhere;
   const auto source = must(open_sqlite(elsewhere));
-  Transaction everything{.writes = {{kFormatKey, kFormat}}};
+  Transaction everything{.writes = {{kFormatKey, std::to_string(kClusterVersion)}}};
   for (int index = 0; index < 1200; ++index)
     everything.writes[fmt::format("a/{}", index)] = std::string(index < 10 ? 600'000 : 10, 'x');
   must(source->commit(everything));

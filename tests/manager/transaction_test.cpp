@@ -10,14 +10,14 @@ namespace {
 
 using Edit = std::function<void(const Records&, Changes&)>;
 
-v1::Volume volume_called(const std::string& name, const std::string& id) {
-  v1::Volume volume;
-  volume.set_name(name);
-  volume.set_id(id);
+Volume volume_called(const std::string& name, const std::string& id) {
+  Volume volume;
+  volume.spec.set_name(name);
+  volume.id = id;
   return volume;
 }
 
-Edit putting(const v1::Volume& volume) {
+Edit putting(const Volume& volume) {
   return [volume](const Records& /*records*/, Changes& changes) { changes.put(volume); };
 }
 
@@ -53,11 +53,11 @@ class Transactions : public testing::Test {
 };
 
 TEST_F(Transactions, AreRunAgainOnlyIfWhatTheyHaveReadHasChanged) {
-  v1::Volume source = volume_called("source", "s");
+  Volume source = volume_called("source", "s");
   apply(*second, putting(source));
   const auto read_source = [](const Records& records) { EXPECT_TRUE(records.volumes.contains("s")); };
   EXPECT_EQ(runs_of(read_source, putting(volume_called("unrelated", "u"))), 1);
-  source.set_deleting(true);
+  source.spec.set_deleting(true);
   EXPECT_EQ(runs_of(read_source, putting(source)), 2);
 }
 
@@ -66,32 +66,32 @@ TEST_F(Transactions, DependOnWhatASearchHasNotFound) {
   EXPECT_EQ(runs_of(look_for_name, putting(volume_called("unrelated", "u"))), 1);
   EXPECT_EQ(runs_of(look_for_name, putting(volume_called("wanted", "w"))), 2);
 
-  v1::Volume clone = volume_called("clone", "c");
-  clone.set_data_source("vol://wanted");
-  clone.mutable_clone_status()->set_source_id("w");
+  Volume clone = volume_called("clone", "c");
+  clone.clone = Clone{record::CloneSpec{}};
+  clone.clone.spec.set_source_id("w");
   const auto look_for_clones = [](const Records& records) { records.clones_of(*records.volumes.at("w")); };
   EXPECT_EQ(runs_of(look_for_clones, putting(clone)), 2);
 }
 
 TEST_F(Transactions, ThatLookForOneOfManyBackupsDependOnThatOneAlone) {
-  const auto backup_number = [](int number, const std::string& state) -> Edit {
-    v1::Backup backup;
-    backup.set_id(std::to_string(number));
-    backup.set_name(backup.id());
-    backup.set_volume("db");
-    backup.set_state(state);
+  const auto backup_number = [](int number, bool is_deleting) -> Edit {
+    Backup backup;
+    backup.id = std::to_string(number);
+    backup.spec.set_name(backup.id);
+    backup.spec.set_volume("db");
+    backup.spec.set_deleting(is_deleting);
     return [backup](const Records& /*records*/, Changes& changes) { changes.put(backup); };
   };
-  for (int number = 0; number < 150; ++number) apply(*second, backup_number(number, "completed"));
+  for (int number = 0; number < 150; ++number) apply(*second, backup_number(number, false));
   const auto look_for_backup = [](const Records& records) {
     EXPECT_NE(records.backup_named("db", "99"), nullptr);
   };
-  EXPECT_EQ(runs_of(look_for_backup, backup_number(7, "deleting")), 1);
-  EXPECT_EQ(runs_of(look_for_backup, backup_number(99, "deleting")), 2);
+  EXPECT_EQ(runs_of(look_for_backup, backup_number(7, true)), 1);
+  EXPECT_EQ(runs_of(look_for_backup, backup_number(99, true)), 2);
 }
 
 TEST_F(Transactions, DependOnTheNodesThatTheyHaveRead) {
-  v1::Node node;
+  record::Node node;
   node.set_name("n");
   const Edit put_node = [&node](const Records& /*records*/, Changes& changes) { changes.put(node); };
   apply(*second, put_node);
@@ -121,25 +121,26 @@ TEST_F(Transactions, ThatWaitTogetherShareACommitAndFailApart) {
 }
 
 TEST_F(Transactions, LeaveProgressInMemoryUntilSomethingElseChanges) {
-  v1::Volume volume = volume_called("v", "v");
+  Volume volume = volume_called("v", "v");
+  volume.clone = Clone{record::CloneSpec{}};
   must(first->catch_up());
   apply(*first, putting(volume));
   const std::uint64_t before = first->health().commits;
-  volume.mutable_clone_status()->set_progress(40);
+  volume.clone.status.set_progress(40);
   apply(*first, [&](const Records& /*records*/, Changes& changes) {
     changes.put(volume);
     changes.is_progress = true;
   });
   must(second->catch_up());
   EXPECT_EQ(first->health().commits, before);
-  EXPECT_EQ(first->view()->volumes.at("v")->clone_status().progress(), 40);
-  EXPECT_EQ(second->view()->volumes.at("v")->clone_status().progress(), 0);
+  EXPECT_EQ(first->view()->volumes.at("v")->clone.status.progress(), 40);
+  EXPECT_EQ(second->view()->volumes.at("v")->clone.status.progress(), 0);
 
   apply(*first, [](const Records& records, Changes& changes) {
-    changes.put(*records.volumes.at("v")).set_size(4096);
+    changes.put(*records.volumes.at("v")).status.set_size(4096);
   });
   must(second->catch_up());
-  EXPECT_EQ(second->view()->volumes.at("v")->clone_status().progress(), 40);
+  EXPECT_EQ(second->view()->volumes.at("v")->clone.status.progress(), 40);
 }
 
 }  // namespace
