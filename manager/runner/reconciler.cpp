@@ -1,6 +1,7 @@
 #include "manager/runner/reconciler.h"
 
 #include "manager/runner/reconcile_loop.h"
+#include "manager/runner/version_negotiation.h"
 #include "manager/runner/wake_rules.h"
 #include "sparse/base/log.h"
 #include "sparse/base/nested_stop.h"
@@ -35,6 +36,7 @@ Reconciler::Reconciler(ClusterState& state, std::string name, Runtime& runtime, 
                if (leads_) wake(affected_by_node(*state_.view(), node, before, after));
              }},
       follower_{std::bind_front(&Reconciler::follow_records, this)},
+      negotiator_{std::bind_front(negotiate_cluster_version, std::ref(state))},
       candidate_{[this](const std::stop_token& stop) {
         stand_for_leader(NestedStop{stop, state_.outgrown()}.token());
       }} {}

@@ -36,6 +36,7 @@ class Reconciler {
   DueQueue queue_;
   NodeWatches nodes_;
   Task follower_;
+  Task negotiator_;
   Task candidate_;
 };
 
