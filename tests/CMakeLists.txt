@@ -34,7 +34,8 @@ foreach(target test_simulator simulation-tests cluster-tests)
   set_target_properties(${target} PROPERTIES UNITY_BUILD ON)
 endforeach()
 drover_tests(manager manager_api manager_runner)
-target_compile_definitions(manager-tests PRIVATE DROVER_ENGINE="${PROJECT_BINARY_DIR}/bin/drover-engine")
+target_compile_definitions(manager-tests PRIVATE DROVER_ENGINE="${PROJECT_BINARY_DIR}/bin/drover-engine"
+                                                 DROVER_FORMATS="${CMAKE_CURRENT_SOURCE_DIR}/formats")
 add_dependencies(manager-tests drover-engine)
 # Only so that they are linted. The tests build them against the installed library.
 file(GLOB_RECURSE outside_sources CONFIGURE_DEPENDS outside/*.cpp)
