@@ -11,6 +11,12 @@ namespace drover {
 
 constexpr std::uint64_t generation_of(std::uint64_t epoch) { return epoch >> 32U; }
 
+// A volume that is deleted or replaced, and stays for its snapshots, moves on to the first generation of the
+// next era. So its replicas show an older record that they no longer hold the volume's content.
+inline constexpr std::uint64_t kGenerationsPerEra = 1U << 20U;
+inline constexpr std::uint64_t kLastEra = INT32_MAX / kGenerationsPerEra - 1;
+constexpr std::uint64_t era_of(std::uint64_t generation) { return generation / kGenerationsPerEra; }
+
 // The latest that may have used the replica, as far as the record knows.
 inline std::uint64_t expected_generation(const record::VolumeStatus& status, const record::Replica& replica) {
   if (!replica.joined()) return 0;

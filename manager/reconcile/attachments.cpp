@@ -72,7 +72,8 @@ void place_holds(VolumePass& pass) {
   if ((status.has_origin() || !status.shared_layers().empty()) && pass.has_usable_replica() &&
       (status.replicas_size() < pass.earlier_replicas || pass.has_departing_replica()))
     hold(Hold::FLATTEN, "dependencies");
-  if (has_snapshot_work(pass)) hold(Hold::SNAPSHOT, volume.name());
+  if (has_snapshot_work(pass) || (awaits_retirement_mark(volume) && pass.has_usable_replica()))
+    hold(Hold::SNAPSHOT, volume.name());
   if (is_scrubbing(volume)) hold(Hold::SCRUB, volume.name());
   if (is_expanding(volume)) hold(Hold::EXPAND, volume.name());
   if (status.outdated() &&

@@ -25,7 +25,7 @@ void extend_lost_history(VolumePass& pass, std::uint64_t first, std::uint64_t la
   status.set_caught_up_from(status.caught_up_generation() < from ? from
                                                                  : std::min(from, status.caught_up_from()));
   status.set_caught_up_generation(std::max(status.caught_up_generation(), last));
-  raise_generation(pass.volume, last);
+  note_later_generation(pass, last);
 }
 
 const v1::ReplicaFacts* newest_in(const Sightings& sightings) {

@@ -262,6 +262,8 @@ void drive_endpoint(VolumePass& pass) {
       pass.tell_controller({StepKind::kChangeClients}, request);
     return;
   }
+  // A controller from a lost history may be running.
+  if (has_open_conflict(volume)) return;
   // What was asked for before the attach comes before the first write. Each of these soon ends either way.
   if (!pass.is_serving() || is_about_to_snapshot(pass) || is_reverting(volume) || is_expanding(volume))
     return;

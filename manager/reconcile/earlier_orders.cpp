@@ -45,11 +45,12 @@ void review_recovery(VolumePass& pass, bool is_in_doubt) {
     const v1::ReplicaFacts* facts = pass.world.facts_of(each.node, each.name);
     return facts != nullptr && facts->written() && !is_namesake(*successor, each.name);
   });
-  // The volume's own replicas go when a recovery has completed.
+  // The volume's own replicas go, or are retired, when a recovery has completed.
   const auto is_left = [&pass](const record::Replica& each) {
     return pass.world.facts_of(each.node(), each.name()) != nullptr;
   };
-  if (is_in_use || (has_lost_a_replica(pass) && std::ranges::none_of(pass.volume.replicas(), is_left)))
+  if (is_in_use || pass.volume.status.found_retired() ||
+      (has_lost_a_replica(pass) && std::ranges::none_of(pass.volume.replicas(), is_left)))
     return;
   pass.volume.recovery.end(OperationPhase::FAILED, because(Reason::RECOVERY_IN_DOUBT));
 }

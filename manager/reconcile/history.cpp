@@ -48,7 +48,8 @@ bool continues_record(const Sightings& sightings) {
 
 // To cut off a guest would not undo what it has written.
 bool needs_no_choice(const VolumePass& pass) {
-  return (pass.report != nullptr && !pass.volume.status.endpoint().empty()) || pass.volume.is_deleting();
+  return (pass.report != nullptr && !pass.volume.status.endpoint().empty()) || pass.volume.is_deleting() ||
+         !pass.volume.status.successor_id().empty();
 }
 
 void add_conflict(VolumePass& pass, const Part& part) {
@@ -65,7 +66,7 @@ void set_aside(VolumePass& pass, const Sighting& seen) {
   erase_where(*pass.volume.status.mutable_leftovers(), is_part(seen.part));
   add_conflict(pass, seen.part);
   // Its branch's controller may still run, and no new one must get that name.
-  raise_generation(pass.volume, generation_of(seen.facts->epoch()));
+  note_later_generation(pass, generation_of(seen.facts->epoch()));
 }
 
 // In the lost history the volume may have been recovered, or deleted and made anew, with its snapshots kept.
@@ -194,6 +195,7 @@ void observe_history(VolumePass& pass) {
   if (status.restored()) pass.end_salvage(because(Reason::CANCELLED));
   for (record::Conflict& conflict : *status.mutable_conflicts())
     conflict.set_acknowledged(conflict.acknowledged() || is_salvaging(pass.volume) || needs_no_choice(pass));
+  if (is_salvaging(pass.volume) || needs_no_choice(pass)) status.set_found_retired(false);
   const Sightings sightings = sight_replicas(pass);
   const bool is_behind = std::ranges::any_of(sightings, &Sighting::is_ahead);
   const bool may_be_replaced = is_blank_and_may_be_replaced(pass);
@@ -209,7 +211,8 @@ void observe_history(VolumePass& pass) {
 }
 
 bool has_open_conflict(const Volume& volume) {
-  return !std::ranges::all_of(volume.status.conflicts(), &record::Conflict::acknowledged);
+  return volume.status.found_retired() ||
+         !std::ranges::all_of(volume.status.conflicts(), &record::Conflict::acknowledged);
 }
 
 }  // namespace drover

@@ -89,10 +89,16 @@ void place_holds(VolumePass& pass);
 
 // Cancels the reverts and recoveries from before this manager's start that may no longer be meant.
 void review_earlier_orders(VolumePass& pass);
+void retire(VolumePass& pass);
+// It is retired, and no controller has yet left the new era on its replicas.
+bool awaits_retirement_mark(const Volume& volume);
+// Raises the generation to one that a lost history has reached.
+void note_later_generation(VolumePass& pass, std::uint64_t generation);
 // Completes the clone if a replica shows that it did complete, and else starts it over.
 void resolve_outdated_clone(VolumePass& pass);
 
-// It is not attached until an operator has chosen between its replicas and one that was set aside.
+// It is not attached until an operator has chosen between its replicas and one that was set aside, or has
+// accepted replicas that were retired.
 bool has_open_conflict(const Volume& volume);
 void summarise(VolumePass& pass);
 void collect_warnings(VolumePass& pass);

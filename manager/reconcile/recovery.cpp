@@ -9,11 +9,30 @@
 namespace drover {
 namespace {
 
+// The recovery may have completed in a history that the records have lost, and only the predecessor's
+// replicas can tell.
+bool may_have_taken_over(const VolumePass& pass, const Volume& predecessor) {
+  return predecessor.recovery.status.error().code() == Reason::RECOVERY_IN_DOUBT &&
+         std::ranges::none_of(predecessor.replicas(), [&pass](const record::Replica& each) {
+           return each.current() && pass.world.facts_of(each.node(), each.name()) != nullptr;
+         });
+}
+
+// They become orphans, which nothing deletes.
+void let_go_of_restored_replicas(VolumePass& pass) {
+  erase_where(*pass.volume.status.mutable_replicas(), [&pass](const record::Replica& each) {
+    const v1::ReplicaFacts* facts = pass.world.facts_of(each.node(), each.name());
+    return !pass.world.is_ready(each.node()) || (facts != nullptr && facts->cloned());
+  });
+}
+
 void go_if_unwanted(VolumePass& pass) {
   const Volume* predecessor = find_in(pass.world.records.volumes, pass.volume.predecessor_id());
-  if (predecessor == nullptr || predecessor->is_deleting() || !is_recovering(*predecessor) ||
-      predecessor->recovery.spec.successor_id() != pass.volume.id)
-    pass.volume.status.set_abandoned(true);
+  const bool is_its_own =
+      predecessor != nullptr && predecessor->recovery.spec.successor_id() == pass.volume.id;
+  if (is_its_own && !predecessor->is_deleting() && is_recovering(*predecessor)) return;
+  if (is_its_own && may_have_taken_over(pass, *predecessor)) let_go_of_restored_replicas(pass);
+  pass.volume.status.set_abandoned(true);
 }
 
 // It is how users reach the content that the volume had last.
@@ -40,6 +59,7 @@ void keep_as_fallback(VolumePass& pass) {
     if (snapshot != nullptr) enter(snapshot->status, SnapshotPhase::DELETING);
     return volume.status.set_abandoned(true);
   }
+  retire(pass);
   pass.explain(because(Reason::KEPT_AS_FALLBACK, snapshot->name()));
   if (snapshot->phase() == SnapshotPhase::FAILED && pass.has_usable_replica() &&
       pass.has_passed(snapshot->spec.created(), kTimeout))

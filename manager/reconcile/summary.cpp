@@ -23,8 +23,9 @@ VolumePhase::Value phase_of(const VolumePass& pass) {
 }
 
 bool is_faulted(const VolumePass& pass) {
+  if (has_open_conflict(pass.volume)) return true;
   if (pass.report != nullptr) return !pass.is_serving();
-  return !pass.has_usable_replica() || has_open_conflict(pass.volume) ||
+  return !pass.has_usable_replica() ||
          (pass.is_wanted() && pass.volume.status.controller_backoff().count() > 1);
 }
 
@@ -86,6 +87,7 @@ void explain_faults(VolumePass& pass) {
   if (const auto open = std::ranges::find(conflicts, false, &record::Conflict::acknowledged);
       open != conflicts.end())
     set_reason(volume.status, volume.status.warnings(static_cast<int>(open - conflicts.begin())));
+  if (volume.status.found_retired()) set_reason(volume.status, because(Reason::FOUND_RETIRED, volume.name()));
 }
 
 void explain_the_rest(VolumePass& pass) {

@@ -14,10 +14,12 @@ bool outlives_volume(const VolumePass& pass, const Snapshot& snapshot) {
 void hide_behind_snapshots(VolumePass& pass) {
   Volume& volume = pass.volume;
   volume.status.set_hidden(true);
+  retire(pass);
   const auto lasting = std::ranges::find_if(volume.snapshots, [&pass](const Snapshot& each) {
     return each.is_taken() && outlives_volume(pass, each);
   });
-  if (volume.status.head_dropped() || has_pending_snapshot(volume) || lasting == volume.snapshots.end())
+  if (!volume.status.retired() || volume.status.head_dropped() || has_pending_snapshot(volume) ||
+      lasting == volume.snapshots.end())
     return;
   volume.status.set_head_dropped(true);
   volume.revert = Revert{revert_to(lasting->name(), pass.world.now)};

@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include "manager/model/generations.h"
 #include "tests/manager/scene.h"
 
 namespace drover {
@@ -294,6 +295,27 @@ TEST(History, ARecoveryFromBeforeTheStartIsCancelledUnlessItHasHappened) {
   EXPECT_EQ(state_with("", ""), "pending");
   EXPECT_EQ(state_with("restored: true", ""), "failed");
   EXPECT_EQ(state_with("restored: true", "cloned: true written: true"), "pending");
+}
+
+TEST(History, RetiredReplicasAreNotServedUntilAnOperatorAcceptsThem) {
+  for (const bool their_controller_runs : {false, true}) {
+    Scene scene = known_volume();
+    for (const char* node : {"a", "b", "c"})
+      says(scene, node, fmt::format("v-{}", node), {kGenerationsPerEra + 1});
+    if (their_controller_runs) scene.process("a", "v-0123abcd-c1048577", "state: RUNNING");
+    const Plan<v1::Volume> plan = scene.wanted().replicas_run().plan();
+    EXPECT_THAT(steps_of(plan), IsEmpty());
+    EXPECT_EQ(advance(scene).robustness(), "faulted");
+    EXPECT_THAT(scene.volume.reason(), HasSubstr("replaced by a recovery"));
+    EXPECT_EQ(scene.volume.has_engine(), their_controller_runs);
+  }
+}
+
+TEST(History, ARecoveryWhoseVolumeWasRetiredHasHappened) {
+  Scene scene = known_volume();
+  scene.with("recovery { state: 'pending' successor_id: '99999999' } bookkeeping { restored: true }")
+      .other("id: '99999999' name: 'v' hidden: true data_source: 'bk://v/b' created { seconds: -1 }");
+  EXPECT_EQ(advance(says(scene, "a", "v-a", {kGenerationsPerEra + 1})).recovery().state(), "pending");
 }
 
 TEST(History, ARemovalDoesNotBefallALaterSnapshotOfTheSameName) {

@@ -428,10 +428,23 @@ TEST(Reconcile, SnapshotsAndDeletion) {
        Scene{}.served().with("deleting: true").other(clone),
        {},
        {THEN(says(v.reason(), "once the clone copy has ended"))}},
-      {"a kept snapshot hides its volume",
-       taken("keep: true").with("deleting: true"),
-       {{kRevert}},
-       {THEN(v.hidden())}},
+      {"a kept snapshot hides its volume, which is retired before its head is dropped",
+       taken("keep: true")
+           .with("deleting: true")
+           .with("endpoint: ''")
+           .controller_says("info { endpoint: '' }")
+           .unwanted(),
+       {{kStopInstance, "v-c1"}},
+       {THEN(v.hidden()), THEN(v.bookkeeping().generation() == 1U << 20U),
+        THEN(v.revert().state() == "pending")}},
+      {"but not under a clone that copies from it",
+       taken("keep: true")
+           .with("deleting: true endpoint: ''")
+           .controller_says("info { endpoint: '' }")
+           .unwanted()
+           .other(clone),
+       {},
+       {THEN(v.hidden()), THEN(v.has_engine()), THEN(!v.has_revert())}},
       {"files on a node that is down are remembered",
        Scene{}.only_replicas(1).with("deleting: true").gone("a"),
        {},

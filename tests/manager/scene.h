@@ -108,6 +108,10 @@ class Scene {
   }
   Scene& wanted() { return with("tickets { id: 'user' type: 'user' }"); }
 
+  Scene& unwanted() {
+    volume.clear_tickets();
+    return *this;
+  }
   Scene& replicas_run() {
     for (v1::Replica& each : *volume.mutable_replicas()) {
       process(each.node(), each.name(), "state: RUNNING");

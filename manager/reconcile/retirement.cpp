@@ -1,0 +1,47 @@
+// A volume that has given up its name and stays for its snapshots marks its replicas: see generations.h.
+
+#include "manager/model/generations.h"
+#include "manager/reconcile/pass.h"
+
+namespace drover {
+namespace {
+
+// A new controller would fail their transfers.
+bool is_controller_in_use(const VolumePass& pass) {
+  const Records& records = pass.world.records;
+  return !pass.volume.attachments.empty() || !records.clones_of(pass.volume).empty() ||
+         !records.backups_reading(pass.volume).empty();
+}
+
+}  // namespace
+
+void retire(VolumePass& pass) {
+  record::VolumeStatus& status = pass.volume.status;
+  // A successor that is still being built has never had the name.
+  if (!status.hidden() || status.retired() || !pass.volume.predecessor_id().empty()) return;
+  if (status.outdated() || has_open_conflict(pass.volume)) return;
+  if (status.has_controller()) {
+    if (is_controller_in_use(pass) || is_reverting(pass.volume) || !status.endpoint().empty()) return;
+    if (pass.report != nullptr) status.set_settled(true);
+    pass.drop_controller();
+  }
+  if (const std::uint64_t era = era_of(status.generation()); era < kLastEra)
+    raise_generation(pass.volume, (era + 1) * kGenerationsPerEra);
+  status.set_retired(true);
+}
+
+bool awaits_retirement_mark(const Volume& volume) {
+  return volume.status.retired() &&
+         era_of(generation_of(volume.status.epoch())) < era_of(volume.status.generation());
+}
+
+void note_later_generation(VolumePass& pass, std::uint64_t generation) {
+  Volume& volume = pass.volume;
+  // Whoever adopts replicas takes them as they are.
+  const bool is_being_adopted = volume.adoption.exists() && volume.status.generation() == 0;
+  if (era_of(generation) > era_of(volume.status.generation()) && !is_being_adopted)
+    volume.status.set_found_retired(true);
+  raise_generation(volume, generation);
+}
+
+}  // namespace drover
