@@ -4,6 +4,7 @@
 
 #include <list>
 
+#include "manager/api/adoption.h"
 #include "manager/model/store_move.h"
 #include "tests/cluster/model_node.h"
 #include "tests/cluster/users.h"
@@ -13,6 +14,10 @@ namespace drover {
 using namespace std::chrono_literals;
 
 namespace {
+
+enum class Ending : std::uint8_t { kConvergence, kOlderRecords, kLostStore };
+constexpr std::array kEndings{Ending::kConvergence,  Ending::kConvergence,  Ending::kConvergence,
+                              Ending::kOlderRecords, Ending::kOlderRecords, Ending::kLostStore};
 
 class ClusterScenario {
  public:
@@ -28,7 +33,9 @@ class ClusterScenario {
         require(store_.revision() < std::exchange(earlier, store_.revision()) + kMaxCommitsPerSecond,
                 "there is no livelock");
     }};
-    const bool restores = rng_.one_in(4);
+    const Ending ending = rng_.pick(kEndings);
+    // No program here could restore the records of a later version.
+    upgrades_ = ending == Ending::kConvergence;
     {
       const Clock::time_point end = monotonic_now() + 20s + world_.runtime.random_time(40s);
       const auto until_end = [this, end](Duration pause, auto action) {
@@ -44,7 +51,9 @@ class ClusterScenario {
       saved_ = store_.contents();
     }
     end_faults();
-    restores ? check_older_records() : check_convergence();
+    if (ending == Ending::kConvergence) check_convergence();
+    if (ending == Ending::kOlderRecords) check_older_records();
+    if (ending == Ending::kLostStore) check_adoption();
     require(illegal_transitions() == illegal_before, "every record keeps to its state machine");
     stop_managers();
   }
@@ -58,6 +67,10 @@ class ClusterScenario {
       nodes_.emplace_back(world_, fmt::format("node-{}", number), fmt::format("127.0.2.{}", number))
           .start_agent();
     start_managers();
+    set_up();
+  }
+
+  void set_up() {
     require(users_.ask([this](const Edit& edit) -> Result<void> {
       for (const ModelNode& node : nodes_) TRY(register_node(edit, node.registration()));
       v1::Settings settings;
@@ -112,7 +125,9 @@ class ClusterScenario {
         return during("lease expiry", [&] { store_.expire_lease(); }, nothing);
       case 3:
         if (std::exchange(is_manager_down_, true)) return;
-        during("manager down", [&] { managers_.kill(manager); }, [&] { managers_.start(manager); });
+        during(
+            "manager down", [&] { managers_.kill(manager); },
+            [&] { upgrades_&& rng_.one_in(2) ? managers_.upgrade(manager) : managers_.start(manager); });
         is_manager_down_ = false;
         return;
       case 4:
@@ -159,6 +174,8 @@ class ClusterScenario {
       const ModelReplica& replica = *node.disk().at(listed.name());
       require(replica.is_whole && known.contents.contains(replica.tree.head),
               listed.name() + " has the volume's content");
+      require(replica.image.empty() || node.images().is_ready(replica.image),
+              listed.name() + " has its image");
       for (const auto& [snapshot, contents] : known.snapshots) {
         require(replica.tree.snapshots.contains(snapshot) &&
                     contents.contains(replica.tree.snapshots.at(snapshot).content),
@@ -169,7 +186,8 @@ class ClusterScenario {
 
   void check_nothing_is_left() {
     users_.await_records("every record to go", [](const Records& records) {
-      return records.volumes.empty() && records.backups.empty() && records.children.untidy().empty();
+      return records.volumes.empty() && records.backups.empty() && records.images.empty() &&
+             records.children.untidy().empty();
     });
     require(world_.backups.empty(), "no backup is left in the target");
     for (const ModelNode& node : nodes_) {
@@ -181,7 +199,22 @@ class ClusterScenario {
     }
   }
 
+  // One at a time, and the version rises only after the last.
+  void finish_upgrade() {
+    for (std::size_t index = 0; index < Managers::kCount; ++index) {
+      if (managers_.is_upgraded(index)) continue;
+      const ClusterVersion before = managers_.records()->cluster_version;
+      sleep_for(40s);
+      require(managers_.records()->cluster_version == before, "the cluster version waits for every manager");
+      managers_.upgrade(index);
+    }
+    users_.await_records("the next cluster version", [](const Records& records) {
+      return records.cluster_version == kClusterVersion + 1;
+    });
+  }
+
   void check_convergence() {
+    if (managers_.is_upgraded(0) || managers_.is_upgraded(1)) finish_upgrade();
     for (const auto& [name, known] : users_.volumes) {
       const std::optional<Volume> volume = users_.await(name, "health", is_at_rest);
       require(volume.has_value(), name + " still exists");
@@ -232,6 +265,42 @@ class ClusterScenario {
     }
   }
 
+  // By its id, or from one replica's directory.
+  static v1::AdoptVolumeRequest adoption_of(const Volume& lost, bool by_directory) {
+    v1::AdoptVolumeRequest request;
+    if (!by_directory) request.set_id(lost.id);
+    if (by_directory) request.set_directory(lost.status.replicas(0).name());
+    if (by_directory) request.set_node(lost.status.replicas(0).node());
+    return request;
+  }
+
+  // The store is lost. Each volume that needs no other comes back with its content.
+  void check_adoption() {
+    for (const auto& [name, known] : users_.volumes) users_.await(name, "health", is_at_rest);
+    const ClusterState::View lost = managers_.records();
+    stop_managers();
+    log_info("FAULT: the store is lost");
+    store_.replace_contents({});
+    start_managers();
+    set_up();
+    sleep_for(10s);
+    for (const auto& [name, known] : users_.volumes) {
+      const Volume& volume = *lost->volume_named(name);
+      if (volume.status.has_origin()) continue;
+      const v1::AdoptVolumeRequest request =
+          adoption_of(volume, volume.phase() == VolumePhase::DETACHED && rng_.one_in(2));
+      require(users_.ask([&, &name = name](const Edit& edit) -> Result<void> {
+        TRY(adopt_volume(edit, name, request));
+        return {};
+      }),
+              name + " is adopted");
+      const std::optional<Volume> adopted = users_.await(
+          name, "the adoption", [](const Volume& it) { return is_at_rest(it) && !it.status.outdated(); });
+      if (adopted) check_replicas(name, *adopted);
+      require(users_.verify(name), name + " can be read");
+    }
+  }
+
   ModelWorld world_;
   Rng& rng_ = world_.runtime.rng();
   SimulatedStore store_{world_.runtime};
@@ -240,6 +309,7 @@ class ClusterScenario {
   Users users_{world_, managers_};
   std::map<std::string, Record> saved_;
   bool is_manager_down_ = false;
+  bool upgrades_ = false;
 };
 
 }  // namespace

@@ -13,10 +13,19 @@ void Managers::start(std::size_t index) {
   const decltype(kRpcTransportOfTask)::Scope own_transport{kRpcTransportOfTask, *manager->transport};
   const LogScope subject{{.job = host_of(index)}};
   manager->store = store_.connect(manager->process);
-  manager->state = ClusterState::open(*manager->store).take();
+  Result<std::unique_ptr<ClusterState>> state = ClusterState::open(*manager->store, supported_.at(index));
+  // The cluster has moved on while it was down, and its operator upgrades it.
+  if (!state && !is_upgraded(index)) return upgrade(index);
+  manager->state = std::move(state).take();
   manager->reconciler = std::make_unique<Reconciler>(*manager->state, host_of(index), world_.runtime,
                                                      std::bind_front(&Managers::call_for_backup, this));
   running_.at(index) = manager;
+}
+
+void Managers::upgrade(std::size_t index) {
+  kill(index);
+  supported_.at(index) = kClusterVersion + 1;
+  start(index);
 }
 
 void Managers::kill(std::size_t index) {
@@ -32,7 +41,17 @@ Result<void> Managers::call_for_backup(const BackupCall& call,
   TRY(sleep_until(monotonic_now() + world_.runtime.random_time(200ms), stop));
   if (const auto* removal = std::get_if<RemoveBackup>(&call))
     world_.backups.erase(DataSource{removal->backup.volume(), "", removal->backup.name()}.text());
-  return {};
+  const auto* check = std::get_if<VerifyBackup>(&call);
+  if (check == nullptr) return {};
+  const std::string backup = DataSource{check->backup.volume(), "", check->backup.name()}.text();
+  if (!world_.backups.contains(backup)) return fail(ErrorCode::kNotFound, "the backup is gone");
+  if (world_.fabric.strikes(3)) return fail(ErrorCode::kUnavailable, "the target does not answer");
+  v1::BackupReport tally;
+  tally.set_checked_chunks(1);
+  tally.set_damaged_chunks(world_.damaged_backups.count(backup));
+  tally.set_checksum(check->backup.checksum());
+  report(tally);
+  return tally.damaged_chunks() == 0 ? Result<void>{} : fail(ErrorCode::kCorrupt, "a chunk is damaged");
 }
 
 std::shared_ptr<Managers::Manager> Managers::any() {

@@ -18,6 +18,9 @@ class Managers {
 
   void start(std::size_t index);
   void kill(std::size_t index);
+  // Restarts it as a program that knows the next cluster version.
+  void upgrade(std::size_t index);
+  bool is_upgraded(std::size_t index) const { return supported_.at(index) > kClusterVersion; }
   static std::string host_of(std::size_t index) { return fmt::format("127.0.1.{}", index + 1); }
 
   // One attempt. After kUnavailable it may or may not have happened.
@@ -44,6 +47,7 @@ class Managers {
   ModelWorld& world_;
   SimulatedStore& store_;
   std::array<std::shared_ptr<Manager>, kCount> running_;
+  std::array<ClusterVersion, kCount> supported_{kClusterVersion, kClusterVersion};
 };
 
 }  // namespace drover

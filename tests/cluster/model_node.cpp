@@ -12,11 +12,26 @@ namespace {
 
 constexpr std::uint16_t kAgentPort = 9600;
 
+Result<void> heal_backup(ModelWorld& world, const ModelSnapshot& snapshot, const v1::BackupOrder& order,
+                         const RpcService::Sender<v1::BackupReport>& send) {
+  const std::string backup = DataSource{order.backup().volume(), "", order.earlier()}.text();
+  const bool has_chunk =
+      world.backups.contains(backup) && world.backups.at(backup).content == snapshot.content;
+  if (has_chunk) world.damaged_backups.erase(backup);
+  v1::BackupReport report;
+  report.set_checksum(order.backup().checksum());
+  report.set_damaged_chunks(1);
+  report.set_healed_chunks(has_chunk ? 1 : 0);
+  if (!send(report)) return cancelled();
+  return has_chunk ? Result<void>{} : fail(ErrorCode::kCorrupt, "the snapshot has other data");
+}
+
 Result<void> store_backup(ModelWorld& world, const RunningReplica& source, const v1::BackupOrder& order,
                           const RpcService::Sender<v1::BackupReport>& send, const std::stop_token& stop) {
   TRY(sleep_until(monotonic_now() + 2ms + world.runtime.random_time(2s), stop));
   for (const auto& [name, snapshot] : source.replica->tree.snapshots) {
     if (snapshot.id != order.snapshot_id() || !source.replica->is_whole) continue;
+    if (order.heal()) return heal_backup(world, snapshot, order, send);
     v1::BackupReport report;
     report.set_checksum(order.id());
     const std::string backup = DataSource{order.backup().volume(), "", order.backup().name()}.text();
@@ -54,6 +69,11 @@ void ModelNode::start_agent() {
   agent_ = start_rpc_server({host(), kAgentPort}, {agent_service()}).take();
 }
 
+void ModelNode::stop_agent() {
+  std::exchange(agent_, nullptr);
+  if (!agent_) images_.drop_unfinished();
+}
+
 std::vector<std::string> ModelNode::running() const {
   std::vector<std::string> names;
   for (const auto& [name, instance] : instances_) {
@@ -66,6 +86,7 @@ void ModelNode::publish(const std::string& name) {
   NodeResource resource;
   if (disk_.contains(name)) resource = {"/" + name, disk_.at(name)->facts()};
   if (instances_.contains(name)) resource.process = instances_.at(name).info;
+  resource.image = images_.copy_of(name);
   if (log_.put(name, std::move(resource))) changes_.notify();
 }
 
@@ -73,6 +94,7 @@ v1::NodeReport ModelNode::report(const v1::NodeVersion& known, bool scans) {
   if (scans || known.run_id().empty()) {
     for (const auto& [name, replica] : disk_) publish(name);
     for (const auto& [name, instance] : instances_) publish(name);
+    for (const std::string& id : images_.ids()) publish(id);
   }
   v1::NodeReport made = log_.report_since(known);
   made.set_capacity_bytes(kTiB);
@@ -106,8 +128,30 @@ void ModelNode::crash_data_plane(bool is_reported) {
 }
 
 Result<void> ModelNode::create_replica(const v1::ReplicaCreateRequest& request) {
-  disk_.try_emplace(request.name(), std::make_shared<ModelReplica>(random_name(request.name()),
-                                                                   ModelTree{.size = request.size()}));
+  if (!request.image().empty() && !images_.is_ready(request.image()))
+    return fail(ErrorCode::kNotFound, "the node lacks the image");
+  disk_.try_emplace(request.name(),
+                    std::make_shared<ModelReplica>(random_name(request.name()),
+                                                   ModelTree{.size = request.size()}, request.image()));
+  return {};
+}
+
+// An orphan is renamed, and forgets the volume that it was of.
+Result<void> ModelNode::adopt_replica(const v1::ReplicaAdoptRequest& request) {
+  if (disk_.contains(request.name())) return {};
+  const std::string orphan = request.directory().substr(1);
+  if (!disk_.contains(orphan)) return fail(ErrorCode::kNotFound, "there is no such directory");
+  if (std::ranges::count(running(), orphan) > 0) return fail(ErrorCode::kRefused, "it is running");
+  const ModelReplica& old = *disk_.at(orphan);
+  disk_[request.name()] =
+      std::make_shared<ModelReplica>(random_name(request.name()), old.tree, old.image, old.is_whole, true);
+  disk_.erase(orphan);
+  publish(orphan);
+  return {};
+}
+
+Result<void> ModelNode::prepare_image(const v1::ImagePrepareRequest& request) {
+  images_.prepare(request);
   return {};
 }
 
@@ -169,6 +213,10 @@ Result<void> ModelNode::stop_instance(const v1::ResourceName& resource) {
 Result<void> ModelNode::discard(const v1::ResourceName& resource) {
   if (std::ranges::count(running(), resource.name()) > 0) return stop_instance(resource);
   instances_.erase(resource.name());
+  if (std::ranges::any_of(disk_,
+                          [&resource](const auto& each) { return each.second->image == resource.name(); }))
+    return fail(ErrorCode::kRefused, "a replica lies on the image");
+  images_.remove(resource.name());
   const auto found = disk_.find(resource.name());
   if (found == disk_.end()) return {};
   if (resource.has_generation() && generation_of(found->second->epoch) > resource.generation())
@@ -198,6 +246,11 @@ RpcService ModelNode::agent_service() {
                : now;
   });
   on_change(service, "ReplicaCreate", &ModelNode::create_replica);
+  on_change(service, "ReplicaAdopt", &ModelNode::adopt_replica);
+  on_change(service, "ImagePrepare", &ModelNode::prepare_image);
+  service.on<v1::ImageSendRequest>("ImageSend", [this](const auto& request, const RpcContext& call) {
+    return images_.send(request, call.stop);
+  });
   on_change(service, "ProcessStart", &ModelNode::start_instance);
   on_change(service, "ProcessStop", &ModelNode::stop_instance);
   on_change(service, "Discard", &ModelNode::discard);

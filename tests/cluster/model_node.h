@@ -3,6 +3,7 @@
 #include "manager/node/report_log.h"
 #include "proto/manager.pb.h"
 #include "tests/cluster/model_controller.h"
+#include "tests/cluster/model_images.h"
 
 namespace drover {
 
@@ -17,11 +18,12 @@ class ModelNode {
   v1::RegisterNodeRequest registration() const;
 
   void start_agent();
-  void stop_agent() { std::exchange(agent_, nullptr); }
+  void stop_agent();
   // The agent reports every instance as exited, unless the node has lost power.
   void crash_data_plane(bool is_reported);
 
   const std::map<std::string, std::shared_ptr<ModelReplica>>& disk() const { return disk_; }
+  const ModelImages& images() const { return images_; }
   // Those that have not exited.
   std::vector<std::string> running() const;
 
@@ -40,6 +42,8 @@ class ModelNode {
   void publish(const std::string& name);
 
   Result<void> create_replica(const v1::ReplicaCreateRequest& request);
+  Result<void> adopt_replica(const v1::ReplicaAdoptRequest& request);
+  Result<void> prepare_image(const v1::ImagePrepareRequest& request);
   Result<void> start_instance(const v1::ProcessSpec& spec);
   Result<void> start_replica(const std::string& name, Instance& instance);
   Result<void> stop_instance(const v1::ResourceName& resource);
@@ -51,6 +55,7 @@ class ModelNode {
   const ProcessIdentity process_;
   const std::unique_ptr<RpcTransport> transport_;
   std::map<std::string, std::shared_ptr<ModelReplica>> disk_;
+  ModelImages images_{world_, host()};
   std::map<std::string, Instance> instances_;
   std::uint32_t starts_ = 0;
   std::map<std::string, std::string> starting_;  // The addresses that they have been given.

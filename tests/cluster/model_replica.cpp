@@ -15,6 +15,7 @@ v1::ReplicaFacts ModelReplica::facts() const {
   facts.mutable_members()->Add(membership.members.begin(), membership.members.end());
   facts.set_size(tree.size);
   facts.set_whole(is_whole);
+  facts.set_image(image);
   facts.set_cloned(is_whole && (is_written || !tree.cloned.empty() || !tree.snapshots.empty()));
   facts.set_written(facts.cloned() && is_written);
   facts.set_base_snapshot_id(tree.base);

@@ -38,6 +38,7 @@ struct ModelReplica {
 
   std::string id;
   ModelTree tree;
+  std::string image;
   bool is_whole = true;
   bool is_written = false;
   std::uint64_t epoch = 0;

@@ -8,6 +8,7 @@
 namespace drover {
 
 class ModelController;
+class ModelImages;
 
 // One run of a replica's process. A controller's link to it is lost when it ends.
 struct RunningReplica {
@@ -31,7 +32,9 @@ struct ModelWorld {
   SimulatedRpc rpc{fabric};
   std::map<std::string, std::shared_ptr<RunningReplica>, std::less<>> replicas;  // By address.
   std::map<std::string, ModelController*> controllers;                           // By address.
+  std::map<std::string, ModelImages*> images;                                    // By host.
   std::map<std::string, ModelSnapshot> backups;                                  // By bk://VOLUME/NAME.
+  std::set<std::string> damaged_backups;
 };
 
 }  // namespace drover

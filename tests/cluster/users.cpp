@@ -105,6 +105,23 @@ void Users::detach(const std::string& name) {
   await(name, "the detach", [](const Volume& volume) { return volume.status.endpoint().empty(); });
 }
 
+std::string Users::provide_image() {
+  v1::CreateImageRequest request;
+  request.set_name(new_name("i"));
+  request.set_url("http://127.0.4.1/" + request.name());
+  std::ignore = ask([&request](const Edit& edit) -> Result<void> {
+    TRY(create_image(edit, request));
+    return {};
+  });
+  ImagePhase::Value phase = ImagePhase::PENDING;
+  await_records("the image " + request.name(), [&](const Records& records) {
+    phase = records.image_named(request.name())->phase();
+    return phase != ImagePhase::PENDING;
+  });
+  count("image", phase == ImagePhase::READY);
+  return phase == ImagePhase::READY ? request.name() : "";
+}
+
 void Users::create(const std::string& source, const char* mode, std::set<Content> contents,
                    const std::function<void()>& on_cut) {
   const std::string name = new_name("v");
@@ -113,6 +130,7 @@ void Users::create(const std::string& source, const char* mode, std::set<Content
   request.set_size(source.empty() ? "1MiB" : "");
   request.set_number_of_replicas(static_cast<std::uint32_t>(1 + rng_.below(3)));
   request.set_data_source(source);
+  if (source.empty() && rng_.one_in(4)) request.set_backing_image(provide_image());
   request.set_clone_mode(mode);
   request.set_manual_flatten(request.clone_mode() == word::kLazy && rng_.one_in(2));
   volumes[name] = {std::move(contents), {}, request.clone_mode() == word::kShallow};
@@ -127,6 +145,9 @@ void Users::create(const std::string& source, const char* mode, std::set<Content
   const std::optional<Volume> made = await(name, "the clone", has_ended);
   const bool is_usable = made && !lacks_content(*made);
   if (is_accepted) count(source.empty() ? "create" : mode, is_usable);
+  // It stays while volumes lie on it.
+  if (!request.backing_image().empty() && rng_.one_in(2))
+    std::ignore = ask([&request](const Edit& edit) { return delete_image(edit, request.backing_image()); });
   is_usable ? void(volumes.at(name).is_busy = false) : remove(name);
 }
 
@@ -235,9 +256,28 @@ void Users::recover(const std::string& name, const DataSource& backup) {
   count("recover", is_recovered);
 }
 
+void Users::verify_backup(const DataSource& backup) {
+  if (!verifying_.insert(backup.text()).second) return;
+  if (rng_.one_in(2)) world_.damaged_backups.insert(backup.text());
+  if (ask([&](const Edit& edit) { return request_verification(edit, backup.volume, backup.backup); })) {
+    await_records("the verification of " + backup.text(), [&](const Records& records) {
+      const Backup* found = records.backup_named(backup.volume, backup.backup);
+      if (found == nullptr || found->phase() == BackupPhase::DELETING) return true;
+      if (is_verifying(*found)) return false;
+      const bool is_whole = found->verification.phase() == VerificationPhase::COMPLETED;
+      world_.findings.require(!is_whole || !world_.damaged_backups.contains(backup.text()),
+                              "a verified backup is whole");
+      count("verification", is_whole);
+      return true;
+    });
+  }
+  verifying_.erase(backup.text());
+}
+
 void Users::use_backup(const std::string& name) {
   if (backups.empty()) return back_up(name);
   const DataSource backup = parse_data_source(rng_.pick(backups).first).take();
+  if (rng_.one_in(4)) return verify_backup(backup);
   if (backup.volume == name) return recover(name, backup);
   if (rng_.one_in(2))
     return create(backup.text(), rng_.one_in(2) ? word::kLazy : word::kFullCopy, backups.at(backup.text()));
@@ -289,6 +329,8 @@ void Users::act() {
 void Users::delete_everything() {
   const ClusterState::View records = managers_.records();
   for (const auto& [id, volume] : records->volumes) remove(volume->name());
+  for (const auto& entry : records->images)
+    std::ignore = ask([&](const Edit& edit) { return delete_image(edit, entry.second->name()); });
   for (const auto& entry : records->backups)
     std::ignore = ask([&](const Edit& edit) {
       return delete_backup(edit, entry.second->spec.volume(), entry.second->name());

@@ -63,12 +63,16 @@ class Users {
   void scrub(const std::string& name);
   void back_up(const std::string& name);
   void use_backup(const std::string& name);
+  void verify_backup(const DataSource& backup);
+  // Gives the name of one that is ready, or nothing.
+  std::string provide_image();
   void recover(const std::string& name, const DataSource& backup);
   void remove(const std::string& name);
 
   ModelWorld& world_;
   Managers& managers_;
   Rng& rng_ = world_.runtime.rng();
+  std::set<std::string> verifying_;
   std::uint64_t names_made_ = 0;
   Content writes_made_ = 0;
 };
