@@ -248,7 +248,7 @@ v1::Snapshot view_of(const Snapshot& snapshot, const Volume& volume) {
   view.set_state(word_of(snapshot.phase()));
   view.set_error(sentence_of(snapshot.status.error()));
   view.set_keep(snapshot.outlives_volume());
-  if (snapshot.is_frozen()) *view.mutable_frozen_at() = snapshot.spec.frozen_at();
+  if (snapshot.is_pending() && snapshot.is_frozen()) *view.mutable_frozen_at() = snapshot.spec.frozen_at();
   view.set_name(snapshot.spec.name());
   *view.mutable_labels() = snapshot.spec.labels();
   if (snapshot.spec.has_created()) *view.mutable_created() = snapshot.spec.created();

@@ -50,10 +50,9 @@ Result<void> ClusterState::apply(Records records, const Listing& changed) {
   const auto news = std::ranges::partition_point(
       changed.records, [known](const Record& each) { return each.version <= known; });
   for (const Record& record : std::span{news, changed.records.end()}) {
-    const Result<void> readable =
-        record.key == kFormatKey ? check_format(record.value.value_or(""), supported_) : Result<void>{};
-    if (!readable && readable.error().code() == ErrorCode::kUnsupported) outgrown_.request_stop();
-    TRY(readable);
+    if (record.key != kFormatKey) continue;
+    if (version_in(record.value.value_or("")) > supported_) outgrown_.request_stop();
+    TRY(check_format(record.value.value_or(""), supported_));
   }
   TRY(decode_records(records, {news, changed.records.end()}));
   publish(std::move(records));

@@ -66,7 +66,8 @@ void note_answer(VolumePass& pass, const v1::VolumeReport& report) {
   note_size(pass, report.info().size());
   pass.volume.status.set_initialized(true);
   pass.volume.status.set_epoch(report.info().epoch());
-  pass.end_salvage();
+  // A later stage has yet to take it as the operator's choice.
+  if (!has_open_conflict(pass.volume)) pass.end_salvage();
   pass.volume.status.clear_controller_backoff();
   pass.volume.status.clear_controller_lost();
   pass.volume.status.clear_failed_controller_nodes();

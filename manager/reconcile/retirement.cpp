@@ -38,7 +38,7 @@ bool awaits_retirement_mark(const Volume& volume) {
 void note_later_generation(VolumePass& pass, std::uint64_t generation) {
   Volume& volume = pass.volume;
   // Whoever adopts replicas takes them as they are.
-  const bool is_being_adopted = volume.adoption.exists() && volume.status.generation() == 0;
+  const bool is_being_adopted = volume.adoption.exists() && volume.status.epoch() == 0;
   if (era_of(generation) > era_of(volume.status.generation()) && !is_being_adopted)
     volume.status.set_found_retired(true);
   raise_generation(volume, generation);

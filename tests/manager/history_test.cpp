@@ -311,6 +311,29 @@ TEST(History, RetiredReplicasAreNotServedUntilAnOperatorAcceptsThem) {
   }
 }
 
+TEST(History, ASalvageSettlesAConflictAlsoUnderARunningController) {
+  Scene scene = known_volume();
+  scene.served().wanted().with("bookkeeping { generation: 5 conflicts { node: 'd' name: 'other' } }");
+  says(scene, "d", "other", {3});
+  EXPECT_THAT(steps_of(scene.plan()), IsEmpty());
+  EXPECT_EQ(advance(scene).robustness(), "faulted");
+  scene.with("bookkeeping { salvage_requested { seconds: 999 } }");
+  EXPECT_THAT(steps_of(scene.plan()), ElementsAre("open the NBD endpoint"));
+  advance(scene);
+  EXPECT_FALSE(advance(scene).bookkeeping().has_salvage_requested());
+}
+
+TEST(History, AnAdoptionTakesRetiredReplicasAsTheyAre) {
+  Scene scene;
+  scene.only_replicas(0).with(
+      "id: '0123abcd-ef' adoption { state: 'completed' } bookkeeping { outdated: true }");
+  const Words members{"v-0123abcd-r2"};
+  says(scene, "a", "v-0123abcd-r1", {3});
+  says(scene, "b", members[0], {kGenerationsPerEra + 1, members});
+  EXPECT_THAT(advance(scene).warnings(), IsEmpty());
+  EXPECT_THAT(current_in(scene.volume), members);
+}
+
 TEST(History, ARecoveryWhoseVolumeWasRetiredHasHappened) {
   Scene scene = known_volume();
   scene.with("recovery { state: 'pending' successor_id: '99999999' } bookkeeping { restored: true }")

@@ -41,7 +41,7 @@ constexpr const char* kBusyVolume = R"(
   tickets { id: 'csi-a' type: 'csi' node: 'a' client: 'a' shared: true read_only: true state: 'attached' }
   tickets { id: 'out' type: 'export' renewed { seconds: 11 } state: 'attached' }
   tickets { id: 'rebuild:r1' type: 'rebuild' }
-  snapshots { name: 's' volume: 'v' state: 'deleting' error: 'late' created { seconds: 12 } size: 4096 actual_size: 1
+  snapshots { name: 's' volume: 'v' state: 'pending' error: 'late' created { seconds: 12 } size: 4096 actual_size: 1
               labels { key: 'c' value: 'd' } keep: true owner: 'out' freeze: true frozen_at { seconds: 13 } id: 'sid'
               inherited: true parent: 'p' requested: true origin_id: 'oid' }
   revert { snapshot: 's' state: 'started' error: 'once' requested { seconds: 14 } was_served: true
