@@ -101,7 +101,17 @@ Result<void> NodeAgent::create_replica(const v1::ReplicaCreateRequest& request) 
       return fail(ErrorCode::kRefused, "the image has {} bytes, which is more than the volume's {}", size,
                   request.size());
   }
-  return having_changed(request.name(), drover::create_replica(real_file_system(), directory, replica));
+  TRY(reporter_.check_not_discarded_since(request.name(), request.known()));
+  const Result<void> made =
+      having_changed(request.name(), drover::create_replica(real_file_system(), directory, replica));
+  // A discard may have come in between, and found nothing yet.
+  Result<void> wanted = reporter_.check_not_discarded_since(request.name(), request.known());
+  if (wanted) return made;
+  v1::ResourceName blank;
+  blank.set_name(request.name());
+  blank.set_generation(0);
+  TRY(discard(blank));
+  return wanted;
 }
 
 Result<void> NodeAgent::adopt_replica(const v1::ReplicaAdoptRequest& request, const std::stop_token& stop) {
@@ -171,6 +181,7 @@ Result<void> NodeAgent::discard(const v1::ResourceName& resource) {
   const std::string& name = resource.name();
   TRY(check_name(name));
   TRY(check_image_is_unused(name));
+  reporter_.note_discard(name);
   TRY(having_changed(name, images_.remove(name)));
   std::unique_lock lock{start_mutex_};
   if (instances_.stop(name)) {
@@ -186,6 +197,7 @@ Result<void> NodeAgent::discard(const v1::ResourceName& resource) {
 
 Result<void> NodeAgent::prepare_image(const v1::ImagePrepareRequest& request) {
   TRY(check_name(request.name()));
+  TRY(reporter_.check_not_discarded_since(request.name(), request.known()));
   return images_.prepare(request);
 }
 

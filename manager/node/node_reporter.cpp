@@ -84,6 +84,16 @@ Result<v1::NodeReport> NodeReporter::report(const v1::NodeVersion& known) {
   return report;
 }
 
+void NodeReporter::note_discard(const std::string& name) {
+  const MutexLock lock{mutex_};
+  log_.note_discard(name);
+}
+
+Result<void> NodeReporter::check_not_discarded_since(const std::string& name, const v1::NodeVersion& known) {
+  const MutexLock lock{mutex_};
+  return log_.check_not_discarded_since(name, known);
+}
+
 Result<v1::NodeReport> NodeReporter::watch(const v1::NodeVersion& known, const std::stop_token& stop) {
   for (const Clock::time_point deadline = monotonic_now() + kHeartbeat;;) {
     const std::uint64_t seen = pending_.version();

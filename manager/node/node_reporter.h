@@ -37,6 +37,10 @@ class NodeReporter {
   Result<v1::NodeReport> report(const v1::NodeVersion& known = {});
   Result<v1::NodeReport> watch(const v1::NodeVersion& known, const std::stop_token& stop);
 
+  // As in ReportLog.
+  void note_discard(const std::string& name);
+  Result<void> check_not_discarded_since(const std::string& name, const v1::NodeVersion& known);
+
  private:
   Result<void> look_at(std::set<std::string> names, bool at_everything) REQUIRES(mutex_);
 

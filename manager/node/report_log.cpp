@@ -31,6 +31,21 @@ void ReportLog::forget_old_removals() {
   }
 }
 
+void ReportLog::note_discard(const std::string& name) {
+  version_.set_number(version_.number() + 1);
+  discards_.emplace_back(version_.number(), name);
+  if (discards_.size() > kRememberedRemovals) discards_.pop_front();
+}
+
+Result<void> ReportLog::check_not_discarded_since(const std::string& name,
+                                                  const v1::NodeVersion& known) const {
+  if (known.run_id() != version_.run_id()) return {};
+  for (auto each = discards_.rbegin(); each != discards_.rend() && each->first > known.number(); ++each) {
+    if (each->second == name) return fail(ErrorCode::kUnavailable, "{} has been discarded meanwhile", name);
+  }
+  return {};
+}
+
 std::vector<std::string> ReportLog::names() const {
   std::vector<std::string> present;
   for (const auto& [name, entry] : entries_) {

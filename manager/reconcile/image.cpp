@@ -62,7 +62,9 @@ class ImagePass : Planner {
 
   void discard_copies() {
     erase_where(*image_.status.mutable_assigned_nodes(), [this](const std::string& node) {
-      return !world.records.nodes.contains(node) || (world.is_ready(node) && copy_on(node) == nullptr);
+      // Also a node without a copy is told, since the order to make one may still be on its way.
+      return !world.records.nodes.contains(node) || (world.is_ready(node) && copy_on(node) == nullptr &&
+                                                     has_succeeded({StepKind::kDeleteImage, node}));
     });
     for (const std::string& node : image_.status.assigned_nodes()) {
       if (world.is_ready(node)) tell_agent(node, {StepKind::kDeleteImage, node}, Discard{image_.id});

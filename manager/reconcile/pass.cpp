@@ -95,6 +95,7 @@ void VolumePass::discard_replicas(const std::function<bool(const record::Replica
     leftover.set_node(replica.node());
     leftover.set_name(names.emplace_back(replica.name()));
     leftover.set_generation(expected_generation(volume.status, replica));
+    leftover.set_may_arrive(replica.directory().empty());
     // No user has asked for these to go, and none can have written to them unless the record is outdated.
     leftover.set_unfinished_clone((lacks_content(volume) && !volume.is_deleting()) ||
                                   !volume.predecessor_id().empty());

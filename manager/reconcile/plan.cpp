@@ -26,6 +26,11 @@ const StepOutcome* Planner::outcome_of(const StepKey& key) const {
   return found == outcomes_.end() ? nullptr : &found->second;
 }
 
+bool Planner::has_succeeded(const StepKey& key) const {
+  const StepOutcome* outcome = outcome_of(key);
+  return outcome != nullptr && outcome->has_succeeded();
+}
+
 Reason Planner::first_failure() const {
   for (const Step& step : steps_) {
     if (const StepOutcome* outcome = outcome_of(step.key); outcome != nullptr && outcome->has_failed())

@@ -76,6 +76,7 @@ class Planner {
   void take_step(StepKey key, BackupCall call);
   // Null for a step that has not been taken.
   const StepOutcome* outcome_of(const StepKey& key) const;
+  bool has_succeeded(const StepKey& key) const;
   // Of the first planned step that has failed, if one has.
   Reason first_failure() const;
 

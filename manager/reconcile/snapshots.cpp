@@ -167,9 +167,7 @@ void reshape(VolumePass& pass) {
 void observe_snapshots(VolumePass& pass) {
   if (!pass.is_serving() || lacks_content(pass.volume)) return;
   Volume& volume = pass.volume;
-  if (const StepOutcome* purge = pass.outcome_of({StepKind::kPurge});
-      purge != nullptr && purge->has_succeeded())
-    pass.volume.status.set_purge_wanted(false);
+  if (pass.has_succeeded({StepKind::kPurge})) pass.volume.status.set_purge_wanted(false);
   std::set<std::string> present;
   LayersByName layers;
   for (const v1::LayerInfo& layer : pass.report->layers()) layers[layer.name()] = &layer;

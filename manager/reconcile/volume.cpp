@@ -62,9 +62,10 @@ std::uint64_t last_generation_of(const VolumePass& pass, const record::Leftover&
 
 void clear_leftovers(VolumePass& pass) {
   const World& world = pass.world;
-  erase_where(*pass.volume.status.mutable_leftovers(), [&world](const record::Leftover& each) {
+  erase_where(*pass.volume.status.mutable_leftovers(), [&](const record::Leftover& each) {
     const NodeState* node = world.state_of(each.node());
     if (node == nullptr) return !world.records.nodes.contains(each.node());
+    if (each.may_arrive() && !pass.has_succeeded({StepKind::kDeleteReplica, each.name()})) return false;
     return !(*node)[each.name()].process && !(*node)[each.name()].directory;
   });
   for (const record::Leftover& each : pass.volume.status.leftovers()) {

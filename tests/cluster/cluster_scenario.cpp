@@ -193,9 +193,8 @@ class ClusterScenario {
     for (const ModelNode& node : nodes_) {
       require(node.running().empty(),
               fmt::format("nothing runs on {}: {}", node.name(), fmt::join(node.running(), " ")));
-      // A call that arrives after its volume has gone can leave an empty directory, which is listed as an
-      // orphan.
-      for (const auto& [name, replica] : node.disk()) require(replica->epoch == 0, name + " is not left");
+      for (const auto& [name, replica] : node.disk()) require(false, name + " is not left");
+      require(node.images().ids().empty(), "no image is left on " + node.name());
     }
   }
 

@@ -128,6 +128,7 @@ void ModelNode::crash_data_plane(bool is_reported) {
 }
 
 Result<void> ModelNode::create_replica(const v1::ReplicaCreateRequest& request) {
+  TRY(log_.check_not_discarded_since(request.name(), request.known()));
   if (!request.image().empty() && !images_.is_ready(request.image()))
     return fail(ErrorCode::kNotFound, "the node lacks the image");
   disk_.try_emplace(request.name(),
@@ -151,6 +152,7 @@ Result<void> ModelNode::adopt_replica(const v1::ReplicaAdoptRequest& request) {
 }
 
 Result<void> ModelNode::prepare_image(const v1::ImagePrepareRequest& request) {
+  TRY(log_.check_not_discarded_since(request.name(), request.known()));
   images_.prepare(request);
   return {};
 }
@@ -216,6 +218,7 @@ Result<void> ModelNode::discard(const v1::ResourceName& resource) {
   if (std::ranges::any_of(disk_,
                           [&resource](const auto& each) { return each.second->image == resource.name(); }))
     return fail(ErrorCode::kRefused, "a replica lies on the image");
+  log_.note_discard(resource.name());
   images_.remove(resource.name());
   const auto found = disk_.find(resource.name());
   if (found == disk_.end()) return {};

@@ -42,6 +42,15 @@ TEST(NodeReports, ListOnlyWhatHasChanged) {
   EXPECT_EQ(directories_in(state), (Directories{{"a", "/first"}, {"b", "/second"}}));
 }
 
+TEST(NodeReports, ADiscardFencesOnlyTheOrdersFromBeforeIt) {
+  ReportLog log{"run"};
+  const v1::NodeVersion before = log.report_since({}).version();
+  log.note_discard("a");
+  EXPECT_FALSE(log.check_not_discarded_since("a", before));
+  EXPECT_TRUE(log.check_not_discarded_since("b", before));
+  EXPECT_TRUE(log.check_not_discarded_since("a", log.report_since({}).version()));
+}
+
 TEST(NodeReports, AreWholeForACallerThatHasMissedForgottenRemovals) {
   ReportLog log{"run"};
   NodeState state;

@@ -254,7 +254,7 @@ TEST(Reconcile, Replicas) {
            .only_replicas(1)
            .with("number_of_replicas: 2 replicas { name: 'new' node: 'b' failed_at { seconds: 900 } }")
            .outcome({kCreateReplica, "new"}, broken()),
-       {{kCreateReplica, "v-1-r1"}},
+       {{kCreateReplica, "v-1-r1"}, {kDeleteReplica, "new"}},
        {THEN(replica(v, "v-1-r1").node() == "c")}},
       {"but not because its agent has dropped one call",
        Scene{}
