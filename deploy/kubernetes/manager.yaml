@@ -17,9 +17,10 @@ metadata:
   namespace: drover
 spec:
   replicas: 3
-  # Managers of different releases must not share a store. Volumes go on serving meanwhile.
+  # One at a time. The upgrade from the first release has a step of its own: see docs/operations.md.
   strategy:
-    type: Recreate
+    type: RollingUpdate
+    rollingUpdate: {maxSurge: 0, maxUnavailable: 1}
   selector:
     matchLabels:
       app: drover-manager

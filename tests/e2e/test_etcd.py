@@ -149,6 +149,55 @@ def test_volumes_serve_without_a_quorum_and_the_managers_come_back_with_it(manag
     assert_same(managers.content("copy"), bytes([7]) * 4096 + CONTENT[4096:])
 
 
+def test_the_first_releases_store_is_migrated_once_its_managers_have_stopped(release_1, processes):
+    etcd = Etcd(processes, places=((HOST, ()),))
+    cluster = Managers(processes, etcd)
+    cluster.daemon = release_1 / "drover"
+    old = cluster.daemon, "manager", "--listen", f"{HOST}:{cluster.port}", "--store", etcd.url
+    cluster.manager = leader = processes.start(*old, port=cluster.port)
+    try:
+        cluster.add_node()
+        cluster.make("db", CONTENT, "--replicas", 1)
+        # More child records than one transaction takes.
+        names = [f"s{number}" for number in range(130, 0, -1)]
+        for name in names:
+            assert cluster.rest("POST", "/v1/volumes/db/snapshots", {"name": name})[0] == 201
+        before = cluster.await_volume("db", lambda it: all(each["state"] == "ready" for each in it["snapshots"]))
+
+        cluster.port = cluster.ports[1]
+        cluster.manager = processes.start(DROVER, "manager", "--listen", f"{HOST}:{cluster.port}", "--store", etcd.url)
+        wait_until(lambda: "until the managers of the first release have stopped" in cluster.manager.output())
+        assert etcd.ctl("get", "--print-value-only", "/drover/format") == "1"
+        leader.stop()
+        wait_until(lambda: "this manager leads" in cluster.manager.output())
+        after = cluster.volume("db")
+        assert [each["name"] for each in after["snapshots"]] == names
+        assert (after["id"], after["endpoint"]) == (before["id"], before["endpoint"])
+        assert_same(cluster.content("db"), CONTENT)
+        refused("needs a newer Drover", *old)
+
+        cluster.cli("volume", "delete", "db", "--wait")
+        wait_until(lambda: etcd.ctl("get", "--prefix", "--keys-only", "/drover/children/") == "")
+    finally:
+        cluster.end()
+
+
+def test_a_manager_holds_the_cluster_version_back_and_steps_aside_once_it_is_passed(processes):
+    etcd = Etcd(processes, places=((HOST, ()),))
+    cluster = Managers(processes, etcd)
+    cluster.start_manager(cluster.port)
+    cluster.cli("setting", "set", "default-replicas", 1)
+    cluster.leader()
+    # What a manager of a later release does.
+    etcd.ctl("put", "/drover/proposed-format", "99")
+    wait_until(lambda: etcd.ctl("get", "/drover/proposed-format") == "")
+    wait_until(lambda: "until this manager is upgraded too" in cluster.manager.output())
+    etcd.ctl("put", "/drover/format", "99")
+    wait_until(lambda: etcd.leader() == "")
+    assert cluster.rest("GET", "/readyz")[0] == 503
+    assert "needs a newer Drover" in cluster.rest("POST", "/v1/volumes", {"name": "db", "size": MIB})[1]["error"]
+
+
 def test_a_sqlite_store_moves_into_etcd_under_running_volumes(nodes, processes):
     etcd = Etcd(processes)
     nodes.make("db", CONTENT)

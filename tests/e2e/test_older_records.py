@@ -195,6 +195,21 @@ def test_a_volume_that_a_later_recovery_has_replaced_is_not_served_in_its_place(
     assert_same(nodes.content("db"), NEW)
 
 
+@both_ways
+def test_a_deleted_volume_that_stays_for_a_snapshot_is_not_served_with_its_content(nodes, save):
+    nodes.make("db", OLD)
+    nodes.cli("snapshot", "create", "db", "kept", "--keep")
+    nodes.write("db", 0, NEW)
+    saved = save(nodes)
+    nodes.cli("volume", "delete", "db")
+    wait_until(lambda: nodes.json("volume", "ls", "--all")[0].get("revert", {}).get("state") == "completed")
+    saved.restore()
+    faulted = nodes.await_volume("db", lambda it: "it was deleted" in it["reason"])
+    assert (faulted["robustness"], faulted["endpoint"]) == ("faulted", "")
+    nodes.cli("volume", "salvage", "db")
+    assert_same(nodes.content("db"), OLD)
+
+
 def test_an_import_that_has_since_finished_is_kept(cluster):
     assert cluster.rest("POST", "/v1/volumes", {"name": "db", "size": MIB, "importTicket": "mine"})[0] == 201
     endpoint = cluster.await_volume("db", lambda it: it["endpoint"])["endpoint"]

@@ -2,6 +2,7 @@
 
 import collections
 import json
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -182,11 +183,12 @@ def test_todays_daemons_take_over_from_the_old_ones(old, processes):
         cluster.start_manager()
         assert [each["name"] for each in cluster.json("volume", "ls")] == ["db"]
         cluster.manager.stop()
+        shutil.copy(cluster.folder / "manager.db", "copy.db")
         cluster.daemon = DROVER
         cluster.start_all_in_one("--nodes", 1)
         assert_same(cluster.content("db"), CONTENT)
         cluster.manager.stop()
-        run(old, "store", "move", "--from", f"sqlite:{cluster.folder}/manager.db", "--to", "sqlite:moved.db")
+        run(old, "store", "move", "--from", "sqlite:copy.db", "--to", "sqlite:moved.db")
         cluster.manager = processes.start(DROVER, "manager", "--listen", f"{HOST}:{cluster.port}", "--store",
                                           "sqlite:moved.db", port=cluster.port)
         assert [each["name"] for each in cluster.json("volume", "ls")] == ["db"]
