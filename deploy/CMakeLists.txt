@@ -37,7 +37,8 @@ set(CPACK_DEBIAN_PROGRAMS_PACKAGE_NAME drover)
 set(CPACK_DEBIAN_PROGRAMS_PACKAGE_SECTION admin)
 set(CPACK_DEBIAN_PROGRAMS_DESCRIPTION
   "Drover serves volumes by NBD from sparse files, and snapshots, clones and backs\nthem up. This package has the manager, the node agent and the CSI driver.")
-set(CPACK_DEBIAN_PROGRAMS_PACKAGE_DEPENDS passwd)
+# libcurl is loaded at run time, so dpkg-shlibdeps does not find it.
+set(CPACK_DEBIAN_PROGRAMS_PACKAGE_DEPENDS "libcurl4 (>= 7.84), passwd")
 set(CPACK_DEBIAN_PROGRAMS_PACKAGE_RECOMMENDS "ca-certificates, qemu-utils")
 set(CPACK_DEBIAN_PROGRAMS_PACKAGE_SUGGESTS "bash-completion, e2fsprogs, fuse3, libnbd-bin, xfsprogs")
 set(CPACK_DEBIAN_PROGRAMS_PACKAGE_CONTROL_EXTRA

@@ -1,10 +1,9 @@
 #include "engine/backup/s3_exchange.h"
 
-#include <curl/curl.h>
-
 #include <algorithm>
 #include <array>
 
+#include "engine/curl/curl_library.h"
 #include "sparse/base/range.h"
 #include "sparse/base/size.h"
 #include "sparse/base/text.h"
@@ -58,8 +57,8 @@ Headers headers_for(const S3Request& request, const S3Access& access) {
   curl_slist* list = nullptr;
   for (const auto& [name, value] : sign_request(access, request.method, request.resource, std::move(headers),
                                                 request.body, utc_timestamp()))
-    list = curl_slist_append(list, fmt::format("{}: {}", name, value).c_str());
-  return {list, curl_slist_free_all};
+    list = curl().slist_append(list, fmt::format("{}: {}", name, value).c_str());
+  return {list, curl().slist_free_all};
 }
 
 bool is_on_this_machine(const std::string& url) {
@@ -83,11 +82,11 @@ class S3Exchange::Connection {
 
   template <class Value>
   void set(CURLoption option, Value value) {
-    curl_easy_setopt(handle_.get(), option, value);
+    curl().easy_setopt(handle_.get(), option, value);
   }
 
   void aim(const S3Access& access, Duration silence) {
-    curl_easy_reset(handle_.get());
+    curl().easy_reset(handle_.get());
     const long seconds = std::chrono::ceil<std::chrono::seconds>(silence).count();
     set(CURLOPT_PROTOCOLS_STR, "http,https");
     set(CURLOPT_HTTP_VERSION, static_cast<long>(CURL_HTTP_VERSION_1_1));
@@ -107,41 +106,42 @@ class S3Exchange::Connection {
 
   // Gives the status.
   Result<long> run(const std::stop_token& stop) {
-    const std::stop_callback wake{stop, [this] { curl_multi_wakeup(multi_.get()); }};
-    curl_multi_add_handle(multi_.get(), handle_.get());
+    const std::stop_callback wake{stop, [this] { curl().multi_wakeup(multi_.get()); }};
+    curl().multi_add_handle(multi_.get(), handle_.get());
     for (int running = 0;
-         curl_multi_perform(multi_.get(), &running) == CURLM_OK && running > 0 && !stop.stop_requested();)
-      curl_multi_poll(multi_.get(), nullptr, 0, kPollMilliseconds, nullptr);
+         curl().multi_perform(multi_.get(), &running) == CURLM_OK && running > 0 && !stop.stop_requested();)
+      curl().multi_poll(multi_.get(), nullptr, 0, kPollMilliseconds, nullptr);
     int left = 0;
-    const CURLMsg* ended = curl_multi_info_read(multi_.get(), &left);
+    const CURLMsg* ended = curl().multi_info_read(multi_.get(), &left);
     const CURLcode code = ended == nullptr ? CURLE_ABORTED_BY_CALLBACK : ended->data.result;
     long status = 0;
-    curl_easy_getinfo(handle_.get(), CURLINFO_RESPONSE_CODE, &status);
-    curl_multi_remove_handle(multi_.get(), handle_.get());
+    curl().easy_getinfo(handle_.get(), CURLINFO_RESPONSE_CODE, &status);
+    curl().multi_remove_handle(multi_.get(), handle_.get());
     if (code == CURLE_OK) return status;
     if (stop.stop_requested()) return cancelled();
     return Error{is_lasting(code) ? ErrorCode::kDenied : ErrorCode::kUnavailable,
-                 detail_[0] != 0 ? detail_.data() : curl_easy_strerror(code)};
+                 detail_[0] != 0 ? detail_.data() : curl().easy_strerror(code)};
   }
 
   S3Headers reply_headers() {
     S3Headers headers;
     for (curl_header* each = nullptr;
-         (each = curl_easy_nextheader(handle_.get(), CURLH_HEADER, -1, each)) != nullptr;)
+         (each = curl().easy_nextheader(handle_.get(), CURLH_HEADER, -1, each)) != nullptr;)
       headers[to_lower(each->name)] = each->value;
     return headers;
   }
 
  private:
   std::array<char, CURL_ERROR_SIZE> detail_{};
-  std::unique_ptr<CURLM, CURLMcode (*)(CURLM*)> multi_{curl_multi_init(), curl_multi_cleanup};
-  std::unique_ptr<CURL, void (*)(CURL*)> handle_{curl_easy_init(), curl_easy_cleanup};
+  std::unique_ptr<CURLM, CURLMcode (*)(CURLM*)> multi_{curl().multi_init(), curl().multi_cleanup};
+  std::unique_ptr<CURL, void (*)(CURL*)> handle_{curl().easy_init(), curl().easy_cleanup};
 };
 
 S3Exchange::S3Exchange(S3Access access, Duration silence) : access_{std::move(access)}, silence_{silence} {}
 S3Exchange::~S3Exchange() = default;
 
 Result<S3Reply> S3Exchange::send(const S3Request& request, const std::stop_token& stop) {
+  TRY(load_curl());
   if (stop.stop_requested()) return cancelled();
   MutexLock lock{mutex_};
   if (idle_.empty()) idle_.push_back(std::make_unique<Connection>());

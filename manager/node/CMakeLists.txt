@@ -3,4 +3,4 @@ drover_library(manager_node
           instance_table.cpp node_agent.cpp node_client.cpp node_reporter.cpp node_service.cpp port_allocator.cpp
           process_table.cpp replica_store.cpp report_log.cpp space_survey.cpp
   PUBLIC engine_process engine_replica engine_rpc manager_model
-  PRIVATE engine_format engine_runtime sparse_protocol PkgConfig::curl)
+  PRIVATE engine_curl engine_format engine_runtime sparse_protocol)

@@ -1,9 +1,9 @@
 #include "manager/node/download.h"
 
-#include <curl/curl.h>
-
 #include <array>
 #include <memory>
+
+#include "engine/curl/curl_library.h"
 
 namespace drover {
 namespace {
@@ -46,12 +46,13 @@ bool may_show_secret(std::string_view url, std::string_view detail) {
 
 Result<void> download(const std::string& url, File& into, const ProgressHandler& on_progress,
                       const std::stop_token& stop) {
-  const std::unique_ptr<CURL, void (*)(CURL*)> handle{curl_easy_init(), curl_easy_cleanup};
+  TRY(load_curl());
+  const std::unique_ptr<CURL, void (*)(CURL*)> handle{curl().easy_init(), curl().easy_cleanup};
   if (!handle) return fail(ErrorCode::kIo, "libcurl did not start");
   Download state{into, on_progress, stop};
   std::array<char, CURL_ERROR_SIZE> detail{};
   const auto set = [&handle](CURLoption option, auto value) {
-    curl_easy_setopt(handle.get(), option, value);
+    curl().easy_setopt(handle.get(), option, value);
   };
   set(CURLOPT_URL, url.c_str());
   set(CURLOPT_PROTOCOLS_STR, "http,https");
@@ -70,14 +71,14 @@ Result<void> download(const std::string& url, File& into, const ProgressHandler&
   set(CURLOPT_NOPROGRESS, 0L);
   set(CURLOPT_XFERINFOFUNCTION, note_progress);
   set(CURLOPT_XFERINFODATA, &state);
-  const CURLcode code = curl_easy_perform(handle.get());
+  const CURLcode code = curl().easy_perform(handle.get());
   TRY(state.written);
   if (stop.stop_requested()) return cancelled();
   if (code == CURLE_OK) return into.resize(state.offset);
   const bool shows_detail =
       detail[0] != 0 && (code == CURLE_HTTP_RETURNED_ERROR || !may_show_secret(url, detail.data()));
   return fail(ErrorCode::kUnavailable, "download: {}",
-              shows_detail ? detail.data() : curl_easy_strerror(code));
+              shows_detail ? detail.data() : curl().easy_strerror(code));
 }
 
 }  // namespace drover

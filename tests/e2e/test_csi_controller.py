@@ -268,4 +268,5 @@ def test_a_manager_that_is_slow_to_place_a_volume_is_not_taken_for_a_full_one(dr
 
 def test_the_driver_links_neither_the_store_nor_the_s3_client():
     libraries = run("ldd", BIN / "drover-csi").stdout
-    assert "libssl" in libraries and "libsqlite3" not in libraries and "libcurl" not in libraries
+    assert "libssl" in libraries and "libsqlite3" not in libraries
+    assert b"libcurl" not in (BIN / "drover-csi").read_bytes()
