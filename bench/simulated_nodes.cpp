@@ -7,8 +7,8 @@
 
 #include "engine/rpc/rpc_service.h"
 #include "engine/runtime/fiber_pool.h"
-#include "manager/model/cluster_state.h"
 #include "manager/node/report_log.h"
+#include "manager/state/cluster_state.h"
 #include "manager/store/open_store.h"
 #include "proto/controller.pb.h"
 #include "proto/node.pb.h"

@@ -3,8 +3,8 @@
 #include "manager/api/descriptions.h"
 #include "manager/api/edits.h"
 #include "manager/metrics/meter.h"
-#include "manager/model/cluster_state.h"
 #include "manager/rest/route.h"
+#include "manager/state/cluster_state.h"
 
 namespace drover {
 

@@ -3,8 +3,8 @@
 #include "manager/api/adoption.h"
 #include "manager/api/api.h"
 #include "manager/api/backup_catalog.h"
-#include "manager/model/record_codec.h"
-#include "manager/model/store_move.h"
+#include "manager/state/record_codec.h"
+#include "manager/state/store_move.h"
 #include "sparse/base/log.h"
 
 namespace drover {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "manager/model/cluster_state.h"
+#include "manager/state/cluster_state.h"
 
 namespace drover {
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "manager/model/store_move.h"
+#include "manager/state/store_move.h"
 
 // The file of `store save`. docs/operations.md describes it.
 namespace drover {

@@ -6,7 +6,6 @@ namespace drover::word {
 inline constexpr const char* kDetached = "detached";
 inline constexpr const char* kAttaching = "attaching";
 inline constexpr const char* kAttached = "attached";
-inline constexpr const char* kDetaching = "detaching";
 inline constexpr const char* kDeleting = "deleting";
 
 inline constexpr const char* kHealthy = "healthy";

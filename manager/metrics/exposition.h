@@ -1,7 +1,7 @@
 #pragma once
 
 #include "manager/metrics/meter.h"
-#include "manager/model/cluster_state.h"
+#include "manager/state/cluster_state.h"
 
 namespace drover {
 

@@ -1,8 +1,8 @@
 #pragma once
 
+#include "manager/messages/revision.h"
 #include "manager/model/persistent_map.h"
 #include "manager/model/read_set.h"
-#include "manager/store/store.h"
 
 namespace drover {
 

@@ -2,10 +2,10 @@
 
 #include "engine/runtime/fiber_pool.h"
 #include "manager/metrics/meter.h"
-#include "manager/model/cluster_state.h"
 #include "manager/runner/backup_steps.h"
 #include "manager/runner/due_queue.h"
 #include "manager/runner/node_watches.h"
+#include "manager/state/cluster_state.h"
 
 namespace drover {
 

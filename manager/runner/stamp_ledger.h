@@ -2,8 +2,8 @@
 
 #include <map>
 
-#include "manager/model/cluster_state.h"
 #include "manager/reconcile/stamp_clock.h"
+#include "manager/state/cluster_state.h"
 
 namespace drover {
 

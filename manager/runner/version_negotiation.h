@@ -3,7 +3,7 @@
 #include <stop_token>
 #include <string>
 
-#include "manager/model/cluster_state.h"
+#include "manager/state/cluster_state.h"
 
 namespace drover {
 

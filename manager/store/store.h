@@ -8,13 +8,10 @@
 #include <string>
 #include <vector>
 
+#include "manager/messages/revision.h"
 #include "sparse/base/result.h"
 
 namespace drover {
-
-// Each transaction that changes a store has a higher one than the last.
-using Revision = std::uint64_t;
-inline constexpr Revision kAbsent = 0;
 
 struct Record {
   std::string key;
@@ -29,10 +26,6 @@ struct Listing {
   Revision revision = 0;  // The store's, as of these records.
 };
 
-// What every store takes in one transaction. etcd's own limits are 128 writes, 128 conditions and 1.5 MiB.
-inline constexpr std::size_t kMaxWrites = 100;
-inline constexpr std::size_t kMaxConditions = 100;
-inline constexpr std::size_t kComfortableTransactionBytes = std::size_t{1} << 20;
 // Holds the name of the manager that leads, in a shared store.
 inline constexpr const char* kLeaderKey = "leader";
 

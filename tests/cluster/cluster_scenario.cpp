@@ -5,7 +5,7 @@
 #include <list>
 
 #include "manager/api/adoption.h"
-#include "manager/model/store_move.h"
+#include "manager/state/store_move.h"
 #include "tests/cluster/model_node.h"
 #include "tests/cluster/users.h"
 

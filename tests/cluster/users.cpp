@@ -4,7 +4,7 @@
 
 #include "manager/messages/json.h"
 #include "manager/model/backup.h"
-#include "manager/model/record_codec.h"
+#include "manager/state/record_codec.h"
 
 namespace drover {
 

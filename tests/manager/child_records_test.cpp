@@ -2,7 +2,7 @@
 
 #include <random>
 
-#include "manager/model/cluster_state.h"
+#include "manager/state/cluster_state.h"
 #include "manager/store/sqlite_store.h"
 #include "tests/manager/failing_store.h"
 #include "tests/support/expect.h"

@@ -1,13 +1,13 @@
 // From format 1 of the store to format 2.
 
-#include "manager/model/migration.h"
+#include "manager/state/migration.h"
 
 #include <future>
 
 #include "manager/api/views.h"
-#include "manager/model/cluster_state.h"
-#include "manager/model/format_1.h"
-#include "manager/model/store_move.h"
+#include "manager/state/cluster_state.h"
+#include "manager/state/format_1.h"
+#include "manager/state/store_move.h"
 #include "manager/store/sqlite_store.h"
 #include "tests/manager/failing_store.h"
 #include "tests/manager/scene.h"

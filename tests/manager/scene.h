@@ -5,8 +5,8 @@
 #include <gtest/gtest.h>
 
 #include "manager/api/views.h"
-#include "manager/model/format_1.h"
 #include "manager/reconcile/reconcile.h"
+#include "manager/state/format_1.h"
 #include "tests/support/expect.h"
 
 namespace drover {

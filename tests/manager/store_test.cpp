@@ -5,8 +5,8 @@
 #include <future>
 
 #include "engine/process/subprocess.h"
-#include "manager/model/cluster_state.h"
-#include "manager/model/store_move.h"
+#include "manager/state/cluster_state.h"
+#include "manager/state/store_move.h"
 #include "manager/store/open_store.h"
 #include "manager/store/sqlite_store.h"
 #include "sparse/base/hash.h"

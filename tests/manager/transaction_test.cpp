@@ -1,6 +1,6 @@
 // Two managers' views of one store.
 
-#include "manager/model/cluster_state.h"
+#include "manager/state/cluster_state.h"
 #include "manager/store/sqlite_store.h"
 #include "tests/support/expect.h"
 #include "tests/support/scratch_folder.h"

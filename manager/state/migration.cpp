@@ -1,7 +1,7 @@
-#include "manager/model/migration.h"
+#include "manager/state/migration.h"
 
-#include "manager/model/format_1.h"
-#include "manager/model/store_batches.h"
+#include "manager/state/format_1.h"
+#include "manager/state/store_batches.h"
 #include "sparse/base/log.h"
 #include "sparse/base/text.h"
 #include "sparse/base/time.h"

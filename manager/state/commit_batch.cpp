@@ -1,7 +1,7 @@
-#include "manager/model/commit_batch.h"
+#include "manager/state/commit_batch.h"
 
 #include "manager/messages/json.h"
-#include "manager/model/record_codec.h"
+#include "manager/state/record_codec.h"
 
 namespace drover {
 namespace {

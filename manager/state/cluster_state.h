@@ -3,7 +3,7 @@
 #include <deque>
 #include <span>
 
-#include "manager/model/commit_batch.h"
+#include "manager/state/commit_batch.h"
 #include "sparse/base/mutex.h"
 #include "sparse/base/task.h"
 

@@ -3,6 +3,7 @@
 #include <functional>
 
 #include "manager/model/event_log.h"
+#include "manager/store/store.h"
 
 namespace drover {
 

@@ -1,9 +1,9 @@
-#include "manager/model/store_move.h"
+#include "manager/state/store_move.h"
 
 #include <algorithm>
 
-#include "manager/model/migration.h"
-#include "manager/model/store_batches.h"
+#include "manager/state/migration.h"
+#include "manager/state/store_batches.h"
 #include "sparse/base/random.h"
 
 namespace drover {

@@ -1,4 +1,4 @@
-#include "manager/model/store_batches.h"
+#include "manager/state/store_batches.h"
 
 #include <algorithm>
 

@@ -2,7 +2,7 @@
 
 #include <string>
 
-#include "manager/model/record_codec.h"
+#include "manager/state/record_codec.h"
 
 namespace drover {
 

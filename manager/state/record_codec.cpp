@@ -1,4 +1,4 @@
-#include "manager/model/record_codec.h"
+#include "manager/state/record_codec.h"
 
 #include "manager/model/cluster_version.h"
 #include "sparse/base/text.h"

@@ -1,4 +1,4 @@
-#include "manager/model/format_1.h"
+#include "manager/state/format_1.h"
 
 #include "manager/messages/words.h"
 #include "sparse/base/text.h"

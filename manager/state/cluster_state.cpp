@@ -1,6 +1,6 @@
-#include "manager/model/cluster_state.h"
+#include "manager/state/cluster_state.h"
 
-#include "manager/model/record_codec.h"
+#include "manager/state/record_codec.h"
 #include "sparse/base/log.h"
 
 namespace drover {

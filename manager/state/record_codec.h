@@ -6,6 +6,7 @@
 #include <string>
 
 #include "manager/model/records.h"
+#include "manager/store/store.h"
 
 namespace drover {
 
