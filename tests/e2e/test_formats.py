@@ -77,7 +77,7 @@ def test_the_newest_archive_is_there(processes):
     if number := os.environ.get("DROVER_WRITE_FORMAT"):
         assert not (ARCHIVES / f"{number}.tar.xz").exists()
         write_archive(processes, ARCHIVES / f"{number}.tar.xz")
-    assert (ARCHIVES / "2.tar.xz").exists()
+    assert (ARCHIVES / "3.tar.xz").exists()
 
 
 @pytest.mark.parametrize("archive", sorted(ARCHIVES.glob("*.tar.xz")), ids=lambda path: path.name)
