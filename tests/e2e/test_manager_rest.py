@@ -124,7 +124,9 @@ BAD_VOLUMES = [
 
 def test_bad_requests_name_their_cause_and_change_nothing(cluster):
     cluster.cli("volume", "create", "vol", "--size", "2MiB", "--wait")
-    before = cluster.await_rest("vol")
+    cluster.await_rest("vol")
+    # The nodes measure a new replica's disk space a moment later.
+    before = cluster.await_volume("vol", lambda it: all(int(each["exclusiveBytes"]) for each in it["replicas"]))
     requests = [(status, words, "POST", "/v1/volumes", body) for status, words, body in BAD_VOLUMES] + [
         (404, "no such path", "GET", "/v1/volumes/vol/../../x", None),
         (405, "takes only GET, POST", "PUT", "/v1/volumes", None),
