@@ -22,7 +22,14 @@ void add_bytes(Sum& sum, const Part& part) {
 }
 
 void add_space(const World& world, const Volume& volume, v1::Snapshot& snapshot) {
+  // The replicas go with it.
+  const bool is_last_of_deleted =
+      volume.is_deleting() && volume.status.hidden() && volume.snapshots.size() == 1;
   for (const record::Replica& replica : volume.replicas()) {
+    if (is_last_of_deleted) {
+      add_bytes(snapshot, space_of(world, replica));
+      continue;
+    }
     const auto& snapshots = space_of(world, replica).snapshots();
     const auto found =
         std::ranges::lower_bound(snapshots, snapshot.name(), {}, &v1::ReplicaSpace::Snapshot::name);

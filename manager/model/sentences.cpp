@@ -96,8 +96,8 @@ const std::map<Reason::Code, std::string_view>& templates() {
        "adopt {0}` accepts its content as it is, and `drover volume delete {0}` gives it up"},
       {Reason::FOUND_RETIRED,
        "it was deleted, or replaced by a recovery, after the records were saved, so its replicas may have "
-       "only the content of a snapshot; `drover volume delete {0}` frees its name for `drover volume adopt "
-       "{0}`, and `drover volume salvage {0}` serves it as it is"},
+       "only the content of a snapshot; `drover volume salvage {0}` serves it as it is, and `drover volume "
+       "delete {0}` deletes all but its kept snapshots"},
       {Reason::ADOPTING, "adopting {0} on {1}"},
       {Reason::ADOPTION_FAILED, "its adoption has failed"},
       {Reason::DISK_NEARLY_FULL, "the disk of {0} is nearly full: it has under {1}% free"},

@@ -76,7 +76,7 @@ void place_holds(VolumePass& pass) {
     hold(Hold::SNAPSHOT, volume.name());
   if (is_scrubbing(volume)) hold(Hold::SCRUB, volume.name());
   if (is_expanding(volume)) hold(Hold::EXPAND, volume.name());
-  if (status.outdated() &&
+  if ((status.outdated() || status.found_retired()) &&
       (status.has_controller() || (pass.has_usable_replica() && !has_open_conflict(volume))))
     hold(Hold::REBUILD, "records");
   if (is_salvaging(volume)) hold(Hold::REBUILD, volume.name());

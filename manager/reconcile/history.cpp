@@ -195,7 +195,9 @@ void observe_history(VolumePass& pass) {
   if (status.restored()) pass.end_salvage(because(Reason::CANCELLED));
   for (record::Conflict& conflict : *status.mutable_conflicts())
     conflict.set_acknowledged(conflict.acknowledged() || is_salvaging(pass.volume) || needs_no_choice(pass));
-  if (is_salvaging(pass.volume) || needs_no_choice(pass)) status.set_found_retired(false);
+  // A deleted volume keeps it for awaits_its_snapshots().
+  if (is_salvaging(pass.volume) || (needs_no_choice(pass) && !pass.volume.is_deleting()))
+    status.set_found_retired(false);
   const Sightings sightings = sight_replicas(pass);
   const bool is_behind = std::ranges::any_of(sightings, &Sighting::is_ahead);
   const bool may_be_replaced = is_blank_and_may_be_replaced(pass);
@@ -211,7 +213,7 @@ void observe_history(VolumePass& pass) {
 }
 
 bool has_open_conflict(const Volume& volume) {
-  return volume.status.found_retired() ||
+  return (volume.status.found_retired() && !volume.is_deleting()) ||
          !std::ranges::all_of(volume.status.conflicts(), &record::Conflict::acknowledged);
 }
 

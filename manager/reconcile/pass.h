@@ -92,6 +92,9 @@ void review_earlier_orders(VolumePass& pass);
 void retire(VolumePass& pass);
 // It is retired, and no controller has yet left the new era on its replicas.
 bool awaits_retirement_mark(const Volume& volume);
+// A volume that is deleted again was retired for snapshots that its older record may not list. A controller
+// has to.
+bool awaits_its_snapshots(VolumePass& pass);
 // Raises the generation to one that a lost history has reached.
 void note_later_generation(VolumePass& pass, std::uint64_t generation);
 // Completes the clone if a replica shows that it did complete, and else starts it over.

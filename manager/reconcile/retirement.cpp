@@ -35,6 +35,22 @@ bool awaits_retirement_mark(const Volume& volume) {
          era_of(generation_of(volume.status.epoch())) < era_of(volume.status.generation());
 }
 
+bool awaits_its_snapshots(VolumePass& pass) {
+  record::VolumeStatus& status = pass.volume.status;
+  if (!status.found_retired()) return false;
+  if (status.outdated() || !pass.is_serving()) {
+    if (pass.has_usable_replica() && status.controller_backoff().count() < kMaxFailures) return true;
+    // No controller can list them, so the replicas stay as orphans, unless the record knows why to keep them.
+    if (std::ranges::none_of(pass.volume.snapshots, &Snapshot::is_kept) &&
+        pass.world.records.readers_of(pass.volume).empty()) {
+      pass.drop_controller();
+      status.clear_replicas();
+    }
+  }
+  status.set_found_retired(false);
+  return false;
+}
+
 void note_later_generation(VolumePass& pass, std::uint64_t generation) {
   Volume& volume = pass.volume;
   // Whoever adopts replicas takes them as they are.

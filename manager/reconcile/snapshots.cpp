@@ -12,6 +12,9 @@ namespace drover {
 namespace {
 
 constexpr const char* kHead = "volume-head";
+// On the replicas it marks a kept snapshot, for a record that is older or lost. Its value is the start of the
+// volume's id, because a clone's first snapshot has its source's labels.
+constexpr const char* kKeepLabel = "drover.io/kept-by";
 constexpr Duration kPurgeCheckInterval = std::chrono::milliseconds{100};
 
 StepKey taking_of(const Snapshot& snapshot) { return {StepKind::kTakeSnapshot, snapshot.name()}; }
@@ -62,6 +65,9 @@ void note_layer(Volume& volume, const v1::LayerInfo& layer, const std::string& p
     snapshot = snapshot == nullptr ? &volume.snapshots.emplace_back() : &(*snapshot = {});
     snapshot->spec.set_name(layer.name());
     *snapshot->spec.mutable_labels() = layer.labels();
+    snapshot->spec.mutable_labels()->erase(kKeepLabel);
+    const auto mark = layer.labels().find(kKeepLabel);
+    snapshot->spec.set_keep(mark != layer.labels().end() && mark->second == name_part(volume).short_id);
     google::protobuf::util::TimeUtil::FromString(layer.created(), snapshot->spec.mutable_created());
   }
   record::SnapshotStatus& status = snapshot->status;
@@ -134,6 +140,7 @@ void take_snapshots(VolumePass& pass) {
     v1::SnapshotCreateRequest request;
     request.set_name(snapshot.name());
     *request.mutable_labels() = snapshot.spec.labels();
+    if (snapshot.spec.keep()) (*request.mutable_labels())[kKeepLabel] = name_part(pass.volume).short_id;
     // A replica that misses it gets it when it catches up.
     request.set_skip_unhealthy(true);
     pass.tell_controller(taking_of(snapshot), request);

@@ -82,7 +82,8 @@ void explain_faults(VolumePass& pass) {
       !pass.has_usable_replica())
     set_reason(volume.status, why_none_serves(pass));
   if (const Reason failure = pass.first_failure(); is_given(failure)) set_reason(volume.status, failure);
-  if (volume.status.found_retired()) set_reason(volume.status, because(Reason::FOUND_RETIRED, volume.name()));
+  if (volume.status.found_retired() && !volume.is_deleting())
+    set_reason(volume.status, because(Reason::FOUND_RETIRED, volume.name()));
   // Each conflict has a warning, in their order.
   const auto& conflicts = volume.status.conflicts();
   if (const auto open = std::ranges::find(conflicts, false, &record::Conflict::acknowledged);

@@ -27,7 +27,7 @@ void hide_behind_snapshots(VolumePass& pass) {
 
 // Returns whether nothing holds on to the volume's data any more.
 bool is_doomed(VolumePass& pass) {
-  if (!pass.volume.is_deleting()) return false;
+  if (!pass.volume.is_deleting() || awaits_its_snapshots(pass)) return false;
   if (std::ranges::any_of(pass.volume.snapshots, std::bind_front(outlives_volume, std::cref(pass)))) {
     hide_behind_snapshots(pass);
     return false;

@@ -30,7 +30,8 @@ void collect_warnings(VolumePass& pass) {
   Volume& volume = pass.volume;
   volume.status.clear_warnings();
   for (const record::Conflict& conflict : volume.status.conflicts()) warn(pass, warning_of(volume, conflict));
-  if (volume.status.found_retired()) warn(pass, because(Reason::FOUND_RETIRED, volume.name()));
+  if (volume.status.found_retired() && !volume.is_deleting())
+    warn(pass, because(Reason::FOUND_RETIRED, volume.name()));
   if (is_import_in_doubt(volume) && !volume.is_deleting())
     warn(pass, because(Reason::IMPORT_IN_DOUBT, volume.name()));
   for (const std::string& where : volume.status.damage()) warn(pass, because(Reason::DATA_DAMAGED, where));

@@ -210,6 +210,26 @@ def test_a_deleted_volume_that_stays_for_a_snapshot_is_not_served_with_its_conte
     assert_same(nodes.content("db"), OLD)
 
 
+@both_ways
+def test_deleting_a_volume_again_keeps_a_snapshot_that_was_kept_after_the_save(nodes, save):
+    nodes.make("db", OLD)
+    saved = save(nodes)
+    nodes.cli("snapshot", "create", "db", "later", "--keep", "--label", "kind=last")
+    nodes.write("db", 0, NEW)
+    nodes.cli("volume", "delete", "db")
+    wait_until(lambda: nodes.json("volume", "ls", "--all")[0].get("revert", {}).get("state") == "completed")
+    saved.restore()
+    nodes.await_volume("db", lambda it: "it was deleted" in it["reason"])
+    nodes.cli("volume", "delete", "db", "--wait")
+    [kept] = nodes.json("snapshot", "ls", "db")
+    assert (kept["name"], kept["keep"], kept["labels"]) == ("later", True, {"kind": "last"})
+    wait_until(lambda: int(nodes.json("snapshot", "ls", "db")[0]["exclusiveBytes"]) >= 3 * len(OLD))
+    nodes.cli("volume", "create", "copy", "--from", "snap://db/later", "--wait")
+    assert_same(nodes.content("copy"), OLD)
+    assert [(each["keep"], each["labels"]) for each in nodes.json("snapshot", "ls", "copy")] == [
+        (False, {"kind": "last"})]
+
+
 def test_an_import_that_has_since_finished_is_kept(cluster):
     assert cluster.rest("POST", "/v1/volumes", {"name": "db", "size": MIB, "importTicket": "mine"})[0] == 201
     endpoint = cluster.await_volume("db", lambda it: it["endpoint"])["endpoint"]
