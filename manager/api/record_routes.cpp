@@ -48,8 +48,7 @@ Result<v1::UnsavedProgress> get_progress(const Api& api, Call& call) {
   for (const auto& [key, change] : records->unsaved) {
     // The count starts again when the records are read anew.
     if (change <= known && known <= records->progress_changes) continue;
-    Records::for_each_table(*records,
-                            [&, &key = key](const auto& table) { add_unsaved(table, key, progress); });
+    Records::for_each_table(*records, [&](const auto& table) { add_unsaved(table, key, progress); });
   }
   return progress;
 }

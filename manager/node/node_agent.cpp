@@ -102,7 +102,7 @@ Result<void> NodeAgent::create_replica(const v1::ReplicaCreateRequest& request) 
                   request.size());
   }
   TRY(reporter_.check_not_discarded_since(request.name(), request.known()));
-  const Result<void> made =
+  Result<void> made =
       having_changed(request.name(), drover::create_replica(real_file_system(), directory, replica));
   // A discard may have come in between, and found nothing yet.
   Result<void> wanted = reporter_.check_not_discarded_since(request.name(), request.known());

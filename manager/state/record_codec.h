@@ -16,6 +16,7 @@ record::Backup to_stored(const Backup& backup);
 record::Image to_stored(const Image& image);
 // The rest are the same in memory.
 inline const Message& to_stored(const Message& plain) { return plain; }
+void to_stored(Message&& temporary) = delete;
 
 // A key without a value is deleted.
 using KeyWrites = std::map<std::string, std::optional<std::string>>;

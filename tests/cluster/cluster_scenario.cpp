@@ -288,7 +288,7 @@ class ClusterScenario {
       if (volume.status.has_origin()) continue;
       const v1::AdoptVolumeRequest request =
           adoption_of(volume, volume.phase() == VolumePhase::DETACHED && rng_.one_in(2));
-      require(users_.ask([&, &name = name](const Edit& edit) -> Result<void> {
+      require(users_.ask([&](const Edit& edit) -> Result<void> {
         TRY(adopt_volume(edit, name, request));
         return {};
       }),

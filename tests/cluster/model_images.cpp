@@ -49,6 +49,7 @@ bool ModelImages::is_ready(const std::string& id) const {
 
 std::vector<std::string> ModelImages::ids() const {
   std::vector<std::string> ids;
+  ids.reserve(copies_.size());
   for (const auto& [id, copy] : copies_) ids.push_back(id);
   return ids;
 }
