@@ -30,12 +30,6 @@ std::string to_json(const Message& message, bool indented) {
   return text;
 }
 
-std::string to_compact_json(const Message& message) {
-  std::string text;
-  CHECK(util::MessageToJsonString(message, &text).ok());
-  return text;
-}
-
 Result<void> from_json(const std::string& text, Message& message, UnknownFields unknown) {
   util::JsonParseOptions options;
   options.ignore_unknown_fields = unknown == UnknownFields::kIgnore;

@@ -5,6 +5,7 @@
 #include <google/protobuf/dynamic_message.h>
 
 #include <fstream>
+#include <random>
 
 #include "manager/model/cluster_version.h"
 #include "manager/model/sentences.h"
@@ -74,6 +75,56 @@ TEST(RecordSchema, ALaterFieldOrValueIsRefusedUntilTheClusterHasItsVersion) {
       fails_with(check("parts {} parts { schedule: 'daily' }", 2), "schedule needs cluster version 3"));
   EXPECT_TRUE(fails_with(check("kind: NEW", 2), "NEW needs cluster version 3"));
   EXPECT_TRUE(check("kind: NEW schedule: 'daily'", 3));
+}
+
+void fill_at_random(Message& message, std::mt19937& rng, int depth) {
+  static const std::array<std::string, 5> kTexts{"", "plain", "a \"quote\" and a \\",
+                                                 std::string{"\n\t\x01\0", 4}, "größe </x>"};
+  using Field = protobuf::FieldDescriptor;
+  const protobuf::Reflection& values = *message.GetReflection();
+  if (auto* stamp = dynamic_cast<Stamp*>(&message))
+    return void(*stamp = stamp_of(WallTime{std::chrono::milliseconds{rng()}}));
+  if (auto* spec = dynamic_cast<record::SnapshotSpec*>(&message))
+    (*spec->mutable_labels())[kTexts.at(rng() % 5)] = "value";
+  for (int index = 0; index < message.GetDescriptor()->field_count(); ++index) {
+    const Field* field = message.GetDescriptor()->field(index);
+    for (auto count = field->is_map() || depth > 6 ? 0 : rng() % 3; count > 0; --count) {
+      const bool adds = field->is_repeated();
+      if (field->type() == Field::TYPE_MESSAGE)
+        fill_at_random(adds ? *values.AddMessage(&message, field) : *values.MutableMessage(&message, field),
+                       rng, depth + 1);
+      if (field->type() == Field::TYPE_STRING)
+        adds ? values.AddString(&message, field, kTexts.at(rng() % 5))
+             : values.SetString(&message, field, kTexts.at(rng() % 5));
+      if (field->type() == Field::TYPE_ENUM)
+        values.SetEnumValue(&message, field, static_cast<int>(rng() % 3));
+      if (field->type() == Field::TYPE_UINT64)
+        values.SetUInt64(&message, field, UINT64_MAX - rng() % 2 * UINT64_MAX);
+      if (field->type() == Field::TYPE_UINT32)
+        values.SetUInt32(&message, field, static_cast<std::uint32_t>(rng()));
+      if (field->type() == Field::TYPE_INT32)
+        values.SetInt32(&message, field, static_cast<std::int32_t>(rng()));
+      if (field->type() == Field::TYPE_BOOL) values.SetBool(&message, field, true);
+    }
+  }
+}
+
+TEST(RecordSchema, EveryRecordReadsBackAsItWasWritten) {
+  for (unsigned seed = 0; seed < 200; ++seed) {
+    std::mt19937 rng{seed};
+    record::Volume written;
+    fill_at_random(written, rng, 0);
+    record::Volume read;
+    must(from_json(to_compact_json(written), read, UnknownFields::kRefuse));
+    EXPECT_TRUE(are_equal(read, written)) << "seed " << seed;
+  }
+}
+
+TEST(RecordSchema, TextThatIsNotUtf8LeavesARecordReadable) {
+  record::Node node;
+  node.set_zone("a\xff");
+  must(from_json(to_compact_json(node), node, UnknownFields::kRefuse));
+  EXPECT_EQ(node.zone(), "a\\xff");
 }
 
 TEST(Reasons, EachCodeHasASentence) {
