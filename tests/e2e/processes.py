@@ -95,4 +95,5 @@ class Processes:
         for process in self.started:
             print(f"--- {' '.join(process.args)}\n{process.output()[-6000:]}")
         for process in self.started:
-            assert not re.search("Sanitizer|runtime error|internal error", process.output())
+            alarm = re.search("(Sanitizer|runtime error|internal error).{0,6000}", process.output(), re.DOTALL)
+            assert not alarm, alarm[0]

@@ -1,7 +1,7 @@
 #pragma once
 
+#include <google/protobuf/dynamic_message.h>
 #include <google/protobuf/text_format.h>
-#include <google/protobuf/util/message_differencer.h>
 #include <gtest/gtest.h>
 
 #include "manager/api/views.h"
@@ -11,10 +11,16 @@
 
 namespace drover {
 
+// By way of a dynamic message. Under ThreadSanitizer the maps of generated ones have another layout than
+// libprotobuf expects.
 template <class T>
 T merged(T message, const std::string& text) {
-  google::protobuf::TextFormat::Parser parser;
-  if (!parser.MergeFromString(text, &message)) throw std::runtime_error{"cannot parse " + text};
+  static google::protobuf::DynamicMessageFactory factory;
+  const std::unique_ptr<Message> dynamic{factory.GetPrototype(T::descriptor())->New()};
+  if (!dynamic->ParseFromString(message.SerializeAsString()) ||
+      !google::protobuf::TextFormat::MergeFromString(text, dynamic.get()) ||
+      !message.ParseFromString(dynamic->SerializeAsString()))
+    throw std::runtime_error{"cannot parse " + text};
   return message;
 }
 
@@ -173,7 +179,7 @@ class Scene {
   }
 
   bool is_left_as_it_is_by(const Plan<v1::Volume>& made) const {
-    return made.record && google::protobuf::util::MessageDifferencer::Equals(*made.record, view_of(record()));
+    return made.record && are_equal(*made.record, view_of(record()));
   }
 
   SceneClock clock;
