@@ -39,7 +39,10 @@ void ReportLog::note_discard(const std::string& name) {
 
 Result<void> ReportLog::check_not_discarded_since(const std::string& name,
                                                   const v1::NodeVersion& known) const {
-  if (known.run_id() != version_.run_id()) return {};
+  // The first release's manager names no version.
+  if (known.run_id().empty()) return {};
+  if (known.run_id() != version_.run_id())
+    return fail(ErrorCode::kUnavailable, "the agent has restarted since {} was ordered", name);
   for (auto each = discards_.rbegin(); each != discards_.rend() && each->first > known.number(); ++each) {
     if (each->second == name) return fail(ErrorCode::kUnavailable, "{} has been discarded meanwhile", name);
   }

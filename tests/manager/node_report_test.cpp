@@ -48,6 +48,8 @@ TEST(NodeReports, ADiscardFencesOnlyTheOrdersFromBeforeIt) {
   log.note_discard("a");
   EXPECT_FALSE(log.check_not_discarded_since("a", before));
   EXPECT_TRUE(log.check_not_discarded_since("b", before));
+  EXPECT_FALSE(ReportLog{"next run"}.check_not_discarded_since("b", before));
+  EXPECT_TRUE(log.check_not_discarded_since("a", {}));
   EXPECT_TRUE(log.check_not_discarded_since("a", log.report_since({}).version()));
 }
 
