@@ -1,7 +1,7 @@
 drover_library(engine_controller
   SOURCES activities.cpp alignment.cpp block_comparison.cpp checkpoint_timer.cpp client_fence.cpp
           connection_list.cpp controller.cpp report_calls.cpp
-          controller_daemon.cpp controller_service.cpp damage_log.cpp frontend.cpp guest_counters.cpp head_resync.cpp
+          controller_daemon.cpp controller_service.cpp damage_log.cpp volume_endpoint.cpp guest_counters.cpp head_resync.cpp
           membership_messages.cpp mirror.cpp read_repair.cpp rebuilds.cpp replica_link.cpp replica_rebuild.cpp
           replica_set.cpp scrub_pass.cpp served_volume.cpp tree_resync.cpp volume_checks.cpp volume_clones.cpp
           volume_flattening.cpp volume_monitor.cpp volume_scrubs.cpp volume_snapshots.cpp

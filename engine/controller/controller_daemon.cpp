@@ -12,13 +12,13 @@ namespace {
 struct ControllerDaemon final : VolumeDaemon {
   void close() override {
     rpc_server.reset();
-    frontend.reset();
+    endpoint.reset();
     // The next start makes up for it.
     log_if_failed(controller->close().while_doing("record a clean stop"));
   }
 
   std::unique_ptr<Controller> controller;
-  std::unique_ptr<Frontend> frontend;
+  std::unique_ptr<VolumeEndpoint> endpoint;
   std::unique_ptr<RpcServer> rpc_server;
 };
 
@@ -28,7 +28,7 @@ Result<NbdListener> claim_ports(const ServingOptions& options, const std::string
   TRY(check_name("volume", volume));
   TRY(check_listen_address(options.listen, options.insecure));
   TRY(check_port_is_free(options.listen));
-  return Frontend::listen(options.nbd, volume, options.insecure);
+  return VolumeEndpoint::listen(options.nbd, volume, options.insecure);
 }
 
 Result<std::unique_ptr<VolumeDaemon>> start_controller_daemon(const ControllerDaemonOptions& options,
@@ -41,12 +41,12 @@ Result<std::unique_ptr<VolumeDaemon>> start_controller_daemon(const ControllerDa
   auto daemon = std::make_unique<ControllerDaemon>();
   daemon->controller = TRY(Controller::start(options.controller, stop));
   ServedVolume& volume = daemon->controller->volume;
-  daemon->frontend =
-      std::make_unique<Frontend>(NbdExport{name, std::bind_front(&ServedVolume::open_device, &volume)},
-                                 std::move(listening), options.insecure, volume.changes);
+  daemon->endpoint =
+      std::make_unique<VolumeEndpoint>(NbdExport{name, std::bind_front(&ServedVolume::open_device, &volume)},
+                                       std::move(listening), options.insecure, volume.changes);
   // Last, so that an open control port means a ready volume.
   daemon->rpc_server =
-      TRY(serve_controller(options.listen, *daemon->controller, *daemon->frontend, options.instance));
+      TRY(serve_controller(options.listen, *daemon->controller, *daemon->endpoint, options.instance));
   log_info("the controller of {} is listening on {}", name, options.listen.text());
   return daemon;
 }

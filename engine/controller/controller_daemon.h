@@ -4,7 +4,7 @@
 #include <string>
 
 #include "engine/controller/controller.h"
-#include "engine/controller/frontend.h"
+#include "engine/controller/volume_endpoint.h"
 #include "engine/process/ready_file.h"
 
 namespace drover {

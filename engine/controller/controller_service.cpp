@@ -23,15 +23,15 @@ void route(RpcService& service, const char* name, Part& part, Method method) {
   });
 }
 
-void add_volume_calls(RpcService& service, Controller& controller, Frontend& frontend) {
-  const auto with_endpoint = [&frontend](Result<v1::VolumeInfo> info) {
-    if (info) frontend.describe(*info);
+void add_volume_calls(RpcService& service, Controller& controller, VolumeEndpoint& endpoint) {
+  const auto with_endpoint = [&endpoint](Result<v1::VolumeInfo> info) {
+    if (info) endpoint.describe(*info);
     return info;
   };
-  const auto report = [&controller, &frontend]() -> Result<v1::VolumeReport> {
+  const auto report = [&controller, &endpoint]() -> Result<v1::VolumeReport> {
     v1::VolumeReport reply = TRY(controller.report());
-    controller.volume.damage.add_to(*reply.add_counters() = frontend.counters());
-    frontend.describe(*reply.mutable_info());
+    controller.volume.damage.add_to(*reply.add_counters() = endpoint.counters());
+    endpoint.describe(*reply.mutable_info());
     return reply;
   };
   service.on<Empty>("VolumeGet",
@@ -39,8 +39,8 @@ void add_volume_calls(RpcService& service, Controller& controller, Frontend& fro
   service.on<Empty>("ReplicaList", [=, &controller](const Empty&) {
     return with_endpoint(controller.rebuilds.list_replicas());
   });
-  add_report_calls(service, controller.volume.changes, frontend, report);
-  route<v1::FrontendSetRequest>(service, "FrontendSet", frontend, &Frontend::set);
+  add_report_calls(service, controller.volume.changes, endpoint, report);
+  route<v1::FrontendSetRequest>(service, "FrontendSet", endpoint, &VolumeEndpoint::set);
   route<v1::ReplicaAddresses>(service, "VolumeNarrow", controller.volume, &ServedVolume::force_quorum);
   route<v1::ExportSpec>(service, "VolumeExport", controller.clones, &VolumeClones::export_volume);
   route<v1::VolumeExpandRequest>(service, "VolumeExpand", controller.volume, &ServedVolume::expand);
@@ -76,11 +76,11 @@ void add_job_calls(RpcService& service, Controller& controller) {
 }  // namespace
 
 Result<std::unique_ptr<RpcServer>> serve_controller(const HostPort& address, Controller& controller,
-                                                    Frontend& frontend, std::string instance) {
+                                                    VolumeEndpoint& endpoint, std::string instance) {
   RpcService service{"drover.v1.ControllerService", [instance = std::move(instance)](const RpcContext& call) {
                        return check_instance(call, instance);
                      }};
-  add_volume_calls(service, controller, frontend);
+  add_volume_calls(service, controller, endpoint);
   add_snapshot_calls(service, controller);
   add_job_calls(service, controller);
   return start_rpc_server(address, {service});

@@ -10,8 +10,9 @@ constexpr Duration kSourceCheckInterval = std::chrono::seconds{1};
 
 class Reporter {
  public:
-  Reporter(ChangeSignal& changes, const Frontend& frontend, std::function<Result<v1::VolumeReport>()> make)
-      : changes_{changes}, frontend_{frontend}, make_{std::move(make)} {}
+  Reporter(ChangeSignal& changes, const VolumeEndpoint& endpoint,
+           std::function<Result<v1::VolumeReport>()> make)
+      : changes_{changes}, endpoint_{endpoint}, make_{std::move(make)} {}
 
   Result<v1::VolumeReport> report() {
     const std::uint64_t sequence = ++sequence_;
@@ -25,14 +26,14 @@ class Reporter {
     heartbeat.set_is_heartbeat(true);
     while (true) {
       const std::uint64_t seen = changes_.version();
-      const std::uint64_t requests = frontend_.requests_served();
+      const std::uint64_t requests = endpoint_.requests_served();
       const v1::VolumeReport latest = TRY(report());
       if (!send(latest)) return {};
 
       const bool awaits_source = !latest.dependencies().trouble().empty();
       const Duration interval = awaits_source ? kSourceCheckInterval : kHeartbeatInterval;
       while (!changes_.wait(seen, stop, monotonic_now() + interval) && !awaits_source &&
-             frontend_.requests_served() == requests) {
+             endpoint_.requests_served() == requests) {
         if (stop.stop_requested() || !send(heartbeat)) return {};
       }
       if (!sleep_until(monotonic_now() + kCoalescingDelay, stop)) return {};
@@ -41,17 +42,17 @@ class Reporter {
 
  private:
   ChangeSignal& changes_;
-  const Frontend& frontend_;
+  const VolumeEndpoint& endpoint_;
   const std::function<Result<v1::VolumeReport>()> make_;
   std::atomic<std::uint64_t> sequence_ = 0;
 };
 
 }  // namespace
 
-void add_report_calls(RpcService& service, ChangeSignal& changes, const Frontend& frontend,
+void add_report_calls(RpcService& service, ChangeSignal& changes, const VolumeEndpoint& endpoint,
                       std::function<Result<v1::VolumeReport>()> make_report) {
   using google::protobuf::Empty;
-  const auto reporter = std::make_shared<Reporter>(changes, frontend, std::move(make_report));
+  const auto reporter = std::make_shared<Reporter>(changes, endpoint, std::move(make_report));
   service.on<Empty>("VolumeReportGet", [reporter](const Empty&) { return reporter->report(); });
   service.on_stream<Empty, v1::VolumeReport>(
       "VolumeWatch", [reporter](const Empty&, const RpcContext& call, const auto& send) {

@@ -11,22 +11,22 @@ namespace {
 
 using google::protobuf::Empty;
 
-RpcService reader_service(SnapshotReader& reader, Frontend& frontend, const std::string& instance) {
+RpcService reader_service(SnapshotReader& reader, VolumeEndpoint& endpoint, const std::string& instance) {
   RpcService service{"drover.v1.ControllerService",
                      [instance](const RpcContext& call) { return check_instance(call, instance); }};
-  const auto report = [&reader, &frontend] {
+  const auto report = [&reader, &endpoint] {
     v1::VolumeReport reply = reader.report();
-    frontend.describe(*reply.mutable_info());
-    v1::Counters& counters = *reply.add_counters() = frontend.counters();
+    endpoint.describe(*reply.mutable_info());
+    v1::Counters& counters = *reply.add_counters() = endpoint.counters();
     // It has no data of its own.
     counters.set_base_reads(counters.io().at("read").requests());
     counters.set_base_read_bytes(counters.io().at("read").bytes());
     return reply;
   };
-  add_report_calls(service, reader.changes, frontend, report);
+  add_report_calls(service, reader.changes, endpoint, report);
   service.on<Empty>("VolumeGet", [report](const Empty&) { return report().info(); });
   service.on<v1::FrontendSetRequest>("FrontendSet",
-                                     [&frontend](const auto& request) { return frontend.set(request); });
+                                     [&endpoint](const auto& request) { return endpoint.set(request); });
   service.on<v1::FlattenOrder>("FlattenSet",
                                [&reader](const auto& order) { return reader.set_sources(order); });
   service.on<v1::ExportSpec>("VolumeExport", [&reader](const auto& spec, const RpcContext& call) {
@@ -38,11 +38,11 @@ RpcService reader_service(SnapshotReader& reader, Frontend& frontend, const std:
 struct ReaderDaemon final : VolumeDaemon {
   void close() override {
     rpc_server.reset();
-    frontend.reset();
+    endpoint.reset();
   }
 
   std::unique_ptr<SnapshotReader> reader;
-  std::unique_ptr<Frontend> frontend;
+  std::unique_ptr<VolumeEndpoint> endpoint;
   std::unique_ptr<RpcServer> rpc_server;
 };
 
@@ -56,11 +56,11 @@ Result<std::unique_ptr<VolumeDaemon>> start_reader_daemon(const ReaderDaemonOpti
   auto daemon = std::make_unique<ReaderDaemon>();
   daemon->reader = TRY(SnapshotReader::start(options.reader, options.listen, stop));
   SnapshotReader& reader = *daemon->reader;
-  daemon->frontend =
-      std::make_unique<Frontend>(NbdExport{name, std::bind_front(&SnapshotReader::open_device, &reader)},
-                                 std::move(listening), options.insecure, reader.changes);
+  daemon->endpoint = std::make_unique<VolumeEndpoint>(
+      NbdExport{name, std::bind_front(&SnapshotReader::open_device, &reader)}, std::move(listening),
+      options.insecure, reader.changes);
   daemon->rpc_server =
-      TRY(start_rpc_server(options.listen, {reader_service(reader, *daemon->frontend, options.instance)}));
+      TRY(start_rpc_server(options.listen, {reader_service(reader, *daemon->endpoint, options.instance)}));
   log_info("{} reads the snapshot {}, and is listening on {}", name, quote(options.reader.snapshot),
            options.listen.text());
   return daemon;

@@ -47,9 +47,9 @@ class CloneOrigin {
 
  private:
   void make_clone() {
-    Frontend frontend{{}, {}, false, source_.controller->volume.changes};
+    VolumeEndpoint endpoint{{}, {}, false, source_.controller->volume.changes};
     const HostPort address = source_.nodes.front().options.listen.with_port_offset(90);
-    const auto server = must(serve_controller(address, *source_.controller, frontend, ""));
+    const auto server = must(serve_controller(address, *source_.controller, endpoint, ""));
     v1::VolumeCloneRequest request;
     request.set_from_controller_address(address.text());
     request.mutable_spec()->set_snapshot_name(kSnapshot);

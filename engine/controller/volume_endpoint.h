@@ -27,11 +27,11 @@ struct NbdListener {
 };
 
 // A volume's NBD server, which may come and go while its controller runs. Safe from any thread.
-class Frontend {
+class VolumeEndpoint {
  public:
   static Result<NbdListener> listen(const NbdAddress& address, const std::string& volume, bool insecure);
 
-  Frontend(NbdExport exported, NbdListener listening, bool insecure, ChangeSignal& changes);
+  VolumeEndpoint(NbdExport exported, NbdListener listening, bool insecure, ChangeSignal& changes);
 
   // Any clients of an earlier address are disconnected, and their writes flushed, before this returns.
   Result<void> set(const v1::FrontendSetRequest& request);

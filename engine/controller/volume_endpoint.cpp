@@ -1,4 +1,4 @@
-#include "engine/controller/frontend.h"
+#include "engine/controller/volume_endpoint.h"
 
 #include <boost/url/encode.hpp>
 #include <boost/url/rfc/unreserved_chars.hpp>
@@ -33,7 +33,8 @@ Result<NbdAddress> parse_nbd_address(std::string_view text) {
   return TRY(parse_host_port(text));
 }
 
-Result<NbdListener> Frontend::listen(const NbdAddress& address, const std::string& volume, bool insecure) {
+Result<NbdListener> VolumeEndpoint::listen(const NbdAddress& address, const std::string& volume,
+                                           bool insecure) {
   if (const auto* tcp = std::get_if<HostPort>(&address)) {
     TRY(check_listen_address(*tcp, insecure));
     return NbdListener{TRY(Listener::on_tcp(*tcp)), uri_of(address, volume)};
@@ -43,7 +44,8 @@ Result<NbdListener> Frontend::listen(const NbdAddress& address, const std::strin
   return NbdListener{};
 }
 
-Frontend::Frontend(NbdExport exported, NbdListener listening, bool insecure, ChangeSignal& changes)
+VolumeEndpoint::VolumeEndpoint(NbdExport exported, NbdListener listening, bool insecure,
+                               ChangeSignal& changes)
     : connections_{changes},
       exported_{connections_.around(counters_.around(fence_.around(std::move(exported))))},
       insecure_{insecure},
@@ -52,7 +54,7 @@ Frontend::Frontend(NbdExport exported, NbdListener listening, bool insecure, Cha
   serve(std::move(listening));
 }
 
-void Frontend::serve(NbdListener listening) {
+void VolumeEndpoint::serve(NbdListener listening) {
   server_.reset();
   uri_ = listening.uri;
   changes_.notify();
@@ -61,7 +63,7 @@ void Frontend::serve(NbdListener listening) {
   log_info("serving {}", uri_);
 }
 
-Result<void> Frontend::set(const v1::FrontendSetRequest& request) {
+Result<void> VolumeEndpoint::set(const v1::FrontendSetRequest& request) {
   fence_.admit_only({request.clients().begin(), request.clients().end()});
   changes_.notify();
   NbdAddress address;
@@ -71,7 +73,7 @@ Result<void> Frontend::set(const v1::FrontendSetRequest& request) {
   return {};
 }
 
-void Frontend::describe(v1::VolumeInfo& info) {
+void VolumeEndpoint::describe(v1::VolumeInfo& info) {
   for (const std::string& client : fence_.admitted()) info.add_clients(client);
   for (const std::string& address : connections_.addresses()) info.add_connections(address);
   if (const auto written = counters_.last_write())
