@@ -3,6 +3,7 @@
 #include "engine/agent/replica_device.h"
 #include "engine/agent/replica_service.h"
 #include "engine/nbd/nbd_server.h"
+#include "engine/process/io_path_process.h"
 #include "engine/rpc/replica_client.h"
 #include "engine/runtime/fiber_pool.h"
 #include "sparse/base/fd.h"
@@ -93,6 +94,7 @@ Result<std::unique_ptr<ReplicaDaemon>> ReplicaDaemon::start(FileSystem& fs,
 }
 
 Result<void> run_replica_daemon(ReplicaDaemonOptions options, const std::stop_token& stop) {
+  become_io_flusher();
   use_fiber_pool();
   set_log_subject_of_process({options.volume});
   options.on_volume_name = [](const std::string& name) { set_log_subject_of_process({name}); };

@@ -6,6 +6,7 @@
 #include "engine/data_plane/data_plane_daemon.h"
 #include "engine/data_plane/instance_options.h"
 #include "engine/nbd/tunnel.h"
+#include "engine/process/io_path_process.h"
 #include "engine/reader/reader_daemon.h"
 #include "engine/rpc/data_plane_client.h"
 #include "sparse/base/size.h"
@@ -129,6 +130,7 @@ Result<void> run_tunnel(const TunnelOptions& options, const std::stop_token& sto
   constexpr Duration kFirstClientTimeout = std::chrono::seconds{60};
   constexpr Duration kLookInterval = std::chrono::milliseconds{500};
   if (!has_tls()) return fail(ErrorCode::kInvalid, "a tunnel needs --tls-dir");
+  become_io_flusher();
   ::umask(S_IRWXG | S_IRWXO);  // Whoever can open the socket acts in this process's name.
   const NbdTunnel tunnel{TRY(Listener::on_unix_path(options.socket)), options.server};
   TRY(options.ready_file.create());

@@ -1,6 +1,7 @@
 #include "engine/data_plane/data_plane_daemon.h"
 
 #include "engine/data_plane/data_plane.h"
+#include "engine/process/io_path_process.h"
 #include "engine/rpc/rpc_service.h"
 #include "engine/runtime/fiber_pool.h"
 #include "sparse/base/log.h"
@@ -32,6 +33,7 @@ RpcService data_plane_service(DataPlane& plane) {
 }  // namespace
 
 Result<void> run_data_plane_daemon(const DataPlaneOptions& options, const std::stop_token& stop) {
+  become_io_flusher();
   use_fiber_pool();
   allow_many_open_files();
   if (const auto* port = std::get_if<HostPort>(&options.listen)) {

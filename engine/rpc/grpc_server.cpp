@@ -10,6 +10,7 @@ namespace {
 
 constexpr std::size_t kMaxCallsAtOnce = 1024;
 constexpr int kHandshakeMilliseconds = 10'000;
+constexpr int kCallerPingMilliseconds = 60'000;
 // A client connects again by itself.
 constexpr int kIdleMilliseconds = 300'000;
 // For the calls that are under way when the server stops.
@@ -93,6 +94,10 @@ class GrpcServer final : public RpcServer {
     arguments.set(GRPC_ARG_ALLOW_REUSEPORT, 0);
     arguments.set(GRPC_ARG_HTTP2_MIN_RECV_PING_INTERVAL_WITHOUT_DATA_MS, kPingIntervalMilliseconds / 2);
     arguments.set(GRPC_ARG_HTTP2_MAX_PING_STRIKES, 0);
+    // So that a long call ends if its caller's machine has lost power.
+    arguments.set(GRPC_ARG_KEEPALIVE_TIME_MS, kCallerPingMilliseconds);
+    arguments.set(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, kCallerPingMilliseconds);
+    arguments.set(GRPC_ARG_HTTP2_MAX_PINGS_WITHOUT_DATA, 0);
     arguments.set(GRPC_ARG_MAX_RECEIVE_MESSAGE_LENGTH, kMaxRpcMessageBytes);
     arguments.set(GRPC_ARG_SERVER_HANDSHAKE_TIMEOUT_MS, kHandshakeMilliseconds);
     arguments.set(GRPC_ARG_MAX_CONNECTION_IDLE_MS, kIdleMilliseconds);

@@ -226,11 +226,12 @@ Socket::Path Socket::path() {
 
 void watch_for_dead_peer(int socket) {
   constexpr int kProbeSeconds = 15;
-  constexpr int kSilenceMilliseconds = 120'000;
+  constexpr int kUnansweredProbes = 7;
   set_socket_option(socket, SOL_SOCKET, SO_KEEPALIVE, 1);
   set_socket_option(socket, IPPROTO_TCP, TCP_KEEPIDLE, kProbeSeconds);
   set_socket_option(socket, IPPROTO_TCP, TCP_KEEPINTVL, kProbeSeconds);
-  set_socket_option(socket, IPPROTO_TCP, TCP_USER_TIMEOUT, kSilenceMilliseconds);
+  // Not TCP_USER_TIMEOUT, which would also end a connection whose living peer has stopped reading.
+  set_socket_option(socket, IPPROTO_TCP, TCP_KEEPCNT, kUnansweredProbes);
 }
 
 struct Listener::Impl {
