@@ -1,5 +1,6 @@
 #include "engine/agent/replica_host.h"
 
+#include "engine/device/process_id.h"
 #include "engine/jobs/messages.h"
 #include "engine/rpc/membership_message.h"
 #include "sparse/base/log.h"
@@ -50,6 +51,8 @@ v1::ReplicaInfo ReplicaHost::info() {
   info.set_damage_seen(replica_.has_seen_damage() || replica_.has_failed_a_read);
   info.set_format_version(static_cast<std::uint32_t>(volume.format_version));
   info.set_supported_format_version(kNewestFormat);
+  info.set_keeps_write_claim(volume.has_journal());
+  info.set_process_id(process_id());
   const JournaledHead::Status head = replica_.io.head_status();
   info.set_flush_number(head.flush_number);
   info.set_has_unsettled_blocks(head.has_unsettled_blocks);

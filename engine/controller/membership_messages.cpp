@@ -25,7 +25,8 @@ Result<ReplicaStatus> status_in(const Result<v1::ReplicaInfo>& info) {
                        .supported_format_version = info->supported_format_version(),
                        .flush_number = info->flush_number(),
                        .has_flushed_since_start = info->has_flushed_since_start(),
-                       .has_unsettled_blocks = info->has_unsettled_blocks()};
+                       .has_unsettled_blocks = info->has_unsettled_blocks(),
+                       .process_id = info->process_id()};
   for (const v1::LayerInfo& layer : info->layers()) {
     if (!layer.removed()) status.snapshot_names.insert(layer.name());
   }

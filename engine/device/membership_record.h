@@ -9,6 +9,17 @@ namespace drover {
 
 using ReplicaIds = std::vector<std::string>;
 
+// What a front end that reconnects must know, to tell whether it may go on and replay its writes.
+struct WriteClaim {
+  // It changes when the content is replaced, or may have lost acknowledged writes. Empty until a front end
+  // has connected.
+  std::string content_id;
+  // Of the front end that may hold writes which the replicas lack. Nobody else has written since it got it.
+  std::string write_token;
+
+  bool operator==(const WriteClaim&) const = default;
+};
+
 // Which replicas hold all of a volume's acknowledged writes. Each member stores a copy.
 struct MembershipRecord {
   std::string volume_id;  // Empty until a controller has taken the replica into a volume.
@@ -22,6 +33,7 @@ struct MembershipRecord {
   bool in_use = false;
   // The controller numbers its flushes, and all members are in format 2. So they can be resynced in place.
   bool numbers_flushes = false;
+  WriteClaim claim;
 
   std::pair<std::uint64_t, std::uint64_t> version() const { return {epoch, sequence}; }
 };

@@ -155,6 +155,7 @@ class ElectionCounter {
     if (newest == ours_.end() || info(*newest).membership.sets.empty())
       return failure_unless_more_come("no replica of the volume answers");
     election_.earlier_sets = info(*newest).membership.sets;
+    election_.claim = info(*newest).membership.claim;
 
     std::vector<std::size_t> current = take_votes();
     if (!rules_.salvage) TRY(check_quorum());

@@ -31,6 +31,8 @@ struct ElectionRules {
   std::string volume_id;
   // The processes that had every acknowledged write when it last did.
   std::set<std::string> trusted_instances;
+  // With `salvage`: the caller knows that the replicas hold every flushed write.
+  bool replicas_are_current = false;
 };
 
 enum class ReplicaRole : std::uint8_t { kLeftOut, kToRebuild, kMember };
@@ -51,6 +53,7 @@ struct Election {
   // resynced.
   std::vector<std::size_t> ranking;
   bool needs_resync = false;
+  WriteClaim claim;  // From the newest record.
 };
 
 // It holds nothing that could be lost.

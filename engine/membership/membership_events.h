@@ -68,6 +68,7 @@ struct ResolveOutcomes {
 // Must be set before any change, and may be cleared once all changes are flushed.
 struct SetInUse {
   bool in_use = false;
+  std::optional<WriteClaim> claim;  // If given, the same record stores it.
 };
 
 // Both only while no I/O is under way.

@@ -136,6 +136,10 @@ membership::Action MembershipMachine::on(const membership::Attached& attached) {
   rules_.volume_id = election->volume_id.empty() ? new_volume_id_ : election->volume_id;
   sets_ = is_salvaging() ? std::vector<ReplicaIds>{} : election->earlier_sets;
   size_ = attached.candidates[election->leader].info->size;
+  record_.claim = election->claim;
+  // A salvage may lose flushed writes, which no replay brings back.
+  if (rules_.salvage && !rules_.replicas_are_current && !record_.claim.content_id.empty())
+    record_.claim = {controller_id_};
   commit_.sequel = std::move(formed);
   return align_or_propose(attached, *election);
 }
@@ -254,7 +258,8 @@ membership::Action MembershipMachine::store(Phase phase, std::vector<ReplicaIds>
              epoch_,
              record_.sequence + 1,
              record_.in_use,
-             true};
+             true,
+             record_.claim};
   return membership::StoreRecord{record_, std::move(recipients)};
 }
 
@@ -375,11 +380,12 @@ membership::Action MembershipMachine::take_vote(const membership::ResolveOutcome
   return drop(outvoted, Finish{verdict});
 }
 
-membership::Action MembershipMachine::on(membership::SetInUse request) {
+membership::Action MembershipMachine::on(const membership::SetInUse& request) {
   CHECK(phase_ == Phase::kIdle);
   if (!active_.health) return Finish{active_.health.error()};
-  if (std::exchange(record_.in_use, request.in_use) == request.in_use || active_.members.size() == 1)
-    return Finish{};
+  const bool changes_use = std::exchange(record_.in_use, request.in_use) != request.in_use;
+  const bool changes_claim = request.claim && std::exchange(record_.claim, *request.claim) != *request.claim;
+  if (!changes_claim && (!changes_use || active_.members.size() == 1)) return Finish{};
   commit_ = {active_.members};
   return propose();
 }

@@ -84,7 +84,7 @@ class MembershipMachine {
   Action on(const membership::RecordStored& stored);
   Action on(const membership::Drop& request);
   Action on(membership::ResolveOutcomes change);
-  Action on(membership::SetInUse request);
+  Action on(const membership::SetInUse& request);
   Action on(membership::AdmitRebuilding request);
   Action on(membership::Promote request);
   Action on(const membership::Abandon& request);

@@ -37,6 +37,8 @@ struct ReplicaStatus {
   bool has_flushed_since_start = false;  // No restart has cost it a write.
   bool has_unsettled_blocks = false;     // Only a resync can tell them from damage.
 
+  std::string process_id;
+
   bool supports_format_2() const { return supported_format_version >= kJournaledFormat; }
   // Its last controller has numbered its flushes, and it has stored them.
   bool has_flush_numbers() const { return format_version >= kJournaledFormat && membership.numbers_flushes; }

@@ -132,6 +132,8 @@ void take_drover_keys(Fields& fields, VolumeRecord& record) {
   // The first release would write these back as it found them, so only format 2 has them.
   if (record.has_journal()) {
     fields.take("MembersNumberFlushes", record.membership.numbers_flushes);
+    fields.take("MembersContentId", record.membership.claim.content_id);
+    fields.take("MembersWriteToken", record.membership.claim.write_token);
     fields.require("JournalId", record.journal_id);
   }
   take_clone(fields, record.clone);
@@ -181,6 +183,8 @@ Json known_keys_of(const VolumeRecord& record) {
             {"OwnHost", record.flatten.own_host}};
   if (record.has_journal()) {
     json["MembersNumberFlushes"] = record.membership.numbers_flushes;
+    json["MembersContentId"] = record.membership.claim.content_id;
+    json["MembersWriteToken"] = record.membership.claim.write_token;
     json["JournalId"] = record.journal_id;
   }
   return json;

@@ -11,6 +11,8 @@ v1::MembershipRecord to_message(const MembershipRecord& record) {
   message.set_sequence(record.sequence);
   message.set_in_use(record.in_use);
   message.set_numbers_flushes(record.numbers_flushes);
+  message.set_content_id(record.claim.content_id);
+  message.set_write_token(record.claim.write_token);
   return message;
 }
 
@@ -20,7 +22,8 @@ MembershipRecord from_message(const v1::MembershipRecord& message) {
                           .epoch = message.epoch(),
                           .sequence = message.sequence(),
                           .in_use = message.in_use(),
-                          .numbers_flushes = message.numbers_flushes()};
+                          .numbers_flushes = message.numbers_flushes(),
+                          .claim = {message.content_id(), message.write_token()}};
   for (const v1::ReplicaIds& set : message.sets())
     record.sets.emplace_back(set.ids().begin(), set.ids().end());
   return record;
