@@ -2,6 +2,8 @@
 
 #include <cstdint>
 #include <functional>
+#include <stop_token>
+#include <string>
 #include <vector>
 
 #include "engine/device/io_outcome.h"
@@ -37,6 +39,9 @@ struct ExportTraits {
   bool is_read_only = false;
   // Another connection would not see this one's writes.
   bool is_private = false;
+  std::string description;
+  // Once this is stopped, the server closes the connection, and no further reply leaves.
+  std::stop_token hang_up;
 };
 
 // What an NBD server serves and an NBD client offers: a volume or a replica. Requests run concurrently, and a

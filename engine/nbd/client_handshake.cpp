@@ -37,7 +37,8 @@ Result<std::vector<std::string>> read_replies(Socket& socket, std::uint32_t opti
     if ((type & kErrorBit) != 0) {
       if (option == option::kStartTls)
         return fail(ErrorCode::kUnavailable, "the NBD server does not speak TLS");
-      return fail(ErrorCode::kUnavailable, "the NBD server refuses: {}", printable(data));
+      return fail(type == option_reply::kUnknownExport ? ErrorCode::kNotFound : ErrorCode::kUnavailable,
+                  "the NBD server refuses: {}", printable(data));
     }
     replies.push_back(std::move(data));
   }
@@ -62,7 +63,7 @@ Result<Greeting> greet_server(Socket& socket) {
   return greeting;
 }
 
-Result<std::uint64_t> choose_export(Socket& socket, const std::string& name) {
+Result<ExportTraits> choose_export(Socket& socket, const std::string& name) {
   // In one write, which saves two round trips.
   TRY(socket.write(
       bytes_of(encode_option(option::kStructuredReply) +
@@ -71,10 +72,20 @@ Result<std::uint64_t> choose_export(Socket& socket, const std::string& name) {
                encode_option(option::kGo, counted(name) + ByteWriter{}.put(std::uint16_t{0}).text()))));
   TRY(read_replies(socket, option::kStructuredReply));
   TRY(read_replies(socket, option::kSetMetaContext));
+  std::optional<ExportTraits> traits;
+  std::string description;
   for (const std::string& reply : TRY(read_replies(socket, option::kGo))) {
     ByteReader reader{bytes_of(reply)};
-    if (reader.remaining() == 12 && reader.get<std::uint16_t>() == info::kExport)
-      return reader.get<std::uint64_t>();
+    if (reader.remaining() < sizeof(std::uint16_t)) continue;
+    const auto type = reader.get<std::uint16_t>();
+    if (type == info::kDescription) description = reply.substr(sizeof type);
+    if (type != info::kExport || reader.remaining() != 10) continue;
+    traits.emplace().claimed_size = reader.get<std::uint64_t>();
+    traits->is_read_only = (reader.get<std::uint16_t>() & export_flag::kReadOnly) != 0;
+  }
+  if (traits) {
+    traits->description = std::move(description);
+    return *traits;
   }
   return fail(ErrorCode::kUnavailable, "the NBD server did not say how large the export is");
 }

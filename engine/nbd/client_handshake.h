@@ -3,6 +3,7 @@
 #include <array>
 #include <string>
 
+#include "engine/device/block_device.h"
 #include "engine/nbd/wire.h"
 #include "sparse/net/socket.h"
 
@@ -16,7 +17,8 @@ using Greeting = std::array<std::byte, 18>;
 // for an option.
 Result<Greeting> greet_server(Socket& socket);
 
-// Goes on from there to transmission, with structured replies and base:allocation. Gives the export's size.
-Result<std::uint64_t> choose_export(Socket& socket, const std::string& name);
+// Goes on from there to transmission, with structured replies and base:allocation. Fails with kNotFound for
+// an unknown name, after which another may be tried.
+Result<ExportTraits> choose_export(Socket& socket, const std::string& name);
 
 }  // namespace drover::nbd

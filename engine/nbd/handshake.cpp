@@ -79,6 +79,7 @@ class Negotiation {
       return reply(option_reply::kTlsRequired, "this server needs TLS and a client certificate");
     if (!data.empty()) return reply_malformed();
     TRY(reply(option_reply::kAck));
+    has_started_tls_ = true;
     const Result<void> secured = socket_.secure(Party::kServer);
     return secured ? secured : Error{ErrorCode::kDenied, secured.error().message()};
   }
@@ -104,6 +105,9 @@ class Negotiation {
         if (!data.empty()) return reply_malformed();
         session_.structured_replies = true;
         return reply(option_reply::kAck);
+      case option::kStartTls:
+        return has_started_tls_ ? reply(option_reply::kInvalid, "TLS has been started already")
+                                : reply(option_reply::kUnsupported);
       default:
         return reply(option_reply::kUnsupported);
     }
@@ -146,6 +150,9 @@ class Negotiation {
                                        .put(std::uint32_t{kBlockBytes})
                                        .put(kMaxPayloadBytes)
                                        .text()));
+    if (!traits.description.empty())
+      TRY(reply(option_reply::kInfo,
+                ByteWriter{}.put(info::kDescription).put_text(traits.description).text()));
     if (option_ == option::kGo) session_.device = std::move(*device);
     return reply(option_reply::kAck);
   }
@@ -176,6 +183,7 @@ class Negotiation {
   Session session_;
   std::uint32_t option_ = 0;
   bool omit_padding_ = false;
+  bool has_started_tls_ = false;
 };
 
 }  // namespace

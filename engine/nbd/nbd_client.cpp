@@ -31,11 +31,17 @@ Result<Connection> open_connection(const Export& wanted, Duration timeout, const
   const std::uint64_t size = TRY([&]() -> Result<std::uint64_t> {
     const std::stop_callback hang_up{stop, [&socket] { socket.interrupt(); }};
     TRY(nbd::greet_server(socket));
-    return nbd::choose_export(socket, wanted.name);
+    const Result<ExportTraits> chosen = nbd::choose_export(socket, wanted.name);
+    if (!chosen) return Error{ErrorCode::kUnavailable, chosen.error().message()};
+    return chosen->claimed_size;
   }());
+  return Connection{std::move(socket), size};
+}
+
+Socket without_timeouts(Socket socket) {
   socket.set_read_timeout(std::nullopt);
   socket.set_write_timeout(std::nullopt);
-  return Connection{std::move(socket), size};
+  return socket;
 }
 
 // It completes when its last holder lets go, since a write's data is in use until it has been sent.
@@ -68,9 +74,10 @@ struct RequestMessage final : nbd::Message {
 // server.
 class PipeliningClient final : public NbdClient {
  public:
-  PipeliningClient(Export served, Connection connection, Duration timeout)
+  // Without `served` it bounds no request, and opens no other connection.
+  PipeliningClient(std::optional<Export> served, Connection connection, Duration timeout)
       : export_{std::move(served)},
-        socket_{std::move(connection.socket)},
+        socket_{without_timeouts(std::move(connection.socket))},
         size_{connection.size},
         timeout_{timeout} {}
 
@@ -82,6 +89,11 @@ class PipeliningClient final : public NbdClient {
 
   std::uint64_t size() const override { return size_; }
   std::stop_token lost() const override { return lost_.get_token(); }
+
+  Duration silence() override {
+    const Silence now = silence_since({});
+    return std::min(now.of_life, now.oldest_request);
+  }
 
   void disconnect() override {
     lost_.request_stop();
@@ -178,13 +190,15 @@ class PipeliningClient final : public NbdClient {
       interval = is_idle() ? std::max(kHeartbeatInterval, timeout_ / 2) : kHeartbeatInterval;
       const Silence silence = silence_since(awake);
       // A process whose disk hangs still shows that it lives.
-      if ((is_pinging_ && silence.of_life >= timeout_) || silence.of_work >= 2 * timeout_ ||
-          silence.oldest_request >= kTimeoutsForAnyRequest * timeout_) {
-        log_warning("timed out: a replica did not answer for {:g} s or more", to_seconds(timeout_));
+      const bool is_overdue =
+          silence.of_work >= 2 * timeout_ || silence.oldest_request >= kTimeoutsForAnyRequest * timeout_;
+      if ((is_pinging_ && silence.of_life >= timeout_) || (export_ && is_overdue)) {
+        log_warning("timed out: {} did not answer for {:g} s or more",
+                    export_ ? "a replica" : "the controller", to_seconds(timeout_));
         return disconnect();
       }
-      if (is_pinging_ && silence.of_life >= timeout_ / 2) {
-        ask_on_another_connection();
+      if (export_ && is_pinging_ && silence.of_life >= timeout_ / 2) {
+        ask_on_another_connection(*export_);
         last_look = monotonic_now();
       }
       const bool is_due = interval > kHeartbeatInterval || silence.of_life >= kHeartbeatInterval / 2;
@@ -200,13 +214,13 @@ class PipeliningClient final : public NbdClient {
   }
 
   // The thread that would answer the ping may be inside a write that the kernel holds up.
-  void ask_on_another_connection() {
-    if (!open_connection(export_, timeout_ / 2, lost())) return;
+  void ask_on_another_connection(const Export& served) {
+    if (!open_connection(served, timeout_ / 2, lost())) return;
     const MutexLock lock{mutex_};
     last_sign_of_life_ = monotonic_now();
   }
 
-  const Export export_;
+  const std::optional<Export> export_;
   Socket socket_;
   const std::uint64_t size_;
   const Duration timeout_;
@@ -225,6 +239,10 @@ class PipeliningClient final : public NbdClient {
 };
 
 }  // namespace
+
+std::unique_ptr<NbdClient> NbdClient::adopt(Socket socket, std::uint64_t size, Duration timeout) {
+  return std::make_unique<PipeliningClient>(std::nullopt, Connection{std::move(socket), size}, timeout);
+}
 
 Result<std::unique_ptr<NbdClient>> NbdClient::connect(const HostPort& address, const std::string& export_name,
                                                       Duration timeout) {

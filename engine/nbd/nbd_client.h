@@ -6,7 +6,7 @@
 
 #include "engine/device/block_device.h"
 #include "sparse/base/time.h"
-#include "sparse/net/address.h"
+#include "sparse/net/socket.h"
 
 namespace drover {
 
@@ -18,6 +18,12 @@ class NbdClient : public BlockDevice {
   static Result<std::unique_ptr<NbdClient>> connect(const HostPort& address, const std::string& export_name,
                                                     Duration timeout);
 
+  // On a socket whose handshake is done. The server bounds its own requests, so it counts as lost only if it
+  // answers nothing, not even a ping, for `timeout`.
+  static std::unique_ptr<NbdClient> adopt(Socket socket, std::uint64_t size, Duration timeout);
+
+  // For how long the server has owed an answer and given none.
+  virtual Duration silence() = 0;
   // Stopped once the connection is lost.
   virtual std::stop_token lost() const = 0;
   virtual void disconnect() = 0;

@@ -15,7 +15,10 @@ Result<void> serve(Socket& socket, const NbdExport& exported, MemoryBudget& budg
   socket.set_write_timeout(kReplyTimeout);
   const nbd::Session session = TRY(nbd::negotiate(socket, exported));
   if (!session.device) return {};
-  const std::shared_ptr<void> connection = exported.on_connect ? exported.on_connect(socket) : nullptr;
+  const ExportTraits traits = session.device->traits();
+  const std::stop_callback hang_up{traits.hang_up, [&socket] { socket.interrupt(); }};
+  const std::shared_ptr<void> connection =
+      exported.on_connect ? exported.on_connect(socket, traits) : nullptr;
   socket.set_read_timeout(std::nullopt);  // A disk may sit idle for ever.
   auto served = nbd::serve_requests(socket, session, budget, exported.stall_timeout);
   socket.interrupt();  // The client need not wait while its device is released.

@@ -20,7 +20,7 @@ struct NbdExport {
   // A client that stalls for this long, with memory that others wait for, is dropped.
   Duration stall_timeout = std::chrono::seconds{2};
   // Told of each client that has got a device. The result is released when the client has gone.
-  std::function<std::shared_ptr<void>(const Socket& client)> on_connect;
+  std::function<std::shared_ptr<void>(const Socket& client, const ExportTraits& traits)> on_connect;
 };
 
 // Serves fixed newstyle NBD, with structured replies and block status, until destroyed.

@@ -6,21 +6,25 @@
 namespace drover {
 namespace {
 
-constexpr BackoffPolicy kSourceBackoff{std::chrono::milliseconds{10}, std::chrono::milliseconds{250}, 1.25};
+constexpr BackoffPolicy kRetryBackoff{std::chrono::milliseconds{10}, std::chrono::milliseconds{250}, 1.25};
 // Each has a stack. The other requests wait in a queue, and all take turns.
 constexpr std::size_t kMaxRetriesAtOnce = 32;
 
+enum class Shortage : std::uint8_t { kSource, kSpace };
+
 class RetryingDevice final : public BlockDevice {
  public:
-  RetryingDevice(std::unique_ptr<BlockDevice> device, Duration timeout)
-      : device_{std::move(device)}, timeout_{timeout} {}
+  RetryingDevice(std::unique_ptr<BlockDevice> device, Shortage awaited, Duration timeout)
+      : device_{std::move(device)}, awaited_{awaited}, timeout_{timeout} {}
 
   std::uint64_t size() const override { return device_->size(); }
   ExportTraits traits() const override { return device_->traits(); }
 
   void submit(const BlockRequest& request, Completion done) override {
     device_->submit(request, [this, request, done = std::move(done)](IoOutcome outcome) mutable {
-      if (!outcome.is_waiting_for_source()) return done(std::move(outcome));
+      if (outcome && request.operation == BlockOperation::kWrite)
+        has_given_up_.store(false, std::memory_order_relaxed);
+      if (!is_worth_retrying(outcome)) return done(std::move(outcome));
       retry_later({request, std::move(done), monotonic_now() + timeout_}, outcome);
     });
   }
@@ -30,12 +34,20 @@ class RetryingDevice final : public BlockDevice {
     BlockRequest request;
     Completion done;
     Clock::time_point deadline;
-    Backoff backoff{kSourceBackoff};
+    Backoff backoff{kRetryBackoff};
   };
 
+  bool is_worth_retrying(const IoOutcome& outcome) const {
+    if (awaited_ == Shortage::kSource) return outcome.is_waiting_for_source();
+    return outcome.is_rejected() && outcome.error().code() == ErrorCode::kNoSpace && !has_given_up_;
+  }
+
   void retry_later(Retry retry, const IoOutcome& last) {
-    if (!last.is_waiting_for_source()) return retry.done(last);
-    if (monotonic_now() >= retry.deadline) return retry.done(IoOutcome::rejected(last.error()));
+    if (!is_worth_retrying(last)) return retry.done(last);
+    if (monotonic_now() >= retry.deadline) {
+      has_given_up_ = true;
+      return retry.done(IoOutcome::rejected(last.error()));
+    }
     const Clock::time_point due = monotonic_now() + retry.backoff.next_delay();
     retries_.post([this, retry = std::move(retry), due] {
       std::ignore = sleep_until(due, {});
@@ -45,14 +57,20 @@ class RetryingDevice final : public BlockDevice {
   }
 
   const std::unique_ptr<BlockDevice> device_;
+  const Shortage awaited_;
   const Duration timeout_;
+  std::atomic<bool> has_given_up_ = false;
   WorkerPool retries_{kMaxRetriesAtOnce, TaskKind::kShort};
 };
 
 }  // namespace
 
 std::unique_ptr<BlockDevice> with_source_retries(std::unique_ptr<BlockDevice> device, Duration timeout) {
-  return std::make_unique<RetryingDevice>(std::move(device), timeout);
+  return std::make_unique<RetryingDevice>(std::move(device), Shortage::kSource, timeout);
+}
+
+std::unique_ptr<BlockDevice> with_space_retries(std::unique_ptr<BlockDevice> device, Duration timeout) {
+  return std::make_unique<RetryingDevice>(std::move(device), Shortage::kSpace, timeout);
 }
 
 }  // namespace drover

@@ -11,4 +11,8 @@ namespace drover {
 // Between attempts it holds nothing in `device`, so other requests, and pauses, go on.
 std::unique_ptr<BlockDevice> with_source_retries(std::unique_ptr<BlockDevice> device, Duration timeout);
 
+// Repeats a request that has found the disks full. Once one has waited for `timeout`, all such requests fail
+// at once, until a write has succeeded again.
+std::unique_ptr<BlockDevice> with_space_retries(std::unique_ptr<BlockDevice> device, Duration timeout);
+
 }  // namespace drover

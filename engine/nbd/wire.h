@@ -46,6 +46,7 @@ inline constexpr std::uint32_t kUnknownExport = 0x80000006;
 
 namespace info {
 inline constexpr std::uint16_t kExport = 0;
+inline constexpr std::uint16_t kDescription = 2;
 inline constexpr std::uint16_t kBlockSize = 3;
 }  // namespace info
 
