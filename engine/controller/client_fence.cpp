@@ -53,12 +53,11 @@ class ClientFence::FencedDevice final : public BlockDevice {
 NbdExport ClientFence::around(NbdExport exported) {
   exported.open = [this, open = std::move(exported.open)](
                       const std::string& name) -> Result<std::unique_ptr<BlockDevice>> {
-    const std::size_t slash = std::min(name.find('/'), name.size());
-    if (!name.substr(slash).starts_with(kClientsInfix)) return open(name);
-    const std::size_t begin = slash + kClientsInfix.size();
-    const std::size_t end = std::min(name.find('/', begin), name.size());
-    std::shared_ptr<Admission> admission = TRY(admission_of(name.substr(begin, end - begin)));
-    std::unique_ptr<BlockDevice> volume = TRY(open(name.substr(0, slash) + name.substr(end)));
+    const std::optional<ClientExport> wanted = parse_client_export(name);
+    if (!wanted) return open(name);
+    std::shared_ptr<Admission> admission = TRY(admission_of(wanted->client));
+    std::unique_ptr<BlockDevice> volume =
+        TRY(open(wanted->volume + (wanted->variant.empty() ? "" : "/") + wanted->variant));
     return std::make_unique<FencedDevice>(std::move(volume), std::move(admission));
   };
   return exported;

@@ -22,24 +22,26 @@ std::string address_of_peer(const Socket& socket) {
 }  // namespace
 
 NbdExport ConnectionList::around(NbdExport exported) {
-  exported.on_connect = [this](const Socket& client) {
+  exported.on_connect = [this](const Socket& client, const ExportTraits& traits) {
     const std::string address = address_of_peer(client);
-    add(address);
-    return std::shared_ptr<void>{nullptr, [this, address](void* /*nothing*/) { remove(address); }};
+    const bool is_direct = !traits.hang_up.stop_possible();
+    add(address, is_direct);
+    return std::shared_ptr<void>{
+        nullptr, [this, address, is_direct](void* /*nothing*/) { remove(address, is_direct); }};
   };
   return exported;
 }
 
-void ConnectionList::add(const std::string& address) {
+void ConnectionList::add(const std::string& address, bool is_direct) {
   const MutexLock lock{mutex_};
-  if (!addresses_.contains(address)) changes_.notify();
+  if ((is_direct && ++direct_count_ == 1) || !addresses_.contains(address)) changes_.notify();
   addresses_.insert(address);
 }
 
-void ConnectionList::remove(const std::string& address) {
+void ConnectionList::remove(const std::string& address, bool is_direct) {
   const MutexLock lock{mutex_};
   addresses_.erase(addresses_.find(address));
-  if (!addresses_.contains(address)) changes_.notify();
+  if ((is_direct && --direct_count_ == 0) || !addresses_.contains(address)) changes_.notify();
 }
 
 std::set<std::string> ConnectionList::addresses() {

@@ -17,12 +17,15 @@ class ConnectionList {
   NbdExport around(NbdExport exported);
   // IP addresses, and "local" for a Unix socket.
   std::set<std::string> addresses();
+  // Of those that are no front end's session.
+  std::uint32_t direct_count() const { return direct_count_; }
 
  private:
-  void add(const std::string& address);
-  void remove(const std::string& address);
+  void add(const std::string& address, bool is_direct);
+  void remove(const std::string& address, bool is_direct);
 
   ChangeSignal& changes_;
+  std::atomic<std::uint32_t> direct_count_ = 0;
   Mutex mutex_;
   std::multiset<std::string> addresses_ GUARDED_BY(mutex_);
 };

@@ -2,6 +2,7 @@
 
 #include "engine/controller/controller_service.h"
 #include "engine/device/names.h"
+#include "engine/process/io_path_process.h"
 #include "engine/runtime/fiber_pool.h"
 #include "sparse/base/log.h"
 #include "sparse/net/port_check.h"
@@ -24,6 +25,13 @@ struct ControllerDaemon final : VolumeDaemon {
 
 }  // namespace
 
+VolumeEndpoint::Served as_served(ServedVolume& volume) {
+  return {{volume.options.volume.volume_name, std::bind_front(&ServedVolume::open_device, &volume)},
+          std::bind_front(&ServedVolume::open_session, &volume),
+          volume.sessions,
+          volume.changes};
+}
+
 Result<NbdListener> claim_ports(const ServingOptions& options, const std::string& volume) {
   TRY(check_name("volume", volume));
   TRY(check_listen_address(options.listen, options.insecure));
@@ -39,11 +47,13 @@ Result<std::unique_ptr<VolumeDaemon>> start_controller_daemon(const ControllerDa
   // A port in use must fail before attaching takes the replica from the controller that may be using it.
   NbdListener listening = TRY(claim_ports(options, name));
   auto daemon = std::make_unique<ControllerDaemon>();
-  daemon->controller = TRY(Controller::start(options.controller, stop));
+  ControllerOptions placed = options.controller;
+  placed.host = options.listen.host;
+  daemon->controller = TRY(Controller::start(placed, stop));
   ServedVolume& volume = daemon->controller->volume;
+  volume.sessions.admit_only(options.clients);
   daemon->endpoint =
-      std::make_unique<VolumeEndpoint>(NbdExport{name, std::bind_front(&ServedVolume::open_device, &volume)},
-                                       std::move(listening), options.insecure, volume.changes);
+      std::make_unique<VolumeEndpoint>(as_served(volume), std::move(listening), options.insecure);
   // Last, so that an open control port means a ready volume.
   daemon->rpc_server =
       TRY(serve_controller(options.listen, *daemon->controller, *daemon->endpoint, options.instance));
@@ -53,6 +63,7 @@ Result<std::unique_ptr<VolumeDaemon>> start_controller_daemon(const ControllerDa
 
 Result<void> run_volume_daemon(const std::string& volume, const ReadyFile& ready_file,
                                const VolumeStarter& start, const std::stop_token& stop) {
+  become_io_flusher();
   use_fiber_pool();
   set_log_subject_of_process({volume});
   auto started = start(stop);

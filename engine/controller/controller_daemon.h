@@ -17,6 +17,8 @@ struct ServingOptions {
   // A call that names another instance is refused.
   std::string instance;
   ReadyFile ready_file;
+  // The named clients whose front ends are expected back.
+  std::set<std::string> clients;
 };
 
 struct ControllerDaemonOptions : ServingOptions {
@@ -32,6 +34,8 @@ class VolumeDaemon {
 };
 
 using VolumeStarter = std::function<Result<std::unique_ptr<VolumeDaemon>>(const std::stop_token&)>;
+
+VolumeEndpoint::Served as_served(ServedVolume& volume);
 
 // Checks the name and both addresses, and listens for NBD.
 Result<NbdListener> claim_ports(const ServingOptions& options, const std::string& volume);

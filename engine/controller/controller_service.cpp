@@ -40,7 +40,13 @@ void add_volume_calls(RpcService& service, Controller& controller, VolumeEndpoin
     return with_endpoint(controller.rebuilds.list_replicas());
   });
   add_report_calls(service, controller.volume.changes, endpoint, report);
-  route<v1::FrontendSetRequest>(service, "FrontendSet", endpoint, &VolumeEndpoint::set);
+  service.on<v1::FrontendSetRequest>("FrontendSet", [&controller, &endpoint](const auto& request) {
+    // Front ends wait for their last flush during a handover, so the backlog goes while I/O still runs.
+    std::optional<Result<WriteThrottle::Hold>> slowed;
+    if (request.address().empty() && !controller.volume.sessions.granted().empty())
+      slowed.emplace(controller.volume.mirror.drain());
+    return endpoint.set(request);
+  });
   route<v1::ReplicaAddresses>(service, "VolumeNarrow", controller.volume, &ServedVolume::force_quorum);
   route<v1::ExportSpec>(service, "VolumeExport", controller.clones, &VolumeClones::export_volume);
   route<v1::VolumeExpandRequest>(service, "VolumeExpand", controller.volume, &ServedVolume::expand);

@@ -104,7 +104,7 @@ void Mirror::finish(InFlight& io, IoOutcome outcome) {
 }
 
 void Mirror::read(const InFlightPtr& io) {
-  const Link& link = io->active->members[reads_++ % io->active->members.size()];
+  const Link& link = io->active->readers[reads_++ % io->active->readers.size()];
   link->device().submit(io->request, [this, io, link](const IoOutcome& outcome) {
     if (outcome) return finish(*io, IoOutcome::applied());
     workers_.post([this, io, link, outcome] { recover_read(io, {link, link->explain(outcome)}); });

@@ -10,9 +10,9 @@
 
 namespace drover {
 
-// A volume's I/O: changes go to every writer at once, and reads to the members in turn. While all goes well
-// no thread waits for a request; a failure is dealt with on a worker, and only then does the request
-// complete.
+// A volume's I/O: changes go to every writer at once, and reads to the nearest members in turn. While all
+// goes well no thread waits for a request; a failure is dealt with on a worker, and only then does the
+// request complete.
 class Mirror final : public BlockDevice {
  public:
   // Keeps writes away from some blocks, and any pause from beginning.

@@ -1,5 +1,6 @@
 #include "engine/controller/replica_link.h"
 
+#include "engine/device/process_id.h"
 #include "sparse/base/nested_stop.h"
 
 namespace drover {
@@ -17,11 +18,12 @@ v1::Attachment attachment_of(const Member& member) {
 
 }  // namespace
 
-ReplicaLink::ReplicaLink(Member member, bool supports_format_2, std::unique_ptr<NbdClient> connection,
-                         ChangeSignal& changes)
+ReplicaLink::ReplicaLink(Member member, bool supports_format_2, Proximity proximity,
+                         std::unique_ptr<NbdClient> connection, ChangeSignal& changes)
     : member_{std::move(member)},
       supports_format_2_{supports_format_2},
 
+      proximity_{proximity},
       connection_{std::move(connection)},
       changes_{changes},
       follower_{std::bind_front(&ReplicaLink::follow_health, this), TaskKind::kShort} {}
@@ -83,7 +85,11 @@ Result<Link> LinkFactory::connect(const HostPort& address, const ReplicaStatus& 
   member.connection = ConnectionId{++made_};
   ++open_;
   lock.unlock();
-  Link link{new ReplicaLink{std::move(member), attached.supports_format_2(), std::move(connection), changes_},
+  const Proximity on_own_host =
+      attached.process_id == process_id() ? Proximity::kSameProcess : Proximity::kSameHost;
+  Link link{new ReplicaLink{std::move(member), attached.supports_format_2(),
+                            address.host == own_host_ ? on_own_host : Proximity::kRemote,
+                            std::move(connection), changes_},
             [this](const ReplicaLink* unused) {
               spawn_detached(TaskKind::kLong, [this, unused] { close(unused); });
             }};

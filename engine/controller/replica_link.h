@@ -9,13 +9,16 @@
 
 namespace drover {
 
+// How near a replica is to its controller, the nearest last.
+enum class Proximity : std::uint8_t { kRemote, kSameHost, kSameProcess };
+
 // A controller's hold on one replica: control calls by gRPC, and block I/O by NBD. Once lost, it stays lost.
 // Safe from any task.
 class ReplicaLink {
  public:
   // `changes` is signalled when the link is lost, and when the replica pushes a change.
-  ReplicaLink(Member member, bool supports_format_2, std::unique_ptr<NbdClient> connection,
-              ChangeSignal& changes);
+  ReplicaLink(Member member, bool supports_format_2, Proximity proximity,
+              std::unique_ptr<NbdClient> connection, ChangeSignal& changes);
 
   const Member& member() const { return member_; }
   const HostPort& address() const { return member_.address; }
@@ -23,6 +26,7 @@ class ReplicaLink {
   const std::string& id() const { return member_.replica_id; }
   // Whether its process knows the calls of format 2, whichever format its directory has.
   bool supports_format_2() const { return supports_format_2_; }
+  Proximity proximity() const { return proximity_; }
   // For one call.
   v1::Attachment attachment() const;
   v1::Peer as_peer() const;
@@ -57,6 +61,7 @@ class ReplicaLink {
 
   const Member member_;
   const bool supports_format_2_;
+  const Proximity proximity_;
   const ReplicaClient client_{member_.address, KeepAlive::kRare};
   mutable std::atomic<std::uint64_t> calls_ = 0;
   const std::unique_ptr<NbdClient> connection_;
@@ -74,7 +79,8 @@ using Link = std::shared_ptr<const ReplicaLink>;
 // close, so a task of its own does that. Destruction waits until every link has closed.
 class LinkFactory {
  public:
-  LinkFactory(Duration timeout, ChangeSignal& changes) : timeout_{timeout}, changes_{changes} {}
+  LinkFactory(Duration timeout, std::string own_host, ChangeSignal& changes)
+      : timeout_{timeout}, own_host_{std::move(own_host)}, changes_{changes} {}
   ~LinkFactory();
 
   // `attached` is the replica's reply to being attached.
@@ -84,6 +90,7 @@ class LinkFactory {
   void close(const ReplicaLink* link);
 
   const Duration timeout_;
+  const std::string own_host_;
   ChangeSignal& changes_;
   Mutex mutex_;
   CondVar closed_;

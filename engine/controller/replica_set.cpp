@@ -25,6 +25,11 @@ std::vector<Link> links_to(const std::vector<Member>& members, const std::vector
 ActiveSet with_links(const ActiveMembers& active, const std::vector<Link>& known) {
   ActiveSet set{.members = links_to(active.members, known), .health = active.health};
   if (active.rebuilding) set.rebuilding = link_to(*active.rebuilding, known);
+  for (const Link& member : set.members) {
+    if (!set.readers.empty() && member->proximity() > set.readers.front()->proximity()) set.readers.clear();
+    if (set.readers.empty() || member->proximity() == set.readers.front()->proximity())
+      set.readers.push_back(member);
+  }
   return set;
 }
 
@@ -58,9 +63,10 @@ std::vector<Link> ActiveSet::writers() const {
 bool ActiveSet::has_lost_link() const { return std::ranges::any_of(writers(), &ReplicaLink::is_lost); }
 
 ReplicaSet::ReplicaSet(ElectionRules rules, const std::vector<HostPort>& addresses, Duration timeout,
-                       ChangeSignal& changes)
+                       std::string own_host, ChangeSignal& changes)
     : timeout_{timeout},
       changes_{changes},
+      links_{timeout, std::move(own_host), changes},
       machine_{std::move(rules), addresses, controller_id_, random_uuid()},
       active_{std::make_shared<ActiveSet>(with_links(machine_.active(), {}))} {}
 
@@ -189,6 +195,11 @@ std::uint64_t ReplicaSet::served_epoch() {
 bool ReplicaSet::is_in_use() {
   const MutexLock lock{mutex_};
   return machine_.is_in_use();
+}
+
+WriteClaim ReplicaSet::claim() {
+  const MutexLock lock{mutex_};
+  return machine_.record().claim;
 }
 
 HostPort ReplicaSet::as_listed(const HostPort& address) {

@@ -13,6 +13,7 @@ struct ActiveSet {
   Link rebuilding;            // WO, or null.
   // Fails while the volume has no members, with the reason.
   Result<void> health;
+  std::vector<Link> readers;  // The nearest of the members.
 
   std::vector<Link> writers() const;
   bool has_lost_link() const;
@@ -25,7 +26,7 @@ class ReplicaSet {
  public:
   // `changes` is signalled when the active set, the list or a replica changes.
   ReplicaSet(ElectionRules rules, const std::vector<HostPort>& addresses, Duration timeout,
-             ChangeSignal& changes);
+             std::string own_host, ChangeSignal& changes);
 
   std::shared_ptr<const ActiveSet> active();
   std::vector<ListedReplica> listed();
@@ -35,6 +36,7 @@ class ReplicaSet {
   std::uint64_t size() const { return size_; }
   std::uint64_t served_epoch();
   bool is_in_use();
+  WriteClaim claim();
 
   // Gives the replicas to rebuild.
   Result<std::vector<HostPort>> form(const membership::Form& how, const std::stop_token& stop);
@@ -42,7 +44,9 @@ class ReplicaSet {
                              ChangeEffect effect = ChangeEffect::kChangesContent);
   Result<void> drop(const Link& link, const Error& reason);
   Result<void> drop_lost();
-  Result<void> set_in_use(bool in_use) { return run(membership::SetInUse{in_use}).outcome; }
+  Result<void> set_in_use(bool in_use, std::optional<WriteClaim> claim = {}) {
+    return run(membership::SetInUse{in_use, std::move(claim)}).outcome;
+  }
   void abandon(const Error& reason);
   // For the events that finish at once. It does not wait for a request that is under way.
   void notify(membership::Event notice);
@@ -72,7 +76,7 @@ class ReplicaSet {
   const Duration timeout_;
   const std::string controller_id_ = random_uuid();
   ChangeSignal& changes_;
-  LinkFactory links_{timeout_, changes_};
+  LinkFactory links_;
   std::atomic<std::uint64_t> size_ = 0;
 
   Mutex request_mutex_;  // Held from a request until its Finish, across calls to the replicas.

@@ -53,6 +53,7 @@ void add_report_calls(RpcService& service, ChangeSignal& changes, const VolumeEn
                       std::function<Result<v1::VolumeReport>()> make_report) {
   using google::protobuf::Empty;
   const auto reporter = std::make_shared<Reporter>(changes, endpoint, std::move(make_report));
+  service.on<Empty>("Ping", [](const Empty&) {});
   service.on<Empty>("VolumeReportGet", [reporter](const Empty&) { return reporter->report(); });
   service.on_stream<Empty, v1::VolumeReport>(
       "VolumeWatch", [reporter](const Empty&, const RpcContext& call, const auto& send) {

@@ -1,6 +1,7 @@
 #include "engine/controller/served_volume.h"
 
 #include "engine/concurrency/failover.h"
+#include "engine/controller/client_devices.h"
 #include "engine/controller/membership_messages.h"
 #include "engine/nbd/export_variants.h"
 #include "engine/nbd/retrying_device.h"
@@ -13,25 +14,10 @@ namespace {
 
 constexpr BackoffPolicy kElectionBackoff{std::chrono::milliseconds{50}, std::chrono::milliseconds{250}, 1.1};
 
-class ClientDevice final : public BlockDevice {
- public:
-  ClientDevice(Mirror& mirror, Activities::Token token) : mirror_{mirror}, ticket_{std::move(token)} {}
-
-  // Many tools leave without a flush, and still expect their data to be safe.
-  ~ClientDevice() override {
-    if (mirror_.has_unflushed_writes())
-      log_if_failed(mirror_.run({BlockOperation::kFlush}).while_doing("flush after a client left"));
-  }
-
-  std::uint64_t size() const override { return mirror_.size(); }
-  void submit(const BlockRequest& request, Completion done) override {
-    mirror_.submit(request, std::move(done));
-  }
-
- private:
-  Mirror& mirror_;
-  Activities::Token ticket_;
-};
+Result<void> check_is_complete(const v1::ReplicaInfo& info) {
+  return info.incomplete_reason().empty() ? Result<void>{}
+                                          : Error{ErrorCode::kRefused, info.incomplete_reason()};
+}
 
 }  // namespace
 
@@ -40,10 +26,12 @@ ServedVolume::ServedVolume(ControllerOptions given, std::function<void(const Hos
 
 Result<void> ServedVolume::start(const std::stop_token& stop) {
   const Clock::time_point began = monotonic_now();
-  return retry_while_unavailable(kElectionBackoff, options.quorum_timeout, stop, [&] {
+  TRY(retry_while_unavailable(kElectionBackoff, options.quorum_timeout, stop, [&] {
     const MutexLock lock{change_mutex};
     return form({.needs_all = monotonic_now() - began < options.all_replicas_timeout}, stop);
-  });
+  }));
+  arbiter.begin_grace();
+  return {};
 }
 
 Result<void> ServedVolume::form(const membership::Form& how, const std::stop_token& stop) {
@@ -54,6 +42,8 @@ Result<void> ServedVolume::form(const membership::Form& how, const std::stop_tok
 Result<void> ServedVolume::heal(std::vector<HostPort> only) {
   if (replicas.drop_lost()) return {};
   if (closing_.stop_requested()) return replicas.active()->health;
+  // Their front ends replay what the election cannot vouch for.
+  for (const SessionPtr& session : sessions.granted()) session->fence();
   // Requests fail at once from now on, so one drain is enough, and none has to wait for the election.
   mirror.await_requests();
   const bool has_unflushed_writes = mirror.has_unflushed_writes();
@@ -75,11 +65,24 @@ Result<std::shared_ptr<const ActiveSet>> ServedVolume::healthy_set() {
   return active;
 }
 
-Result<ChangePermit> ServedVolume::begin_change(Activity activity) {
+Result<ChangePermit> ServedVolume::enter(Activity activity) {
   // Before a new client counts as one that was told of writes.
   TRY(healthy_set());
-  ChangePermit permit{TRY(activities.enter(activity)), std::unique_lock{change_mutex}};
+  return ChangePermit{TRY(activities.enter(activity)), std::unique_lock{change_mutex}};
+}
+
+Result<ChangePermit> ServedVolume::begin_change(Activity activity) {
+  ChangePermit permit = TRY(enter(activity));
   TRY(replicas.set_in_use(true));
+  return permit;
+}
+
+Result<ChangePermit> ServedVolume::begin_change_after_replay(Activity activity, Duration timeout) {
+  // The replay needs a healthy volume, and a session needs the permit's lock.
+  TRY(healthy_set());
+  TRY(arbiter.await_replay(timeout));
+  ChangePermit permit = TRY(begin_change(activity));
+  TRY(arbiter.await_replay({}));
   return permit;
 }
 
@@ -90,7 +93,7 @@ bool ServedVolume::is_needlessly_in_use() {
 Result<void> ServedVolume::mark_clean_if_idle() {
   if (!is_needlessly_in_use()) return {};
   TRY(mirror.run({BlockOperation::kFlush}));
-  return replicas.set_in_use(false);
+  return replicas.set_in_use(false, arbiter.claim_when_idle());
 }
 
 Result<v1::ReplicaInfo> ServedVolume::member_info() {
@@ -150,18 +153,30 @@ Result<v1::StatusByReplica> ServedVolume::ask_all(
 
 Result<std::unique_ptr<BlockDevice>> ServedVolume::open_device(const std::string& export_name) {
   const std::string variant = TRY(variant_in(export_name, options.volume.volume_name));
-  ChangePermit permit = TRY(begin_change(Activity::kClient));
+  ChangePermit permit = TRY(begin_change_after_replay(Activity::kClient, 2 * options.replay_grace));
   TRY(check_complete());
-  return as_variant(with_source_retries(std::make_unique<ClientDevice>(mirror, std::move(permit.token)),
-                                        options.source_wait),
-                    variant);
+  auto device = make_direct_device({mirror, replicas, arbiter, std::move(permit.token)});
+  return as_variant(with_source_retries(std::move(device), options.source_wait), variant);
+}
+
+Result<OpenedSession> ServedVolume::open_session(const SessionPtr& session) {
+  ChangePermit permit = TRY(enter(Activity::kClient));
+  TRY(arbiter.await_replay({}, session->client));
+  std::atomic<bool> may_claim = true;
+  TRY(tell_all([&may_claim](const ReplicaLink& member) -> Result<void> {
+    const v1::ReplicaInfo info = TRY(member.info());
+    if (!info.keeps_write_claim()) may_claim = false;
+    return check_is_complete(info);
+  }));
+  SessionGrant grant = TRY(arbiter.admit(session, may_claim));
+  auto device =
+      make_session_device({mirror, replicas, arbiter, std::move(permit.token)}, session, grant.epoch);
+  return OpenedSession{with_source_retries(std::move(device), options.source_wait), std::move(grant)};
 }
 
 Result<void> ServedVolume::check_complete() {
-  return tell_all([](const ReplicaLink& member) -> Result<void> {
-    const std::string reason = TRY(member.info()).incomplete_reason();
-    return reason.empty() ? Result<void>{} : Error{ErrorCode::kRefused, reason};
-  });
+  return tell_all(
+      [](const ReplicaLink& member) -> Result<void> { return check_is_complete(TRY(member.info())); });
 }
 
 Result<v1::VolumeInfo> ServedVolume::describe() {
@@ -201,6 +216,8 @@ Result<void> ServedVolume::expand(const v1::VolumeExpandRequest& request) {
   TRY(change_all(
       [&order](const ReplicaLink& member) { return member.client().expand(member.addressed(order)); }));
   replicas.notify(membership::Expanded{request.size()});
+  // A front end learns the size in its handshake.
+  for (const SessionPtr& session : sessions.granted()) session->hang_up();
   return {};
 }
 

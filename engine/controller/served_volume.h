@@ -4,6 +4,7 @@
 
 #include "engine/controller/activities.h"
 #include "engine/controller/mirror.h"
+#include "engine/controller/write_arbiter.h"
 #include "engine/device/names.h"
 #include "proto/controller.pb.h"
 
@@ -19,6 +20,10 @@ struct ControllerOptions {
   std::uint64_t snapshot_limit = kDefaultSnapshotLimit;
   // How long a request waits for a lazy clone's source.
   Duration source_wait = std::chrono::seconds{30};
+  // How long snapshots and other clients wait for a front end to come back and replay its writes.
+  Duration replay_grace = std::chrono::seconds{15};
+  // Reads prefer the replicas on it.
+  std::string host;
 };
 
 // The right to change the volume: nothing else does, it is healthy, and it is marked as in use.
@@ -42,12 +47,15 @@ class ServedVolume {
 
   // For one NBD client. It must go before the volume does.
   Result<std::unique_ptr<BlockDevice>> open_device(const std::string& export_name);
+  Result<OpenedSession> open_session(const SessionPtr& session);
   Result<v1::VolumeInfo> describe();
   Result<void> expand(const v1::VolumeExpandRequest& request);
   // Goes on with these former members alone, although they are no quorum.
   Result<void> force_quorum(const v1::ReplicaAddresses& kept);
 
   Result<ChangePermit> begin_change(Activity activity);
+  // The same, for a change that must not come before a front end's replay.
+  Result<ChangePermit> begin_change_after_replay(Activity activity, Duration timeout);
   // Both drop lost replicas, and elect anew if too few are left.
   Result<std::shared_ptr<const ActiveSet>> healthy_set() EXCLUDES(change_mutex);
   Result<void> heal(std::vector<HostPort> only = {}) REQUIRES(change_mutex);
@@ -78,12 +86,15 @@ class ServedVolume {
   // Signalled after each change of the volume, its jobs or its replicas.
   ChangeSignal changes;
   Activities activities{changes};
-  ReplicaSet replicas{options.volume, options.replicas, options.replica_timeout, changes};
+  ReplicaSet replicas{options.volume, options.replicas, options.replica_timeout, options.host, changes};
   DamageLog damage{changes};
   Mirror mirror{replicas, damage};
+  SessionTable sessions{changes};
+  WriteArbiter arbiter{replicas, sessions, changes, options.replay_grace};
   Mutex change_mutex;  // One change at a time. Taken before the mirror is paused.
 
  private:
+  Result<ChangePermit> enter(Activity activity);
   Result<void> form(const membership::Form& how, const std::stop_token& stop) REQUIRES(change_mutex);
 
   const std::function<void(const HostPort&)> on_stale_;

@@ -44,12 +44,13 @@ Result<NbdListener> VolumeEndpoint::listen(const NbdAddress& address, const std:
   return NbdListener{};
 }
 
-VolumeEndpoint::VolumeEndpoint(NbdExport exported, NbdListener listening, bool insecure,
-                               ChangeSignal& changes)
-    : connections_{changes},
-      exported_{connections_.around(counters_.around(fence_.around(std::move(exported))))},
+VolumeEndpoint::VolumeEndpoint(Served served, NbdListener listening, bool insecure)
+    : sessions_{served.sessions},
+      connections_{served.changes},
+      exported_{connections_.around(counters_.around(
+          sessions_.around(fence_.around(std::move(served.exported)), std::move(served.open_session))))},
       insecure_{insecure},
-      changes_{changes} {
+      changes_{served.changes} {
   const MutexLock lock{mutex_};
   serve(std::move(listening));
 }
@@ -64,7 +65,9 @@ void VolumeEndpoint::serve(NbdListener listening) {
 }
 
 Result<void> VolumeEndpoint::set(const v1::FrontendSetRequest& request) {
-  fence_.admit_only({request.clients().begin(), request.clients().end()});
+  const std::set<std::string> clients{request.clients().begin(), request.clients().end()};
+  sessions_.admit_only(clients);
+  fence_.admit_only(clients);
   changes_.notify();
   NbdAddress address;
   if (!request.address().empty()) address = TRY(parse_host_port(request.address()));
@@ -76,6 +79,10 @@ Result<void> VolumeEndpoint::set(const v1::FrontendSetRequest& request) {
 void VolumeEndpoint::describe(v1::VolumeInfo& info) {
   for (const std::string& client : fence_.admitted()) info.add_clients(client);
   for (const std::string& address : connections_.addresses()) info.add_connections(address);
+  std::set<std::string> front_ends;
+  for (const SessionPtr& session : sessions_.granted()) front_ends.insert(session->client);
+  info.mutable_front_ends()->Add(front_ends.begin(), front_ends.end());
+  info.set_direct_clients(connections_.direct_count());
   if (const auto written = counters_.last_write())
     info.set_last_write(std::chrono::floor<std::chrono::seconds>(written->time_since_epoch()).count());
   const MutexLock lock{mutex_};

@@ -7,6 +7,7 @@
 #include "engine/controller/client_fence.h"
 #include "engine/controller/connection_list.h"
 #include "engine/controller/guest_counters.h"
+#include "engine/controller/session_table.h"
 #include "proto/controller.pb.h"
 #include "sparse/base/mutex.h"
 
@@ -31,7 +32,14 @@ class VolumeEndpoint {
  public:
   static Result<NbdListener> listen(const NbdAddress& address, const std::string& volume, bool insecure);
 
-  VolumeEndpoint(NbdExport exported, NbdListener listening, bool insecure, ChangeSignal& changes);
+  struct Served {
+    NbdExport exported;
+    SessionTable::Opener open_session;
+    SessionTable& sessions;
+    ChangeSignal& changes;
+  };
+
+  VolumeEndpoint(Served served, NbdListener listening, bool insecure);
 
   // Any clients of an earlier address are disconnected, and their writes flushed, before this returns.
   Result<void> set(const v1::FrontendSetRequest& request);
@@ -43,6 +51,7 @@ class VolumeEndpoint {
  private:
   void serve(NbdListener listening) REQUIRES(mutex_);
 
+  SessionTable& sessions_;
   ClientFence fence_;
   GuestCounters counters_;
   ConnectionList connections_;

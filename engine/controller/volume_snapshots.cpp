@@ -8,6 +8,9 @@
 namespace drover {
 namespace {
 
+// A manager repeats a snapshot that is refused, and has other work for the volume meanwhile.
+constexpr Duration kReplayWait = std::chrono::seconds{1};
+
 // What every replica says alike is about the volume. Anything else is told by replica.
 Result<void> summarise(const std::vector<Outcome<>>& outcomes) {
   const auto first = std::ranges::find_if(outcomes, [](const Outcome<>& each) { return !each.result; });
@@ -94,7 +97,7 @@ Result<v1::SnapshotCreateResponse> VolumeSnapshots::create(const v1::SnapshotCre
   v1::NewSnapshot snapshot = volume_.new_snapshot(request.name());
   *snapshot.mutable_labels() = request.labels();
   const bool strict = !request.skip_unhealthy();
-  const ChangePermit permit = TRY(volume_.begin_change(Activity::kSnapshot));
+  const ChangePermit permit = TRY(volume_.begin_change_after_replay(Activity::kSnapshot, kReplayWait));
   if (strict) TRY(check_all_healthy());
   TRY(volume_.check_complete());
   if (volume_.replicas.active()->rebuilding) {
@@ -149,8 +152,9 @@ Result<v1::ExtentsPage> VolumeSnapshots::extents(v1::ExtentsQuery query) {
 }
 
 Result<void> VolumeSnapshots::revert(const v1::SnapshotName& snapshot) {
-  const ChangePermit permit = TRY(volume_.begin_change(Activity::kRevert));
+  const ChangePermit permit = TRY(volume_.begin_change_after_replay(Activity::kRevert, kReplayWait));
   TRY(volume_.check_complete());
+  TRY(volume_.arbiter.replace_content());
   // A scrub must not take the members that have yet to revert for the majority.
   const auto paused = volume_.mirror.pause();
   return volume_.change_all([&](const ReplicaLink& member) {

@@ -34,6 +34,7 @@ Result<void> read_serving(const v1::InstanceSpec::Serving& serving, ServingOptio
   if (serving.has_source_wait_seconds())
     source_wait = TRY(duration_in("the source wait", serving.source_wait_seconds()));
   options.instance = serving.instance();
+  options.clients = {serving.clients().begin(), serving.clients().end()};
   return {};
 }
 
@@ -67,6 +68,7 @@ Result<InstanceOptions> controller_options(const v1::InstanceSpec& spec, const S
   TRY(read_serving(given.serving(), options, controller.replicas, controller.source_wait));
   controller.volume = {spec.volume(), given.rename_from(), given.salvage(), given.generation(),
                        given.least_epoch()};
+  controller.volume.replicas_are_current = given.replicas_are_current();
   if (given.replica_timeout_seconds() != 0)
     controller.replica_timeout = TRY(duration_in("the replica timeout", given.replica_timeout_seconds()));
   if (given.snapshot_limit() > kMaxSnapshotLimit)

@@ -40,7 +40,9 @@ class ScratchDevice final : public BlockDevice {
       : volume_{std::move(volume)}, memory_{std::move(memory)} {}
 
   std::uint64_t size() const override { return volume_->size(); }
-  ExportTraits traits() const override { return {.claimed_size = size(), .is_private = true}; }
+  ExportTraits traits() const override {
+    return {.claimed_size = volume_->traits().claimed_size, .is_private = true};
+  }
 
   void submit(const BlockRequest& request, Completion done) override {
     if (request.changes_content()) return done(IoOutcome::of(keep(request), IoOutcome::Kind::kRejected));

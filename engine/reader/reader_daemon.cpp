@@ -42,6 +42,7 @@ struct ReaderDaemon final : VolumeDaemon {
   }
 
   std::unique_ptr<SnapshotReader> reader;
+  std::optional<SessionTable> sessions;
   std::unique_ptr<VolumeEndpoint> endpoint;
   std::unique_ptr<RpcServer> rpc_server;
 };
@@ -56,9 +57,17 @@ Result<std::unique_ptr<VolumeDaemon>> start_reader_daemon(const ReaderDaemonOpti
   auto daemon = std::make_unique<ReaderDaemon>();
   daemon->reader = TRY(SnapshotReader::start(options.reader, options.listen, stop));
   SnapshotReader& reader = *daemon->reader;
+  // A snapshot never changes, and takes no writes.
+  const auto open_session =
+      [&reader, id = options.reader.snapshot_id](const SessionPtr& /*session*/) -> Result<OpenedSession> {
+    return OpenedSession{TRY(reader.open_device("")), {.content_id = id}};
+  };
   daemon->endpoint = std::make_unique<VolumeEndpoint>(
-      NbdExport{name, std::bind_front(&SnapshotReader::open_device, &reader)}, std::move(listening),
-      options.insecure, reader.changes);
+      VolumeEndpoint::Served{{name, std::bind_front(&SnapshotReader::open_device, &reader)},
+                             open_session,
+                             daemon->sessions.emplace(reader.changes),
+                             reader.changes},
+      std::move(listening), options.insecure);
   daemon->rpc_server =
       TRY(start_rpc_server(options.listen, {reader_service(reader, *daemon->endpoint, options.instance)}));
   log_info("{} reads the snapshot {}, and is listening on {}", name, quote(options.reader.snapshot),

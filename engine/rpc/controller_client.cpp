@@ -28,6 +28,10 @@ Result<v1::VolumeInfo> ControllerClient::get() const {
   return peer_->query<v1::VolumeInfo>({controller_method("VolumeGet"), Empty{}, stop_});
 }
 
+Result<void> ControllerClient::ping(Duration timeout) const {
+  return peer_->command({controller_method("Ping"), Empty{}, stop_, timeout});
+}
+
 Result<v1::VolumeReport> ControllerClient::report() const {
   return peer_->query<v1::VolumeReport>(
       {controller_method("VolumeReportGet"), Empty{}, stop_, kChangeDeadline});

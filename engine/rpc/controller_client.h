@@ -5,6 +5,7 @@
 
 #include "proto/controller.pb.h"
 #include "sparse/base/result.h"
+#include "sparse/base/time.h"
 #include "sparse/net/address.h"
 
 namespace drover {
@@ -21,6 +22,7 @@ class ControllerClient {
   bool is_stopped() const { return stop_.stop_requested(); }
 
   Result<v1::VolumeInfo> get() const;
+  Result<void> ping(Duration timeout) const;
   Result<v1::VolumeReport> report() const;
   Result<void> watch(const std::function<void(const v1::VolumeReport&)>& on_report) const;
   Result<void> force_quorum(const v1::ReplicaAddresses& request) const;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "engine/controller/controller_daemon.h"
 #include "engine/controller/controller_service.h"
 #include "tests/support/rng.h"
 #include "tests/volume/cluster.h"
@@ -47,7 +48,7 @@ class CloneOrigin {
 
  private:
   void make_clone() {
-    VolumeEndpoint endpoint{{}, {}, false, source_.controller->volume.changes};
+    VolumeEndpoint endpoint{as_served(source_.controller->volume), {}, false};
     const HostPort address = source_.nodes.front().options.listen.with_port_offset(90);
     const auto server = must(serve_controller(address, *source_.controller, endpoint, ""));
     v1::VolumeCloneRequest request;
