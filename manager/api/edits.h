@@ -20,6 +20,8 @@ Result<void> update_volume(const World& world, const VolumeEdit& volume,
                            const v1::UpdateVolumeRequest& request);
 Result<void> attach_volume(const World& world, const VolumeEdit& volume, const v1::AttachRequest& request);
 Result<void> detach_volume(const World& world, const VolumeEdit& volume, const v1::TicketRequest& request);
+Result<void> move_volume(const World& world, const VolumeEdit& volume, const v1::MoveRequest& request);
+Result<void> restart_volume(const World& world, const VolumeEdit& volume, const v1::RestartRequest& request);
 Result<void> finish_import(const World& world, const VolumeEdit& volume, const v1::TicketRequest& request);
 Result<void> flatten_volume(const World& world, const VolumeEdit& volume, const v1::FlattenRequest& request);
 Result<void> scrub_volume(const World& world, const VolumeEdit& volume, const v1::Nothing& request);
@@ -53,6 +55,9 @@ Result<VolumeDeclaration> new_volume(const Edit& edit, const v1::CreateVolumeReq
 Result<void> check_has_content(const Volume& volume);
 // Fails, with how far the clone has come or why it has failed, while the volume lacks its content.
 Result<void> check_cloned(const Volume& volume);
+// Fails while `volume map` or `volume mount` holds it.
+Result<void> check_not_mounted(const Volume& volume);
+void remove_attachments_of(const VolumeEdit& volume, AttachmentType::Value type);
 // `action` is like "be expanded".
 Result<void> check_not_shallow(const Volume& volume, std::string_view action);
 Result<record::SnapshotSpec*> add_pending_snapshot(const World& world, const VolumeEdit& volume,

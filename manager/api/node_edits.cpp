@@ -103,6 +103,11 @@ Result<void> update_node(const Edit& edit, const std::string& name, const v1::Up
 Result<void> delete_node(const Edit& edit, const std::string& name) {
   if (!edit.world.is_gone(name))
     return fail(ErrorCode::kRefused, "{} is not down: drain it, and stop its agent first", name);
+  // A data plane outlives its agent.
+  if (const auto served = edit.world.records.volumes_by(By::kControllerNode, name); !served.empty())
+    return fail(ErrorCode::kRefused,
+                "the controller of {0} still runs on {1}; run `drover node drain {1}` first",
+                served.front()->name(), name);
   edit.changes.remove<record::Node>(name);
   return {};
 }

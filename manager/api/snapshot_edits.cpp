@@ -108,6 +108,8 @@ Result<void> revert_volume(const World& world, const VolumeEdit& volume, const v
   TRY(check_not_reverting(*volume));
   if (has_pending_snapshot(*volume))
     return fail(ErrorCode::kRefused, "a snapshot of {} is being taken; try again after that", volume->name());
+  if (!request.force()) TRY(check_not_mounted(*volume));
+  remove_attachments_of(volume, AttachmentType::MOUNT);
   // What the snapshot holds is no remains of an mkfs.
   volume.spec().set_formatting(false);
   volume.start<Revert>(revert_to(request.snapshot(), world.now));

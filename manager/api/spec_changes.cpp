@@ -12,6 +12,7 @@ record::SnapshotSpec& VolumeEdit::add_snapshot(const std::string& name) const {
 record::AttachmentSpec& VolumeEdit::add_attachment(const record::AttachmentSpec& spec) const {
   Attachment added{spec};
   Attachment* known = find_by(volume_.attachments, spec.id(), &Attachment::id);
+  if (known != nullptr) added.status.set_has_guest(known->status.has_guest());
   return (known == nullptr ? volume_.attachments.emplace_back(std::move(added)) : *known = std::move(added))
       .spec;
 }

@@ -11,8 +11,6 @@
 namespace drover {
 namespace {
 
-constexpr std::size_t kMaxTickets = 256;
-
 Result<void> check_not_deleting(const Volume& volume) {
   if (!volume.is_deleting()) return {};
   return fail(ErrorCode::kRefused, "the volume {} is being deleted", volume.name());
@@ -22,57 +20,6 @@ Result<void> check_room_to_grow(const World& world, const Volume& volume, std::u
                                 std::uint64_t added_data_bytes) {
   const Reason obstacle = obstacle_to_growth(world, volume, added_bytes, added_data_bytes);
   return is_given(obstacle) ? Error{ErrorCode::kNoSpace, sentence_of(obstacle)} : Result<void>{};
-}
-
-// Moving the controller would cut its clients off.
-Result<void> check_may_pin(const World& world, const Volume& volume, const std::string& node) {
-  if (!world.records.nodes.contains(node)) return not_found("node", node);
-  std::string holder = pinned_node(volume);
-  if (holder == node) return {};
-  if (holder.empty() && !volume.attachments.empty()) holder = volume.status.controller().node();
-  if (!holder.empty() && holder != node)
-    return fail(ErrorCode::kRefused, "the volume {} is attached on {}; detach it first", volume.name(),
-                holder);
-  return world.is_gone(node) ? fail(ErrorCode::kRefused, "{} is down", node) : Result<void>{};
-}
-
-Result<record::AttachmentSpec> as_asked(const v1::AttachRequest& request, WallTime now) {
-  const std::string word = request.type().empty() ? word::kUser : to_lower(request.type());
-  const std::optional<AttachmentType::Value> type = parse_word<AttachmentType::Value>(word);
-  if (!type) return fail(ErrorCode::kInvalid, "type: {} is not user, csi, import or export", quote(word));
-  record::AttachmentSpec spec;
-  spec.set_id(request.ticket().empty() ? word : request.ticket());
-  TRY(check_record_name(spec.id(), kMaxDerivedNameBytes).while_doing("ticket"));
-  spec.set_type(*type);
-  spec.set_client(request.client());
-  spec.set_shared(request.shared());
-  spec.set_read_only(request.read_only());
-  *spec.mutable_requested() = stamp_of(now);
-  return spec;
-}
-
-Result<void> check_may_add(const Volume& volume, const record::AttachmentSpec& asked) {
-  if (asked.type() == AttachmentType::IMPORT)
-    return fail(ErrorCode::kRefused, "ticket: the import's ticket has lapsed");
-  // A deleted volume's kept snapshots may still be read.
-  if (asked.type() != AttachmentType::EXPORT || !volume.status.hidden()) TRY(check_has_content(volume));
-  for (const Attachment& other : volume.attachments) {
-    if (asked.type() == AttachmentType::CSI && other.type() == asked.type() &&
-        !(other.spec.shared() && asked.shared()))
-      return fail(ErrorCode::kRefused, "the volume {} is in use on the node {}", volume.name(),
-                  other.spec.client());
-  }
-  if (volume.attachments.size() < kMaxTickets) return {};
-  return fail(ErrorCode::kRefused, "ticket: the volume is at its limit of {} tickets", kMaxTickets);
-}
-
-// Empty if any will do.
-Result<std::string> node_to_pin(const World& world, const Volume& volume, const std::string& node) {
-  const Result<void> may_pin = node.empty() ? Result<void>{} : check_may_pin(world, volume, node);
-  if (may_pin) return node;
-  // A shallow volume's one endpoint serves any number of nodes.
-  if (is_shallow(volume) && may_pin.error().code() == ErrorCode::kRefused) return std::string{};
-  return may_pin.error().while_doing("node");
 }
 
 }  // namespace
@@ -139,32 +86,6 @@ Result<void> update_volume(const World& world, const VolumeEdit& volume,
   return {};
 }
 
-Result<void> attach_volume(const World& world, const VolumeEdit& volume, const v1::AttachRequest& request) {
-  const record::AttachmentSpec asked = TRY(as_asked(request, world.now));
-  const std::string node = TRY(node_to_pin(world, *volume, request.node()));
-  const Attachment* known = find_attachment(*volume, asked.id());
-  if (known == nullptr) TRY(check_may_add(*volume, asked));
-  record::AttachmentSpec spec = known == nullptr ? asked : known->spec;
-  if (spec.type() != asked.type() || spec.shared() != asked.shared() || spec.read_only() != asked.read_only())
-    return fail(ErrorCode::kExists, "ticket: {} already exists, for another kind of use", spec.id());
-  // What a user may write is no remains of an mkfs.
-  if (spec.type() == AttachmentType::USER) volume.spec().set_formatting(false);
-  if (!node.empty()) spec.set_node(node);
-  if (spec.type() == AttachmentType::IMPORT || spec.type() == AttachmentType::EXPORT)
-    *spec.mutable_renewed() = asked.requested();
-  // The record may be from before a restart, so a reconciler has to look again before the client trusts it.
-  const bool is_renewal = known != nullptr && !has_unconfirmed_controller(world, *volume);
-  if (!is_renewal) *spec.mutable_requested() = asked.requested();
-  is_renewal ? volume.attachment(spec.id()) = spec : volume.add_attachment(spec);
-  return {};
-}
-
-Result<void> detach_volume(const World& /*world*/, const VolumeEdit& volume,
-                           const v1::TicketRequest& request) {
-  volume.remove_attachment(request.ticket().empty() ? word::kUser : request.ticket());
-  return {};
-}
-
 Result<void> finish_import(const World& /*world*/, const VolumeEdit& volume,
                            const v1::TicketRequest& request) {
   if (!volume->spec.importing()) return {};
@@ -226,6 +147,7 @@ Result<void> delete_volume(const Edit& edit, const std::string& name, bool force
       user != nullptr && !force)
     return fail(ErrorCode::kRefused, "the volume {} is in use through CSI, by the ticket {}", name,
                 user->id());
+  if (!force) TRY(check_not_mounted(*found));
   const VolumeEdit volume = edit.changes.edit(*found);
   volume.spec().set_deleting(true);
   volume.remove_attachments();

@@ -24,16 +24,24 @@ Result<std::string> list_volumes(const Api& api, Call& call) {
 Result<v1::Volume> get_volume(const Api& api, Call& call) {
   const Revision known =
       call.query.text("changedFrom").empty() ? kAbsent : TRY(call.query.number("changedFrom"));
-  const Clock::time_point deadline = monotonic_now() + kLongestWait;
-  for (ClusterState::View records = api.state.view();;
-       records = api.state.await_change(*records, deadline, call.stop)) {
-    const std::string id{call.query.text("id")};
+  const std::string id{call.query.text("id")};
+  ClusterState::View records = api.state.view();
+  const auto find = [&]() -> const Volume* {
     const Volume* volume = id.empty() ? records->volume_named(call.names[0]) : find_in(records->volumes, id);
-    if (volume == nullptr || volume->name() != call.names[0]) return not_found("volume", call.names[0]);
-    if (records->volumes.at(volume->id).revision() != known || monotonic_now() >= deadline ||
-        call.stop.stop_requested())
-      return api.describe(*records, volume->id);
+    return volume != nullptr && volume->name() == call.names[0] ? volume : nullptr;
+  };
+  const auto is_unchanged = [&] {
+    return find() != nullptr && records->volumes.at(find()->id).revision() == known;
+  };
+  // Parked, because all the front ends of a lost node wait here at once.
+  if (is_unchanged()) {
+    call.park([&, deadline = monotonic_now() + kLongestWait] {
+      while (is_unchanged() && monotonic_now() < deadline && !call.stop.stop_requested())
+        records = api.state.await_change(*records, deadline, call.stop);
+    });
   }
+  if (find() == nullptr) return not_found("volume", call.names[0]);
+  return api.describe(*records, find()->id);
 }
 
 Result<v1::Volume> post_volume(const Api& api, Call& call, const v1::CreateVolumeRequest& request) {
@@ -103,10 +111,16 @@ std::vector<Route> volume_routes(const Api& api) {
                        volume,
                        "deleteVolume",
                        "Delete a volume. Its data stays while clones need it",
-                       {{"force", "true to delete it although CSI uses it"}}},
+                       {{"force", "true to delete it although it is mapped or mounted, or CSI uses it"}}},
                       with_api(remove_volume)),
       editing(api, {"POST", volume + "/attach", "attachVolume", "Add or renew a ticket"}, attach_volume),
       editing(api, {"POST", volume + "/detach", "detachVolume", "Remove a ticket"}, detach_volume),
+      editing(api, {"POST", volume + "/move", "moveVolume", "Hand the controller to another node"},
+              move_volume),
+      editing(api,
+              {"POST", volume + "/restart", "restartVolume",
+               "Start the controller and the replicas again, on the installed program"},
+              restart_volume),
       editing(api, {"POST", volume + "/finish-import", "finishImport", "Declare an import whole"},
               finish_import),
       editing(api,

@@ -222,6 +222,13 @@ void show_scrub(v1::Scrub& view, const Volume& volume) {
   if (scrub.status.has_backoff()) *task.mutable_setback() = view_of(scrub.status.backoff());
 }
 
+void show_handover(v1::Handover& view, const Handover& handover) {
+  show_outcome(view, handover);
+  view.set_node(handover.spec.node());
+  view.set_restart(handover.spec.restart());
+  *view.mutable_requested() = handover.spec.requested();
+}
+
 void show_operations(v1::Volume& view, const Volume& volume) {
   // Clients find it there also for a volume that is no clone.
   show_clone(*view.mutable_clone_status(), volume);
@@ -234,6 +241,7 @@ void show_operations(v1::Volume& view, const Volume& volume) {
   if (volume.recovery.exists()) show_recovery(*view.mutable_recovery(), volume.recovery);
   if (volume.scrub.exists()) show_scrub(*view.mutable_scrub(), volume);
   view.set_expansion_error(sentence_of(volume.expansion.status.error()));
+  if (volume.handover.exists()) show_handover(*view.mutable_handover(), volume.handover);
   if (!volume.adoption.exists()) return;
   show_outcome(*view.mutable_adoption(), volume.adoption);
   view.mutable_adoption()->set_directory(volume.adoption.spec.directory());

@@ -10,16 +10,15 @@ namespace drover {
 namespace {
 
 constexpr Duration kConnectTimeout = std::chrono::seconds{3};
-constexpr Duration kReplyTimeout = std::chrono::seconds{30};
 constexpr Duration kRetryPause = std::chrono::milliseconds{100};
 constexpr std::size_t kMaxReplyBytes = 256 * kMiB;
 constexpr std::uint16_t kDefaultPort = 9500;
 
 Result<HttpResponse> converse(Socket& socket, const HttpRequest& request, const std::string& body,
-                              const std::stop_token& stop) {
+                              Duration timeout, const std::stop_token& stop) {
   const std::stop_callback hang_up{stop, [&socket] { socket.interrupt(); }};
-  socket.set_read_timeout(kReplyTimeout);
-  socket.set_write_timeout(kReplyTimeout);
+  socket.set_read_timeout(timeout);
+  socket.set_write_timeout(timeout);
   HttpConnection connection{socket};
   const Bytes content = bytes_of(body);
   TRY(connection.write_request(request, {&content, 1}));
@@ -70,6 +69,22 @@ ManagerClient ManagerClient::until(std::stop_token stop) const {
   return client;
 }
 
+std::vector<ManagerClient> ManagerClient::each_manager(Duration reply_timeout) const {
+  std::vector<ManagerClient> clients;
+  for (const HostPort& manager : managers_) {
+    ManagerClient& client = clients.emplace_back(std::vector{manager}, stop_);
+    client.retry_timeout_ = {};
+    client.reply_timeout_ = reply_timeout;
+  }
+  return clients;
+}
+
+std::string ManagerClient::addresses() const {
+  std::string text;
+  for (const HostPort& manager : managers_) text += (text.empty() ? "" : ",") + manager.text();
+  return text;
+}
+
 Result<void> ManagerClient::remove(const std::string& path, HttpFields query) const {
   TRY(call<v1::Nothing>({"DELETE", path, std::move(query)}, nullptr));
   return {};
@@ -95,7 +110,8 @@ Result<void> ManagerClient::exchange(HttpRequest request, const Message* body, M
     if (const Result<void> secured = socket ? socket->secure(Party::kClient, stop_) : Result<void>{};
         !secured)
       socket = secured.error();
-    const Result<HttpResponse> response = socket ? converse(*socket, request, text, stop_) : socket.error();
+    const Result<HttpResponse> response =
+        socket ? converse(*socket, request, text, reply_timeout_, stop_) : socket.error();
     if (stop_.stop_requested()) return cancelled();
     if (response && response->status < 500) *last_to_answer_ = index;
     if (response && response->status / 100 == 2) {

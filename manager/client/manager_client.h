@@ -36,6 +36,10 @@ class ManagerClient {
   // The same client, which keeps trying for this long while no manager answers.
   ManagerClient with_retry_timeout(Duration timeout) const;
   ManagerClient until(std::stop_token stop) const;
+  // A client for each of the managers alone, which waits this long for a reply and does not retry.
+  std::vector<ManagerClient> each_manager(Duration reply_timeout) const;
+  // As --manager takes them.
+  std::string addresses() const;
   const std::stop_token& stop() const { return stop_; }
 
   template <class Reply>
@@ -65,6 +69,7 @@ class ManagerClient {
   std::stop_token stop_;
   // Shared with its copies, so that a manager which is down delays only the first call.
   std::shared_ptr<std::atomic<std::size_t>> last_to_answer_ = std::make_shared<std::atomic<std::size_t>>();
+  Duration reply_timeout_ = std::chrono::seconds{30};
   // Enough for a manager that was started a moment ago.
   Duration retry_timeout_ = std::chrono::seconds{2};
 };

@@ -145,6 +145,16 @@ Result<v1::Volume> VolumeWaits::flattened() {
   });
 }
 
+Result<v1::Volume> VolumeWaits::handed_over() {
+  return until([](const v1::Volume& volume) -> Result<bool> {
+    const v1::Handover& handover = volume.handover();
+    if (volume.deleting()) return fail(ErrorCode::kNotFound, "the volume {} has been deleted", volume.name());
+    if (handover.state() != word::kFailed) return handover.state() != word::kPending;
+    return fail(ErrorCode::kRefused, "{} {}: {}", handover.restart() ? "restart" : "move", volume.name(),
+                handover.error());
+  });
+}
+
 Result<v1::Volume> VolumeWaits::scrubbed() {
   return until([this](const v1::Volume& volume) -> Result<bool> {
     if (volume.deleting()) return fail(ErrorCode::kNotFound, "the volume {} has been deleted", volume.name());

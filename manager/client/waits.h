@@ -27,6 +27,8 @@ class VolumeWaits {
   Result<v1::Volume> unserved();
   Result<v1::Volume> expanded(std::uint64_t size);
   Result<v1::Volume> flattened();
+  // Until its move or restart has ended.
+  Result<v1::Volume> handed_over();
   // Until its scrub has ended, whatever that has found.
   Result<v1::Volume> scrubbed();
   // Until it has as many whole replicas as it should, and no others.

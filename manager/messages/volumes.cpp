@@ -41,14 +41,18 @@ bool is_kept(const v1::Snapshot& snapshot) {
   return snapshot.keep() && (snapshot.state() == word::kPending || snapshot.state() == word::kReady);
 }
 
+bool has_front_end(const v1::Ticket& ticket) {
+  return ticket.type() == word::kCsi || ticket.type() == word::kConnect || ticket.type() == word::kMount;
+}
+
 bool needs_endpoint(const v1::Ticket& ticket) {
-  return ticket.type() == word::kUser || ticket.type() == word::kCsi || ticket.type() == word::kImport;
+  return ticket.type() == word::kUser || has_front_end(ticket) || ticket.type() == word::kImport;
 }
 
 std::set<std::string> wanted_clients(const v1::Volume& volume) {
   std::set<std::string> clients;
   for (const v1::Ticket& ticket : volume.tickets()) {
-    if (ticket.type() == word::kCsi) clients.insert(ticket.id());
+    if (has_front_end(ticket)) clients.insert(ticket.id());
   }
   return clients;
 }

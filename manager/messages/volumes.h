@@ -54,8 +54,9 @@ inline bool is_taken(const v1::Snapshot& snapshot) { return snapshot.size() > 0;
 // It holds on to its volume's data after the volume is deleted.
 bool is_kept(const v1::Snapshot& snapshot);
 
+bool has_front_end(const v1::Ticket& ticket);
 bool needs_endpoint(const v1::Ticket& ticket);
-// The ids of its csi tickets. Each is a client that the controller can cut off.
+// The ids of the tickets that have a front end. Each is a client that the controller can cut off.
 std::set<std::string> wanted_clients(const v1::Volume& volume);
 // The node that a ticket insists on, or nothing.
 std::string pinned_node(const v1::Volume& volume);

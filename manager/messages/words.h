@@ -28,6 +28,8 @@ inline constexpr const char* kWaiting = "waiting";
 
 inline constexpr const char* kUser = "user";
 inline constexpr const char* kCsi = "csi";
+inline constexpr const char* kConnect = "connect";
+inline constexpr const char* kMount = "mount";
 inline constexpr const char* kImport = "import";
 inline constexpr const char* kExport = "export";
 inline constexpr const char* kBackup = "backup";

@@ -17,6 +17,13 @@ struct Attachment {
   // An export reads snapshots from the replicas.
   bool needs_endpoint() const { return type() != AttachmentType::EXPORT; }
 
+  bool has_front_end() const {
+    return type() == AttachmentType::CSI || type() == AttachmentType::CONNECT ||
+           type() == AttachmentType::MOUNT;
+  }
+  // The name under which its client waits for freezes.
+  const std::string& freezer() const { return type() == AttachmentType::MOUNT ? id() : spec.client(); }
+
   bool operator==(const Attachment& other) const {
     return are_equal(spec, other.spec) && are_equal(status, other.status);
   }

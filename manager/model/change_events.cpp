@@ -45,6 +45,7 @@ class VolumeChange {
     tell_scrub();
     tell_replicas();
     tell_service();
+    tell_handover();
     tell_outcomes();
     tell_recovery();
     return std::move(told_);
@@ -211,6 +212,15 @@ class VolumeChange {
         is_healthy || (was.robustness() == Robustness::UNKNOWN && is.robustness() != Robustness::FAULTED);
     add(is_expected ? Kind::kNote : Kind::kWarning, word::kVolume, "{}{}", word_of(is.robustness()),
         is_healthy ? "" : as_cause(is.reason()));
+  }
+
+  void tell_handover() {
+    const Handover& handover = after_.handover;
+    const char* kind = handover.spec.restart() ? "restart" : "move";
+    if (has_entered(before_.handover, handover, OperationPhase::COMPLETED))
+      add(Kind::kNote, word::kAttach, "the {} has completed", kind);
+    if (has_entered(before_.handover, handover, OperationPhase::FAILED))
+      add(Kind::kWarning, word::kAttach, "the {} has failed{}", kind, as_cause(handover.status.error()));
   }
 
   void tell_outcomes() {

@@ -51,6 +51,7 @@ Result<void> add_child(Volume& volume, const Child& child) {
   if (child.has_scrub()) volume.scrub = Scrub{child.scrub()};
   if (child.has_salvage()) volume.salvage = Salvage{child.salvage()};
   if (child.has_adoption()) volume.adoption = Adoption{child.adoption()};
+  if (child.has_handover()) volume.handover = Handover{child.handover()};
   return {};
 }
 
@@ -74,6 +75,7 @@ record::Volume to_stored(const Volume& volume) {
   add_operation(stored, volume.scrub, &Child::mutable_scrub);
   add_operation(stored, volume.salvage, &Child::mutable_salvage);
   add_operation(stored, volume.adoption, &Child::mutable_adoption);
+  add_operation(stored, volume.handover, &Child::mutable_handover);
   for (record::Replica& replica : *stored.mutable_status()->mutable_replicas()) {
     if (!replica.has_rebuild()) continue;
     record::Rebuild& rebuild = *stored.add_overflow()->mutable_rebuild();

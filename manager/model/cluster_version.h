@@ -14,7 +14,9 @@ using ClusterVersion = std::uint32_t;
 // The first with a spec and a status. Format 1 is migrated to it while no manager runs.
 inline constexpr ClusterVersion kFirstClusterVersion = 2;
 // The highest that this program knows.
-inline constexpr ClusterVersion kClusterVersion = 2;
+inline constexpr ClusterVersion kClusterVersion = 3;
+// The first with front ends and handovers.
+inline constexpr ClusterVersion kFrontEndVersion = 3;
 
 // Holds the cluster version. Every transaction writes it, so its version stands for that of all the records.
 inline constexpr const char* kFormatKey = "format";

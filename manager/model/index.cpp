@@ -30,7 +30,8 @@ void add_nodes(const Volume& volume, Entries& entries) {
   entries.add(By::kControllerNode, volume.status.controller().node());
   entries.add(By::kSendingNode, volume.clone.status.slot().from_node());
   if (!has_pending_snapshot(volume)) return;
-  for (const Attachment& each : volume.attachments) entries.add(By::kFreezeNode, each.spec.client());
+  for (const Attachment& each : volume.attachments)
+    entries.add(By::kFreezeNode, each.type() == AttachmentType::CONNECT ? "" : each.freezer());
 }
 
 std::set<std::string> keys_of(const Volume* volume) {

@@ -46,6 +46,7 @@ using Adoption = Operation<record::Adoption>;
 using Clone = Operation<record::Clone>;
 using Expansion = Operation<record::Expansion>;
 using Flatten = Operation<record::Flatten>;
+using Handover = Operation<record::Handover>;
 using Recovery = Operation<record::Recovery>;
 using Revert = Operation<record::Revert>;
 using Salvage = Operation<record::Salvage>;

@@ -131,6 +131,13 @@ const std::map<Reason::Code, std::string_view>& templates() {
       {Reason::FETCHING_NODE_DOWN, "{0} went down while it fetched the image"},
       {Reason::NO_COPY_REACHABLE, "no node that is ready has a copy"},
       {Reason::COPY_FAILED, "copy to {0}"},
+      {Reason::HANDOVER_WAITS, "its controller waits to move or restart"},
+      {Reason::DIRECT_CLIENTS,
+       "a client without a front end may be connected, and would lose its connection; disconnect it, or pass "
+       "--force to `drover volume move` or `restart`"},
+      {Reason::TRANSFER_RUNNING, "a clone, rebuild, backup, import or export is using it"},
+      {Reason::NO_OTHER_NODE, "no other node is ready and not being drained"},
+      {Reason::SERVED_ELSEWHERE, "the controller could not start there, and runs on {0}"},
   };
   return kTemplates;
 }

@@ -95,11 +95,18 @@ bool has_pending_snapshot(const Volume& volume) {
 }
 
 bool needs_freeze(const Volume& volume, const Snapshot& snapshot) {
-  const auto may_write = [](const Attachment& each) {
-    return each.type() == AttachmentType::CSI && !each.spec.read_only();
+  const auto may_have_unsynced_writes = [&](const Attachment& each) {
+    if (each.spec.read_only()) return false;
+    if (each.type() == AttachmentType::MOUNT) return each.status.has_guest();
+    return each.type() == AttachmentType::CSI && snapshot.spec.freeze() &&
+           (each.status.has_guest() || !volume.status.endpoint().empty());
   };
-  return snapshot.spec.freeze() && snapshot.is_pending() && !volume.status.endpoint().empty() &&
-         std::ranges::any_of(volume.attachments, may_write);
+  return snapshot.is_pending() && std::ranges::any_of(volume.attachments, may_have_unsynced_writes);
+}
+
+bool has_guest(const Volume& volume) {
+  return std::ranges::any_of(volume.attachments,
+                             [](const Attachment& each) { return each.status.has_guest(); });
 }
 
 bool needs_endpoint(const Volume& volume) {
@@ -109,7 +116,7 @@ bool needs_endpoint(const Volume& volume) {
 std::set<std::string> wanted_clients(const Volume& volume) {
   std::set<std::string> clients;
   for (const Attachment& each : volume.attachments) {
-    if (each.type() == AttachmentType::CSI) clients.insert(each.id());
+    if (each.has_front_end()) clients.insert(each.id());
   }
   return clients;
 }

@@ -33,7 +33,7 @@ struct Volume {
   template <class Self>
   static auto operations_of(Self& self) {
     return std::tie(self.clone, self.flatten, self.revert, self.recovery, self.expansion, self.scrub,
-                    self.salvage, self.adoption);
+                    self.salvage, self.adoption, self.handover);
   }
   template <class Self, class Visit>
   static void for_each_operation(Self& self, Visit visit) {
@@ -56,6 +56,7 @@ struct Volume {
   Scrub scrub;
   Salvage salvage;
   Adoption adoption;
+  Handover handover;
 };
 
 // What a request says of a new volume.
@@ -98,6 +99,9 @@ inline bool is_restore(const Volume& volume) { return volume.clone.spec.data_sou
 inline bool is_flattening(const Volume& volume) { return volume.flatten.phase() == OperationPhase::PENDING; }
 inline bool is_scrubbing(const Volume& volume) { return volume.scrub.phase() == OperationPhase::PENDING; }
 inline bool is_salvaging(const Volume& volume) { return volume.salvage.phase() == OperationPhase::PENDING; }
+inline bool is_handing_over(const Volume& volume) {
+  return volume.handover.phase() == OperationPhase::PENDING;
+}
 bool is_recovering(const Volume& volume);
 bool is_reverting(const Volume& volume);
 bool is_expanding(const Volume& volume);
@@ -117,7 +121,13 @@ inline bool is_wanted(const Volume& volume) {
   return !volume.attachments.empty() || !volume.status.holds().empty();
 }
 bool needs_endpoint(const Volume& volume);
-// The ids of its csi attachments. Each is a client that the controller can cut off.
+// A front end may be waiting whenever it is not served.
+bool has_guest(const Volume& volume);
+// That of `volume map` or `volume mount`, or null.
+inline const Attachment* find_mount(const Volume& volume) {
+  return find_by(volume.attachments, AttachmentType::MOUNT, &Attachment::type);
+}
+// The ids of the attachments that have a front end. Each is a client that the controller can cut off.
 std::set<std::string> wanted_clients(const Volume& volume);
 // The node that an attachment insists on, or nothing.
 std::string pinned_node(const Volume& volume);

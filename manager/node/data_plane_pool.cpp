@@ -1,6 +1,7 @@
 #include "manager/node/data_plane_pool.h"
 
 #include <fmt/format.h>
+#include <sys/stat.h>
 
 #include <filesystem>
 #include <set>
@@ -25,6 +26,14 @@ bool runs_program(int pid, const std::string& program) {
   return is_same || error;  // Otherwise each instance might get a process of its own.
 }
 
+// It changes when the file is replaced, as by a package upgrade.
+std::string file_version_of(const std::string& program) {
+  struct stat status{};
+  if (::stat(program.c_str(), &status) != 0) return "";
+  return fmt::format("{} {} {}.{}", status.st_dev, status.st_ino, status.st_mtim.tv_sec,
+                     status.st_mtim.tv_nsec);
+}
+
 std::size_t instances_per_plane() {
   rlimit limit{};
   if (::getrlimit(RLIMIT_NOFILE, &limit) != 0) return kMaxInstancesPerPlane;
@@ -47,7 +56,7 @@ std::string settings_suffix(const AgentOptions& options) {
 }  // namespace
 
 DataPlanePool::Plane DataPlanePool::add(Plane plane) {
-  entries_[plane->name()] = {plane};
+  entries_[plane->name()] = {plane, file_version_of(options_.engine_program)};
   tasks_.spawn(std::bind_front(supervise_, plane));
   return plane;
 }
@@ -73,8 +82,10 @@ Result<DataPlanePool::Plane> DataPlanePool::launch() {
 
 Result<DataPlanePool::Plane> DataPlanePool::acquire() {
   const MutexLock lock{mutex_};
+  const std::string installed = file_version_of(options_.engine_program);
   for (auto& [name, entry] : entries_) {
-    if (entry.uses >= instances_per_plane() || !entry.plane->is_current()) continue;
+    const bool is_outdated = !installed.empty() && entry.program_version != installed;
+    if (entry.uses >= instances_per_plane() || !entry.plane->is_current() || is_outdated) continue;
     ++entry.uses;
     return entry.plane;
   }

@@ -31,6 +31,7 @@ class DataPlanePool {
  private:
   struct Entry {
     Plane plane;
+    std::string program_version;  // Of the file that was installed when it was started or adopted.
     std::size_t uses = 1;
     Clock::time_point idle_since;
   };

@@ -30,6 +30,7 @@ void describe_controller(const v1::ProcessSpec& process, v1::InstanceSpec& insta
   v1::InstanceSpec::Serving serving;
   serving.set_instance(process.name());
   *serving.mutable_replicas() = given.replicas();
+  *serving.mutable_clients() = given.clients();
   if (given.source_wait_seconds() > 0) serving.set_source_wait_seconds(given.source_wait_seconds());
   if (!given.snapshot().empty()) {
     v1::InstanceSpec::Reader& reader = *instance.mutable_reader();
@@ -43,6 +44,7 @@ void describe_controller(const v1::ProcessSpec& process, v1::InstanceSpec& insta
   controller.set_generation(static_cast<std::uint32_t>(given.generation()));
   controller.set_least_epoch(given.least_epoch());
   controller.set_salvage(given.salvage());
+  controller.set_replicas_are_current(given.replicas_are_current());
 }
 
 }  // namespace

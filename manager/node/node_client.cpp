@@ -7,16 +7,14 @@ namespace {
 
 std::string node_method(const char* name) { return std::string{"drover.v1.NodeService."} + name; }
 
-// Several heartbeats.
-constexpr Duration kWatchDeadline = std::chrono::seconds{7};
-
 }  // namespace
 
 NodeClient::NodeClient(const HostPort& address, const std::string& disk_id)
     : peer_{std::make_shared<RpcPeer>("agent", address, KeepAlive::kOn, disk_id)} {}
 
-Result<v1::NodeReport> NodeClient::watch(const v1::NodeVersion& known, const std::stop_token& stop) const {
-  return peer_->query<v1::NodeReport>({node_method("NodeWatch"), known, stop, kWatchDeadline});
+Result<v1::NodeReport> NodeClient::watch(const v1::NodeVersion& known, const std::stop_token& stop,
+                                         Duration timeout) const {
+  return peer_->query<v1::NodeReport>({node_method("NodeWatch"), known, stop, timeout});
 }
 
 Result<v1::NodeReport> NodeClient::create_replica(const v1::ReplicaCreateRequest& request,

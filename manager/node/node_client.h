@@ -4,18 +4,23 @@
 #include <stop_token>
 
 #include "proto/node.pb.h"
+#include "sparse/base/time.h"
 #include "sparse/net/address.h"
 
 namespace drover {
 
 class RpcPeer;
 
+// Several heartbeats.
+inline constexpr Duration kNodeWatchTimeout = std::chrono::seconds{7};
+
 // proto/node.proto describes the calls. Only the agent of `disk_id` answers. Safe from any thread.
 class NodeClient {
  public:
   NodeClient(const HostPort& address, const std::string& disk_id);
 
-  Result<v1::NodeReport> watch(const v1::NodeVersion& known, const std::stop_token& stop) const;
+  Result<v1::NodeReport> watch(const v1::NodeVersion& known, const std::stop_token& stop,
+                               Duration timeout = kNodeWatchTimeout) const;
   Result<v1::NodeReport> create_replica(const v1::ReplicaCreateRequest& request,
                                         const std::stop_token& stop) const;
   Result<v1::NodeReport> adopt_replica(const v1::ReplicaAdoptRequest& request,

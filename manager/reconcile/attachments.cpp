@@ -1,6 +1,7 @@
 // Who wants a volume attached: its clients' attachments, and the holds of its own and other records' work.
 
 #include "manager/messages/timeouts.h"
+#include "manager/model/cluster_version.h"
 #include "manager/reconcile/pass.h"
 
 namespace drover {
@@ -14,7 +15,9 @@ constexpr Duration kLingering = std::chrono::seconds{1};
 void lapse_leases(VolumePass& pass) {
   Volume& volume = pass.volume;
   const auto has_lapsed = [&pass](const Attachment& each) {
-    return each.spec.has_renewed() && pass.has_passed(each.spec.renewed(), kTicketLease);
+    // A front end that cannot reach the manager may still be serving its guest.
+    return each.spec.has_renewed() && pass.has_passed(each.spec.renewed(), kTicketLease) &&
+           !pass.has_session(each);
   };
   const auto find_import = [&volume] {
     return find_by(volume.attachments, AttachmentType::IMPORT, &Attachment::type);
@@ -35,8 +38,7 @@ bool is_served(const Volume& volume, const Attachment& attachment) {
   return volume.status.has_controller() && !controller.has_troubled_since() &&
          (attachment.spec.node().empty() || attachment.spec.node() == controller.node()) &&
          (!attachment.needs_endpoint() || !volume.status.endpoint().empty()) &&
-         (attachment.type() != AttachmentType::CSI ||
-          std::ranges::count(controller.clients(), attachment.id()) > 0);
+         (!attachment.has_front_end() || std::ranges::count(controller.clients(), attachment.id()) > 0);
 }
 
 }  // namespace
@@ -86,8 +88,12 @@ void place_holds(VolumePass& pass) {
 }
 
 void track_attachments(VolumePass& pass) {
-  for (Attachment& each : pass.volume.attachments)
-    enter(each.status, is_served(pass.volume, each) ? AttachmentPhase::ATTACHED : AttachmentPhase::ATTACHING);
+  for (Attachment& each : pass.volume.attachments) {
+    const bool is_attached = is_served(pass.volume, each);
+    enter(each.status, is_attached ? AttachmentPhase::ATTACHED : AttachmentPhase::ATTACHING);
+    if (is_attached && each.has_front_end() && pass.world.records.cluster_version >= kFrontEndVersion)
+      each.status.set_has_guest(true);
+  }
 }
 
 }  // namespace drover

@@ -1,6 +1,7 @@
 #include "manager/reconcile/catch_up.h"
 
 #include "manager/model/backup.h"
+#include "manager/model/cluster_version.h"
 #include "manager/model/generations.h"
 #include "sparse/net/address.h"
 
@@ -8,8 +9,6 @@ namespace drover {
 namespace {
 
 using Standing = Sighting::Standing;
-
-constexpr std::string_view kCsiAttachmentPrefix = "csi-";
 
 // What has been set aside, or was let go long before, stays out.
 bool is_eligible(const record::VolumeStatus& status, const Sighting& seen) {
@@ -142,18 +141,29 @@ record::AttachmentSpec& restore_attachment(VolumePass& pass, const std::string& 
   return spec;
 }
 
+// A front end's ticket begins with its type.
+AttachmentType::Value type_of_client(const VolumePass& pass, const std::string& client) {
+  for (const AttachmentType::Value type : {AttachmentType::CONNECT, AttachmentType::MOUNT}) {
+    if (pass.world.records.cluster_version >= kFrontEndVersion && client.starts_with(word_of(type) + "-"))
+      return type;
+  }
+  return AttachmentType::CSI;
+}
+
 // Whoever is being served had asked for that.
 void match_attachments(VolumePass& pass) {
   const auto& clients = pass.report->info().clients();
   std::erase_if(pass.volume.attachments, [&clients](const Attachment& each) {
-    return each.type() == AttachmentType::CSI && std::ranges::count(clients, each.id()) == 0;
+    return each.has_front_end() && std::ranges::count(clients, each.id()) == 0;
   });
   for (const std::string& client : clients) {
     if (find_attachment(pass.volume, client) != nullptr) continue;
-    record::AttachmentSpec& spec = restore_attachment(pass, client, AttachmentType::CSI);
-    spec.set_client(client.starts_with(kCsiAttachmentPrefix) ? client.substr(kCsiAttachmentPrefix.size())
-                                                             : client);
-    spec.set_shared(clients.size() > 1);
+    const AttachmentType::Value type = type_of_client(pass, client);
+    record::AttachmentSpec& spec = restore_attachment(pass, client, type);
+    const std::string prefix = word_of(type) + "-";
+    spec.set_client(client.starts_with(prefix) ? client.substr(prefix.size()) : client);
+    if (type == AttachmentType::CONNECT) *spec.mutable_renewed() = pass.now();
+    spec.set_shared(type != AttachmentType::CONNECT && clients.size() > 1);
   }
   if (!needs_endpoint(pass.volume)) {
     // An export may have the id, and a child record's name is unique.

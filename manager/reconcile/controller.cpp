@@ -11,6 +11,11 @@ constexpr Duration kWatchInterval = std::chrono::seconds{10};
 // Longer than a controller waits for its replicas.
 constexpr Duration kSilenceLimit = std::chrono::seconds{40};
 constexpr Duration kGatheringLimit = std::chrono::seconds{30};
+// These three stand for the two before while a guest is waiting. A replica that is left out has to catch up,
+// which a handover goes to more trouble to avoid.
+constexpr Duration kSilenceLimitWithGuest = std::chrono::seconds{4};
+constexpr Duration kGatheringLimitWithGuest = std::chrono::seconds{2};
+constexpr Duration kGatheringLimitInHandover = std::chrono::seconds{10};
 constexpr int kMaxFailedNodes = 16;
 
 StepKey start_of(const record::Controller& controller) {
@@ -19,6 +24,12 @@ StepKey start_of(const record::Controller& controller) {
 
 // It is replaced at once.
 void note_controller_lost(VolumePass& pass, const Reason& why) {
+  // They have served since their earlier failures, and may have shared the controller's process.
+  for (record::Replica& replica : *pass.volume.status.mutable_replicas()) {
+    if (has_guest(pass.volume) && !pass.volume.status.controller_lost() &&
+        replica.mode() == record::Replica::RW)
+      replica.clear_backoff();
+  }
   pass.volume.status.set_controller_lost(true);
   set_error(*pass.volume.status.mutable_controller_backoff(), why);
   pass.drop_controller();
@@ -87,7 +98,8 @@ void note_silence(VolumePass& pass) {
       process == nullptr && start != nullptr && start->has_failed() &&
       start->result.error().code() != ErrorCode::kUnavailable)
     return give_up_start(pass, peer_error(start->result.error()));
-  if (pass.has_passed(controller.troubled_since(), kSilenceLimit))
+  const bool stalls_guest = has_guest(pass.volume) && !pass.volume.status.endpoint().empty();
+  if (pass.has_passed(controller.troubled_since(), stalls_guest ? kSilenceLimitWithGuest : kSilenceLimit))
     return give_up(pass, because(Reason::CONTROLLER_SILENT));
   if (process != nullptr && process->state() == v1::ProcessInfo::RUNNING) {
     controller.set_address(process->address());
@@ -104,19 +116,31 @@ bool is_candidate(const Volume& volume, const record::Replica& replica) {
   return replica.current() || (replica.joined() && (!volume.status.settled() || is_salvaging(volume)));
 }
 
+bool is_ready_to_join(const VolumePass& pass, const record::Replica& replica) {
+  return is_candidate(pass.volume, replica) && pass.is_running(replica) &&
+         !is_stopping_for_restart(pass.volume, replica);
+}
+
 bool is_worth_waiting_for(const VolumePass& pass, const record::Replica& replica) {
-  return !pass.is_running(replica) && !pass.world.is_gone(replica.node()) && !pass.is_missing(replica) &&
-         replica.backoff().count() < 2 && (replica.joined() || !replica.has_failed_at());
+  return !is_ready_to_join(pass, replica) && !pass.world.is_gone(replica.node()) &&
+         !pass.is_missing(replica) && replica.backoff().count() < 2 &&
+         (replica.joined() || !replica.has_failed_at());
+}
+
+Duration gathering_limit(const VolumePass& pass) {
+  if (is_between_controllers(pass.volume)) return kGatheringLimitInHandover;
+  std::ptrdiff_t majority_margin = 0;
+  for (const record::Replica& replica : pass.volume.replicas()) {
+    if (replica.current()) majority_margin += is_ready_to_join(pass, replica) ? 1 : -1;
+  }
+  return has_guest(pass.volume) && majority_margin > 0 ? kGatheringLimitWithGuest : kGatheringLimit;
 }
 
 // Gives the replicas to start a controller with, or none while it has to wait.
 std::vector<record::Replica*> gather_replicas(VolumePass& pass) {
   record::VolumeStatus& status = pass.volume.status;
   // The wait for the others begins with the first that runs.
-  const auto is_ready = [&](const record::Replica& each) {
-    return is_candidate(pass.volume, each) && pass.is_running(each);
-  };
-  if (std::ranges::none_of(pass.volume.replicas(), is_ready)) {
+  if (std::ranges::none_of(pass.volume.replicas(), std::bind_front(is_ready_to_join, std::cref(pass)))) {
     status.clear_gathering_since();
   } else if (!status.has_gathering_since()) {
     *status.mutable_gathering_since() = pass.now();
@@ -124,9 +148,9 @@ std::vector<record::Replica*> gather_replicas(VolumePass& pass) {
   std::vector<record::Replica*> running;
   for (record::Replica& replica : *pass.volume.status.mutable_replicas()) {
     if (!is_candidate(pass.volume, replica)) continue;
-    if (pass.is_running(replica)) running.push_back(&replica);
+    if (is_ready_to_join(pass, replica)) running.push_back(&replica);
     if (is_worth_waiting_for(pass, replica) &&
-        !(status.has_gathering_since() && pass.has_passed(status.gathering_since(), kGatheringLimit))) {
+        !(status.has_gathering_since() && pass.has_passed(status.gathering_since(), gathering_limit(pass)))) {
       if (!is_given(replica.reason())) pass.explain(because(Reason::AWAITING_REPLICA_START, replica.node()));
       return {};
     }
@@ -138,8 +162,9 @@ std::vector<record::Replica*> gather_replicas(VolumePass& pass) {
   return {};
 }
 
-// Beside a replica, where it was last if it can be, and else where the fewest are. Nodes on which it has
-// failed to start come last, the latest last of all. Empty if no node is ready.
+// Beside a replica, where it was last if it can be, and else where the fewest are. Nodes that are being
+// drained come after all those, and then the nodes on which it has failed to start, the latest last. Empty if
+// no node is ready.
 std::string choose_controller_node(const VolumePass& pass,
                                    const std::vector<const record::Replica*>& replicas) {
   const record::VolumeStatus& status = pass.volume.status;
@@ -148,16 +173,15 @@ std::string choose_controller_node(const VolumePass& pass,
   std::ranges::transform(replicas, std::back_inserter(nodes), &record::Replica::node);
   // A reader's sources may serve on although their agents are down.
   std::erase_if(nodes, [&pass](const std::string& node) { return !pass.world.is_ready(node); });
-  if (nodes.empty() || !failed.empty()) {
+  if (!failed.empty() || std::ranges::all_of(nodes, std::bind_front(&World::is_draining, &pass.world))) {
     for (const auto& [name, node] : pass.world.records.nodes.untracked()) {
       if (pass.world.is_ready(name)) nodes.push_back(name);
     }
   }
   const auto cost = [&](const std::string& node) {
     const auto failure = std::ranges::find(failed, node);
-    return std::tuple{failure == failed.end() ? -1 : failure - failed.begin(),
-                      find_by(replicas, node, &record::Replica::node) == nullptr,
-                      pass.world.is_draining(node), node != status.last_node(),
+    return std::tuple{failure == failed.end() ? -1 : failure - failed.begin(), pass.world.is_draining(node),
+                      find_by(replicas, node, &record::Replica::node) == nullptr, node != status.last_node(),
                       pass.world.records.index.count(By::kControllerNode, node)};
   };
   return nodes.empty() ? "" : std::ranges::min(nodes, {}, cost);
@@ -181,14 +205,31 @@ std::vector<const record::Replica*> enlist_replicas(VolumePass& pass) {
   return replicas;
 }
 
+// Empty if any will do. A pin yields if it would keep a guest waiting.
+std::string wanted_node(VolumePass& pass) {
+  const Volume& volume = pass.volume;
+  const auto is_usable_node = [&](const std::string& node) {
+    return pass.world.is_ready(node) &&
+           std::ranges::count(volume.status.failed_controller_nodes(), node) == 0;
+  };
+  if (has_guest(volume) && !is_usable_node(pinned_node(volume))) pass.repin("");
+  if (!is_between_controllers(volume) || !pinned_node(volume).empty()) return pinned_node(volume);
+  const std::string& node =
+      volume.handover.spec.restart() ? volume.status.last_node() : volume.handover.spec.node();
+  return is_usable_node(node) ? node : "";
+}
+
 void appoint_controller(VolumePass& pass) {
   record::VolumeStatus& status = pass.volume.status;
   if (status.controller_lost())
     pass.explain(because(Reason::CONTROLLER_FAILED, status.controller_backoff().error()));
-  if (pass.is_backing_off(status.controller_backoff()) || pass.has_departing_controller() ||
+  // One that has failed may hang, and its successor fences it.
+  const bool awaits_predecessor =
+      pass.has_departing_controller() && !(status.controller_lost() && has_guest(pass.volume));
+  if (pass.is_delaying_restart(status.controller_backoff()) || awaits_predecessor ||
       has_open_conflict(pass.volume))
     return;
-  const std::string pinned = pinned_node(pass.volume);
+  const std::string pinned = wanted_node(pass);
   if (!pinned.empty() && !pass.world.is_ready(pinned))
     return pass.explain(because(Reason::PINNED_NODE_NOT_READY, pinned));
   const std::vector<const record::Replica*> replicas = enlist_replicas(pass);
@@ -219,6 +260,10 @@ void start_process(VolumePass& pass) {
   settings.set_generation(pass.volume.status.generation());
   // The first release set only `salvage`.
   settings.set_salvage(controller.quorum_waived() || controller.salvage());
+  settings.set_replicas_are_current(!controller.salvage());
+  for (const Attachment& each : pass.volume.attachments) {
+    if (each.status.has_guest()) settings.add_clients(each.id());
+  }
   settings.set_source_wait_seconds(pass.world.records.settings.source_wait_seconds());
   if (is_shallow(pass.volume)) {
     settings.set_snapshot(pass.volume.status.origin().snapshot());
@@ -266,8 +311,8 @@ void drive_endpoint(VolumePass& pass) {
   // A controller from a lost history may be running.
   if (has_open_conflict(volume)) return;
   // What was asked for before the attach comes before the first write. Each of these soon ends either way.
-  if (!pass.is_serving() || is_about_to_snapshot(pass) || is_reverting(volume) || is_expanding(volume))
-    return;
+  const bool has_earlier_work = is_about_to_snapshot(pass) || is_reverting(volume) || is_expanding(volume);
+  if (!pass.is_serving() || (has_earlier_work && !has_guest(volume))) return;
   if (const StepOutcome* opening = pass.outcome_of({StepKind::kOpenEndpoint});
       opening != nullptr && opening->failures >= kMaxFailures) {
     // Something else has taken its port.
@@ -292,7 +337,8 @@ void observe_controller(VolumePass& pass) {
 void drive_controller(VolumePass& pass) {
   const std::string pinned = pinned_node(pass.volume);
   if (pass.volume.status.has_controller() &&
-      (!pass.is_wanted() || (!pinned.empty() && pinned != pass.volume.status.controller().node()))) {
+      (!pass.is_wanted() || is_leaving(pass.volume) ||
+       (!pinned.empty() && pinned != pass.volume.status.controller().node()))) {
     dismiss_controller(pass);
     pass.report = nullptr;  // Nothing more is asked of it.
     return;

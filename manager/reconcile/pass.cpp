@@ -34,6 +34,10 @@ const v1::ReplicaState* VolumePass::listing_of(const record::Replica& replica) c
   return find_by(report->info().replicas(), "tcp://" + replica.listed_address(), &v1::ReplicaState::address);
 }
 
+bool VolumePass::has_session(const Attachment& attachment) const {
+  return report != nullptr && std::ranges::count(report->info().front_ends(), attachment.id()) > 0;
+}
+
 bool VolumePass::has_departing_controller() const {
   return std::ranges::any_of(volume.status.leftovers(), [this](const record::Leftover& each) {
     return each.is_controller() && world.is_ready(each.node());
@@ -85,6 +89,21 @@ void VolumePass::drop_controller() {
   volume.status.clear_endpoint();
   for (record::Replica& replica : *volume.status.mutable_replicas()) replica.clear_listed_address();
   report = nullptr;
+}
+
+void VolumePass::repin(const std::string& node) {
+  for (Attachment& each : volume.attachments) {
+    if (!each.spec.node().empty()) each.spec.set_node(node);
+  }
+}
+
+bool VolumePass::is_delaying_restart(const record::BackoffState& backoff) {
+  return (backoff.count() > 1 || !has_guest(volume)) && is_backing_off(backoff);
+}
+
+bool is_controller_copying(const VolumePass& pass) {
+  const Records& records = pass.world.records;
+  return !records.clones_of(pass.volume).empty() || !records.backups_reading(pass.volume).empty();
 }
 
 void VolumePass::discard_replicas(const std::function<bool(const record::Replica&)>& unwanted) {

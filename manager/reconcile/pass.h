@@ -31,6 +31,8 @@ class VolumePass : public Planner {
   bool is_missing(const record::Replica& replica) const;
   // How the controller lists it, or null.
   const v1::ReplicaState* listing_of(const record::Replica& replica) const;
+  // Its front end is connected to the controller.
+  bool has_session(const Attachment& attachment) const;
   // A controller that has been let go may still be running.
   bool has_departing_controller() const;
   // The files of a replica that has been let go may still be there, on a node that answers.
@@ -46,6 +48,10 @@ class VolumePass : public Planner {
   // With no error given it has served its purpose.
   void end_salvage(const Reason& error = {});
   void drop_controller();
+  // Makes the attachments that insist on a node insist on this one, or on none.
+  void repin(const std::string& node);
+  // As is_backing_off(), but a guest that is waiting gets the first retry at once.
+  bool is_delaying_restart(const record::BackoffState& backoff);
   void stop_controller(const Part& controller);
   void discard_replicas(const std::function<bool(const record::Replica&)>& unwanted);
   // A plan with no step that keeps the record as it was, but for saying why.
@@ -83,6 +89,12 @@ void decide_snapshots(VolumePass& pass);
 void decide_clone(VolumePass& pass);
 void decide_flatten(VolumePass& pass);
 void place_replicas(VolumePass& pass);
+void decide_handover(VolumePass& pass);
+// A handover has begun, and the volume still has the controller that is to hand over.
+bool is_leaving(const Volume& volume);
+// A handover has begun, and has not ended.
+bool is_between_controllers(const Volume& volume);
+bool is_stopping_for_restart(const Volume& volume, const record::Replica& replica);
 void decide_rebuilds(VolumePass& pass);
 void decide_scrub(VolumePass& pass);
 void place_holds(VolumePass& pass);
@@ -121,6 +133,8 @@ void drive_flatten(VolumePass& pass);
 void drive_rebuilds(VolumePass& pass);
 void drive_scrub(VolumePass& pass);
 
+// A clone or a backup reads from it, which a new controller would fail.
+bool is_controller_copying(const VolumePass& pass);
 // Whether a snapshot is to be taken or removed, or the volume reverted or purged.
 bool has_snapshot_work(const VolumePass& pass);
 // Whether a snapshot is pending that has not run into trouble.

@@ -96,7 +96,7 @@ void decide_rebuilds(VolumePass& pass) {
     if (can_begin(pass, replica) && (next == nullptr || (replica.joined() && !next->joined())))
       next = &replica;
   }
-  if (std::ranges::any_of(replicas, is_rebuilding)) next = nullptr;
+  if (std::ranges::any_of(replicas, is_rebuilding) || is_between_controllers(pass.volume)) next = nullptr;
   for (record::Replica& replica : replicas) {
     if (&replica != next && !is_rebuilding(replica)) replica.clear_rebuild();
   }

@@ -56,18 +56,19 @@ void create_directory(VolumePass& pass, record::Replica& replica) {
 
 void drive_process(VolumePass& pass, const record::Replica& replica) {
   const v1::ProcessInfo* process = pass.world.process(replica.node(), replica.name());
+  const bool is_restarting = is_stopping_for_restart(pass.volume, replica);
   const bool is_needed =
-      pass.is_wanted() && (replica.current() || replica.joined() || is_rebuilding(replica));
+      pass.is_wanted() && !is_restarting && (replica.current() || replica.joined() || is_rebuilding(replica));
   if (!is_needed) {
     // The controller goes first, so that it can record a clean stop on them.
-    const bool is_in_use =
-        !pass.is_wanted() && (pass.volume.status.has_controller() || pass.has_departing_controller());
+    const bool is_in_use = (!pass.is_wanted() || is_restarting) &&
+                           (pass.volume.status.has_controller() || pass.has_departing_controller());
     if (process != nullptr && process->state() != v1::ProcessInfo::STOPPING && !is_in_use)
       pass.tell_agent(replica.node(), {StepKind::kStopInstance, replica.name()}, StopProcess{replica.name()});
     return;
   }
   if (process != nullptr && process->state() != v1::ProcessInfo::EXITED) return;
-  if (pass.is_missing(replica) || pass.is_backing_off(replica.backoff())) return;
+  if (pass.is_missing(replica) || pass.is_delaying_restart(replica.backoff())) return;
   v1::ProcessSpec spec;
   spec.set_name(replica.name());
   spec.set_image(pass.volume.spec.image_id());

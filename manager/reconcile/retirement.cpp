@@ -4,16 +4,6 @@
 #include "manager/reconcile/pass.h"
 
 namespace drover {
-namespace {
-
-// A new controller would fail their transfers.
-bool is_controller_in_use(const VolumePass& pass) {
-  const Records& records = pass.world.records;
-  return !pass.volume.attachments.empty() || !records.clones_of(pass.volume).empty() ||
-         !records.backups_reading(pass.volume).empty();
-}
-
-}  // namespace
 
 void retire(VolumePass& pass) {
   record::VolumeStatus& status = pass.volume.status;
@@ -21,7 +11,9 @@ void retire(VolumePass& pass) {
   if (!status.hidden() || status.retired() || !pass.volume.predecessor_id().empty()) return;
   if (status.outdated() || has_open_conflict(pass.volume)) return;
   if (status.has_controller()) {
-    if (is_controller_in_use(pass) || is_reverting(pass.volume) || !status.endpoint().empty()) return;
+    if (!pass.volume.attachments.empty() || is_controller_copying(pass) || is_reverting(pass.volume) ||
+        !status.endpoint().empty())
+      return;
     if (pass.report != nullptr) status.set_settled(true);
     pass.drop_controller();
   }

@@ -15,6 +15,7 @@ constexpr const char* kHead = "volume-head";
 // On the replicas it marks a kept snapshot, for a record that is older or lost. Its value is the start of the
 // volume's id, because a clone's first snapshot has its source's labels.
 constexpr const char* kKeepLabel = "drover.io/kept-by";
+constexpr Duration kMountAbsenceLimit = std::chrono::seconds{10};
 constexpr Duration kPurgeCheckInterval = std::chrono::milliseconds{100};
 
 StepKey taking_of(const Snapshot& snapshot) { return {StepKind::kTakeSnapshot, snapshot.name()}; }
@@ -129,8 +130,16 @@ void expire_freeze(VolumePass& pass, Snapshot& snapshot) {
     *snapshot.status.mutable_expired_freeze() = since;
 }
 
-bool awaits_freeze(const VolumePass& pass, const Snapshot& snapshot) {
-  return needs_freeze(pass.volume, snapshot) && !snapshot.is_frozen();
+// The host that had it mounted may be lost, and backups must go on.
+bool has_lost_its_mount(VolumePass& pass, const Snapshot& snapshot) {
+  const Attachment* mount = find_mount(pass.volume);
+  return mount != nullptr && !snapshot.spec.freeze() && pass.is_serving() && !pass.has_session(*mount) &&
+         pass.has_passed(snapshot.spec.created(), kMountAbsenceLimit) &&
+         pass.has_passed(pass.volume.status.last_attached(), kMountAbsenceLimit);
+}
+
+bool awaits_freeze(VolumePass& pass, const Snapshot& snapshot) {
+  return needs_freeze(pass.volume, snapshot) && !snapshot.is_frozen() && !has_lost_its_mount(pass, snapshot);
 }
 
 void take_snapshots(VolumePass& pass) {
@@ -152,7 +161,7 @@ void reshape(VolumePass& pass) {
   Volume& volume = pass.volume;
   if (is_reverting(volume) && !is_about_to_snapshot(pass)) {
     enter(volume.revert.status, RevertPhase::STARTED);
-    volume.revert.status.set_was_served(!volume.status.endpoint().empty());
+    volume.revert.status.set_was_served(!volume.status.endpoint().empty() || has_guest(volume));
     pass.tell_controller({StepKind::kRevert}, RevertTo{volume.revert.spec.snapshot()});
   }
   if (is_expanding(volume) && !is_about_to_snapshot(pass)) {

@@ -46,6 +46,7 @@ void take_apart(VolumePass& pass) {
   volume.clone.status.clear_slot();
   volume.flatten = {};
   volume.scrub = {};
+  volume.handover = {};
   volume.status.clear_origin();
   volume.status.set_outdated(false);
   pass.drop_controller();
@@ -94,9 +95,10 @@ void run_unless_in_doubt(VolumePass& pass, std::initializer_list<void (*)(Volume
 }
 
 void keep_serving(VolumePass& pass) {
-  if (is_shallow(pass.volume)) return run_stages(pass, {decide_flatten, drive_controller, drive_flatten});
+  if (is_shallow(pass.volume))
+    return run_stages(pass, {decide_flatten, decide_handover, drive_controller, drive_flatten});
   if (awaits_adoption(pass.volume)) return drive_adoption(pass);
-  run_stages(pass, {decide_snapshots, decide_clone});
+  run_stages(pass, {decide_snapshots, decide_clone, decide_handover});
   run_unless_in_doubt(pass, {place_replicas, decide_rebuilds, decide_flatten, decide_scrub});
   run_stages(pass, {place_holds, drive_controller, drive_replicas});
   run_unless_in_doubt(

@@ -9,6 +9,7 @@ namespace {
 constexpr BackoffPolicy kReconnectBackoff{std::chrono::milliseconds{20}, std::chrono::milliseconds{500}};
 // It answers keep-alive pings, but its report hangs. A report may wait this long for a replica's disk.
 constexpr Duration kHeartbeatTimeout = std::chrono::minutes{3};
+constexpr Duration kPingInterval = std::chrono::seconds{3};
 
 }  // namespace
 
@@ -44,6 +45,24 @@ void ControllerWatch::follow(const std::stop_token& stop) {
     note_answer(watched ? fail(ErrorCode::kUnavailable, "the controller has stopped") : watched.error(),
                 stream.token());
   }
+}
+
+void ControllerWatch::keep_pinging(const std::stop_token& stop) {
+  const NestedStop ended{stop, closed_.get_token()};
+  for (Clock::time_point next = monotonic_now(); sleep_until(next, ended.token());) {
+    next = monotonic_now() + kPingInterval;
+    const Result<void> answered = client_.until(ended.token()).ping(kPingInterval);
+    // The first release refuses the call, which is an answer too.
+    if (answered || answered.error().code() != ErrorCode::kUnavailable) continue;
+    note_answer(answered.error(), ended.token());
+    const MutexLock lock{mutex_};
+    std::exchange(silence_, {}).request_stop();
+  }
+}
+
+std::stop_token ControllerWatch::silence() {
+  const MutexLock lock{mutex_};
+  return silence_.get_token();
 }
 
 void ControllerWatch::refresh(const std::stop_token& stop) {

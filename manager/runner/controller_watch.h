@@ -19,6 +19,10 @@ class ControllerWatch {
 
   // Keeps the stream open until close() or the stop.
   void follow(const std::stop_token& stop);
+  // Until then it also pings the controller, and so notices within seconds that it hangs or is cut off.
+  void keep_pinging(const std::stop_token& stop);
+  // Stops when the next ping fails.
+  std::stop_token silence();
   void close() { closed_.request_stop(); }
   // Asks for a report, so that the latest is no older than this call.
   void refresh(const std::stop_token& stop);
@@ -39,6 +43,7 @@ class ControllerWatch {
 
   Mutex mutex_;
   std::stop_source stream_ GUARDED_BY(mutex_);
+  std::stop_source silence_ GUARDED_BY(mutex_);
   std::optional<Result<v1::VolumeReport>> latest_ GUARDED_BY(mutex_);
   std::uint64_t sequence_ GUARDED_BY(mutex_) = 0;
   Clock::time_point heard_at_ GUARDED_BY(mutex_) = monotonic_now();

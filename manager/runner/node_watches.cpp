@@ -9,6 +9,7 @@ namespace {
 
 // An agent restarts in less.
 constexpr Duration kSilenceBeforeGone = std::chrono::seconds{5};
+constexpr Duration kShortestWatchTimeout = std::chrono::seconds{1};
 constexpr Duration kRetryPause = std::chrono::milliseconds{100};
 
 }  // namespace
@@ -39,7 +40,9 @@ void NodeWatches::follow(const Table<record::Node>& before, const Table<record::
 void NodeWatches::start_afresh() {
   const auto silent = std::make_shared<NodeViews>();
   const MutexLock lock{mutex_};
-  for (const auto& [name, view] : *views_) silent->set(name, {Liveness::kSilent, view.state});
+  for (const auto& [name, view] : *views_)
+    silent->set(name, {view.liveness == Liveness::kGone ? view.liveness : Liveness::kSilent, view.state,
+                       view.last_error});
   views_ = silent;
   std::exchange(round_, {}).request_stop();
 }
@@ -100,15 +103,18 @@ void NodeWatches::take(const std::string& node, const v1::NodeReport& report) {
 
 void NodeWatches::watch(const std::string& node, const NodeClient& client, const std::stop_token& ended) {
   std::optional<Clock::time_point> silent_since;
+  std::optional<Clock::time_point> unanswered_since;  // Of a call that a fresh start has cancelled.
   while (!ended.stop_requested()) {
     MutexLock lock{mutex_};
     const NestedStop round{ended, round_.get_token()};
     const v1::NodeVersion known = known_version(node);
     lock.unlock();
 
-    const Clock::time_point asked = monotonic_now();
-    const Result<v1::NodeReport> report = client.watch(known, round.token());
-    if (round.token().stop_requested()) continue;
+    const Clock::time_point asked = unanswered_since.value_or(monotonic_now());
+    const Duration timeout = std::max(asked + kNodeWatchTimeout - monotonic_now(), kShortestWatchTimeout);
+    const Result<v1::NodeReport> report = client.watch(known, round.token(), timeout);
+    unanswered_since = round.token().stop_requested() ? std::optional{asked} : std::nullopt;
+    if (unanswered_since) continue;
     silent_since = report ? std::nullopt : std::optional{silent_since.value_or(asked)};
     const bool is_gone = silent_since && monotonic_now() - *silent_since >= kSilenceBeforeGone;
     amend(node, round.token(), [&](NodeView& view) {

@@ -27,7 +27,7 @@ class NodeWatches {
 
   // Starts, moves and ends watches to match the records.
   void follow(const Table<record::Node>& before, const Table<record::Node>& after);
-  // Makes every node silent, until it answers a call that begins after this.
+  // Makes every ready node silent, until it answers a call that begins after this.
   void start_afresh();
 
   std::shared_ptr<const NodeViews> views();

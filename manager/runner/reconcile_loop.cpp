@@ -49,20 +49,19 @@ void ReconcileLoop::forget(const std::string& id) {
   if (auto found = workers_.extract(id)) RecordWorker::retire(std::move(found.mapped()));
 }
 
-const record::Controller* ReconcileLoop::live_controller_of(const Volume& volume,
-                                                            const Records& records) const {
+LiveController ReconcileLoop::live_controller_of(const Volume& volume, const Records& records) const {
   const record::Controller& controller = volume.status.controller();
   const std::shared_ptr<const NodeViews> nodes = context_.nodes.views();
   const World world{records, *nodes};
   const v1::ProcessInfo* process = world.process(controller.node(), controller.name());
   const bool is_dead = world.is_ready(controller.node()) &&
                        (process == nullptr || process->state() == v1::ProcessInfo::EXITED);
-  return is_dead ? nullptr : &controller;
+  return {is_dead ? nullptr : &controller, has_guest(volume)};
 }
 
 template <class T>
 std::optional<ReconcileLoop::Attempt> ReconcileLoop::prepare(const std::string& id, LogSubject subject,
-                                                             const record::Controller* controller,
+                                                             const LiveController& controller,
                                                              Reconcile<T> reconcile) {
   std::shared_ptr<RecordWorker>& worker = workers_[id];
   if (!worker) worker = std::make_shared<RecordWorker>(context_, id, subject);
@@ -108,13 +107,13 @@ std::optional<ReconcileLoop::Attempt> ReconcileLoop::prepare(const std::string& 
     return prepare<Volume>(id, {volume->name()}, live_controller_of(*volume, records), reconcile);
   }
   if (records.images.contains(id)) {
-    return prepare<Image>(id, {.job = "image"}, nullptr,
+    return prepare<Image>(id, {.job = "image"}, {},
                           [](const World& world, const auto& now, Observation& seen) {
                             return reconcile_image(world, now, seen.outcomes);
                           });
   }
   if (const Backup* backup = find_in(records.backups, id); backup != nullptr && !is_at_rest(*backup)) {
-    return prepare<Backup>(id, {backup->spec.volume(), word::kBackup}, nullptr,
+    return prepare<Backup>(id, {backup->spec.volume(), word::kBackup}, {},
                            [](const World& world, const auto& now, Observation& seen) {
                              return reconcile_backup(world, now, seen.outcomes);
                            });
@@ -123,7 +122,7 @@ std::optional<ReconcileLoop::Attempt> ReconcileLoop::prepare(const std::string& 
   context_.meter.forget(id);
   if (!records.event_logs.contains(id)) return std::nullopt;
   return prepare<record::EventLog>(
-      id, {}, nullptr, [id](const World& world, const auto& log, Observation& /*seen*/) {
+      id, {}, {}, [id](const World& world, const auto& log, Observation& /*seen*/) {
         return world.records.volumes.contains(id) ? Plan<record::EventLog>{log}
                                                   : reconcile_deleted_log(world, log);
       });

@@ -37,9 +37,9 @@ class ReconcileLoop {
   // Nothing if the record has to wait, or needs no reconciling.
   std::optional<Attempt> prepare(const std::string& id, const Records& records);
   template <class T>
-  std::optional<Attempt> prepare(const std::string& id, LogSubject subject,
-                                 const record::Controller* controller, Reconcile<T> reconcile);
-  const record::Controller* live_controller_of(const Volume& volume, const Records& records) const;
+  std::optional<Attempt> prepare(const std::string& id, LogSubject subject, const LiveController& controller,
+                                 Reconcile<T> reconcile);
+  LiveController live_controller_of(const Volume& volume, const Records& records) const;
   void forget(const std::string& id);
 
   ClusterState& state_;

@@ -1,6 +1,7 @@
 #include "manager/runner/record_worker.h"
 
 #include "manager/runner/step_calls.h"
+#include "sparse/base/nested_stop.h"
 
 namespace drover {
 namespace {
@@ -14,9 +15,14 @@ Result<void> perform(const WorkerContext& context, const std::shared_ptr<Control
   if (const auto* call = std::get_if<AgentCall>(&step.call))
     return call_agent(context.nodes, step.node, *call, stop);
   if (!watch) return fail(ErrorCode::kUnavailable, "the volume has no controller");
-  Result<void> outcome = call_controller(watch->client().until(stop), std::get<ControllerCall>(step.call));
+  // A brief step holds up the volume's reconciler, which has to replace a controller that has gone silent.
+  const NestedStop until{stop, is_transfer(step) ? std::stop_token{} : watch->silence()};
+  Result<void> outcome =
+      call_controller(watch->client().until(until.token()), std::get<ControllerCall>(step.call));
   // The outcome must never be judged beside a report from before it.
-  if (!stop.stop_requested()) watch->refresh(stop);
+  if (!until.token().stop_requested()) watch->refresh(until.token());
+  if (!outcome && !stop.stop_requested() && until.token().stop_requested())
+    return fail(ErrorCode::kUnavailable, "timed out: the controller does not answer");
   return outcome;
 }
 
@@ -32,6 +38,7 @@ void RecordWorker::follow_controller(const record::Controller* controller) {
   const std::string name = address ? controller->name() : "";
   if (std::exchange(controller_name_, name) == name) return;
   if (watch_) std::exchange(watch_, nullptr)->close();
+  is_pinging_ = false;
   if (!address) return;
   watch_ = std::make_shared<ControllerWatch>(*address, name,
                                              [context = context_, id = id_](const v1::VolumeReport* report) {
@@ -51,9 +58,11 @@ void RecordWorker::while_busy(std::function<void(const std::stop_token&)> work) 
   });
 }
 
-std::optional<Observation> RecordWorker::observe(const record::Controller* controller) {
+std::optional<Observation> RecordWorker::observe(const LiveController& controller) {
   if (is_busy_) return std::nullopt;
-  follow_controller(controller);
+  follow_controller(controller.record);
+  if (watch_ && controller.has_guest && !std::exchange(is_pinging_, true))
+    context_.tasks.spawn(std::bind_front(&ControllerWatch::keep_pinging, watch_), TaskKind::kShort);
   Observation seen{steps_.outcomes()};
   if (watch_) seen.controller = watch_->take_latest();
   if (!watch_ || seen.controller) return seen;

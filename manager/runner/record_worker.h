@@ -21,6 +21,11 @@ struct WorkerContext {
   const BackupCaller& call_for_backup;
 };
 
+struct LiveController {
+  const record::Controller* record = nullptr;  // Null unless it may be running.
+  bool has_guest = false;
+};
+
 // Does all the waiting for one record, in tasks of its own: it takes the record's steps, and follows a
 // volume's controller. So a peer that hangs holds up only the records that need it. No method waits. One task
 // at a time.
@@ -29,8 +34,8 @@ class RecordWorker : public std::enable_shared_from_this<RecordWorker> {
   RecordWorker(WorkerContext context, std::string id, LogSubject subject);
 
   // Nothing while brief steps are under way, or while the controller has yet to answer. The record is woken
-  // when that has changed. `controller` is null unless it names a controller that may be running.
-  std::optional<Observation> observe(const record::Controller* controller = nullptr);
+  // when that has changed.
+  std::optional<Observation> observe(const LiveController& controller);
   void start(std::vector<Step> steps);
   // Cancels what is under way, in the background.
   static void retire(std::shared_ptr<RecordWorker> worker);
@@ -45,6 +50,7 @@ class RecordWorker : public std::enable_shared_from_this<RecordWorker> {
   const std::string id_;
   std::string controller_name_;
   std::shared_ptr<ControllerWatch> watch_;
+  bool is_pinging_ = false;
   // While it is set, only the task of while_busy() uses steps_.
   std::atomic<bool> is_busy_ = false;
   StepRunner steps_;

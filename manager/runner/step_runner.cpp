@@ -9,6 +9,13 @@ namespace {
 
 constexpr BackoffPolicy kRepeatBackoff{std::chrono::milliseconds{250}, std::chrono::seconds{8}};
 
+const char* job_of(const Step& step) {
+  const auto* clone = std::get_if<v1::VolumeCloneRequest>(std::get_if<ControllerCall>(&step.call));
+  return clone != nullptr && clone->spec().has_backup() ? word::kRestore : drover::job_of(step.key.kind);
+}
+
+}  // namespace
+
 bool is_transfer(const Step& step) {
   if (std::holds_alternative<BackupCall>(step.call)) return true;
   if (const auto* call = std::get_if<AgentCall>(&step.call))
@@ -18,13 +25,6 @@ bool is_transfer(const Step& step) {
   return std::holds_alternative<v1::VolumeCloneRequest>(call) ||
          std::holds_alternative<v1::ReplicaAddRequest>(call);
 }
-
-const char* job_of(const Step& step) {
-  const auto* clone = std::get_if<v1::VolumeCloneRequest>(std::get_if<ControllerCall>(&step.call));
-  return clone != nullptr && clone->spec().has_backup() ? word::kRestore : drover::job_of(step.key.kind);
-}
-
-}  // namespace
 
 void StepRunner::record(const StepKey& key, Entry& entry, Result<void> result) {
   const LogScope scope{entry.subject};

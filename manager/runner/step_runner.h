@@ -8,6 +8,9 @@
 
 namespace drover {
 
+// It may take any time, and is waited for in the background.
+bool is_transfer(const Step& step);
+
 // Takes one record's steps, and remembers what came of each for as long as it is planned. One task at a
 // time.
 class StepRunner {
