@@ -45,6 +45,29 @@ Result<std::vector<std::string>> read_replies(Socket& socket, std::uint32_t opti
   return fail(ErrorCode::kUnavailable, "the server's reply is not NBD");
 }
 
+std::string encode_go(const std::string& name) {
+  return encode_option(option::kGo, counted(name) + ByteWriter{}.put(std::uint16_t{0}).text());
+}
+
+Result<ExportTraits> read_export(Socket& socket) {
+  std::optional<ExportTraits> traits;
+  std::string description;
+  for (const std::string& reply : TRY(read_replies(socket, option::kGo))) {
+    ByteReader reader{bytes_of(reply)};
+    if (reader.remaining() < sizeof(std::uint16_t)) continue;
+    const auto type = reader.get<std::uint16_t>();
+    if (type == info::kDescription) description = reply.substr(sizeof type);
+    if (type != info::kExport || reader.remaining() != 10) continue;
+    traits.emplace().claimed_size = reader.get<std::uint64_t>();
+    traits->is_read_only = (reader.get<std::uint16_t>() & export_flag::kReadOnly) != 0;
+  }
+  if (traits) {
+    traits->description = std::move(description);
+    return *traits;
+  }
+  return fail(ErrorCode::kUnavailable, "the NBD server did not say how large the export is");
+}
+
 }  // namespace
 
 Result<Greeting> greet_server(Socket& socket) {
@@ -69,25 +92,15 @@ Result<ExportTraits> choose_export(Socket& socket, const std::string& name) {
       bytes_of(encode_option(option::kStructuredReply) +
                encode_option(option::kSetMetaContext,
                              counted(name) + ByteWriter{}.put(1U).text() + counted(kAllocationContext)) +
-               encode_option(option::kGo, counted(name) + ByteWriter{}.put(std::uint16_t{0}).text()))));
+               encode_go(name))));
   TRY(read_replies(socket, option::kStructuredReply));
   TRY(read_replies(socket, option::kSetMetaContext));
-  std::optional<ExportTraits> traits;
-  std::string description;
-  for (const std::string& reply : TRY(read_replies(socket, option::kGo))) {
-    ByteReader reader{bytes_of(reply)};
-    if (reader.remaining() < sizeof(std::uint16_t)) continue;
-    const auto type = reader.get<std::uint16_t>();
-    if (type == info::kDescription) description = reply.substr(sizeof type);
-    if (type != info::kExport || reader.remaining() != 10) continue;
-    traits.emplace().claimed_size = reader.get<std::uint64_t>();
-    traits->is_read_only = (reader.get<std::uint16_t>() & export_flag::kReadOnly) != 0;
-  }
-  if (traits) {
-    traits->description = std::move(description);
-    return *traits;
-  }
-  return fail(ErrorCode::kUnavailable, "the NBD server did not say how large the export is");
+  return read_export(socket);
+}
+
+Result<ExportTraits> choose_plain_export(Socket& socket, const std::string& name) {
+  TRY(socket.write(bytes_of(encode_go(name))));
+  return read_export(socket);
 }
 
 }  // namespace drover::nbd

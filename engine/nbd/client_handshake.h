@@ -20,5 +20,7 @@ Result<Greeting> greet_server(Socket& socket);
 // Goes on from there to transmission, with structured replies and base:allocation. Fails with kNotFound for
 // an unknown name, after which another may be tried.
 Result<ExportTraits> choose_export(Socket& socket, const std::string& name);
+// The same with simple replies, for the kernel.
+Result<ExportTraits> choose_plain_export(Socket& socket, const std::string& name);
 
 }  // namespace drover::nbd

@@ -78,9 +78,14 @@ Result<void> run_program(std::vector<std::string> arguments, const std::stop_tok
   return status == 0 ? Result<void>{} : fail(ErrorCode::kIo, "{} failed: {}", program, trim(output));
 }
 
-Result<std::string> find_engine_program() {
+void add_system_folders_to_path() {
+  const char* path = std::getenv("PATH");
+  ::setenv("PATH", fmt::format("{}:/usr/sbin:/sbin", path == nullptr ? "/usr/bin:/bin" : path).c_str(), 1);
+}
+
+Result<std::string> find_sibling_program(const std::string& name) {
   std::error_code error;
-  std::string path = std::filesystem::read_symlink("/proc/self/exe", error).replace_filename("drover-engine");
+  std::string path = std::filesystem::read_symlink("/proc/self/exe", error).replace_filename(name);
   if (::access(path.c_str(), X_OK) != 0) return fail_errno(errno, "find {}", path);
   return path;
 }

@@ -20,7 +20,10 @@ struct ProgramOutcome {
 // The same, for a program whose exit status is an answer.
 Result<ProgramOutcome> run_for_output(std::vector<std::string> arguments, const std::stop_token& stop);
 
-// The path of the drover-engine that is installed beside this program.
-Result<std::string> find_engine_program();
+// The path of another of Drover's programs, which is installed beside this one.
+Result<std::string> find_sibling_program(const std::string& name);
+inline Result<std::string> find_engine_program() { return find_sibling_program("drover-engine"); }
+// mkfs and its kin lie where an ordinary PATH does not look. Call it before any thread starts.
+void add_system_folders_to_path();
 
 }  // namespace drover

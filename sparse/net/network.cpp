@@ -37,6 +37,18 @@ Result<Endpoint> tcp_endpoint(const HostPort& address) {
   return endpoint;
 }
 
+Result<Endpoint> unix_endpoint(const std::string& path) {
+  constexpr std::size_t kMaxPathBytes = sizeof(sockaddr_un::sun_path) - 1;
+  if (path.empty() || path.size() > kMaxPathBytes) {
+    return fail(ErrorCode::kInvalid, "a socket's path must have 1 to {} bytes: \"{}\"", kMaxPathBytes, path);
+  }
+  sockaddr_un local{.sun_family = AF_UNIX};
+  path.copy(local.sun_path, path.size());
+  Endpoint endpoint{.length = static_cast<socklen_t>(offsetof(sockaddr_un, sun_path) + path.size())};
+  std::memcpy(&endpoint.storage, &local, sizeof local);
+  return endpoint;
+}
+
 Result<Fd> bind_to(Endpoint endpoint, std::string_view name) {
   Fd socket = endpoint.open_socket();
   if (socket) set_socket_option(socket.get(), SOL_SOCKET, SO_REUSEADDR, 1);
@@ -135,16 +147,16 @@ Network& current_network() {
 }
 
 Result<std::unique_ptr<Acceptor>> listen_on_unix_path(const std::string& path) {
-  constexpr std::size_t kMaxPathBytes = sizeof(sockaddr_un::sun_path) - 1;
-  if (path.empty() || path.size() > kMaxPathBytes) {
-    return fail(ErrorCode::kInvalid, "a socket's path must have 1 to {} bytes: \"{}\"", kMaxPathBytes, path);
-  }
-  sockaddr_un local{.sun_family = AF_UNIX};
-  path.copy(local.sun_path, path.size());
-  Endpoint endpoint{.length = static_cast<socklen_t>(offsetof(sockaddr_un, sun_path) + path.size())};
-  std::memcpy(&endpoint.storage, &local, sizeof local);
+  const Endpoint endpoint = TRY(unix_endpoint(path));
   if (is_abandoned_socket(path, endpoint)) ::unlink(path.c_str());
   return KernelAcceptor::open(endpoint, path);
+}
+
+Result<Fd> connect_to_unix_path(const std::string& path) {
+  Endpoint endpoint = TRY(unix_endpoint(path));
+  Fd socket = endpoint.open_socket();
+  if (socket && ::connect(socket.get(), endpoint.address(), endpoint.length) == 0) return socket;
+  return network_error(last_errno()).while_doing("connect to " + path);
 }
 
 }  // namespace drover

@@ -36,5 +36,6 @@ Network& current_network();
 
 // Takes the place of a socket file that nobody listens on, and removes the file when destroyed.
 Result<std::unique_ptr<Acceptor>> listen_on_unix_path(const std::string& path);
+Result<Fd> connect_to_unix_path(const std::string& path);
 
 }  // namespace drover

@@ -121,6 +121,12 @@ Result<Socket> Socket::connect(const HostPort& address, Duration timeout, const 
   return Socket{std::move(impl)};
 }
 
+Result<Socket> Socket::connect_to_unix_path(const std::string& path, Duration timeout) {
+  auto impl = std::make_unique<Impl>(TRY(drover::connect_to_unix_path(path)));
+  impl->reading.timeout = impl->writing.timeout = timeout;
+  return Socket{std::move(impl)};
+}
+
 Result<std::pair<Socket, Socket>> Socket::make_pair() {
   std::array<int, 2> descriptors{};
   if (::socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, descriptors.data()) != 0)

@@ -30,6 +30,7 @@ class Socket {
 
   static Result<Socket> connect(const HostPort& address, Duration timeout, const std::stop_token& stop);
 
+  static Result<Socket> connect_to_unix_path(const std::string& path, Duration timeout);
   // Two that are connected to each other.
   static Result<std::pair<Socket, Socket>> make_pair();
 
