@@ -3,6 +3,5 @@ add_compile_options($<$<CONFIG:Release>:-O1>)
 
 add_subdirectory(common)
 add_subdirectory(controller)
-add_subdirectory(host)
 add_subdirectory(node)
 add_subdirectory(app)

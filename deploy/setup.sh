@@ -4,7 +4,7 @@
 BUILD_PACKAGES=(
   cmake g++ ninja-build pkg-config mold
   libabsl-dev libboost1.81-dev libboost-context1.81-dev libboost-url1.81-dev libcli11-dev libcurl4-openssl-dev
-  libgrpc++-dev libnbd-dev libnl-genl-3-dev libprotobuf-dev libpugixml-dev libspdlog-dev libsqlite3-dev libssl-dev liburing-dev
+  libgrpc++-dev libnl-genl-3-dev libprotobuf-dev libpugixml-dev libspdlog-dev libsqlite3-dev libssl-dev liburing-dev
   libxxhash-dev libzstd-dev nlohmann-json3-dev prometheus-cpp-dev protobuf-compiler protobuf-compiler-grpc
   zlib1g-dev
 )

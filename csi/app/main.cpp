@@ -1,7 +1,7 @@
 #include <cstdlib>
 
 #include "csi/app/services.h"
-#include "csi/node/freezer.h"
+#include "engine/process/subprocess.h"
 #include "sparse/base/log.h"
 #include "sparse/base/text.h"
 #include "sparse/cli/command.h"
@@ -15,35 +15,27 @@ struct Options {
   std::string socket_path;
   std::string managers;
   std::string node_id;
-  std::string devices = "auto";
+  DriverChoice devices = DriverChoice::kAuto;
+  Duration failover_timeout = kDefaultFailoverTimeout;
   std::string cgroup;
   bool advertises_metadata = false;
 };
-
-Result<std::vector<std::unique_ptr<DeviceDriver>>> choose_drivers(const Options& options) {
-  const bool uses_kernel = options.devices != "fuse" && has_kernel_nbd();
-  if (options.devices == "nbd" && !uses_kernel)
-    return fail(ErrorCode::kRefused, "the kernel has no nbd driver");
-  log_info("block devices come from {}",
-           uses_kernel ? "the kernel's nbd driver" : "nbdfuse and loop devices");
-  std::vector<std::unique_ptr<DeviceDriver>> drivers;
-  drivers.push_back(make_fuse_loop(options.cgroup));
-  drivers.insert(uses_kernel ? drivers.begin() : drivers.end(), make_kernel_nbd());
-  return drivers;
-}
 
 Result<void> run(const Options& options, const std::stop_token& stop) {
   if (options.node_id.size() > kMaxNodeIdBytes || printable(options.node_id) != options.node_id)
     return fail(ErrorCode::kInvalid, "--node-id must be text of at most {} bytes", kMaxNodeIdBytes);
   const ManagerClient manager{TRY(find_managers(options.managers)), stop};
-  const NodeDevices devices{options.node_id, TRY(choose_drivers(options)), options.cgroup};
+  const bool uses_kernel = TRY(uses_kernel_nbd(options.devices));
+  log_info("block devices come from {}",
+           uses_kernel ? "the kernel's nbd driver" : "nbdfuse and loop devices");
+  const NodeDevices devices{options.node_id, uses_kernel, options.cgroup};
   InFlight controller_calls;
   InFlight node_calls;
-  const NodeCall node{manager, node_calls, options.node_id, devices};
+  const NodeCall node{manager, node_calls, options.node_id, devices, options.failover_timeout};
   const auto server = TRY(serve_csi(options.socket_path, {manager, controller_calls, options.node_id}, node,
                                     options.advertises_metadata));
   log_info("csi.drover.io is listening on {}", options.socket_path);
-  serve_freezes(node);
+  serve_node_freezes(node);
   return {};
 }
 
@@ -52,10 +44,7 @@ Result<void> run(const Options& options, const std::stop_token& stop) {
 
 int main(int argc, char** argv) {
   using namespace drover;
-  // mkfs and its kin lie where an ordinary PATH does not look.
-  const char* path = std::getenv("PATH");
-  ::setenv("PATH", fmt::format("{}:/usr/sbin:/sbin", path == nullptr ? "/usr/bin:/bin" : path).c_str(), 1);
-
+  add_system_folders_to_path();
   Options options;
   Program program{"drover-csi", "Serves the Container Storage Interface for a Drover cluster."};
   const Command root = program.root();
@@ -68,14 +57,15 @@ int main(int argc, char** argv) {
   root.text("--manager", "URL[,URL...]", options.managers, kManagerFlagHelp);
   root.text("--node-id", "NODE", options.node_id, "This node's name, which is also its agent's").required();
   const auto set_devices = [&options](const std::string& text) -> Result<void> {
-    options.devices = to_lower(text);
-    if (options.devices == "auto" || options.devices == "nbd" || options.devices == "fuse") return {};
-    return fail(ErrorCode::kInvalid, "{} is not auto, nbd or fuse", quote(text));
+    options.devices = TRY(parse_driver_choice(text));
+    return {};
   };
   root.value("--devices", "auto|nbd|fuse", set_devices,
              "The kernel's nbd driver, or nbdfuse under a loop device");
+  root.seconds("--failover-timeout", options.failover_timeout,
+               "How long a pod's I/O waits for a controller, or for disk space, before it fails");
   root.text("--process-cgroup", "DIR", options.cgroup,
-            "Run nbdfuse and tunnels in this cgroup, so that they outlive the driver's container");
+            "Run front ends and nbdfuse in this cgroup, so that they outlive the driver's container");
   root.flag("--snapshot-metadata", options.advertises_metadata,
             "Advertise the SnapshotMetadata service, which its sidecar looks for");
   root.examples(

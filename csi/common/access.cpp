@@ -5,17 +5,6 @@
 
 namespace drover {
 
-Result<void> check_fs_type(const std::string& type) {
-  if (type.empty() || kernel_driver_for(type) == "ext4" || type == "xfs") return {};
-  return fail(ErrorCode::kInvalid, "the filesystem {} is not ext4, ext3, ext2 or xfs", quote(type));
-}
-
-std::string kernel_driver_for(const std::string& fs_type) {
-  return fs_type == "ext2" || fs_type == "ext3" ? "ext4" : fs_type;
-}
-
-std::uint64_t least_bytes_for(const std::string& fs_type) { return (fs_type == "xfs" ? 300 : 8) * kMiB; }
-
 Result<Access> access_of(const spec::VolumeCapability& capability) {
   using Mode = spec::VolumeCapability::AccessMode;
   const Mode::Mode mode = capability.access_mode().mode();

@@ -18,7 +18,7 @@ Result<std::string> home_for(const ControllerCall& call, const std::string& node
   const v1::Node* node = find_by(nodes.items(), node_id, &v1::Node::name);
   if (node == nullptr && node_id != call.own_node_id)
     return fail(ErrorCode::kNotFound, "node {} not found", quote(node_id));
-  return node != nullptr && node->ready() ? node_id : "";
+  return node != nullptr && node->ready() && !node->draining() ? node_id : "";
 }
 
 Result<void> await_content(const ManagerClient& manager, const std::string& id) {

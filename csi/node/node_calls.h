@@ -2,8 +2,8 @@
 
 #include "csi/common/access.h"
 #include "csi/common/in_flight.h"
-#include "csi/node/node_devices.h"
 #include "manager/client/manager_client.h"
+#include "manager/host/node_devices.h"
 
 // The Node service. Its state is the kernel's table of devices and mounts.
 namespace drover {
@@ -13,6 +13,7 @@ struct NodeCall {
   InFlight& in_flight;
   const std::string& node_id;
   const NodeDevices& devices;
+  Duration failover_timeout = kDefaultFailoverTimeout;
 };
 
 Result<spec::NodeStageVolumeResponse> serve(const NodeCall& call,
@@ -30,6 +31,9 @@ Result<spec::NodeExpandVolumeResponse> serve(const NodeCall& call,
 
 // NodeStageVolume, for a caller that has claimed the volume.
 Result<void> stage(const NodeCall& call, const spec::NodeStageVolumeRequest& request);
+
+// Until the manager's client is stopped. It first thaws whatever an earlier driver has left frozen.
+void serve_node_freezes(const NodeCall& call);
 
 inline Result<void> check_path(std::string_view field, const std::string& path) {
   TRY(require(field, path));

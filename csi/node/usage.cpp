@@ -2,8 +2,8 @@
 
 #include <sys/statvfs.h>
 
-#include "csi/host/growth.h"
 #include "csi/node/node_calls.h"
+#include "manager/host/growth.h"
 
 namespace drover {
 namespace {

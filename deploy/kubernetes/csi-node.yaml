@@ -17,7 +17,7 @@ spec:
       # Wherever a pod may mount a volume, and until it has let go of it.
       tolerations:
         - operator: Exists
-      # A mounted volume's connection, and its nbdfuse if it has one, must outlive this pod.
+      # A mounted volume's front end, and its nbdfuse if it has one, must outlive this pod.
       hostNetwork: true
       hostPID: true
       dnsPolicy: ClusterFirstWithHostNet
