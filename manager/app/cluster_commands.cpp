@@ -11,20 +11,25 @@ constexpr Duration kDrainTimeout = std::chrono::seconds{15};
 // For an agent that has just been started to register, and then to be heard.
 constexpr Duration kRegistrationTimeout = std::chrono::seconds{10};
 
-// Fails if a replica stays on the node while nothing is on its way to replace it.
+// Fails if a replica or a controller stays on the node while nothing is on its way to replace it.
 Result<void> await_drained(const ManagerClient& manager, const std::string& node) {
   Clock::time_point moved_at = Clock::now();
   return poll_until(manager, [&](const ManagerClient& retrying) -> Result<bool> {
     const auto volumes = TRY(retrying.get<v1::VolumeList>("/v1/volumes", {{"hidden", "true"}}));
     const v1::Volume* remaining = nullptr;
     for (const v1::Volume& volume : volumes.items()) {
-      if (find_by(volume.replicas(), node, &v1::Replica::node) == nullptr) continue;
+      const bool is_leaving = volume.handover().state() == word::kPending &&
+                              volume.handover().node().empty() && !volume.handover().restart();
+      if (find_by(volume.replicas(), node, &v1::Replica::node) == nullptr && volume.engine().node() != node &&
+          !is_leaving)
+        continue;
       remaining = &volume;
       if (is_cloning(volume) || std::ranges::any_of(volume.replicas(), &v1::Replica::has_rebuild))
         moved_at = Clock::now();
     }
     if (remaining == nullptr || Clock::now() - moved_at < kDrainTimeout) return remaining == nullptr;
-    return fail(ErrorCode::kRefused, "{} still holds a replica of {}: {}", node, remaining->name(),
+    return fail(ErrorCode::kRefused, "{} still holds {} of {}: {}", node,
+                remaining->engine().node() == node ? "the controller" : "a replica", remaining->name(),
                 remaining->reason());
   });
 }
@@ -60,7 +65,8 @@ void declare_nodes(const Command& root, const Session& session) {
     return {};
   }));
 
-  command = node.subcommand("drain", "Move a node's replicas to other nodes, and give it no new ones");
+  command = node.subcommand("drain",
+                            "Move a node's replicas and controllers to other nodes, and give it no new ones");
   add_name(command, "NAME", flags->name, "The node").required();
   command.flag("--cancel", flags->cancel, "Use the node again");
   add_wait_flag(command, flags->wait);

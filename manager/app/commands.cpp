@@ -106,7 +106,9 @@ Argument add_number(const Command& command, const std::string& name, std::functi
 }
 
 VolumeWaits waits_on(const ManagerClient& manager, const v1::Volume& volume) {
-  return {manager, volume, std::bind_front(&WaitDisplay::show, std::make_shared<WaitDisplay>())};
+  return {manager, volume, wait_display()};
 }
+
+VolumeObserver wait_display() { return std::bind_front(&WaitDisplay::show, std::make_shared<WaitDisplay>()); }
 
 }  // namespace drover

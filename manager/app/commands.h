@@ -44,6 +44,9 @@ void declare_store_commands(const Command& root, const Session& session);
 void declare_doctor(const Command& root, const Session& session);
 void declare_volume_commands(const Command& root, const Session& session);
 void declare_transfer_commands(const Command& volume, const Session& session);
+void declare_front_end_commands(const Command& volume, const Session& session);
+void declare_handover_commands(const Command& volume, const Session& session);
+void declare_device_helpers(const Command& root, const Session& session);
 void declare_adopt_command(const Command& volume, const Session& session);
 void declare_snapshot_commands(const Command& root, const Session& session);
 void declare_backup_commands(const Command& root, const Session& session);
@@ -60,7 +63,9 @@ void add_labels(const Command& command, google::protobuf::Map<std::string, std::
 Argument add_number(const Command& command, const std::string& name, std::function<void(std::uint32_t)> store,
                     const std::string& help);
 
-// Waits on a volume, showing a clone's progress and what the volume waits for.
+// Shows a clone's progress, and what the volume waits for.
+VolumeObserver wait_display();
+// Waits on a volume, with that display.
 VolumeWaits waits_on(const ManagerClient& manager, const v1::Volume& volume);
 
 }  // namespace drover

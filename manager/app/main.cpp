@@ -1,6 +1,8 @@
+#include "engine/process/subprocess.h"
 #include "manager/app/commands.h"
 
 int main(int argc, char** argv) {
+  drover::add_system_folders_to_path();
   drover::Program program{"drover",
                           "Runs a Drover cluster, and manages its volumes, snapshots, clones and backups."};
   const drover::Command root = program.root();
@@ -16,5 +18,6 @@ int main(int argc, char** argv) {
   drover::declare_setup_commands(root);
   drover::declare_store_commands(root, session);
   drover::declare_doctor(root, session);
+  drover::declare_device_helpers(root, session);
   return program.run(argc, argv);
 }

@@ -9,6 +9,7 @@ struct SnapshotFlags {
   std::string name;
   bool keep = false;
   bool all = false;
+  bool force = false;
   bool wait = false;
   v1::CreateSnapshotRequest creation;
 };
@@ -50,6 +51,7 @@ Result<void> remove_snapshot(const Session& session, SnapshotFlags& flags, const
 Result<void> revert(const Session& session, SnapshotFlags& flags, const ManagerClient& manager) {
   v1::RevertRequest request;
   request.set_snapshot(flags.name);
+  if (flags.force) request.set_force(true);
   auto volume = TRY(manager.post<v1::Volume>(volume_path(flags.volume) + "/revert", request));
   volume = TRY(waits_on(manager, volume).reverted());
   session.print(volume, fmt::format("reverted {} to {}", flags.volume, flags.name));
@@ -80,7 +82,8 @@ void declare_snapshot_commands(const Command& root, const Session& session) {
   listing.alias("list");
   listing.flag("--all", flags->all, "Also deleted snapshots that volumes still read from");
   declare("delete", "Delete a snapshot; its data stays while clones need it", remove_snapshot).alias("rm");
-  declare("revert", "Drop what was written since a snapshot; no NBD client may be connected", revert);
+  declare("revert", "Drop what was written since a snapshot; no NBD client may be connected", revert)
+      .flag("--force", flags->force, "Cut off the host that has the volume mapped or mounted");
 }
 
 }  // namespace drover

@@ -92,6 +92,7 @@ Result<void> attach(const Session& session, VolumeFlags& flags, const ManagerCli
 Result<void> detach(const Session& session, VolumeFlags& flags, const ManagerClient& manager) {
   v1::TicketRequest request;
   request.set_ticket(flags.ticket);
+  if (flags.force) request.set_force(true);
   auto volume = TRY(manager.post<v1::Volume>(volume_path(flags.name) + "/detach", request));
   volume = TRY(waits_on(manager, volume).detached());
   session.print(volume, volume.tickets().empty() ? "detached " + volume.name()
@@ -229,13 +230,14 @@ void declare_volume_commands(const Command& root, const Session& session) {
 
   command = declare("detach", "Stop serving a volume", detach);
   add_name(command, "--ticket", flags->ticket, "Remove this ticket instead of the user's");
+  command.flag("--force", flags->force, "Also cut off whoever has it connected, mapped or mounted");
 
   command = declare("delete", "Delete a volume; its data stays while clones need it", remove);
   command.alias("rm");
-  command.flag("--force", flags->force, "Although CSI uses it");
+  command.flag("--force", flags->force, "Although it is mapped or mounted, or CSI uses it");
   add_wait_flag(command, flags->wait);
 
-  command = declare("expand", "Grow a volume; NBD clients see it when they next connect", expand);
+  command = declare("expand", "Grow a volume, and its block device if it is mapped or mounted", expand);
   command.size("--size", flags->size, "The new size").required();
   add_wait_flag(command, flags->wait);
 
@@ -270,6 +272,8 @@ void declare_volume_commands(const Command& root, const Session& session) {
       "salvage", "Start a faulted volume from the newest reachable replica, which may lack writes", salvage);
   add_name(command, "--snapshot", flags->snapshot,
            "The deleted volume of that name which keeps this snapshot");
+  declare_front_end_commands(volume, session);
+  declare_handover_commands(volume, session);
   declare_transfer_commands(volume, session);
   declare_adopt_command(volume, session);
 }
