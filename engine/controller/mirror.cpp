@@ -15,10 +15,12 @@ constexpr Duration kCauseTimeout = std::chrono::milliseconds{500};
 
 bool has_made_it(const Outcome<>& each) { return static_cast<bool>(each.result); }
 
-// NBD carries only an error's number. A replica that has failed for good can say why.
+// NBD carries only an error's number. A replica that has failed for good can say why. One that has gone
+// to another controller, or may have, counts as lost, so that a front end tries again.
 void add_cause(Outcome<>& outcome) {
   if (!outcome.result.is_unknown() || outcome.link->is_lost()) return;
   const Result<v1::ReplicaInfo> info = outcome.link->client().get(kCauseTimeout);
+  if (!info || info->epoch() != outcome.link->member().epoch) outcome.link->cut();
   if (info && !info->failure().empty()) outcome.result = Error{ErrorCode::kIo, info->failure()};
 }
 
@@ -142,7 +144,9 @@ IoOutcome Mirror::read_elsewhere(const InFlight& io, const BlockRequest& request
         std::ranges::find_if(failures, &IoOutcome::is_waiting_for_source, &Outcome<>::result);
     const auto damaged = std::ranges::find_if(failures, &IoOutcome::is_damaged, &Outcome<>::result);
     if (damaged != failures.end()) return damaged->result;
-    return (waiting != failures.end() ? *waiting : failures.back()).result;
+    if (waiting != failures.end()) return waiting->result;
+    std::ranges::for_each(failures, add_cause);
+    return failures.back().result;
   }
   // One at a time, since each can still record the going of the one before.
   for (const auto& [link, failure] : failures) {

@@ -124,7 +124,8 @@ void WriteArbiter::note_replayed(const SessionPtr& session) {
 
 void WriteArbiter::note_ended(const SessionPtr& session, bool is_flushed) {
   const MutexLock lock{mutex_};
-  if (std::erase(shared_writers_, session) > 0) return promote_last_writer();
+  // Otherwise two that come back at different times would hang each other up for ever.
+  if (std::erase(shared_writers_, session) > 0) return session == promoted_ ? void() : promote_last_writer();
   if (holder_ != session) return;
   holder_ = nullptr;
   needs_replay_ |= !is_flushed;
@@ -139,7 +140,9 @@ void WriteArbiter::note_direct_writer_ended() {
 
 // It reconnects, and then gets the token.
 void WriteArbiter::promote_last_writer() {
-  if (direct_writers_ == 0 && shared_writers_.size() == 1) shared_writers_.front()->hang_up();
+  if (direct_writers_ > 0 || shared_writers_.size() != 1) return;
+  promoted_ = shared_writers_.front();
+  promoted_->hang_up();
 }
 
 WriteClaim WriteArbiter::claim_when_idle() {

@@ -56,6 +56,7 @@ class WriteArbiter {
   bool needs_replay_ GUARDED_BY(mutex_) = true;
   Clock::time_point grace_end_ GUARDED_BY(mutex_);
   std::vector<SessionPtr> shared_writers_ GUARDED_BY(mutex_);
+  SessionPtr promoted_ GUARDED_BY(mutex_);
   std::size_t direct_writers_ GUARDED_BY(mutex_) = 0;
 };
 

@@ -7,33 +7,46 @@ namespace drover {
 using namespace std::chrono_literals;
 
 Result<void> Guest::run(const std::string& operation, const BlockRequest& request) {
-  Result<void> outcome = process_->run([&] { return device_->run(request).result(); });
+  const Path& path = paths_.size() == 1 ? paths_.front() : rng_.pick(paths_);
+  Result<void> outcome = path.process->run([&] { return path.device->run(request).result(); });
   has_seen_error_ |= !outcome;
   return findings_.count(operation, std::move(outcome));
 }
 
 Result<void> Guest::connect(RunningController& running) {
-  if (device_) return {};
-  process_ = &running.process;
-  device_ = TRY(findings_.count(
-      "connect", process_->run([&running] { return running.controller->volume.open_device(""); })));
+  if (!paths_.empty()) return {};
+  auto opened = running.process.run([&running] { return running.controller->volume.open_device(""); });
+  paths_.push_back({&running.process, TRY(findings_.count("connect", std::move(opened)))});
   ++connections_;
   has_seen_error_ = false;
-  findings_.require(device_->size() >= expected_.min_size, "an expansion lasts");
-  expected_.min_size = device_->size();
+  findings_.require(size() >= expected_.min_size, "an expansion lasts");
+  expected_.min_size = size();
   Result<void> settled = settle();
   if (!settled) disconnect();
   return settled;
 }
 
 void Guest::disconnect() {
-  if (device_) process_->run([this] { device_.reset(); });
+  for (Path& path : std::exchange(paths_, {})) path.process->run([&path] { path.device.reset(); });
+}
+
+void Guest::add_front_end(SimulatedProcess& process, std::unique_ptr<BlockDevice> device) {
+  paths_.push_back({&process, std::move(device)});
+  connections_ = 1;
+}
+
+void Guest::read_back() {
+  for (const Range range : busy_ranges(size())) {
+    if (const auto seen = read(range))
+      findings_.require(expected_.head.check(range.begin, *seen, SectorModel::Certain::kAcknowledged),
+                        "acknowledged data survives");
+  }
 }
 
 Result<void> Guest::settle() {
   std::vector<Range> ranges = expected_.head.unflushed_ranges();
   if (expected_.has_unseen_revert) ranges = {kLongRun};
-  std::ranges::copy(busy_ranges(device_->size()), std::back_inserter(ranges));
+  std::ranges::copy(busy_ranges(size()), std::back_inserter(ranges));
   std::vector<std::vector<Stamp>> seen;
   seen.reserve(ranges.size());
   for (const Range range : ranges) seen.push_back(TRY(read(range)));
@@ -62,7 +75,7 @@ Result<std::vector<Stamp>> Guest::read(Range range) {
 }
 
 Result<void> Guest::flush() {
-  if (!device_) return {};
+  if (paths_.empty()) return {};
   const std::uint64_t began = expected_.head.begin_flush();
   TRY(run("flush", {BlockOperation::kFlush}));
   expected_.head.end_flush(began);
@@ -87,7 +100,7 @@ Result<void> Guest::change(Range range) {
 // Requests never overlap, but they may share a block.
 void Guest::issue_request() {
   if (rng_.one_in(6)) return void(std::ignore = flush());
-  const std::vector<Range> areas = busy_ranges(device_->size());
+  const std::vector<Range> areas = busy_ranges(size());
   const Range area = rng_.pick(areas);
   const Range inside = rng_.range(area.length(), 6 * kBlockBytes, rng_.one_in(2) ? 512 : kBlockBytes);
   const Range range = rng_.one_in(400) ? kLongRun : Range::at(area.begin + inside.begin, inside.length());
@@ -104,7 +117,7 @@ void Guest::issue_request() {
 }
 
 void Guest::work() {
-  if (!device_) return;
+  if (paths_.empty()) return;
   in_parallel(std::vector<Duration>{1ms, 5ms, 20ms}, [this](Duration longest_pause) {
     for (std::uint64_t count = rng_.below(10); count > 0 && !has_seen_error_; --count) {
       issue_request();
@@ -119,7 +132,8 @@ void Guest::expect_to_be_fenced(RunningController& superseded) {
   const Range range = Range::at(busy_ranges(kFirstVolumeSize).front().begin, kBlockBytes);
   std::vector<std::byte> data = stamped_data(range, ++expected_.last_stamp);
   const bool is_acknowledged = superseded.process.run([&] {
-    if (device_) return static_cast<bool>(device_->run({BlockOperation::kWrite, range, data}));
+    if (!paths_.empty())
+      return static_cast<bool>(paths_.front().device->run({BlockOperation::kWrite, range, data}));
     const auto opened = superseded.controller->volume.open_device("");
     return opened && (*opened)->run({BlockOperation::kWrite, range, data});
   });

@@ -8,6 +8,10 @@ namespace drover {
 // audit of every replica. The same seed always gives the same findings.
 Findings run_scenario(std::uint64_t seed);
 
+// The guest is behind front ends. Whatever becomes of controllers and connections, it sees no error and loses
+// no acknowledged write.
+Findings run_front_end_scenario(std::uint64_t seed);
+
 // The disks of a minority of the replicas flip bits, and lose and misdirect writes, between power cuts.
 Findings run_damage_scenario(std::uint64_t seed);
 

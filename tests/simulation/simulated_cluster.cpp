@@ -61,7 +61,8 @@ Result<std::unique_ptr<RunningController>> SimulatedCluster::start_controller() 
       .volume = {.volume_name = "vol", .generation = uses_generations ? controllers_started_ : 0},
       .replica_timeout = 2s,
       .all_replicas_timeout = 300ms,
-      .quorum_timeout = 3s};
+      .quorum_timeout = 3s,
+      .replay_grace = 1h};
   for (const SimulatedNode& node : nodes) options.replicas.push_back(node.address);
   auto controller = TRY(process.run([&] { return Controller::start(options, {}); }));
   return std::make_unique<RunningController>(process, std::move(controller));

@@ -58,6 +58,7 @@ class SimulatedCluster {
   Result<std::unique_ptr<RunningController>> start_controller();
   std::string next_controller_host() const { return fmt::format("127.0.1.{}", controllers_started_ + 1); }
   static void kill(RunningController& running);
+  SimulatedProcess& new_process(const std::string& host);
 
   Fabric fabric;
   std::deque<SimulatedNode> nodes;
@@ -65,8 +66,6 @@ class SimulatedCluster {
   const bool uses_generations;
 
  private:
-  SimulatedProcess& new_process(const std::string& host);
-
   Findings& findings_;
   SimulatedTcp tcp_{fabric};
   SimulatedRpc rpc_{fabric};

@@ -16,6 +16,10 @@ TEST_P(Simulation, IsSafeUnderFaultsAndConvergesWithoutThem) {
 TEST_P(Simulation, NeverReadsDamageAndIsWholeAfterAScrub) {
   expect_no_violation(run_damage_scenario, GetParam(), 60);
 }
+TEST_P(Simulation, AGuestOutlivesItsControllersAndLosesNothing) {
+  expect_no_violation(run_front_end_scenario, GetParam(), 80);
+}
+
 INSTANTIATE_TEST_SUITE_P(Shard, Simulation, testing::Range<std::uint64_t>(0, kShards));
 
 TEST(SimulationTest, ASeedReplaysExactly) { expect_exact_replay(run_scenario); }
