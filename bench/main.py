@@ -14,6 +14,7 @@ from chart import as_svg
 from contenders import Contender, DiskAlone, Drover, Longhorn, Nbdcopy, QemuImg, Rebuild
 from data_plane_scenarios import hosting_cost, neighbours, stalled_readers
 from durability_scenarios import checksum_memory, flushed_writes, resync_cost
+from front_end_scenarios import front_end_cost, takeover
 from guest_scenarios import guest_latency, volume_io
 from link_scenarios import long_link, several_sources, tls
 from manager_scenarios import clone_overhead, failover, idle_cost
@@ -30,7 +31,7 @@ PEERS: dict[str, type[Contender]] = {
     "rebuild": Rebuild, "nbdcopy": Nbdcopy, "qemu-img": QemuImg, "disk": DiskAlone, "longhorn": Longhorn}
 SCENARIOS: dict[str, Callable[[Path, int], Table]] = {
     "sources": several_sources, "delay": long_link, "tls": tls, "reflinks": reflinks, "tenfold": tenfold,
-    "io": volume_io, "latency": guest_latency,
+    "io": volume_io, "latency": guest_latency, "takeover": takeover, "front-end": front_end_cost,
     "flush": flushed_writes, "resync": resync_cost, "checksum-memory": checksum_memory,
     "pause": snapshot_pause, "chain": deep_chain, "manager": clone_overhead, "idle": idle_cost,
     "first-read": first_read, "linked-space": linked_space, "flatten": flatten, "backup": backup,

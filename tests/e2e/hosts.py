@@ -12,7 +12,6 @@ from processes import ISOLATED, run, wait_until
 
 # Inside the test's own network namespace, which has no way out.
 NETWORK = "10.77.0"
-DISK = "256m"
 
 
 class Host:
@@ -34,7 +33,7 @@ class Host:
 
 
 class Hosts(Cluster):
-    def __init__(self, processes, mount, count=3):
+    def __init__(self, processes, mount, count=3, disk="256m"):
         if not ISOLATED or not shutil.which("/usr/sbin/nft"):
             pytest.skip("hosts need root, for network namespaces, and nftables")
         super().__init__(processes)
@@ -50,7 +49,7 @@ class Hosts(Cluster):
         self.managers = {}
         self.folder.mkdir()
         for host in self.hosts:
-            mount(self.folder / host.name, "tmpfs", DISK)
+            mount(self.folder / host.name, "tmpfs", disk)
             self.start_manager_on(host)
             self.agent_commands[host.name] = (
                 *host.enter, DROVER, "agent", "--name", host.name, "--data-dir", self.folder / host.name, "--listen",

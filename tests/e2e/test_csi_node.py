@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from clusters import kill
+from guests import device_helpers
 from images import GIB, MIB, noise
 from kubelet import (ALREADY_EXISTS, FAILED_PRECONDITION, Driver, capability, drover_devices, fails, of_snapshot,
                      of_volume, skip_unless_mountable, stand_in_for_manager)
@@ -246,15 +247,16 @@ def test_mounts_outlive_the_drivers_whole_container(cgroups, driver, kind):
 
 
 @pytest.mark.parametrize("kind", ["ext4", "xfs"])
-def test_a_lost_connection_is_reported_and_mended_for_the_next_pod(driver, kind):
+def test_a_pod_outlives_its_controller_and_a_lost_front_end_is_replaced_for_the_next_pod(driver, kind):
     driver.create("vol", SIZES[kind], access=capability(kind))
     target = driver.mount("vol", capability(kind))
     save(target / "file", CONTENT)
-    engine = driver.cluster.volume("vol")["engine"]
-    kill(engine["pid"])
+    kill(driver.cluster.volume("vol")["engine"]["pid"])
+    save(target / "later", CONTENT)
+    assert not driver.stats("vol", target).volume_condition.abnormal
+    kill(*device_helpers("serve", driver.cluster))
     wait_until(lambda: "lost its connection" in driver.stats("vol", target).volume_condition.message)
     assert driver.stats("vol", target).volume_condition.abnormal
-    driver.cluster.await_volume("vol", lambda it: it["endpoint"] and it["engine"]["name"] != engine["name"])
     driver.NodeUnpublishVolume(volume_id="vol", target_path=str(target))
     assert load(driver.publish("vol", capability(kind), "next") / "file") == CONTENT
 

@@ -1,12 +1,9 @@
 """Verified writes and clones among seeded faults between hosts. docs/contributing.md says how to run it for long."""
 
 import collections
-import contextlib
 import itertools
 import json
-import os
 import random
-import signal
 import subprocess
 import threading
 import time
@@ -15,17 +12,15 @@ from concurrent.futures import ThreadPoolExecutor
 import nbd
 import pytest
 
-from clusters import connected, engine_processes, kill
+from clusters import connected
+from faults import FAULTS, SEED, SPELLS, fault, restart_managers
 from hosts import Hosts
 from images import KIB, assert_same, noise
 from processes import PATIENCE, wait_until
 
-FAULTS = int(os.environ.get("DROVER_FAULTS", 10))
-SEED = int(os.environ.get("DROVER_FIRST_SEED", 1))
 BLOCK, BLOCKS = 4 * KIB, 256
 MODES = "full-copy", "linked", "lazy", "shallow"
-# Longer than it takes to give up a node, a leader or a replica, and shorter.
-SPELLS = 0.3, 1, 1, 3, 9
+KINDS = "kill", "kill", "pause", "pause", "partition", "one way", "full disk"
 
 
 @pytest.fixture
@@ -120,52 +115,6 @@ class Guest:
                 time.sleep(0.3)
 
 
-@contextlib.contextmanager
-def fault(cluster, rng, counts):
-    host = rng.choice(cluster.hosts)
-    index, others = cluster.hosts.index(host), [each for each in cluster.hosts if each is not host]
-    engines = engine_processes(cluster.folder / host.name)
-    parts = {"manager": cluster.managers[host.name], "agent": cluster.agents[host.name],
-             "etcd": cluster.etcd.members[index]}
-    pids = {name: [part.pid] for name, part in parts.items()}
-    for program in "controller", "replica":
-        pids[program] = [pid for pid, words in engines.items() if words[1] == program]
-    pids["host"] = [pid for each in pids.values() for pid in each]
-    kind = rng.choice(("kill", "kill", "pause", "pause", "partition", "one way", "full disk"))
-    victim = rng.choice(sorted(pids)) if kind in ("kill", "pause") else "host"
-    counts[kind] += 1
-    print(f"{time.strftime('%T')} fault: {kind}, {victim}, {host.name}")
-    ballast = cluster.folder / host.name / "ballast"
-    if kind in ("kill", "pause"):
-        kill(*pids[victim], how=signal.SIGKILL if kind == "kill" else signal.SIGSTOP)
-    elif kind == "full disk":
-        subprocess.run(["dd", "if=/dev/zero", f"of={ballast}", "bs=1M", "count=512"], capture_output=True)
-    else:
-        host.drop_from(*(each.address for each in others[:2 if kind == "partition" else 1]))
-        for each in others if kind == "partition" else ():
-            each.drop_from(host.address)
-    try:
-        yield
-    finally:
-        ballast.unlink(missing_ok=True)
-        if kind == "pause":
-            kill(*pids[victim], how=signal.SIGCONT)
-        for each in cluster.hosts if kind in ("partition", "one way") else ():
-            each.drop_from()
-        if kind == "kill" and victim in ("etcd", "host"):
-            cluster.etcd.start(index)
-        if kind == "kill" and victim in ("agent", "host"):
-            cluster.agents[host.name] = cluster.processes.start(*cluster.agent_commands[host.name])
-        restart_managers(cluster)
-
-
-def restart_managers(cluster):
-    """As a service manager would: one that starts while etcd has no quorum exits."""
-    for host in cluster.hosts:
-        if cluster.managers[host.name].poll() is not None:
-            cluster.start_manager_on(host)
-
-
 def test_nothing_flushed_is_lost_and_everything_heals(hosts):
     rng, counts, ended = random.Random(SEED), collections.Counter(), threading.Event()
     guests = [Guest(hosts, f"vol{number}", 2 * SEED + number) for number in range(2)]
@@ -184,7 +133,8 @@ def test_nothing_flushed_is_lost_and_everything_heals(hosts):
                 if number % 2 == 0:
                     await_more("flushed writes")
                 time.sleep(rng.choice(SPELLS[:-1]))
-                with fault(hosts, rng, counts):
+                counts[kind := rng.choice(KINDS)] += 1
+                with fault(hosts, rng, kind, rng.choice(hosts.hosts)):
                     time.sleep(rng.choice(SPELLS))
                 assert not any(each.done() and each.result() for each in working)
             wait_until(lambda: restart_managers(hosts) or all(

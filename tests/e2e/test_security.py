@@ -11,7 +11,8 @@ import grpc
 import nbd
 import pytest
 
-from clusters import DROVER, Cluster, engine_processes
+from clusters import DROVER, Cluster
+from guests import device_helpers
 from images import MIB, assert_same, noise
 from kubelet import Driver, skip_unless_mountable
 from processes import HOST, PATIENCE, SYNC, free_port, refused, run, wait_until
@@ -111,22 +112,19 @@ def test_everything_works_with_tls(secure):
         assert_same(secure.content(name), CONTENT)
 
 
-def test_csi_mounts_through_a_tunnel_that_outlives_the_driver(secure):
+def test_csi_mounts_through_a_front_end_that_outlives_the_driver(secure):
     skip_unless_mountable()
     driver = Driver(secure)
-
-    def tunnels():
-        return engine_processes("/run/drover-csi")
     try:
         driver.create("vol")
         target = driver.mount("vol")
         driver.process.crash()
         (target / "file").write_bytes(CONTENT)
         os.sync()
-        assert len(tunnels()) == 1
+        assert len(device_helpers("serve", secure)) == 1
         driver.start()
         driver.unmount("vol")
-        wait_until(lambda: not tunnels())
+        wait_until(lambda: not device_helpers("serve", secure))
         assert (driver.mount("vol") / "file").read_bytes() == CONTENT
     finally:
         driver.end()
