@@ -18,10 +18,10 @@ from typing import Any
 import nbd
 
 from cluster import DROVER, Cluster, running_cluster
-from guest_scenarios import medians
+from guest_scenarios import SECONDS, medians
 from hosts import HERE, Host, other_host
 from report import Table
-from rig import daemon, make_caches_cold, next_port, peak_resident_bytes, run
+from rig import daemon, make_caches_cold, next_port, peak_resident_bytes, processor_seconds, run
 from scenarios import fio
 from workloads import GIB, KIB, MIB, SEED
 
@@ -30,10 +30,11 @@ MANAGER_DOWN_SECONDS = 5
 
 
 @contextmanager
-def front_end(cluster: Cluster, socket: Path) -> Iterator[tuple[str, int]]:
+def front_end(cluster: Cluster, socket: Path, **variables: str) -> Iterator[tuple[str, int]]:
     """Yields its URI and its pid."""
     with subprocess.Popen([DROVER, "--manager", cluster.url, "volume", "connect", "db", "--socket", socket],
-                          stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as process:
+                          stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True,
+                          env={**os.environ, **variables}) as process:
         try:
             assert process.stdout
             yield process.stdout.readline().strip(), process.pid
@@ -181,10 +182,12 @@ def takeover(home: Path, runs: int) -> Table:
             *((name, *cells) for name, cells in rows.items())]
 
 
-def microseconds_each(uri: str, flags: tuple[str, ...], is_cold: bool) -> float:
+def one_at_a_time(uri: str, pid: int, flags: tuple[str, ...], is_cold: bool) -> tuple[float, float]:
+    """The microseconds for each request, and the cores that the process uses meanwhile."""
     make_caches_cold() if is_cold else fio(uri, "--rw=read", "--bs=1M")
-    job = fio(uri, "--bs=4k", "--iodepth=1", "--runtime=2", "--randrepeat=0", *flags)
-    return 1e6 / float(job["read"]["iops"] + job["write"]["iops"])
+    before = processor_seconds(pid)
+    job = fio(uri, "--bs=4k", "--iodepth=1", f"--runtime={SECONDS}", "--randrepeat=0", *flags)
+    return 1e6 / float(job["read"]["iops"] + job["write"]["iops"]), (processor_seconds(pid) - before) / SECONDS
 
 
 def front_end_cost(home: Path, runs: int) -> Table:
@@ -192,16 +195,20 @@ def front_end_cost(home: Path, runs: int) -> Table:
     loads = {"4 KiB read, from the disk": (("--rw=randread",), True),
              "4 KiB read, from the page cache": (("--rw=randread",), False),
              "4 KiB write and flush": (("--rw=randwrite", "--fsync=1"), False)}
-    table: Table = [("", "direct, µs", "through the front end", "more")]
+    table: Table = [("", "direct, µs", "front end", "more", "its cores", "without polling", "more", "its cores")]
     with running_cluster(home / "data") as cluster:
         cluster.cli("volume", "create", "db", "--size", str(2 * GIB))
         direct = cluster.cli("volume", "attach", "db")
         fio(direct, "--rw=write", "--bs=1M", "--end_fsync=1")
-        with front_end(cluster, home / "socket") as (through, pid):
+        with front_end(cluster, home / "a") as polling, \
+                front_end(cluster, home / "b", DROVER_POLL_MICROSECONDS="0") as sleeping:
             for name, load in loads.items():
-                plain, added = medians([[microseconds_each(uri, *load) for uri in (direct, through)]
-                                        for _ in range(runs)])
-                table.append((name, f"{plain:.0f}", f"{added:.0f}", f"{added / plain - 1:.0%}"))
-            fio(through, "--rw=write", "--bs=1M", "--iodepth=32")
-            table.append(("peak MiB, 2 GiB never flushed", "", f"{peak_resident_bytes(pid) / MIB:.0f}", ""))
-    return table
+                plain, _, *added = medians([[figure for way in ((direct, cluster.pid), polling, sleeping)
+                                             for figure in one_at_a_time(*way, *load)] for _ in range(runs)])
+                table.append((name, f"{plain:.0f}", *(cell for each, cores in (added[:2], added[2:]) for cell in (
+                    f"{each:.0f}", f"{each / plain - 1:.0%}", f"{cores:.2f}"))))
+            rates = [fio(uri, "--rw=write", "--bs=1M", "--iodepth=32")["write"]["bw_bytes"] / MIB
+                     for uri in (direct, polling[0], sleeping[0])]
+            peaks = [peak_resident_bytes(pid) / MIB for _, pid in (polling, sleeping)]
+    return [*table, ("1 MiB writes, MiB/s", f"{rates[0]:.0f}", f"{rates[1]:.0f}", "", "", f"{rates[2]:.0f}", "", ""),
+            ("peak memory, MiB", "", f"{peaks[0]:.0f}", "", "", f"{peaks[1]:.0f}", "", "")]

@@ -3,6 +3,7 @@
 #include "engine/concurrency/plug.h"
 #include "sparse/base/log.h"
 #include "sparse/base/random.h"
+#include "sparse/base/text.h"
 
 namespace drover {
 namespace {
@@ -13,6 +14,12 @@ std::string token_prefix_of(const FrontEndSession& session) {
 }
 
 std::string client_in(const std::string& token) { return token.substr(0, token.find('@')); }
+
+bool is_before_token(const FrontEndSession& session, std::string_view token) {
+  const std::string prefix = token_prefix_of(session);
+  return token.starts_with(prefix) &&
+         session.request.number <= parse_unsigned(token.substr(prefix.size())).value_or(0);
+}
 
 Error replay_is_due(const WriteClaim& claim) {
   return fail(ErrorCode::kRefused,
@@ -80,6 +87,9 @@ Result<SessionGrant> WriteArbiter::admit(const SessionPtr& session, bool may_cla
 Result<SessionGrant> WriteArbiter::admit_writer(const SessionPtr& session, bool may_claim) {
   WriteClaim claim = replicas_.claim();
   const bool resumes = !claim.write_token.empty() && claim.write_token == session->request.write_token;
+  // The front end has given up on this handshake, and its log is for a later one.
+  if (is_before_token(*session, claim.write_token))
+    return fail(ErrorCode::kRefused, "the front end has had a later session");
   if (!resumes) {
     MutexLock lock{mutex_};
     const bool is_alone = !holder_ && shared_writers_.empty() && direct_writers_ == 0;

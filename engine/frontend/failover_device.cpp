@@ -1,5 +1,6 @@
 #include "engine/frontend/failover_device.h"
 
+#include "engine/concurrency/plug.h"
 #include "sparse/base/log.h"
 
 namespace drover {
@@ -9,8 +10,26 @@ void FailoverDevice::submit(const BlockRequest& request, Completion done) {
   pending->wanted = request;
   pending->wanted.flush_number = 0;
   pending->done = std::move(done);
-  if (request.changes_content()) pending->range_lock.emplace(changing_, request.range);
+  if (request.changes_content()) {
+    pace(ReplayLog::cost_of(request));
+    pending->range_lock.emplace(changing_, request.range);
+  }
   dispatch(std::move(pending));
+}
+
+// The fuller the log, the longer each change waits, so that no change has to wait for a whole slow flush.
+void FailoverDevice::pace(std::uint64_t cost) {
+  constexpr double kBytesPerSecondWhenFull = 2 * kMiB;
+  MutexLock lock{mutex_};
+  const auto has_room = [this]()
+                            REQUIRES(mutex_) { return log_.bytes() <= max_log_bytes_ / 2 || !is_flushing_; };
+  if (has_room()) return;
+  const double fullness = 2 * static_cast<double>(log_.bytes()) / static_cast<double>(max_log_bytes_) - 1;
+  const std::chrono::duration<double> delay{fullness * static_cast<double>(cost) / kBytesPerSecondWhenFull};
+  lock.unlock();
+  Plug::pull();
+  lock.lock();
+  changed_.wait_until(lock, {}, monotonic_now() + std::chrono::duration_cast<Duration>(delay), has_room);
 }
 
 void FailoverDevice::dispatch(RequestPtr request) {
@@ -70,7 +89,7 @@ void FailoverDevice::complete(RequestPtr request, IoOutcome outcome) {
 }
 
 bool FailoverDevice::begin_own_flush() {
-  return log_.bytes() >= max_log_bytes_ / 2 && !std::exchange(is_flushing_, true);
+  return log_.bytes() >= max_log_bytes_ / 4 && !std::exchange(is_flushing_, true);
 }
 
 // If it fails the log stays, and the guest's own flush meets the same error.
@@ -78,6 +97,7 @@ void FailoverDevice::flush_log() {
   submit({BlockOperation::kFlush}, [this](const IoOutcome& /*outcome*/) {
     const MutexLock lock{mutex_};
     is_flushing_ = false;
+    changed_.notify_all();
   });
 }
 

@@ -21,7 +21,8 @@ enum class WriteMode : std::uint8_t {
 // not answered wait for the next one, and fail once they have waited for the timeout. Safe from any task.
 class FailoverDevice final : public BlockDevice {
  public:
-  // It flushes by itself at half of `max_log_bytes`, and at the limit it writes through.
+  // It flushes by itself at a quarter of `max_log_bytes`, slows changes from half, and writes through at the
+  // limit.
   FailoverDevice(Duration timeout, std::uint64_t max_log_bytes)
       : timeout_{timeout}, max_log_bytes_{max_log_bytes} {}
 
@@ -53,6 +54,7 @@ class FailoverDevice final : public BlockDevice {
   };
   using RequestPtr = std::unique_ptr<Request>;
 
+  void pace(std::uint64_t cost);
   void dispatch(RequestPtr request);
   void on_reply(RequestPtr request, IoOutcome outcome);
   static void complete(RequestPtr request, IoOutcome outcome);

@@ -47,6 +47,12 @@ class FiberPool final : public Runtime {
     if (starter == nullptr || !starter->is_handing_off) dispatch(lock);
   }
 
+  void poll_for(Duration limit) {
+    poll_limit_ = limit;
+    // The kernel would hand each event to a second worker, which sleeps.
+    if (limit > Duration::zero()) max_running_ = 1;
+  }
+
  private:
   struct PooledFiber;
   using Lock = std::unique_lock<std::mutex>;
@@ -184,9 +190,24 @@ class FiberPool final : public Runtime {
     ++idle_;
     lock.unlock();
     epoll_event event{};
-    if (::epoll_wait(poller_.descriptor(), &event, 1, -1) > 0) handle(event);
+    if (wait_for(event)) handle(event);
     lock.lock();
     --idle_;
+  }
+
+  // It polls only after two short waits in a row, since waits for requests and for replies take turns.
+  bool wait_for(epoll_event& event) {
+    const auto take = [&](int timeout) { return ::epoll_wait(poller_.descriptor(), &event, 1, timeout) > 0; };
+    const Duration limit = poll_limit_;
+    if (limit == Duration::zero()) return take(-1);
+    const Clock::time_point until = Clock::now() + limit;
+    while (short_waits_ >= 2 && Clock::now() < until) {
+      if (take(0)) return true;
+      ::sched_yield();
+    }
+    const bool has_event = take(-1);
+    short_waits_ = Clock::now() < until ? short_waits_ + 1 : 0;
+    return has_event;
   }
 
   // With more watchers than cores, events would wake threads that can only take turns. So a surplus worker
@@ -238,7 +259,9 @@ class FiberPool final : public Runtime {
     CHECK(::timerfd_settime(timer_.get(), 0, &setting, nullptr) == 0);
   }
 
-  const std::size_t max_running_ = std::max(2U, std::thread::hardware_concurrency());
+  std::atomic<std::size_t> max_running_ = std::max(2U, std::thread::hardware_concurrency());
+  std::atomic<Duration> poll_limit_{};
+  std::atomic<unsigned> short_waits_ = 0;
   Poller poller_;
   const Fd wakeup_{::eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)};
   const Fd timer_{::timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC | TFD_NONBLOCK)};
@@ -256,12 +279,16 @@ class FiberPool final : public Runtime {
   bool is_waking_ = false;
 };
 
-}  // namespace
-
-Runtime& fiber_pool() {
+FiberPool& the_pool() {
   // Never destroyed, since its threads run until the process ends.
   static auto* const pool = new FiberPool;
   return *pool;
 }
+
+}  // namespace
+
+Runtime& fiber_pool() { return the_pool(); }
+
+void poll_before_sleeping(Duration limit) { the_pool().poll_for(limit); }
 
 }  // namespace drover

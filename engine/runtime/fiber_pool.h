@@ -12,6 +12,10 @@ namespace drover {
 // mask.
 Runtime& fiber_pool();
 
+// For a process that only passes requests on, where waking up costs more than the work. One thread then runs
+// the short tasks, and while events come less than `limit` apart it polls for the next in place of sleeping.
+void poll_before_sleeping(Duration limit);
+
 // From now on all of the process's tasks run there.
 inline void use_fiber_pool() { set_default_runtime(fiber_pool()); }
 

@@ -65,6 +65,16 @@ Result<void> check_may_add(const Volume& volume, const record::AttachmentSpec& a
   return fail(ErrorCode::kRefused, "ticket: the volume is at its limit of {} tickets", kMaxTickets);
 }
 
+// A guest that comes back after another has written would write from a stale cache.
+Result<void> note_new_writer(const VolumeEdit& volume, const record::AttachmentSpec& asked, bool resumes) {
+  if (asked.read_only() || asked.type() == AttachmentType::EXPORT) return {};
+  if (resumes && volume->spec.resumable_ticket() != asked.id())
+    return fail(ErrorCode::kRefused, "ticket: {} is gone, and the volume may have been written since",
+                asked.id());
+  volume.spec().set_resumable_ticket(asked.type() == AttachmentType::CONNECT ? asked.id() : "");
+  return {};
+}
+
 // Empty if any will do.
 Result<std::string> node_to_pin(const World& world, const Volume& volume, const std::string& node) {
   const Result<void> may_pin = node.empty() ? Result<void>{} : check_may_pin(world, volume, node);
@@ -109,6 +119,7 @@ Result<void> attach_volume(const World& world, const VolumeEdit& volume, const v
   const std::string node = TRY(node_to_pin(world, *volume, request.node()));
   const Attachment* known = find_attachment(*volume, asked.id());
   if (known == nullptr) TRY(check_may_add(*volume, asked));
+  if (known == nullptr) TRY(note_new_writer(volume, asked, request.resume()));
   record::AttachmentSpec spec = known == nullptr ? asked : known->spec;
   if (spec.type() != asked.type() || spec.shared() != asked.shared() || spec.read_only() != asked.read_only())
     return fail(ErrorCode::kExists, "ticket: {} already exists, for another kind of use", spec.id());
@@ -133,6 +144,7 @@ Result<void> detach_volume(const World& /*world*/, const VolumeEdit& volume,
   const bool means_mount = named == nullptr ? ticket == word::kUser : named->type() == AttachmentType::MOUNT;
   if (means_mount && !request.force()) TRY(check_not_mounted(*volume));
   volume.remove_attachment(ticket);
+  if (ticket == volume->spec.resumable_ticket() || request.force()) volume.spec().clear_resumable_ticket();
   if (!request.force() || ticket != word::kUser) return {};
   remove_attachments_of(volume, AttachmentType::MOUNT);
   remove_attachments_of(volume, AttachmentType::CONNECT);

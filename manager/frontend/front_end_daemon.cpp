@@ -15,6 +15,7 @@
 #include "sparse/base/log.h"
 #include "sparse/base/nested_stop.h"
 #include "sparse/base/random.h"
+#include "sparse/base/text.h"
 
 namespace drover {
 namespace {
@@ -23,11 +24,21 @@ namespace {
 constexpr Duration kStopGrace = std::chrono::seconds{10};
 constexpr Duration kFirstClientTimeout = std::chrono::seconds{60};
 
+Result<Duration> poll_limit() {
+  constexpr std::uint64_t kMaxMicroseconds = 10'000;
+  const char* text = std::getenv("DROVER_POLL_MICROSECONDS");
+  const std::optional<std::uint64_t> limit = text == nullptr || *text == '\0' ? 500 : parse_unsigned(text);
+  if (limit && *limit <= kMaxMicroseconds) return Duration{std::chrono::microseconds{*limit}};
+  return fail(ErrorCode::kInvalid, "DROVER_POLL_MICROSECONDS must be a number from 0 to {}",
+              kMaxMicroseconds);
+}
+
 Result<Listener> prepare_process(const std::string& volume, const std::string& socket) {
   set_log_subject_of_process({volume, "front-end"});
   become_io_flusher();
   lock_memory();
   use_fiber_pool();
+  poll_before_sleeping(TRY(poll_limit()));
   ::umask(S_IRWXG | S_IRWXO);
   return Listener::on_unix_path(socket);
 }

@@ -70,6 +70,7 @@ Result<void> keep_renewing(const ManagerClient& manager, const TicketRef& held,
   v1::AttachRequest renewal = request;
   renewal.set_client(host_name());
   renewal.clear_node();
+  renewal.set_resume(true);
   // The wall clock too, since the monotonic one stands still while this machine is suspended.
   auto renewed = std::pair{monotonic_now(), std::chrono::system_clock::now()};
   while (sleep_until(monotonic_now() + kRenewalInterval, manager.stop())) {
@@ -80,7 +81,11 @@ Result<void> keep_renewing(const ManagerClient& manager, const TicketRef& held,
                                                     std::chrono::system_clock::now() - renewed.second) >=
                                  kTicketLease - kRenewalInterval;
     if (volume && is_revoked(*volume, held) && !may_have_lapsed) return revocation_of(held);
-    if (volume && manager.post<v1::Volume>(volume_path(held.volume) + "/attach", renewal)) renewed = asked;
+    if (!volume) continue;
+    const Result<v1::Volume> taken = manager.post<v1::Volume>(volume_path(held.volume) + "/attach", renewal);
+    if (taken) renewed = asked;
+    if (!taken && taken.error().code() == ErrorCode::kRefused && is_revoked(*volume, held))
+      return revocation_of(held);
   }
   return {};
 }

@@ -89,6 +89,7 @@ class DeviceSetup {
     const v1::Ticket* ticket = find_ticket(volume, own_mount_ticket());
     const std::optional<Mount> mount = own_mount_of(*device);
     if (ticket == nullptr || !check_works(device->path, mount)) {
+      if (!mount) TRY(check_is_closed(device->path).while_doing("the volume's earlier device has failed"));
       TRY(take_down(devices, *device, mount ? mount->path : "")
               .while_doing("the volume's earlier device has failed"));
       return std::nullopt;
@@ -172,15 +173,15 @@ Result<Released> take_down_and_release(const ManagerClient& manager, const std::
 
 Result<std::string> map_volume(const ManagerClient& manager, const LocalVolumeOptions& options) {
   DeviceSetup setup = TRY(DeviceSetup::begin(manager, options));
-  if (const std::optional<Device> device = TRY(setup.find_working_device())) return device->path;
-  return TRY(setup.attach(false,
-                          [&setup](const Device& /*device*/) {
-                            // What a user may write is no remains of an mkfs.
-                            return setup.volume.formatting() && !setup.is_read_only()
-                                       ? note_formatting(setup.mount_order(), false)
-                                       : Result<void>{};
-                          }))
-      .path;
+  // What a user may write is no remains of an mkfs.
+  const auto end_formatting = [&setup](const Device& /*device*/) {
+    return setup.volume.formatting() && !setup.is_read_only() ? note_formatting(setup.mount_order(), false)
+                                                              : Result<void>{};
+  };
+  const std::optional<Device> device = TRY(setup.find_working_device());
+  if (!device) return TRY(setup.attach(false, end_formatting)).path;
+  TRY(end_formatting(*device));
+  return device->path;
 }
 
 Result<std::string> mount_local_volume(const ManagerClient& manager, const LocalVolumeOptions& options) {

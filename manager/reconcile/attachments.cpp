@@ -91,7 +91,10 @@ void track_attachments(VolumePass& pass) {
   for (Attachment& each : pass.volume.attachments) {
     const bool is_attached = is_served(pass.volume, each);
     enter(each.status, is_attached ? AttachmentPhase::ATTACHED : AttachmentPhase::ATTACHING);
-    if (is_attached && each.has_front_end() && pass.world.records.cluster_version >= kFrontEndVersion)
+    // The first release's CSI driver has no front end, and its devices must outlast a slow controller.
+    const bool has_front_end =
+        each.type() == AttachmentType::CSI ? pass.has_session(each) : each.has_front_end();
+    if (is_attached && has_front_end && pass.world.records.cluster_version >= kFrontEndVersion)
       each.status.set_has_guest(true);
   }
 }

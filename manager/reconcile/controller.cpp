@@ -243,7 +243,8 @@ void appoint_controller(VolumePass& pass) {
   controller.set_name(pass.part_name(kControllerPart, status.generation()));
   controller.set_node(status.last_node());
   controller.set_salvage(is_salvaging(pass.volume));
-  controller.set_quorum_waived(status.settled() || is_salvaging(pass.volume));
+  // Through an agent of the first release a waiver arrives as a salvage, which no guest outlives.
+  controller.set_quorum_waived((status.settled() && !has_guest(pass.volume)) || is_salvaging(pass.volume));
   *controller.mutable_troubled_since() = pass.now();
 }
 

@@ -156,10 +156,18 @@ void take_snapshots(VolumePass& pass) {
   }
 }
 
+// A controller refuses a revert under a client, but knows of none that is between two sessions.
+bool may_guest_be_returning(VolumePass& pass) {
+  constexpr Duration kReconnectTime = std::chrono::seconds{3};
+  const Volume& volume = pass.volume;
+  return has_guest(volume) && (volume.status.endpoint().empty() || is_between_controllers(volume) ||
+                               !pass.has_passed(volume.status.last_attached(), kReconnectTime));
+}
+
 // None of these can run beside a rebuild.
 void reshape(VolumePass& pass) {
   Volume& volume = pass.volume;
-  if (is_reverting(volume) && !is_about_to_snapshot(pass)) {
+  if (is_reverting(volume) && !is_about_to_snapshot(pass) && !may_guest_be_returning(pass)) {
     enter(volume.revert.status, RevertPhase::STARTED);
     volume.revert.status.set_was_served(!volume.status.endpoint().empty() || has_guest(volume));
     pass.tell_controller({StepKind::kRevert}, RevertTo{volume.revert.spec.snapshot()});

@@ -229,6 +229,34 @@ def test_a_connection_ends_with_its_volume_or_its_ticket(cluster, verb, words):
     assert not connection.socket.exists()
 
 
+@pytest.mark.parametrize("has_rival", [False, True])
+def test_a_lapsed_ticket_is_taken_again_unless_another_writer_has_come(cluster, has_rival):
+    connection = connect_new(cluster)
+    kill(connection.process.pid, how=signal.SIGSTOP)
+    cluster.await_rest("db")
+    if has_rival:
+        cluster.write("db", 0, b"rival")
+        cluster.cli("volume", "detach", "db")
+    kill(connection.process.pid, how=signal.SIGCONT)
+    if has_rival:
+        connection.process.ends_with(1, "has been detached")
+    else:
+        with connected(connection.uri) as client:
+            assert client.pread(5, 0) == CONTENT[:5]
+
+
+def test_a_revert_is_refused_under_a_guest_that_is_between_controllers(nodes):
+    connection = connect_new(nodes)
+    nodes.cli("snapshot", "create", "db", "s")
+    with steady_writer(connection.uri):
+        kill(connection.process.pid, how=signal.SIGSTOP)
+        nodes.cli("volume", "move", "db", "--node", other_node(nodes))
+        revert = nodes.processes.start(*nodes.command("snapshot", "revert", "db", "s"))
+        nodes.await_volume("db", lambda it: it.get("revert"))
+        kill(connection.process.pid, how=signal.SIGCONT)
+        revert.ends_with(1, "in use")
+
+
 def test_connect_needs_no_root_and_only_its_user_may_use_the_socket(cluster):
     if os.geteuid() != 0:
         pytest.skip("becoming another user needs root")
