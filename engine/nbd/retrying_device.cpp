@@ -2,6 +2,7 @@
 
 #include "engine/concurrency/worker_pool.h"
 #include "sparse/base/backoff.h"
+#include "sparse/base/log.h"
 
 namespace drover {
 namespace {
@@ -22,9 +23,13 @@ class RetryingDevice final : public BlockDevice {
 
   void submit(const BlockRequest& request, Completion done) override {
     device_->submit(request, [this, request, done = std::move(done)](IoOutcome outcome) mutable {
-      if (outcome && request.operation == BlockOperation::kWrite)
+      if (outcome && request.operation == BlockOperation::kWrite) {
         has_given_up_.store(false, std::memory_order_relaxed);
+        is_waiting_.store(false, std::memory_order_relaxed);
+      }
       if (!is_worth_retrying(outcome)) return done(std::move(outcome));
+      if (awaited_ == Shortage::kSpace && !is_waiting_.exchange(true))
+        log_warning("the volume's disks are full, so writes wait for space");
       retry_later({request, std::move(done), monotonic_now() + timeout_}, outcome);
     });
   }
@@ -60,6 +65,7 @@ class RetryingDevice final : public BlockDevice {
   const Shortage awaited_;
   const Duration timeout_;
   std::atomic<bool> has_given_up_ = false;
+  std::atomic<bool> is_waiting_ = false;
   WorkerPool retries_{kMaxRetriesAtOnce, TaskKind::kShort};
 };
 

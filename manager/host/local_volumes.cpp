@@ -140,11 +140,18 @@ Result<std::optional<Device>> find_by_name(const ManagerClient& manager, const N
                                            const std::string& volume) {
   std::vector<Device> named = devices.all();
   std::erase_if(named, [&](const Device& each) { return ticket_behind(devices, each).volume != volume; });
-  if (named.size() <= 1) return named.empty() ? std::nullopt : std::optional{named.front()};
-  if (const auto present = manager.get<v1::Volume>(volume_path(volume));
-      present && devices.find(device_name_for(*present)))
-    return devices.find(device_name_for(*present));
-  return named.front();
+  if (named.empty()) return std::nullopt;
+  const auto present = manager.with_retry_timeout({}).get<v1::Volume>(volume_path(volume));
+  if (!present && present.error().code() != ErrorCode::kNotFound) {
+    if (named.size() == 1) return named.front();
+    return present.error().while_doing("several devices are of a volume named " + volume);
+  }
+  if (std::optional<Device> own = present ? devices.find(device_name_for(*present)) : std::nullopt)
+    return own;
+  // A deleted volume's device has failed. One that works is of another cluster.
+  std::erase_if(named,
+                [](const Device& each) { return static_cast<bool>(check_works(each.path, std::nullopt)); });
+  return named.empty() ? std::nullopt : std::optional{named.front()};
 }
 
 Result<Released> take_down_and_release(const ManagerClient& manager, const std::string& volume,

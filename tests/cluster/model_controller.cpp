@@ -90,6 +90,9 @@ v1::VolumeReport ModelController::report() {
   v1::VolumeReport report;
   report.set_sequence(++sequence_);
   report.mutable_info()->set_endpoint(endpoint_);
+  // Each front end is back at once.
+  *report.mutable_info()->mutable_clients() = *report.mutable_info()->mutable_front_ends() = clients_;
+  report.mutable_info()->set_direct_clients(0);
   (*report.add_counters()->mutable_io())["write"].set_requests(writes_);
   *report.mutable_scrub() = scrub_;
   *report.mutable_dependencies()->mutable_order() = order_;
@@ -270,8 +273,10 @@ RpcService ModelController::service() {
       });
   service.on<v1::FrontendSetRequest>("FrontendSet", [this](const auto& request) {
     endpoint_ = request.address().empty() ? "" : fmt::format("nbd://{}/{}", request.address(), spec_.name());
+    clients_ = request.clients();
     changes.notify();
   });
+  service.on<Empty>("Ping", [](const Empty&) {});
   service.on<v1::FlattenOrder>("FlattenSet", [this](v1::FlattenOrder order) {
     if (order.sources().empty()) *order.mutable_sources() = order_.sources();
     order_ = std::move(order);

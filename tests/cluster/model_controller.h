@@ -48,6 +48,7 @@ class ModelController {
   std::uint64_t writes_ = 0;
   std::uint64_t snapshot_size_ = 0;  // Of a reader.
   std::string endpoint_;
+  google::protobuf::RepeatedPtrField<std::string> clients_;
   v1::FlattenOrder order_;
   std::string source_trouble_;
   v1::ScrubProgress scrub_;

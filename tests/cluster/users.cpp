@@ -225,6 +225,26 @@ void Users::scrub(const std::string& name) {
   count("scrub", ended && ended->scrub.phase() == OperationPhase::COMPLETED);
 }
 
+// Under a front end's ticket, which stays for a while so that faults meet it.
+void Users::hand_over(const std::string& name) {
+  v1::AttachRequest guest;
+  guest.set_type(word::kConnect);
+  if (!ask(on_volume(name, attach_volume, guest))) return;
+  sleep_for(world_.runtime.random_time(5s));
+  v1::MoveRequest move;
+  move.set_node(rng_.pick(managers_.records()->nodes.untracked()).first);
+  const bool is_move = rng_.one_in(2);
+  if (ask(is_move ? on_volume(name, move_volume, move)
+                  : on_volume(name, restart_volume, v1::RestartRequest{}))) {
+    const auto ended = await(name, "the handover", [](const Volume& it) { return !is_handing_over(it); });
+    count(is_move ? "move" : "restart", ended && ended->handover.phase() == OperationPhase::COMPLETED);
+  }
+  write(name);
+  v1::TicketRequest release;
+  release.set_ticket(word::kConnect);
+  std::ignore = ask(on_volume(name, detach_volume, release));
+}
+
 void Users::back_up(const std::string& name) {
   v1::CreateBackupRequest request;
   request.set_name(new_name("b"));
@@ -295,7 +315,7 @@ void Users::act() {
     void (Users::*run)(const std::string&);
     bool changes_content = false;
   };
-  static constexpr std::array<Operation, 19> kOperations{{{&Users::write, true},
+  static constexpr std::array<Operation, 21> kOperations{{{&Users::write, true},
                                                           {&Users::write, true},
                                                           {&Users::write, true},
                                                           {&Users::detach},
@@ -310,6 +330,8 @@ void Users::act() {
                                                           {&Users::reshape},
                                                           {&Users::flatten},
                                                           {&Users::scrub},
+                                                          {&Users::hand_over, true},
+                                                          {&Users::hand_over, true},
                                                           {&Users::back_up},
                                                           {&Users::use_backup, true},
                                                           {&Users::use_backup, true},

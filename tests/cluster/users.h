@@ -61,6 +61,7 @@ class Users {
   void reshape(const std::string& name);
   void flatten(const std::string& name);
   void scrub(const std::string& name);
+  void hand_over(const std::string& name);
   void back_up(const std::string& name);
   void use_backup(const std::string& name);
   void verify_backup(const DataSource& backup);

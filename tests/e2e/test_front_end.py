@@ -64,11 +64,15 @@ def test_a_controller_that_wakes_up_writes_nothing(nodes):
     connection = connect_new(nodes)
     nodes.cli("volume", "move", "db", "--node", nodes.add_node())
     old = nodes.volume("db")
+    paused = nodes.agents["node-4"].pid, old["engine"]["pid"]  # An agent wakes its data plane.
     with connected(old["endpoint"]) as stale, steady_writer(connection.uri) as writer:
-        kill(old["engine"]["pid"], how=signal.SIGSTOP)
+        for pid in paused:
+            kill(pid, how=signal.SIGSTOP)
+            wait_until(lambda: all("(stopped)" in each.read_text()
+                                   for each in Path(f"/proc/{pid}").glob("task/*/status")))
         late = stale.aio_pwrite(nbd.Buffer.from_bytearray(bytearray(b"late" * KIB)), 0)
         writer.await_progress()
-        kill(old["engine"]["pid"], how=signal.SIGCONT)
+        kill(*paused, how=signal.SIGCONT)
         with pytest.raises(nbd.Error):
             while not stale.aio_command_completed(late):
                 stale.poll(-1)
@@ -99,6 +103,7 @@ def test_a_move_spares_a_client_without_a_front_end_and_names_each_obstacle(node
     nodes.refuses("is not attached", "volume", "move", "db", "--node", "node-1")
     with connected(nodes.attach("db")) as direct:
         node = other_node(nodes)
+        nodes.await_volume("db", lambda it: it["engine"]["connections"])
         nodes.refuses("nowhere", "volume", "move", "db", "--node", "nowhere")
         nodes.refuses("without a front end", "volume", "move", "db", "--node", node)
         nodes.refuses("without a front end", "volume", "restart", "db")

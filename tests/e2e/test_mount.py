@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from clusters import engine_processes, kill
+from clusters import Cluster, engine_processes, kill
 from guests import device_helpers
 from images import MIB, assert_same, noise
 from kubelet import drover_devices, skip_unless_mountable
@@ -103,6 +103,15 @@ def test_a_mounted_volume_is_not_deleted_reverted_or_detached(host):
     assert Path("my db/file").read_bytes() == CONTENT
 
 
+def test_a_name_means_this_clusters_volume_even_after_it_is_deleted(host, processes):
+    folder = mount_new(host)
+    other = Cluster(processes, "other").start_all_in_one()
+    assert other.cli("volume", "unmount", "db") == "db is not mounted here" and os.path.ismount(folder)
+    other.end()
+    host.cli("volume", "delete", "db", "--force")
+    assert host.cli("volume", "unmount", "db") == "unmounted db"
+
+
 def test_a_filesystem_under_load_outlives_its_controller(host, processes):
     folder = mount_new(host)
     load = processes.start("sh", "-ec", 'while [ ! -e end ]; do for n in 1 2 3 4; do head -c 2M /dev/urandom >"$n"; '
@@ -130,6 +139,26 @@ def test_a_device_gives_errors_after_the_timeout_and_then_recovers(host):
     assert b"Input/output error" in direct_read(device).stderr
     host.start_all_in_one()
     wait_until(lambda: direct_read(device).stdout == CONTENT[:4096])
+
+
+def test_a_write_waits_while_the_disks_are_full(processes, mount):
+    skip_unless_mountable()
+    mount("cluster", "tmpfs", "128m")
+    full = Cluster(processes).start_all_in_one()
+    full.cli("volume", "create", "db", "--size", 16 * MIB, "--replicas", 1)
+    device = full.cli("volume", "map", "db")
+    try:
+        with open("cluster/ballast", "wb") as ballast:
+            os.posix_fallocate(ballast.fileno(), 0, shutil.disk_usage("cluster").free - 8 * MIB)
+        Path("data").write_bytes(8 * CONTENT)
+        writer = processes.start("dd", "if=data", f"of={device}", "bs=1M", "oflag=direct")
+        wait_until(lambda: any("space" in log.read_text() for log in Path("/run/drover-devices").glob("*-db-*/log")))
+        os.remove("cluster/ballast")
+        writer.ends_with(0)
+        assert_same(Path(device).read_bytes(), 8 * CONTENT)
+    finally:
+        full.cli("volume", "unmap", "db")
+        full.end()
 
 
 def test_no_process_hangs_when_the_front_end_dies_with_its_request(host, processes):

@@ -4,7 +4,10 @@ import contextlib
 import http.client
 import os
 import shutil
+import socket
 import ssl
+import struct
+import urllib.parse
 from pathlib import Path
 
 import grpc
@@ -128,6 +131,22 @@ def test_csi_mounts_through_a_front_end_that_outlives_the_driver(secure):
         assert (driver.mount("vol") / "file").read_bytes() == CONTENT
     finally:
         driver.end()
+
+
+def test_a_second_starttls_is_invalid(secure):
+    secure.make("db", CONTENT)
+    address = urllib.parse.urlsplit(secure.attach("db"))
+
+    def ask_for_tls(link):
+        link.sendall(b"IHAVEOPT" + struct.pack(">II", 5, 0))
+        return struct.unpack(">QIII", link.makefile("rb").read(20))[2]
+
+    with socket.create_connection((address.hostname, address.port)) as plain:
+        plain.recv(18, socket.MSG_WAITALL)
+        plain.sendall(struct.pack(">I", 3))
+        assert ask_for_tls(plain) == 1
+        with secure.context.wrap_socket(plain, server_hostname=address.hostname) as encrypted:
+            assert ask_for_tls(encrypted) == 0x80000003
 
 
 def test_every_listener_refuses_strangers(secure, processes):
