@@ -15,7 +15,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-import nbd
+import nbd  # type: ignore
 
 from cluster import DROVER, Cluster, running_cluster
 from guest_scenarios import SECONDS, medians

@@ -105,7 +105,7 @@ void declare_mount(const Command& volume, const Session& session) {
   const auto set_type = [options](const std::string& text) {
     return check_fs_type(options->fs_type = to_lower(text));
   };
-  command.value("--fs", "ext4|xfs", set_type,
+  command.value("--fs", "ext4|xfs|ext3|ext2", set_type,
                 "What an empty volume gets (default ext4), and any other must have");
   const auto add_option = [options](const std::string& text) {
     options->mount_options.push_back(text);

@@ -5,6 +5,7 @@
 #include "manager/host/filesystems.h"
 #include "manager/host/mkfs.h"
 #include "manager/host/mkfs_remains.h"
+#include "sparse/base/size.h"
 
 namespace drover {
 namespace {
@@ -84,6 +85,10 @@ std::string type_to_make(const MountOrder& order) {
 Result<std::string> format(const MountOrder& order, const std::string& device,
                            const std::vector<Range>& remains) {
   std::string type = type_to_make(order);
+  if (type == "xfs" && order.volume.current_size() < least_bytes_for(type))
+    return fail(ErrorCode::kInvalid, "XFS needs at least {}, and {} has {}; expand it, or use ext4",
+                format_size(least_bytes_for(type)), order.volume.name(),
+                format_size(order.volume.current_size()));
   std::vector<std::string> arguments = TRY(split_arguments(order.mkfs_arguments).while_doing("mkfsParams"));
   if (!order.wanted_type.empty() && order.wanted_type != type) arguments.clear();
   // A reader's device is a scratch export, so the volume itself stays as it is.

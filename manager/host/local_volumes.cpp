@@ -95,8 +95,8 @@ class DeviceSetup {
       return std::nullopt;
     }
     if (ticket->read_only() == is_read_only()) return device;
-    return fail(ErrorCode::kExists, "the volume {} is already mapped {}, as {}", volume.name(),
-                ticket->read_only() ? "read-only" : "for writing", device->path);
+    return fail(ErrorCode::kExists, "the volume {} is already mapped or mounted {}, as {}; unmount it first",
+                volume.name(), ticket->read_only() ? "read-only" : "for writing", device->path);
   }
 
   // Whatever `use` fails at, nothing of the command is left.
@@ -195,6 +195,8 @@ Result<std::string> mount_local_volume(const ManagerClient& manager, const Local
   DeviceSetup setup = TRY(DeviceSetup::begin(manager, options));
   const std::optional<Device> device = TRY(setup.find_working_device());
   if (const std::optional<Mount> mount = device ? setup.own_mount_of(*device) : std::nullopt) {
+    if (!options.mount_options.empty())
+      log_warning("{} is already mounted, and keeps its options; unmount it to change them", options.volume);
     if (setup.mount_order().accepts(mount->type, options.fs_type)) return device->path;
     return fail(ErrorCode::kExists, "the volume {} is already mounted there, as {}", options.volume,
                 mount->type);

@@ -38,16 +38,20 @@ Result<void> mount_with(const MountOrder& order, const std::string& device, cons
 }
 
 Result<void> format_and_mount(const MountOrder& order, const std::string& device) {
+  std::error_code error;
+  std::filesystem::create_directories(order.path, error);
+  if (error) return fail_errno(error.value(), "make the directory {}", order.path);
   const std::string type = TRY(ensure_filesystem(order, device));
   if (!order.is_read_only && type != "xfs") TRY(prepare_ext(device));
-  std::error_code ignored;
-  std::filesystem::create_directories(order.path, ignored);
   Result<void> mounted = mount_with(order, device, type, order.options);
 
   // The options are meant for the wanted filesystem, and a copy has its source's.
   const std::string meant_for = order.wanted_type.empty() ? kDefaultFsType : order.wanted_type;
   const SortedMountOptions sorted = sort_mount_options(order.options);
-  if (mounted || type == meant_for || sorted.other_names.empty()) return mounted;
+  if (mounted || sorted.other_names.empty()) return mounted;
+  if (type == meant_for)
+    return mounted.error().while_doing(
+        fmt::format("{} may not take one of the options {}", type, fmt::join(sorted.other_names, ", ")));
   log_warning("the volume holds {}, not {}, so these mount options are left out: {}", type, meant_for,
               printable(fmt::format("{}", fmt::join(sorted.other_names, ", "))));
   return mount_with(order, device, type, sorted.portable);

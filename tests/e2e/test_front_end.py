@@ -262,6 +262,16 @@ def test_a_revert_is_refused_under_a_guest_that_is_between_controllers(nodes):
         revert.ends_with(1, "in use")
 
 
+@pytest.mark.parametrize("signals", [[signal.SIGHUP], [signal.SIGINT, signal.SIGTERM]])
+def test_a_closed_terminal_or_a_signal_that_comes_twice_stops_it_cleanly(cluster, signals):
+    cluster.make("db", CONTENT)
+    connection = Connection(cluster, "db", wrapper=("env", "--default-signal"))
+    for each in signal.SIGSTOP, *signals, signal.SIGCONT:
+        kill(connection.process.pid, how=each)
+    connection.process.ends_with(0)
+    assert "connect" not in [each["type"] for each in cluster.volume("db")["tickets"]]
+
+
 def test_connect_needs_no_root_and_only_its_user_may_use_the_socket(cluster):
     if os.geteuid() != 0:
         pytest.skip("becoming another user needs root")

@@ -77,6 +77,15 @@ def test_only_an_empty_volume_is_formatted(host):
     assert_same(host.content("db"), content)
 
 
+def test_a_mistake_in_the_command_is_named_and_formats_nothing(host):
+    host.cli("volume", "create", "db", "--size", 16 * MIB)
+    Path("file").touch()
+    host.refuses("make the directory", "volume", "mount", "db", "file")
+    host.refuses("XFS needs at least 300 MiB", "volume", "mount", "db", "db", "--fs", "xfs")
+    assert_same(host.content("db"), bytes(16 * MIB))
+    host.refuses("options bogus", "volume", "mount", "db", "db", "--options", "noatime,bogus")
+
+
 def test_a_mounted_filesystem_grows_with_its_volume(host):
     folder = mount_new(host, "xfs")
     host.cli("volume", "expand", "db", "--size", 640 * MIB)
