@@ -84,7 +84,7 @@ class DeviceSetup {
 
   // The device that an earlier command has left, if it works. One that does not is taken down.
   Result<std::optional<Device>> find_working_device() const {
-    const std::optional<Device> device = devices.find(device_name_for(volume));
+    std::optional<Device> device = devices.find(device_name_for(volume));
     if (!device) return device;
     const v1::Ticket* ticket = find_ticket(volume, own_mount_ticket());
     const std::optional<Mount> mount = own_mount_of(*device);

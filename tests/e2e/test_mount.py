@@ -81,7 +81,7 @@ def test_a_mistake_in_the_command_is_named_and_formats_nothing(host):
     host.cli("volume", "create", "db", "--size", 16 * MIB)
     Path("file").touch()
     host.refuses("make the directory", "volume", "mount", "db", "file")
-    host.refuses("XFS needs at least 300 MiB", "volume", "mount", "db", "db", "--fs", "xfs")
+    host.refuses("XFS needs at least 300 MiB", "volume", "mount", "db", "db", "--fs", "xfs", status=2)
     assert_same(host.content("db"), bytes(16 * MIB))
     host.refuses("options bogus", "volume", "mount", "db", "db", "--options", "noatime,bogus")
 
@@ -173,6 +173,7 @@ def test_a_write_waits_while_the_disks_are_full(processes, mount):
 def test_no_process_hangs_when_the_front_end_dies_with_its_request(host, processes):
     host.make("db", CONTENT)
     device = host.cli("volume", "map", "db")
+    direct_read(device)  # The first open looks for partitions.
     host.manager.crash()
     kill(*engine_processes(host.folder))
     reader = processes.start("dd", f"if={device}", "iflag=direct", "bs=4K", "of=/dev/null")
