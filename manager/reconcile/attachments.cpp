@@ -78,8 +78,10 @@ void place_holds(VolumePass& pass) {
     hold(Hold::SNAPSHOT, volume.name());
   if (is_scrubbing(volume)) hold(Hold::SCRUB, volume.name());
   if (is_expanding(volume)) hold(Hold::EXPAND, volume.name());
+  // A retired volume's controller that is found running has nothing more to tell, and would stay for ever.
+  const bool is_listing = status.has_controller() && (status.outdated() || volume.is_deleting());
   if ((status.outdated() || status.found_retired()) &&
-      (status.has_controller() || (pass.has_usable_replica() && !has_open_conflict(volume))))
+      (is_listing || (pass.has_usable_replica() && !has_open_conflict(volume))))
     hold(Hold::REBUILD, "records");
   if (is_salvaging(volume)) hold(Hold::REBUILD, volume.name());
   for (const record::Replica& replica : volume.replicas()) {
