@@ -86,6 +86,7 @@ class Cluster:
 
     def add_node(self, *flags):
         name = f"node-{len(self.agents) + 1}"
+        assert not self.node(name).get("ready"), f"{name} runs already, perhaps under `drover up`"
         self.agent_commands[name] = (self.daemon, "agent", "--name", name, "--data-dir", self.folder / name,
                                      "--listen", f"{HOST}:{spare_port()}", "--manager", self.url, *flags)
         self.start_agent(name)

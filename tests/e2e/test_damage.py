@@ -44,6 +44,13 @@ def rest(cluster, name):
     return cluster.await_rest(name)
 
 
+def attach_beside_each_replica(cluster, name):
+    """A read goes to the replica on the controller's node."""
+    for replica in cluster.volume(name)["replicas"]:
+        cluster.cli("volume", "detach", name)
+        yield cluster.attach(name, "--node", replica["node"])
+
+
 def in_the_head(cluster):
     cluster.make("db", CONTENT)
     return directories(cluster, "db")
@@ -59,37 +66,44 @@ def in_a_lazy_base(cluster):
     cluster.make("source", CONTENT)
     cluster.cli("volume", "clone", "source", "db", "--mode", "lazy", "--manual-flatten")
     # Each replica fetches for itself, so the reads must reach them all.
-    wait_until(lambda: cluster.content("db") and all(
+    cluster.await_modes("db", "RW", "RW", "RW")
+    for _ in attach_beside_each_replica(cluster, "db"):
+        assert_same(cluster.content("db"), CONTENT)
+    wait_until(lambda: all(
         any(is_whole(path, MIB) for path in folder.glob("*.img")) for folder in directories(cluster, "db")))
     return directories(cluster, "db")
 
 
 @pytest.mark.parametrize("make", [in_the_head, in_a_snapshot, in_a_lazy_base])
-def test_a_read_is_served_from_another_replica_and_repairs_the_block(cluster, make):
-    folders = make(cluster)
-    names = [replica["name"] for replica in rest(cluster, "db")["replicas"]]
+def test_a_read_is_served_from_another_replica_and_repairs_the_block(nodes, make):
+    folders = make(nodes)
+    names = [replica["name"] for replica in rest(nodes, "db")["replicas"]]
     paths = [damage(folder, MIB) for folder in folders[:2]]
 
+    # With no replica on its node, a controller reads from each in turn.
+    uri = nodes.attach("db", "--node", nodes.add_node())
+
     def reads_right_and_has_repaired():
-        with connected(cluster.attach("db")) as client:
+        with connected(uri) as client:
             for _ in range(6):
                 assert_same(client.pread(2 * BLOCK, MIB - BLOCK), CONTENT[MIB - BLOCK:MIB + BLOCK])
         return all(is_whole(path, MIB) for path in paths)
 
     wait_until(reads_right_and_has_repaired)
-    wait_until(lambda: metric(cluster, "volume_repaired_blocks_total", volume="db") == 2)
-    wait_until(lambda: story(cluster, "db").count("repair: warning: repaired 1 block on") == 2)
-    assert f"the block at {MIB} fails its checksum" in story(cluster, "db")
-    volume = cluster.volume("db")
+    wait_until(lambda: metric(nodes, "volume_repaired_blocks_total", volume="db") == 2)
+    wait_until(lambda: story(nodes, "db").count("repair: warning: repaired 1 block on") == 2)
+    assert f"the block at {MIB} fails its checksum" in story(nodes, "db")
+    volume = nodes.volume("db")
     assert volume["robustness"] == "healthy" and [replica["name"] for replica in volume["replicas"]] == names
-    assert "has failed" not in story(cluster, "db")
+    assert "has failed" not in story(nodes, "db")
 
 
 def test_a_nodes_copy_of_a_backing_image_is_repaired_in_place(cluster):
     Path("base.img").write_bytes(CONTENT)
     cluster.cli("image", "create", "base", "base.img")
     cluster.cli("volume", "create", "db", "--backing-image", "base", "--wait")
-    cluster.attach("db")
+    cluster.await_rest("db")
+    cluster.attach("db", "--node", "node-1")
     cluster.cli("volume", "scrub", "db")
     (copy,) = (path for path in cluster.folder.glob("node-1/images/**/*") if path.is_file() and is_whole(path, MIB))
     for offset in MIB, 2 * MIB:

@@ -73,7 +73,7 @@ def test_every_library_that_is_loaded_comes_from_a_dependency(machine):
     shipped = machine.sh(f"dpkg --listfiles {' '.join(depends)}")
     image = (ROOT / "deploy/Containerfile").read_text().split()
     needed = re.findall(r"NEEDED\s+(\S+)", machine.sh("objdump -p /usr/bin/drover*"))
-    assert "libnbd.so.0" in needed and not [name for name in needed if f"/{name}\n" not in shipped]
+    assert "libnl-3.so.200" in needed and not [name for name in needed if f"/{name}\n" not in shipped]
     assert not [name for name in depends if name.startswith("lib") and name not in image]
 
 
