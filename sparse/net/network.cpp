@@ -131,9 +131,7 @@ class KernelNetwork final : public Network {
   }
 };
 
-bool is_abandoned_socket(const std::string& path, Endpoint endpoint) {
-  struct stat status{};
-  if (::lstat(path.c_str(), &status) != 0 || !S_ISSOCK(status.st_mode)) return false;
+bool is_abandoned_socket(Endpoint endpoint) {
   const Fd probe = endpoint.open_socket();
   return ::connect(probe.get(), endpoint.address(), endpoint.length) != 0 && last_errno() == ECONNREFUSED;
 }
@@ -148,7 +146,11 @@ Network& current_network() {
 
 Result<std::unique_ptr<Acceptor>> listen_on_unix_path(const std::string& path) {
   const Endpoint endpoint = TRY(unix_endpoint(path));
-  if (is_abandoned_socket(path, endpoint)) ::unlink(path.c_str());
+  if (struct stat status{}; ::lstat(path.c_str(), &status) == 0) {
+    if (!S_ISSOCK(status.st_mode))
+      return fail(ErrorCode::kRefused, "listen on {}: it exists, and is not a socket", path);
+    if (is_abandoned_socket(endpoint)) ::unlink(path.c_str());
+  }
   return KernelAcceptor::open(endpoint, path);
 }
 

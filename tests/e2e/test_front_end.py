@@ -272,6 +272,16 @@ def test_a_closed_terminal_or_a_signal_that_comes_twice_stops_it_cleanly(cluster
     assert "connect" not in [each["type"] for each in cluster.volume("db")["tickets"]]
 
 
+def test_connect_replaces_neither_a_file_nor_a_socket_in_use(cluster):
+    connection = connect_new(cluster)
+    Path("file").write_text("kept")
+    cluster.refuses("it exists, and is not a socket", "volume", "connect", "db", "--socket", "file")
+    cluster.refuses("already in use", "volume", "connect", "db", "--socket", connection.socket)
+    assert Path("file").read_text() == "kept"
+    with connected(connection.uri) as client:
+        assert_same(client.pread(len(CONTENT), 0), CONTENT)
+
+
 def test_connect_needs_no_root_and_only_its_user_may_use_the_socket(cluster):
     if os.geteuid() != 0:
         pytest.skip("becoming another user needs root")
