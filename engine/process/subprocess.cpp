@@ -1,6 +1,7 @@
 #include "engine/process/subprocess.h"
 
 #include <fcntl.h>
+#include <fmt/format.h>
 #include <sys/prctl.h>
 #include <sys/wait.h>
 
@@ -8,9 +9,10 @@
 #include <cerrno>
 #include <csignal>
 #include <filesystem>
+#include <iterator>
+#include <sstream>
 
 #include "sparse/base/fd.h"
-#include "sparse/base/text.h"
 
 namespace drover {
 namespace {
@@ -37,6 +39,13 @@ std::string read_until_closed(int fd) {
     if (output.size() < kMaxOutputBytes) output.append(chunk.data(), count);
   }
   return output;
+}
+
+// An error is one line, in which a newline would show as an escape.
+std::string on_one_line(const std::string& output) {
+  using Words = std::istream_iterator<std::string>;
+  std::istringstream text{output};
+  return fmt::format("{}", fmt::join(Words{text}, Words{}, " "));
 }
 
 }  // namespace
@@ -69,13 +78,14 @@ Result<ProgramOutcome> run_for_output(std::vector<std::string> arguments, const 
     return fail(ErrorCode::kIo, "{} is needed, but is not installed", program);
   }
   if (WIFEXITED(status)) return ProgramOutcome{WEXITSTATUS(status), std::move(output)};
-  return fail(ErrorCode::kIo, "{} was killed by signal {}: {}", program, WTERMSIG(status), trim(output));
+  return fail(ErrorCode::kIo, "{} was killed by signal {}: {}", program, WTERMSIG(status),
+              on_one_line(output));
 }
 
 Result<void> run_program(std::vector<std::string> arguments, const std::stop_token& stop) {
   const std::string program = arguments.front();
   const auto [status, output] = TRY(run_for_output(std::move(arguments), stop));
-  return status == 0 ? Result<void>{} : fail(ErrorCode::kIo, "{} failed: {}", program, trim(output));
+  return status == 0 ? Result<void>{} : fail(ErrorCode::kIo, "{} failed: {}", program, on_one_line(output));
 }
 
 void add_system_folders_to_path() {
