@@ -125,6 +125,18 @@ def test_a_node_is_retired_under_a_guest(nodes):
         wait_until(lambda: nodes.rest("DELETE", f"/v1/nodes/{leaving}")[0] == 200)
 
 
+def test_a_drain_is_not_done_until_a_client_without_a_front_end_has_left(nodes):
+    nodes.make("db", CONTENT)
+    with connected(nodes.attach("db")) as direct:
+        leaving = controller(nodes)["node"]
+        nodes.add_node()
+        nodes.refuses("without a front end", "node", "drain", leaving, "--wait")
+        assert_same(direct.pread(len(CONTENT), 0), CONTENT)
+    nodes.cli("node", "drain", leaving, "--wait")
+    assert controller(nodes)["node"] != leaving
+    assert_same(nodes.content("db"), CONTENT)
+
+
 def test_a_node_with_only_a_controller_is_not_deleted(nodes):
     nodes.make("db", CONTENT)
     spare = nodes.attach_apart("db")["engine"]["node"]

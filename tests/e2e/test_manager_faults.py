@@ -279,7 +279,8 @@ def test_replicas_follow_the_count_the_zones_and_a_drain(nodes):
     far = nodes.add_node("--zone", "far")
     nodes.make("vol", CONTENT, "--replicas", 2)
     assert far in replica_nodes(nodes.volume("vol"))
-    with constant_io(nodes.attach("vol")):
+    # This client has no front end, so its controller could not leave the drained node.
+    with constant_io(nodes.attach("vol", "--node", "node-1")):
         assert len(nodes.json("volume", "update", "vol", "--replicas", 4, "--wait")["replicas"]) == 4
         assert far in replica_nodes(nodes.json("volume", "update", "vol", "--replicas", 2, "--wait"))
         nodes.cli("node", "drain", far, "--wait")
