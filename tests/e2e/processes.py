@@ -17,9 +17,14 @@ ENGINE = BIN / "drover-engine"
 HOST = "127.0.0.1"
 ISOLATED = os.environ.get("DROVER_ISOLATED") == "1"
 PATIENCE = int(os.environ.get("DROVER_PATIENCE", 120))
+CAP_IPC_LOCK, CAP_SYS_RESOURCE = 14, 24
 
 # Below the ephemeral range. Without a private network, test files that run at once start far apart.
 _ports = itertools.islice(itertools.cycle(range(11000, 31000, 10)), os.getpid() * 331 % 2000, None)
+
+
+def has_capability(number):
+    return bool(int(re.search(r"CapEff:\s*(\w+)", Path("/proc/self/status").read_text())[1], 16) >> number & 1)
 
 
 def is_listening(port):

@@ -14,12 +14,11 @@ from guests import device_helpers
 from images import GIB, MIB, noise
 from kubelet import (ALREADY_EXISTS, FAILED_PRECONDITION, Driver, capability, drover_devices, fails, of_snapshot,
                      of_volume, skip_unless_mountable, stand_in_for_manager)
-from processes import PATIENCE, run, wait_until
+from processes import CAP_SYS_RESOURCE, PATIENCE, has_capability, run, wait_until
 
 SIZES = {"ext4": 64 * MIB, "xfs": 320 * MIB, "block": 64 * MIB}
 CONTENT = noise(3 * MIB)
 FIFREEZE, FITHAW = 0xC0045877, 0xC0045878
-CAP_SYS_RESOURCE = 24
 
 
 @pytest.fixture(autouse=True)
@@ -88,8 +87,7 @@ def test_a_volume_grows_while_it_is_mounted(driver, kind):
     before, larger = capacity(target), {"required_bytes": 2 * SIZES[kind]}
     for _ in range(2):
         assert driver.ControllerExpandVolume(volume_id="vol", capacity_range=larger).capacity_bytes == 2 * SIZES[kind]
-    held = int(re.search(r"CapEff:\s*(\w+)", Path("/proc/self/status").read_text())[1], 16)
-    if kind == "ext4" and not held >> CAP_SYS_RESOURCE & 1:
+    if kind == "ext4" and not has_capability(CAP_SYS_RESOURCE):
         with fails(FAILED_PRECONDITION, "CAP_SYS_RESOURCE"):
             driver.NodeExpandVolume(volume_id="vol", volume_path=str(target), capacity_range=larger)
         driver.unmount("vol")

@@ -1,7 +1,9 @@
 """`volume map` and `volume mount`, on FUSE, or on the kernel's nbd driver in the virtual machine."""
 
+import contextlib
 import errno
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -12,10 +14,11 @@ from clusters import Cluster, engine_processes, kill
 from guests import device_helpers
 from images import MIB, assert_same, noise
 from kubelet import drover_devices, skip_unless_mountable
-from processes import PATIENCE, run, wait_until
+from processes import CAP_IPC_LOCK, CAP_SYS_RESOURCE, PATIENCE, has_capability, run, wait_until
 
 CONTENT = noise(2 * MIB)
 SIZES = {"ext4": 64 * MIB, "xfs": 320 * MIB}
+PF_MEMALLOC_NOIO = 0x80000  # The task flag that PR_SET_IO_FLUSHER sets.
 
 
 @pytest.fixture
@@ -121,6 +124,21 @@ def test_a_name_means_this_clusters_volume_even_after_it_is_deleted(host, proces
     other.end()
     host.cli("volume", "delete", "db", "--force")
     assert host.cli("volume", "unmount", "db") == "unmounted db"
+
+
+def test_the_kernel_can_reclaim_memory_without_waiting_for_the_io_path(host):
+    if not has_capability(CAP_SYS_RESOURCE) or not has_capability(CAP_IPC_LOCK):
+        pytest.skip("I/O flushers and locked memory need CAP_SYS_RESOURCE and CAP_IPC_LOCK")
+    host.make("db", CONTENT)
+    assert direct_read(host.cli("volume", "map", "db")).stdout == CONTENT[:4096]
+    (front_end,) = device_helpers("serve", host)
+    assert not re.search(r"VmLck:\s+0 kB", Path(f"/proc/{front_end}/status").read_text())
+    for pid in front_end, *engine_processes(host.folder):
+        for thread in Path(f"/proc/{pid}/task").iterdir():
+            with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+                flags = int((thread / "stat").read_text().rpartition(")")[2].split()[6])
+                # The thread that only waits for SIGTERM starts before the flag is set, and serves no request.
+                assert flags & PF_MEMALLOC_NOIO or "sigtimedwait" in (thread / "wchan").read_text(), thread
 
 
 def test_a_filesystem_under_load_outlives_its_controller(host, processes):
