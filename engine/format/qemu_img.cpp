@@ -20,7 +20,7 @@ Result<std::uint64_t> measure_image(const std::string& image, ImageFormat format
   if (status == 0 && sizes.is_object() && sizes["fully-allocated"].is_number_unsigned())
     return sizes["fully-allocated"].get<std::uint64_t>();
   return fail(ErrorCode::kUnsupported, "{} cannot be read as {}; it may be damaged, or have a parent: {}",
-              image, name_of(format), trim(output));
+              image, name_of(format), on_one_line(output));
 }
 
 Result<void> convert_image(const std::string& image, ImageFormat format, const std::string& copy,

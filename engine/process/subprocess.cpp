@@ -41,14 +41,13 @@ std::string read_until_closed(int fd) {
   return output;
 }
 
-// An error is one line, in which a newline would show as an escape.
+}  // namespace
+
 std::string on_one_line(const std::string& output) {
   using Words = std::istream_iterator<std::string>;
   std::istringstream text{output};
   return fmt::format("{}", fmt::join(Words{text}, Words{}, " "));
 }
-
-}  // namespace
 
 Result<ProgramOutcome> run_for_output(std::vector<std::string> arguments, const std::stop_token& stop) {
   std::vector<char*> pointers;

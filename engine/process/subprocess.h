@@ -20,6 +20,9 @@ struct ProgramOutcome {
 // The same, for a program whose exit status is an answer.
 Result<ProgramOutcome> run_for_output(std::vector<std::string> arguments, const std::stop_token& stop);
 
+// A program's output for an error message, in which a newline would show as an escape.
+std::string on_one_line(const std::string& output);
+
 // The path of another of Drover's programs, which is installed beside this one.
 Result<std::string> find_sibling_program(const std::string& name);
 inline Result<std::string> find_engine_program() { return find_sibling_program("drover-engine"); }

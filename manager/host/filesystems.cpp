@@ -37,7 +37,8 @@ Result<std::string> probe_content(const std::string& device) {
   TRY(check_device_answers(device));
   const auto [status, output] = TRY(run_for_output({"blkid", "--probe", "--output", "export", device}, {}));
   if (status == kBlkidFoundNothing) return "";
-  if (status != 0) return fail(ErrorCode::kIo, "blkid cannot tell what {} holds: {}", device, trim(output));
+  if (status != 0)
+    return fail(ErrorCode::kIo, "blkid cannot tell what {} holds: {}", device, on_one_line(output));
   const std::string type = value_in(output, "TYPE");
   return type.empty() ? "a partition table" : type;
 }
@@ -46,7 +47,7 @@ Result<void> check_ext(const std::string& device, ExtCheck depth) {
   const auto [status, output] =
       TRY(run_for_output({"e2fsck", depth == ExtCheck::kFull ? "-pf" : "-p", device}, {}));
   if (status < kFsckLeftErrors) return {};
-  return fail(ErrorCode::kIo, "the filesystem needs e2fsck by hand: {}", trim(output));
+  return fail(ErrorCode::kIo, "the filesystem needs e2fsck by hand: {}", on_one_line(output));
 }
 
 }  // namespace drover
