@@ -44,13 +44,6 @@ def rest(cluster, name):
     return cluster.await_rest(name)
 
 
-def attach_beside_each_replica(cluster, name):
-    """A read goes to the replica on the controller's node."""
-    for replica in cluster.volume(name)["replicas"]:
-        cluster.cli("volume", "detach", name)
-        yield cluster.attach(name, "--node", replica["node"])
-
-
 def in_the_head(cluster):
     cluster.make("db", CONTENT)
     return directories(cluster, "db")
@@ -67,7 +60,9 @@ def in_a_lazy_base(cluster):
     cluster.cli("volume", "clone", "source", "db", "--mode", "lazy", "--manual-flatten")
     # Each replica fetches for itself, so the reads must reach them all.
     cluster.await_modes("db", "RW", "RW", "RW")
-    for _ in attach_beside_each_replica(cluster, "db"):
+    for replica in cluster.volume("db")["replicas"]:
+        cluster.cli("volume", "detach", "db")
+        cluster.attach("db", "--node", replica["node"])  # A read goes to the replica on the controller's node.
         assert_same(cluster.content("db"), CONTENT)
     wait_until(lambda: all(
         any(is_whole(path, MIB) for path in folder.glob("*.img")) for folder in directories(cluster, "db")))

@@ -86,9 +86,8 @@ def test_a_mistake_in_the_command_is_named_and_formats_nothing(host):
     host.refuses("make the directory", "volume", "mount", "db", "file")
     host.refuses("XFS needs at least 300 MiB", "volume", "mount", "db", "db", "--fs", "xfs", status=2)
     assert_same(host.content("db"), bytes(16 * MIB))
-    failed = subprocess.run(host.command("volume", "mount", "db", "db", "--options", "noatime,bogus"),
-                            capture_output=True, text=True)
-    assert failed.returncode == 1 and "options bogus" in failed.stderr and "\\x0a" not in failed.stderr
+    complaint = run(*host.command("volume", "mount", "db", "db", "--options", "noatime,bogus"), status=1).stderr
+    assert "options bogus" in complaint and "\\x0a" not in complaint
 
 
 def test_a_mounted_filesystem_grows_with_its_volume(host):
