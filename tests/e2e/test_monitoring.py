@@ -96,7 +96,7 @@ def test_a_failed_clone_and_a_queue_show(cluster, pause):
     jobs = {job["volume"]: job for job in cluster.rest("GET", "/v1/jobs")[1]["items"]}
     assert (jobs["slow"]["state"], jobs["slow"]["bytesTotal"]) == ("running", str(8 * MIB))
     assert "node-1 takes 1 clone at a time" in jobs["next"]["reason"]
-    kill(slow["replicas"][0]["pid"])
+    cluster.stop_instance(slow["replicas"][0])  # A kill would end the source too, which shares its process.
     pause.release()
     cluster.await_clone("next", "completed")
     assert metric(cluster, "transfer_failures_total", kind="clone") == 1
